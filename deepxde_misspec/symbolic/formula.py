@@ -1,0 +1,211 @@
+"""A formula with free constants: its value, its size and its prior."""
+
+import math
+import operator
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy.core.parameters import distribute
+
+FUNCTIONS = {
+    "sin": sympy.sin,
+    "cos": sympy.cos,
+    "exp": sympy.exp,
+    "log": sympy.log,
+    "sqrt": sympy.sqrt,
+    "tanh": sympy.tanh,
+    "abs": sympy.Abs,
+}
+OPERATORS = ("+", "-", "*", "/", *FUNCTIONS)
+
+# SymPy writes a square root as a power, so it has no node of its own.
+FUNCTION_NAMES = {function: name for name, function in FUNCTIONS.items() if name != "sqrt"}
+
+# Code lengths in nats: the rarer a piece is in the laws of physics, the longer its code.
+_NATS = {
+    "constant": 0.5,
+    "input": 1.0,
+    "one": 0.7,
+    "number": 3.0,
+    "sum": 0.7,
+    "tie": 0.7,
+    "product": 0.5,
+    "quotient": 1.5,
+    "doubling of a power": 1.2,
+    "other power": 3.5,
+    "abs": 0.8,
+    "sin": 3.5,
+    "cos": 3.7,
+    "exp": 3.5,
+    "log": 4.5,
+    "tanh": 4.5,
+}
+
+
+@dataclass(frozen=True)
+class Formula:
+    """An expression in named inputs whose constants can be fitted again.
+
+    Attributes
+    ----------
+    template
+        The expression, in ``sympy.Symbol(name)`` for each input and in `constants`.
+    inputs
+        The names of all the inputs on offer, used or not, in the order of their columns.
+    constants, values
+        The free constants and their fitted values, in the user's units.
+    """
+
+    template: sympy.Expr
+    inputs: tuple[str, ...]
+    constants: tuple[sympy.Symbol, ...]
+    values: tuple[float, ...]
+
+    @classmethod
+    def from_template(
+        cls, template: sympy.Expr, inputs: Sequence[str], values: Mapping[sympy.Symbol, float]
+    ) -> "Formula":
+        """Name the constants c0, c1, ... by their place, so that equal forms get equal templates.
+
+        Entries of `values` that the template does not use are dropped.
+        """
+        prefix = "c"
+        while any(re.fullmatch(prefix + r"\d+", name) for name in inputs):
+            prefix += "c"
+        found = list(dict.fromkeys(_outline(template, values)[1]))
+        constants = tuple(sympy.Symbol(f"{prefix}{i}") for i in range(len(found)))
+        renamed = template.xreplace(dict(zip(found, constants)))
+        return cls(renamed, tuple(inputs), constants, tuple(float(values[c]) for c in found))
+
+    @cached_property
+    def complexity(self) -> int:
+        """The number of operands and operations, as the formula would be written by hand."""
+        return _size(self.template)
+
+    @cached_property
+    def log_prior(self) -> float:
+        """Minus the length in nats of a code for the structure: 0 for the formula 0.
+
+        It is not normalised, and leaves out the cost of the constants' digits, which is the
+        Occam factor of the evidence.
+        """
+        if self.template == 0:
+            return 0.0
+        used = len(self.template.free_symbols - set(self.constants))
+        # Which input is meant is paid for once, however often it appears.
+        choice = used * math.log(max(len(self.inputs), 1))
+        return -(_code_length(self.template, self.constants) + choice)
+
+    @cached_property
+    def terms(self) -> frozenset[str]:
+        """A label for each term of the sum that ignores the names of the constants."""
+        terms = sympy.Add.make_args(self.template)
+        return frozenset(_outline(term, dict.fromkeys(self.constants))[0] for term in terms)
+
+    def expression(self, values: Sequence[float] | None = None) -> sympy.Expr:
+        """The template with numbers for its constants: by default, the fitted ones."""
+        numbers = [sympy.Float(float(v)) for v in (self.values if values is None else values)]
+        # Multiplying out would turn exp(b*(T - 300)) into a huge factor times a tiny one.
+        with distribute(False):
+            return self.template.xreplace(dict(zip(self.constants, numbers, strict=True)))
+
+    def evaluate(self, columns: Sequence[Any], values: Sequence[Any], xp: Any = np) -> Any:
+        """The formula at `columns` (one array per input) with `values` for its constants.
+
+        `xp` supplies sin, cos, exp, log, sqrt, tanh and abs: ``numpy`` for arrays, ``tf.math``
+        for tensors. Columns and values broadcast against each other.
+        """
+        known = dict(zip(self._symbols, columns, strict=True))
+        known.update(zip(self.constants, values, strict=True))
+        result = _value(self.template, known, xp)
+        return result + 0.0 * columns[0] if self._ignores_inputs else result
+
+    @cached_property
+    def _symbols(self) -> tuple[sympy.Symbol, ...]:
+        return tuple(sympy.Symbol(name) for name in self.inputs)
+
+    @cached_property
+    def _ignores_inputs(self) -> bool:
+        return self.template.free_symbols.isdisjoint(self._symbols)
+
+
+def _outline(node: sympy.Expr, constants: Mapping) -> tuple[str, list[sympy.Symbol]]:
+    """A text for the tree with its constants unnamed, and the constants in that text's order."""
+    if node in constants:
+        return "#", [node]
+    if not node.args:
+        return repr(node.name) if node.is_Symbol else str(node), []
+    parts = [_outline(arg, constants) for arg in node.args]
+    if node.is_Add or node.is_Mul:
+        parts.sort(key=lambda part: (len(part[0]), part[0]))
+    text = f"{type(node).__name__}({','.join(label for label, _ in parts)})"
+    return text, [constant for _, found in parts for constant in found]
+
+
+def _is_divisor(node: sympy.Expr) -> bool:
+    return bool(node.is_Pow and node.exp.is_Number and node.exp.is_negative)
+
+
+def _value(node: sympy.Expr, known: Mapping[sympy.Symbol, Any], xp: Any) -> Any:
+    if node.is_Symbol:
+        return known[node]
+    if node.is_number:
+        return float(node)  # a Python number takes the precision of the tensor that it meets
+    if node.is_Add:
+        return reduce(operator.add, (_value(arg, known, xp) for arg in node.args))
+    if node.is_Mul:
+        return reduce(operator.mul, (_value(arg, known, xp) for arg in node.args))
+    if node.is_Pow:
+        base = _value(node.base, known, xp)
+        if not (node.exp.is_Rational and node.exp.q <= 2 and abs(node.exp.p) <= 12):
+            return base ** _value(node.exp, known, xp)
+        # Products, unlike pow, have finite derivatives of every order at zero.
+        whole, half = divmod(abs(node.exp.p), node.exp.q)
+        power = reduce(operator.mul, [base] * whole + ([xp.sqrt(base)] if half else []))
+        return power if node.exp.p > 0 else 1.0 / power
+    if node.func not in FUNCTION_NAMES:
+        raise ValueError(f"A formula may use only {' '.join(OPERATORS)} and powers; got {node}.")
+    return getattr(xp, FUNCTION_NAMES[node.func])(_value(node.args[0], known, xp))
+
+
+def _operands(node: sympy.Expr) -> list[sympy.Expr]:
+    """The arguments of a node, less a minus sign, which only turns a sum into a difference."""
+    return [arg for arg in node.args if not (node.is_Mul and arg is sympy.S.NegativeOne)]
+
+
+def _size(node: sympy.Expr) -> int:
+    if not node.args:
+        return 1
+    if node.is_Pow and node.exp == -1:
+        return _size(node.base)  # the product around it already counts the division
+    operands = _operands(node)
+    operations = len(operands) - 1 if node.is_Add or node.is_Mul else 1
+    return operations + sum(map(_size, operands))
+
+
+def _code_length(node: sympy.Expr, constants: Sequence[sympy.Symbol]) -> float:
+    if node.is_Symbol:
+        return _NATS["constant" if node in constants else "input"]
+    if node.is_number:
+        return _NATS["one" if node in (1, -1) else "number"]
+    if node.is_Pow:
+        length = _code_length(node.base, constants) + _NATS["quotient"] * _is_divisor(node)
+        if node.exp.is_Integer:
+            return length + _NATS["doubling of a power"] * math.log2(abs(node.exp.p))
+        if node.exp.is_Rational:
+            return length + _NATS["other power"]
+        return length + _NATS["other power"] + _code_length(node.exp, constants)
+    operands = _operands(node)
+    length = sum(_code_length(operand, constants) for operand in operands)
+    if node.is_Mul:
+        return length + (len(operands) - 1) * _NATS["product"]
+    if node.is_Add:
+        # Terms added with no constant between them, as in 1 - u, claim to be in the same units.
+        bare = sum(set(sympy.Mul.make_args(term)).isdisjoint(constants) for term in operands)
+        return length + (len(operands) - 1) * _NATS["sum"] + max(bare - 1, 0) * _NATS["tie"]
+    return length + _NATS[FUNCTION_NAMES[node.func]]

@@ -1,0 +1,134 @@
+"""The simple terms from which sums are built."""
+
+import itertools
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import sympy
+
+from .formula import Formula
+from .grammar import is_allowed
+from .target import Target
+
+_A, _B, _C = sympy.Dummy("a"), sympy.Dummy("b"), sympy.Dummy("c")
+
+# A shape, and the values of its constants _B and _C from which a fit may start.
+_Shape = tuple[sympy.Expr, Sequence[Sequence[float]]]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """An amplitude times a shape, tabulated over a grid of its inner constants."""
+
+    formula: Formula
+    starts: np.ndarray  # (grid, constants), with amplitude 1
+    curves: np.ndarray  # (grid, N), whitened and of norm 1
+
+
+def simple_terms(target: Target, operators: Collection[str]) -> list[Term]:
+    """Every simple term that the operators allow and that is finite at the target's points."""
+    terms = []
+    for shape, grids in _shapes(target):
+        grid = np.array([(1.0, *point) for point in itertools.product(*grids)])
+        # Each constant's "value" is its column of the grid, to follow it through the renaming.
+        formula = Formula.from_template(_A * shape, target.names, {_A: 0, _B: 1, _C: 2})
+        if not is_allowed(formula, operators):
+            continue
+        starts = grid[:, [int(column) for column in formula.values]]
+        with np.errstate(all="ignore"):
+            curves = target.whiten(formula.evaluate(target.columns, list(starts.T[:, :, None])))
+            norms = np.linalg.norm(curves, axis=1)
+        usable = np.isfinite(norms) & (norms > 0)
+        if usable.any():
+            terms.append(Term(formula, starts[usable], curves[usable] / norms[usable, None]))
+    return terms
+
+
+def _shapes(target: Target) -> Iterator[_Shape]:
+    variables = target.variables()
+    yield sympy.Integer(1), []
+    for x, column, origin in variables:
+        yield from _powers(x, column)
+        yield from _responses(x, column)
+        if origin:
+            yield from _powers(x - origin, column - float(origin))
+            yield from _responses(x - origin, column - float(origin))
+        # Shapes about a point that is fitted too.
+        places = np.linspace(column.min(), column.max(), 7).tolist()
+        rates = (np.geomspace(1.0, 30.0, 6) / np.ptp(column)).tolist()
+        yield (x - _B) ** 2, [places]
+        yield (x - _B) ** 3, [places]
+        yield sympy.tanh(_C * (x - _B)), [places, rates]
+        yield sympy.exp(-_C * (x - _B) ** 2), [places, [rate**2 for rate in rates]]
+        waves = (np.linspace(1.0, 40.0, 27) / np.ptp(column)).tolist()
+        yield sympy.sin(_B * (x - origin) + _C), [waves, [0.4, 1.2, 2.0, 2.8]]
+
+    for (x, column, _), (y, _, _) in itertools.permutations(variables, 2):
+        for factor in (x**2, x**3, sympy.Abs(x), sympy.sin(x), sympy.cos(x)):
+            if factor != sympy.Abs(x) or _changes_sign(column):
+                yield factor * y, []
+        yield y * sympy.exp(_B * x), [_rates(column)]
+        if not _changes_sign(column):
+            yield y / x, []
+            yield y * x / (_B + x), [_levels(column)]
+    symbols = [x for x, _, _ in variables]
+    for x, y in itertools.combinations(symbols, 2):
+        yield x * y, []
+        yield x**2 * y**2, []
+    for x, y, z in itertools.combinations(symbols, 3):
+        yield x * y * z, []
+
+
+def _powers(x: sympy.Expr, column: np.ndarray) -> Iterator[_Shape]:
+    for power in range(1, 6):
+        yield x**power, []
+    if _changes_sign(column):
+        yield sympy.Abs(x), []
+        yield x * sympy.Abs(x), []
+        yield x * sympy.Abs(x) ** _B, [[0.3, 0.7, 1.5, 2.5]]
+    else:
+        for shape in (1 / x, 1 / x**2, sympy.sqrt(x), sympy.log(x), x * sympy.log(x)):
+            yield shape, []
+        yield x**_B, [[-2.5, -1.5, -0.5, 0.3, 0.7, 1.3, 1.7, 2.5, 3.5, 6.0]]
+
+
+def _responses(x: sympy.Expr, column: np.ndarray) -> Iterator[_Shape]:
+    """Terms that oscillate, grow or saturate, on scales set by the input's own range."""
+    size = float(abs(column).max())
+    # A rate of exactly 1 means something only where the input's own scale is near 1.
+    if 0.3 < size < 50.0:
+        for shape in (sympy.sin(x), sympy.cos(x), sympy.tanh(x), sympy.exp(x), sympy.exp(-x)):
+            yield shape, []
+    waves = (np.linspace(0.5, 30.0, 60) / size).tolist()
+    yield sympy.sin(_B * x), [waves]
+    yield sympy.cos(_B * x), [waves]
+    yield sympy.tanh(_B * x), [(np.geomspace(0.5, 50.0, 10) / size).tolist()]
+    yield sympy.exp(_B * x), [_rates(column)]
+    yield x * sympy.exp(_B * x), [_rates(column)]
+    levels = _levels(column)
+    squares = (np.geomspace(0.03, 3.0, 10) ** 2 * size**2).tolist()
+    yield 1 / (_B + x), [levels]
+    yield x / (_B + x), [levels]
+    for power in (0, 1, 2):
+        yield x**power / (_B + x**2), [squares]
+    yield sympy.sqrt(_B + x**2), [squares]
+    if not _changes_sign(column):
+        yield sympy.log(1 + _B * x), [[1.0 / level for level in levels if level]]
+        yield sympy.exp(_B / x), [_rates(1.0 / column[column != 0])]
+
+
+def _changes_sign(column: np.ndarray) -> bool:
+    # A quantity that starts from zero is often learned a little below it.
+    return bool(min(-column.min(), column.max()) > 0.02 * np.ptp(column))
+
+
+def _rates(column: np.ndarray) -> list[float]:
+    rates = np.geomspace(0.3, 20.0, 9) / (np.ptp(column) or 1.0)
+    return [*rates, *-rates]
+
+
+def _levels(column: np.ndarray) -> list[float]:
+    """Values of b that keep the pole of 1 / (b + x) outside the range of x, on either side."""
+    gaps = np.geomspace(0.02, 5.0, 9) * np.ptp(column)
+    return [*(gaps - column.min()), *(-gaps - column.max())]
