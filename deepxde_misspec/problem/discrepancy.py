@@ -1,0 +1,156 @@
+"""The discrepancy s: what the user asks for, and the network that is built from it."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import deepxde as dde
+import tensorflow as tf
+
+from .arguments import as_integer, as_list, as_number
+from .perceptron import Term, as_widths
+
+Inputs = Callable[[tf.Tensor, Any], Mapping[str, tf.Tensor]]
+# ("equation", i) or ("condition", i)
+Target = tuple[str, int]
+UNUSED: Target = ("nothing", 0)  # an output whose place a formula has taken
+
+
+class Discrepancy:
+    """A network s that is added to the residual which the equation returns.
+
+    Parameters
+    ----------
+    inputs : callable, optional
+        `inputs(x, y)` gives a dict of named columns for s to depend on: coordinates, the state,
+        its derivatives. By default all coordinates.
+    equations : int or sequence of int, optional
+        The equations that s corrects, one output each. By default all of them.
+    condition : a boundary or initial condition, or its index, optional
+        Add s to this condition's error instead of to the equations.
+    hidden : sequence of int, optional
+        The widths of the hidden layers.
+    net : dde.nn.NN, optional
+        Your own network for s, with one output for each thing that it corrects.
+    penalty : float
+        Adds `penalty * mean(s**2)` to the loss of `train` and to the chi-squared of `fit`.
+    name : str, optional
+        How results refer to it. By default "s", or "s0", "s1"... where there are several.
+    """
+
+    def __init__(
+        self,
+        inputs: Inputs | None = None,
+        equations: int | Sequence[int] | None = None,
+        *,
+        condition: Any = None,
+        hidden: Sequence[int] | None = None,
+        net: Any = None,
+        penalty: float = 0.0,
+        name: str | None = None,
+    ) -> None:
+        self.inputs = as_inputs(inputs)
+        self.equations = [as_integer("equations", index) for index in as_list(equations)]
+        repeated = len(set(self.equations)) < len(self.equations)
+        if repeated or (equations is not None and not self.equations):
+            raise ValueError(f"`equations` is {equations!r}; list one index or more, each once.")
+        if condition is not None and equations is not None:
+            raise ValueError("Give `equations` or `condition`, not both: use two Discrepancy.")
+        if net is not None and hidden is not None:
+            raise ValueError("Give `hidden` or `net`, not both: your net has its own size.")
+        if net is not None and not isinstance(net, tf.keras.layers.Layer):
+            raise TypeError(f"`net` must be a network such as dde.nn.FNN, but is {net!r}.")
+        self.penalty = as_number("penalty", penalty)
+        if self.penalty < 0:
+            raise ValueError(f"`penalty` must be zero or positive, but is {penalty}.")
+        self.condition, self.hidden, self.net, self.name = condition, as_widths(hidden), net, name
+
+    def _targets(self, equations: int, conditions: Sequence[Any]) -> list[Target]:
+        """What each output corrects, in a problem with these equations and conditions."""
+        if self.condition is not None:
+            for index, condition in enumerate(conditions):
+                if self.condition is condition or self.condition == index:
+                    return [("condition", index)]
+            raise ValueError(
+                f"`condition` of the Discrepancy is {self.condition!r}; expected one of the "
+                f"problem's {len(conditions)} conditions, or its index."
+            )
+        if self.equations and max(self.equations) >= equations:
+            raise ValueError(
+                f"`equations` of the Discrepancy is {self.equations}, out of range: the equation "
+                f"returns {equations} residual(s). Count them from 0."
+            )
+        return [("equation", index) for index in self.equations or range(equations)]
+
+
+@dataclass(frozen=True)
+class Correction:
+    """A term that is added to some residuals of one problem."""
+
+    name: str
+    inputs: Inputs
+    input_names: tuple[str, ...]
+    targets: tuple[Target, ...]
+    term: Term
+    of_coordinates: bool = False
+    penalty: float = 0.0
+    # A part of the residual, as a function of (x, y), whose place the term takes.
+    replaces: Callable[[tf.Tensor, Any], tf.Tensor] | None = None
+
+    def __call__(self, x: tf.Tensor, y: Any) -> tf.Tensor:
+        """One column for each target."""
+        s = self.term(tf.concat(list(input_columns(self.inputs, x, y).values()), axis=1))
+        return s if self.replaces is None else s - as_column("`replace`", self.replaces(x, y), x)
+
+
+def as_inputs(inputs: Any) -> Inputs | None:
+    """The user's `inputs` argument, checked."""
+    if inputs is not None and not callable(inputs):
+        raise TypeError(
+            f"`inputs` is {inputs!r}; expected a function such as lambda x, y: {{'u': y}}."
+        )
+    return inputs
+
+
+def coordinate_names(geometry: Any) -> tuple[str, ...]:
+    """The usual names of the columns of x."""
+    timed = isinstance(geometry, dde.geometry.GeometryXTime | dde.geometry.TimeDomain)
+    space = geometry.dim - timed
+    return (*("xyz"[:space] if space <= 3 else [f"x{i}" for i in range(space)]), *["t"] * timed)
+
+
+def coordinate_inputs(geometry: Any) -> Inputs:
+    """All coordinates, under their usual names."""
+    names = coordinate_names(geometry)
+    return lambda x, _: {name: x[:, i : i + 1] for i, name in enumerate(names)}
+
+
+def input_columns(inputs: Inputs, x: tf.Tensor, y: Any) -> dict[str, tf.Tensor]:
+    """The named columns that `inputs` gives, each of shape (N, 1)."""
+    columns = inputs(x, y)
+    if not isinstance(columns, Mapping) or not columns or not all(type(k) is str for k in columns):
+        raise TypeError(
+            f"`inputs` returned {type(columns).__name__}; expected a dict from names to columns, "
+            "such as {'u': y[:, 0:1]}."
+        )
+    return {name: as_column(f"`inputs` column {name!r}", c, x) for name, c in columns.items()}
+
+
+def as_column(what: str, tensor: Any, x: tf.Tensor) -> tf.Tensor:
+    """`tensor` with shape (N, 1), for the N points x."""
+    if isinstance(tensor, tuple):  # forward-mode derivatives come with their function
+        tensor = tensor[0]
+    if not tf.is_tensor(tensor):
+        raise TypeError(
+            f"{what} is {type(tensor).__name__}; expected a tensor computed from x and y with "
+            "TensorFlow operations."
+        )
+    count = x.shape[0]
+    if tensor.shape.is_compatible_with([count, 1]) and (count or tensor.shape[1:] == [1]):
+        return tensor
+    if tensor.shape.is_compatible_with([count]):
+        return tf.reshape(tensor, (-1, 1))
+    raise ValueError(
+        f"{what} has shape {tensor.shape}; expected ({count or 'N'}, 1), one value per point. "
+        "Slice columns as x[:, 0:1], not x[:, 0], and return several equations as a list."
+    )

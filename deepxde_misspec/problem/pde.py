@@ -1,0 +1,206 @@
+"""DeepXDE's PDE classes, with a discrepancy and unknowns."""
+
+from collections.abc import Callable
+from typing import Any
+
+import deepxde as dde
+import numpy as np
+import tensorflow as tf
+
+from .._messages import warn
+from .arguments import Array, as_list
+from .discrepancy import Discrepancy
+from .observations import SourceObservations
+from .unknowns import Function, Parameter
+
+EVERY_EQUATION = Discrepancy()
+
+_UNSUPPORTED = {
+    dde.data.FPDE: "Fractional equations",
+    dde.data.IDE: "Integral equations",
+    dde.data.PDEOperator: "Operator learning problems",
+    dde.data.PDEOperatorCartesianProd: "Operator learning problems",
+    dde.data.Triple: "Operator learning problems",
+    dde.data.TripleCartesianProd: "Operator learning problems",
+    dde.data.Quadruple: "Operator learning problems",
+    dde.data.QuadrupleCartesianProd: "Operator learning problems",
+}
+
+
+class _Corrected(dde.data.PDE):
+    """What the steady and the time-dependent problem share."""
+
+    def __init__(
+        self,
+        geometry: Any,
+        pde: Callable[..., Any],
+        conditions: Any,
+        *args: Any,
+        discrepancy: Any,
+        unknowns: Any,
+        **kwargs: Any,
+    ) -> None:
+        self._state(geometry, pde, as_list(conditions), discrepancy, unknowns)
+        super().__init__(geometry, pde, as_list(conditions), *args, **kwargs)
+
+    def _state(
+        self, geometry: Any, pde: Any, conditions: list[Any], discrepancy: Any, unknowns: Any
+    ) -> None:
+        if not callable(pde):
+            raise TypeError(f"`pde` must be a function of (x, y), but is {pde!r}.")
+        self.discrepancies: list[Discrepancy] = as_list(discrepancy)
+        self.unknowns: list[Any] = as_list(unknowns)
+        if not all(isinstance(item, Discrepancy) for item in self.discrepancies):
+            raise TypeError(
+                f"`discrepancy` is {discrepancy!r}; expected a Discrepancy, a list of them or None."
+            )
+        for unknown in self.unknowns:
+            if not isinstance(unknown, Parameter | Function | tf.Variable):
+                raise TypeError(
+                    f"`unknowns` holds {unknown!r}; expected Parameter, Function or dde.Variable."
+                )
+        for index, condition in enumerate(conditions):
+            _check_points(geometry, condition, condition_name(index, condition))
+
+    def losses(
+        self,
+        targets: Any,
+        outputs: tf.Tensor,
+        loss_fn: Any,
+        inputs: tf.Tensor,
+        model: Any,
+        aux: Any = None,
+    ) -> list[tf.Tensor]:
+        """One loss for each equation and each condition, in DeepXDE's order."""
+        joint = getattr(model, "_joint", None)
+        if joint is None:
+            raise TypeError("A corrected problem needs a CorrectedModel, not a plain dde.Model.")
+        try:
+            return joint.losses(inputs, outputs, loss_fn)
+        finally:
+            dde.grad.clear()
+
+
+class CorrectedPDE(_Corrected):
+    """A `dde.data.PDE` whose equation may be wrong. It takes all of that class's arguments.
+
+    Parameters
+    ----------
+    discrepancy : Discrepancy, list of Discrepancy, or None
+        What is added to the residuals. By default one network of the coordinates, with an
+        output for every equation. None fits the equation as it is written.
+    unknowns : list of Parameter, Function and dde.Variable, optional
+        What else is to be learned.
+    """
+
+    def __init__(
+        self,
+        geometry: Any,
+        pde: Callable[..., Any],
+        bcs: Any,
+        *args: Any,
+        discrepancy: Any = EVERY_EQUATION,
+        unknowns: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            geometry, pde, bcs, *args, discrepancy=discrepancy, unknowns=unknowns, **kwargs
+        )
+
+
+class CorrectedTimePDE(_Corrected, dde.data.TimePDE):
+    """A `dde.data.TimePDE` whose equation may be wrong. See `CorrectedPDE`."""
+
+    def __init__(
+        self,
+        geometryxtime: Any,
+        pde: Callable[..., Any],
+        ic_bcs: Any,
+        *args: Any,
+        discrepancy: Any = EVERY_EQUATION,
+        unknowns: Any = None,
+        **kwargs: Any,
+    ) -> None:
+        super().__init__(
+            geometryxtime, pde, ic_bcs, *args, discrepancy=discrepancy, unknowns=unknowns, **kwargs
+        )
+
+
+def corrected_copy(data: Any, discrepancy: Any, unknowns: Any, conditions: Any = None) -> Any:
+    """The corrected problem with the same points as `data`, which is left as it is."""
+    require_supported(data)
+    kind: type = CorrectedTimePDE if isinstance(data, dde.data.TimePDE) else CorrectedPDE
+    if isinstance(data, _Corrected):
+        kind = type(data)
+    elif type(data) not in (dde.data.PDE, dde.data.TimePDE):
+        kind = type(f"Corrected{type(data).__name__}", (kind, type(data)), {})
+    copy: Any = object.__new__(kind)
+    vars(copy).update(vars(data))
+    copy.bcs = list(data.bcs if conditions is None else conditions)
+    copy._state(data.geom, data.pde, copy.bcs, discrepancy, unknowns)
+    return copy
+
+
+def require_supported(data: Any) -> None:
+    """Refuse, by name, the problems whose residual is not pointwise in one solution."""
+    for kind, name in _UNSUPPORTED.items():
+        if isinstance(data, kind):
+            raise NotImplementedError(
+                f"{name} ({type(data).__name__}) are not supported; expected a dde.data.PDE or "
+                "dde.data.TimePDE."
+            )
+    if not isinstance(data, dde.data.PDE):
+        raise TypeError(f"`data` is {type(data).__name__}; expected a dde.data.PDE or TimePDE.")
+    if type(data).losses not in (dde.data.PDE.losses, _Corrected.losses):
+        raise NotImplementedError(
+            f"{type(data).__name__} overrides `losses`, which the correction replaces. State the "
+            "extra terms as equations or as dde.icbc.OperatorBC."
+        )
+
+
+def is_measured(condition: Any) -> bool:
+    """Whether a condition holds values at given points."""
+    return isinstance(condition, dde.icbc.PointSetBC | dde.icbc.PointSetOperatorBC)
+
+
+def condition_name(index: int, condition: Any) -> str:
+    """How messages and reports refer to the condition at this index of the user's list."""
+    return f"{type(condition).__name__} {index}"
+
+
+def sourced_equations(data: Any) -> set[int]:
+    """The equations that are written without their source, and so have no collocation points."""
+    return {bc.equation for bc in data.bcs if isinstance(bc, SourceObservations)}
+
+
+def _check_points(geometry: Any, condition: Any, name: str) -> None:
+    if not hasattr(condition, "collocation_points"):
+        raise TypeError(f"{name} is no condition; expected Observations or one of dde.icbc.")
+    if not is_measured(condition):
+        return
+    points = condition.points
+    if points.ndim != 2 or points.shape[1] != geometry.dim:
+        raise ValueError(
+            f"`points` of {name} has shape {points.shape}; expected (N, {geometry.dim}), one "
+            "column for each coordinate of the geometry, with time last."
+        )
+    if not (np.isfinite(points).all() and np.isfinite(condition.values).all()):
+        raise ValueError(f"{name} holds NaN or infinity in `points` or `values`; drop those rows.")
+    outside = ~_inside(geometry, points)
+    if outside.any():
+        warn(
+            f"{outside.sum()} of the points of {name} lie outside the geometry, first "
+            f"{points[outside][0]}. They are used, but the equation is not enforced there. "
+            "Check their units and the order of their columns, or widen the geometry."
+        )
+
+
+def _inside(geometry: Any, points: Array) -> Array:
+    if isinstance(geometry, dde.geometry.GeometryXTime):
+        in_space = _inside(geometry.geometry, points[:, :-1])
+        return in_space & _inside(geometry.timedomain, points[:, -1:])
+    low, high = np.asarray(geometry.bbox, dtype=float)
+    slack = 1e-6 * (high - low) + np.finfo(points.dtype).eps * np.maximum(abs(low), abs(high))
+    in_box = ((points >= low - slack) & (points <= high + slack)).all(axis=1)
+    points = np.clip(points, low, high)
+    return in_box & (np.ravel(geometry.inside(points)) | np.ravel(geometry.on_boundary(points)))
