@@ -1,0 +1,1 @@
+"""The problem as least squares: residuals, Jacobian, scales and priors, Levenberg-Marquardt."""

@@ -1,0 +1,77 @@
+"""The package's one file format: a zip of NumPy arrays with a JSON header, and no pickle."""
+
+import json
+import os
+import uuid
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+FORMAT = "deepxde-misspec"
+VERSION = 1
+
+PathLike = str | os.PathLike[str]
+Arrays = dict[str, Any]
+
+
+def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Arrays) -> None:
+    """Write atomically: after any failure, `path` holds its old contents or the new ones."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    text = json.dumps({"format": FORMAT, "version": VERSION, "kind": kind, **header})
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with partial.open("wb") as file:
+            np.savez(file, header=np.array(text), **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
+    """The header and the arrays of a file of this kind."""
+    with Path(path).open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                arrays = {name: archive[name] for name in archive.files}
+            header = json.loads(str(arrays.pop("header")))
+            ours, version, found = (
+                header["format"] == FORMAT,
+                int(header["version"]),
+                header["kind"],
+            )
+        except (zipfile.BadZipFile, zlib.error, ValueError, KeyError, TypeError, EOFError, OSError):
+            ours = False
+    if not ours:
+        raise ValueError(
+            f"{path} is truncated, damaged or not a {FORMAT} file; expected a saved {kind}. "
+            "Copy it again as a binary file, or save it anew."
+        )
+    if version > VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, which is newer than this release reads "
+            f"({VERSION}). Upgrade {FORMAT}."
+        )
+    if found != kind:
+        raise ValueError(
+            f"{path} holds a {found}; expected a {kind}. A posterior opens with `load`, a model "
+            "with `model.restore`, and a checkpoint with `checkpoint=`."
+        )
+    return header, arrays
+
+
+def nested(prefix: str, arrays: Arrays) -> Arrays:
+    """The arrays, with their names put under a prefix."""
+    return {f"{prefix}/{name}": array for name, array in arrays.items()}
+
+
+def under(prefix: str, arrays: Arrays) -> Arrays:
+    """The arrays whose names stand under a prefix, without it."""
+    start = f"{prefix}/"
+    return {name.removeprefix(start): a for name, a in arrays.items() if name.startswith(start)}

@@ -1,0 +1,350 @@
+"""`CorrectedModel`, and `correct`, which makes one from an existing DeepXDE model."""
+
+import copy
+import inspect
+from dataclasses import asdict
+from typing import Any
+
+import deepxde as dde
+import numpy as np
+import tensorflow as tf
+
+from . import _archive
+from ._messages import progress_bar, warn
+from .problem import assembly
+from .problem.arguments import Array, as_choice, as_fraction, as_integer, as_list, as_points
+from .problem.observations import Observations
+from .problem.pde import (
+    EVERY_EQUATION,
+    CorrectedPDE,
+    CorrectedTimePDE,
+    corrected_copy,
+    require_supported,
+)
+from .problem.unknowns import Parameter
+from .solver import snapshot
+from .solver.evaluation import DISCREPANCY
+from .solver.fit import MAX_STEPS, Fit, default_tolerance, fit
+from .solver.layout import Layout
+from .solver.objective import Problem
+from .solver.report import FitReport, misfits, report
+
+
+class CorrectedModel(dde.Model):
+    """A `dde.Model` that learns a discrepancy and unknowns together with the solution.
+
+    Train it with `fit`, or with `compile` and `train` as in DeepXDE.
+
+    Parameters
+    ----------
+    data : CorrectedPDE or CorrectedTimePDE
+        The problem.
+    net : dde.nn.NN
+        Your network for the solution. It stays `model.net`, and keeps its outputs.
+
+    Attributes
+    ----------
+    report : FitReport or None
+        The outcome of the latest `fit`.
+    """
+
+    def __init__(self, data: Any, net: Any) -> None:
+        require_supported(data)
+        if not isinstance(data, CorrectedPDE | CorrectedTimePDE):
+            raise TypeError(
+                "`data` must be a CorrectedPDE or a CorrectedTimePDE. For a problem that is "
+                "already built, use correct(dde.Model(data, net))."
+            )
+        super().__init__(data, net)
+        self._joint = assembly.assemble(data, net)
+        assembly.check_observations(self._joint)
+        self.outputs = tf.function(
+            lambda training, inputs: net(inputs, training=training),
+            autograph=False,
+            reduce_retracing=True,
+        )
+        self.report: FitReport | None = None
+        self._guesses: dict[int, Array] = {}
+        self._traced: tuple[tuple[Any, ...], Problem] | None = None
+        # The latest fit, and the problem and the variables' contents that it holds for.
+        self._fit: tuple[Fit, Problem, Problem, Array] | None = None
+        self._has_weights = False
+        self._learn([])
+
+    def fit(
+        self,
+        seed: int = 0,
+        *,
+        max_steps: int = MAX_STEPS,
+        tolerance: float | None = None,
+        warm_start: bool = False,
+        progress: bool = True,
+    ) -> FitReport:
+        """Fit by Levenberg-Marquardt, with scales, weights and priors chosen from the problem.
+
+        It needs no `compile`. Noisy data are fitted to their noise level and no further.
+
+        Parameters
+        ----------
+        seed : int
+            Chooses the starting weights. The same seed gives the same fit.
+        max_steps : int
+            A limit on the steps; the fit normally stops by itself well before it.
+        tolerance : float, optional
+            The misfit, relative to the size of each term, at which exact terms count as met.
+            By default 1e-5 in float64 and 3e-5 in float32.
+        warm_start : bool
+            Start the solution from its present weights, such as those that `train` left.
+        progress : bool
+            Show a progress bar.
+        """
+        max_steps = as_integer("max_steps", max_steps, 1)
+        problem = self._problem()
+        least = (
+            default_tolerance(problem) if tolerance is None else as_fraction("tolerance", tolerance)
+        )
+        result, self.report = self._solve(problem, seed, progress, max_steps, least, warm_start)
+        problem.layout.write(result.state.values)
+        self._fit, self._has_weights = (result, problem, problem, problem.layout.read()), True
+        for warning in self.report.warnings:
+            warn(warning)
+        return self.report
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The present value of each `Parameter` and `dde.Variable`, by name."""
+        return {name: p.numpy().tolist() for name, p in self._joint.parameters.items()}
+
+    def predict(self, x: Any, operator: Any = None, callbacks: Any = None) -> Any:
+        """The solution, or an operator of it, at points x of shape (N, dimension)."""
+        try:
+            return super().predict(as_points("x", x, self.data.geom.dim), operator, callbacks)
+        finally:
+            dde.grad.clear()
+
+    def predict_discrepancy(self, x: Any) -> Array:
+        """s at the points x: a column for each corrected equation, then for each condition."""
+        problem = self._problem()
+        points = as_points("x", x, self.data.geom.dim)
+        s = problem.evaluator(DISCREPANCY, problem.layout.read(), points)
+        return s.astype(dde.config.real(np))
+
+    def compile(
+        self,
+        optimizer: Any,
+        lr: float | None = None,
+        loss: Any = "MSE",
+        metrics: Any = None,
+        decay: Any = None,
+        loss_weights: Any = None,
+        external_trainable_variables: Any = None,
+        verbose: int = 1,
+    ) -> None:
+        """As in DeepXDE. The discrepancy and the unknowns are trained too, and add no loss term."""
+        given = as_list(external_trainable_variables)
+        self._learn(given)
+        if not assembly.is_observed(self._joint):
+            warn(assembly.NO_OBSERVATIONS)
+        joint, listed = self._joint, {id(u) for u in (*given, *self.data.unknowns)}
+        variables = [
+            variable
+            for unknown, variable in zip(
+                joint.parameters.values(), joint.parameter_variables.values()
+            )
+            if isinstance(unknown, Parameter) or id(unknown) in listed
+        ]
+        for term in list(joint.terms.values())[1:]:
+            variables += term.trainable_variables
+        super().compile(optimizer, lr, loss, metrics, decay, loss_weights, variables, verbose)
+
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        """As in DeepXDE: trains the solution, the discrepancy and the unknowns together."""
+        if self.train_step is None:
+            raise RuntimeError("Call `compile` before `train`, or use `fit`, which needs neither.")
+        problem = self._problem()
+        problem.residuals.require_finite(problem.residuals(problem.layout.read()))
+        self._has_weights = True
+        return super().train(*args, **kwargs)
+
+    def save(self, save_path: Any, protocol: str = "backend", verbose: int = 0) -> str:
+        """Save every net, every unknown and the latest fit, and return the file's path.
+
+        As in DeepXDE, the iteration is added to the name: `save_path`-<iteration>.npz. Either
+        `protocol` writes the same file.
+        """
+        as_choice("protocol", protocol, ("backend", "pickle"))
+        path, problem = f"{save_path}-{self.train_state.iteration}.npz", self._problem()
+        arrays = _archive.nested("identity", snapshot.identity(problem, problem.layout.read()))
+        arrays |= {f"fixed/{i}": v.numpy() for i, v in enumerate(self._fixed_variables())}
+        if current := self._current_fit():
+            arrays |= _archive.nested("fit", snapshot.pack(*current))
+        _archive.write(path, "model", {"report": self.report and asdict(self.report)}, arrays)
+        if verbose > 0:
+            print(f"Epoch {self.train_state.iteration}: saving model to {path} ...\n")
+        return path
+
+    def restore(self, save_path: Any, device: Any = None, verbose: int = 0) -> None:
+        """Load what `save` wrote, or the solution's weights from a plain DeepXDE model's file."""
+        if str(save_path).endswith(".weights.h5"):
+            super().restore(save_path, device, verbose)
+            self._has_weights = True
+            return
+        header, arrays = _archive.read(save_path, "model")
+        problem, saved = self._problem(), _archive.under("identity", arrays)
+        fixed = _archive.under("fixed", arrays)
+        with snapshot.assigned(self._fixed_variables(), list(fixed.values()), save_path):
+            snapshot.require_same_networks(problem, saved, save_path)
+        problem.layout.write(saved["values"])
+        self._fit, self.report, self._has_weights = None, None, True
+        if difference := snapshot.other_difference(problem, saved):
+            warn(
+                f"{save_path} comes from a different model: {difference}. Its weights are "
+                "restored as a starting point; train again, or call fit(warm_start=True)."
+            )
+            return
+        if report := header["report"]:
+            self.report = FitReport(**report | {"warnings": tuple(report["warnings"])})
+        if "fit/z" in arrays:
+            fitted, result = snapshot.unpack(problem, _archive.under("fit", arrays))
+            self._fit = (result, fitted, problem, problem.layout.read())
+        if verbose > 0:
+            print(f"Restoring model from {save_path} ...\n")
+
+    def _fixed_variables(self) -> list[Any]:
+        terms = self._joint.terms.values()
+        return [v for term in terms for v in getattr(term, "non_trainable_weights", [])]
+
+    def _learn(self, unknowns: list[Any]) -> None:
+        """Take on more unknowns, and remember first guesses before training overwrites them."""
+        known = {id(u) for u in (*self._joint.parameters.values(), *self._joint.functions)}
+        if new := [unknown for unknown in unknowns if id(unknown) not in known]:
+            self._joint = assembly.with_unknowns(self._joint, new)
+        for unknown in self._joint.parameters.values():
+            guess = unknown.initial if isinstance(unknown, Parameter) else unknown.numpy()
+            self._guesses.setdefault(id(unknown), np.ravel(guess))
+
+    def _problem(self) -> Problem:
+        """The traced problem, made anew if the points, the unknowns or a transform changed."""
+        transforms = [getattr(self.net, f"_{side}_transform", None) for side in ("input", "output")]
+        key = (self._joint, self.data.train_x, self.data.pde, *transforms)
+        if self._traced is None or any(a is not b for a, b in zip(key, self._traced[0])):
+            self._traced = (key, Problem(Layout(self._joint)))
+        return self._traced[1]
+
+    def _start(self, problem: Problem) -> Array:
+        """The present values, with the parameters at their first guesses."""
+        values = problem.layout.read()
+        for name, unknown in problem.joint.parameters.items():
+            values[problem.layout.span(name)] = self._guesses[id(unknown)]
+        return values
+
+    def _solve(
+        self, problem: Problem, seed: int, progress: bool, max_steps: int, least: float, warm: bool
+    ) -> tuple[Fit, FitReport]:
+        rng = np.random.default_rng(as_integer("seed", seed))
+        if not assembly.is_observed(problem.joint):
+            raise ValueError(assembly.NO_OBSERVATIONS)
+        values = problem.layout.read() if warm else self._start(problem)
+        history: list[list[float]] = []
+        with progress_bar("fit", None, progress) as bar, problem.threads():
+
+            def on_step(r: Array) -> None:
+                history.append(misfits(problem.blocks, r))
+                bar.update()
+
+            result = fit(problem, values, rng, max_steps, least, warm=warm, on_step=on_step)
+            return result, report(problem, result, history)
+
+    def _current_fit(self) -> tuple[Problem, Fit] | None:
+        """The latest fit and its problem, unless the model has changed since."""
+        if self._fit is None:
+            return None
+        result, fitted, problem, values = self._fit
+        current = problem is self._problem() and np.array_equal(values, problem.layout.read())
+        return (fitted, result) if current else None
+
+    def _fitted(self, seed: int, progress: bool) -> tuple[Problem, Fit, FitReport]:
+        """A fit of the model as it stands. Weights that the user has trained stay as they are."""
+        if (current := self._current_fit()) and self.report:
+            return *current, self.report
+        problem = self._problem()
+        result, summary = self._solve(
+            problem, seed, progress, MAX_STEPS, default_tolerance(problem), False
+        )
+        if not self._has_weights:
+            problem.layout.write(result.state.values)
+            self._fit, self.report = (result, problem, problem, problem.layout.read()), summary
+            self._has_weights = True
+        return problem, result, summary
+
+
+def as_model(model: Any) -> CorrectedModel:
+    """The user's `model` argument, checked."""
+    if not isinstance(model, CorrectedModel):
+        raise TypeError(
+            f"`model` is {type(model).__name__}; expected a CorrectedModel. For a dde.Model, "
+            "call correct(model) first."
+        )
+    return model
+
+
+def correct(
+    model: dde.Model, discrepancy: Any = EVERY_EQUATION, unknowns: Any = None, *, noise: Any = None
+) -> CorrectedModel:
+    """The `CorrectedModel` for an existing model, with its points, its net and its `compile`.
+
+    Parameters
+    ----------
+    model : dde.Model
+        A model of a `dde.data.PDE` or `TimePDE`. The two models share one net.
+    discrepancy, unknowns
+        As for `CorrectedPDE`. The model's `external_trainable_variables` count as unknowns.
+    noise : float or "unknown", optional
+        The noise of the model's plain `PointSetBC` conditions, which otherwise count as exact.
+    """
+    if not isinstance(model, dde.Model):
+        raise TypeError(f"`model` is {type(model).__name__}; expected a dde.Model.")
+    require_supported(model.data)
+    conditions = [
+        Observations(bc.points, bc.values.numpy(), bc.component, noise)
+        if noise is not None and type(bc) is dde.icbc.PointSetBC
+        else bc
+        for bc in model.data.bcs
+    ]
+    unknowns = [*getattr(model.data, "unknowns", []), *as_list(unknowns)]
+    corrected = CorrectedModel(
+        corrected_copy(model.data, discrepancy, unknowns, conditions), model.net
+    )
+    corrected.train_state = copy.copy(model.train_state)
+    corrected.losshistory = copy.deepcopy(model.losshistory)
+    corrected._has_weights = model.train_state.iteration > 0 or getattr(
+        model, "_has_weights", False
+    )
+    if model.train_step is not None:
+        _compile_like(corrected, model)
+    return corrected
+
+
+def _compile_like(corrected: CorrectedModel, model: dde.Model) -> None:
+    """DeepXDE keeps the optimiser and the loss only inside the functions that it compiled."""
+
+    def enclosed(function: Any, name: str) -> Any:
+        return inspect.getclosurevars(getattr(function, "python_function", function)).nonlocals[
+            name
+        ]
+
+    optimizer = model.opt_name
+    if not dde.optimizers.is_external_optimizer(optimizer):
+        used = enclosed(model.train_step, "opt")
+        optimizer = type(used).from_config(used.get_config())
+    external = model.external_trainable_variables
+    if isinstance(model, CorrectedModel):
+        external = list(model._joint.parameters.values())
+    corrected.compile(
+        optimizer,
+        loss=enclosed(enclosed(model.outputs_losses_train, "outputs_losses"), "loss_fn"),
+        metrics=model.metrics,
+        loss_weights=model.loss_weights,
+        external_trainable_variables=external,
+        verbose=0,
+    )

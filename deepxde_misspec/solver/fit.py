@@ -1,0 +1,124 @@
+"""The schedule of a fit: follow the data, then tighten the equations round by round."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..problem.arguments import Array
+from .evidence import change, next_tolerance, with_amplitudes, with_noise
+from .levenberg import minimise
+from .marching import horizons, marched
+from .objective import Objective, Problem, State
+from .scales import Scaler
+
+_ROUND = 8  # steps between two updates of the scales
+_DATA_ROUNDS = 12
+_STILL = 0.12  # a change of the scales, as a log ratio, that no longer matters
+_DATA_TOLERANCE = 0.01
+_REFOCUS_ROUNDS = 3
+
+OnStep = Callable[[Array], object] | None
+MAX_STEPS = 600
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The end of a fit."""
+
+    state: State
+    steps: int
+    # "tolerance", "settled", "stalled" or "steps"
+    stop: str
+    sharpness: float = 0.0
+    # Whether the equations are held more loosely than the noise calls for.
+    limited: bool = False
+
+    @property
+    def converged(self) -> bool:
+        return self.stop != "steps"
+
+
+def default_tolerance(problem: Problem) -> float:
+    return 1e-5 if problem.epsilon < 1e-10 else 3e-5
+
+
+def fit(
+    problem: Problem,
+    values: Array,
+    rng: np.random.Generator,
+    max_steps: int,
+    tolerance: float,
+    *,
+    warm: bool = False,
+    sharpness: float | None = None,
+    on_step: OnStep = None,
+) -> Fit:
+    """Fit from a random start, or if `warm` from the solution's weights in `values`.
+
+    `values` also supplies the held values and the first guesses of the parameters.
+    """
+    scaler = Scaler(problem, values, rng)
+    state, steps = scaler.for_data(sharpness), 0
+    if warm:
+        state = scaler.from_present(state)
+    elif rows := problem.residuals.condition_size:
+        budget = min(_DATA_ROUNDS * _ROUND, max_steps // 4)
+        first = anneal(problem, state, budget, _DATA_TOLERANCE, rows=rows, on_step=on_step)
+        state, steps = first.state, first.steps
+    state = scaler.for_equations(state)
+    for horizon in () if warm else horizons(problem, scaler.sharpness):
+        if steps < max_steps // 2:
+            state, taken = marched(problem, state, horizon, on_step)
+            state, steps = scaler.resized(state), steps + taken
+    last = anneal(problem, state, max_steps - steps, tolerance, scaler=scaler, on_step=on_step)
+    return replace(last, steps=steps + last.steps, sharpness=scaler.sharpness)
+
+
+def anneal(
+    problem: Problem,
+    state: State,
+    max_steps: int,
+    least: float,
+    *,
+    rows: int | None = None,
+    scaler: Scaler | None = None,
+    on_step: OnStep = None,
+) -> Fit:
+    """Alternate a few steps of descent with an update of the scales, until neither moves."""
+    steps, damping, rounds, stop = 0, 0.0, 0, "steps"
+    moved, limited = np.inf, False
+    while steps < max_steps:
+        objective = Objective(problem, state, rows)
+        final = objective.noisy and rows is None and moved < 3 * _STILL
+        descent = minimise(
+            objective,
+            state.z,
+            min(_ROUND, max_steps - steps),
+            damping,
+            0.05 if final else 1.0,
+            on_step,
+        )
+        steps, rounds = steps + descent.steps, rounds + 1
+        state = replace(state, z=descent.z)
+        met = state.tolerance <= least and descent.r @ descent.r <= objective.rows
+        if met and not objective.noisy:
+            stop = "tolerance"
+            break
+        tolerance, limited = next_tolerance(state, objective, descent)
+        updated = with_noise(with_amplitudes(state, descent), objective, descent)
+        updated = replace(updated, tolerance=max(tolerance, least))
+        if scaler is not None and rounds <= _REFOCUS_ROUNDS:
+            updated = scaler.resized(scaler.refocused(updated))
+        moved = change(state, updated)
+        if descent.settled and (final or not objective.noisy) and moved < _STILL:
+            stop = "settled"
+            break
+        if (rows is not None and moved < 2 * _STILL) or (
+            not objective.noisy and moved < _STILL / 3
+        ):
+            stop = "stalled"
+            break
+        damping = descent.damping * min(1.0, (state.tolerance / updated.tolerance) ** 2)
+        state = updated
+    return Fit(state, steps, stop, limited=limited)

@@ -1,0 +1,144 @@
+"""The one function behind every method: from whitened unknowns to noise-scaled residuals."""
+
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import psutil
+from threadpoolctl import ThreadpoolController
+
+from ..problem.arguments import Array
+from .evaluation import Evaluator
+from .factors import Differentiator
+from .jacobian import Jacobian
+from .layout import Layout
+from .prior import Prior
+from .residuals import Block, Residuals
+
+_thread_pools = cache(ThreadpoolController)
+
+
+def blas_threads(count: int) -> Any:
+    """A context in which BLAS uses this many threads."""
+    return _thread_pools().limit(limits=count, user_api="blas")
+
+
+class Problem:
+    """A joint network at its present points, traced once. Threads may share it."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.joint = layout, layout.joint
+        self.evaluator = Evaluator(self.layout)
+        self.residuals = Residuals(self.layout)
+        self.blocks = self.residuals.blocks
+        self.epsilon = float(np.finfo(self.layout.dtype.as_numpy_dtype).eps)
+
+    def linearised(self, about: Array) -> "Problem":
+        """The same equations, with each network linear in its weights about these values."""
+        return Problem(self.layout.linearised(about, self.joint.terms))
+
+    @cached_property
+    def differentiator(self) -> Differentiator:
+        self._require_memory(self.gram_bytes)
+        differentiator = Differentiator(self.residuals)
+        self._require_memory(self.gram_bytes + 24 * differentiator.factor_entries)
+        return differentiator
+
+    @property
+    def order(self) -> int:
+        """The size of the linear system in each step."""
+        return min(self.residuals.size, self.layout.free_size)
+
+    @property
+    def gram_bytes(self) -> int:
+        """The Gram matrix, its factor, its inverse and one temporary."""
+        return 4 * 8 * self.order**2
+
+    @property
+    def noisy(self) -> bool:
+        """Whether any measurement has noise."""
+        return any(block.measured and not block.exact for block in self.blocks)
+
+    def threads(self) -> Any:
+        """A context for a fit. On small matrices BLAS's threads only get in TensorFlow's way."""
+        return blas_threads(1) if self.order < 700 else nullcontext()
+
+    def _require_memory(self, needed: int) -> None:
+        total = psutil.virtual_memory().total
+        if needed > 0.8 * total:
+            raise MemoryError(
+                f"Fitting {self.layout.free_size:,} weights to {self.residuals.size:,} residuals "
+                f"needs about {needed / 1e9:.1f} GB, and this machine has {total / 1e9:.1f} GB. "
+                "Use a smaller net (a few thousand weights often do) or fewer points, or use "
+                "`compile` and `train`."
+            )
+
+
+@dataclass(frozen=True)
+class State:
+    """A point z, with the prior and the weights of the residuals under which it was reached."""
+
+    prior: Prior
+    z: Array
+    # For each block: the size of its terms in the user's units, and its noise if estimated.
+    sizes: Array
+    noise: Array
+    # How closely the exact blocks are held, relative to their sizes.
+    tolerance: float
+
+    @property
+    def values(self) -> Array:
+        return self.prior.values(self.z)
+
+    def sigma(self, blocks: list[Block]) -> Array:
+        """The standard deviation by which each residual is divided."""
+        sigma = []
+        for block, size, estimate in zip(blocks, self.sizes, self.noise):
+            own: Any = estimate if block.estimated else block.noise
+            if block.exact:
+                # An exact block counts by its mean square, so more points do not make it more
+                # certain. Conditions are held ten times as closely as equations.
+                own = self.tolerance * size * np.sqrt(max(block.size, 10) / 100)
+                own *= 0.1 if block.equation is None else 1.0
+            sigma.append(np.broadcast_to(own, block.size))
+        return np.concatenate(sigma)
+
+
+class Objective:
+    """½|r(z) / sigma - shift|² + ½|z - anchor|², the negative log posterior.
+
+    `shift` and `anchor` are zero but for a perturbed member of an ensemble. With `rows`, only
+    that many leading residuals count.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        state: State,
+        rows: int | None = None,
+        shift: Any = 0.0,
+        anchor: Any = 0.0,
+    ) -> None:
+        self.problem, self.prior = problem, state.prior
+        self.rows = problem.residuals.size if rows is None else rows
+        self.blocks = [block for block in problem.blocks if block.rows.stop <= self.rows]
+        self.noisy = any(block.measured and not block.exact for block in self.blocks)
+        self.sigma = state.sigma(problem.blocks)[: self.rows]
+        self.shift, self.anchor = shift, anchor
+
+    def residual(self, z: Array) -> Array:
+        return self.problem.residuals(self.prior.values(z))[: self.rows] / self.sigma - self.shift
+
+    def cost(self, z: Array, r: Array) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            cost = (r @ r + np.sum((z - self.anchor) ** 2)) / 2
+        return float(cost) if np.isfinite(cost) else np.inf
+
+    def jacobian(self, z: Array) -> Jacobian:
+        values, slopes = self.prior.values(z), self.prior.slopes(z)
+        steps = np.cbrt(self.problem.epsilon) * np.maximum(abs(values[: len(z)]), 0.01 * slopes)
+        raw = self.problem.differentiator.tiles(values, self.rows, steps, self.prior.bounds)
+        tiles = [self.prior.whitened(part, tile, slopes, self.sigma) for part, tile in raw]
+        return Jacobian(tiles, (self.rows, len(z)))
