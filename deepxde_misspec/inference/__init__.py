@@ -1,0 +1,1 @@
+"""Posteriors: ensembles, Hamiltonian Monte Carlo and Laplace, their diagnostics and storage."""

@@ -1,0 +1,128 @@
+"""The log posterior, in coordinates w in which it is close to a standard normal.
+
+Under the scaled prior each network is linear in its weights about the fit, which makes it a
+Gaussian process. The equation, s's dependence on the solution, bounds and noise stay nonlinear.
+Of the thousands of weights the residuals then respond to a few hundred combinations at most. HMC
+moves in those, scaled by the Gauss-Newton curvature, and the others are drawn from their prior.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import tensorflow as tf
+from scipy import linalg, stats
+
+from .._archive import Arrays
+from ..problem.arguments import Array
+from ..solver.fit import Fit
+from ..solver.levenberg import minimise
+from ..solver.linear import linearise
+from ..solver.objective import Objective, Problem, State
+from ..solver.prior import blank_prior, quantile_table
+from .draws import Draws
+from .laplace import noise_freedom
+
+# A direction is left out if the data narrow its prior variance by less than this fraction.
+_UNINFORMED = 0.01
+_OFFSETS = 500
+
+
+def informed_coordinates(problem: Problem, state: State) -> Arrays:
+    """The `directions` such that z = state.z + w @ directions, and the `freedom` for the noise."""
+    linear = linearise(Objective(problem, state).jacobian(state.z))
+    axes = np.zeros((len(state.z), len(state.prior.scalars)))
+    axes[state.prior.scalars, np.arange(axes.shape[1])] = 1.0
+    span = linalg.orth(np.hstack([axes, linear.directions(_UNINFORMED)[1]]), rcond=1e-8)
+    # The QR factor of [J; I] is the Cholesky factor of the curvature, with half its rounding.
+    root = np.linalg.qr(np.vstack([linear.jacobian.dot(span), np.eye(span.shape[1])]), mode="r")
+    return {
+        "z": state.z,
+        "directions": linalg.solve_triangular(root, span.T, trans="T"),
+        "freedom": noise_freedom(problem, linear),
+    }
+
+
+def with_standard_prior(problem: Problem, state: State) -> State:
+    """The same values under the paper's prior: a standard normal on every weight and parameter."""
+    prior = blank_prior(problem.layout, np.zeros(problem.layout.size))
+    tables, bounds = state.prior.tables.copy(), prior.bounds
+    for name, unknown in problem.joint.parameters.items():
+        if getattr(unknown, "prior", None) is None:
+            for index in range(problem.layout.size)[problem.layout.span(name)]:
+                tables[prior.scalars == index] = quantile_table(stats.norm(), *bounds[:, index])
+    prior = replace(prior, tables=tables)
+    return replace(state, prior=prior, z=prior.locate(state.values))
+
+
+def standard_coordinates(problem: Problem, state: State) -> Arrays:
+    """The mode under the paper's prior, about which w is z itself."""
+    state = with_standard_prior(problem, state)
+    descent = minimise(Objective(problem, state), state.z, 100)
+    return {"z": descent.z, "freedom": noise_freedom(problem, descent.linear)}
+
+
+class Density:
+    """The posterior over w: the moves of z, then one entry for each unknown noise level."""
+
+    def __init__(self, problem: Problem, fit: Fit, coordinates: Arrays) -> None:
+        self.problem, self.z = problem, coordinates["z"]
+        self.directions: Array | None = coordinates.get("directions")
+        self.state = (
+            with_standard_prior(problem, fit.state) if self.directions is None else fit.state
+        )
+        self.prior = self.state.prior
+        self.moves = len(self.z if self.directions is None else self.directions)
+        self.estimated = np.flatnonzero(coordinates["freedom"])
+        self.noise_widths = (2 * coordinates["freedom"][self.estimated]) ** -0.5
+        self.size = self.moves + len(self.estimated)
+        self.centre = self.prior.values(self.z)
+        if self.directions is not None:
+            self.problem = problem.linearised(self.centre)
+
+    def log_density(self, w: tf.Tensor) -> tf.Tensor:
+        """Inside a trace."""
+        moves, scalars = w[: self.moves], self.prior.scalars
+        if self.directions is None:
+            values, own = self.centre + moves, tf.gather(moves, scalars)
+            log_prior = -tf.reduce_sum((self.z + moves) ** 2) / 2
+        else:
+            basis = self.prior.weight_changes(self.directions)
+            values = self.centre + tf.matmul(moves[None], basis)[0]
+            own = tf.linalg.matvec(self.directions[:, scalars].T, moves)
+            half = tf.linalg.matvec(self.directions @ self.directions.T / 2, moves)
+            log_prior = -tf.reduce_sum(moves * (self.directions @ self.z + half))
+        if len(scalars):  # parameters stand last
+            values = tf.concat(
+                [values[: scalars[0]], self.prior.scalar_values(self.z[scalars] + own)], 0
+            )
+        blocks = self.problem.blocks
+        squares = (self.problem.residuals.evaluate(values) / self.state.sigma(blocks)) ** 2
+        total = log_prior - tf.reduce_sum(squares) / 2
+        for column, (index, width) in enumerate(zip(self.estimated, self.noise_widths)):
+            # The noise is its estimate times exp(log_factor), with a wide prior on that factor.
+            log_factor = width * w[self.moves + column]
+            total -= tf.reduce_sum(squares[blocks[index].rows]) * (tf.exp(-2 * log_factor) - 1) / 2
+            total -= blocks[index].size * log_factor + (log_factor / 2) ** 2 / 2
+        return total
+
+    def draws(self, w: Array, rng: np.random.Generator) -> tuple[Draws, Array]:
+        """The values and each block's noise factor for some rows of w."""
+        moves, scalars = w[:, : self.moves], self.prior.scalars
+        factors = np.ones((len(w), len(self.problem.blocks)))
+        factors[:, self.estimated] = np.exp(self.noise_widths * w[:, self.moves :])
+        if self.directions is None:
+            return Draws(self.centre, self.prior.values(self.z + moves) - self.centre), factors
+        own = self.prior.parameters(self.z[scalars] + moves @ self.directions[:, scalars])
+        axes = np.zeros((len(scalars), len(self.centre)))
+        axes[np.arange(len(scalars)), scalars] = 1.0
+        span = np.linalg.qr(self.directions.T)[0]
+        rest = rng.standard_normal((min(len(w), _OFFSETS), len(self.z)))
+        rest -= (rest @ span) @ span.T
+        draws = Draws(
+            self.centre,
+            np.hstack([moves, own - self.centre[scalars]]),
+            np.vstack([self.prior.weight_changes(self.directions), axes]),
+            self.prior.weight_changes(rest),
+            linear=True,
+        )
+        return draws, factors

@@ -1,0 +1,58 @@
+"""The values of every variable in every draw, kept compactly."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..problem.arguments import Array
+from ..solver.evaluation import Evaluator, Quantity
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Draw i has the values centre + moves[i] @ basis + offsets[i], with the offsets in rotation.
+
+    With `linear`, the networks are linear in their weights about the centre. A network that is
+    moved by a whole posterior width bends away from the data; its tangent does not.
+    """
+
+    centre: Array
+    moves: Array
+    basis: Array | None = None
+    offsets: Array | None = None
+    linear: bool = False
+
+    def __len__(self) -> int:
+        return len(self.moves)
+
+    def values(self, rows: slice | Array) -> Array:
+        """The values of some draws, one in each row."""
+        values = self.centre + (
+            self.moves[rows] if self.basis is None else self.moves[rows] @ self.basis
+        )
+        if self.offsets is not None:
+            values += self.offsets[np.arange(len(self))[rows] % len(self.offsets)]
+        return values
+
+    def entries(self, span: slice) -> Array:
+        """Some of the values, in every draw."""
+        moves = self.moves[:, span] if self.basis is None else self.moves @ self.basis[:, span]
+        return self.centre[span] + moves
+
+    def evaluate(
+        self, evaluator: Evaluator, quantity: Quantity, x: Array, count: int | None = None
+    ) -> Array:
+        """A quantity in every draw, or in `count` of them; shape (draws, points, columns)."""
+        chosen, result = spaced(len(self), count or len(self)), None
+        for rows, chunk in evaluator.chunks(
+            quantity, lambda r: self.values(chosen[r]), len(chosen), x
+        ):
+            result = np.empty((len(chosen), *chunk.shape[1:])) if result is None else result
+            result[rows] = chunk
+        assert result is not None
+        return result
+
+
+def spaced(total: int, count: int) -> Array:
+    """At most `count` evenly spaced indices."""
+    return np.linspace(0, total - 1, min(count, total)).round().astype(int)

@@ -1,0 +1,188 @@
+"""Ensembles of independent fits."""
+
+from concurrent.futures import CancelledError, Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._archive import Arrays, PathLike
+from ..problem.arguments import Array, as_choice, as_integer, as_number
+from ..solver.adam import Adam
+from ..solver.fit import MAX_STEPS, Fit, default_tolerance, fit
+from ..solver.levenberg import minimise
+from ..solver.linear import linearise
+from ..solver.objective import Objective, Problem
+from ..solver.report import MET
+from . import jobs
+from .diagnostics import Diagnostics
+from .draws import Draws
+from .laplace import noise_draws, noise_factors, noise_freedom
+from .posterior import Posterior
+
+_ATTEMPTS = 3
+
+
+def ensemble(
+    model: Any,
+    members: int = 20,
+    seed: int = 0,
+    *,
+    optimizer: str = "lm",
+    iterations: int | None = None,
+    learning_rate: float = 1e-3,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Independent fits, whose spread is the uncertainty.
+
+    On exact data each member starts from its own random weights. On noisy data each fits its own
+    perturbation of the data and of the prior, which makes it close to a draw from the posterior.
+    A member that fails is started again, twice at most, and then left out with a warning.
+
+    Parameters
+    ----------
+    model : CorrectedModel, or a function that builds one
+        It is fitted first if it needs it. A fitted model's weights are not changed.
+    members : int
+        The number of fits.
+    seed : int
+        The same seed gives the same members.
+    optimizer : "lm" or "adam"
+        Levenberg-Marquardt, or the paper's recipe: Adam on the unweighted mean squared errors
+        from Glorot weights, which overfits noisy data.
+    iterations : int, optional
+        The limit on each member's steps: by default 600, and for Adam 100,000.
+    learning_rate : float
+        For Adam.
+    executor : concurrent.futures.Executor, optional
+        Runs the members; `model` must then be a function. By default they share this
+        machine's cores.
+    checkpoint : path, optional
+        A file that keeps the finished members. The same call resumes from it. Without one,
+        Ctrl-C returns the members that are finished.
+    progress : bool
+        Show a progress bar.
+    """
+    members = as_integer("members", members, 2)
+    if iterations is None:
+        iterations = 100_000 if optimizer == "adam" else MAX_STEPS
+    options = {
+        "seed": as_integer("seed", seed),
+        "optimizer": as_choice("optimizer", optimizer, ("lm", "adam")),
+        "iterations": as_integer("iterations", iterations, 1),
+        "learning_rate": as_number("learning_rate", learning_rate, positive=True),
+    }
+    run = jobs.run(_Member, model, options, members, 1, executor, checkpoint, progress)
+    good = [state for state in run.states.values() if not str(state["failure"])]
+    failures = [str(state["failure"]) for state in run.states.values() if str(state["failure"])]
+    if run.interrupted and not good:
+        raise KeyboardInterrupt
+    if not good:
+        raise RuntimeError(f"Every member of the ensemble failed: {failures[0]}.")
+    warnings = list(run.warnings)
+    if failures:
+        warnings.append(
+            f"{len(failures)} of {members} members failed {_ATTEMPTS} times and are left out, so "
+            f"the band may be too narrow. The first: {failures[0]}."
+        )
+    if run.interrupted:
+        warnings.append(
+            f"Interrupted with {len(good)} of {members} members. Pass `checkpoint` to resume."
+        )
+    diagnostics = Diagnostics(
+        "ensemble",
+        len(good),
+        run.fit.converged and len(good) == members,
+        tuple(warnings),
+        retried=sum(int(state["attempts"]) > 1 for state in run.states.values()),
+        failed=len(failures),
+    )
+    centre = run.fit.state.values
+    draws = Draws(centre, np.array([state["values"] for state in good]) - centre)
+    noise = noise_draws(run.problem, run.fit, np.array([state["noise"] for state in good]))
+    return Posterior(run.problem, run.fit, draws, diagnostics, noise=noise)._announced()
+
+
+class _Failure(Exception):
+    """A member that must not be averaged in."""
+
+
+class _Member(jobs.Worker):
+    label, unit = "ensemble", "member"
+
+    def __init__(self, problem: Problem, fit: Fit, shared: Arrays, options: dict[str, Any]) -> None:
+        super().__init__(problem, fit, shared, options)
+        # Traced here, once, before the threads start.
+        _ = problem.residuals.graph
+        if options["optimizer"] == "adam":
+            self._adam = Adam(problem, fit.state.prior.bounds, options["learning_rate"])
+        else:
+            problem.differentiator.find_coupling(fit.state.values)
+
+    @classmethod
+    def prepare(cls, problem: Problem, fit: Fit, options: dict[str, Any]) -> Arrays:
+        objective, z = Objective(problem, fit.state), fit.state.z
+        freedom = np.zeros(len(problem.blocks))
+        if any(block.estimated for block in problem.blocks):
+            with problem.threads():
+                freedom = noise_freedom(problem, linearise(objective.jacobian(z)))
+        return {"freedom": freedom, "cost": objective.cost(z, objective.residual(z))}
+
+    def advance(self, task: int, state: Arrays) -> Arrays:
+        for attempt in range(1, _ATTEMPTS + 1):
+            rng = np.random.default_rng([self.options["seed"], 2, task, attempt])
+            noise = noise_factors(self.problem, self.shared["freedom"], rng, 1)[0]
+            outcome = {"done": 1, "attempts": attempt, "noise": noise}
+            try:
+                if self.options["optimizer"] == "adam":
+                    values = self._adam(self._guesses, rng, self.options["iterations"], self._check)
+                else:
+                    values = self._perturbed(rng, noise) if self.problem.noisy else self._fresh(rng)
+                return outcome | {"values": values, "failure": ""}
+            except (_Failure, FloatingPointError) as failure:
+                outcome["failure"] = str(failure)
+        return outcome
+
+    def _check(self, *_: Any) -> None:
+        if self.stopped.is_set():
+            raise CancelledError
+
+    @property
+    def _guesses(self) -> Array:
+        """The prior's centre holds the parameters' first guesses."""
+        return self.fit.state.prior.centre
+
+    def _fresh(self, rng: np.random.Generator) -> Array:
+        reference = self.fit.state.tolerance
+        least = reference if self.fit.stop == "tolerance" else default_tolerance(self.problem)
+        member = fit(
+            self.problem,
+            self._guesses,
+            rng,
+            self.options["iterations"],
+            least,
+            sharpness=self.fit.sharpness,
+            on_step=self._check,
+        )
+        if not member.converged:
+            raise _Failure(f"it did not converge in {member.steps} steps; raise `iterations`")
+        if member.state.tolerance > max(5 * reference, MET / 10):
+            ratio = member.state.tolerance / reference
+            raise _Failure(f"its misfit is {ratio:.0f} times the model's own; try a larger net")
+        return member.state.values
+
+    def _perturbed(self, rng: np.random.Generator, noise: Array) -> Array:
+        """Randomised maximum likelihood: the exact draw where the problem is linear."""
+        state = replace(self.fit.state, noise=self.fit.state.noise * noise)
+        shift = rng.standard_normal(self.problem.residuals.size)
+        anchor = rng.standard_normal(len(state.z))
+        objective = Objective(self.problem, state, shift=shift, anchor=anchor)
+        descent = minimise(objective, state.z, self.options["iterations"], 0.0, 0.1, self._check)
+        if not descent.settled:
+            raise _Failure(f"it did not converge in {descent.steps} steps; raise `iterations`")
+        # The perturbation adds a half for each residual, on average, to the model's own cost.
+        if descent.cost > 1.5 * (self.shared["cost"] + len(shift) / 2) + 25:
+            raise _Failure("it stopped far from the data; try `laplace` or a larger net")
+        return state.prior.values(descent.z)

@@ -1,0 +1,100 @@
+"""The linearised posterior about one fit."""
+
+from typing import Any
+
+import numpy as np
+
+from ..model import CorrectedModel, as_model
+from ..problem.arguments import Array, as_integer
+from ..solver.fit import Fit
+from ..solver.linear import Linearised, linearise
+from ..solver.objective import Objective, Problem
+from .diagnostics import Diagnostics
+from .draws import Draws
+from .posterior import Posterior
+
+_CHUNK = 250  # draws that are solved for at a time
+
+
+def laplace(
+    model: CorrectedModel, draws: int = 1000, seed: int = 0, *, progress: bool = True
+) -> Posterior:
+    """The Gaussian posterior of the model linearised about its fit: the quick look.
+
+    Parameters
+    ----------
+    model : CorrectedModel
+        It is fitted first if it needs it. A fitted model's weights are not changed.
+    draws : int
+        The number of draws.
+    seed : int
+        The same seed gives the same draws.
+    progress : bool
+        Show a progress bar while fitting.
+    """
+    draws = as_integer("draws", draws, 2)
+    problem, fit, report = as_model(model)._fitted(as_integer("seed", seed), progress)
+    return linearised_posterior(problem, fit, draws, seed, report.warnings)._announced()
+
+
+def as_posterior(given: Any, seed: int, progress: bool) -> Posterior:
+    """The user's argument if it is a posterior, or else their model's quickest one."""
+    if isinstance(given, CorrectedModel):
+        return laplace(given, seed=seed, progress=progress)
+    if not isinstance(given, Posterior):
+        raise TypeError(
+            f"`posterior` is {type(given).__name__}; expected a CorrectedModel, what `ensemble`, "
+            "`hmc` or `laplace` returns, or for `simulate` one law, such as laws[0]."
+        )
+    return given
+
+
+def linearised_posterior(
+    problem: Problem, fit: Fit, draws: int, seed: int, warnings: tuple[str, ...] = ()
+) -> Posterior:
+    """Each draw solves the linear problem with perturbed data and prior, which is exact for it."""
+    state, rng = fit.state, np.random.default_rng([seed, 1])
+    objective = Objective(problem, state)
+    with problem.threads():
+        linear = linearise(objective.jacobian(state.z))
+        freedom = noise_freedom(problem, linear)
+        factors = noise_factors(problem, freedom, rng, draws)
+        moves = np.empty((draws, len(state.z)))
+        for start in range(0, draws, _CHUNK):
+            own = np.repeat(
+                factors[start : start + _CHUNK], [b.size for b in problem.blocks], axis=1
+            )
+            errors = own.T * rng.standard_normal(own.T.shape)
+            anchors = rng.standard_normal((len(state.z), len(own)))
+            moves[start : start + _CHUNK] = linear.step(errors, anchors).T
+    return Posterior(
+        problem,
+        fit,
+        Draws(state.values, state.prior.values(state.z + moves) - state.values, linear=True),
+        Diagnostics("laplace", draws, fit.converged, warnings),
+        noise_draws(problem, fit, factors),
+    )
+
+
+def noise_freedom(problem: Problem, linear: Linearised) -> Array:
+    """For each block of unknown noise, the residuals that are left to estimate it; else zero."""
+    return np.array(
+        [max(b.size - linear.leverage([b.rows]), 3.0) if b.estimated else 0 for b in problem.blocks]
+    )
+
+
+def noise_factors(problem: Problem, freedom: Array, rng: np.random.Generator, draws: int) -> Array:
+    """Draws of each block's noise over its estimate, shape (draws, blocks)."""
+    factors = np.ones((draws, len(problem.blocks)))
+    for index in np.flatnonzero(freedom):
+        factors[:, index] = np.sqrt(freedom[index] / rng.chisquare(freedom[index], draws))
+    return factors
+
+
+def noise_draws(problem: Problem, fit: Fit, factors: Array) -> dict[str, Array]:
+    """The draws of each unknown noise level, by the name of its block."""
+    return {
+        block.name: fit.state.noise[index] * factors[:, index]
+        for index, block in enumerate(problem.blocks)
+        if block.estimated
+    }

@@ -1,0 +1,261 @@
+"""What `ensemble`, `hmc`, `laplace` and `simulate` return."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from .. import _archive
+from .._messages import Tabular, warn
+from ..model import CorrectedModel, as_model
+from ..problem.arguments import Array, as_points
+from ..problem.discrepancy import Target, coordinate_names
+from ..solver import snapshot
+from ..solver.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
+from ..solver.fit import Fit
+from ..solver.objective import Problem
+from ..solver.report import noise_levels, number
+from .diagnostics import Diagnostics
+from .draws import Draws
+from .samples import Samples
+
+
+class Posterior(Tabular):
+    """Draws of the solution, the discrepancy and the unknowns. Methods make one; you do not.
+
+    Attributes
+    ----------
+    parameters : dict of Samples
+        Each `Parameter` and `dde.Variable`, by name.
+    noise : dict of Samples
+        The noise of each noisy set of measurements, by its name in the fit's report. A noise
+        that you gave is the same in every draw.
+    diagnostics : Diagnostics
+        Whether the draws can be trusted.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        fit: Fit,
+        draws: Draws,
+        diagnostics: Diagnostics,
+        noise: dict[str, Array] | None = None,
+    ) -> None:
+        self._problem, self._fit, self._draws = problem, fit, draws
+        self.diagnostics = diagnostics
+        self._evaluator = (problem.linearised(draws.centre) if draws.linear else problem).evaluator
+        self.parameters: dict[str, Samples] = {}
+        for name, variable in problem.joint.parameter_variables.items():
+            own = draws.entries(problem.layout.span(name)).reshape(len(draws), *variable.shape)
+            bounds = _bounds(problem.joint.parameters[name])
+            self.parameters[name] = Samples(np.clip(own, *bounds), bounds)
+        self.noise = {
+            name: Samples((noise or {}).get(name, np.full(len(draws), level)), (0, np.inf))
+            for name, level in noise_levels(problem, fit.state).items()
+        }
+
+    def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
+        """The solution at the points x, or `operator(x, y)` there, written like an equation.
+
+        Parameters
+        ----------
+        x : array_like, shape (N, dimension)
+            The points.
+        operator : callable, optional
+            It may use derivatives, parameters and functions, and may return a list of columns.
+        noise : bool, float or array_like
+            Predict new measurements: True adds the noise of each component's observations (its
+            RMS if it varies), and numbers add that standard deviation.
+        """
+        if operator is None:
+            return self._measured(self._at(SOLUTION_VALUES, x), noise, "component")
+        if not callable(operator):
+            raise TypeError(f"`operator` must be a function of (x, y), but is {operator!r}.")
+        if noise is True:
+            raise ValueError("An operator has no noise of its own; give `noise` as a number.")
+        return self._measured(self._at(("operator", operator), x), noise, "")
+
+    def predict_discrepancy(self, x: Any) -> Samples:
+        """s at the points x: a column for each corrected equation, then for each condition."""
+        return self._at(DISCREPANCY, x)
+
+    def predict_source(self, x: Any, *, noise: Any = False) -> Samples:
+        """The corrected residual of each equation: f, if it was written without f."""
+        return self._measured(self._at(SOURCE, x), noise, "equation")
+
+    def function(self, target: Any = None) -> Callable[..., Samples]:
+        """A learned discrepancy or `Function`, as a NumPy callable of its own inputs.
+
+        `posterior.function()(u=values)` gives `Samples` of s at those values of its input u.
+        Inputs go by position or by name, as numbers or arrays that broadcast together.
+
+        Parameters
+        ----------
+        target : str or Function, optional
+            Which one. It may be left out if there is one discrepancy, or else one Function.
+        """
+        name = self._target(target)
+        names = self._input_names(name)
+        bounds = _bounds(next((f for f in self._problem.joint.functions if f.name == name), None))
+
+        def learned(*columns: Any, **named: Any) -> Samples:
+            x = stacked_inputs(name, names, columns, named)
+            return Samples(self._draws.evaluate(self._evaluator, ("term", name), x), bounds)
+
+        return learned
+
+    def save(self, path: _archive.PathLike) -> None:
+        """Write everything to one file, at exactly this path. `load` reads it."""
+        if self.diagnostics.method == "simulate":
+            raise ValueError(
+                "A simulation has no model to be loaded into. Save the posterior that it came "
+                "from, or the arrays that `predict` gives."
+            )
+        draws = {name: array for name, array in vars(self._draws).items() if array is not None}
+        groups = {
+            "identity": snapshot.identity(self._problem, self._draws.centre),
+            "fit": snapshot.pack(self._problem, self._fit),
+            "draws": draws,
+            "noise": {name: samples.draws for name, samples in self.noise.items()},
+        }
+        arrays = {
+            k: v for name, own in groups.items() for k, v in _archive.nested(name, own).items()
+        }
+        _archive.write(path, "posterior", {"diagnostics": asdict(self.diagnostics)}, arrays)
+
+    def _at(self, quantity: Quantity, x: Any, draws: int | None = None) -> Samples:
+        points = as_points("x", x, self._problem.joint.data.geom.dim)
+        return Samples(self._draws.evaluate(self._evaluator, quantity, points, draws))
+
+    def _measured(self, samples: Samples, noise: Any, column_of: str) -> Samples:
+        if noise is False or noise is None:
+            return samples
+        if noise is True:
+            variance = np.zeros((len(samples.draws), 1, samples.draws.shape[2]))
+            for column in range(variance.shape[2]):
+                own = [
+                    b
+                    for b in self._problem.blocks
+                    if b.name in self.noise and getattr(b, column_of) == column
+                ]
+                for block in own:
+                    share = block.size / sum(other.size for other in own)
+                    variance[:, 0, column] += share * self.noise[block.name].draws ** 2
+            sigma: Any = Samples(np.sqrt(variance))
+        else:
+            sigma = np.asarray(noise, float)
+            if not np.all(sigma > 0):
+                raise ValueError(f"`noise` is {noise!r}; expected True or positive numbers.")
+        errors = np.random.default_rng(0).standard_normal(samples.draws.shape)
+        return samples + Samples(errors) * sigma
+
+    def _target(self, target: Any) -> str:
+        """The name of the discrepancy or Function that the user means."""
+        joint = self._problem.joint
+        corrections = [c.name for c in joint.corrections]
+        names = corrections + [f.name for f in joint.functions]
+        if target is None and len(corrections or names) == 1:
+            return names[0]
+        if (name := getattr(target, "name", target)) not in names:
+            raise ValueError(
+                f"`target` is {target!r}; expected the name of a discrepancy or a Function of the "
+                f"model, which has {names or 'none'}."
+            )
+        return name
+
+    def _learned_in_equation(self) -> list[str]:
+        """The discrepancies and Functions that have a value at every point."""
+        joint = self._problem.joint
+        return [name for name in list(joint.terms)[1:] if name not in joint.in_conditions]
+
+    def _input_names(self, name: str) -> tuple[str, ...]:
+        joint = self._problem.joint
+        for correction in joint.corrections:
+            if correction.name == name:
+                return correction.input_names
+        # A Function's arguments have no names, but are mostly coordinates or the state.
+        x = self._reached()
+        state = self._problem.evaluator(SOLUTION_VALUES, self._draws.centre, x)
+        labels = ["u"] if state.shape[1] == 1 else [f"u{i}" for i in range(state.shape[1])]
+        known = dict(zip([*coordinate_names(joint.data.geom), *labels], [*x.T, *state.T]))
+        if name in joint.in_conditions:
+            count = next(f._net.inputs for f in joint.functions if f.name == name and f._net)
+            return tuple(f"a{i}" for i in range(count))
+        return tuple(
+            next(
+                (label for label, own in known.items() if np.allclose(own, column, 1e-5, 0)),
+                f"a{i}",
+            )
+            for i, column in enumerate(self._inputs(name, x).T)
+        )
+
+    def _inputs(self, name: str, x: Array) -> Array:
+        """The inputs of a discrepancy or Function at the points x, for the central solution."""
+        evaluator = self._problem.evaluator
+        return evaluator(evaluator.inputs_of(name), self._draws.centre, x)
+
+    def _reached(self, count: int = 2000, target: Target | None = None) -> Array:
+        """Points at which an equation (or the target) is enforced, among the measurements."""
+        blocks = self._problem.blocks
+        own = [
+            b
+            for b in blocks
+            if (b.equation is not None if target is None else getattr(b, target[0]) == target[1])
+        ]
+        points = np.unique(np.vstack([block.points for block in own or blocks]), axis=0)
+        if measured := [b.points for b in blocks if b.measured and b.equation is None]:
+            low, high = np.vstack(measured).min(axis=0), np.vstack(measured).max(axis=0)
+            margin = np.where(high > low, 0.02 * (high - low), np.inf)
+            near = ((points >= low - margin) & (points <= high + margin)).all(axis=1)
+            points = points[near] if near.sum() >= 10 else points
+        return points[np.sort(np.random.default_rng(0).permutation(len(points))[:count])]
+
+    def _announced(self) -> "Posterior":
+        for warning in self.diagnostics.warnings:
+            warn(warning)
+        return self
+
+    def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
+        estimated = {b.name for b in self._problem.blocks if b.estimated}
+        quantities = self.parameters | {
+            f"noise of {n}": s for n, s in self.noise.items() if n in estimated
+        }
+        rows = [("unknown", "mean", "std", "95% interval")] + [
+            (name, number(s.mean), number(s.std), " to ".join(map(number, s.interval())))
+            for name, s in quantities.items()
+        ]
+        headline, _, notes = self.diagnostics._table()
+        return f"Posterior by {headline}", rows if quantities else [], notes
+
+
+def stacked_inputs(owner: str, names: Sequence[str], columns: Sequence[Any], named: Any) -> Array:
+    """Inputs given by position or by name, as one row for each point."""
+    if len(columns) == 1 and not named and np.ndim(columns[0]) == 2 and len(names) > 1:
+        return as_points("inputs", columns[0], len(names))
+    if len(columns) > len(names) or set(named) != set(names[len(columns) :]):
+        raise TypeError(f"{owner} takes the inputs {tuple(names)}, each once, by position or name.")
+    arrays = [np.ravel(a) for a in (*columns, *(named[name] for name in names[len(columns) :]))]
+    return as_points("inputs", np.column_stack(np.broadcast_arrays(*arrays)), len(names))
+
+
+def _bounds(unknown: Any) -> tuple[float, float]:
+    return getattr(unknown, "lower", -np.inf), getattr(unknown, "upper", np.inf)
+
+
+def load(path: _archive.PathLike, model: CorrectedModel) -> Posterior:
+    """The posterior that `Posterior.save` wrote, for a model built by the same script.
+
+    The model need not be fitted, and is not changed.
+    """
+    problem = as_model(model)._problem()
+    header, arrays = _archive.read(path, "posterior")
+    snapshot.require_same_model(problem, _archive.under("identity", arrays), path)
+    diagnostics = header["diagnostics"] | {"warnings": tuple(header["diagnostics"]["warnings"])}
+    return Posterior(
+        *snapshot.unpack(problem, _archive.under("fit", arrays)),
+        Draws(**_archive.under("draws", arrays)),
+        Diagnostics(**diagnostics),
+        _archive.under("noise", arrays),
+    )
