@@ -1,0 +1,49 @@
+"""Find, learn and name what is missing from an ODE or PDE: an add-on to DeepXDE."""
+
+from . import _backend  # noqa: F401, I001  (chooses the backend before DeepXDE is imported)
+from . import plot
+from ._messages import MisspecWarning
+from .analysis.check import Check, check
+from .analysis.simulate import simulate
+from .inference.diagnostics import Diagnostics
+from .inference.ensemble import ensemble
+from .inference.hmc import hmc
+from .inference.laplace import laplace
+from .inference.posterior import Posterior, load
+from .inference.samples import Samples
+from .model import CorrectedModel, correct
+from .problem.discrepancy import Discrepancy
+from .problem.observations import Observations, SourceObservations
+from .problem.pde import CorrectedPDE, CorrectedTimePDE
+from .problem.unknowns import Function, Parameter
+from .solver.report import FitReport
+from .symbolic.discover import discover
+from .symbolic.law import Law, Laws
+
+__all__ = [
+    "CorrectedModel",
+    "CorrectedPDE",
+    "CorrectedTimePDE",
+    "Diagnostics",
+    "Discrepancy",
+    "FitReport",
+    "Function",
+    "MisspecWarning",
+    "Observations",
+    "Parameter",
+    "Posterior",
+    "Samples",
+    "SourceObservations",
+    "correct",
+    "ensemble",
+    "hmc",
+    "laplace",
+    "load",
+    "Check",
+    "check",
+    "simulate",
+    "discover",
+    "Law",
+    "Laws",
+    "plot",
+]

@@ -1,0 +1,1 @@
+"""Conclusions: whether the equation is wrong, and what the corrected one predicts."""

@@ -1,0 +1,1 @@
+"""From the learned term to formulas: search engines, simplification and refitting."""

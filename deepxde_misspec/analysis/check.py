@@ -1,0 +1,265 @@
+"""Test the equation as it is written against the data."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from .._messages import Tabular, progress_bar, warn
+from ..inference.laplace import linearised_posterior
+from ..inference.samples import Samples
+from ..model import CorrectedModel, as_model
+from ..problem import assembly
+from ..problem.arguments import Array, as_integer
+from ..problem.discrepancy import Correction, Target, coordinate_inputs, coordinate_names
+from ..problem.joint import SOLUTION, Joint
+from ..problem.pde import condition_name
+from ..problem.perceptron import Perceptron
+from ..solver.evaluation import SOLUTION_VALUES
+from ..solver.fit import MAX_STEPS, Fit, default_tolerance, fit
+from ..solver.layout import Layout
+from ..solver.objective import Objective, Problem
+from ..solver.report import misfit_doubts, misfits, number, parameter_values
+from ..solver.residuals import Block
+from .score import p_value, smooth_basis
+
+LEVEL = 0.05
+# Exact data are tested at this relative accuracy, unless the nets fall short of a tenth of it.
+_EXACT = 3e-4
+_DRAWS = 200
+
+
+@dataclass(frozen=True, repr=False)
+class Check(Tabular):
+    """The outcome of `check`.
+
+    Attributes
+    ----------
+    p_value : float
+        How often data from the equation would look as much like a missing term as these do. The
+        least that it can be is 5e-5. It is NaN if the check is not conclusive.
+    misspecified : bool
+        Whether the equation is rejected at the 5% level.
+    conclusive : bool
+        False if a fit failed, so that nothing is known about the equation; `notes` says why.
+    equation : int or None
+        The index of the equation most at fault, if one is.
+    at_fault : str or None
+        The name of that equation, or of a condition that has a discrepancy.
+    region : dict or None
+        For each coordinate, the range in which the fault is largest.
+    points : ndarray, shape (N, dimension)
+        Where the equation or condition with the largest fault was examined.
+    discrepancy : Samples
+        What it lacks at those points, whether significant or not.
+    misfit, corrected_misfit : dict
+        The RMS residual of each term: as written, and with a free discrepancy.
+    parameters : dict
+        The parameters that suit the equation as written.
+    notes : tuple of str
+        What qualifies the verdict.
+    """
+
+    p_value: float
+    misspecified: bool
+    conclusive: bool
+    equation: int | None
+    at_fault: str | None
+    region: dict[str, tuple[float, float]] | None
+    points: Array
+    discrepancy: Samples
+    misfit: dict[str, float]
+    corrected_misfit: dict[str, float]
+    parameters: dict[str, Any]
+    notes: tuple[str, ...]
+    _coordinates: tuple[str, ...] = field(default=())
+
+    def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
+        if not self.conclusive:
+            headline = "Inconclusive: a fit failed, which says nothing about the equation."
+        elif self.region is None:
+            headline = f"The data do not contradict the equation (p = {self.p_value:.2g})."
+        else:
+            where = ", ".join(f"{n} from {a:.3g} to {b:.3g}" for n, (a, b) in self.region.items())
+            headline = (
+                f"The data reject {self.at_fault} (p = {self.p_value:.2g}), most for {where}."
+            )
+        rows = [("RMS misfit", "as written", "with a discrepancy")] + [
+            (name, f"{misfit:.3g}", f"{self.corrected_misfit[name]:.3g}")
+            for name, misfit in self.misfit.items()
+        ]
+        values = [f"As written, {name} = {number(v)}." for name, v in self.parameters.items()]
+        return headline, rows, [*values, *self.notes]
+
+
+def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Check:
+    """Test the equation as written, with its parameters and functions free, against the data.
+
+    It fits the equation twice: as written, for the test, and with a free discrepancy, to locate
+    the fault and to show that the nets can fit the data at all. The model is not changed.
+
+    Parameters
+    ----------
+    model : CorrectedModel
+        It need not be fitted, nor have a discrepancy.
+    seed : int
+        The same seed gives the same result.
+    progress : bool
+        Show a progress bar.
+    """
+    joint = as_model(model)._joint
+    rng = np.random.default_rng(as_integer("seed", seed))
+    written = Problem(Layout(replace(joint, corrections=())))
+    free = Problem(Layout(_with_free_discrepancy(joint, written)))
+    if not assembly.is_observed(free.joint):
+        raise ValueError(assembly.NO_OBSERVATIONS)
+    with progress_bar("check", None, progress) as bar, free.threads():
+
+        def solve(problem: Problem, start: Array, warm: bool = False) -> Fit:
+            least = default_tolerance(problem) if problem.noisy else _EXACT / 10
+            return fit(
+                problem, start, rng, MAX_STEPS, least, warm=warm, on_step=lambda _: bar.update()
+            )
+
+        corrected = solve(free, model._start(free))
+        start = model._start(written)
+        null = solve(written, start)
+        p = _test(joint, written, null, corrected, rng)
+        if p < LEVEL:  # a poor local minimum would look the same, so try from the good solution
+            start[written.layout.span(SOLUTION)] = corrected.state.values[
+                free.layout.span(SOLUTION)
+            ]
+            again = solve(written, start, warm=True)
+            if _badness(written, again, null) < 0.8 * _badness(written, null, null):
+                null, p = again, _test(joint, written, again, corrected, rng)
+        failure = _failure(written, null, free, corrected, p)
+        target, points, s = _largest_fault(free, corrected, seed)
+    rejected = bool(p < LEVEL) and failure is None
+    names = coordinate_names(joint.data.geom)
+    kind, index = target
+    name = (
+        f"equation {index}" if kind == "equation" else condition_name(index, joint.data.bcs[index])
+    )
+    if failure is not None:
+        warn(f"The check is inconclusive. {failure}")
+    return Check(
+        p if failure is None else np.nan,
+        rejected,
+        failure is None,
+        index if rejected and kind == "equation" else None,
+        name if rejected else None,
+        dict(zip(names, _region(points, s))) if rejected else None,
+        points,
+        s,
+        _misfits(written, null),
+        _misfits(free, corrected),
+        {n: v.tolist() for n, v in parameter_values(written, null.state.values).items()},
+        () if failure is None else (failure,),
+        names,
+    )
+
+
+def _with_free_discrepancy(joint: Joint, written: Problem) -> Joint:
+    """A fresh s of the coordinates on every equation, and the model's own on its conditions."""
+    if not any(block.equation is not None for block in written.blocks):
+        raise ValueError("The equation is enforced nowhere; add `num_domain` collocation points.")
+    geometry, count = joint.data.geom, joint.equation_count
+    width = max(32, written.layout.parts[0].shape[1])
+    everywhere = Correction(
+        "free discrepancy",
+        coordinate_inputs(geometry),
+        coordinate_names(geometry),
+        tuple(("equation", index) for index in range(count)),
+        Perceptron("s", geometry.dim, [width, 32], count),
+        of_coordinates=True,
+    )
+    own = [replace(c, penalty=0.0) for c in joint.corrections if c.targets[0][0] == "condition"]
+    return replace(joint, corrections=(everywhere, *own))
+
+
+def _blocks_of(problem: Problem, target: Target) -> list[Block]:
+    kind, index = target
+    return [block for block in problem.blocks if getattr(block, kind) == index]
+
+
+def _test(
+    joint: Joint, problem: Problem, null: Fit, corrected: Fit, rng: np.random.Generator
+) -> float:
+    """Look for terms in the coordinates, in the state, and in the model's own inputs for s."""
+    state = null.state
+    if not problem.noisy:
+        state = replace(state, tolerance=max(_EXACT, 10 * corrected.state.tolerance))
+    families = []
+    for target in {*(("equation", i) for i in range(joint.equation_count)), *joint.targets}:
+        if not (blocks := _blocks_of(problem, target)):
+            continue
+        x = np.vstack([block.points for block in blocks])
+        inputs = [(x, 1.0), (x, 0.8 / null.sharpness)]
+        own = [c.inputs for c in joint.corrections if target in c.targets and not c.of_coordinates]
+        for quantity in (SOLUTION_VALUES, *(("columns", columns) for columns in own)):
+            inputs.append((problem.evaluator(quantity, state.values, x), 1.0))
+        for columns, length in inputs:
+            basis = smooth_basis(columns, length)
+            families.append((target, np.zeros((problem.residuals.size, basis.shape[1]))))
+            families[-1][1][np.r_[tuple(block.rows for block in blocks)]] = basis
+    ordered = [features for _, features in sorted(families, key=lambda family: family[0])]
+    return p_value(Objective(problem, state), state.z, ordered, rng)
+
+
+def _badness(problem: Problem, result: Fit, weights: Fit) -> float:
+    """The chi-squared of one fit under the weights of another."""
+    r = problem.residuals(result.state.values)
+    return float(np.sum((r / weights.state.sigma(problem.blocks)) ** 2))
+
+
+def _failure(written: Problem, null: Fit, free: Problem, corrected: Fit, p: float) -> str | None:
+    """Why the p-value says nothing about the equation, if it does not."""
+    null_doubts = misfit_doubts(written, null, written.residuals(null.state.values))
+    if p >= LEVEL and not null_doubts:
+        return None
+    if p >= LEVEL:
+        return (
+            "The equation misses the data, but no smooth term would mend that. The noise may be "
+            "understated (pass noise='unknown'), a condition wrong, or the net too small."
+        )
+    if misfit_doubts(free, corrected, free.residuals(corrected.state.values)):
+        # Without a sound fit to compare with, only a gross gain speaks against the equation.
+        gross = 10 if free.noisy else 100
+        if _badness(written, null, corrected) < gross * _badness(free, corrected, corrected):
+            return (
+                "Even with a free discrepancy the data are not fitted. The noise may be "
+                "understated (pass noise='unknown'), a condition wrong, or the net too small."
+            )
+    if null.limited and _badness(written, null, corrected) < 2 * _badness(
+        free, corrected, corrected
+    ):
+        return "The net cannot hold the equation closely enough to test it. Use a larger net."
+    return None
+
+
+def _misfits(problem: Problem, result: Fit) -> dict[str, float]:
+    r = problem.residuals(result.state.values)
+    return dict(zip((block.name for block in problem.blocks), misfits(problem.blocks, r)))
+
+
+def _largest_fault(problem: Problem, result: Fit, seed: int) -> tuple[Target, Array, Samples]:
+    """The target whose discrepancy most clearly stands out of its band, with that discrepancy."""
+    posterior = linearised_posterior(problem, result, _DRAWS, seed)
+    found = []
+    for column, target in enumerate(problem.joint.targets):
+        if blocks := _blocks_of(problem, target):
+            points = np.unique(np.vstack([block.points for block in blocks]), axis=0)
+            s = posterior.predict_discrepancy(points)[:, column : column + 1]
+            size = result.state.sizes[problem.blocks.index(blocks[0])]
+            clear = np.linalg.norm(np.maximum(abs(s.mean) - 3 * s.std, 0)) / np.sqrt(len(points))
+            found.append(((clear / size, np.mean((s.mean / s.std) ** 2)), (target, points, s)))
+    return max(found, key=lambda item: item[0])[1]
+
+
+def _region(points: Array, s: Samples) -> list[tuple[float, float]]:
+    """The box around the points where s is both significant and at least half its largest."""
+    size, significance = abs(s.mean[:, 0]), abs(s.mean / s.std)[:, 0]
+    size = size * (significance >= min(3.0, 0.7 * significance.max()))
+    chosen = points[size >= size.max() / 2]
+    return list(zip(chosen.min(axis=0).tolist(), chosen.max(axis=0).tolist()))

@@ -1,0 +1,233 @@
+"""Solve the corrected equation forward, under new conditions."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._messages import progress_bar
+from ..inference.diagnostics import Diagnostics
+from ..inference.draws import Draws, spaced
+from ..inference.laplace import as_posterior
+from ..inference.posterior import Posterior
+from ..problem.arguments import Array, as_integer
+from ..problem.assembly import assemble
+from ..problem.joint import SOLUTION, Joint
+from ..problem.pde import corrected_copy
+from ..problem.perceptron import Perceptron
+from ..solver.evaluation import SOURCE
+from ..solver.features import LEAST_SHARPNESS
+from ..solver.fit import MAX_STEPS, Fit, fit
+from ..solver.layout import Layout
+from ..solver.levenberg import minimise
+from ..solver.objective import Objective, Problem
+from ..solver.report import MET
+
+_TOLERANCE = 3e-5
+_DRAW_STEPS = 60
+_MARGIN = 0.05  # how far inputs may leave their learned range, as a fraction of it
+
+
+def simulate(
+    posterior: Any,
+    data: Any,
+    *,
+    draws: int = 50,
+    net: Any = None,
+    seed: int = 0,
+    progress: bool = True,
+) -> Posterior:
+    """Solve the corrected equation under new conditions, once for each draw.
+
+    It warns where the solution leaves the range of inputs on which the term was learned.
+
+    Parameters
+    ----------
+    posterior : Posterior, Law or CorrectedModel
+        Supplies the discrepancy, the functions and the parameters.
+    data : dde.data.PDE or dde.data.TimePDE
+        Your equation as you wrote it, without the correction, with its new initial values,
+        forcing or time span, and with collocation points. Unknowns are matched by name.
+    draws : int
+        How many of the posterior's draws to solve for.
+    net : dde.nn.NN, optional
+        The network for the new solution. By default one is sized for the problem.
+    seed : int
+        The same seed gives the same result.
+    progress : bool
+        Show a progress bar.
+    """
+    draws, rng = as_integer("draws", draws, 2), np.random.default_rng(as_integer("seed", seed))
+    data = corrected_copy(data, None, None)
+    if not data.bcs and net is None:
+        raise ValueError("`data` has no conditions; give it initial or boundary values.")
+    source = as_posterior(getattr(posterior, "_posterior", posterior), seed, progress)
+    learned = source._draws.values(spaced(len(source._draws), draws))
+    with progress_bar("simulate", len(learned), progress, "draw") as bar:
+        problem, base, doubts = _solved_at_centre(source, data, net, rng)
+        solved = []
+        with problem.threads():
+            for values in learned:
+                solved.append(_solved_for(problem, base, _carried(source, values, problem.layout)))
+                bar.update()
+    good = [values for values in solved if values is not None]
+    centre = base.state.values
+    if len(good) < len(solved):
+        doubts.append(
+            f"{len(solved) - len(good)} of {len(solved)} draws could not be solved and are left "
+            "out, so the band is too narrow. They may blow up; shorten the time span."
+        )
+    result = Draws(centre, np.array(good or [centre]) - centre)
+    warnings = (*doubts, *_extrapolations(source, problem, centre))
+    diagnostics = Diagnostics(
+        "simulate", len(result), not doubts, warnings, failed=len(solved) - len(good)
+    )
+    return Posterior(problem, base, result, diagnostics)._announced()
+
+
+def _solved_at_centre(
+    source: Posterior, data: Any, net: Any, rng: np.random.Generator
+) -> tuple[Problem, Fit, list[str]]:
+    """Solve for the posterior's centre, with sharper and wider nets until one will do."""
+    stretch = np.max(
+        np.ptp(data.train_x, axis=0)
+        / np.maximum(np.ptp(source._problem.residuals.points, axis=0), 1e-300)
+    )
+    sharpness = float(np.clip(source._fit.sharpness * min(stretch, 16), LEAST_SHARPNESS, 32))
+    attempts = []
+    for _ in range(3):
+        width = int(np.clip(4 * sharpness * data.geom.dim, 32, 96))
+        own = net or Perceptron(
+            SOLUTION, data.geom.dim, [width, 32], source._problem.joint.component_count
+        )
+        problem, doubts = _problem(source, data, own)
+        start = _carried(source, source._draws.centre, problem.layout)
+        with problem.threads():
+            result = fit(problem, start, rng, MAX_STEPS, _TOLERANCE, sharpness=sharpness)
+        error = _error(problem, result)
+        attempts.append((error, problem, result))
+        if error < MET / 4:
+            break
+        sharpness *= 2
+    error, problem, result = min(attempts, key=lambda attempt: attempt[0])
+    if not error < MET:
+        doubts.append(
+            f"The forward solution misses its equations by {error:.1%} of their size. "
+            "Give `data` more collocation points, shorten its time span, or pass a larger `net`."
+        )
+    return problem, result, doubts
+
+
+def _problem(source: Posterior, data: Any, net: Any) -> tuple[Problem, list[str]]:
+    """The new problem with the learned terms attached and held, and what had to be left out."""
+    old, new = source._problem.joint, assemble(data, net)
+    if (new.equation_count, data.geom.dim) != (old.equation_count, old.data.geom.dim):
+        raise ValueError(
+            f"`data` has {new.equation_count} equation(s) in {data.geom.dim} coordinate(s); expected "
+            f"{old.equation_count} in {old.data.geom.dim}, as in the model that was fitted."
+        )
+    for name in (*new.parameters, *(function.name for function in new.functions)):
+        if name not in (*old.parameters, *old.terms):
+            raise ValueError(
+                f"`data` has the unknown {name!r}, which was not learned. Fix its value."
+            )
+    corrections, doubts = [], []
+    for correction in old.corrections:
+        kind, index = correction.targets[0]
+        if kind != "condition":
+            corrections.append(correction)
+        elif any(bc is old.data.bcs[index] for bc in data.bcs):
+            target = ("condition", [id(bc) for bc in data.bcs].index(id(old.data.bcs[index])))
+            corrections.append(replace(correction, targets=(target,)))
+        else:
+            doubts.append(
+                f"The discrepancy {correction.name!r} is not applied, because its condition is not "
+                "among those of `data`. Pass the same condition object to apply it."
+            )
+    # The learned terms may close over the old objects, and the new equation over new ones.
+    shadowed = {
+        f"{n} (as learned)": p
+        for n, p in old.parameters.items()
+        if new.parameters.get(n, p) is not p
+    }
+    functions = {function.name: function for function in (*old.functions, *new.functions)}
+    joint: Joint = replace(
+        new,
+        corrections=tuple(replace(c, penalty=0.0) for c in corrections),
+        functions=tuple(functions.values()),
+        parameters={**old.parameters, **new.parameters, **shadowed},
+        stand_ins=old.stand_ins,
+    )
+    layout = Layout(joint, only_solution=True)
+    if source._draws.linear:
+        layout = layout.linearised(
+            _carried(source, source._draws.centre, layout), list(joint.terms)[1:]
+        )
+    problem = Problem(layout)
+    if not any(block.equation is not None for block in problem.blocks):
+        raise ValueError("`data` has no collocation points; give it `num_domain`.")
+    return problem, doubts
+
+
+def _carried(source: Posterior, values: Array, layout: Layout) -> Array:
+    """A vector for the new layout that holds the learned terms of one draw."""
+    carried = layout.read()
+    for owner in {part.owner for part in layout.parts} - {SOLUTION}:
+        own = values[source._problem.layout.span(owner.removesuffix(" (as learned)"))]
+        if len(own) != len(carried[layout.span(owner)]):
+            raise ValueError(f"{owner!r} of `data` differs in size from the one that was learned.")
+        carried[layout.span(owner)] = own
+    return carried
+
+
+def _error(problem: Problem, result: Fit) -> float:
+    """The largest relative misfit of an exact block. Equations are tried at new points too."""
+    values, sizes = result.state.values, result.state.sizes
+    r, errors = problem.residuals(values), [0.0]
+    between = problem.joint.data.geom.random_points(250, random="Halton")
+    for block, size in zip(problem.blocks, sizes):
+        if block.exact:
+            errors.append(np.sqrt(np.mean(r[block.rows] ** 2)) / size)
+        if block.equation is not None and not block.measured:
+            residual = problem.evaluator(SOURCE, values, between)[:, block.equation]
+            errors.append(np.mean(abs(residual)) / size)
+    return float(np.nan_to_num(np.max(errors), nan=np.inf))
+
+
+def _solved_for(problem: Problem, base: Fit, held: Array) -> Array | None:
+    """The values that solve one draw's equation, from the centre's solution; None on failure."""
+    state, free = base.state, problem.layout.free_size
+    prior = replace(state.prior, centre=np.r_[state.prior.centre[:free], held[free:]])
+    z = state.z
+    # A loose tolerance first lets a solution that has moved far be reached in a few steps.
+    for tolerance in (max(state.tolerance, 1e-2), max(state.tolerance, 1e-4)):
+        objective = Objective(
+            problem, replace(state, prior=prior, tolerance=tolerance), anchor=state.z
+        )
+        try:
+            descent = minimise(objective, z, _DRAW_STEPS, 0.0, 3.0)
+        except FloatingPointError:
+            return None
+        z = descent.z
+    allowed = max(MET / tolerance, 3.0)
+    return prior.values(z) if np.sqrt(np.mean(descent.r**2)) < allowed else None
+
+
+def _extrapolations(source: Posterior, problem: Problem, values: Array) -> list[str]:
+    """Each input of a learned term that the new solution takes beyond what the data reached."""
+    points = np.vstack([block.points for block in problem.blocks if block.equation is not None])
+    warnings = []
+    for name in source._learned_in_equation():
+        if name not in problem.joint.terms:
+            continue
+        before = source._inputs(name, source._reached())
+        after = problem.evaluator(problem.evaluator.inputs_of(name), values, points)
+        for label, old, new in zip(source._input_names(name), before.T, after.T):
+            margin = _MARGIN * np.ptp(old)
+            if new.min() < old.min() - margin or new.max() > old.max() + margin:
+                warnings.append(
+                    f"The solution takes the input {label!r} of {name!r} from {new.min():.3g} to "
+                    f"{new.max():.3g}, outside the range {old.min():.3g} to {old.max():.3g} on "
+                    "which it was learned. The forecast extrapolates there; add data in that range."
+                )
+    return warnings

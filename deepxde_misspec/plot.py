@@ -1,0 +1,217 @@
+"""Matplotlib figures. Each function draws on the axes given, or on new ones, and returns them."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+
+from .analysis.check import Check
+from .inference.posterior import Posterior
+from .inference.samples import Samples
+from .problem.arguments import Array, as_columns, as_points
+from .symbolic.law import Laws
+
+__all__ = ["band", "check", "discrepancy", "field", "laws", "parameter", "trace", "tradeoff"]
+
+
+def band(
+    x: Any,
+    samples: Samples,
+    ax: Axes | None = None,
+    *,
+    data: Any = None,
+    truth: Any = None,
+    level: float = 0.95,
+    column: int = 0,
+    xlabel: str = "x",
+    ylabel: str = "value",
+) -> Axes:
+    """The mean and the band of some samples along one axis.
+
+    Parameters
+    ----------
+    x : array_like, shape (N,) or (N, 1)
+        The position of each point of `samples`.
+    samples : Samples
+        What a posterior predicts there; `column` chooses among several.
+    data : Observations or (points, values), optional
+        Measurements to draw with it.
+    truth : array_like, shape (N,), optional
+        A reference curve.
+    """
+    ax, own = _axes(ax), _column(samples, column)
+    x = _one_per_point("x", x, own)
+    order = np.argsort(x)
+    lower, upper = own.interval(level)
+    ax.fill_between(
+        x[order], lower[order], upper[order], alpha=0.25, lw=0, label=f"{level:.0%} band"
+    )
+    ax.plot(x[order], own.mean[order], label="mean")
+    if truth is not None:
+        ax.plot(x[order], _one_per_point("truth", truth, own)[order], "k--", lw=1, label="truth")
+    if data is not None:
+        points, values = (data.points, data.values) if hasattr(data, "points") else data
+        ax.plot(np.ravel(points), np.ravel(values), "o", color="0.3", ms=2.5, label="data")
+    return _labelled(ax, xlabel, ylabel)
+
+
+def field(
+    x: Any,
+    samples: Samples,
+    ax: Axes | None = None,
+    *,
+    statistic: str = "mean",
+    column: int = 0,
+    xlabel: str = "x",
+    ylabel: str = "y",
+    label: str = "value",
+) -> Axes:
+    """A map of the "mean" or the "std" of some samples at points x of shape (N, 2)."""
+    if statistic not in ("mean", "std"):
+        raise ValueError(f"`statistic` must be 'mean' or 'std', but is {statistic!r}.")
+    ax, own, points = _axes(ax), _column(samples, column), as_points("x", x, 2)
+    _one_per_point("x", points[:, 0], own)
+    colours = "viridis" if statistic == "mean" else "magma"
+    filled = ax.tricontourf(points[:, 0], points[:, 1], getattr(own, statistic), 20, cmap=colours)
+    ax.figure.colorbar(filled, ax=ax, label=f"{statistic} of {label}")
+    return _labelled(ax, xlabel, ylabel)
+
+
+def discrepancy(
+    posterior: Posterior, ax: Axes | None = None, *, target: Any = None, column: int = 0
+) -> Axes:
+    """A learned discrepancy or Function against its own inputs, where the data reach.
+
+    One input gives a band. More give a map over the first two, at the points that were visited.
+    """
+    name = posterior._target(target)
+    names, inputs = posterior._input_names(name), posterior._inputs(name, posterior._reached(1000))
+    if len(names) == 1:
+        grid = np.linspace(inputs.min(), inputs.max(), 200)
+        samples = posterior.function(name)(grid)
+        return band(grid, samples, ax, column=column, xlabel=names[0], ylabel=name)
+    ax, mean = _axes(ax), _column(posterior.function(name)(inputs), column).mean
+    dots = ax.scatter(inputs[:, 0], inputs[:, 1], c=mean, s=12, cmap="viridis")
+    ax.figure.colorbar(dots, ax=ax, label=f"mean of {name}")
+    return _labelled(ax, *names[:2])
+
+
+def parameter(
+    posterior: Posterior, name: str, ax: Axes | None = None, *, truth: float | None = None
+) -> Axes:
+    """A histogram of one parameter or noise level, with its 95% interval."""
+    ax, samples = _axes(ax), _scalar(posterior, name)
+    ax.hist(samples.draws, bins="auto", density=True, alpha=0.6, label="posterior")
+    ax.axvspan(*samples.interval(0.95), color="0.5", alpha=0.15, lw=0, label="95% interval")
+    if truth is not None:
+        ax.axvline(truth, color="k", ls="--", lw=1, label="truth")
+    return _labelled(ax, name, "density")
+
+
+def trace(posterior: Posterior, quantity: str | Samples, ax: Axes | None = None) -> Axes:
+    """Each chain's draws of a parameter or noise level, by name, or of `Samples` of one number."""
+    named = isinstance(quantity, str)
+    samples = _scalar(posterior, quantity) if isinstance(quantity, str) else quantity
+    if samples.draws.size != posterior.diagnostics.draws:
+        raise ValueError("`quantity` must hold one number per draw; select it as samples[i, j].")
+    ax = _axes(ax)
+    for index, own in enumerate(
+        np.array_split(samples.draws.ravel(), posterior.diagnostics.chains)
+    ):
+        ax.plot(own, lw=0.5, alpha=0.8, label=f"chain {index}")
+    return _labelled(ax, "draw", str(quantity) if named else "value")
+
+
+def check(result: Check, ax: Axes | None = None) -> Axes:
+    """What the equation lacks, and where: a band in one coordinate, a map in more."""
+    ax, names, s = _axes(ax), result._coordinates, result.discrepancy
+    if len(names) == 1:
+        ax.axhline(0, color="k", lw=1, label="equation as written")
+        if result.region is not None:
+            ax.axvspan(*result.region[names[0]], color="C3", alpha=0.1, lw=0, label="most at fault")
+        band(result.points, s, ax, xlabel=names[0], ylabel="missing term")
+    else:
+        score = (s.mean / s.std)[:, 0]
+        limit, x = max(4.0, abs(score).max()), result.points
+        dots = ax.scatter(x[:, 0], x[:, -1], c=score, cmap="RdBu_r", vmin=-limit, vmax=limit)
+        ax.figure.colorbar(dots, ax=ax, label="missing term / its std")
+        _labelled(ax, names[0], names[-1])
+    verdict = "rejected" if result.misspecified else "not rejected"
+    ax.set_title(f"{verdict}, p = {result.p_value:.2g}" if result.conclusive else "inconclusive")
+    return ax
+
+
+def laws(
+    found: Laws, ax: Axes | None = None, *, count: int = 3, equation: int | None = None
+) -> Axes:
+    """The first few laws over the posterior's band, against the first input that the best uses."""
+    index = _ranking(found, equation)
+    (columns, samples), ranking = found._bands[index], found._rankings[index]
+    used = {symbol.name for symbol in ranking[0].expression.free_symbols}
+    name = next((name for name in columns if name in used), next(iter(columns)))
+    ax, order = _axes(ax), np.argsort(columns[name])
+    x = columns[name][order]
+    if len(columns) == 1:
+        band(columns[name], samples, ax)
+    else:  # the other inputs vary from point to point
+        spread = 2 * samples.std[order, 0]
+        ax.errorbar(x, samples.mean[order, 0], spread, fmt=".", alpha=0.4, label="mean ± 2 std")
+    for rank, law in enumerate(ranking[:count], 1):
+        style = "--" if len(columns) == 1 else "x"
+        label = f"${law.latex}$ (weight {law.weight:.2f})"
+        ax.plot(x, law(**columns)[order], style, color=f"C{rank}", ms=3, lw=1.3, label=label)
+    return _labelled(ax, name, "term")
+
+
+def tradeoff(found: Laws, ax: Axes | None = None, *, equation: int | None = None) -> Axes:
+    """Each law's distance from the posterior's mean against its complexity."""
+    index = _ranking(found, equation)
+    (columns, samples), ranking = found._bands[index], found._rankings[index]
+    errors = [np.sqrt(np.mean((law(**columns) - samples.mean[:, 0]) ** 2)) for law in ranking]
+    ax, sizes = _axes(ax), [law.complexity for law in ranking]
+    ax.semilogy(sizes[1:], errors[1:], "o", alpha=0.6, label="other laws")
+    ax.semilogy(sizes[0], errors[0], "*", ms=14, label=f"${ranking[0].latex}$")
+    ax.axhline(np.sqrt(np.mean(samples.std**2)), color="k", ls=":", label="posterior's std")
+    return _labelled(ax, "complexity", "RMS distance from the mean")
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _labelled(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def _column(samples: Samples, column: int) -> Samples:
+    if not isinstance(samples, Samples) or samples.draws.ndim < 2:
+        raise TypeError("`samples` must be Samples at points, such as posterior.predict(x).")
+    return samples[:, column] if samples.draws.ndim == 3 else samples
+
+
+def _one_per_point(name: str, given: Any, samples: Samples) -> Array:
+    values = as_columns(name, given).filled(np.nan)
+    if values.shape != (samples.draws.shape[1], 1):
+        raise ValueError(
+            f"`{name}` has shape {np.shape(given)}; expected one value for each of the "
+            f"{samples.draws.shape[1]} points of `samples`."
+        )
+    return values[:, 0]
+
+
+def _scalar(posterior: Posterior, name: str) -> Samples:
+    known = posterior.noise | posterior.parameters
+    if name not in known:
+        raise ValueError(f"`name` is {name!r}; expected one of {list(known)}.")
+    return known[name]
+
+
+def _ranking(found: Laws, equation: int | None) -> int:
+    equations = [ranking[0].equation for ranking in found._rankings]
+    if equation is not None and equation not in equations:
+        raise ValueError(f"`equation` is {equation}; the laws are for {equations}.")
+    return 0 if equation is None else equations.index(equation)

@@ -1,0 +1,216 @@
+"""From a posterior to ranked formulas."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import softmax
+
+from .._messages import progress_bar, warn
+from ..inference.laplace import as_posterior
+from ..inference.posterior import Posterior
+from ..inference.samples import Samples
+from ..problem.arguments import Array, as_integer
+from ..problem.discrepancy import Inputs, Target, as_inputs
+from ..solver.objective import Objective, blas_threads
+from . import search
+from .law import Law, Laws
+from .refit import Refit, Subject, refit
+
+_POINTS = 200
+_DRAWS = 500
+# The misfit of exact data is smooth, and counts as about this many independent errors.
+_EXACT_ERRORS = 30
+
+
+def discover(
+    posterior: Any,
+    inputs: Inputs | None = None,
+    replace: Callable[..., Any] | None = None,
+    seed: int = 0,
+    *,
+    target: Any = None,
+    equation: int | None = None,
+    operators: Sequence[str] | None = None,
+    engine: str | None = None,
+    time_limit: float = search.TIME_LIMIT,
+    candidates: int = 10,
+    edges: bool = False,
+    progress: bool = True,
+) -> Laws:
+    """Formulas for the discrepancy or a `Function`, ranked by their evidence.
+
+    Candidates come from a search on the posterior, where the data reach. Each then takes the
+    network's place in the equation, and its constants are refitted to the raw observations.
+
+    Parameters
+    ----------
+    posterior : Posterior or CorrectedModel
+        For a model, its `laplace` posterior is used.
+    inputs : callable, optional
+        `inputs(x, y)` gives a dict of named columns for the formula to use. By default the
+        discrepancy's own. For a Function it only names the arguments.
+    replace : callable, optional
+        `replace(x, y)` gives the doubted term as it stands in the residual, sign included. The
+        formulas are then for that term plus s, and take its place.
+    seed : int
+        The same seed gives the same laws, unless `time_limit` is reached.
+    target : str or Function, optional
+        The discrepancy or Function to describe. By default every discrepancy, or else the Function.
+    equation : int, optional
+        Describe the correction of this equation alone.
+    operators : sequence of str, optional
+        A choice from + - * / sin cos exp log sqrt tanh abs. By default all.
+    engine : "operon" or "pysr", optional
+        By default PySR where it is installed and starts, and Operon elsewhere.
+    time_limit : float
+        A cap on each search, in seconds. Refitting comes on top.
+    candidates : int
+        How many formulas to refit for each term, besides 0 and a constant.
+    edges : bool
+        Also fit a formula to each edge of the band, as the paper does.
+    progress : bool
+        Show a progress bar.
+    """
+    search.check_options(operators, engine, time_limit)
+    seed, candidates = as_integer("seed", seed), as_integer("candidates", candidates, 1)
+    if replace is not None and not callable(replace):
+        raise TypeError(f"`replace` must be a function of (x, y), but is {replace!r}.")
+    inputs = as_inputs(inputs)
+    source = as_posterior(posterior, seed, progress)
+    if source.diagnostics.method == "simulate":
+        raise ValueError("`posterior` is a simulation; pass the posterior that it came from.")
+    options: dict[str, Any] = {
+        "operators": operators,
+        "engine": engine,
+        "time_limit": time_limit,
+        "seed": seed,
+    }
+    terms = list(_terms(source, target, equation, replace))
+    rankings, bands, edge_laws = [], [], {}
+    warnings = (
+        []
+        if source.diagnostics.converged
+        else ["The posterior has not converged; see its diagnostics."]
+    )
+    for name, own_target in terms:
+        subject, band = _subject(source, name, own_target, inputs, replace)
+        proposal = search.propose(subject.columns, band.draws[..., 0], count=candidates, **options)
+        options["engine"] = None if proposal.engine == "none" else proposal.engine
+        refits = []
+        with (
+            progress_bar("refit", len(proposal.formulas), progress, "formula") as bar,
+            blas_threads(1),
+        ):
+            for formula in proposal.formulas:
+                refits.append(refit(source, subject, formula))
+                bar.update()
+        index = own_target[1] if own_target and own_target[0] == "equation" else None
+        ranking, doubts = _ranked(source, [r for r in refits if r is not None], index, seed)
+        rankings.append(ranking)
+        bands.append((subject.columns, band))
+        warnings += doubts
+        if edges:
+            curves = (band.mean[:, 0] + sign * 2 * band.std[:, 0] for sign in (-1, 1))
+            lower, upper = (
+                search.fit_curve(subject.columns, c, **options).expression() for c in curves
+            )
+            edge_laws[index] = (lower, upper)
+    for warning in warnings:
+        warn(warning)
+    return Laws(rankings, bands, proposal.engine, edge_laws, tuple(warnings))
+
+
+def _terms(
+    source: Posterior, target: Any, equation: int | None, replace: Any
+) -> Iterator[tuple[str, Target | None]]:
+    """The name and the output of each thing to describe."""
+    corrections = source._problem.joint.corrections
+    names = (
+        [c.name for c in corrections]
+        if target is None and corrections
+        else [source._target(target)]
+    )
+    terms: list[tuple[str, Target | None]] = [
+        (c.name, t) for c in corrections if c.name in names for t in c.targets
+    ]
+    if not terms and (replace is not None or equation is not None):
+        raise ValueError("`replace` and `equation` apply to a discrepancy, not to a Function.")
+    if equation is not None:
+        terms = [
+            term for term in terms if term[1] == ("equation", as_integer("equation", equation))
+        ]
+        if not terms:
+            raise ValueError(f"`equation` is {equation}, which no discrepancy of {names} corrects.")
+    if replace is not None and len(terms) > 1:
+        raise ValueError("`replace` stands in one equation; say which with `equation=`.")
+    yield from terms or [(names[0], None)]
+
+
+def _subject(
+    source: Posterior, name: str, target: Target | None, inputs: Inputs | None, replace: Any
+) -> tuple[Subject, Samples]:
+    """The term to describe, and its draws where the data reach."""
+    problem = source._problem
+    x = source._reached(_POINTS, target)
+    band = source._at(("output", name), x, _DRAWS)
+    names = source._input_names(name) if inputs is None else problem.evaluator.names_of(inputs, x)
+    size = 0.0
+    if target is None:
+        columns = source._inputs(name, x)
+        if len(names) != columns.shape[1]:
+            raise ValueError(
+                f"`inputs` gives {len(names)} column(s); expected {columns.shape[1]}, one for each "
+                f"argument of the Function {name!r}."
+            )
+    else:
+        correction = next(c for c in problem.joint.corrections if c.name == name)
+        column = correction.targets.index(target)
+        band, inputs = band[:, column : column + 1], inputs or correction.inputs
+        if replace is not None:
+            band = band + source._at(("operator", replace), x, _DRAWS)
+        columns = source._at(("columns", inputs), x, _DRAWS).mean
+        own = [
+            i for i, block in enumerate(problem.blocks) if getattr(block, target[0]) == target[1]
+        ]
+        size = source._fit.state.sizes[own].mean() / 4
+    size = max(size, float(np.sqrt(np.mean(band.mean**2))))
+    return Subject(name, target, inputs, replace, dict(zip(names, columns.T)), size), band
+
+
+def _ranked(
+    source: Posterior, refits: list[Refit], equation: int | None, seed: int
+) -> tuple[list[Law], list[str]]:
+    """The laws by their evidence, tempered where even the best leaves more than white noise."""
+    if not refits:
+        raise FloatingPointError("No formula gave finite residuals; try other `operators`.")
+    problem, best = source._problem, min(refits, key=lambda r: r.surprise)
+    count = sum(b.size for b in problem.blocks if not b.exact) if problem.noisy else _EXACT_ERRORS
+    r = Objective(problem, source._fit.state).residual(source._fit.state.z)
+    excess = best.chi2 / max(count, r @ r if problem.noisy else 0)
+    excess = excess if excess > 1 + 4 * np.sqrt(2 / count) else 1.0
+    # Correlated errors are fewer errors: a series with correlation ρ counts (1 - ρ) / (1 + ρ).
+    correlation = min(best.correlation, 0.9)
+    temperature = excess * (1 + correlation) / (1 - correlation)
+    evidence: Array = np.array(
+        [
+            -r.surprise / temperature
+            + r.occam
+            + len(r.names) * np.log(temperature) / 2
+            + r.formula.log_prior
+            for r in refits
+        ]
+    )
+    weights = softmax(evidence)
+    laws = [
+        Law(refits[i], float(weights[i]), equation, np.sqrt(temperature), seed)
+        for i in np.argsort(-evidence, kind="stable")
+    ]
+    doubts = []
+    if temperature > 1:
+        doubts.append(
+            "No formula explains the data down to independent noise, so the laws are "
+            f"approximations, with intervals widened {np.sqrt(temperature):.2g} times. Other "
+            "`inputs` or `operators` may do better."
+        )
+    return laws, doubts

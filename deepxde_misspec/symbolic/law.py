@@ -1,0 +1,178 @@
+"""What `discover` returns: laws with intervals and weights, in a ranked list."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, overload
+
+import numpy as np
+import sympy
+
+from .._messages import Tabular
+from ..inference.laplace import linearised_posterior
+from ..inference.posterior import Posterior, stacked_inputs
+from ..inference.samples import Samples
+from ..problem.arguments import Array
+from .refit import Refit
+
+_DRAWS = 1000
+_SHOWN = 6
+# A rival with at least this fraction of the first law's weight cannot be told from it.
+_CLOSE = 0.1
+
+
+class Law:
+    """One formula, with its constants refitted through the equation.
+
+    Call it on its inputs, by position or by name, for NumPy values: `law(u=values)`.
+
+    Attributes
+    ----------
+    expression : sympy.Expr
+        The formula with its fitted constants, in `sympy.Symbol(name)` for each input.
+    template : sympy.Expr
+        The same with the constants' names.
+    inputs : tuple of str
+        The names of the inputs.
+    weight : float
+        Its share of the evidence among the candidates for the same term.
+    complexity : int
+        The number of operands and operations.
+    chi2 : float
+        The sum of its squared residuals, each divided by its noise.
+    equation : int or None
+        The equation that it corrects; None for a condition or a Function.
+    """
+
+    def __init__(
+        self, refit: Refit, weight: float, equation: int | None, widening: float, seed: int
+    ) -> None:
+        self._refit, self._widening, self._seed = refit, widening, seed
+        formula = refit.formula
+        self.expression: sympy.Expr = formula.expression()
+        self.template: sympy.Expr = formula.template
+        self.inputs, self.complexity = formula.inputs, formula.complexity
+        self.weight, self.chi2, self.equation = weight, refit.chi2, equation
+
+    @property
+    def latex(self) -> str:
+        """The expression in LaTeX, to four digits."""
+        return sympy.latex(self._rounded)
+
+    @property
+    def constants(self) -> dict[str, Samples]:
+        """The draws of each constant of `template`."""
+        names = map(str, self._refit.formula.constants)
+        return dict(zip(names, (self._posterior.parameters[name] for name in self._refit.names)))
+
+    @property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """The 95% interval of each constant of `template`."""
+        bounds = {name: samples.interval(0.95) for name, samples in self.constants.items()}
+        return {name: (float(lower), float(upper)) for name, (lower, upper) in bounds.items()}
+
+    def __call__(self, *columns: Any, **named: Any) -> Array:
+        unused = {
+            name: 0.0
+            for name in self.inputs[len(columns) :]
+            if sympy.Symbol(name) not in self.template.free_symbols
+        }
+        table = (
+            len(columns) == 1
+            and not named
+            and np.shape(columns[0])[1:] == (len(self.inputs),) != (1,)
+        )
+        x = stacked_inputs("The law", self.inputs, columns, named if table else unused | named)
+        values = self._refit.formula.evaluate(list(x.T), self._refit.formula.values)
+        return (
+            values
+            if table
+            else values.reshape(np.broadcast_shapes(*map(np.shape, (*columns, *named.values()))))
+        )
+
+    def __repr__(self) -> str:
+        return f"Law({self._rounded}, weight={self.weight:.2g})"
+
+    def _repr_latex_(self) -> str:
+        return f"${self.latex}$"
+
+    @property
+    def _rounded(self) -> sympy.Expr:
+        numbers = self.expression.atoms(sympy.Float)
+        with sympy.core.parameters.distribute(False):
+            return self.expression.xreplace({n: sympy.Float(n, 4) for n in numbers})
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        """Laplace's posterior of the problem with this law in it."""
+        posterior = linearised_posterior(self._refit.problem, self._refit.fit, _DRAWS, self._seed)
+        draws = replace(posterior._draws, moves=self._widening * posterior._draws.moves)
+        return Posterior(posterior._problem, posterior._fit, draws, posterior.diagnostics)
+
+
+class Laws(Tabular, Sequence[Law]):
+    """Laws, best first. For several equations: the best of each, then the second best, and so on.
+
+    Attributes
+    ----------
+    engine : str
+        The search engine that ran: "operon" or "pysr"; "none" if the term is exactly constant.
+    ambiguous : bool
+        Whether the data cannot tell the first law from another.
+    edges : dict
+        With `edges=True`: for each law's `equation`, the expressions that fit the lower and the
+        upper edge of the band (the mean less and plus two standard deviations).
+    warnings : tuple of str
+        What should not be trusted.
+    """
+
+    def __init__(
+        self,
+        rankings: list[list[Law]],
+        bands: list[tuple[dict[str, Array], Samples]],
+        engine: str,
+        edges: dict[int | None, tuple[sympy.Expr, sympy.Expr]],
+        warnings: tuple[str, ...],
+    ) -> None:
+        self._rankings, self._bands = rankings, bands
+        self._laws = [r[i] for i in range(max(map(len, rankings))) for r in rankings if i < len(r)]
+        self.engine, self.edges, self.warnings = engine, edges, warnings
+        self.ambiguous = any(len(_rivals(ranking)) > 1 for ranking in rankings)
+
+    @overload
+    def __getitem__(self, index: int) -> Law: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Law]: ...
+    def __getitem__(self, index: int | slice) -> Law | list[Law]:
+        return self._laws[index]
+
+    def __len__(self) -> int:
+        return len(self._laws)
+
+    def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
+        rows, notes = [("equation", "weight", "formula", "constants (95% interval)")], []
+        for ranking in self._rankings:
+            for law in [
+                law for law in ranking[:_SHOWN] if law.weight >= 1e-3 or law in ranking[:3]
+            ]:
+                intervals = law.intervals.items()
+                constants = ", ".join(
+                    f"{name} = {value:.5g} ({lower:.4g} to {upper:.4g})"
+                    for value, (name, (lower, upper)) in zip(law._refit.formula.values, intervals)
+                )
+                rows.append((str(law.equation), f"{law.weight:.3f}", str(law.template), constants))
+            if (count := len(_rivals(ranking))) > 1:
+                which = f" for equation {ranking[0].equation}" * (len(self._rankings) > 1)
+                notes.append(f"The data cannot tell the first {count} formulas{which} apart.")
+        notes += [
+            f"Edges of the band: {lower.evalf(4)} and {upper.evalf(4)}"
+            for lower, upper in self.edges.values()
+        ]
+        notes += [f"Warning: {warning}" for warning in self.warnings]
+        first = int(len(self._rankings) == 1)
+        headline = f"The best of {len(self)} formulas (search engine: {self.engine})."
+        return headline, [row[first:] for row in rows], notes
+
+
+def _rivals(ranking: list[Law]) -> list[Law]:
+    return [law for law in ranking if law.weight >= _CLOSE * ranking[0].weight]

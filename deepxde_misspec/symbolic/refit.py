@@ -1,0 +1,173 @@
+"""Put a formula in a network's place, and refit its constants against the raw observations."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from scipy import stats
+from scipy.spatial import KDTree
+
+from ..inference.posterior import Posterior
+from ..problem.arguments import Array
+from ..problem.discrepancy import UNUSED, Correction, Inputs, Target
+from ..problem.joint import Joint
+from ..problem.unknowns import Parameter
+from ..solver.evidence import with_noise
+from ..solver.features import extent
+from ..solver.fit import Fit
+from ..solver.layout import Layout
+from ..solver.levenberg import minimise
+from ..solver.objective import Objective, Problem, State
+from ..solver.prior import quantile_table, transplanted
+from .formula import Formula
+
+_STEPS = 25
+_EXACT = 1e-4  # the relative accuracy to which a formula must meet exact data
+
+
+@dataclass(frozen=True)
+class Subject:
+    """What a formula stands for: one output of a discrepancy, or a Function."""
+
+    name: str
+    target: Target | None  # None for a Function
+    inputs: Inputs | None
+    replaces: Any
+    columns: dict[str, Array]  # the inputs, where the data reach
+    size: float  # how large a term could plausibly be
+
+
+@dataclass(frozen=True)
+class Refit:
+    """A formula with the constants that suit the observations."""
+
+    formula: Formula
+    problem: Problem
+    fit: Fit
+    names: tuple[str, ...]  # of its constants among the problem's parameters
+    surprise: float  # minus the log likelihood, with the networks' prior
+    occam: float  # the log of the share of the constants' prior that the data leave
+    chi2: float
+    correlation: float  # of each residual with that of the nearest measurement
+
+
+class _FormulaTerm:
+    """A formula as a term of the joint network. Its constants are parameters of the problem."""
+
+    trainable_variables = ()
+
+    def __init__(self, formula: Formula, constants: list[Parameter]) -> None:
+        self.formula, self.constants = formula, constants
+
+    def __call__(self, inputs: tf.Tensor) -> tf.Tensor:
+        columns = [inputs[:, i : i + 1] for i in range(inputs.shape[1])]
+        return self.formula.evaluate(columns, [c._tensor() for c in self.constants], tf.math)
+
+
+def refit(posterior: Posterior, subject: Subject, formula: Formula) -> Refit | None:
+    """Solve the whole problem again with the formula in it. None if it is not finite there."""
+    constants = [
+        Parameter(f"{subject.name}: {c}", v) for c, v in zip(formula.constants, formula.values)
+    ]
+    problem = Problem(Layout(_with_formula(posterior._problem.joint, subject, formula, constants)))
+    state = _starting_state(posterior, problem, constants, _widths(subject, formula))
+    if not np.isfinite(problem.residuals(state.values)).all():
+        return None
+    steps = 0
+    try:
+        problem.differentiator.find_coupling(state.values)
+        # The first round is loose, so that the solution can move to where the formula takes it.
+        for slack in (30.0, 1.0, 1.0) if any(b.estimated for b in problem.blocks) else (30.0, 1.0):
+            objective = Objective(problem, replace(state, tolerance=slack * state.tolerance))
+            descent = minimise(objective, state.z, _STEPS, 0.0, 0.05 if slack == 1 else 1.0)
+            weights, steps = replace(state, z=descent.z), steps + descent.steps
+            state = with_noise(weights, objective, descent)
+    except FloatingPointError:
+        return None
+    scalars, own = state.prior.scalars, slice(len(state.prior.scalars) - len(constants), None)
+    covariance = descent.linear.covariance(scalars)
+    # An unknown noise is scored by its own estimate, on the residuals that remain to estimate it.
+    surprise = descent.cost + sum(
+        (block.size - descent.linear.leverage([block.rows])) * np.log(weights.noise[index])
+        for index, block in enumerate(problem.blocks)
+        if block.estimated
+    )
+    return Refit(
+        replace(formula, values=tuple(state.values[scalars[own]].tolist())),
+        problem,
+        Fit(weights, steps, "settled" if descent.settled else "steps", posterior._fit.sharpness),
+        tuple(constant.name for constant in constants),
+        float(surprise),
+        float(np.linalg.slogdet(covariance)[1] / 2),
+        float(descent.r @ descent.r),
+        _correlation(problem, descent.r),
+    )
+
+
+def _with_formula(
+    joint: Joint, subject: Subject, formula: Formula, constants: list[Parameter]
+) -> Joint:
+    term = _FormulaTerm(formula, constants)
+    joint = replace(joint, parameters={**joint.parameters, **{c.name: c for c in constants}})
+    if subject.target is None or subject.inputs is None:
+        return replace(joint, stand_ins={**joint.stand_ins, subject.name: term})
+    corrections = []
+    for old in joint.corrections:
+        targets = tuple(
+            UNUSED if (old.name, t) == (subject.name, subject.target) else t for t in old.targets
+        )
+        if set(targets) != {UNUSED}:
+            corrections.append(replace(old, targets=targets))
+    name = "formula" if subject.name in (c.name for c in corrections) else subject.name
+    new = Correction(
+        name, subject.inputs, formula.inputs, (subject.target,), term, replaces=subject.replaces
+    )
+    return replace(joint, corrections=(*corrections, new))
+
+
+def _widths(subject: Subject, formula: Formula) -> list[float]:
+    """For each constant, the change that would alter the term by as much as it could matter."""
+    columns, values = list(subject.columns.values()), np.array(formula.values)
+    widths = []
+    for index, value in enumerate(values):
+        step = 1e-6 * (abs(value) or 1.0) * np.eye(len(values))[index]
+        change = formula.evaluate(columns, values + step) - formula.evaluate(columns, values - step)
+        slope = np.sqrt(np.mean(change**2)) / (2 * step[index])
+        widths.append(2 * max(abs(value), subject.size / slope if slope > 0 else 1.0))
+    return widths
+
+
+def _starting_state(
+    posterior: Posterior, problem: Problem, constants: list[Parameter], widths: list[float]
+) -> State:
+    """The posterior's own fit, prior and weights, with the constants at their searched values."""
+    old = posterior._fit.state
+    values = problem.layout.read()
+    prior, z = transplanted(old.prior, old.z, problem.layout, values)
+    for row, width in enumerate(widths, len(prior.scalars) - len(constants)):
+        prior.tables[row] = quantile_table(stats.norm(0, width), -np.inf, np.inf)
+        z[prior.scalars[row]] = values[prior.scalars[row]] / width
+    names = [block.name for block in posterior._problem.blocks]
+    kept = [names.index(block.name) for block in problem.blocks]
+    # With few constants left to absorb a misfit, the equation's slack must not do it for them.
+    tolerance = old.tolerance / 3 if problem.noisy else max(3 * old.tolerance, _EXACT)
+    return State(prior, z, old.sizes[kept], old.noise[kept], tolerance)
+
+
+def _correlation(problem: Problem, r: Array) -> float:
+    """The correlation of neighbouring residuals, less what chance could give."""
+    products = total = count = 0.0
+    for block in problem.blocks:
+        if block.measured and not block.exact and block.size > 2:
+            middle, half = extent(block.points)
+            points, own = (block.points - middle) / half, r[block.rows]
+            nearest = KDTree(points).query(points, 2)[1]
+            other = np.where(nearest[:, 0] == np.arange(len(own)), nearest[:, 1], nearest[:, 0])
+            products, total, count = (
+                products + own @ own[other],
+                total + own @ own,
+                count + len(own),
+            )
+    correlation = products / total if total else 0.0
+    return float(correlation) if correlation > 3.5 / np.sqrt(max(count, 1)) else 0.0

@@ -1,0 +1,31 @@
+"""Settings and fixtures for all tests. Tests run in float64 unless they ask otherwise."""
+
+import os
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
+os.environ["MPLBACKEND"] = "Agg"
+os.environ["DDE_BACKEND"] = "tensorflow"
+
+from pathlib import Path  # noqa: E402
+
+import pytest  # noqa: E402
+from problems import use_float  # noqa: E402
+
+
+@pytest.fixture(autouse=True)
+def default_float():
+    use_float("float64")
+
+
+@pytest.fixture(params=["float32", "float64"])
+def either_float(request, default_float):
+    use_float(request.param)
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def outside_data():
+    folder = Path(__file__).parents[2] / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the outside data are not in ../shared/data")
+    return folder
