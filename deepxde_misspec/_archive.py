@@ -3,8 +3,6 @@
 import json
 import os
 import uuid
-import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,7 +20,9 @@ def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Arrays) 
     """Write atomically: after any failure, `path` holds its old contents or the new ones."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    text = json.dumps({"format": FORMAT, "version": VERSION, "kind": kind, **header})
+    text = json.dumps(
+        {"format": FORMAT, "version": VERSION, "kind": kind, **header, "arrays": sorted(arrays)}
+    )
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     try:
         with partial.open("wb") as file:
@@ -41,12 +41,14 @@ def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
                 arrays = {name: archive[name] for name in archive.files}
             header = json.loads(str(arrays.pop("header")))
-            ours, version, found = (
-                header["format"] == FORMAT,
-                int(header["version"]),
-                header["kind"],
+            version, found = int(header["version"]), header["kind"]
+            # A zip has a checksum for each array, but none for its list of them.
+            ours = header["format"] == FORMAT and (
+                version > VERSION or header["arrays"] == sorted(arrays)
             )
-        except (zipfile.BadZipFile, zlib.error, ValueError, KeyError, TypeError, EOFError, OSError):
+        except MemoryError:
+            raise
+        except Exception:  # zipfile and NumPy's header parser raise a dozen kinds on damage
             ours = False
     if not ours:
         raise ValueError(

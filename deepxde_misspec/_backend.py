@@ -15,7 +15,13 @@ def _chosen_backend() -> str | None:
             return os.environ[variable]
     settings = Path.home() / ".deepxde" / "config.json"
     if settings.exists():
-        return json.loads(settings.read_text()).get("backend", "").lower()
+        try:
+            return json.loads(settings.read_text()).get("backend", "").lower()
+        except (ValueError, AttributeError, OSError) as error:
+            raise ImportError(
+                f"DeepXDE's {settings} cannot be read ({error}). Delete it, or set the "
+                "environment variable DDE_BACKEND=tensorflow."
+            ) from None
     return None
 
 

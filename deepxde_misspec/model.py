@@ -3,6 +3,7 @@
 import copy
 import inspect
 from dataclasses import asdict
+from pathlib import Path
 from typing import Any
 
 import deepxde as dde
@@ -21,6 +22,7 @@ from .problem.pde import (
     corrected_copy,
     require_supported,
 )
+from .problem.tracing import self_contained
 from .problem.unknowns import Parameter
 from .solver import snapshot
 from .solver.evaluation import DISCREPANCY
@@ -28,6 +30,9 @@ from .solver.fit import MAX_STEPS, Fit, default_tolerance, fit
 from .solver.layout import Layout
 from .solver.objective import Problem
 from .solver.report import FitReport, misfits, report
+from .solver.residuals import Residuals
+
+_KERAS = ".weights.h5"
 
 
 class CorrectedModel(dde.Model):
@@ -58,11 +63,12 @@ class CorrectedModel(dde.Model):
         super().__init__(data, net)
         self._joint = assembly.assemble(data, net)
         assembly.check_observations(self._joint)
-        self.outputs = tf.function(
-            lambda training, inputs: net(inputs, training=training),
-            autograph=False,
-            reduce_retracing=True,
-        )
+
+        def outputs(training: bool, inputs: tf.Tensor) -> tf.Tensor:
+            with self_contained():
+                return net(inputs, training=training)
+
+        self.outputs = tf.function(outputs, autograph=False, reduce_retracing=True)
         self.report: FitReport | None = None
         self._guesses: dict[int, Array] = {}
         self._traced: tuple[tuple[Any, ...], Problem] | None = None
@@ -99,16 +105,15 @@ class CorrectedModel(dde.Model):
             Show a progress bar.
         """
         max_steps = as_integer("max_steps", max_steps, 1)
-        problem = self._problem()
+        problem = self._problem(verify=True)
         least = (
             default_tolerance(problem) if tolerance is None else as_fraction("tolerance", tolerance)
         )
-        result, self.report = self._solve(problem, seed, progress, max_steps, least, warm_start)
-        problem.layout.write(result.state.values)
-        self._fit, self._has_weights = (result, problem, problem, problem.layout.read()), True
-        for warning in self.report.warnings:
+        result, summary = self._solve(problem, seed, progress, max_steps, least, warm_start)
+        self._adopt(problem, result, summary)
+        for warning in summary.warnings:
             warn(warning)
-        return self.report
+        return summary
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -161,7 +166,7 @@ class CorrectedModel(dde.Model):
         """As in DeepXDE: trains the solution, the discrepancy and the unknowns together."""
         if self.train_step is None:
             raise RuntimeError("Call `compile` before `train`, or use `fit`, which needs neither.")
-        problem = self._problem()
+        problem = self._problem(verify=True)
         problem.residuals.require_finite(problem.residuals(problem.layout.read()))
         self._has_weights = True
         return super().train(*args, **kwargs)
@@ -173,46 +178,54 @@ class CorrectedModel(dde.Model):
         `protocol` writes the same file.
         """
         as_choice("protocol", protocol, ("backend", "pickle"))
-        path, problem = f"{save_path}-{self.train_state.iteration}.npz", self._problem()
-        arrays = _archive.nested("identity", snapshot.identity(problem, problem.layout.read()))
-        arrays |= {f"fixed/{i}": v.numpy() for i, v in enumerate(self._fixed_variables())}
-        if current := self._current_fit():
-            arrays |= _archive.nested("fit", snapshot.pack(*current))
+        path = f"{save_path}-{self.train_state.iteration}.npz"
+        problem, result = self._current_fit() or (self._problem(), None)
+        arrays = snapshot.pack(problem, problem.layout.read(), result)
         _archive.write(path, "model", {"report": self.report and asdict(self.report)}, arrays)
         if verbose > 0:
             print(f"Epoch {self.train_state.iteration}: saving model to {path} ...\n")
         return path
 
     def restore(self, save_path: Any, device: Any = None, verbose: int = 0) -> None:
-        """Load what `save` wrote, or the solution's weights from a plain DeepXDE model's file."""
-        if str(save_path).endswith(".weights.h5"):
-            super().restore(save_path, device, verbose)
+        """Load what `save` wrote, or the solution's weights from a plain DeepXDE model's file.
+
+        A name that a script spells out in DeepXDE's way, ending in .weights.h5, finds the .npz
+        that `save` wrote in its place. A file for other nets or unknowns is refused. One for
+        another equation or other data gives a warning, and its weights as a starting point.
+        """
+        path = _written_for(save_path)
+        if path.name.endswith(_KERAS):
+            super().restore(str(path), device, verbose)
             self._has_weights = True
             return
-        header, arrays = _archive.read(save_path, "model")
-        problem, saved = self._problem(), _archive.under("identity", arrays)
-        fixed = _archive.under("fixed", arrays)
-        with snapshot.assigned(self._fixed_variables(), list(fixed.values()), save_path):
-            snapshot.require_same_networks(problem, saved, save_path)
-        problem.layout.write(saved["values"])
-        self._fit, self.report, self._has_weights = None, None, True
-        if difference := snapshot.other_difference(problem, saved):
+        if verbose > 0:
+            print(f"Restoring model from {path} ...\n")
+        header, arrays = _archive.read(path, "model")
+        snapshot.require_same_networks(self._problem(verify=True), arrays, path)
+        self._assign(arrays["model/values"], snapshot.frozen_values(arrays))
+        problem, difference = snapshot.as_saved(self._problem(), arrays)
+        if difference:
             warn(
-                f"{save_path} comes from a different model: {difference}. Its weights are "
+                f"{path} comes from a different model: {difference}. Its weights are "
                 "restored as a starting point; train again, or call fit(warm_start=True)."
             )
-            return
-        if report := header["report"]:
-            self.report = FitReport(**report | {"warnings": tuple(report["warnings"])})
-        if "fit/z" in arrays:
-            fitted, result = snapshot.unpack(problem, _archive.under("fit", arrays))
-            self._fit = (result, fitted, problem, problem.layout.read())
-        if verbose > 0:
-            print(f"Restoring model from {save_path} ...\n")
+        elif header["report"]:
+            self.report = as_report(header["report"])
+            if "fit/z" in arrays:
+                result = snapshot.saved_fit(problem, arrays)
+                self._fit = (result, problem, self._problem(), problem.layout.read())
 
-    def _fixed_variables(self) -> list[Any]:
-        terms = self._joint.terms.values()
-        return [v for term in terms for v in getattr(term, "non_trainable_weights", [])]
+    def _assign(self, values: Array, frozen: list[Array]) -> None:
+        """Overwrite every weight, which ends the validity of any fit."""
+        for variable, value in zip(self._joint.frozen_variables, frozen):
+            variable.assign(value)
+        self._problem().layout.write(values)
+        self._fit, self.report, self._has_weights = None, None, True
+
+    def _adopt(self, problem: Problem, result: Fit, summary: FitReport) -> None:
+        """Take on a fit, which may have been made at other points."""
+        self._assign(result.state.values, [value for _, value in problem.joint.frozen])
+        self._fit, self.report = (result, problem, self._problem(), problem.layout.read()), summary
 
     def _learn(self, unknowns: list[Any]) -> None:
         """Take on more unknowns, and remember first guesses before training overwrites them."""
@@ -223,12 +236,22 @@ class CorrectedModel(dde.Model):
             guess = unknown.initial if isinstance(unknown, Parameter) else unknown.numpy()
             self._guesses.setdefault(id(unknown), np.ravel(guess))
 
-    def _problem(self) -> Problem:
-        """The traced problem, made anew if the points, the unknowns or a transform changed."""
+    def _problem(self, verify: bool = False) -> Problem:
+        """The traced problem, made anew if the points, the unknowns or a transform changed.
+
+        A trace holds the constants that the equation closes over. `verify` looks for a change
+        in those too, at the cost of one more trace.
+        """
+        data = self.data
         transforms = [getattr(self.net, f"_{side}_transform", None) for side in ("input", "output")]
-        key = (self._joint, self.data.train_x, self.data.pde, *transforms)
-        if self._traced is None or any(a is not b for a, b in zip(key, self._traced[0])):
-            self._traced = (key, Problem(Layout(self._joint)))
+        key = (self._joint, data.train_x, data.pde, data.auxiliary_var_fn, *transforms)
+        if self._traced is not None:
+            before, problem = self._traced
+            same = all(a is b for a, b in zip(key, before)) and problem.joint.data.bcs == list(data.bcs)
+            same = same and all(np.array_equal(v.numpy(), a) for v, a in problem.joint.frozen)
+            if same and (not verify or _computes_the_same(problem)):
+                return problem
+        self._traced = (key, Problem(Layout(self._joint)))
         return self._traced[1]
 
     def _start(self, problem: Problem) -> Array:
@@ -244,6 +267,7 @@ class CorrectedModel(dde.Model):
         rng = np.random.default_rng(as_integer("seed", seed))
         if not assembly.is_observed(problem.joint):
             raise ValueError(assembly.NO_OBSERVATIONS)
+        _warn_of_unlisted(problem)
         values = problem.layout.read() if warm else self._start(problem)
         history: list[list[float]] = []
         with progress_bar("fit", None, progress) as bar, problem.threads():
@@ -265,17 +289,48 @@ class CorrectedModel(dde.Model):
 
     def _fitted(self, seed: int, progress: bool) -> tuple[Problem, Fit, FitReport]:
         """A fit of the model as it stands. Weights that the user has trained stay as they are."""
+        problem = self._problem(verify=True)
         if (current := self._current_fit()) and self.report:
             return *current, self.report
-        problem = self._problem()
         result, summary = self._solve(
             problem, seed, progress, MAX_STEPS, default_tolerance(problem), False
         )
         if not self._has_weights:
-            problem.layout.write(result.state.values)
-            self._fit, self.report = (result, problem, problem, problem.layout.read()), summary
-            self._has_weights = True
+            self._adopt(problem, result, summary)
         return problem, result, summary
+
+
+def _computes_the_same(problem: Problem) -> bool:
+    """Whether a new trace of the user's code would give the residuals that the old one gives."""
+    if "graph" not in vars(problem.residuals):
+        return True
+    values = problem.layout.read()
+    values += 0.01 * (abs(values) + 0.01)  # a weight at zero would hide what it multiplies
+    fresh = Residuals(problem.layout)
+    return np.array_equal(fresh(values), problem.residuals(values), equal_nan=True)
+
+
+def _warn_of_unlisted(problem: Problem) -> None:
+    """The graph takes what is learned as an argument, so any variable that it reads is held."""
+    if held := problem.residuals.graph.trainable_variables:
+        warn(
+            f"The problem uses {len(held)} trainable variable(s) that it does not learn, and "
+            "they keep their values. List them in `unknowns`, or give them to `compile` as "
+            "`external_trainable_variables` first."
+        )
+
+
+def _written_for(name: Any) -> Path:
+    """The file that `save` wrote where DeepXDE would have written this one, if it is newer."""
+    path = Path(name)
+    ours = path.with_name(path.name.removesuffix(_KERAS) + ".npz")
+    newer = ours.exists() and (not path.exists() or ours.stat().st_mtime >= path.stat().st_mtime)
+    return ours if newer and (path.name.endswith(_KERAS) or not path.exists()) else path
+
+
+def as_report(saved: Any) -> FitReport:
+    """A report from a file's header."""
+    return FitReport(**saved | {"warnings": tuple(saved["warnings"])})
 
 
 def as_model(model: Any) -> CorrectedModel:
@@ -296,7 +351,8 @@ def correct(
     Parameters
     ----------
     model : dde.Model
-        A model of a `dde.data.PDE` or `TimePDE`. The two models share one net.
+        A model of a `dde.data.PDE` or `TimePDE`. The two models share one net and one set of
+        points, so that `data.add_anchors` later in the script reaches the new model.
     discrepancy, unknowns
         As for `CorrectedPDE`. The model's `external_trainable_variables` count as unknowns.
     noise : float or "unknown", optional
@@ -305,15 +361,10 @@ def correct(
     if not isinstance(model, dde.Model):
         raise TypeError(f"`model` is {type(model).__name__}; expected a dde.Model.")
     require_supported(model.data)
-    conditions = [
-        Observations(bc.points, bc.values.numpy(), bc.component, noise)
-        if noise is not None and type(bc) is dde.icbc.PointSetBC
-        else bc
-        for bc in model.data.bcs
-    ]
+    conditions = None if noise is None else _with_noise(model.data.bcs, noise)
     unknowns = [*getattr(model.data, "unknowns", []), *as_list(unknowns)]
     corrected = CorrectedModel(
-        corrected_copy(model.data, discrepancy, unknowns, conditions), model.net
+        corrected_copy(model.data, discrepancy, unknowns, conditions, linked=True), model.net
     )
     corrected.train_state = copy.copy(model.train_state)
     corrected.losshistory = copy.deepcopy(model.losshistory)
@@ -323,6 +374,20 @@ def correct(
     if model.train_step is not None:
         _compile_like(corrected, model)
     return corrected
+
+
+def _with_noise(conditions: Any, noise: Any) -> list[Any]:
+    if not any(type(bc) is dde.icbc.PointSetBC for bc in conditions):
+        raise ValueError(
+            "`noise` is for plain PointSetBC conditions, and the model has none. State the "
+            "measurements as Observations(points, values, noise=...)."
+        )
+    return [
+        Observations(bc.points, bc.values.numpy(), bc.component, noise)
+        if type(bc) is dde.icbc.PointSetBC
+        else bc
+        for bc in conditions
+    ]
 
 
 def _compile_like(corrected: CorrectedModel, model: dde.Model) -> None:

@@ -6,26 +6,29 @@ after any interruption.
 """
 
 import os
+import pickle
 import threading
 import time
 import uuid
 from collections.abc import Callable
 from concurrent import futures
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar
 
 import deepxde as dde
 import psutil
+import tensorflow as tf
 
 from .. import _archive
 from .._archive import Arrays
 from .._messages import progress_bar
-from ..model import CorrectedModel, as_model
+from ..model import CorrectedModel, as_model, as_report
 from ..solver import snapshot
 from ..solver.fit import Fit
 from ..solver.objective import Problem, blas_threads
+from ..solver.report import FitReport
 
 
 class Worker:
@@ -56,9 +59,18 @@ class Run:
     problem: Problem
     fit: Fit
     shared: Arrays
-    warnings: tuple[str, ...]
+    report: FitReport
     states: dict[int, Arrays] = field(default_factory=dict)
     interrupted: bool = False
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.report.warnings
+
+    def packed(self) -> Arrays:
+        """What stays the same through the run."""
+        arrays = snapshot.pack(self.problem, self.fit.state.values, self.fit)
+        return arrays | _archive.nested("shared", self.shared)
 
 
 def run(
@@ -80,7 +92,7 @@ def run(
         job = _resumed(checkpoint, model, settings)
     else:
         problem, fit, report = model._fitted(options["seed"], progress)
-        job = Run(problem, fit, kind.prepare(problem, fit, options), report.warnings)
+        job = Run(problem, fit, kind.prepare(problem, fit, options), report)
     with ExitStack() as stack:
         save = _saver(checkpoint, job, settings)
         save()  # a path that cannot be written fails now, not after the work
@@ -95,7 +107,7 @@ def run(
             stack.callback(worker.stopped.set)
             advance: Callable[[int, Arrays], Arrays] = worker.advance
         else:
-            advance = _Remote(kind, build, snapshot.pack(job.problem, job.fit), job.shared, options)
+            advance = _Remote(kind, build, job.packed(), options)
         try:
             _drive(job, executor, advance, tasks, units, bar, save)
         except KeyboardInterrupt:
@@ -131,8 +143,8 @@ def _drive(
             for future in futures.wait(running, 0.5, futures.FIRST_COMPLETED).done:
                 job.states[running[future]] = future.result()
                 submit(running.pop(future))
-                save()
-                bar.update(sum(map(done, range(tasks))) - bar.n)
+            save()
+            bar.update(sum(map(done, range(tasks))) - bar.n)
     finally:
         for future, task in running.items():
             if not future.cancel() and future.done() and future.exception() is None:
@@ -164,6 +176,14 @@ def _check_executor(executor: Any, build: Any) -> None:
             "`executor` forks its processes, and TensorFlow hangs after a fork. Create it with "
             "mp_context=multiprocessing.get_context('spawn')."
         )
+    if isinstance(executor, futures.ProcessPoolExecutor):
+        try:
+            pickle.dumps(build)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise TypeError(
+                f"`model` cannot be sent to a process pool ({error}). Define the function at the "
+                "top level of a module, and bind its arguments with functools.partial."
+            ) from None
 
 
 class _Remote:
@@ -173,30 +193,29 @@ class _Remote:
     _workers: ClassVar[dict[str, Worker]] = {}
 
     def __init__(
-        self, kind: type[Worker], build: Any, fit: Arrays, shared: Arrays, options: dict[str, Any]
+        self, kind: type[Worker], build: Any, arrays: Arrays, options: dict[str, Any]
     ) -> None:
-        self.kind, self.build, self.fit, self.shared, self.options = (
-            kind,
-            build,
-            fit,
-            shared,
-            options,
-        )
+        self.kind, self.build, self.arrays, self.options = kind, build, arrays, options
         self.key = uuid.uuid4().hex
         self.float, self.autodiff = dde.config.default_float(), dde.config.autodiff
 
     def __call__(self, task: int, state: Arrays) -> Arrays:
         with self._lock:
             if self.key not in self._workers:
-                if dde.config.default_float() != self.float:
-                    dde.config.set_default_float(self.float)
-                dde.config.autodiff = self.autodiff
-                problem, fit = snapshot.unpack(as_model(self.build())._problem(), self.fit)
                 self._workers.clear()
-                self._workers[self.key] = self.kind(problem, fit, self.shared, self.options)
+                self._workers[self.key] = self._built()
             worker = self._workers[self.key]
         with blas_threads(1):
             return worker.advance(task, state)
+
+    def _built(self) -> Worker:
+        if dde.config.default_float() != self.float:
+            dde.config.set_default_float(self.float)
+            tf.keras.config.set_dtype_policy(self.float)
+        dde.config.autodiff = self.autodiff
+        problem = as_model(self.build())._problem()
+        problem, fit = snapshot.unpack(problem, self.arrays, "The fit that this worker was sent")
+        return self.kind(problem, fit, _archive.under("shared", self.arrays), self.options)
 
 
 def _saver(
@@ -205,37 +224,35 @@ def _saver(
     """A function that writes the checkpoint, but spends at most a tenth of the time on that."""
     if path is None:
         return lambda force=False: None
-    fixed = _archive.nested("identity", snapshot.identity(job.problem, job.fit.state.values))
-    fixed |= _archive.nested("fit", snapshot.pack(job.problem, job.fit))
-    fixed |= _archive.nested("shared", job.shared)
-    due = 0.0
+    fixed, report = job.packed(), asdict(job.report)
+    due, written = 0.0, None
 
     def save(force: bool = False) -> None:
-        nonlocal due
-        if force or time.monotonic() >= due:
+        nonlocal due, written
+        reached = {task: int(state["done"]) for task, state in job.states.items()}
+        if reached != written and (force or time.monotonic() >= due):
             start = time.monotonic()
             arrays = dict(fixed)
             for task, state in job.states.items():
                 arrays |= _archive.nested(f"task/{task}", state)
-            header = {"settings": settings, "tasks": list(job.states), "warnings": job.warnings}
+            header = {"settings": settings, "tasks": list(job.states), "report": report}
             _archive.write(path, "checkpoint", header, arrays)
-            due = start + 10 * (time.monotonic() - start)
+            due, written = start + 10 * (time.monotonic() - start), reached
 
     return save
 
 
 def _resumed(path: _archive.PathLike, model: CorrectedModel, settings: dict[str, Any]) -> Run:
     header, arrays = _archive.read(path, "checkpoint")
-    snapshot.require_same_model(model._problem(), _archive.under("identity", arrays), path)
+    problem, fit = snapshot.unpack(model._problem(verify=True), arrays, path)
     saved = header["settings"]
     if changed := [name for name in settings if saved.get(name) != settings[name]]:
         raise ValueError(
             f"The checkpoint {path} was made with {changed[0]}={saved.get(changed[0])!r}, not "
             f"{settings[changed[0]]!r}. Use the same arguments, or another path."
         )
-    return Run(
-        *snapshot.unpack(model._problem(), _archive.under("fit", arrays)),
-        _archive.under("shared", arrays),
-        tuple(header["warnings"]),
-        {task: _archive.under(f"task/{task}", arrays) for task in header["tasks"]},
-    )
+    report = as_report(header["report"])
+    if not model._has_weights:  # as the unbroken run would have left it
+        model._adopt(problem, fit, report)
+    states = {task: _archive.under(f"task/{task}", arrays) for task in header["tasks"]}
+    return Run(problem, fit, _archive.under("shared", arrays), report, states)

@@ -114,15 +114,9 @@ class Posterior(Tabular):
                 "from, or the arrays that `predict` gives."
             )
         draws = {name: array for name, array in vars(self._draws).items() if array is not None}
-        groups = {
-            "identity": snapshot.identity(self._problem, self._draws.centre),
-            "fit": snapshot.pack(self._problem, self._fit),
-            "draws": draws,
-            "noise": {name: samples.draws for name, samples in self.noise.items()},
-        }
-        arrays = {
-            k: v for name, own in groups.items() for k, v in _archive.nested(name, own).items()
-        }
+        arrays = snapshot.pack(self._problem, self._draws.centre, self._fit)
+        arrays |= _archive.nested("draws", draws)
+        arrays |= _archive.nested("noise", {name: s.draws for name, s in self.noise.items()})
         _archive.write(path, "posterior", {"diagnostics": asdict(self.diagnostics)}, arrays)
 
     def _at(self, quantity: Quantity, x: Any, draws: int | None = None) -> Samples:
@@ -251,10 +245,9 @@ def load(path: _archive.PathLike, model: CorrectedModel) -> Posterior:
     """
     problem = as_model(model)._problem()
     header, arrays = _archive.read(path, "posterior")
-    snapshot.require_same_model(problem, _archive.under("identity", arrays), path)
     diagnostics = header["diagnostics"] | {"warnings": tuple(header["diagnostics"]["warnings"])}
     return Posterior(
-        *snapshot.unpack(problem, _archive.under("fit", arrays)),
+        *snapshot.unpack(problem, arrays, path),
         Draws(**_archive.under("draws", arrays)),
         Diagnostics(**diagnostics),
         _archive.under("noise", arrays),

@@ -13,6 +13,8 @@ def as_columns(name: str, given: Any) -> np.ma.MaskedArray:
     try:
         if np.iscomplexobj(given):
             raise TypeError("complex values")
+        if np.asarray(given).dtype.kind in "mM":
+            raise TypeError("dates and durations have no unit of their own")
         array = np.ma.array(given if np.ma.isMA(given) else np.asarray(given), dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise TypeError(
@@ -24,19 +26,22 @@ def as_columns(name: str, given: Any) -> np.ma.MaskedArray:
     return array if array.ndim == 2 else array.reshape(-1, 1)
 
 
-def require_finite(name: str, array: Array) -> None:
+def require_finite(name: str, array: Array, remedy: str) -> None:
     """Refuse NaN and infinity, except under a mask."""
     bad = ~np.isfinite(np.ma.filled(array, 0.0)).all(axis=1)
     if bad.any():
         raise ValueError(
             f"`{name}` holds NaN or infinity in {bad.sum()} row(s), first in row {bad.argmax()}; "
-            "expected finite numbers. Drop those rows, or mask them with numpy.ma.masked_invalid."
+            f"expected finite numbers. {remedy}"
         )
 
 
 def as_points(name: str, given: Any, dimension: int) -> Array:
     """Finite points of shape (N, dimension). A flat sequence of `dimension` numbers is one."""
-    points = as_columns(name, given).filled(np.nan)
+    columns = as_columns(name, given)
+    if np.ma.is_masked(columns):
+        raise ValueError(f"`{name}` has masked entries; expected whole points. Drop those rows.")
+    points = columns.data
     if np.ndim(given) == 1 and len(points) == dimension:
         points = points.T
     if points.shape[1] != dimension or not len(points):
@@ -44,7 +49,7 @@ def as_points(name: str, given: Any, dimension: int) -> Array:
             f"`{name}` has shape {np.shape(given)}; expected (N, {dimension}), one row per point "
             "and one column per coordinate. Use numpy.column_stack to join coordinates."
         )
-    require_finite(name, points)
+    require_finite(name, points, "Drop those rows.")
     return points
 
 

@@ -32,9 +32,12 @@ def assemble(data: Any, net: Any) -> Joint:
             "conditions, and `num_domain` points or SourceObservations."
         )
     _require_float("the problem's points", points.dtype.name)
-    for unknown in data.unknowns:
-        if isinstance(unknown, tf.Variable):
-            _require_float("a dde.Variable in `unknowns`", unknown.dtype.name)
+    if dde.config.autodiff == "forward" and points.dtype != np.float32:
+        raise NotImplementedError(
+            "DeepXDE's forward-mode autodiff works in float32 only on this backend. Use float32, "
+            "or dde.config.set_default_autodiff('reverse')."
+        )
+    _check_variables(data.unknowns)
     _build(net, points[:2], "`net`")
     joint = Joint(data, net, 0, 0)
     uses: list[tuple[Any, Any]] = []
@@ -77,6 +80,7 @@ def assemble(data: Any, net: Any) -> Joint:
 
 def with_unknowns(joint: Joint, unknowns: list[Any]) -> Joint:
     """`joint`, learning these unknowns too. A plain variable is named by its position."""
+    _check_variables(unknowns)
     everything = [*joint.parameters.values(), *joint.functions, *unknowns]
     distinct = list({id(unknown): unknown for unknown in everything}.values())
     functions = tuple(u for u in distinct if isinstance(u, Function))
@@ -113,6 +117,17 @@ def check_observations(joint: Joint) -> None:
             "The `num_domain` collocation points are not used: an equation with "
             "SourceObservations is enforced only where its source is measured. Leave them out."
         )
+
+
+def _check_variables(unknowns: list[Any]) -> None:
+    for unknown in unknowns:
+        if isinstance(unknown, tf.Variable):
+            _require_float("a dde.Variable that is to be learned", unknown.dtype.name)
+        elif not isinstance(unknown, Parameter | Function):
+            raise TypeError(
+                f"`external_trainable_variables` holds {unknown!r}; expected dde.Variable, "
+                "Parameter or Function."
+            )
 
 
 def _name(constant: Any, position: int) -> str:

@@ -1,7 +1,7 @@
 """The joint network: the user's net for u, with s and the unknowns attached."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -15,7 +15,7 @@ from .discrepancy import UNUSED, Correction, Target, as_column
 from .observations import SourceObservations
 from .pde import condition_name, sourced_equations
 from .perceptron import Term
-from .tracing import patched
+from .tracing import patched, substituted
 from .unknowns import Function, Parameter
 
 SOLUTION = "solution"
@@ -41,6 +41,8 @@ class Joint:
     in_conditions: frozenset[str] = frozenset()
     # Terms that take the place of a Function's own network, by its name.
     stand_ins: Mapping[str, Term] = field(default_factory=dict)
+    # Weights that no optimiser moves (random features, batch statistics), each with its value.
+    frozen: tuple[tuple[Any, Array], ...] = ()
 
     @property
     def terms(self) -> dict[str, Any]:
@@ -61,16 +63,31 @@ class Joint:
         targets = {target for correction in self.corrections for target in correction.targets}
         return sorted(targets - {UNUSED}, key=lambda target: (target[0] != "equation", target[1]))
 
+    @property
+    def frozen_variables(self) -> list[Any]:
+        return [v for t in self.terms.values() for v in getattr(t, "non_trainable_weights", [])]
+
+    def with_frozen(self, values: Sequence[Array] | None = None) -> "Joint":
+        """The same problem, tied to these values of the frozen weights or to their present ones."""
+        variables = self.frozen_variables
+        if values is None:
+            tied = {id(variable): value for variable, value in self.frozen}
+            values = [tied.get(id(variable), variable.numpy()) for variable in variables]
+        return replace(self, frozen=tuple(zip(variables, values, strict=True)))
+
     def at_points(self, points: Array, counts: Any) -> "Joint":
         """The same problem at these points, of which each condition has `counts`."""
         data = copy.copy(self.data)
         data.train_x, data.num_bcs = points, [int(count) for count in counts]
+        data.bcs = list(data.bcs)
         return replace(self, data=data)
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Put the stand-ins in place."""
+        """Put the stand-ins and the frozen weights in place."""
         with ExitStack() as stack:
+            for variable, value in self.frozen:
+                stack.enter_context(substituted([variable], [tf.constant(value)]))
             for function in self.functions:
                 stack.enter_context(
                     patched(function, "_stand_in", self.stand_ins.get(function.name))
@@ -96,14 +113,22 @@ class Joint:
 
     def apply(self, operator: Callable[..., Any], x: tf.Tensor, y: tf.Tensor) -> Any:
         """Call a function that is written like an equation."""
-        if dde.utils.get_num_args(operator) == 3 and self.data.auxiliary_var_fn is not None:
-            return operator(x, self.state(y), self.net._auxiliary_vars)
+        if dde.utils.get_num_args(operator) == 3:
+            if self.data.auxiliary_var_fn is not None:
+                return operator(x, self.state(y), self.net._auxiliary_vars)
+            if not dde.utils.has_default_values(operator)[-1]:
+                raise TypeError(
+                    f"{getattr(operator, '__name__', operator)} takes three arguments; expected "
+                    "(x, y), as the problem has no `auxiliary_var_function` to supply a third."
+                )
         return operator(x, self.state(y))
 
     def written(self, x: tf.Tensor, y: tf.Tensor) -> list[tf.Tensor]:
         """The residuals of the equation as the user wrote it."""
         residuals = self.apply(self.data.pde, x, y)
         residuals = list(residuals) if isinstance(residuals, list | tuple) else [residuals]
+        if not residuals:
+            raise ValueError("The equation returns no residual; expected a tensor or a list.")
         return [as_column(f"The residual of equation {i}", r, x) for i, r in enumerate(residuals)]
 
     def discrepancies(self, x: tf.Tensor, y: tf.Tensor) -> dict[Target, tf.Tensor]:
@@ -144,8 +169,26 @@ class Joint:
 
     def condition_rows(self) -> list[slice]:
         """Where each condition's points stand in `data.train_x`. Collocation points follow."""
+        if len(self.data.num_bcs) != len(self.data.bcs):
+            raise ValueError(
+                f"The problem has {len(self.data.bcs)} conditions, but points for "
+                f"{len(self.data.num_bcs)}. After changing `model.data.bcs`, call "
+                "model.data.resample_train_points()."
+            )
         ends = np.cumsum([0, *self.data.num_bcs]).tolist()
         return [slice(start, stop) for start, stop in zip(ends, ends[1:])]
+
+    def _enforced(self, x: tf.Tensor) -> tf.Tensor:
+        """The rows of DeepXDE's batch x at which some equation is enforced."""
+        spans, start = self.condition_rows(), sum(self.data.num_bcs)
+        rows = [
+            tf.range(span.start, span.stop)
+            for bc, span in zip(self.data.bcs, spans)
+            if isinstance(bc, SourceObservations)
+        ]
+        if len(sourced_equations(self.data)) < self.equation_count:
+            rows.append(tf.range(start, tf.shape(x)[0]))
+        return tf.concat(rows, axis=0)
 
     def losses(self, x: tf.Tensor, y: tf.Tensor, loss_fn: Any) -> list[tf.Tensor]:
         """DeepXDE's loss terms. A penalty on s joins the loss of what s corrects."""
@@ -171,11 +214,11 @@ class Joint:
             if getattr(correction.term, "regularizer", None) is not None:
                 losses[0] += tf.add_n(getattr(correction.term, "losses"))  # noqa: B009
             if correction.penalty:
-                s = correction(x, self.state(y))
+                s, held = correction(x, self.state(y)), self._enforced(x)
                 for column, (kind, index) in enumerate(correction.targets):
                     on_condition = kind == "condition"
-                    size = tf.reduce_mean(
-                        s[spans[index] if on_condition else slice(None), column] ** 2
-                    )
-                    losses[index + len(residuals) * on_condition] += correction.penalty * size
+                    own = s[spans[index], column] if on_condition else tf.gather(s[:, column], held)
+                    if own.shape[0] != 0:
+                        size = correction.penalty * tf.reduce_mean(own**2)
+                        losses[index + len(residuals) * on_condition] += size
         return losses

@@ -29,7 +29,8 @@ class _Measurements(dde.icbc.PointSetBC):
         columns = {"points": x, "values": y} | ({} if sigma is None else {"noise": sigma})
         masked: Any = np.ma.getmaskarray(np.ma.hstack(list(columns.values()))).any(axis=1)
         for name, column in columns.items():
-            require_finite(name, np.where(masked[:, None], 0.0, column.data))
+            remedy = "Drop those rows, or mask them with numpy.ma.masked_invalid."
+            require_finite(name, np.where(masked[:, None], 0.0, column.data), remedy)
         if masked.all():
             raise ValueError("`points` holds no observations; give at least one unmasked row.")
         super().__init__(x.data[~masked], y.data[~masked], component)

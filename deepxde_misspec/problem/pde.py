@@ -30,6 +30,9 @@ _UNSUPPORTED = {
 class _Corrected(dde.data.PDE):
     """What the steady and the time-dependent problem share."""
 
+    # Kept out of the instance's dict, which `corrected_copy` may share with a plain problem.
+    __slots__ = ("bcs", "discrepancies", "unknowns")
+
     def __init__(
         self,
         geometry: Any,
@@ -126,8 +129,13 @@ class CorrectedTimePDE(_Corrected, dde.data.TimePDE):
         )
 
 
-def corrected_copy(data: Any, discrepancy: Any, unknowns: Any, conditions: Any = None) -> Any:
-    """The corrected problem with the same points as `data`, which is left as it is."""
+def corrected_copy(
+    data: Any, discrepancy: Any, unknowns: Any, conditions: Any = None, *, linked: bool = False
+) -> Any:
+    """The corrected problem with the same points as `data`.
+
+    If `linked`, the two go on sharing their points: `add_anchors` on either reaches both.
+    """
     require_supported(data)
     kind: type = CorrectedTimePDE if isinstance(data, dde.data.TimePDE) else CorrectedPDE
     if isinstance(data, _Corrected):
@@ -135,8 +143,9 @@ def corrected_copy(data: Any, discrepancy: Any, unknowns: Any, conditions: Any =
     elif type(data) not in (dde.data.PDE, dde.data.TimePDE):
         kind = type(f"Corrected{type(data).__name__}", (kind, type(data)), {})
     copy: Any = object.__new__(kind)
-    vars(copy).update(vars(data))
-    copy.bcs = list(data.bcs if conditions is None else conditions)
+    copy.__dict__ = vars(data) if linked else dict(vars(data))
+    own = data.bcs if conditions is None else conditions
+    copy.bcs = own if linked else list(own)
     copy._state(data.geom, data.pde, copy.bcs, discrepancy, unknowns)
     return copy
 
@@ -184,6 +193,11 @@ def _check_points(geometry: Any, condition: Any, name: str) -> None:
             f"`points` of {name} has shape {points.shape}; expected (N, {geometry.dim}), one "
             "column for each coordinate of the geometry, with time last."
         )
+    if condition.values.shape.num_elements() not in (1, len(points)):
+        raise ValueError(
+            f"`values` of {name} has shape {condition.values.shape}; expected "
+            f"({len(points)}, 1), one for each point. Give each component its own condition."
+        )
     if not (np.isfinite(points).all() and np.isfinite(condition.values).all()):
         raise ValueError(f"{name} holds NaN or infinity in `points` or `values`; drop those rows.")
     outside = ~_inside(geometry, points)
@@ -199,8 +213,11 @@ def _inside(geometry: Any, points: Array) -> Array:
     if isinstance(geometry, dde.geometry.GeometryXTime):
         in_space = _inside(geometry.geometry, points[:, :-1])
         return in_space & _inside(geometry.timedomain, points[:, -1:])
+    cloud = isinstance(geometry, dde.geometry.PointCloud)  # it knows no points but its own
     low, high = np.asarray(geometry.bbox, dtype=float)
     slack = 1e-6 * (high - low) + np.finfo(points.dtype).eps * np.maximum(abs(low), abs(high))
     in_box = ((points >= low - slack) & (points <= high + slack)).all(axis=1)
+    if cloud:
+        return in_box
     points = np.clip(points, low, high)
     return in_box & (np.ravel(geometry.inside(points)) | np.ravel(geometry.on_boundary(points)))

@@ -5,28 +5,28 @@ threads can share it.
 """
 
 import threading
+import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import deepxde as dde
 import tensorflow as tf
+from deepxde.gradients import gradients_forward
+from deepxde.gradients.jacobian import Jacobians
+from tensorflow.python.framework import ops
 
 # Tracing patches shared objects and DeepXDE's cache of derivatives.
 _TRACING = threading.RLock()
+_GRADIENTS: dict[str, Any] = getattr(getattr(ops, "_gradient_registry", None), "_registry", {})
 
 
 def trace(function: Callable[..., Any], *specs: tf.TensorSpec) -> Any:
     """The concrete graph of `function`, with any nested `tf.function` inlined."""
 
     def inlined(*arguments: tf.Tensor) -> Any:
-        before = tf.config.functions_run_eagerly()
-        tf.config.run_functions_eagerly(True)
-        try:
+        with self_contained():
             return function(*arguments)
-        finally:
-            tf.config.run_functions_eagerly(before)
-            dde.grad.clear()
 
     with _TRACING:
         try:
@@ -34,6 +34,58 @@ def trace(function: Callable[..., Any], *specs: tf.TensorSpec) -> Any:
         except tf.errors.OperatorNotAllowedInGraphError:
             # AutoGraph is slow, and only needed where the equation branches on a tensor.
             return tf.function(inlined).get_concrete_function(*specs)
+
+
+@contextmanager
+def self_contained() -> Iterator[None]:
+    """Inside a trace, put everything into its own graph and leave nothing in global tables."""
+    with patched(gradients_forward.jacobian, "_Jacobians", Jacobians(_InlineForward)):
+        eagerly, gradients = tf.config.functions_run_eagerly(), set(_GRADIENTS.copy())
+        tf.config.run_functions_eagerly(True)
+        try:
+            yield
+        finally:
+            tf.config.run_functions_eagerly(eagerly)
+            dde.grad.clear()
+            _hand_over([n for n in _GRADIENTS.copy().keys() - gradients if "CustomGradient" in n])
+
+
+def _hand_over(names: list[str]) -> None:
+    """Make these gradient functions live as long as the graph that is being traced.
+
+    TensorFlow registers each use of a custom gradient for good, and with it the whole graph. In
+    float64 every tanh is such a use.
+    """
+    graph = ops.get_default_graph()
+    kept = graph._own_gradients = getattr(graph, "_own_gradients", [])
+    for name in names:
+        entry = _GRADIENTS.get(name)
+        if entry is not None and not isinstance(entry["type"], weakref.ProxyTypes):
+            kept.append(entry["type"])
+            weakref.finalize(entry["type"], _GRADIENTS.pop, name, None)
+            entry["type"] = weakref.proxy(entry["type"])
+
+
+class _InlineForward(gradients_forward.JacobianForward):
+    """DeepXDE's forward-mode derivative, made of plain operations.
+
+    TensorFlow's forward mode hides each product with a kernel in a function call, where the
+    factored Jacobian cannot see it.
+    """
+
+    def __call__(self, i: int | None = None, j: int | None = None) -> Any:
+        column = 0 if j is None and self.dim_x == 1 else j
+
+        def derivative(x: tf.Tensor) -> tf.Tensor:
+            y = self.ys[1](x)
+            # The pull-back is linear in its seed, so pulling back through it pushes forward.
+            seed = tf.zeros_like(y)
+            pulled = tf.gradients(y, x, grad_ys=seed, unconnected_gradients="zero")[0]
+            return tf.gradients(pulled[:, column], seed, unconnected_gradients="zero")[0]
+
+        if column in range(self.dim_x) and column not in self.J:
+            self.J[column] = (derivative(self.xs), derivative)
+        return super().__call__(i, j)
 
 
 def storage(variable: Any) -> tf.Variable:

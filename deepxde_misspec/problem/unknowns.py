@@ -44,11 +44,38 @@ class _Unknown:
             uses.append((self, inputs))
 
 
+_OPERATORS: dict[np.ufunc, Callable[[Any, Any], Any]] = {
+    np.add: operator.add,
+    np.subtract: operator.sub,
+    np.multiply: operator.mul,
+    np.divide: operator.truediv,
+    np.power: operator.pow,
+    np.less: operator.lt,
+    np.less_equal: operator.le,
+    np.greater: operator.gt,
+    np.greater_equal: operator.ge,
+}
+
+
+def _exact(value: Any) -> tf.Tensor:
+    """A tensor of the default float. `tf.cast` would take a Python number through float32."""
+    if isinstance(value, Parameter):
+        return value._tensor()
+    if tf.is_tensor(value):
+        return tf.cast(value, dde.config.real(tf))
+    return tf.constant(np.asarray(value, dde.config.real(np)))
+
+
+def _is_derivative(value: Any) -> bool:
+    """In forward mode the solution and its derivatives come paired with their function."""
+    return isinstance(value, tuple) and callable(value[-1])
+
+
 def _arithmetic(operation: Callable[[Any, Any], Any]) -> tuple[Any, Any]:
     """An operator and its reflection, both acting on the parameter's tensor."""
     return (
-        lambda self, other: operation(self._tensor(), other),
-        lambda self, other: operation(other, self._tensor()),
+        lambda self, other: operation(self._tensor(), _exact(other)),
+        lambda self, other: operation(_exact(other), self._tensor()),
     )
 
 
@@ -67,8 +94,6 @@ class Parameter(_Unknown):
         What is known before the data; the bounds truncate it. By default a normal distribution
         ten times as wide as the values that could matter in the equation.
     """
-
-    __array_ufunc__ = None  # so that `array * parameter` comes here
 
     def __init__(
         self,
@@ -136,6 +161,19 @@ class Parameter(_Unknown):
     def __repr__(self) -> str:
         return f"Parameter({self.name!r}, {self.numpy():.6g})"
 
+    def __format__(self, spec: str) -> str:
+        return format(float(self), spec) if spec else repr(self)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        """`array * parameter` is a tensor. Other NumPy functions work outside the equation."""
+        if method == "__call__" and ufunc in _OPERATORS and not options:
+            return _OPERATORS[ufunc](*map(_exact, inputs))
+        numbers = (float(a) if isinstance(a, Parameter) else a for a in inputs)
+        return getattr(ufunc, method)(*numbers, **options)
+
+    def __pos__(self) -> tf.Tensor:
+        return self._tensor()
+
     def __neg__(self) -> tf.Tensor:
         return -self._tensor()
 
@@ -187,7 +225,7 @@ class Function(_Unknown):
 
     def __call__(self, *columns: Any) -> tf.Tensor:
         """The values, shape (N, 1), at inputs of shape (N, k) each."""
-        tensors = [tf.cast(column, dde.config.real(tf)) for column in columns]
+        tensors = [_exact(c[0] if _is_derivative(c) else c) for c in columns]
         tensors = [t if t.shape.rank == 2 else tf.reshape(t, (-1, 1)) for t in tensors]
         inputs = tensors[0] if len(tensors) == 1 else tf.concat(tensors, axis=1)
         self._note_use(inputs)

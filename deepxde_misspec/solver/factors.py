@@ -30,6 +30,7 @@ class Differentiator:
         self.residuals, self.layout = residuals, residuals.layout
         self._sweeps = [sweep for batch in residuals.batches for sweep in batch.sweeps]
         self._coupled: set[int] = set()
+        self._probed = False
         self._ones = tf.ones(residuals.size, self.layout.dtype)
         self._layers = [part for part in self.layout.free if part.dense]
         specs = (self.layout.spec, tf.TensorSpec([residuals.size], self.layout.dtype))
@@ -76,11 +77,15 @@ class Differentiator:
             expected = _row_sums(plain[key]) * factor[:, None]
             if np.abs(_row_sums(seeded[key]) - expected).max() > 1e-3 * np.abs(expected).max():
                 self._coupled.add(key[0])
+        self._probed = True
 
     def tiles(
         self, values: Array, rows: int, steps: Array, bounds: Array
     ) -> list[tuple[Part, Tile]]:
         """The Jacobian's leading rows. `steps` and `bounds` are for the finite differences."""
+        if not self._probed:
+            with np.errstate(invalid="ignore"):
+                self.find_coupling(values)
         tiles = []
         for (sweep, layer), factors in self._evaluate(values, self._ones, rows).items():
             if sweep not in self._coupled:

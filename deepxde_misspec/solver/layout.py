@@ -49,7 +49,7 @@ class Layout:
 
     def __init__(self, joint: Joint, only_solution: bool = False) -> None:
         # A copy, so that later resampling of the user's data does not reach it.
-        self.joint = joint.at_points(joint.data.train_x, joint.data.num_bcs)
+        self.joint = joint.at_points(joint.data.train_x, joint.data.num_bcs).with_frozen()
         self.dtype = dde.config.real(tf)
         widths = {SOLUTION: joint.data.geom.dim}
         widths |= {c.name: len(c.input_names) for c in joint.corrections}
