@@ -22,7 +22,7 @@ from .problem.pde import (
     corrected_copy,
     require_supported,
 )
-from .problem.tracing import self_contained
+from .problem.tracing import patched, self_contained
 from .problem.unknowns import Parameter
 from .solver import snapshot
 from .solver.evaluation import DISCREPANCY
@@ -145,7 +145,10 @@ class CorrectedModel(dde.Model):
         external_trainable_variables: Any = None,
         verbose: int = 1,
     ) -> None:
-        """As in DeepXDE. The discrepancy and the unknowns are trained too, and add no loss term."""
+        """As in DeepXDE. The discrepancy and the unknowns are trained too, and add no loss term.
+
+        DeepXDE's XLA switch is ignored: XLA can hang for good on a corrected system of equations.
+        """
         given = as_list(external_trainable_variables)
         self._learn(given)
         if not assembly.is_observed(self._joint):
@@ -160,7 +163,8 @@ class CorrectedModel(dde.Model):
         ]
         for term in list(joint.terms.values())[1:]:
             variables += term.trainable_variables
-        super().compile(optimizer, lr, loss, metrics, decay, loss_weights, variables, verbose)
+        with patched(dde.config, "xla_jit", False):
+            super().compile(optimizer, lr, loss, metrics, decay, loss_weights, variables, verbose)
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         """As in DeepXDE: trains the solution, the discrepancy and the unknowns together."""
@@ -247,7 +251,9 @@ class CorrectedModel(dde.Model):
         key = (self._joint, data.train_x, data.pde, data.auxiliary_var_fn, *transforms)
         if self._traced is not None:
             before, problem = self._traced
-            same = all(a is b for a, b in zip(key, before)) and problem.joint.data.bcs == list(data.bcs)
+            same = all(a is b for a, b in zip(key, before)) and problem.joint.data.bcs == list(
+                data.bcs
+            )
             same = same and all(np.array_equal(v.numpy(), a) for v, a in problem.joint.frozen)
             if same and (not verify or _computes_the_same(problem)):
                 return problem
