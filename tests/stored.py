@@ -1,0 +1,75 @@
+"""A model that has one of everything that a file must keep, and the files of format version 1.
+
+`python tests/stored.py` writes those files. Run it once: later releases must go on reading them.
+"""
+
+from pathlib import Path
+
+import numpy as np
+import tensorflow as tf
+
+import deepxde_misspec as dm  # isort: skip
+
+import deepxde as dde  # isort: skip
+from problems import GRID, fnn, jacobian, logistic, of_state, use_float  # isort: skip
+
+VERSION_1 = Path(__file__).parent / "inference" / "version_1"
+TIME = dde.geometry.TimeDomain(0, 1)
+QUIET = {"progress": False}
+
+
+def model(net=None, forcing=0.0, start=0.1, upper=9.0, noise="unknown", change=lambda u: u):
+    """Logistic growth, and v' = rate v + g(t). Its collocation points differ at every call."""
+    rate, g = dm.Parameter("rate", -0.5, upper=upper, prior=(-1, 0.2)), dm.Function("g", hidden=[3])
+    level = dde.Variable(0.0, dde.config.default_float())
+
+    def equations(t, y):
+        u, v = y[:, :1], y[:, 1:]
+        return [jacobian(y, t, 0) - 4 * u + forcing, jacobian(y, t, 1) - rate * v - g(t)]
+
+    t = GRID[::2]
+    errors = 0.01 * np.sin(37.0 * np.arange(len(t)) ** 2)[:, None]
+    conditions = [
+        dde.icbc.IC(TIME, lambda _: start, lambda _, on: on),
+        dde.icbc.OperatorBC(TIME, lambda t, y, _: y[:, 1:] - level, lambda t, _: t[0] == 0),
+        dm.Observations(t, change(logistic(t) + errors), noise=noise),
+        dm.Observations(t, np.exp(-t) + errors[::-1], 1, noise=0.01),
+    ]
+    s = dm.Discrepancy(of_state, 0, hidden=[5])
+    anchors = np.random.default_rng().uniform(size=(3, 1))
+    data = dm.CorrectedPDE(
+        TIME, equations, conditions, 20, 2, anchors=anchors, discrepancy=s, unknowns=[level]
+    )
+    return dm.CorrectedModel(data, net or fnn(1, 10, 2))
+
+
+def outputs(result):
+    """Everything that a model or a posterior tells its user, as arrays."""
+    found = {"u": result.predict(GRID), "s": result.predict_discrepancy(GRID), **result.parameters}
+    if isinstance(result, dm.Posterior):
+        found |= {"f": result.predict_source(GRID), "g": result.function("g")(GRID), **result.noise}
+        return {name: samples.draws for name, samples in found.items()}
+    return found | {"g": result._joint.functions[0](tf.constant(GRID)).numpy()}
+
+
+def assert_same(found, expected, tolerance=0.0):
+    assert set(found) == set(expected)
+    for name in expected:
+        np.testing.assert_allclose(found[name], expected[name], 0, tolerance, err_msg=name)
+
+
+def write_files(folder):
+    """A model, a posterior, a checkpoint, and what the first two predict."""
+    fitted = model()
+    checkpoint = folder / "checkpoint.npz"
+    posterior = dm.hmc(fitted, 6, 1, warmup=44, xla=False, checkpoint=checkpoint, **QUIET)
+    posterior.save(folder / "posterior.npz")
+    fitted.save(folder / "model")
+    np.savez(folder / "posterior_outputs.npz", **outputs(posterior))
+    np.savez(folder / "model_outputs.npz", **outputs(fitted))
+
+
+if __name__ == "__main__":
+    use_float("float64")
+    VERSION_1.mkdir()  # refuses to replace files that a release has written
+    write_files(VERSION_1)
