@@ -32,6 +32,7 @@ def case(function):
 @contextmanager
 def built(name):
     """A case, with the global settings that it needs."""
+    np.random.seed(0)  # noqa: NPY002  (DeepXDE shuffles some points with the global generator)
     try:
         yield CASES[name]()
     finally:
