@@ -17,11 +17,10 @@ from ..problem.pde import corrected_copy
 from ..problem.perceptron import Perceptron
 from ..solver.evaluation import SOURCE
 from ..solver.features import LEAST_SHARPNESS
-from ..solver.fit import MAX_STEPS, Fit, fit
+from ..solver.fit import MAX_STEPS, MET, Fit, fit
 from ..solver.layout import Layout
 from ..solver.levenberg import minimise
 from ..solver.objective import Objective, Problem
-from ..solver.report import MET
 
 _TOLERANCE = 3e-5
 _DRAW_STEPS = 60
@@ -106,7 +105,7 @@ def _solved_at_centre(
             result = fit(problem, start, rng, MAX_STEPS, _TOLERANCE, sharpness=sharpness)
         error = _error(problem, result)
         attempts.append((error, problem, result))
-        if error < MET / 4:
+        if error < MET / 10:
             break
         sharpness *= 2
     error, problem, result = min(attempts, key=lambda attempt: attempt[0])
@@ -123,8 +122,8 @@ def _problem(source: Posterior, data: Any, net: Any) -> tuple[Problem, list[str]
     old, new = source._problem.joint, assemble(data, net)
     if (new.equation_count, data.geom.dim) != (old.equation_count, old.data.geom.dim):
         raise ValueError(
-            f"`data` has {new.equation_count} equation(s) in {data.geom.dim} coordinate(s); expected "
-            f"{old.equation_count} in {old.data.geom.dim}, as in the model that was fitted."
+            f"`data` has {new.equation_count} equation(s) in {data.geom.dim} coordinate(s); "
+            f"expected {old.equation_count} in {old.data.geom.dim}, as in the fitted model."
         )
     for name in (*new.parameters, *(function.name for function in new.functions)):
         if name not in (*old.parameters, *old.terms):

@@ -9,11 +9,10 @@ import numpy as np
 from .._archive import Arrays, PathLike
 from ..problem.arguments import Array, as_choice, as_integer, as_number
 from ..solver.adam import Adam
-from ..solver.fit import MAX_STEPS, Fit, default_tolerance, fit
+from ..solver.fit import MAX_STEPS, MET, Fit, default_tolerance, fit
 from ..solver.levenberg import minimise
 from ..solver.linear import linearise
 from ..solver.objective import Objective, Problem
-from ..solver.report import MET
 from . import jobs
 from .diagnostics import Diagnostics
 from .draws import Draws

@@ -18,6 +18,9 @@ from .prior import FIXED, HIDDEN, OUTPUT
 # a fixed number, and a fraction of those that they have anyway.
 _SLACK = 0.2
 _RELATIVE_SLACK = 0.03
+# At the evidence's own maximum the prior smooths too much: the bias is as large as the band, which
+# then covers about 80% where it claims 95%. So the prior is given this much more room.
+_ROOM = {OUTPUT: 2.0, HIDDEN: 1.5}
 _HIDDEN_RANGE = (0.05, 2.0)
 _OUTPUT_RANGE = (1e-5, 30.0)  # relative to the reference
 
@@ -33,7 +36,10 @@ def with_amplitudes(state: State, descent: Descent) -> State:
             continue
         # The 1 is a flat hyperprior on the amplitude: it keeps a band from closing on zero
         # where the data cannot see the output. Hidden weights stay put unless the data object.
-        ratio = (size + 1) / freedom if prior.kinds[group] == OUTPUT else (size + 2) / (freedom + 2)
+        if prior.kinds[group] == OUTPUT:
+            ratio = (_ROOM[OUTPUT] ** 2 * size + 1) / freedom
+        else:
+            ratio = (_ROOM[HIDDEN] ** 2 * size + 2) / (freedom + 2)
         limits = np.multiply(_OUTPUT_RANGE, prior.references[group])
         amplitudes[group] = np.clip(
             amplitudes[group] * np.clip(np.sqrt(ratio), 0.2, 3),

@@ -20,6 +20,8 @@ _REFOCUS_ROUNDS = 3
 
 OnStep = Callable[[Array], object] | None
 MAX_STEPS = 600
+# Exact terms count as met where their RMS misfit is below this fraction of their size.
+MET = 5e-3
 
 
 @dataclass(frozen=True)
@@ -114,11 +116,20 @@ def anneal(
         if descent.settled and (final or not objective.noisy) and moved < _STILL:
             stop = "settled"
             break
-        if (rows is not None and moved < 2 * _STILL) or (
-            not objective.noisy and moved < _STILL / 3
-        ):
+        if steps < max_steps and _stalled(objective, state, updated, moved):
             stop = "stalled"
             break
         damping = descent.damping * min(1.0, (state.tolerance / updated.tolerance) ** 2)
         state = updated
     return Fit(state, steps, stop, limited=limited)
+
+
+def _stalled(objective: Objective, before: State, after: State, moved: float) -> bool:
+    """Whether another round is not worth its time, though the descent has not settled."""
+    if objective.rows < objective.problem.residuals.size:  # the data alone are only a start
+        return moved < 2 * _STILL
+    if objective.noisy:
+        return False
+    # Once exact terms are met fairly well, slow gains come from bending the nets between points.
+    slow = before.tolerance < MET / 2 and 0.7 < after.tolerance / before.tolerance < 1
+    return slow or moved < _STILL / 3

@@ -9,13 +9,10 @@ from scipy import stats
 
 from .._messages import Tabular
 from ..problem.arguments import Array
-from .fit import Fit
+from .fit import MET, Fit
 from .linear import linearise
 from .objective import Objective, Problem, State
 from .residuals import Block
-
-# Exact terms count as met where their RMS misfit is below this fraction of their size.
-MET = 2e-3
 
 _REASONS = {
     "tolerance": "every term is met to the tolerance",

@@ -17,7 +17,7 @@ from .layout import Part
 from .objective import Objective, Problem, State
 from .prior import OUTPUT, Prior, blank_prior, quantile_table
 
-SMOOTH = 1.5  # the sharpness of a network about which the data say nothing
+_ROUGHER = 2.0  # s of the coordinates rivals derivatives of the solution, which are sharper than it
 _PARAMETER_WIDTH = 10.0
 FIRST_TOLERANCE = 0.03
 
@@ -40,7 +40,7 @@ class Scaler:
         prior = blank_prior(self.layout, self._values)
         inputs = self.problem.differentiator.layer_inputs(self._values)
         for owner in self._terms:
-            prior = drawn(prior, owner, inputs, SMOOTH, self.rng)
+            prior = drawn(prior, owner, inputs, LEAST_SHARPNESS, self.rng)
         self.sharpness = sharpness or self._sharpness(inputs)
         state = self._sized_by_data(drawn(prior, SOLUTION, inputs, self.sharpness, self.rng))
         # A solution that is exactly flat would hide the unknowns that multiply its derivatives.
@@ -80,7 +80,13 @@ class Scaler:
                 follows = any(
                     c.name == owner and c.of_coordinates for c in self.problem.joint.corrections
                 )
-                fresh = drawn(prior, owner, inputs, self.sharpness if follows else SMOOTH, self.rng)
+                fresh = drawn(
+                    prior,
+                    owner,
+                    inputs,
+                    _ROUGHER * self.sharpness if follows else LEAST_SHARPNESS,
+                    self.rng,
+                )
                 z[self.layout.span(owner)] = 0.0
                 for part in parts:
                     if part.last and part.biased:  # the term keeps its level

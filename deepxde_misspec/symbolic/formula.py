@@ -28,22 +28,23 @@ FUNCTION_NAMES = {function: name for name, function in FUNCTIONS.items() if name
 
 # Code lengths in nats: the rarer a piece is in the laws of physics, the longer its code.
 _NATS = {
-    "constant": 0.5,
-    "input": 1.0,
+    "constant": 0.3,
+    "input": 0.5,
     "one": 0.7,
-    "number": 3.0,
-    "sum": 0.7,
+    "number": 2.5,
+    "sum": 0.4,
     "tie": 0.7,
-    "product": 0.5,
-    "quotient": 1.5,
-    "doubling of a power": 1.2,
-    "other power": 3.5,
-    "abs": 0.8,
-    "sin": 3.5,
-    "cos": 3.7,
-    "exp": 3.5,
-    "log": 4.5,
-    "tanh": 4.5,
+    "complement": 0.6,  # 1 - x, the rest of a fraction, as in logistic growth
+    "product": 0.2,
+    "quotient": 1.2,
+    "doubling of a power": 0.8,
+    "other power": 3.0,
+    "abs": 0.5,
+    "sin": 3.0,
+    "cos": 3.2,
+    "exp": 3.0,
+    "log": 4.0,
+    "tanh": 4.0,
 }
 
 
@@ -107,12 +108,14 @@ class Formula:
         terms = sympy.Add.make_args(self.template)
         return frozenset(_outline(term, dict.fromkeys(self.constants))[0] for term in terms)
 
-    def expression(self, values: Sequence[float] | None = None) -> sympy.Expr:
+    def expression(self, values: Sequence[float] | None = None, digits: int = 15) -> sympy.Expr:
         """The template with numbers for its constants: by default, the fitted ones."""
-        numbers = [sympy.Float(float(v)) for v in (self.values if values is None else values)]
+        numbers = [
+            sympy.Float(float(v), digits) for v in (self.values if values is None else values)
+        ]
         # Multiplying out would turn exp(b*(T - 300)) into a huge factor times a tiny one.
         with distribute(False):
-            return self.template.xreplace(dict(zip(self.constants, numbers, strict=True)))
+            return _filled(self.template, dict(zip(self.constants, numbers, strict=True)))
 
     def evaluate(self, columns: Sequence[Any], values: Sequence[Any], xp: Any = np) -> Any:
         """The formula at `columns` (one array per input) with `values` for its constants.
@@ -145,6 +148,14 @@ def _outline(node: sympy.Expr, constants: Mapping) -> tuple[str, list[sympy.Symb
         parts.sort(key=lambda part: (len(part[0]), part[0]))
     text = f"{type(node).__name__}({','.join(label for label, _ in parts)})"
     return text, [constant for _, found in parts for constant in found]
+
+
+def _filled(node: sympy.Expr, numbers: Mapping[sympy.Symbol, sympy.Float]) -> sympy.Expr:
+    """Put numbers in. Functions stay unevaluated: an odd one would move a sign back and forth."""
+    if not node.args:
+        return numbers.get(node, node)
+    args = [_filled(arg, numbers) for arg in node.args]
+    return node.func(*args, evaluate=False) if node.func in FUNCTION_NAMES else node.func(*args)
 
 
 def _is_divisor(node: sympy.Expr) -> bool:
@@ -193,6 +204,8 @@ def _code_length(node: sympy.Expr, constants: Sequence[sympy.Symbol]) -> float:
         return _NATS["constant" if node in constants else "input"]
     if node.is_number:
         return _NATS["one" if node in (1, -1) else "number"]
+    if node.is_Add and (1 - node).is_Symbol and 1 - node not in constants:
+        return _NATS["complement"]
     if node.is_Pow:
         length = _code_length(node.base, constants) + _NATS["quotient"] * _is_divisor(node)
         if node.exp.is_Integer:

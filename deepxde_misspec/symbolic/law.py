@@ -98,9 +98,7 @@ class Law:
 
     @property
     def _rounded(self) -> sympy.Expr:
-        numbers = self.expression.atoms(sympy.Float)
-        with sympy.core.parameters.distribute(False):
-            return self.expression.xreplace({n: sympy.Float(n, 4) for n in numbers})
+        return self._refit.formula.expression(digits=4)
 
     @cached_property
     def _posterior(self) -> Posterior:

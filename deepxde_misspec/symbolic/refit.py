@@ -17,7 +17,7 @@ from ..solver.evidence import with_noise
 from ..solver.features import extent
 from ..solver.fit import Fit
 from ..solver.layout import Layout
-from ..solver.levenberg import minimise
+from ..solver.levenberg import Descent, minimise
 from ..solver.objective import Objective, Problem, State
 from ..solver.prior import quantile_table, transplanted
 from .formula import Formula
@@ -46,7 +46,7 @@ class Refit:
     problem: Problem
     fit: Fit
     names: tuple[str, ...]  # of its constants among the problem's parameters
-    surprise: float  # minus the log likelihood, with the networks' prior
+    surprise: float  # minus the log likelihood
     occam: float  # the log of the share of the constants' prior that the data leave
     chi2: float
     correlation: float  # of each residual with that of the nearest measurement
@@ -88,7 +88,7 @@ def refit(posterior: Posterior, subject: Subject, formula: Formula) -> Refit | N
     scalars, own = state.prior.scalars, slice(len(state.prior.scalars) - len(constants), None)
     covariance = descent.linear.covariance(scalars)
     # An unknown noise is scored by its own estimate, on the residuals that remain to estimate it.
-    surprise = descent.cost + sum(
+    surprise = _misfit(problem, descent) + sum(
         (block.size - descent.linear.leverage([block.rows])) * np.log(weights.noise[index])
         for index, block in enumerate(problem.blocks)
         if block.estimated
@@ -153,6 +153,16 @@ def _starting_state(
     # With few constants left to absorb a misfit, the equation's slack must not do it for them.
     tolerance = old.tolerance / 3 if problem.noisy else max(3 * old.tolerance, _EXACT)
     return State(prior, z, old.sizes[kept], old.noise[kept], tolerance)
+
+
+def _misfit(problem: Problem, descent: Descent) -> float:
+    """Half the chi-squared of a fit, with the nets' prior only where it stands in for data."""
+    if all(block.measured and not block.exact for block in problem.blocks):
+        return descent.cost
+    # An enforced equation settles the solution. How easily the net then follows it, or meets it
+    # within the tolerance, says nothing about the formula.
+    squares = [np.sum(descent.r[b.rows] ** 2) - b.size * b.exact for b in problem.blocks]
+    return float(np.sum(np.maximum(squares, 0)) / 2)
 
 
 def _correlation(problem: Problem, r: Array) -> float:

@@ -83,6 +83,9 @@ def _shapes(target: Target) -> Iterator[_Shape]:
 def _powers(x: sympy.Expr, column: np.ndarray) -> Iterator[_Shape]:
     for power in range(1, 6):
         yield x**power, []
+    if not _changes_sign(column) and 0.2 < column.max() < 1.2:  # it may be a fraction
+        yield x * (1 - x), []
+        yield x**2 * (1 - x), []
     if _changes_sign(column):
         yield sympy.Abs(x), []
         yield x * sympy.Abs(x), []
