@@ -318,7 +318,7 @@ def _computes_the_same(problem: Problem) -> bool:
 
 def _warn_of_unlisted(problem: Problem) -> None:
     """The graph takes what is learned as an argument, so any variable that it reads is held."""
-    if held := problem.residuals.graph.trainable_variables:
+    if held := problem.residuals.graph.concrete.trainable_variables:
         warn(
             f"The problem uses {len(held)} trainable variable(s) that it does not learn, and "
             "they keep their values. List them in `unknowns`, or give them to `compile` as "

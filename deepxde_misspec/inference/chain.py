@@ -18,7 +18,7 @@ from . import jobs
 from .density import Density, informed_coordinates, standard_coordinates
 
 STRETCH = 50  # transitions in one call of the graph
-_TRAJECTORY = 2.0  # its mean length; a quarter turn in a standard normal is 1.57
+_TRAJECTORY = 1.5  # its mean length; a quarter turn in a standard normal is 1.57
 _MAX_LEAPFROG = 128
 _MAX_DEPTH = 8
 _DIVERGENT = 1000.0
@@ -152,7 +152,7 @@ class Chain(jobs.Worker):
     def _compile(self, specs: list[tf.TensorSpec]) -> None:
         """Switch to XLA if it compiles in time. It can hang, so it does so on its own thread."""
         compiled = tf.function(
-            self._stretch, jit_compile=True, autograph=False
+            self._stretch.concrete, jit_compile=True, autograph=False
         ).get_concrete_function(*specs)
         finished: list[bool] = []
 

@@ -8,21 +8,61 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from typing import Any
 
 import deepxde as dde
 import tensorflow as tf
 from deepxde.gradients import gradients_forward
 from deepxde.gradients.jacobian import Jacobians
+from tensorflow.python.eager import context
 from tensorflow.python.framework import ops
 
 # Tracing patches shared objects and DeepXDE's cache of derivatives.
 _TRACING = threading.RLock()
+_NESTED = ("While", "If", "Case", "Call", "PyFunc")  # in the types of operations that hold others
 _GRADIENTS: dict[str, Any] = getattr(getattr(ops, "_gradient_registry", None), "_registry", {})
 
 
-def trace(function: Callable[..., Any], *specs: tf.TensorSpec) -> Any:
-    """The concrete graph of `function`, with any nested `tf.function` inlined."""
+class Graph:
+    """A traced function. One without loops, branches or calls runs on a single thread.
+
+    On small operations TensorFlow's pool costs more than it gains, competes with the threads that
+    run members, and sums in an order that depends on timing. A loop needs the pool: it can wait
+    for ever without one.
+    """
+
+    def __init__(self, concrete: Any) -> None:
+        self.concrete = concrete
+        kinds = {op.type for op in concrete.graph.get_operations()}
+        self._flat = not any(word in kind for kind in kinds for word in _NESTED)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if not tf.executing_eagerly():
+            return self.concrete(*arguments)
+        runtime = context.context()
+        before = runtime.function_call_options
+        runtime.function_call_options = _call_options(self._flat)
+        try:
+            return self.concrete(*arguments)
+        finally:
+            runtime.function_call_options = before
+
+
+@cache
+def _call_options(flat: bool) -> Any:
+    config = tf.compat.v1.ConfigProto()
+    config.CopyFrom(context.context().config)
+    config.allow_soft_placement = True
+    # The pass that fuses operations has none for float64, and logs a line for each that it meets.
+    rewrites = config.graph_options.rewrite_options
+    rewrites.remapping = rewrites.OFF
+    alone = flat and not tf.config.get_visible_devices("GPU")
+    return context.FunctionCallOptions("SINGLE_THREADED_EXECUTOR" if alone else None, config)
+
+
+def trace(function: Callable[..., Any], *specs: tf.TensorSpec) -> Graph:
+    """The graph of `function`, with any nested `tf.function` inlined."""
 
     def inlined(*arguments: tf.Tensor) -> Any:
         with self_contained():
@@ -30,10 +70,10 @@ def trace(function: Callable[..., Any], *specs: tf.TensorSpec) -> Any:
 
     with _TRACING:
         try:
-            return tf.function(inlined, autograph=False).get_concrete_function(*specs)
+            return Graph(tf.function(inlined, autograph=False).get_concrete_function(*specs))
         except tf.errors.OperatorNotAllowedInGraphError:
             # AutoGraph is slow, and only needed where the equation branches on a tensor.
-            return tf.function(inlined).get_concrete_function(*specs)
+            return Graph(tf.function(inlined).get_concrete_function(*specs))
 
 
 @contextmanager

@@ -40,7 +40,8 @@ class _Unknown:
         return initial
 
     def _note_use(self, inputs: tf.Tensor | None = None) -> None:
-        if (uses := USES.get()) is not None:
+        uses = USES.get()
+        if uses is not None:
             uses.append((self, inputs))
 
 

@@ -92,7 +92,7 @@ class Evaluator:
             return tf.map_fn(
                 lambda own: single(own, *tensors),
                 values,
-                fn_output_signature=single.outputs[0].dtype,
+                fn_output_signature=single.concrete.outputs[0].dtype,
                 parallel_iterations=2,
             )
 

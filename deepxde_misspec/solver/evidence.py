@@ -18,16 +18,17 @@ from .prior import FIXED, HIDDEN, OUTPUT
 # a fixed number, and a fraction of those that they have anyway.
 _SLACK = 0.2
 _RELATIVE_SLACK = 0.03
-# At the evidence's own maximum the prior smooths too much: the bias is as large as the band, which
-# then covers about 80% where it claims 95%. So the prior is given this much more room.
+_NEAR = 1.8
+# At the evidence's own maximum the prior smooths noisy data too much: the bias is as large as the
+# band, which then covers about 80% where it claims 95%. So the prior is given this much more room.
 _ROOM = {OUTPUT: 2.0, HIDDEN: 1.5}
 _HIDDEN_RANGE = (0.05, 2.0)
 _OUTPUT_RANGE = (1e-5, 30.0)  # relative to the reference
 
 
-def with_amplitudes(state: State, descent: Descent) -> State:
+def with_amplitudes(state: State, descent: Descent, noisy: bool) -> State:
     """The state with each group's amplitude moved towards the maximum of the evidence."""
-    prior = state.prior
+    prior, room = state.prior, _ROOM if noisy else {OUTPUT: 1.0, HIDDEN: 1.0}
     amplitudes = prior.amplitudes.copy()
     for group in np.flatnonzero(prior.kinds != FIXED):
         chosen = prior.group == group
@@ -37,9 +38,9 @@ def with_amplitudes(state: State, descent: Descent) -> State:
         # The 1 is a flat hyperprior on the amplitude: it keeps a band from closing on zero
         # where the data cannot see the output. Hidden weights stay put unless the data object.
         if prior.kinds[group] == OUTPUT:
-            ratio = (_ROOM[OUTPUT] ** 2 * size + 1) / freedom
+            ratio = (room[OUTPUT] ** 2 * size + 1) / freedom
         else:
-            ratio = (_ROOM[HIDDEN] ** 2 * size + 2) / (freedom + 2)
+            ratio = (room[HIDDEN] ** 2 * size + 2) / (freedom + 2)
         limits = np.multiply(_OUTPUT_RANGE, prior.references[group])
         amplitudes[group] = np.clip(
             amplitudes[group] * np.clip(np.sqrt(ratio), 0.2, 3),
@@ -79,6 +80,8 @@ def next_tolerance(state: State, objective: Objective, descent: Descent) -> tupl
         if not objective.problem.joint.corrections:  # slack must not stand in for a missing term
             allowed /= 20
         wanted = now * np.sqrt(allowed / max(linear.coupling(noisy), 1e-12))
+        # Near the mark the coupling falls slowly, and chasing it would use up the nets' freedom.
+        wanted = now if abs(np.log(wanted / now)) < np.log(_NEAR) else wanted
         wanted = min(wanted, _precision(state, objective))
         if misfit > len(rows) / 4:
             # Misfit that the data cause goes at a tighter tolerance; what the nets cause stays.

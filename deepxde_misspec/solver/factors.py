@@ -45,7 +45,9 @@ class Differentiator:
     @property
     def factor_entries(self) -> int:
         """How many numbers the factors of one Jacobian hold."""
-        outputs = tf.nest.flatten([graph.structured_outputs[0] for _, graph in self._graphs])
+        outputs = tf.nest.flatten(
+            [graph.concrete.structured_outputs[0] for _, graph in self._graphs]
+        )
         coupled = sum(block.size for index in self._coupled for block in self._sweeps[index])
         return sum(t.shape.num_elements() for t in outputs) + 2 * coupled * self.layout.free_size
 
@@ -179,18 +181,30 @@ class Differentiator:
         self, values: Array, part: Part, steps: Array, bounds: Array
     ) -> list[tuple[Part, Tile]]:
         columns = np.empty((self.residuals.size, 1, part.shape[1]))
-        real = self.layout.dtype.as_numpy_dtype
         for column, index in enumerate(range(self.layout.size)[part.span]):
-            below, above = values.copy(), values.copy()
-            ends = np.clip(values[index] + steps[index] * np.array([-1, 1]), *bounds[:, index])
-            below[index], above[index] = ends.astype(real)
-            change = self.residuals(above) - self.residuals(below)
-            columns[:, 0, column] = change / (above[index] - below[index])
+            columns[:, 0, column] = self._slope(values, index, steps[index], bounds[:, index])
         return [
             (part, Tile(block.rows, part.span, np.ones((block.size, 1, 1)), columns[block.rows]))
             for block in self.residuals.blocks
             if columns[block.rows].any()
         ]
+
+    def _slope(self, values: Array, index: int, step: float, bounds: Array) -> Array:
+        """A central difference, widened if a guess is so far off that rounding hides its effect."""
+        real = self.layout.dtype.as_numpy_dtype
+        slope = np.zeros(self.residuals.size)
+        for widening in (1.0, 1e4, 1e8, 1e12):
+            below, above = values.copy(), values.copy()
+            ends = np.clip(values[index] + step * widening * np.array([-1, 1]), *bounds)
+            below[index], above[index] = ends.astype(real)
+            upper, lower = self.residuals(above), self.residuals(below)
+            if widening > 1 and not np.isfinite(upper - lower).all():
+                break
+            slope = (upper - lower) / (above[index] - below[index])
+            clear = abs(upper - lower) > 100 * np.finfo(real).eps * abs(upper)
+            if 2 * clear.sum() > np.count_nonzero(slope):
+                break
+        return slope
 
 
 def _uses(part: Part, tensors: dict[int, tf.Tensor]) -> list[tuple[tf.Operation, bool]] | None:

@@ -93,14 +93,10 @@ def anneal(
     while steps < max_steps:
         objective = Objective(problem, state, rows)
         final = objective.noisy and rows is None and moved < 3 * _STILL
-        descent = minimise(
-            objective,
-            state.z,
-            min(_ROUND, max_steps - steps),
-            damping,
-            0.05 if final else 1.0,
-            on_step,
-        )
+        # The gain, in nats, below which a round ends. Only the last ones need to be precise.
+        enough = 0.05 if final else 1.0 if objective.noisy or moved < 1 else 30.0
+        budget = min(_ROUND, max_steps - steps)
+        descent = minimise(objective, state.z, budget, damping, enough, on_step)
         steps, rounds = steps + descent.steps, rounds + 1
         state = replace(state, z=descent.z)
         met = state.tolerance <= least and descent.r @ descent.r <= objective.rows
@@ -108,7 +104,7 @@ def anneal(
             stop = "tolerance"
             break
         tolerance, limited = next_tolerance(state, objective, descent)
-        updated = with_noise(with_amplitudes(state, descent), objective, descent)
+        updated = with_noise(with_amplitudes(state, descent, objective.noisy), objective, descent)
         updated = replace(updated, tolerance=max(tolerance, least))
         if scaler is not None and rounds <= _REFOCUS_ROUNDS:
             updated = scaler.resized(scaler.refocused(updated))
@@ -131,5 +127,7 @@ def _stalled(objective: Objective, before: State, after: State, moved: float) ->
     if objective.noisy:
         return False
     # Once exact terms are met fairly well, slow gains come from bending the nets between points.
-    slow = before.tolerance < MET / 2 and 0.7 < after.tolerance / before.tolerance < 1
+    # A small problem can afford more patience.
+    enough = 0.7 if objective.problem.order > 1200 else 0.93
+    slow = before.tolerance < MET / 2 and enough < after.tolerance / before.tolerance < 1
     return slow or moved < _STILL / 3

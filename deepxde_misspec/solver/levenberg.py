@@ -84,7 +84,8 @@ def _trial(
         curvature = end_r - r - linear.jacobian.dot(end - z)
         bent = z + step + linear.step(curvature, np.zeros_like(z), damping)
         bent_r = objective.residual(bent)
-        if objective.cost(bent, bent_r) >= cost:
+        bent_cost = objective.cost(bent, bent_r)
+        if bent_cost >= cost:
             break
-        end, end_r, cost = bent, bent_r, objective.cost(bent, bent_r)
+        end, end_r, cost = bent, bent_r, bent_cost
     return end, end_r, cost, promised

@@ -54,7 +54,8 @@ class Prior:
     def values(self, z: Array) -> Array:
         """The values at z. Leading axes are separate points."""
         values = self._folded(self.centre + self._padded(self._scale * z))
-        values[..., self.scalars] = self.parameters(z[..., self.scalars])
+        if len(self.scalars):
+            values[..., self.scalars] = self.parameters(z[..., self.scalars])
         return values
 
     def parameters(self, own: Array) -> Array:

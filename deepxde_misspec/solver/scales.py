@@ -17,7 +17,8 @@ from .layout import Part
 from .objective import Objective, Problem, State
 from .prior import OUTPUT, Prior, blank_prior, quantile_table
 
-_ROUGHER = 2.0  # s of the coordinates rivals derivatives of the solution, which are sharper than it
+# Under noise the data cannot show how rough s is, and too smooth a prior would narrow its band.
+_ROUGHER = 2.0
 _PARAMETER_WIDTH = 10.0
 FIRST_TOLERANCE = 0.03
 
@@ -84,7 +85,9 @@ class Scaler:
                     prior,
                     owner,
                     inputs,
-                    _ROUGHER * self.sharpness if follows else LEAST_SHARPNESS,
+                    (_ROUGHER if self.problem.noisy else 1) * self.sharpness
+                    if follows
+                    else LEAST_SHARPNESS,
                     self.rng,
                 )
                 z[self.layout.span(owner)] = 0.0

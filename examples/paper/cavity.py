@@ -16,6 +16,7 @@ import deepxde_misspec as dm
 
 # The errors of u and v, and the mean squared residuals of the momentum equations.
 PAPER = {False: "7.79%, 11.28%, 3.9e-4, 3.1e-4", True: "1.33%, 2.29%, 7.8e-7, 8.2e-7"}
+RESIDUALS = ("collocation points", "grid, y ≤ 0.9", "whole grid")
 
 with np.load(OUTPUT) as flow:
     POINTS = np.stack(np.meshgrid(flow["x"], flow["y"], indexing="ij"), -1).reshape(-1, 2)
@@ -70,20 +71,24 @@ def build(corrected, walls, hidden=(16, 16, 16), collocation=900, every=1):
 
 
 def run(corrected, walls, args, axes):
-    """One ensemble: its errors and its row of plots."""
+    """One ensemble, of 10 with the walls and of 2 without: its errors and its row of plots."""
     size = {"hidden": (100,) * 3} if args.paper else {}
     if args.quick:
         size = {"hidden": (12, 12), "collocation": 200, "every": 4}
     start = time.perf_counter()
     with common.expecting_a_misfit():
-        posterior = common.ensemble(build(corrected, walls, **size), args, 10, 200_000)
+        model = build(corrected, walls, **size)
+        posterior = common.ensemble(model, args, 10 if walls else 2, 200_000)
     seconds = time.perf_counter() - start
     found, residuals = posterior.predict(POINTS), posterior.predict_source(POINTS)
     result = {name: common.error(found.mean[:, i], FIELDS[:, i]) for i, name in enumerate("uv")}
-    squares, below = residuals.mean[:, :2] ** 2, POINTS[:, 1] <= 0.9
+    squares = residuals.mean[:, :2] ** 2
     result |= {
-        "f": squares.mean(axis=0),
-        "f below": squares[below].mean(axis=0),
+        "collocation points": np.mean(
+            posterior.predict_source(model.data.train_x_all).mean[:, :2] ** 2
+        ),
+        "grid, y ≤ 0.9": squares[POINTS[:, 1] <= 0.9].mean(),
+        "whole grid": squares.mean(),
         "seconds": seconds,
     }
 
@@ -112,11 +117,12 @@ def main(argv=None):
     for (corrected, walls), row in zip(cases, axes):
         name, result = run(corrected, walls, args, row)
         results[name] = result
-        squares = [", ".join(f"{f:.1e}" for f in result[key]) for key in ("f", "f below")]
+        print(f"{name}: u {result['u']:.2%}, v {result['v']:.2%} in {result['seconds']:.0f} s")
+        squares = [f"{result[key]:.1e}" for key in RESIDUALS]
         errors = [f"{result[key]:.2%}" for key in "uv"]
         rows.append([name, *errors, *squares, f"{result['seconds']:.0f}", PAPER[corrected]])
     common.save(figure, args, "cavity")
-    header = ["model", "u", "v", "f_x², f_y²", "the same for y ≤ 0.9", "seconds", "the paper's"]
+    header = ["model", "u", "v", *RESIDUALS, "seconds", "the paper's"]
     common.show("Cavity flow: relative errors and mean squared residuals", header, rows)
     return results
 
