@@ -155,7 +155,7 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
         _misfits(written, null),
         _misfits(free, corrected),
         {n: v.tolist() for n, v in parameter_values(written, null.state.values).items()},
-        () if failure is None else (failure,),
+        tuple(filter(None, [failure, rejected and _ambiguity(written)])),
         names,
     )
 
@@ -236,6 +236,18 @@ def _failure(written: Problem, null: Fit, free: Problem, corrected: Fit, p: floa
     ):
         return "The net cannot hold the equation closely enough to test it. Use a larger net."
     return None
+
+
+def _ambiguity(problem: Problem) -> str | None:
+    """Why the blame may belong to another equation, if it may."""
+    measured = {block.component for block in problem.blocks if block.measured}
+    hidden = sorted(set(range(problem.joint.component_count)) - measured)
+    if not hidden or problem.joint.equation_count == 1:
+        return None
+    return (
+        f"Component(s) {hidden} are not measured, so a term in another equation might explain the "
+        "data as well as one in the equation named here."
+    )
 
 
 def _misfits(problem: Problem, result: Fit) -> dict[str, float]:

@@ -15,14 +15,16 @@ from ..problem.assembly import assemble
 from ..problem.joint import SOLUTION, Joint
 from ..problem.pde import corrected_copy
 from ..problem.perceptron import Perceptron
-from ..solver.evaluation import SOURCE
+from ..solver.evaluation import SOLUTION_VALUES, SOURCE
 from ..solver.features import LEAST_SHARPNESS
 from ..solver.fit import MAX_STEPS, MET, Fit, fit
 from ..solver.layout import Layout
 from ..solver.levenberg import minimise
-from ..solver.objective import Objective, Problem
+from ..solver.linear import linearise
+from ..solver.objective import Objective, Problem, State
 
-_TOLERANCE = 3e-5
+_TOLERANCE = 1e-5
+_PROBE = 0.01  # the fraction of a step over which its linear effect is taken
 _DRAW_STEPS = 60
 _MARGIN = 0.05  # how far inputs may leave their learned range, as a fraction of it
 
@@ -92,7 +94,7 @@ def _solved_at_centre(
         np.ptp(data.train_x, axis=0)
         / np.maximum(np.ptp(source._problem.residuals.points, axis=0), 1e-300)
     )
-    sharpness = float(np.clip(source._fit.sharpness * min(stretch, 16), LEAST_SHARPNESS, 32))
+    sharpness = float(np.clip(source._fit.sharpness * min(stretch, 40) ** 0.7, LEAST_SHARPNESS, 32))
     attempts = []
     for _ in range(3):
         width = int(np.clip(4 * sharpness * data.geom.dim, 32, 96))
@@ -105,13 +107,13 @@ def _solved_at_centre(
             result = fit(problem, start, rng, MAX_STEPS, _TOLERANCE, sharpness=sharpness)
         error = _error(problem, result)
         attempts.append((error, problem, result))
-        if error < MET / 10:
+        if error < MET / 2:
             break
         sharpness *= 2
     error, problem, result = min(attempts, key=lambda attempt: attempt[0])
     if not error < MET:
         doubts.append(
-            f"The forward solution misses its equations by {error:.1%} of their size. "
+            f"The forward solution or its residuals are off by about {error:.1%}. "
             "Give `data` more collocation points, shorten its time span, or pass a larger `net`."
         )
     return problem, result, doubts
@@ -180,7 +182,7 @@ def _carried(source: Posterior, values: Array, layout: Layout) -> Array:
 
 
 def _error(problem: Problem, result: Fit) -> float:
-    """The largest relative misfit of an exact block. Equations are tried at new points too."""
+    """The largest relative error: of an exact block, an equation at new points, or the solution."""
     values, sizes = result.state.values, result.state.sizes
     r, errors = problem.residuals(values), [0.0]
     between = problem.joint.data.geom.random_points(250, random="Halton")
@@ -190,7 +192,23 @@ def _error(problem: Problem, result: Fit) -> float:
         if block.equation is not None and not block.measured:
             residual = problem.evaluator(SOURCE, values, between)[:, block.equation]
             errors.append(np.mean(abs(residual)) / size)
+    errors.append(_solution_error(problem, result.state, between))
     return float(np.nan_to_num(np.max(errors), nan=np.inf))
+
+
+def _solution_error(problem: Problem, state: State, x: Array) -> float:
+    """How far the solution would move, against its range, if the misfit that is left were removed.
+
+    A small residual can add up to a large error over a long time span.
+    """
+    objective = Objective(problem, replace(state, tolerance=state.tolerance / 30))
+    step = linearise(objective.jacobian(state.z)).step(objective.residual(state.z), 0 * state.z)
+    here, near = (
+        problem.evaluator(SOLUTION_VALUES, state.prior.values(state.z + fraction * step), x)
+        for fraction in (0, _PROBE)
+    )
+    scale = np.maximum(np.ptp(here, axis=0), 1e-3 * abs(here).max(axis=0)) + 1e-300
+    return float(np.max(np.sqrt(np.mean((near - here) ** 2, axis=0)) / scale) / _PROBE)
 
 
 def _solved_for(problem: Problem, base: Fit, held: Array) -> Array | None:
@@ -199,7 +217,7 @@ def _solved_for(problem: Problem, base: Fit, held: Array) -> Array | None:
     prior = replace(state.prior, centre=np.r_[state.prior.centre[:free], held[free:]])
     z = state.z
     # A loose tolerance first lets a solution that has moved far be reached in a few steps.
-    for tolerance in (max(state.tolerance, 1e-2), max(state.tolerance, 1e-4)):
+    for tolerance in (max(state.tolerance, 3e-3), max(state.tolerance, 3e-5)):
         objective = Objective(
             problem, replace(state, prior=prior, tolerance=tolerance), anchor=state.z
         )

@@ -144,7 +144,8 @@ def _drive(
                 job.states[running[future]] = future.result()
                 submit(running.pop(future))
             save()
-            bar.update(sum(map(done, range(tasks))) - bar.n)
+            if gained := sum(map(done, range(tasks))) - bar.n:
+                bar.update(gained)
     finally:
         for future, task in running.items():
             if not future.cancel() and future.done() and future.exception() is None:

@@ -37,7 +37,10 @@ def drawn(
             weights, spread = np.zeros((fan_in + 1, units)), np.r_[[fan_in**-0.5] * fan_in, 1]
         elif part.first:
             weights = _first_layer(fan_in, units, sharpness, rng)
-            spread = np.r_[[sharpness / np.sqrt(fan_in)] * fan_in, max(1, sharpness / 2)]
+            # Sharp units get no more room than moderate ones, or a small step would move them
+            # by many times their own width.
+            room = min(sharpness, 2 * LEAST_SHARPNESS)
+            spread = np.r_[[room / np.sqrt(fan_in)] * fan_in, room / 2]
         else:
             spread = np.r_[[fan_in**-0.5] * fan_in, 0.3]
             weights = spread[:, None] * rng.standard_normal((fan_in + 1, units))

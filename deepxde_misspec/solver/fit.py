@@ -89,7 +89,7 @@ def anneal(
 ) -> Fit:
     """Alternate a few steps of descent with an update of the scales, until neither moves."""
     steps, damping, rounds, stop = 0, 0.0, 0, "steps"
-    moved, limited = np.inf, False
+    moved, limited, tolerances = np.inf, False, [state.tolerance]
     while steps < max_steps:
         objective = Objective(problem, state, rows)
         final = objective.noisy and rows is None and moved < 3 * _STILL
@@ -109,10 +109,12 @@ def anneal(
         if scaler is not None and rounds <= _REFOCUS_ROUNDS:
             updated = scaler.resized(scaler.refocused(updated))
         moved = change(state, updated)
-        if descent.settled and (final or not objective.noisy) and moved < _STILL:
+        if descent.settled and (final if objective.noisy else enough <= 1) and moved < _STILL:
             stop = "settled"
             break
-        if steps < max_steps and _stalled(objective, state, updated, moved):
+        tolerances.append(updated.tolerance)
+        earnest = enough <= 1 or descent.steps == _ROUND or rows is not None
+        if earnest and steps < max_steps and _stalled(objective, tolerances, moved):
             stop = "stalled"
             break
         damping = descent.damping * min(1.0, (state.tolerance / updated.tolerance) ** 2)
@@ -120,14 +122,15 @@ def anneal(
     return Fit(state, steps, stop, limited=limited)
 
 
-def _stalled(objective: Objective, before: State, after: State, moved: float) -> bool:
+def _stalled(objective: Objective, tolerances: list[float], moved: float) -> bool:
     """Whether another round is not worth its time, though the descent has not settled."""
     if objective.rows < objective.problem.residuals.size:  # the data alone are only a start
         return moved < 2 * _STILL
     if objective.noisy:
         return False
+    gains = -np.diff(np.log(tolerances[-3:]))
+    large = objective.problem.order > 1200  # a small problem can afford more patience
     # Once exact terms are met fairly well, slow gains come from bending the nets between points.
-    # A small problem can afford more patience.
-    enough = 0.7 if objective.problem.order > 1200 else 0.93
-    slow = before.tolerance < MET / 2 and enough < after.tolerance / before.tolerance < 1
-    return slow or moved < _STILL / 3
+    if tolerances[-2] < MET / 2 and 0 < gains[-1] < (0.35 if large else 0.07):
+        return True
+    return len(gains) == 2 and abs(gains).max() < (0.1 if large else 0.03)

@@ -70,6 +70,10 @@ class Layout:
     def owned(self, owner: str) -> list[Part]:
         return [part for part in self.parts if part.owner == owner]
 
+    def part_at(self, index: int) -> Part:
+        """The part that holds one entry of the flat vector."""
+        return next(part for part in self.parts if part.span.start <= index < part.span.stop)
+
     def span(self, owner: str) -> slice:
         """The entries of one network or parameter."""
         parts = self.owned(owner)

@@ -163,35 +163,39 @@ class Scaler:
         """Centre each measured output on its data, and give it their spread."""
         state = self._unit_state(prior)
         objective = self._plain(state, self.problem.residuals.condition_size)
-        blocks = [block for block in objective.blocks if block.component is not None]
         self._known, self._measured = np.zeros((2, len(prior.kinds)), bool)
+        if not objective.blocks:
+            return self.resized(state)
+        r, jacobian = objective.residual(state.z), objective.jacobian(state.z)
+        self.problem.residuals.require_finite(r)
+        columns = {b: self._output_columns(jacobian, b.rows, prior) for b in objective.blocks}
         centre, amplitudes = prior.centre.copy(), prior.amplitudes.copy()
-        if blocks:
-            r, jacobian = objective.residual(state.z), objective.jacobian(state.z)
-            self.problem.residuals.require_finite(r)
-            columns = [self._output_columns(jacobian, block.rows, prior) for block in blocks]
-            for group in {group for own in columns for group in own}:
-                seen = [(own[group], r[b.rows]) for own, b in zip(columns, blocks) if group in own]
-                features, misfit = (np.concatenate(side) for side in zip(*seen))
-                response = _rms(np.linalg.norm(features, axis=1))
-                bias = np.flatnonzero(prior.group == group)[-1]
-                level = 0.0
-                if any(
-                    part.biased and part.span.start <= bias < part.span.stop
-                    for part in self.layout.free
-                ):
-                    level = -(features[:, -1] @ misfit) / (features[:, -1] @ features[:, -1] or 1.0)
+        for group in np.flatnonzero(self._groups(prior, SOLUTION)):
+            blocks = [block for block in columns if group in columns[block]]
+            sizes = [0.0]
+            if on_values := [block for block in blocks if block.component is not None]:
+                features = np.vstack([columns[block][group] for block in on_values])
+                misfit = np.concatenate([r[block.rows] for block in on_values])
+                bias, level = np.flatnonzero(prior.group == group)[-1], 0.0
+                if self.layout.part_at(bias).biased:
+                    level = -(features[:, -1] @ misfit) / (features[:, -1] @ features[:, -1] or 1)
+                centre[bias] += level
                 spread = _rms(misfit + level * features[:, -1])
-                size = (
-                    spread if spread > 100 * self.problem.epsilon * _rms(misfit) else _rms(misfit)
+                varies = spread > 100 * self.problem.epsilon * _rms(misfit)
+                sizes = [
+                    (spread if varies else _rms(misfit)) / _rms(np.linalg.norm(features, axis=1))
+                ]
+                self._measured[group] = (
+                    sizes[0] and sum(b.size * b.measured for b in on_values) >= 10
                 )
-                if size > 0:
-                    centre[bias] += level
-                    amplitudes[group], self._known[group] = 2 * size / response, True
-                    self._measured[group] = (
-                        sum(b.size * b.measured for own, b in zip(columns, blocks) if group in own)
-                        >= 10
-                    )
+            if not self._measured[group]:  # a slope or a flux may be all that is given
+                sizes += [
+                    _rms(r[block.rows]) / _rms(np.linalg.norm(columns[block][group], axis=1))
+                    for block in blocks
+                    if block.component is None
+                ]
+            if max(sizes) > 0:
+                amplitudes[group], self._known[group] = 2 * max(sizes), True
         prior = replace(prior, centre=centre, amplitudes=amplitudes, references=amplitudes.copy())
         return self.resized(replace(state, prior=prior))
 
@@ -251,7 +255,7 @@ class Scaler:
     def _tables(self, prior: Prior, rivals: list[float]) -> Array:
         tables, bounds = prior.tables.copy(), prior.bounds
         for row, (index, rival) in enumerate(zip(prior.scalars, rivals)):
-            owner = next(p.owner for p in self.layout.free if p.span.start <= index < p.span.stop)
+            owner = self.layout.part_at(index).owner
             start = self._values[index]
             distribution = getattr(self.problem.joint.parameters[owner], "prior", None)
             if distribution is None:

@@ -64,6 +64,5 @@ if __name__ == "__main__":
     rows = [(draw, law, f"{error:.1%}", rank) for draw, (law, error, rank) in enumerate(runs)]
     common.show("The paper's noisy ODE", ["draw", "first law", "error", "rank of the truth"], rows)
     _, errors, ranks = zip(*runs)
-    print(
-        f"\nMedian error {np.median(errors):.1%}; in the first five {sum(0 < r <= 5 for r in ranks)} times"
-    )
+    hits = sum(0 < rank <= 5 for rank in ranks)
+    print(f"\nMedian error {np.median(errors):.1%}; among the first five in {hits} draws")

@@ -1,0 +1,29 @@
+site_name: deepxde-misspec
+theme: readthedocs
+strict: true
+nav:
+  - index.md
+  - tutorial.md
+  - choosing.md
+  - warnings.md
+  - method.md
+  - paper.md
+  - performance.md
+  - storage.md
+  - reference.md
+  - architecture.md
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            heading_level: 3
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true

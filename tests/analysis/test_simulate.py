@@ -1,0 +1,58 @@
+import deepxde as dde
+import numpy as np
+import pytest
+from problems import GRID, error, fnn, growth, growth_model, hessian, jacobian, logistic
+
+import deepxde_misspec as dm
+
+OPTIONS = {"draws": 10, "progress": False}
+
+
+def from_start(start, equation=growth, end=0.6):
+    span = dde.geometry.TimeDomain(0, end)
+    return dde.data.PDE(span, equation, dde.icbc.IC(span, lambda t: start, lambda t, on: on), 40, 2)
+
+
+@pytest.mark.parametrize("method", [dm.laplace, dm.ensemble])
+def test_another_initial_value_is_forecast_with_a_band(method):
+    posterior = method(growth_model(0.003), 10, progress=False)
+    forecast = dm.simulate(posterior, from_start(0.3), **OPTIONS)
+    u, truth = forecast.predict(0.6 * GRID), logistic(0.6 * GRID, 0.3)
+    assert forecast.diagnostics.converged and not forecast.diagnostics.warnings
+    assert error(u.mean, truth) < 0.01
+    assert u.std[0] < 1e-4 < u.std[-1] and np.all(abs(u.mean - truth) < 4 * u.std + 1e-4)
+
+
+def test_leaving_the_learned_range_gives_a_warning():
+    with pytest.warns(dm.MisspecWarning, match="input 'u' of 's' from 0.02 to.*outside the range"):
+        dm.simulate(growth_model(), from_start(0.02), **OPTIONS)
+
+
+def test_a_learned_parameter_is_matched_by_name_over_many_oscillations():
+    def spring():
+        stiffness = dm.Parameter("k", 5.0)
+        return lambda t, x: hessian(x, t) + stiffness * x
+
+    measured = dm.Observations(GRID, np.cos(3 * GRID))
+    data = dm.CorrectedPDE(dde.geometry.TimeDomain(0, 1), spring(), measured, 30, discrepancy=None)
+    span, t = dde.geometry.TimeDomain(0, 10), 10 * GRID
+    start = [
+        dde.icbc.IC(span, lambda t: 0, lambda t, on: on),
+        dde.icbc.OperatorBC(span, lambda t, x, _: jacobian(x, t) - 6, lambda t, _: t[0] == 0),
+    ]
+    later = dde.data.PDE(span, spring(), start, 200, 2)
+    forecast = dm.simulate(
+        dm.CorrectedModel(data, fnn(1, 16, 16, 1)), later, draws=2, progress=False
+    )
+    assert error(forecast.predict(t).mean, 2 * np.sin(3 * t)) < 0.01
+
+
+def test_bad_input():
+    posterior = dm.laplace(growth_model(), 5, progress=False)
+    other = dm.Parameter("other", 1.0)
+    with pytest.raises(ValueError, match="unknown 'other', which was not learned"):
+        dm.simulate(posterior, from_start(0.3, lambda t, u: growth(t, u) + other))
+    with pytest.raises(ValueError, match="`data` has 2 equation"):
+        dm.simulate(posterior, from_start(0.3, lambda t, u: [growth(t, u), u]))
+    with pytest.raises(TypeError, match="`posterior` is list"):
+        dm.simulate([], from_start(0.3))

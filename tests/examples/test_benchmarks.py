@@ -1,0 +1,45 @@
+"""The statistical targets, each over many draws of the data."""
+
+import bands
+import formulas
+import numpy as np
+import ode
+import pytest
+import rejections
+
+import deepxde_misspec as dm
+from deepxde_misspec.inference.diagnostics import mixing
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.mark.parametrize("method", bands.METHODS)
+@pytest.mark.parametrize("problem", bands.PROBLEMS)
+def test_bands_cover_as_they_claim(problem, method):
+    covered, error, _, _ = bands.measure(problem, method)
+    assert 0.88 <= covered <= 0.995 and error <= 0.25
+
+
+def test_hmc_converges_on_the_noisy_ode():
+    observations = ode.measure("noisy and gappy")
+    s = dm.hmc(ode.build("C", observations)[0]).predict_discrepancy(ode.GRID)
+    r_hat, ess = mixing(s.draws.reshape(4, 1000, -1))
+    rate = dm.hmc(ode.build("A", observations)[0]).parameters["λ"]
+    print(f"R-hat {r_hat:.3f}, effective size {ess:.0f}, λ = {rate}")
+    assert r_hat <= 1.05 and ess >= 200
+    assert 0.03 <= rate.std <= 0.08 and rate.interval()[0] < 1.5 < rate.interval()[1]
+
+
+def test_check_has_its_size_and_its_power():
+    assert np.mean(rejections.p_values("A") < 0.05) <= 0.1
+    assert np.mean(rejections.p_values("B") < 0.05) >= 0.75
+
+
+def test_true_formulas_come_first():
+    ranks = {name: formulas.own_problem(name)[2] for name in formulas.PROBLEMS}
+    assert ranks.pop("nothing_missing") == 1 and list(ranks.values()).count(1) >= 5
+
+
+def test_formulas_for_the_noisy_ode():
+    _, errors, ranks = zip(*map(formulas.noisy_ode, range(10)))
+    assert np.median(errors) <= 0.15 and sum(0 < rank <= 5 for rank in ranks) >= 7

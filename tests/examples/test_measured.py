@@ -1,0 +1,50 @@
+"""The quickstart, and the examples on real measurements."""
+
+import runpy
+from pathlib import Path
+
+import falling_ball
+import numpy as np
+import pendulum
+import pytest
+import scratch_assay
+import sympy
+
+pytestmark = pytest.mark.filterwarnings("ignore::deepxde_misspec.MisspecWarning")
+
+
+def test_quickstart(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    found = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "quickstart.py"))
+    u = np.linspace(0.2, 1.5, 20)
+    np.testing.assert_allclose(found["laws"][0](u), found["uptake"](u), rtol=0.02)
+    assert "reject equation 0" in capsys.readouterr().out and (tmp_path / "quickstart.png").exists()
+
+
+def test_falling_ball(outside_data, tmp_path):
+    path = outside_data / "falling_balls" / "Ball_drops_data.xls"
+    results = falling_ball.main([str(path), "--figures", str(tmp_path)])
+    for drops in ("drop 1", "drop 2", "both"):
+        assert results[drops]["check"].misspecified and results[drops]["after"] < 0.4
+        assert results[drops]["before"] == pytest.approx(2.6, abs=0.1)
+    assert 3.5 < results["both"]["drag"] < 5.5
+    assert np.all(np.diff(-results["law"](np.linspace(1, 14, 14))) > 0)
+    assert results["forecast"] < 1.0  # free fall misses by 2.6 m even when it is fitted
+
+
+@pytest.mark.slow
+def test_pendulum(outside_data, tmp_path):
+    path = outside_data / "pendulum" / "SinglePendulumDataForParameterEstimation.mat"
+    results = pendulum.main([str(path), "--figures", str(tmp_path)])
+    assert results["law"].expression.has(sympy.sin(sympy.Symbol("x")))
+    assert results["ω²"] == pytest.approx(64.07, rel=0.01) and 0.04 < results["damping"] < 0.08
+    assert results["forecast"] < 0.03
+
+
+@pytest.mark.slow
+def test_scratch_assay(outside_data, tmp_path):
+    path = outside_data / "scratch_assay" / "CellDensity_20.csv"
+    results = scratch_assay.main([str(path), "--figures", str(tmp_path)])
+    assert results["check"].misspecified
+    assert results["extra"][3, 0].interval()[1] < results["extra"][18, 0].interval()[0]
+    assert results["errors"]["corrected"] < results["errors"]["as written"]

@@ -1,0 +1,90 @@
+"""`discover` from end to end, and the plots of its laws."""
+
+import deepxde as dde
+import numpy as np
+import pytest
+import sympy
+from problems import GRID, error, fnn, growth, growth_model, jacobian, logistic, of_state
+
+import deepxde_misspec as dm
+
+FEW = {"candidates": 4, "engine": "operon", "progress": False}
+TIME = dde.geometry.TimeDomain(0, 1)
+U = sympy.Symbol("u")
+
+
+def coefficients(expression, symbol=U):
+    return [float(c) for c in sympy.Poly(expression, symbol).all_coeffs()]
+
+
+def test_a_law_has_its_interval_and_forecasts_another_initial_value():
+    posterior = dm.laplace(growth_model(0.01), progress=False)
+    laws = dm.discover(posterior, edges=True, **FEW)
+    law, (lower, upper) = laws[0], laws[0].intervals["c0"]
+    assert law.template == sympy.Symbol("c0") * U**2 and lower < 4 < upper < lower + 0.2
+    assert sum(law.weight for law in laws) == pytest.approx(1) and laws.engine == "operon"
+    assert law(u=[1.0, 2.0]) == pytest.approx([4, 16], rel=0.02) and "u^{2}" in law.latex
+    low, high = (float(edge.subs(U, 0.5)) for edge in laws.edges[0])
+    assert 0.9 < low < high < 1.1
+    assert str(dm.discover(posterior, edges=False, **FEW)) in str(laws)
+
+    ahead = dde.data.PDE(TIME, growth, dm.Observations([0], [0.2]), 40, 2)
+    with pytest.warns(dm.MisspecWarning, match="outside the range"):
+        forecast = dm.simulate(law, ahead, draws=10, progress=False)
+    assert error(forecast.predict(GRID).mean, logistic(GRID, 0.2)) < 0.02
+
+    assert np.allclose(dm.plot.laws(laws).lines[1].get_ydata()[-1], 4 * logistic(1) ** 2, rtol=0.05)
+    assert dm.plot.tradeoff(laws).lines[1].get_xdata() == law.complexity
+
+
+def test_a_doubted_term_is_replaced_in_other_inputs(either_float):
+    model = growth_model(discrepancy=dm.Discrepancy())
+    laws = dm.discover(model, of_state, lambda t, u: -4 * u, **FEW)
+    assert coefficients(laws[0].expression) == pytest.approx([4, -4, 0], rel=1e-3)
+
+
+def test_the_first_law_for_a_right_equation_is_zero():
+    model = growth_model(0.01, equation=lambda t, u: growth(t, u) + 4 * u**2)
+    assert dm.discover(model, **FEW)[0].expression == 0
+
+
+def test_formulas_that_the_data_cannot_tell_apart_are_said_to_be_so():
+    laws = dm.discover(growth_model(0.15), candidates=8, progress=False)
+    assert laws.ambiguous and "cannot tell" in str(laws) and laws[0].weight < 0.9
+
+
+def test_a_function_inside_a_derivative():
+    diffusivity = dm.Function("K", lower=0)
+
+    def equation(x, u):  # u = x² and K = 2 + 3 u
+        return jacobian(diffusivity(u) * jacobian(u, x), x) - 4 - 18 * x**2
+
+    line = dde.geometry.Interval(0, 1)
+    data = dm.CorrectedPDE(line, equation, dm.Observations(GRID, GRID**2), 40, 2, discrepancy=None)
+    laws = dm.discover(dm.CorrectedModel(data, fnn(1, 16, 16, 1)), target=diffusivity, **FEW)
+    assert coefficients(laws[0].expression) == pytest.approx([3, 2], rel=1e-3)
+
+
+def test_each_equation_of_a_system_gets_its_own_laws():
+    observed = [dm.Observations(GRID, np.sin(3 * GRID)), dm.Observations(GRID, np.cos(3 * GRID), 1)]
+    s = dm.Discrepancy(lambda t, y: {"a": y[:, :1], "b": y[:, 1:]}, hidden=[12, 12])
+    data = dm.CorrectedPDE(
+        TIME, lambda t, y: [jacobian(y, t, i=0), jacobian(y, t, i=1)], observed, 30, discrepancy=s
+    )
+    model = dm.CorrectedModel(data, fnn(1, 16, 16, 2))
+    laws = dm.discover(model, operators=["+", "*"], candidates=2, progress=False)
+    assert [law.equation for law in laws[:2]] == [0, 1]
+    assert coefficients(laws[0].expression, sympy.Symbol("b")) == pytest.approx([-3, 0], rel=1e-3)
+    assert coefficients(laws[1].expression, sympy.Symbol("a")) == pytest.approx([3, 0], rel=1e-3)
+    with pytest.raises(ValueError, match="say which with `equation=`"):
+        dm.discover(model, replace=lambda t, y: y[:, :1])
+
+
+def test_bad_input():
+    posterior = dm.laplace(growth_model(), 5, progress=False)
+    with pytest.raises(ValueError, match=r"`target` is 'K'.*\['s'\]"):
+        dm.discover(posterior, target="K")
+    with pytest.raises(ValueError, match="`equation` is 1"):
+        dm.discover(posterior, equation=1)
+    with pytest.raises(TypeError, match="`inputs` is \\['u'\\]"):
+        dm.discover(posterior, ["u"])

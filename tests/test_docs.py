@@ -1,0 +1,33 @@
+"""Run the Python blocks of each page from top to bottom, and hold the pages to the package."""
+
+import re
+from pathlib import Path
+
+import pytest
+from problems import use_float
+
+import deepxde_misspec as dm
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_the_code_on_a_page_runs_without_a_warning(page, tmp_path, monkeypatch, recwarn):
+    monkeypatch.chdir(tmp_path)
+    use_float("float64" if "float64" in blocks(page)[0] else "float32")
+    names = {"__name__": "docs"}
+    for index, block in enumerate(blocks(page)):
+        exec(compile(block, f"{page.name}, block {index}", "exec"), names)
+    assert not [str(w.message) for w in recwarn if w.category is dm.MisspecWarning]
+
+
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(
+        r"^::: deepxde_misspec\.(\w+)", (ROOT / "docs/reference.md").read_text(), re.M
+    )
+    assert sorted(listed) == sorted(dm.__all__)

@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from problems import GRID, growth_model, logistic
+
+import deepxde_misspec as dm
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    pyplot.close("all")
+
+
+def legend(ax):
+    ax.figure.canvas.draw()
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_band_is_drawn_in_order_on_the_given_axes():
+    draws = np.random.default_rng(0).normal([[2.0], [0.0], [1.0]], 0.1, (4000, 3, 1))
+    given = pyplot.subplots()[1]
+    ax = dm.plot.band([2, 0, 1], dm.Samples(draws), given, data=([0.5], [7.0]), truth=[2, 0, 1])
+    assert ax is given and legend(ax) == ["95% band", "mean", "truth", "data"]
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [0, 1, 2], atol=0.01)
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(2.196, abs=0.02)
+    with pytest.raises(ValueError, match="`x` has shape.*3 points"):
+        dm.plot.band([0, 1], dm.Samples(draws))
+
+
+def test_a_field_shows_the_statistic_that_is_asked_for():
+    x = np.random.default_rng(0).random((30, 2))
+    samples = dm.Samples([10 - x[:, :1], 10 + x[:, :1]])
+    assert dm.plot.field(x, samples, statistic="std").collections[0].zmax == pytest.approx(
+        x[:, 0].max()
+    )
+
+
+def test_plots_of_a_posterior_and_a_check():
+    model = growth_model(0.01, known=False)
+    posterior = dm.laplace(model, 200, progress=False)
+    ax = dm.plot.discrepancy(posterior)
+    u, s = ax.lines[0].get_data()
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("u", "s") and abs(s - 4 * u**2).max() < 0.3
+    assert u.max() == pytest.approx(logistic(1), abs=0.02)
+    assert legend(dm.plot.parameter(posterior, "Observations 0")) == ["posterior", "95% interval"]
+    middle = posterior.predict(GRID)[20, 0]
+    assert np.array_equal(dm.plot.trace(posterior, middle).lines[0].get_ydata(), middle.draws)
+    ax = dm.plot.check(dm.check(model, progress=False))
+    assert ax.get_title().startswith("rejected") and "most at fault" in legend(ax)
