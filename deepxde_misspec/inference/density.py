@@ -7,6 +7,7 @@ moves in those, scaled by the Gauss-Newton curvature, and the others are drawn f
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -78,23 +79,31 @@ class Density:
         self.centre = self.prior.values(self.z)
         if self.directions is not None:
             self.problem = problem.linearised(self.centre)
+            # The shortest move that changes each parameter's entry of z by one.
+            self._follow = np.linalg.pinv(self.directions[:, self.prior.scalars])
 
     def log_density(self, w: tf.Tensor) -> tf.Tensor:
         """Inside a trace."""
         moves, scalars = w[: self.moves], self.prior.scalars
         if self.directions is None:
             values, own = self.centre + moves, tf.gather(moves, scalars)
+            parameters = self.prior.scalar_values(self.z[scalars] + own) if len(scalars) else None
             log_prior = -tf.reduce_sum((self.z + moves) ** 2) / 2
         else:
-            basis = self.prior.weight_changes(self.directions)
-            values = self.centre + tf.matmul(moves[None], basis)[0]
-            own = tf.linalg.matvec(self.directions[:, scalars].T, moves)
-            half = tf.linalg.matvec(self.directions @ self.directions.T / 2, moves)
-            log_prior = -tf.reduce_sum(moves * (self.directions @ self.z + half))
-        if len(scalars):  # parameters stand last
-            values = tf.concat(
-                [values[: scalars[0]], self.prior.scalar_values(self.z[scalars] + own)], 0
+            log_prior, parameters = 0.0, None
+            if len(scalars):
+                own = self.z[scalars] + tf.linalg.matvec(self.directions[:, scalars].T, moves)
+                parameters = self.prior.scalar_values(own)
+                lag = self._lag(own, parameters)
+                moves += tf.linalg.matvec(self._follow.T, lag)
+                log_prior = tf.reduce_sum((own + lag) ** 2 - own**2) / 2
+            values = (
+                self.centre + tf.matmul(moves[None], self.prior.weight_changes(self.directions))[0]
             )
+            half = tf.linalg.matvec(self.directions @ self.directions.T / 2, moves)
+            log_prior -= tf.reduce_sum(moves * (self.directions @ self.z + half))
+        if parameters is not None:  # they stand last
+            values = tf.concat([values[: scalars[0]], parameters], 0)
         blocks = self.problem.blocks
         squares = (self.problem.residuals.evaluate(values) / self.state.sigma(blocks)) ** 2
         total = log_prior - tf.reduce_sum(squares) / 2
@@ -112,7 +121,9 @@ class Density:
         factors[:, self.estimated] = np.exp(self.noise_widths * w[:, self.moves :])
         if self.directions is None:
             return Draws(self.centre, self.prior.values(self.z + moves) - self.centre), factors
-        own = self.prior.parameters(self.z[scalars] + moves @ self.directions[:, scalars])
+        whitened = self.z[scalars] + moves @ self.directions[:, scalars]
+        own = self.prior.parameters(whitened)
+        moves = moves + self._lag(whitened, own) @ self._follow
         axes = np.zeros((len(scalars), len(self.centre)))
         axes[np.arange(len(scalars)), scalars] = 1.0
         span = np.linalg.qr(self.directions.T)[0]
@@ -126,3 +137,13 @@ class Density:
             linear=True,
         )
         return draws, factors
+
+    def _lag(self, whitened: Any, parameters: Any) -> Any:
+        """How far the parameters are from the straight line that the networks follow, in z.
+
+        Near a bound that line is wrong, and the equation would confine the chain to a thin bent
+        valley. Shifting the networks by the lag straightens it, and as a shear keeps volumes.
+        """
+        scalars = self.prior.scalars
+        slopes = np.maximum(self.prior.slopes(self.z)[scalars], 1e-300)
+        return (parameters - self.centre[scalars]) / slopes - (whitened - self.z[scalars])

@@ -32,8 +32,8 @@ def laplace(
     progress : bool
         Show a progress bar while fitting.
     """
-    draws = as_integer("draws", draws, 2)
-    problem, fit, report = as_model(model)._fitted(as_integer("seed", seed), progress)
+    draws, seed = as_integer("draws", draws, 2), as_integer("seed", seed)
+    problem, fit, report = as_model(model)._fitted(seed, progress)
     return linearised_posterior(problem, fit, draws, seed, report.warnings)._announced()
 
 

@@ -22,13 +22,15 @@ _NEAR = 1.8
 # At the evidence's own maximum the prior smooths noisy data too much: the bias is as large as the
 # band, which then covers about 80% where it claims 95%. So the prior is given this much more room.
 _ROOM = {OUTPUT: 2.0, HIDDEN: 1.5}
+# Where the equations alone settle the solution, its prior would only bias their parameters.
+_SETTLED_ROOM = 20.0
 _HIDDEN_RANGE = (0.05, 2.0)
 _OUTPUT_RANGE = (1e-5, 30.0)  # relative to the reference
 
 
-def with_amplitudes(state: State, descent: Descent, noisy: bool) -> State:
+def with_amplitudes(state: State, objective: Objective, descent: Descent) -> State:
     """The state with each group's amplitude moved towards the maximum of the evidence."""
-    prior, room = state.prior, _ROOM if noisy else {OUTPUT: 1.0, HIDDEN: 1.0}
+    prior, room = state.prior, _room(objective)
     amplitudes = prior.amplitudes.copy()
     for group in np.flatnonzero(prior.kinds != FIXED):
         chosen = prior.group == group
@@ -41,13 +43,23 @@ def with_amplitudes(state: State, descent: Descent, noisy: bool) -> State:
             ratio = (room[OUTPUT] ** 2 * size + 1) / freedom
         else:
             ratio = (room[HIDDEN] ** 2 * size + 2) / (freedom + 2)
-        limits = np.multiply(_OUTPUT_RANGE, prior.references[group])
+        limits = np.multiply(_OUTPUT_RANGE, prior.references[group] * max(1, room[OUTPUT] / 2))
         amplitudes[group] = np.clip(
             amplitudes[group] * np.clip(np.sqrt(ratio), 0.2, 3),
             *(_HIDDEN_RANGE if prior.kinds[group] == HIDDEN else limits),
         )
     prior, z = prior.with_amplitudes(amplitudes, descent.z)
     return replace(state, prior=prior, z=z)
+
+
+def _room(objective: Objective) -> dict[int, float]:
+    if not objective.noisy:
+        return {OUTPUT: 1.0, HIDDEN: 1.0}
+    joint = objective.problem.joint
+    enforced = {b.equation for b in objective.blocks if b.equation is not None and b.exact}
+    if len(enforced) == joint.equation_count and not (joint.corrections or joint.functions):
+        return _ROOM | {OUTPUT: _SETTLED_ROOM}
+    return _ROOM
 
 
 def with_noise(state: State, objective: Objective, descent: Descent) -> State:

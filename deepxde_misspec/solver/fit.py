@@ -104,7 +104,7 @@ def anneal(
             stop = "tolerance"
             break
         tolerance, limited = next_tolerance(state, objective, descent)
-        updated = with_noise(with_amplitudes(state, descent, objective.noisy), objective, descent)
+        updated = with_noise(with_amplitudes(state, objective, descent), objective, descent)
         updated = replace(updated, tolerance=max(tolerance, least))
         if scaler is not None and rounds <= _REFOCUS_ROUNDS:
             updated = scaler.resized(scaler.refocused(updated))

@@ -50,4 +50,4 @@ def marched(
     later = np.concatenate([block.points[:, -1] > horizon for block in problem.blocks])
     objective.sigma = np.where(later, _MUTED * objective.sigma, objective.sigma)
     descent = minimise(objective, state.z, _STEPS, 0.0, 1.0, on_step)
-    return with_amplitudes(replace(state, z=descent.z), descent, objective.noisy), descent.steps
+    return with_amplitudes(replace(state, z=descent.z), objective, descent), descent.steps

@@ -21,6 +21,7 @@ _POINTS = 200
 _DRAWS = 500
 # The misfit of exact data is smooth, and counts as about this many independent errors.
 _EXACT_ERRORS = 30
+_FEWEST = 5  # independent errors that any data count as, however correlated
 
 
 def discover(
@@ -190,8 +191,8 @@ def _ranked(
     excess = best.chi2 / max(count, r @ r if problem.noisy else 0)
     excess = excess if excess > 1 + 4 * np.sqrt(2 / count) else 1.0
     # Correlated errors are fewer errors: a series with correlation ρ counts (1 - ρ) / (1 + ρ).
-    correlation = min(best.correlation, 0.9)
-    temperature = excess * (1 + correlation) / (1 - correlation)
+    correlation = min(best.correlation, 0.999)
+    temperature = excess * min((1 + correlation) / (1 - correlation), max(count / _FEWEST, 1))
     evidence: Array = np.array(
         [
             -r.surprise / temperature

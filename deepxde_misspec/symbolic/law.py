@@ -13,7 +13,7 @@ from ..inference.laplace import linearised_posterior
 from ..inference.posterior import Posterior, stacked_inputs
 from ..inference.samples import Samples
 from ..problem.arguments import Array
-from .refit import Refit
+from .refit import Refit, bent
 
 _DRAWS = 1000
 _SHOWN = 6
@@ -104,7 +104,10 @@ class Law:
     def _posterior(self) -> Posterior:
         """Laplace's posterior of the problem with this law in it."""
         posterior = linearised_posterior(self._refit.problem, self._refit.fit, _DRAWS, self._seed)
-        draws = replace(posterior._draws, moves=self._widening * posterior._draws.moves)
+        moves = self._widening * posterior._draws.moves
+        if count := len(self._refit.names):  # the constants stand last
+            moves[:, -count:] = bent(self._refit, moves[:, -count:])
+        draws = replace(posterior._draws, moves=moves)
         return Posterior(posterior._problem, posterior._fit, draws, posterior.diagnostics)
 
 

@@ -28,10 +28,10 @@ def free_fall(t, h):
     return dde.grad.hessian(h, t) + 9.81
 
 
-def build(drops):
+def build(drops, noise="unknown"):
     """One drag for all the drops. They follow one another in time, with no equation between."""
     times = [t + i * PAUSE for i, (t, _) in enumerate(drops)]
-    heights = dm.Observations(np.hstack(times), np.hstack([h for _, h in drops]), noise="unknown")
+    heights = dm.Observations(np.hstack(times), np.hstack([h for _, h in drops]), noise=noise)
     data = dm.CorrectedPDE(
         dde.geometry.TimeDomain(0, times[-1][-1]),
         free_fall,
@@ -74,20 +74,24 @@ def main(argv=None):
         print(f"{name}: free fall has p = {verdict.p_value:.1g} and misses by {before:.2f} m.")
         print(f"  With drag the misfit is {after:.2f} m. At 10 m/s the drag is {drag} m/s².")
         results[name] = {"check": verdict, "before": before, "after": after, "drag": drag.mean}
-        results[name]["posterior"] = posterior
     speeds = np.linspace(0, 15, 60)
     drag = -posterior.function()(speeds)
     dm.plot.band(speeds, drag, axes[0], xlabel="speed (m/s)", ylabel="drag (m/s²), both drops")
 
-    laws = dm.discover(results["drop 1"]["posterior"])
-    heights = forecast(laws[0], *second)
-    miss = np.sqrt(np.mean((heights.mean[:, 0] - second[1]) ** 2))
-    print(f"From drop 1, for s = -drag:\n{laws}\nThe first law forecasts drop 2 to {miss:.2f} m.")
+    # The heights scatter by 0.05 m, but two drops of one ball differ by far more. The first noise
+    # lets a law follow all that is peculiar to drop 1, and the second does not.
+    for noise in ("unknown", 0.3):
+        laws = dm.discover(build([first], noise))
+        heights = forecast(laws[0], *second)
+        miss = np.sqrt(np.mean((heights.mean[:, 0] - second[1]) ** 2))
+        print(f"From drop 1 with noise={noise!r}, for s = -drag:\n{laws}")
+        print(f"The first law forecasts drop 2 to {miss:.2f} m.")
+        results[noise] = {"law": laws[0], "forecast": miss}
     dm.plot.band(
         second[0], heights, axes[1], data=second, xlabel="t (s)", ylabel="forecast of drop 2 (m)"
     )
     figure.savefig(args.figures / "falling_ball.png", dpi=75)
-    return results | {"law": laws[0], "forecast": miss}
+    return results
 
 
 if __name__ == "__main__":

@@ -51,11 +51,11 @@ def main(argv=None):
     textbook = build(observations, *unknowns, None)
     verdict = dm.check(textbook)
     print(verdict)
-    textbook.fit()
+    best = textbook.fit().parameters
 
     # A free s could absorb D and r, so they keep the values that suit the equation as written.
     s = dm.Discrepancy(lambda x, u: {"t": x[:, 1:], "u": u})
-    posterior = dm.laplace(build(observations, *textbook.parameters.values(), s))
+    posterior = dm.laplace(build(observations, best["D"], best["r"], s))
     found = posterior.predict(points)
     errors = {
         name: np.linalg.norm(u[:, 0] - table["Dens3"]) / np.linalg.norm(table["Dens3"])

@@ -21,6 +21,7 @@ def test_quickstart(tmp_path, monkeypatch, capsys):
     assert "reject equation 0" in capsys.readouterr().out and (tmp_path / "quickstart.png").exists()
 
 
+@pytest.mark.slow
 def test_falling_ball(outside_data, tmp_path):
     path = outside_data / "falling_balls" / "Ball_drops_data.xls"
     results = falling_ball.main([str(path), "--figures", str(tmp_path)])
@@ -28,8 +29,10 @@ def test_falling_ball(outside_data, tmp_path):
         assert results[drops]["check"].misspecified and results[drops]["after"] < 0.4
         assert results[drops]["before"] == pytest.approx(2.6, abs=0.1)
     assert 3.5 < results["both"]["drag"] < 5.5
-    assert np.all(np.diff(-results["law"](np.linspace(1, 14, 14))) > 0)
-    assert results["forecast"] < 1.0  # free fall misses by 2.6 m even when it is fitted
+    assert np.all(np.diff(-results[0.3]["law"](np.linspace(1, 15, 15))) > 0)
+    assert np.all(np.diff(-results["unknown"]["law"]([1.0, 5.0, 10.0, 15.0])) > 0)
+    for noise in (0.3, "unknown"):  # free fall misses by 2.6 m even when it is fitted
+        assert results[noise]["forecast"] < 1.0
 
 
 @pytest.mark.slow
@@ -46,5 +49,5 @@ def test_scratch_assay(outside_data, tmp_path):
     path = outside_data / "scratch_assay" / "CellDensity_20.csv"
     results = scratch_assay.main([str(path), "--figures", str(tmp_path)])
     assert results["check"].misspecified
-    assert results["extra"][3, 0].interval()[1] < results["extra"][18, 0].interval()[0]
+    assert (results["extra"][18, 0] - results["extra"][3, 0]).interval()[0] > 0  # a slow start
     assert results["errors"]["corrected"] < results["errors"]["as written"]

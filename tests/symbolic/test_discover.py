@@ -1,5 +1,7 @@
 """`discover` from end to end, and the plots of its laws."""
 
+from types import SimpleNamespace
+
 import deepxde as dde
 import numpy as np
 import pytest
@@ -7,6 +9,8 @@ import sympy
 from problems import GRID, error, fnn, growth, growth_model, jacobian, logistic, of_state
 
 import deepxde_misspec as dm
+from deepxde_misspec.symbolic.formula import Formula
+from deepxde_misspec.symbolic.refit import bent
 
 FEW = {"candidates": 4, "engine": "operon", "progress": False}
 TIME = dde.geometry.TimeDomain(0, 1)
@@ -78,6 +82,14 @@ def test_each_equation_of_a_system_gets_its_own_laws():
     assert coefficients(laws[1].expression, sympy.Symbol("a")) == pytest.approx([3, 0], rel=1e-3)
     with pytest.raises(ValueError, match="say which with `equation=`"):
         dm.discover(model, replace=lambda t, y: y[:, :1])
+
+
+def test_draws_of_constants_follow_a_curved_valley():
+    a, b = sympy.symbols("a b")
+    formula = Formula.from_template(a * (b + U), ["u"], {a: 1.0, b: 100.0})
+    refit = SimpleNamespace(formula=formula, columns=[GRID[:, 0]])
+    straight = np.outer([-0.3, 0.4], np.where(np.array(formula.values) == 1, 1, -100))
+    np.testing.assert_allclose(np.prod(formula.values + bent(refit, straight), axis=1), 100, 1e-6)
 
 
 def test_bad_input():
