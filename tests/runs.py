@@ -32,7 +32,7 @@ def build(trap=None):
 def sample(method, model, **options):
     if method == "ensemble":
         return dm.ensemble(model, 6, progress=False, **options)
-    return dm.hmc(model, 60, 2, warmup=40, xla=False, progress=False, **options)
+    return dm.hmc(model, 60, 2, warmup=40, progress=False, **options)
 
 
 def stall(method, checkpoint):

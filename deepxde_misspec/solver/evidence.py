@@ -21,7 +21,7 @@ _RELATIVE_SLACK = 0.03
 _NEAR = 1.8
 # At the evidence's own maximum the prior smooths noisy data too much: the bias is as large as the
 # band, which then covers about 80% where it claims 95%. So the prior is given this much more room.
-_ROOM = {OUTPUT: 2.0, HIDDEN: 1.5}
+_ROOM = {OUTPUT: 1.5, HIDDEN: 2.0}
 # Where the equations alone settle the solution, its prior would only bias their parameters.
 _SETTLED_ROOM = 20.0
 _HIDDEN_RANGE = (0.05, 2.0)

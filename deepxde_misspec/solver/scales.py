@@ -78,18 +78,7 @@ class Scaler:
             extents = {part: extent(inputs[part]) for part in parts if part in inputs}
             if anew or any(_moved(self._extents[part], now) for part, now in extents.items()):
                 self._extents |= extents
-                follows = any(
-                    c.name == owner and c.of_coordinates for c in self.problem.joint.corrections
-                )
-                fresh = drawn(
-                    prior,
-                    owner,
-                    inputs,
-                    (_ROUGHER if self.problem.noisy else 1) * self.sharpness
-                    if follows
-                    else LEAST_SHARPNESS,
-                    self.rng,
-                )
+                fresh = drawn(prior, owner, inputs, self._sharpness_of(owner), self.rng)
                 z[self.layout.span(owner)] = 0.0
                 for part in parts:
                     if part.last and part.biased:  # the term keeps its level
@@ -112,6 +101,15 @@ class Scaler:
         return replace(
             state, sizes=sizes, noise=np.where(state.noise > 0, state.noise, 0.03 * sizes)
         )
+
+    def _sharpness_of(self, owner: str) -> float:
+        """A term of the coordinates varies as fast as the solution does."""
+        joint = self.problem.joint
+        if not any(c.name == owner and c.of_coordinates for c in joint.corrections):
+            return LEAST_SHARPNESS
+        # In more dimensions the same number of units cannot tile the finer scales.
+        rougher = self.problem.noisy and joint.data.geom.dim == 1
+        return self.sharpness * (_ROUGHER if rougher else 1.0)
 
     def _unit_state(self, prior: Prior) -> State:
         count = len(self.problem.blocks)

@@ -38,7 +38,9 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--problems", nargs="+", default=list(PROBLEMS))
     parser.add_argument("--methods", nargs="+", default=list(METHODS))
+    parser.add_argument("--sets", type=int, help="the number of data sets for every method")
     args = parser.parse_args()
+    METHODS.update(dict.fromkeys(METHODS, args.sets) if args.sets else {})
     dde.config.set_default_float("float64")
     header = ["problem", "method", "data sets", "coverage", "median error", "seconds", "converged"]
     formats = ("{:.1%}", "{:.1%}", "{:.1f}", "{:.0%}")

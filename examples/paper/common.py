@@ -68,6 +68,11 @@ def coverage(samples, truth):
     return float(np.mean((lower <= truth) & (truth <= upper)))
 
 
+def cell(value, style):
+    """A number for a table; nothing where there is none."""
+    return "" if np.isnan(value) else format(value, style)
+
+
 def show(title, header, rows):
     """Print a table in Markdown."""
     print(f"\n{title}\n")

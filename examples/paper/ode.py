@@ -97,7 +97,11 @@ def discover(posterior, **options):
 def run(kind, case, draw, args, axes):
     """One posterior: its λ and its errors, and its row of plots."""
     observations = measure(kind, draw)
-    model, assumed = build(case, observations, 50 if args.paper else 32, common.hidden(args))
+    # The reconstruction starts from u(0) = 0, so the noisy fits are told that too.
+    start = [dm.Observations([0], [0])] * DATA[kind][2]
+    model, assumed = build(
+        case, observations + start, 50 if args.paper else 32, common.hidden(args)
+    )
     posterior = (common.hmc if DATA[kind][2] else common.ensemble)(model, args)
     u, f = posterior.predict(GRID), posterior.predict_source(GRID)
     phi = learned_reaction(posterior, case, assumed)
@@ -125,7 +129,7 @@ def main(argv=None):
             corrected[kind] = posteriors[0]
             results[kind, case] = {name: np.median([r[name] for r in runs]) for name in runs[0]}
             pairs = zip(results[kind, case].values(), PAPER.get((kind, case), [None] * 5))
-            cells = [f"{a:.5g}" * (a == a) + f" ({b})" * (b is not None) for a, b in pairs]
+            cells = [common.cell(a, ".5g") + f" ({b})" * (b is not None) for a, b in pairs]
             rows.append([kind, case, *cells])
         common.save(figure, args, "ode_" + kind.replace(" ", "_"))
     header = ["data", "case", "λ", "φ", "u", "f", "ũ"]

@@ -1,7 +1,8 @@
 """The paper's reaction-diffusion equation, u_t = 0.01 u_xx + φ with φ = 2 u (1 - u).
 
 Case A knows the form of φ. Case B takes it for λ u². Case C corrects u² with s(x, t), and the
-last case corrects it with s(u). The data are 11 × 11 noisy values of u and 15 × 13 of f = 0.
+last case corrects it with s(u). The data are 11 × 11 noisy values of u and 15 × 13 of f = 0,
+and the initial and boundary values are known.
 """
 
 import common
@@ -56,7 +57,9 @@ def build(case, solution, args):
     inputs = (lambda x, u: {"u": u}) if case == "C with s(u)" else None
     s = dm.Discrepancy(inputs, hidden=common.hidden(args)) if case.startswith("C") else None
     box = dde.geometry.GeometryXTime(dde.geometry.Interval(0, 1), dde.geometry.TimeDomain(0, 1))
-    data = dm.CorrectedTimePDE(box, equation, observations, discrepancy=s)
+    edge = np.array([(x, t) for x, t in grid(21, 11) if t == 0 or x in (0, 1)])
+    known = dm.Observations(edge, 0.5 * np.sin(np.pi * edge[:, 0]) ** 2)  # u at t = 0 and the ends
+    data = dm.CorrectedTimePDE(box, equation, [*observations, known], discrepancy=s)
     return dm.CorrectedModel(data, common.network(args, 2)), assumed
 
 
@@ -86,7 +89,7 @@ def main(argv=None):
             dm.plot.band(points[middle, 0], samples, cut, truth=truth[name][middle], ylabel=label)
         column[0].set_title(f"case {case}")
     common.save(figure, args, "reaction_diffusion")
-    rows = [[case, *(f"{v:.3f}" * (v == v) for v in r.values())] for case, r in results.items()]
+    rows = [[case, *(common.cell(v, ".3f") for v in r.values())] for case, r in results.items()]
     title = "Reaction-diffusion, where λ = 2 (the paper gives pictures and no figures)"
     common.show(title, ["case", *results["A"]], rows)
     return results
