@@ -155,7 +155,7 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
         _misfits(written, null),
         _misfits(free, corrected),
         {n: v.tolist() for n, v in parameter_values(written, null.state.values).items()},
-        tuple(filter(None, [failure, rejected and _ambiguity(written)])),
+        tuple(filter(None, [failure, _ambiguity(written) if rejected else None])),
         names,
     )
 

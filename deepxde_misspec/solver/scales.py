@@ -168,7 +168,7 @@ class Scaler:
         self.problem.residuals.require_finite(r)
         columns = {b: self._output_columns(jacobian, b.rows, prior) for b in objective.blocks}
         centre, amplitudes = prior.centre.copy(), prior.amplitudes.copy()
-        for group in np.flatnonzero(self._groups(prior, SOLUTION)):
+        for group in np.flatnonzero(self._groups(prior, SOLUTION)).tolist():
             blocks = [block for block in columns if group in columns[block]]
             sizes = [0.0]
             if on_values := [block for block in blocks if block.component is not None]:
