@@ -1,13 +1,16 @@
 """Settings and fixtures for all tests. Tests run in float64 unless they ask otherwise."""
 
 import os
+import random
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["DDE_BACKEND"] = "tensorflow"
+random.seed(0)  # DeepXDE draws the seeds of its initialisers when it is imported
 
 from pathlib import Path  # noqa: E402
 
+import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from problems import use_float  # noqa: E402
 
@@ -15,6 +18,12 @@ from problems import use_float  # noqa: E402
 @pytest.fixture(autouse=True)
 def default_float():
     use_float("float64")
+
+
+@pytest.fixture(autouse=True)
+def global_seeds():
+    random.seed(0)
+    np.random.seed(0)  # noqa: NPY002  (DeepXDE samples points with the global generator)
 
 
 @pytest.fixture(params=["float32", "float64"])

@@ -61,9 +61,11 @@ def test_channel(mode, tmp_path):
 @pytest.mark.parametrize("mode", MODES)
 def test_cavity(mode, tmp_path):
     results = run(cavity, mode, tmp_path)
-    limits = {"u": 0.05, "v": 0.05} if mode else {"u": 0.01, "v": 0.015}
-    for name, limit in limits.items():
-        assert results["corrected"][name] < min(limit, results["uncorrected"][name])
+    corrected, uncorrected = results["corrected"], results["uncorrected"]
+    # Both models can follow these dense data. Only the corrected one meets its equations too.
+    assert corrected["collocation points"] < uncorrected["collocation points"] / 2
+    for name, limit in ({"u": 0.03, "v": 0.03} if mode else {"u": 0.01, "v": 0.015}).items():
+        assert corrected[name] < limit
 
 
 @pytest.mark.slow
