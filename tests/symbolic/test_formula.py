@@ -87,7 +87,7 @@ def test_complexity_counts_what_is_written():
         (a * sqrt(u), {"sqrt"}),
         (a * u**b, {"exp", "log"}),
     ],
-    ids=str,
+    ids=lambda value: " ".join(sorted(value)) if isinstance(value, set) else str(value),
 )
 def test_a_formula_needs_each_of_its_operators(template, needs):
     assert is_allowed(formula(template), needs)
