@@ -5,13 +5,14 @@ from . import plot
 from ._messages import MisspecWarning
 from .analysis.check import Check, check
 from .analysis.simulate import simulate
+from .conversion import correct
 from .inference.diagnostics import Diagnostics
 from .inference.ensemble import ensemble
 from .inference.hmc import hmc
 from .inference.laplace import laplace
 from .inference.posterior import Posterior, load
 from .inference.samples import Samples
-from .model import CorrectedModel, correct
+from .model import CorrectedModel
 from .problem.discrepancy import Discrepancy
 from .problem.observations import Observations, SourceObservations
 from .problem.pde import CorrectedPDE, CorrectedTimePDE
@@ -21,6 +22,7 @@ from .symbolic.discover import discover
 from .symbolic.law import Law, Laws
 
 __all__ = [
+    "Check",
     "CorrectedModel",
     "CorrectedPDE",
     "CorrectedTimePDE",
@@ -28,22 +30,21 @@ __all__ = [
     "Discrepancy",
     "FitReport",
     "Function",
+    "Law",
+    "Laws",
     "MisspecWarning",
     "Observations",
     "Parameter",
     "Posterior",
     "Samples",
     "SourceObservations",
+    "check",
     "correct",
+    "discover",
     "ensemble",
     "hmc",
     "laplace",
     "load",
-    "Check",
-    "check",
-    "simulate",
-    "discover",
-    "Law",
-    "Laws",
     "plot",
+    "simulate",
 ]

@@ -24,11 +24,11 @@ import tensorflow as tf
 from .. import _archive
 from .._archive import Arrays
 from .._messages import progress_bar
-from ..model import CorrectedModel, as_model, as_report
+from ..model import CorrectedModel, as_model
 from ..solver import snapshot
 from ..solver.fit import Fit
 from ..solver.objective import Problem, blas_threads
-from ..solver.report import FitReport
+from ..solver.report import FitReport, saved_report
 
 
 class Worker:
@@ -252,7 +252,7 @@ def _resumed(path: _archive.PathLike, model: CorrectedModel, settings: dict[str,
             f"The checkpoint {path} was made with {changed[0]}={saved.get(changed[0])!r}, not "
             f"{settings[changed[0]]!r}. Use the same arguments, or another path."
         )
-    report = as_report(header["report"])
+    report = saved_report(header["report"])
     if not model._has_weights:  # as the unbroken run would have left it
         model._adopt(problem, fit, report)
     states = {task: _archive.under(f"task/{task}", arrays) for task in header["tasks"]}

@@ -51,6 +51,12 @@ class Prior:
                 bounds[:, self.layout.span(name)] = [[parameter.lower], [parameter.upper]]
         return bounds
 
+    def outputs_of(self, owner: str) -> Array:
+        """A mask of the groups that are the outputs of one network."""
+        own = np.zeros(len(self.kinds), bool)
+        own[self.group[self.layout.span(owner)]] = True
+        return own & (self.kinds == OUTPUT)
+
     def values(self, z: Array) -> Array:
         """The values at z. Leading axes are separate points."""
         values = self._folded(self.centre + self._padded(self._scale * z))

@@ -67,6 +67,11 @@ class FitReport(Tabular):
         return f"The fit {verdict} in {self.steps} steps: {self.reason}.", rows, notes
 
 
+def saved_report(header: Any) -> FitReport:
+    """A report from a file's header."""
+    return FitReport(**header | {"warnings": tuple(header["warnings"])})
+
+
 def number(value: Any) -> str:
     """A scalar or a small array, to five digits."""
     return ", ".join(f"{entry:.5g}" for entry in np.ravel(value))

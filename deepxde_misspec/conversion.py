@@ -1,0 +1,84 @@
+"""`correct`, which turns an existing DeepXDE model into a `CorrectedModel`."""
+
+import copy
+import inspect
+from typing import Any
+
+import deepxde as dde
+
+from .model import CorrectedModel
+from .problem.arguments import as_list
+from .problem.observations import Observations
+from .problem.pde import EVERY_EQUATION, corrected_copy, require_supported
+
+
+def correct(
+    model: dde.Model, discrepancy: Any = EVERY_EQUATION, unknowns: Any = None, *, noise: Any = None
+) -> CorrectedModel:
+    """The `CorrectedModel` for an existing model, with its points, its net and its `compile`.
+
+    Parameters
+    ----------
+    model : dde.Model
+        A model of a `dde.data.PDE` or `TimePDE`. The two models share one net and one set of
+        points, so that `data.add_anchors` later in the script reaches the new model.
+    discrepancy, unknowns
+        As for `CorrectedPDE`. The model's `external_trainable_variables` count as unknowns.
+    noise : float or "unknown", optional
+        The noise of the model's plain `PointSetBC` conditions, which otherwise count as exact.
+    """
+    if not isinstance(model, dde.Model):
+        raise TypeError(f"`model` is {type(model).__name__}; expected a dde.Model.")
+    require_supported(model.data)
+    conditions = None if noise is None else _with_noise(model.data.bcs, noise)
+    unknowns = [*getattr(model.data, "unknowns", []), *as_list(unknowns)]
+    corrected = CorrectedModel(
+        corrected_copy(model.data, discrepancy, unknowns, conditions, linked=True), model.net
+    )
+    corrected.train_state = copy.copy(model.train_state)
+    corrected.losshistory = copy.deepcopy(model.losshistory)
+    corrected._has_weights = model.train_state.iteration > 0 or getattr(
+        model, "_has_weights", False
+    )
+    if model.train_step is not None:
+        _compile_like(corrected, model)
+    return corrected
+
+
+def _with_noise(conditions: Any, noise: Any) -> list[Any]:
+    if not any(type(bc) is dde.icbc.PointSetBC for bc in conditions):
+        raise ValueError(
+            "`noise` is for plain PointSetBC conditions, and the model has none. State the "
+            "measurements as Observations(points, values, noise=...)."
+        )
+    return [
+        Observations(bc.points, bc.values.numpy(), bc.component, noise)
+        if type(bc) is dde.icbc.PointSetBC
+        else bc
+        for bc in conditions
+    ]
+
+
+def _compile_like(corrected: CorrectedModel, model: dde.Model) -> None:
+    """DeepXDE keeps the optimiser and the loss only inside the functions that it compiled."""
+
+    def enclosed(function: Any, name: str) -> Any:
+        return inspect.getclosurevars(getattr(function, "python_function", function)).nonlocals[
+            name
+        ]
+
+    optimizer = model.opt_name
+    if not dde.optimizers.is_external_optimizer(optimizer):
+        used = enclosed(model.train_step, "opt")
+        optimizer = type(used).from_config(used.get_config())
+    external = model.external_trainable_variables
+    if isinstance(model, CorrectedModel):
+        external = list(model._joint.parameters.values())
+    corrected.compile(
+        optimizer,
+        loss=enclosed(enclosed(model.outputs_losses_train, "outputs_losses"), "loss_fn"),
+        metrics=model.metrics,
+        loss_weights=model.loss_weights,
+        external_trainable_variables=external,
+        verbose=0,
+    )
