@@ -37,16 +37,18 @@ class Graph:
         kinds = {op.type for op in concrete.graph.get_operations()}
         self._flat = not any(word in kind for kind in kinds for word in _NESTED)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: tf.Tensor) -> Any:
         if not tf.executing_eagerly():
             return self.concrete(*arguments)
         runtime = context.context()
         before = runtime.function_call_options
         runtime.function_call_options = _call_options(self._flat)
         try:
-            return self.concrete(*arguments)
+            # Checking the arguments against the signature would cost as much as a small graph.
+            flat = self.concrete.inference_fn.call_flat(*arguments, *self.concrete.captured_inputs)
         finally:
             runtime.function_call_options = before
+        return self.concrete.function_type.pack_output(flat)
 
 
 @cache
@@ -57,6 +59,8 @@ def _call_options(flat: bool) -> Any:
     # The pass that fuses operations has none for float64, and logs a line for each that it meets.
     rewrites = config.graph_options.rewrite_options
     rewrites.remapping = rewrites.OFF
+    # To save memory, large sums would go through variables that a single thread cannot run.
+    rewrites.memory_optimization = rewrites.NO_MEM_OPT
     alone = flat and not tf.config.get_visible_devices("GPU")
     return context.FunctionCallOptions("SINGLE_THREADED_EXECUTOR" if alone else None, config)
 

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import deepxde as dde
@@ -31,7 +32,7 @@ class Part:
     def biased(self) -> bool:
         return len(self.variables) == 2
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, int]:
         shape = self.variables[0].shape
         return (shape[0] + self.biased, shape[1]) if self.dense else (1, shape.num_elements())

@@ -10,7 +10,9 @@ from .linear import Linearised, linearise
 from .objective import Objective
 
 _ATTEMPTS = 12
-_CORRECTIONS = 3
+_CORRECTIONS = 6
+# Another correction follows only if the last cut the excess over the linear model to this share.
+_CONTRACTION = 0.7
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ def minimise(
         settled = gain < small and not held_back
         if gain > 0:
             z, r, cost = trial, trial_r, trial_cost
-            damping *= 0.1 if quality > 0.9 else max(1 / 3, 1 - (2 * quality - 1) ** 3)
+            damping *= 0.25 if quality > 0.9 else max(1 / 3, 1 - (2 * quality - 1) ** 3)
             damping = damping if damping > 0.05 else 0.0
         if on_step is not None:
             on_step(r * objective.sigma)
@@ -71,21 +73,23 @@ def _trial(
     In a curved valley the straight step climbs the wall. The residuals at its end measure that
     curvature, and the same factorisation then bends the step back (geodesic acceleration).
     """
-    step = linear.step(r, z - objective.anchor, damping)
-    predicted_r = r + linear.jacobian.dot(step)
+    step, straight_r = linear.move(r, z - objective.anchor, damping)
     start = objective.cost(z, r)
-    promised = start - objective.cost(z + step, predicted_r)
-    end = z + step
+    ideal = objective.cost(z + step, straight_r)
+    end, expected_r = z + step, straight_r
     end_r = objective.residual(end)
     cost = objective.cost(end, end_r)
     for _ in range(_CORRECTIONS):
-        if start - cost > 0.9 * promised or not np.isfinite(cost):
+        if cost - ideal < 0.1 * (start - ideal) or not np.isfinite(cost):
             break
-        curvature = end_r - r - linear.jacobian.dot(end - z)
-        bent = z + step + linear.step(curvature, np.zeros_like(z), damping)
+        curvature = end_r - expected_r
+        bend, left = linear.move(curvature, np.zeros_like(z), damping)
+        bent = z + step + bend
         bent_r = objective.residual(bent)
         bent_cost = objective.cost(bent, bent_r)
-        if bent_cost >= cost:
+        contracted = bent_cost - ideal < _CONTRACTION * (cost - ideal)
+        if bent_cost < cost:
+            end, end_r, cost, expected_r = bent, bent_r, bent_cost, straight_r + left - curvature
+        if not contracted:
             break
-        end, end_r, cost = bent, bent_r, bent_cost
-    return end, end_r, cost, promised
+    return end, end_r, cost, start - ideal

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from ..problem.arguments import Array
+from . import cholesky
 from .jacobian import Jacobian
 
 
@@ -28,24 +29,19 @@ class Linearised(ABC):
         if latest is None or latest[0] != damping:
             self._latest = latest = None
             shift = max(1 + damping, 1e-16 * self.trace)
-            while latest is None:
-                shifted = self.gram.copy()
-                shifted.flat[:: len(shifted) + 1] += shift
-                factor, failed = linalg.lapack.dpotrf(shifted.T, lower=True, overwrite_a=True)
-                latest = None if failed else (damping, shift, factor)
+            while (lower := cholesky.factor(self.gram, shift)) is None:
                 shift *= 10
-            self._latest = latest
+            self._latest = latest = (damping, shift, lower)
         return latest[1:]
 
     def _solve(self, right: Array, damping: float) -> Array:
-        return linalg.lapack.dpotrs(self._factor(damping)[1], right, lower=True)[0]
+        return cholesky.solve(self._factor(damping)[1], right)
 
     @cached_property
     def _inverse(self) -> Array:
         """(I + gram / m)⁻¹."""
-        shift, factor = self._factor(0.0)
-        inverse = linalg.lapack.dpotri(factor, lower=True)[0]
-        inverse += np.tril(inverse, -1).T
+        shift, lower = self._factor(0.0)
+        inverse = cholesky.inverse(lower)
         inverse *= shift
         return inverse
 
@@ -68,7 +64,12 @@ class Linearised(ABC):
 
     @abstractmethod
     def step(self, r: Array, p: Array, damping: float = 0.0) -> Array:
-        """The minimiser, with damping * |d|² added. Columns of r and p are separate problems."""
+        """The minimiser d, with damping * |d|² added. Columns of r and p are separate problems."""
+
+    def move(self, r: Array, p: Array, damping: float = 0.0) -> tuple[Array, Array]:
+        """The same d, and the residuals r + J d that it should leave."""
+        step = self.step(r, p, damping)
+        return step, r + self.jacobian.dot(step)
 
     @abstractmethod
     def determined(self, chosen: Array) -> float:
@@ -95,8 +96,12 @@ class _RowSpace(Linearised):
     """Fewer residuals than unknowns: works with I + J Jᵀ, whose inverse is I - H."""
 
     def step(self, r: Array, p: Array, damping: float = 0.0) -> Array:
-        p = p / self._factor(damping)[0]
-        return -p - self.jacobian.transposed_dot(self._solve(r - self.jacobian.dot(p), damping))
+        return self.move(r, p, damping)[0]
+
+    def move(self, r: Array, p: Array, damping: float = 0.0) -> tuple[Array, Array]:
+        shift = self._factor(damping)[0]
+        dual = self._solve(r - self.jacobian.dot(p / shift) if p.any() else r, damping)
+        return -p / shift - self.jacobian.transposed_dot(dual), shift * dual
 
     def determined(self, chosen: Array) -> float:
         share = np.vdot(self._inverse.T, self.jacobian.of_columns(chosen).row_gram())

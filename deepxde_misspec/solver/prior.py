@@ -71,13 +71,13 @@ class Prior:
 
     def slopes(self, z: Array) -> Array:
         """The derivative of each value with respect to its own entry of z."""
-        slopes = self._scale
+        slopes = self._scale.copy()
         slopes[self.scalars] = self._segments(z[self.scalars])[1]
         return slopes
 
     def weight_changes(self, moves: Array) -> Array:
         """The change in the networks' weights for each move of z. Parameters are left at zero."""
-        scale = self._scale
+        scale = self._scale.copy()
         scale[self.scalars] = 0.0
         return self._folded(self._padded(scale * moves))
 
@@ -115,7 +115,7 @@ class Prior:
             z[index] = np.clip(np.interp(values[index], table, _KNOTS), -4, 4)
         return z
 
-    @property
+    @cached_property
     def _scale(self) -> Array:
         return self.gain * self.amplitudes[self.group]
 

@@ -3,16 +3,19 @@
 import argparse
 import resource
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import deepxde as dde
 import numpy as np
-from trials import ode
+import psutil
+import trials
+from trials import common, ode
 
 import deepxde_misspec as dm
 
 
 def peak_gigabytes():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6  # in kilobytes on Linux
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # in KiB on Linux
 
 
 def multiply_rate():
@@ -27,10 +30,10 @@ def seconds_per_step(model, few=4, more=8):
     seconds = []
     for steps in (few, few, more):
         start = time.perf_counter()
-        with ode.common.expecting_a_misfit():
+        with common.expecting_a_misfit():
             taken = model.fit(max_steps=steps, warm_start=True, progress=False).steps
         seconds.append((time.perf_counter() - start, taken))
-    (_, _), (short, a), (long, b) = seconds
+    _, (short, a), (long, b) = seconds
     return (long - short) / (b - a)
 
 
@@ -56,27 +59,49 @@ def points():
 
 
 def weights():
-    """Two steps with the paper's cavity nets: three of 3 × 100."""
+    """One fit of the cavity with the paper's nets: three of 3 × 100."""
     import cavity
 
-    start = time.perf_counter()
-    with ode.common.expecting_a_misfit():
-        cavity.build(True, True, hidden=[100] * 3).fit(max_steps=2, progress=False)
-    print(f"{time.perf_counter() - start:.0f} s; peak memory {peak_gigabytes():.1f} GB")
+    model = cavity.build(True, True, hidden=[100] * 3)
+    report, found = model.fit(), model.predict(cavity.POINTS)
+    u, v = (common.error(found[:, i], cavity.FIELDS[:, i]) for i in range(2))
+    print(f"{report}\nErrors of {u:.2%} in u and {v:.2%} in v")
+    print(f"{time.process_time() / 60:.0f} core-minutes; peak memory {peak_gigabytes():.1f} GB")
 
 
 def prediction():
     """4,000 draws at 10,000 points."""
-    posterior = dm.laplace(ode.build("C", ode.measure("noisy and gappy"))[0], 4000)
+    posterior = dm.hmc(ode.build("C", ode.measure("noisy and gappy"))[0], progress=False)
     posterior.predict(ode.GRID)
-    before, start = peak_gigabytes(), time.perf_counter()
+    before, start = psutil.Process().memory_info().rss / 1e9, time.perf_counter()
     size = posterior.predict(np.linspace(0, 1, 10_000)).draws.nbytes / 1e9
     seconds, growth = time.perf_counter() - start, peak_gigabytes() - before
-    print(f"{seconds:.0f} s; the peak grew by {growth:.2f} GB for a result of {size:.2f} GB")
+    print(f"{seconds:.0f} s; memory grew by at most {growth:.2f} GB for a result of {size:.2f} GB")
+
+
+def cores():
+    """Members and chains on every core, against the same on one thread."""
+    for name, model, method in (
+        ("ensemble, clean ODE", ode.build("C", ode.measure("clean"))[0], dm.ensemble),
+        ("ensemble, heat equation", trials.heat_source(0).model, dm.ensemble),
+        ("hmc, heat equation", trials.heat_source(0).model, dm.hmc),
+    ):
+        model.fit(progress=False)
+        seconds = []
+        for executor in (ThreadPoolExecutor(1), None):
+            start, work = time.perf_counter(), time.process_time()
+            method(model, executor=executor, progress=False)
+            seconds.append(time.perf_counter() - start)
+        busy = (time.process_time() - work) / seconds[1]
+        print(
+            f"{name}: {seconds[1]:.1f} s with {busy:.1f} cores busy, "
+            f"{seconds[0] / seconds[1]:.2f} × as fast as one thread",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (points, weights, prediction)}
+    jobs = {job.__name__: job for job in (points, weights, prediction, cores)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=list(jobs))
     dde.config.set_default_float("float64")

@@ -97,11 +97,7 @@ def discover(posterior, **options):
 def run(kind, case, draw, args, axes):
     """One posterior: its λ and its errors, and its row of plots."""
     observations = measure(kind, draw)
-    # The reconstruction starts from u(0) = 0, so the noisy fits are told that too.
-    start = [dm.Observations([0], [0])] * DATA[kind][2]
-    model, assumed = build(
-        case, observations + start, 50 if args.paper else 32, common.hidden(args)
-    )
+    model, assumed = build(case, observations, 50 if args.paper else 32, common.hidden(args))
     posterior = (common.hmc if DATA[kind][2] else common.ensemble)(model, args)
     u, f = posterior.predict(GRID), posterior.predict_source(GRID)
     phi = learned_reaction(posterior, case, assumed)

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
+from deepxde_misspec.solver import cholesky
 from deepxde_misspec.solver.jacobian import Jacobian, Tile
 from deepxde_misspec.solver.linear import linearise
 from deepxde_misspec.solver.prior import quantile_table
@@ -41,6 +42,22 @@ def test_a_step_solves_the_damped_normal_equations(seed, rows, width, damping):
         dense.T @ (r + dense @ steps) + p + (1 + damping) * steps, 0, atol=1e-8
     )
     np.testing.assert_allclose(linear.step(r[:, 0], p[:, 0], damping), steps[:, 0], atol=1e-10)
+    for anchor in (p[:, 0], 0 * p[:, 0]):
+        step, left = linear.move(r[:, 0], anchor, damping)
+        np.testing.assert_allclose(left, r[:, 0] + dense @ step, atol=1e-8)
+        np.testing.assert_allclose(dense.T @ left + anchor + (1 + damping) * step, 0, atol=1e-8)
+
+
+@quick
+@given(st.integers(0, 99), st.integers(1, 70))
+def test_cholesky_inverts_a_shifted_matrix_and_refuses_an_indefinite_one(seed, size):
+    root = np.random.default_rng(seed).normal(size=(size, 3))
+    gram = root @ root.T
+    lower, expected = cholesky.factor(gram, 2.0), np.linalg.inv(gram + 2 * np.eye(size))
+    np.testing.assert_allclose(cholesky.inverse(lower), expected, atol=1e-12)
+    np.testing.assert_allclose(cholesky.solve(lower, root), expected @ root, atol=1e-12)
+    assert cholesky.factor(gram, -2 * np.trace(gram)) is None
+    assert np.array_equal(gram, root @ root.T)
 
 
 @quick
