@@ -86,7 +86,10 @@ def discrepancy(
     One input gives a band. More give a map over the first two, at the points that were visited.
     """
     name = posterior._target(target)
-    names, inputs = posterior._input_names(name), posterior._inputs(name, posterior._reached(1000))
+    names, inputs = (
+        posterior._inputs.names(name),
+        posterior._inputs.at(name, posterior._inputs.reached(1000)),
+    )
     if len(names) == 1:
         grid = np.linspace(inputs.min(), inputs.max(), 200)
         samples = posterior.function(name)(grid)

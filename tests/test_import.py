@@ -39,3 +39,26 @@ def test_with_none_chosen_it_is_tensorflow_and_no_choice_is_written(tmp_path):
     assert "found tensorflow True float32" in run(code, HOME=tmp_path, **NOTHING_CHOSEN)
     # Keras and Matplotlib keep folders of their own there, whoever imports them.
     assert {path.name for path in tmp_path.iterdir()} <= {".keras", ".cache", ".config"}
+
+
+def test_importing_prints_nothing_and_changes_no_global_state():
+    code = """
+import os, random, signal, sys, threading, warnings
+import deepxde as dde, matplotlib, numpy as np, sympy, tensorflow as tf
+
+def state():
+    return repr([
+        os.environ, sys.path, warnings.filters, random.getstate(), np.random.get_state(),
+        np.geterr(), np.get_printoptions(), dict.copy(matplotlib.rcParams), vars(dde.config),
+        vars(dde.Model), vars(dde.data.PDE), vars(dde.grad), tf.keras.config.floatx(),
+        tf.config.functions_run_eagerly(), tf.config.get_visible_devices(),
+        signal.getsignal(signal.SIGINT), threading.enumerate(),
+    ])
+
+before = state()
+print("<", flush=True)
+import deepxde_misspec
+print(">", state() == before, flush=True)
+tf.config.threading.set_inter_op_parallelism_threads(1)  # refused once TensorFlow has started
+"""
+    assert "<\n> True" in run(code)

@@ -179,8 +179,7 @@ def _with_free_discrepancy(joint: Joint, written: Problem) -> Joint:
 
 
 def _blocks_of(problem: Problem, target: Target) -> list[Block]:
-    kind, index = target
-    return [block for block in problem.blocks if getattr(block, kind) == index]
+    return [block for block in problem.blocks if block.belongs_to(target)]
 
 
 def _test(

@@ -234,12 +234,12 @@ def _extrapolations(source: Posterior, problem: Problem, values: Array) -> list[
     """Each input of a learned term that the new solution takes beyond what the data reached."""
     points = np.vstack([block.points for block in problem.blocks if block.equation is not None])
     warnings = []
-    for name in source._learned_in_equation():
+    for name in source._inputs.in_equation():
         if name not in problem.joint.terms:
             continue
-        before = source._inputs(name, source._reached())
+        before = source._inputs.at(name, source._inputs.reached())
         after = problem.evaluator(problem.evaluator.inputs_of(name), values, points)
-        for label, old, new in zip(source._input_names(name), before.T, after.T):
+        for label, old, new in zip(source._inputs.names(name), before.T, after.T):
             margin = _MARGIN * np.ptp(old)
             if new.min() < old.min() - margin or new.max() > old.max() + margin:
                 warnings.append(

@@ -14,8 +14,8 @@ from ..problem.arguments import Array
 from ..problem.tracing import trace
 from ..solver.fit import Fit
 from ..solver.objective import Problem
-from . import jobs
 from .density import Density, informed_coordinates, standard_coordinates
+from .tasks import Worker
 
 STRETCH = 50  # transitions in one call of the graph
 _TRAJECTORY = 1.5  # its mean length; a quarter turn in a standard normal is 1.57
@@ -25,7 +25,7 @@ _DIVERGENT = 1000.0
 _COMPILE_SECONDS = 90.0
 
 
-class Chain(jobs.Worker):
+class Chain(Worker):
     """A task's state holds the position, TFP's results, and the transitions so far."""
 
     label, unit = "hmc", "draw"

@@ -18,6 +18,7 @@ from .diagnostics import Diagnostics
 from .draws import Draws
 from .laplace import noise_draws, noise_factors, noise_freedom
 from .posterior import Posterior
+from .tasks import Worker
 
 _ATTEMPTS = 3
 
@@ -108,7 +109,7 @@ class _Failure(Exception):
     """A member that must not be averaged in."""
 
 
-class _Member(jobs.Worker):
+class _Member(Worker):
     label, unit = "ensemble", "member"
 
     def __init__(self, problem: Problem, fit: Fit, shared: Arrays, options: dict[str, Any]) -> None:

@@ -131,7 +131,7 @@ def _diagnosed(posterior: Posterior) -> Array:
     points = points[spaced(len(points), _PROBES)]
     # The offsets are independent draws, and would flatter the chains.
     sampled = replace(draws, offsets=None)
-    quantities = [SOLUTION_VALUES, *(("output", name) for name in posterior._learned_in_equation())]
+    quantities = [SOLUTION_VALUES, *(("output", name) for name in posterior._inputs.in_equation())]
     columns = [sampled.evaluate(posterior._evaluator, ("joined", *quantities), points)]
     columns += [
         samples.draws for samples in (*posterior.parameters.values(), *posterior.noise.values())

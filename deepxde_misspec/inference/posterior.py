@@ -10,7 +10,6 @@ from .. import _archive
 from .._messages import Tabular, warn
 from ..model import CorrectedModel, as_model
 from ..problem.arguments import Array, as_points
-from ..problem.discrepancy import Target, coordinate_names
 from ..solver import snapshot
 from ..solver.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
 from ..solver.fit import Fit
@@ -18,6 +17,7 @@ from ..solver.objective import Problem
 from ..solver.report import noise_levels, number
 from .diagnostics import Diagnostics
 from .draws import Draws
+from .inputs import TermInputs, stacked_inputs
 from .samples import Samples
 
 
@@ -44,6 +44,7 @@ class Posterior(Tabular):
         noise: dict[str, Array] | None = None,
     ) -> None:
         self._problem, self._fit, self._draws = problem, fit, draws
+        self._inputs = TermInputs(problem, draws.centre)
         self.diagnostics = diagnostics
         self._evaluator = (problem.linearised(draws.centre) if draws.linear else problem).evaluator
         self.parameters: dict[str, Samples] = {}
@@ -97,7 +98,7 @@ class Posterior(Tabular):
             Which one. It may be left out if there is one discrepancy, or else one Function.
         """
         name = self._target(target)
-        names = self._input_names(name)
+        names = self._inputs.names(name)
         bounds = _bounds(next((f for f in self._problem.joint.functions if f.name == name), None))
 
         def learned(*columns: Any, **named: Any) -> Samples:
@@ -159,53 +160,6 @@ class Posterior(Tabular):
             )
         return name
 
-    def _learned_in_equation(self) -> list[str]:
-        """The discrepancies and Functions that have a value at every point."""
-        joint = self._problem.joint
-        return [name for name in list(joint.terms)[1:] if name not in joint.in_conditions]
-
-    def _input_names(self, name: str) -> tuple[str, ...]:
-        joint = self._problem.joint
-        for correction in joint.corrections:
-            if correction.name == name:
-                return correction.input_names
-        # A Function's arguments have no names, but are mostly coordinates or the state.
-        x = self._reached()
-        state = self._problem.evaluator(SOLUTION_VALUES, self._draws.centre, x)
-        labels = ["u"] if state.shape[1] == 1 else [f"u{i}" for i in range(state.shape[1])]
-        known = dict(zip([*coordinate_names(joint.data.geom), *labels], [*x.T, *state.T]))
-        if name in joint.in_conditions:
-            count = next(f._net.inputs for f in joint.functions if f.name == name and f._net)
-            return tuple(f"a{i}" for i in range(count))
-        return tuple(
-            next(
-                (label for label, own in known.items() if np.allclose(own, column, 1e-5, 0)),
-                f"a{i}",
-            )
-            for i, column in enumerate(self._inputs(name, x).T)
-        )
-
-    def _inputs(self, name: str, x: Array) -> Array:
-        """The inputs of a discrepancy or Function at the points x, for the central solution."""
-        evaluator = self._problem.evaluator
-        return evaluator(evaluator.inputs_of(name), self._draws.centre, x)
-
-    def _reached(self, count: int = 2000, target: Target | None = None) -> Array:
-        """Points at which an equation (or the target) is enforced, among the measurements."""
-        blocks = self._problem.blocks
-        own = [
-            b
-            for b in blocks
-            if (b.equation is not None if target is None else getattr(b, target[0]) == target[1])
-        ]
-        points = np.unique(np.vstack([block.points for block in own or blocks]), axis=0)
-        if measured := [b.points for b in blocks if b.measured and b.equation is None]:
-            low, high = np.vstack(measured).min(axis=0), np.vstack(measured).max(axis=0)
-            margin = np.where(high > low, 0.02 * (high - low), np.inf)
-            near = ((points >= low - margin) & (points <= high + margin)).all(axis=1)
-            points = points[near] if near.sum() >= 10 else points
-        return points[np.sort(np.random.default_rng(0).permutation(len(points))[:count])]
-
     def _announced(self) -> "Posterior":
         for warning in self.diagnostics.warnings:
             warn(warning)
@@ -222,16 +176,6 @@ class Posterior(Tabular):
         ]
         headline, _, notes = self.diagnostics._table()
         return f"Posterior by {headline}", rows if quantities else [], notes
-
-
-def stacked_inputs(owner: str, names: Sequence[str], columns: Sequence[Any], named: Any) -> Array:
-    """Inputs given by position or by name, as one row for each point."""
-    if len(columns) == 1 and not named and np.ndim(columns[0]) == 2 and len(names) > 1:
-        return as_points("inputs", columns[0], len(names))
-    if len(columns) > len(names) or set(named) != set(names[len(columns) :]):
-        raise TypeError(f"{owner} takes the inputs {tuple(names)}, each once, by position or name.")
-    arrays = [np.ravel(a) for a in (*columns, *(named[name] for name in names[len(columns) :]))]
-    return as_points("inputs", np.column_stack(np.broadcast_arrays(*arrays)), len(names))
 
 
 def _bounds(unknown: Any) -> tuple[float, float]:

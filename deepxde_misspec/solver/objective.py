@@ -1,38 +1,20 @@
 """The one function behind every method: from whitened unknowns to noise-scaled residuals."""
 
-import os
-import sys
 from contextlib import nullcontext
 from dataclasses import dataclass
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import psutil
-from threadpoolctl import ThreadpoolController
 
 from ..problem.arguments import Array
 from .evaluation import Evaluator
 from .factors import Differentiator
 from .jacobian import Jacobian
 from .layout import Layout
+from .machine import blas_threads, memory_limit
 from .prior import Prior
 from .residuals import Block, Residuals
-
-_thread_pools = cache(ThreadpoolController)
-
-
-def blas_threads(count: int) -> Any:
-    """A context in which BLAS uses this many threads."""
-    return _thread_pools().limit(limits=count, user_api="blas")
-
-
-def _memory_limit() -> int:
-    """The machine's memory in bytes, or a container's share of it."""
-    limit = Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if os.access(limit, os.R_OK) else ""
-    return min(psutil.virtual_memory().total, int(text) if text.isdigit() else sys.maxsize)
 
 
 class Problem:
@@ -76,7 +58,7 @@ class Problem:
         return blas_threads(1) if self.order < 700 else nullcontext()
 
     def _require_memory(self, needed: int) -> None:
-        total = _memory_limit()
+        total = memory_limit()
         if needed > 0.8 * total:
             raise MemoryError(
                 f"Fitting {self.layout.free_size:,} weights to {self.residuals.size:,} residuals "

@@ -13,7 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..problem.arguments import Array
-from ..problem.discrepancy import Correction
+from ..problem.discrepancy import Correction, Target
 from ..problem.joint import PAIRED, Joint
 from ..problem.observations import Noise, SourceObservations
 from ..problem.pde import condition_name, is_measured, sourced_equations
@@ -49,6 +49,10 @@ class Block:
     @property
     def estimated(self) -> bool:
         return isinstance(self.noise, str)
+
+    def belongs_to(self, target: Target) -> bool:
+        kind, index = target
+        return getattr(self, kind) == index
 
 
 @dataclass(frozen=True)

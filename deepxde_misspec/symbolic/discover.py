@@ -12,7 +12,8 @@ from ..inference.posterior import Posterior
 from ..inference.samples import Samples
 from ..problem.arguments import Array, as_integer
 from ..problem.discrepancy import Inputs, Target, as_inputs
-from ..solver.objective import Objective, blas_threads
+from ..solver.machine import blas_threads
+from ..solver.objective import Objective
 from . import search
 from .law import Law, Laws
 from .refit import Refit, Subject, refit
@@ -62,8 +63,9 @@ def discover(
         Describe the correction of this equation alone.
     operators : sequence of str, optional
         A choice from + - * / sin cos exp log sqrt tanh abs. By default all.
-    engine : "operon" or "pysr", optional
-        By default PySR where it is installed and starts, and Operon elsewhere.
+    engine : "operon", "pysr" or "sums", optional
+        By default PySR where it is installed and starts, and Operon elsewhere. Sums of simple
+        terms are always searched; "sums" stops at them, as happens where neither is installed.
     time_limit : float
         A cap on each search, in seconds. Refitting comes on top.
     candidates : int
@@ -153,12 +155,12 @@ def _subject(
 ) -> tuple[Subject, Samples]:
     """The term to describe, and its draws where the data reach."""
     problem = source._problem
-    x = source._reached(_POINTS, target)
+    x = source._inputs.reached(_POINTS, target)
     band = source._at(("output", name), x, _DRAWS)
-    names = source._input_names(name) if inputs is None else problem.evaluator.names_of(inputs, x)
+    names = source._inputs.names(name) if inputs is None else problem.evaluator.names_of(inputs, x)
     size = 0.0
     if target is None:
-        columns = source._inputs(name, x)
+        columns = source._inputs.at(name, x)
         if len(names) != columns.shape[1]:
             raise ValueError(
                 f"`inputs` gives {len(names)} column(s); expected {columns.shape[1]}, one for each "
@@ -171,9 +173,7 @@ def _subject(
         if replace is not None:
             band = band + source._at(("operator", replace), x, _DRAWS)
         columns = source._at(("columns", inputs), x, _DRAWS).mean
-        own = [
-            i for i, block in enumerate(problem.blocks) if getattr(block, target[0]) == target[1]
-        ]
+        own = [i for i, block in enumerate(problem.blocks) if block.belongs_to(target)]
         size = source._fit.state.sizes[own].mean() / 4
     size = max(size, float(np.sqrt(np.mean(band.mean**2))))
     return Subject(name, target, inputs, replace, dict(zip(names, columns.T)), size), band

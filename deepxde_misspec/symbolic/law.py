@@ -9,11 +9,13 @@ import numpy as np
 import sympy
 
 from .._messages import Tabular
+from ..inference.inputs import stacked_inputs
 from ..inference.laplace import linearised_posterior
-from ..inference.posterior import Posterior, stacked_inputs
+from ..inference.posterior import Posterior
 from ..inference.samples import Samples
 from ..problem.arguments import Array
-from .refit import Refit, bent
+from .bending import bent
+from .refit import Refit
 
 _DRAWS = 1000
 _SHOWN = 6
@@ -117,7 +119,7 @@ class Laws(Tabular, Sequence[Law]):
     Attributes
     ----------
     engine : str
-        The search engine that ran: "operon" or "pysr"; "none" if the term is exactly constant.
+        The search engine that ran: "operon", "pysr" or "sums"; "none" for an exact constant.
     ambiguous : bool
         Whether the data cannot tell the first law from another.
     edges : dict

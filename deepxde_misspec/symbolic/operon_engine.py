@@ -1,5 +1,6 @@
 """Genetic programming by Operon, in this process."""
 
+import importlib.util
 import math
 import time
 from dataclasses import replace
@@ -12,6 +13,11 @@ from .engine import EngineError, Task
 _SYMBOLS = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
 _ROWS = 128
 _EVALUATIONS = 400_000
+
+
+def is_installed() -> bool:
+    """Whether pyoperon is there: it has wheels for some platforms only."""
+    return importlib.util.find_spec("pyoperon") is not None
 
 
 def search(task: Task) -> list[str]:
@@ -35,8 +41,8 @@ def _evolve(task: Task) -> list[str]:
     except ImportError as error:
         raise EngineError(
             f"The formula search needs pyoperon, which could not be imported ({error}). Run "
-            "`pip install pyoperon`; where it has no wheel, install deepxde-misspec[pysr] and "
-            "pass engine='pysr'."
+            "`pip install pyoperon`; where it has no wheel, install the extra `pysr` and pass "
+            "engine='pysr', or pass engine='sums'."
         ) from error
 
     symbols = [_SYMBOLS.get(name, name) for name in task.operators]

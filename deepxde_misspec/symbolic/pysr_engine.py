@@ -62,7 +62,7 @@ def search(task: Task) -> list[str]:
     if not is_installed():
         raise EngineError(
             "engine='pysr' needs PySR, which is not installed. Run "
-            "`pip install 'deepxde-misspec[pysr]'`, or pass engine='operon'."
+            "`pip install pysr`, or pass engine='operon'."
         )
     environment = {
         **os.environ,

@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 
 import numpy as np
 import sympy
@@ -21,7 +21,11 @@ from .simplify import add_simpler, with_free_constants
 from .sums import add_sums
 from .target import Target
 
-ENGINES: dict[str, Engine] = {"operon": operon_engine.search, "pysr": pysr_engine.search}
+ENGINES: dict[str, Engine] = {
+    "operon": operon_engine.search,
+    "pysr": pysr_engine.search,
+    "sums": lambda task: [],  # the search through sums runs in any case
+}
 TIME_LIMIT = 60.0
 
 # How many of the best sums are pruned, snapped and tied.
@@ -41,7 +45,7 @@ class Proposal:
 def check_options(
     operators: Sequence[str] | None = None,
     engine: str | None = None,
-    time_limit: float | None = TIME_LIMIT,
+    time_limit: float = TIME_LIMIT,
 ) -> None:
     """Raise `ValueError` if `propose` would not accept these options."""
     if operators is not None:
@@ -59,11 +63,8 @@ def check_options(
             f"engine must be one of {list(ENGINES)}; got {engine!r}. Pass None for PySR where it "
             "is installed and Operon elsewhere."
         )
-    if time_limit is not None and (
-        isinstance(time_limit, bool)
-        or not isinstance(time_limit, Real)
-        or not 0 < time_limit < math.inf
-    ):
+    number = isinstance(time_limit, Real) and not isinstance(time_limit, bool)
+    if not (number and 0 < time_limit < math.inf):
         raise ValueError(
             f"time_limit must be a positive, finite number of seconds; got {time_limit!r}. "
             f"Leave it out for {TIME_LIMIT:g} s."
@@ -76,7 +77,7 @@ def propose(
     *,
     operators: Sequence[str] | None = None,
     engine: str | None = None,
-    time_limit: float | None = TIME_LIMIT,
+    time_limit: float = TIME_LIMIT,
     seed: int = 0,
     count: int = 10,
 ) -> Proposal:
@@ -91,16 +92,13 @@ def propose(
     operators
         Names from ``+ - * / sin cos exp log sqrt tanh abs``; by default all.
     engine
-        ``"operon"`` or ``"pysr"``; by default PySR where it is installed and starts.
+        A key of `ENGINES`; by default the first of PySR and Operon that is there and starts.
     time_limit
         A cap in seconds. The work is set by a number of evaluations, so the same seed gives the
         same answer unless the cap is hit, which warns. Starting Julia may take five minutes more.
     count
         The most formulas to return, besides 0 and a constant, which are always there.
     """
-    check_options(operators, engine, time_limit)
-    if not isinstance(count, Integral) or count < 1:
-        raise ValueError(f"count must be a whole number, 1 or more; got {count!r}.")
     # The matrices are small: more threads only compete, and change the rounding.
     with threadpool_limits(1):
         fits, ran = _search(Target(inputs, draws), operators, engine, time_limit, seed, count)
@@ -113,13 +111,10 @@ def fit_curve(
     *,
     operators: Sequence[str] | None = None,
     engine: str | None = None,
-    time_limit: float | None = TIME_LIMIT,
+    time_limit: float = TIME_LIMIT,
     seed: int = 0,
 ) -> Formula:
     """The best formula for one curve, `values` of shape (N,). See `propose` for the rest."""
-    check_options(operators, engine, time_limit)
-    if np.ndim(values) != 1:
-        raise ValueError(f"values must have shape (points,); got {np.shape(values)}.")
     with threadpool_limits(1):
         target = Target(inputs, np.asarray(values)[None], _CURVE_FREEDOM)
         return _search(target, operators, engine, time_limit, seed, 1)[0][0].formula
@@ -129,12 +124,11 @@ def _search(
     target: Target,
     operators: Sequence[str] | None,
     engine: str | None,
-    time_limit: float | None,
+    seconds: float,
     seed: int,
     count: int,
 ) -> tuple[list[Fit], str]:
     allowed = tuple(name for name in OPERATORS if operators is None or name in operators)
-    seconds = TIME_LIMIT if time_limit is None else float(time_limit)
     # The engine has half of the time. The rest starts when it returns, so that a slow start of
     # Julia does not cancel the work that follows.
     started = time.monotonic()
@@ -204,5 +198,12 @@ def _run(engine: str | None, task: Task) -> tuple[list[str], str]:
             return ENGINES["pysr"](task), "pysr"
         except EngineError as error:
             warn(f"Using Operon for the formula search. {error}")
+    if engine is None and not operon_engine.is_installed():
+        warn(
+            "pyoperon is not installed, so only sums of simple terms are searched, and nested "
+            "formulas are missed. It has wheels for x86-64 Linux and Apple silicon; elsewhere "
+            "install the extra `pysr`, or pass engine='sums' to accept this."
+        )
+        engine = "sums"
     name = engine or "operon"
     return ENGINES[name](task), name

@@ -9,8 +9,8 @@ import sympy
 from problems import GRID, error, fnn, growth, growth_model, jacobian, logistic, of_state
 
 import deepxde_misspec as dm
+from deepxde_misspec.symbolic.bending import bent
 from deepxde_misspec.symbolic.formula import Formula
-from deepxde_misspec.symbolic.refit import bent
 
 FEW = {"candidates": 4, "engine": "operon", "progress": False}
 TIME = dde.geometry.TimeDomain(0, 1)

@@ -112,6 +112,15 @@ def test_a_missing_engine_says_how_to_install_it(monkeypatch, engine, module):
         propose({"u": U}, U[None], engine=engine)
 
 
+def test_without_an_engine_sums_are_still_searched(monkeypatch):
+    for module in ("pysr", "pyoperon"):
+        monkeypatch.setitem(sys.modules, module, None)
+    with pytest.warns(MisspecWarning, match="only sums of simple terms"):
+        proposal = propose({"u": U}, (2 * U / (0.5 + U))[None])
+    assert proposal.engine == "sums"
+    assert sorted(proposal.formulas[0].values) == pytest.approx([0.5, 2.0], rel=1e-5)
+
+
 def test_operon_sees_rows_in_proportion_to_their_weight():
     rows = operon_engine.weighted_rows(np.array([1.0, 0.0, 3.0, 4.0]), 16)
     assert np.bincount(rows).tolist() == [2, 0, 6, 8]

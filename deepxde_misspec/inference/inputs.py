@@ -1,0 +1,70 @@
+"""The inputs of learned terms: their names, and the values that the data reach."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..problem.arguments import Array, as_points
+from ..problem.discrepancy import Target, coordinate_names
+from ..solver.evaluation import SOLUTION_VALUES
+from ..solver.objective import Problem
+
+
+@dataclass(frozen=True)
+class TermInputs:
+    """What a problem's discrepancies and Functions receive, at one vector of values."""
+
+    problem: Problem
+    values: Array
+
+    def in_equation(self) -> list[str]:
+        """The discrepancies and Functions that have a value at every point."""
+        joint = self.problem.joint
+        return [name for name in list(joint.terms)[1:] if name not in joint.in_conditions]
+
+    def names(self, term: str) -> tuple[str, ...]:
+        joint = self.problem.joint
+        for correction in joint.corrections:
+            if correction.name == term:
+                return correction.input_names
+        if term in joint.in_conditions:
+            count = next(f._net.inputs for f in joint.functions if f.name == term and f._net)
+            return tuple(f"a{i}" for i in range(count))
+        # A Function's arguments have no names, but are mostly coordinates or the state.
+        x = self.reached()
+        state = self.problem.evaluator(SOLUTION_VALUES, self.values, x)
+        labels = ["u"] if state.shape[1] == 1 else [f"u{i}" for i in range(state.shape[1])]
+        known = dict(zip([*coordinate_names(joint.data.geom), *labels], [*x.T, *state.T]))
+        return tuple(
+            next((label for label in known if np.allclose(known[label], column, 1e-5, 0)), f"a{i}")
+            for i, column in enumerate(self.at(term, x).T)
+        )
+
+    def at(self, term: str, x: Array) -> Array:
+        """One column for each input, at the points x."""
+        evaluator = self.problem.evaluator
+        return evaluator(evaluator.inputs_of(term), self.values, x)
+
+    def reached(self, count: int = 2000, target: Target | None = None) -> Array:
+        """Points at which an equation (or the target) is enforced, among the measurements."""
+        blocks = self.problem.blocks
+        own = [b for b in blocks if (b.belongs_to(target) if target else b.equation is not None)]
+        points = np.unique(np.vstack([block.points for block in own or blocks]), axis=0)
+        if measured := [b.points for b in blocks if b.measured and b.equation is None]:
+            low, high = np.vstack(measured).min(axis=0), np.vstack(measured).max(axis=0)
+            margin = np.where(high > low, 0.02 * (high - low), np.inf)
+            near = ((points >= low - margin) & (points <= high + margin)).all(axis=1)
+            points = points[near] if near.sum() >= 10 else points
+        return points[np.sort(np.random.default_rng(0).permutation(len(points))[:count])]
+
+
+def stacked_inputs(owner: str, names: Sequence[str], columns: Sequence[Any], named: Any) -> Array:
+    """Inputs given by position or by name, as one row for each point."""
+    if len(columns) == 1 and not named and np.ndim(columns[0]) == 2 and len(names) > 1:
+        return as_points("inputs", columns[0], len(names))
+    if len(columns) > len(names) or set(named) != set(names[len(columns) :]):
+        raise TypeError(f"{owner} takes the inputs {tuple(names)}, each once, by position or name.")
+    arrays = [np.ravel(a) for a in (*columns, *(named[name] for name in names[len(columns) :]))]
+    return as_points("inputs", np.column_stack(np.broadcast_arrays(*arrays)), len(names))

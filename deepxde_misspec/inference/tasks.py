@@ -1,0 +1,58 @@
+"""A run of an ensemble or of HMC, as a set of independent tasks.
+
+A task's state is a dict of arrays, and a worker advances it by a short stretch. The result
+depends on the state alone, so it is the same on any executor and after any interruption.
+"""
+
+import threading
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from .. import _archive
+from .._archive import Arrays
+from ..solver import snapshot
+from ..solver.fit import Fit
+from ..solver.objective import Problem
+from ..solver.report import FitReport
+
+
+class Worker:
+    """Advances tasks of one run. Threads share it."""
+
+    label: ClassVar[str]
+    unit: ClassVar[str]
+
+    def __init__(self, problem: Problem, fit: Fit, shared: Arrays, options: dict[str, Any]) -> None:
+        self.problem, self.fit, self.shared, self.options = problem, fit, shared, options
+        # Set when the run is abandoned. A long stretch should then raise.
+        self.stopped = threading.Event()
+
+    @classmethod
+    def prepare(cls, problem: Problem, fit: Fit, options: dict[str, Any]) -> Arrays:
+        """What all tasks need, worked out once."""
+        return {}
+
+    def advance(self, task: int, state: Arrays) -> Arrays:
+        """The next state, from an empty one at first. "done" counts the units finished."""
+        raise NotImplementedError
+
+
+@dataclass
+class Run:
+    """The tasks of one call, with what they share."""
+
+    problem: Problem
+    fit: Fit
+    shared: Arrays
+    report: FitReport
+    states: dict[int, Arrays] = field(default_factory=dict)
+    interrupted: bool = False
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.report.warnings
+
+    def packed(self) -> Arrays:
+        """What stays the same through the run."""
+        arrays = snapshot.pack(self.problem, self.fit.state.values, self.fit)
+        return arrays | _archive.nested("shared", self.shared)

@@ -1,0 +1,31 @@
+"""The cores and the memory that this process may use."""
+
+import os
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import psutil
+from threadpoolctl import ThreadpoolController
+
+_thread_pools = cache(ThreadpoolController)
+
+
+def blas_threads(count: int) -> Any:
+    """A context in which BLAS uses this many threads."""
+    return _thread_pools().limit(limits=count, user_api="blas")
+
+
+def memory_limit() -> int:
+    """The machine's memory in bytes, or a container's share of it."""
+    limit = Path("/sys/fs/cgroup/memory.max")
+    text = limit.read_text().strip() if os.access(limit, os.R_OK) else ""
+    return min(psutil.virtual_memory().total, int(text) if text.isdigit() else sys.maxsize)
+
+
+def parallel_jobs(job_bytes: int) -> int:
+    """One for each core, if the memory holds as many."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    available = min(psutil.virtual_memory().available, memory_limit())
+    return max(1, min(cores or 1, available // job_bytes))
