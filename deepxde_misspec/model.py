@@ -1,6 +1,7 @@
 """`CorrectedModel`: DeepXDE's model, with a discrepancy and a fast way to fit it."""
 
 from dataclasses import asdict
+from glob import escape
 from pathlib import Path
 from typing import Any
 
@@ -123,6 +124,8 @@ class CorrectedModel(dde.Model):
         problem = self._problem()
         points = as_points("x", x, self.data.geom.dim)
         s = problem.evaluator(DISCREPANCY, problem.layout.read(), points)
+        if not self._has_weights:
+            warn("The model is not fitted, so s is its random start. Call `fit` or `train` first.")
         return s.astype(dde.config.real(np))
 
     def compile(
@@ -163,6 +166,8 @@ class CorrectedModel(dde.Model):
             raise RuntimeError("Call `compile` before `train`, or use `fit`, which needs neither.")
         problem = self._problem(verify=True)
         problem.residuals.require_finite(problem.residuals(problem.layout.read()))
+        if nowhere := problem.residuals.unenforced():
+            warn(nowhere)
         self._has_weights = True
         return super().train(*args, **kwargs)
 
@@ -189,6 +194,11 @@ class CorrectedModel(dde.Model):
         another equation or other data gives a warning, and its weights as a starting point.
         """
         path = _written_for(save_path)
+        if not path.exists() and (saved := sorted(path.parent.glob(f"{escape(path.name)}-*.npz"))):
+            raise FileNotFoundError(
+                f"`save_path` is {path}, which does not exist. `save` adds the iteration to the "
+                f"name and returns the result: pass one such as {saved[-1]}."
+            )
         if path.name.endswith(_KERAS):
             super().restore(str(path), device, verbose)
             self._has_weights = True
@@ -264,6 +274,8 @@ class CorrectedModel(dde.Model):
         rng = np.random.default_rng(as_integer("seed", seed))
         if not assembly.is_observed(problem.joint):
             raise ValueError(assembly.NO_OBSERVATIONS)
+        if nowhere := problem.residuals.unenforced():
+            raise ValueError(nowhere)
         _warn_of_unlisted(problem)
         values = problem.layout.read() if warm else self._start(problem)
         history: list[list[float]] = []

@@ -5,14 +5,20 @@ from typing import Any
 import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+from matplotlib.tri import Triangulation
 
 from .analysis.check import Check
+from .inference.laplace import as_posterior
 from .inference.posterior import Posterior
 from .inference.samples import Samples
-from .problem.arguments import Array, as_columns, as_points
+from .problem.arguments import Array, as_choice, as_columns, as_points
+from .solver.features import extent
 from .symbolic.law import Laws
 
 __all__ = ["band", "check", "discrepancy", "field", "laws", "parameter", "trace", "tradeoff"]
+
+_COLOURS = {"mean": "viridis", "std": "magma"}
+_FAINT = 0.005  # laws of less weight are not drawn beside the first
 
 
 def band(
@@ -68,35 +74,43 @@ def field(
     label: str = "value",
 ) -> Axes:
     """A map of the "mean" or the "std" of some samples at points x of shape (N, 2)."""
-    if statistic not in ("mean", "std"):
-        raise ValueError(f"`statistic` must be 'mean' or 'std', but is {statistic!r}.")
-    ax, own, points = _axes(ax), _column(samples, column), as_points("x", x, 2)
+    colours = _COLOURS[as_choice("statistic", statistic, tuple(_COLOURS))]
+    own, points = _column(samples, column), as_points("x", x, 2)
     _one_per_point("x", points[:, 0], own)
-    colours = "viridis" if statistic == "mean" else "magma"
-    filled = ax.tricontourf(points[:, 0], points[:, 1], getattr(own, statistic), 20, cmap=colours)
+    # In the user's units one axis may dwarf the other, and the triangles would be slivers.
+    middle, half = extent(points)
+    mesh = Triangulation(*points.T, Triangulation(*((points - middle) / half).T).triangles)
+    ax = _axes(ax)
+    filled = ax.tricontourf(mesh, getattr(own, statistic), 20, cmap=colours)
     ax.figure.colorbar(filled, ax=ax, label=f"{statistic} of {label}")
     return _labelled(ax, xlabel, ylabel)
 
 
 def discrepancy(
-    posterior: Posterior, ax: Axes | None = None, *, target: Any = None, column: int = 0
+    posterior: Any,
+    ax: Axes | None = None,
+    *,
+    target: Any = None,
+    column: int = 0,
+    statistic: str = "mean",
 ) -> Axes:
-    """A learned discrepancy or Function against its own inputs, where the data reach.
+    """A learned discrepancy or Function of a posterior or a model, against its own inputs.
 
-    One input gives a band. More give a map over the first two, at the points that were visited.
+    One input gives a band. More give the "mean" or the "std" over the first two, as dots at the
+    values that the solution visited: between them nothing is known.
     """
+    colours = _COLOURS[as_choice("statistic", statistic, tuple(_COLOURS))]
+    posterior = as_posterior(posterior, 0, True)
     name = posterior._target(target)
-    names, inputs = (
-        posterior._inputs.names(name),
-        posterior._inputs.at(name, posterior._inputs.reached(1000)),
-    )
+    names = posterior._inputs.names(name)
+    inputs = posterior._inputs.at(name, posterior._inputs.reached(1000))
     if len(names) == 1:
         grid = np.linspace(inputs.min(), inputs.max(), 200)
         samples = posterior.function(name)(grid)
         return band(grid, samples, ax, column=column, xlabel=names[0], ylabel=name)
-    ax, mean = _axes(ax), _column(posterior.function(name)(inputs), column).mean
-    dots = ax.scatter(inputs[:, 0], inputs[:, 1], c=mean, s=12, cmap="viridis")
-    ax.figure.colorbar(dots, ax=ax, label=f"mean of {name}")
+    ax, shown = _axes(ax), getattr(_column(posterior.function(name)(inputs), column), statistic)
+    dots = ax.scatter(inputs[:, 0], inputs[:, 1], c=shown, s=25, cmap=colours)
+    ax.figure.colorbar(dots, ax=ax, label=f"{statistic} of {name}")
     return _labelled(ax, *names[:2])
 
 
@@ -104,18 +118,21 @@ def parameter(
     posterior: Posterior, name: str, ax: Axes | None = None, *, truth: float | None = None
 ) -> Axes:
     """A histogram of one parameter or noise level, with its 95% interval."""
-    ax, samples = _axes(ax), _scalar(posterior, name)
+    samples, label = _scalar(_given("posterior", posterior, Posterior), name)
+    ax = _axes(ax)
     ax.hist(samples.draws, bins="auto", density=True, alpha=0.6, label="posterior")
     ax.axvspan(*samples.interval(0.95), color="0.5", alpha=0.15, lw=0, label="95% interval")
     if truth is not None:
         ax.axvline(truth, color="k", ls="--", lw=1, label="truth")
-    return _labelled(ax, name, "density")
+    return _labelled(ax, label, "density")
 
 
 def trace(posterior: Posterior, quantity: str | Samples, ax: Axes | None = None) -> Axes:
     """Each chain's draws of a parameter or noise level, by name, or of `Samples` of one number."""
-    named = isinstance(quantity, str)
-    samples = _scalar(posterior, quantity) if isinstance(quantity, str) else quantity
+    _given("posterior", posterior, Posterior)
+    samples, label = (
+        _scalar(posterior, quantity) if isinstance(quantity, str) else (quantity, "value")
+    )
     if samples.draws.size != posterior.diagnostics.draws:
         raise ValueError("`quantity` must hold one number per draw; select it as samples[i, j].")
     ax = _axes(ax)
@@ -123,11 +140,12 @@ def trace(posterior: Posterior, quantity: str | Samples, ax: Axes | None = None)
         np.array_split(samples.draws.ravel(), posterior.diagnostics.chains)
     ):
         ax.plot(own, lw=0.5, alpha=0.8, label=f"chain {index}")
-    return _labelled(ax, "draw", str(quantity) if named else "value")
+    return _labelled(ax, "draw", label)
 
 
 def check(result: Check, ax: Axes | None = None) -> Axes:
     """What the equation lacks, and where: a band in one coordinate, a map in more."""
+    _given("result", result, Check)
     ax, names, s = _axes(ax), result._coordinates, result.discrepancy
     if len(names) == 1:
         ax.axhline(0, color="k", lw=1, label="equation as written")
@@ -141,7 +159,7 @@ def check(result: Check, ax: Axes | None = None) -> Axes:
         ax.figure.colorbar(dots, ax=ax, label="missing term / its std")
         _labelled(ax, names[0], names[-1])
     verdict = "rejected" if result.misspecified else "not rejected"
-    ax.set_title(f"{verdict}, p = {result.p_value:.2g}" if result.conclusive else "inconclusive")
+    ax.set_title(f"{verdict}, {result._p}" if result.conclusive else "inconclusive")
     return ax
 
 
@@ -160,11 +178,14 @@ def laws(
     else:  # the other inputs vary from point to point
         spread = 2 * samples.std[order, 0]
         ax.errorbar(x, samples.mean[order, 0], spread, fmt=".", alpha=0.4, label="mean ± 2 std")
+    style = "--" if len(columns) == 1 else "x"
     for rank, law in enumerate(ranking[:count], 1):
-        style = "--" if len(columns) == 1 else "x"
-        label = f"${law.latex}$ (weight {law.weight:.2f})"
-        ax.plot(x, law(**columns)[order], style, color=f"C{rank}", ms=3, lw=1.3, label=label)
-    return _labelled(ax, name, "term")
+        if rank == 1 or law.weight >= _FAINT:
+            own = "".join(f", {n} = {np.mean(s.mean):.3g}" for n, s in law.parameters.items())
+            label = f"{law._rounded} (weight {law.weight:.2f}{own})"
+            options: Any = {"color": f"C{rank}", "ms": 3, "lw": 1.3, "zorder": 3 + 1 / rank}
+            ax.plot(x, law(**columns)[order], style, label=label, **options)
+    return _labelled(ax, name, "learned term")
 
 
 def tradeoff(found: Laws, ax: Axes | None = None, *, equation: int | None = None) -> Axes:
@@ -173,8 +194,10 @@ def tradeoff(found: Laws, ax: Axes | None = None, *, equation: int | None = None
     (columns, samples), ranking = found._bands[index], found._rankings[index]
     errors = [np.sqrt(np.mean((law(**columns) - samples.mean[:, 0]) ** 2)) for law in ranking]
     ax, sizes = _axes(ax), [law.complexity for law in ranking]
-    ax.semilogy(sizes[1:], errors[1:], "o", alpha=0.6, label="other laws")
-    ax.semilogy(sizes[0], errors[0], "*", ms=14, label=f"${ranking[0].latex}$")
+    ax.semilogy(sizes[1:], errors[1:], "o", alpha=0.6, label="other laws, numbered by rank")
+    ax.semilogy(sizes[0], errors[0], "*", ms=14, label=str(ranking[0]._rounded))
+    for rank, point in enumerate(zip(sizes, errors), 1):
+        ax.annotate(str(rank), point, (5, 3), textcoords="offset points", fontsize="small")
     ax.axhline(np.sqrt(np.mean(samples.std**2)), color="k", ls=":", label="posterior's std")
     return _labelled(ax, "complexity", "RMS distance from the mean")
 
@@ -185,6 +208,8 @@ def _axes(ax: Axes | None) -> Axes:
 
 def _labelled(ax: Axes, xlabel: str, ylabel: str) -> Axes:
     ax.set(xlabel=xlabel, ylabel=ylabel)
+    if ax.get_xscale() == "linear":  # long numbers would run into each other
+        ax.locator_params("x", nbins=5)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
     return ax
@@ -206,14 +231,25 @@ def _one_per_point(name: str, given: Any, samples: Samples) -> Array:
     return values[:, 0]
 
 
-def _scalar(posterior: Posterior, name: str) -> Samples:
+def _given(name: str, given: Any, kind: type) -> Any:
+    if not isinstance(given, kind):
+        makers = {Posterior: "`laplace`, `hmc` or `ensemble`", Check: "`check`", Laws: "`discover`"}
+        raise TypeError(
+            f"`{name}` is {type(given).__name__}; expected what {makers[kind]} returns."
+        )
+    return given
+
+
+def _scalar(posterior: Posterior, name: str) -> tuple[Samples, str]:
+    """The draws of a parameter or a noise level, and its label."""
     known = posterior.noise | posterior.parameters
     if name not in known:
         raise ValueError(f"`name` is {name!r}; expected one of {list(known)}.")
-    return known[name]
+    return known[name], name if name in posterior.parameters else f"noise of {name}"
 
 
 def _ranking(found: Laws, equation: int | None) -> int:
+    _given("found", found, Laws)
     equations = [ranking[0].equation for ranking in found._rankings]
     if equation is not None and equation not in equations:
         raise ValueError(f"`equation` is {equation}; the laws are for {equations}.")

@@ -36,10 +36,26 @@ def test_a_field_shows_the_statistic_that_is_asked_for():
     )
 
 
+def test_a_field_is_the_same_in_any_units():
+    x = np.random.default_rng(0).random((200, 2))
+    samples, units = dm.Samples([np.sin(3 * x[:, :1]) * x[:, 1:]] * 2), np.array([0.02, 4e4])
+    plain, scaled = (
+        dm.plot.field(x * factor, samples).collections[0].get_paths()[10].vertices
+        for factor in (1, units)
+    )
+    np.testing.assert_allclose(scaled / units, plain, atol=1e-9)
+
+
+@pytest.mark.parametrize("plot", [dm.plot.check, dm.plot.laws, dm.plot.tradeoff])
+def test_the_wrong_kind_of_result_is_named(plot):
+    with pytest.raises(TypeError, match="is list; expected what `(check|discover)` returns"):
+        plot([])
+
+
 def test_plots_of_a_posterior_and_a_check():
     model = growth_model(0.01, known=False)
     posterior = dm.laplace(model, 200, progress=False)
-    ax = dm.plot.discrepancy(posterior)
+    ax = dm.plot.discrepancy(model)
     u, s = ax.lines[0].get_data()
     assert (ax.get_xlabel(), ax.get_ylabel()) == ("u", "s") and abs(s - 4 * u**2).max() < 0.3
     assert u.max() == pytest.approx(logistic(1), abs=0.02)

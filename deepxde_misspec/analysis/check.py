@@ -22,7 +22,7 @@ from ..solver.layout import Layout
 from ..solver.objective import Objective, Problem
 from ..solver.report import misfit_doubts, misfits, number, parameter_values
 from ..solver.residuals import Block
-from .score import p_value, smooth_basis
+from .score import LEAST_P, p_value, smooth_basis
 
 LEVEL = 0.05
 # Exact data are tested at this relative accuracy, unless the nets fall short of a tenth of it.
@@ -75,16 +75,18 @@ class Check(Tabular):
     notes: tuple[str, ...]
     _coordinates: tuple[str, ...] = field(default=())
 
+    @property
+    def _p(self) -> str:
+        return f"p {'<=' if self.p_value <= LEAST_P else '='} {self.p_value:.2g}"
+
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         if not self.conclusive:
-            headline = "Inconclusive: a fit failed, which says nothing about the equation."
+            headline = "Inconclusive: the equation cannot be judged, for the reason below."
         elif self.region is None:
-            headline = f"The data do not contradict the equation (p = {self.p_value:.2g})."
+            headline = f"The data do not contradict the equation ({self._p})."
         else:
             where = ", ".join(f"{n} from {a:.3g} to {b:.3g}" for n, (a, b) in self.region.items())
-            headline = (
-                f"The data reject {self.at_fault} (p = {self.p_value:.2g}), most for {where}."
-            )
+            headline = f"The data reject {self.at_fault} ({self._p}), most for {where}."
         rows = [("RMS misfit", "as written", "with a discrepancy")] + [
             (name, f"{misfit:.3g}", f"{self.corrected_misfit[name]:.3g}")
             for name, misfit in self.misfit.items()

@@ -16,6 +16,7 @@ from ..solver.objective import Objective
 
 _LANDMARKS = 60
 _SIMULATIONS = 20_000
+LEAST_P = 1 / (_SIMULATIONS + 1)
 # Sizes of the term, as signal-to-noise ratios of its most visible mode.
 _SIZES = np.logspace(0.5, 4.5, 5)
 

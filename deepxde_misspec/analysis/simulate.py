@@ -22,11 +22,11 @@ from ..solver.layout import Layout
 from ..solver.levenberg import minimise
 from ..solver.linear import linearise
 from ..solver.objective import Objective, Problem, State
+from .transfer import transfer_doubts
 
 _TOLERANCE = 1e-5
 _PROBE = 0.01  # the fraction of a step over which its linear effect is taken
 _DRAW_STEPS = 60
-_MARGIN = 0.05  # how far inputs may leave their learned range, as a fraction of it
 
 
 def simulate(
@@ -40,7 +40,8 @@ def simulate(
 ) -> Posterior:
     """Solve the corrected equation under new conditions, once for each draw.
 
-    It warns where the solution leaves the range of inputs on which the term was learned.
+    It warns where the solution leaves the range of inputs on which the term was learned,
+    and where an s of the coordinates alone is put on another solution.
 
     Parameters
     ----------
@@ -79,7 +80,7 @@ def simulate(
             "out, so the band is too narrow. They may blow up; shorten the time span."
         )
     result = Draws(centre, np.array(good or [centre]) - centre)
-    warnings = (*doubts, *_extrapolations(source, problem, centre))
+    warnings = (*doubts, *transfer_doubts(source, problem, centre))
     diagnostics = Diagnostics(
         "simulate", len(result), not doubts, warnings, failed=len(solved) - len(good)
     )
@@ -228,23 +229,3 @@ def _solved_for(problem: Problem, base: Fit, held: Array) -> Array | None:
         z = descent.z
     allowed = max(MET / tolerance, 3.0)
     return prior.values(z) if np.sqrt(np.mean(descent.r**2)) < allowed else None
-
-
-def _extrapolations(source: Posterior, problem: Problem, values: Array) -> list[str]:
-    """Each input of a learned term that the new solution takes beyond what the data reached."""
-    points = np.vstack([block.points for block in problem.blocks if block.equation is not None])
-    warnings = []
-    for name in source._inputs.in_equation():
-        if name not in problem.joint.terms:
-            continue
-        before = source._inputs.at(name, source._inputs.reached())
-        after = problem.evaluator(problem.evaluator.inputs_of(name), values, points)
-        for label, old, new in zip(source._inputs.names(name), before.T, after.T):
-            margin = _MARGIN * np.ptp(old)
-            if new.min() < old.min() - margin or new.max() > old.max() + margin:
-                warnings.append(
-                    f"The solution takes the input {label!r} of {name!r} from {new.min():.3g} to "
-                    f"{new.max():.3g}, outside the range {old.min():.3g} to {old.max():.3g} on "
-                    "which it was learned. The forecast extrapolates there; add data in that range."
-                )
-    return warnings

@@ -1,6 +1,6 @@
 """The inputs of learned terms: their names, and the values that the data reach."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,8 @@ from ..problem.arguments import Array, as_points
 from ..problem.discrepancy import Target, coordinate_names
 from ..solver.evaluation import SOLUTION_VALUES
 from ..solver.objective import Problem
+
+_MARGIN = 0.05  # how far inputs may leave their learned range, as a fraction of it
 
 
 @dataclass(frozen=True)
@@ -46,6 +48,21 @@ class TermInputs:
         """One column for each input, at the points x."""
         evaluator = self.problem.evaluator
         return evaluator(evaluator.inputs_of(term), self.values, x)
+
+    def extrapolation(self, term: str) -> Callable[[Array], list[str]]:
+        """A function that says which columns of inputs leave the range where `term` was learned."""
+        names, known = self.names(term), self.at(term, self.reached())
+        ranges = list(zip(known.min(axis=0), known.max(axis=0), _MARGIN * np.ptp(known, axis=0)))
+
+        def departures(inputs: Array) -> list[str]:
+            return [
+                f"input {name!r} of {term!r} from {new.min():.3g} to {new.max():.3g}, outside the "
+                f"range {low:.3g} to {high:.3g} on which it was learned"
+                for name, new, (low, high, margin) in zip(names, inputs.T, ranges)
+                if new.min() < low - margin or new.max() > high + margin
+            ]
+
+        return departures
 
     def reached(self, count: int = 2000, target: Target | None = None) -> Array:
         """Points at which an equation (or the target) is enforced, among the measurements."""

@@ -90,7 +90,8 @@ class Posterior(Tabular):
         """A learned discrepancy or `Function`, as a NumPy callable of its own inputs.
 
         `posterior.function()(u=values)` gives `Samples` of s at those values of its input u.
-        Inputs go by position or by name, as numbers or arrays that broadcast together.
+        Inputs go by position or by name, as numbers or arrays that broadcast together. The
+        first call outside the range that the data reached gives a warning.
 
         Parameters
         ----------
@@ -101,8 +102,18 @@ class Posterior(Tabular):
         names = self._inputs.names(name)
         bounds = _bounds(next((f for f in self._problem.joint.functions if f.name == name), None))
 
+        watched = name in self._inputs.in_equation()
+        departures = self._inputs.extrapolation(name) if watched else None
+
         def learned(*columns: Any, **named: Any) -> Samples:
+            nonlocal departures
             x = stacked_inputs(name, names, columns, named)
+            if departures and (found := departures(x)):
+                departures = None  # an ODE solver would repeat the warning at every step
+                warn(
+                    f"The call takes the {found[0]}. A network levels off there, and its band "
+                    "does not cover that. Use a law from `discover`, or add data."
+                )
             return Samples(self._draws.evaluate(self._evaluator, ("term", name), x), bounds)
 
         return learned

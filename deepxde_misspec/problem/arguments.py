@@ -1,5 +1,6 @@
 """Turn what users pass into clean arrays and numbers, or say what is wrong with it."""
 
+import inspect
 import numbers
 from typing import Any
 
@@ -83,6 +84,19 @@ def as_choice(name: str, given: Any, choices: tuple[str, ...]) -> str:
     """One of a few strings."""
     if given not in choices:
         raise ValueError(f"`{name}` must be one of {choices}, but is {given!r}.")
+    return given
+
+
+def as_operator(name: str, given: Any, example: str) -> Any:
+    """None, or a function of the coordinates and the solution."""
+    try:
+        if given is not None:
+            inspect.signature(given).bind("x", "y")
+    except TypeError:
+        raise TypeError(
+            f"`{name}` must be a function of (x, y), the coordinates and the solution, such as "
+            f"{example}; but is {given!r}."
+        ) from None
     return given
 
 

@@ -145,6 +145,12 @@ def _written(joint: Joint, x: tf.Tensor, y: tf.Tensor) -> list[tf.Tensor]:
                 f"the default: give it dtype={dde.config.default_float()!r}, or use Parameter."
             ) from error
         raise
+    except NotImplementedError as error:
+        if "symbolic" in str(error) and "numpy" in str(error).lower():
+            raise TypeError(
+                "The equation calls NumPy on a tensor. Use tf.exp, tf.sin and the like there."
+            ) from error
+        raise
 
 
 def _require_float(what: str, dtype: str) -> None:

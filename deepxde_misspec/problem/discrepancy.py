@@ -7,7 +7,7 @@ from typing import Any
 import deepxde as dde
 import tensorflow as tf
 
-from .arguments import as_integer, as_list, as_number
+from .arguments import as_integer, as_list, as_number, as_operator
 from .perceptron import Term, as_widths
 
 Inputs = Callable[[tf.Tensor, Any], Mapping[str, tf.Tensor]]
@@ -105,11 +105,7 @@ class Correction:
 
 def as_inputs(inputs: Any) -> Inputs | None:
     """The user's `inputs` argument, checked."""
-    if inputs is not None and not callable(inputs):
-        raise TypeError(
-            f"`inputs` is {inputs!r}; expected a function such as lambda x, y: {{'u': y}}."
-        )
-    return inputs
+    return as_operator("inputs", inputs, "lambda x, y: {'u': y}")
 
 
 def coordinate_names(geometry: Any) -> tuple[str, ...]:

@@ -71,6 +71,11 @@ class Observations(_Measurements):
     """
 
     def __init__(self, points: Any, values: Any, component: int = 0, noise: Any = None) -> None:
+        if isinstance(component, float | str):
+            raise TypeError(
+                f"`component` must be one whole number, but is {component!r}. Give a noise level "
+                "by name, as noise=."
+            )
         super().__init__(points, values, as_integer("component", component), noise)
 
 

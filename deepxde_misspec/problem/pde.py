@@ -56,6 +56,8 @@ class _Corrected(dde.data.PDE):
         if not all(isinstance(item, Discrepancy) for item in self.discrepancies):
             raise TypeError(
                 f"`discrepancy` is {discrepancy!r}; expected a Discrepancy, a list of them or None."
+                + " For its inputs, write Discrepancy(inputs=...)." * callable(discrepancy)
+                + " Give a noise level by name, as noise=." * isinstance(discrepancy, float | str)
             )
         for unknown in self.unknowns:
             if not isinstance(unknown, Parameter | Function | tf.Variable):

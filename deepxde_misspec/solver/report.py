@@ -72,9 +72,9 @@ def saved_report(header: Any) -> FitReport:
     return FitReport(**header | {"warnings": tuple(header["warnings"])})
 
 
-def number(value: Any) -> str:
-    """A scalar or a small array, to five digits."""
-    return ", ".join(f"{entry:.5g}" for entry in np.ravel(value))
+def number(value: Any, digits: int = 5) -> str:
+    """A scalar or a small array, to so many digits."""
+    return ", ".join(f"{entry:.{digits}g}" for entry in np.ravel(value))
 
 
 def misfits(blocks: Sequence[Block], r: Array) -> list[float]:

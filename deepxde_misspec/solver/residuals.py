@@ -98,6 +98,17 @@ class Residuals:
         with self.joint.at(batch.points, self.joint.auxiliary(batch.points)) as (x, y):
             return batch.errors(x, y)
 
+    def unenforced(self) -> str | None:
+        """What to tell a user who would learn nothing, because an equation has no points."""
+        missing = set(range(self.joint.equation_count)) - {block.equation for block in self.blocks}
+        learns = self.joint.corrections or self.joint.functions or self.joint.parameters
+        if not (missing and learns):
+            return None
+        return (
+            f"Equation {min(missing)} is enforced nowhere, so nothing in it can be learned. Give "
+            "the problem `num_domain` collocation points, `anchors` or SourceObservations."
+        )
+
     def require_finite(self, r: Array) -> None:
         """Name the first residual that is NaN or infinite, and its point."""
         for block in self.blocks:

@@ -10,7 +10,7 @@ from .._messages import progress_bar, warn
 from ..inference.laplace import as_posterior
 from ..inference.posterior import Posterior
 from ..inference.samples import Samples
-from ..problem.arguments import Array, as_integer
+from ..problem.arguments import Array, as_integer, as_operator
 from ..problem.discrepancy import Inputs, Target, as_inputs
 from ..solver.machine import blas_threads
 from ..solver.objective import Objective
@@ -77,9 +77,7 @@ def discover(
     """
     search.check_options(operators, engine, time_limit)
     seed, candidates = as_integer("seed", seed), as_integer("candidates", candidates, 1)
-    if replace is not None and not callable(replace):
-        raise TypeError(f"`replace` must be a function of (x, y), but is {replace!r}.")
-    inputs = as_inputs(inputs)
+    inputs, replace = as_inputs(inputs), as_operator("replace", replace, "lambda x, y: -4 * y")
     source = as_posterior(posterior, seed, progress)
     if source.diagnostics.method == "simulate":
         raise ValueError("`posterior` is a simulation; pass the posterior that it came from.")

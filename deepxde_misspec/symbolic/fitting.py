@@ -57,7 +57,9 @@ class Pool:
         known = self.fits.get(formula.template)
         if known is not None and len(amplitudes(formula)) == len(formula.constants):
             return known  # a linear fit does not depend on its start
-        if known is None and not is_allowed(formula, self.operators):
+        if known is None and (
+            not is_allowed(formula, self.operators) or _has_idle_one(formula, self.target)
+        ):
             return None
         found = fit(formula, self.target)
         if found is not None and (known is None or found.score < known.score):
@@ -155,5 +157,17 @@ def _has_pole(formula: Formula, target: Target) -> bool:
             below = replace(formula, template=power.base)
             values = below.evaluate(target.columns, list(np.array(formula.values)))
             if values.min() <= 0 <= values.max():
+                return True
+    return False
+
+
+def _has_idle_one(formula: Formula, target: Target) -> bool:
+    """Whether 1 is added to a bare term of another size, which only the units could explain."""
+    for node in formula.template.atoms(sympy.Add):
+        one, rest = node.as_coeff_Add()
+        if abs(one) == 1 and rest.free_symbols.isdisjoint(formula.constants):
+            with np.errstate(all="ignore"):
+                values = replace(formula, template=rest).evaluate(target.columns, formula.values)
+            if not 0.1 < abs(values).max() < 10:
                 return True
     return False

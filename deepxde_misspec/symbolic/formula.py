@@ -33,7 +33,7 @@ _NATS = {
     "one": 0.7,
     "number": 2.5,
     "sum": 0.4,
-    "tie": 0.7,
+    "tie": 1.5,
     "complement": 0.6,  # 1 - x, the rest of a fraction, as in logistic growth
     "product": 0.2,
     "quotient": 1.2,
@@ -75,7 +75,7 @@ class Formula:
 
         Entries of `values` that the template does not use are dropped.
         """
-        prefix = "c"
+        prefix = "k" if "c" in inputs else "c"
         while any(re.fullmatch(prefix + r"\d+", name) for name in inputs):
             prefix += "c"
         found = list(dict.fromkeys(_outline(template, values)[1]))

@@ -14,6 +14,7 @@ from ..inference.laplace import linearised_posterior
 from ..inference.posterior import Posterior
 from ..inference.samples import Samples
 from ..problem.arguments import Array
+from ..solver.report import number, parameter_values
 from .bending import bent
 from .refit import Refit
 
@@ -21,6 +22,7 @@ _DRAWS = 1000
 _SHOWN = 6
 # A rival with at least this fraction of the first law's weight cannot be told from it.
 _CLOSE = 0.1
+_UNDETERMINED = 100.0  # an interval this many times as wide as its value is not printed
 
 
 class Law:
@@ -66,6 +68,12 @@ class Law:
         """The draws of each constant of `template`."""
         names = map(str, self._refit.formula.constants)
         return dict(zip(names, (self._posterior.parameters[name] for name in self._refit.names)))
+
+    @property
+    def parameters(self) -> dict[str, Samples]:
+        """The equation's own parameters, refitted with this law. Use these with it."""
+        parameters = self._posterior.parameters
+        return {name: parameters[name] for name in parameters if name not in self._refit.names}
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
@@ -158,15 +166,14 @@ class Laws(Tabular, Sequence[Law]):
             for law in [
                 law for law in ranking[:_SHOWN] if law.weight >= 1e-3 or law in ranking[:3]
             ]:
-                intervals = law.intervals.items()
-                constants = ", ".join(
-                    f"{name} = {value:.5g} ({lower:.4g} to {upper:.4g})"
-                    for value, (name, (lower, upper)) in zip(law._refit.formula.values, intervals)
+                rows.append(
+                    (str(law.equation), f"{law.weight:.3f}", str(law.template), _constants(law))
                 )
-                rows.append((str(law.equation), f"{law.weight:.3f}", str(law.template), constants))
             if (count := len(_rivals(ranking))) > 1:
                 which = f" for equation {ranking[0].equation}" * (len(self._rankings) > 1)
                 notes.append(f"The data cannot tell the first {count} formulas{which} apart.")
+        if names := ", ".join(self[0].parameters):
+            notes.append(f"Each formula holds with its own {names}, in `law.parameters`.")
         notes += [
             f"Edges of the band: {lower.evalf(4)} and {upper.evalf(4)}"
             for lower, upper in self.edges.values()
@@ -175,6 +182,19 @@ class Laws(Tabular, Sequence[Law]):
         first = int(len(self._rankings) == 1)
         headline = f"The best of {len(self)} formulas (search engine: {self.engine})."
         return headline, [row[first:] for row in rows], notes
+
+
+def _constants(law: Law) -> str:
+    """The value and the interval of each constant and of each parameter."""
+    fitted = parameter_values(law._refit.problem, law._refit.fit.state.values)
+    values = [*law._refit.formula.values, *(fitted[name] for name in law.parameters)]
+    entries = []
+    for value, (name, samples) in zip(values, [*law.constants.items(), *law.parameters.items()]):
+        lower, upper = samples.interval(0.95)
+        loose = np.all(upper - lower > _UNDETERMINED * abs(value))
+        span = "not determined" if loose else f"{number(lower, 4)} to {number(upper, 4)}"
+        entries.append(f"{name} = {number(value)} ({span})")
+    return ", ".join(entries)
 
 
 def _rivals(ranking: list[Law]) -> list[Law]:

@@ -28,6 +28,21 @@ def test_leaving_the_learned_range_gives_a_warning():
         dm.simulate(growth_model(), from_start(0.02), **OPTIONS)
 
 
+def test_a_discrepancy_of_the_coordinates_warns_on_another_solution_only():
+    posterior = dm.laplace(growth_model(discrepancy=dm.Discrepancy()), 10, progress=False)
+    assert not dm.simulate(posterior, from_start(0.1), **OPTIONS).diagnostics.warnings
+    with pytest.warns(dm.MisspecWarning, match="'s' depends on the coordinates alone"):
+        dm.simulate(posterior, from_start(0.3), **OPTIONS)
+
+
+def test_a_learned_function_warns_once_outside_its_range(recwarn):
+    learned = dm.laplace(growth_model(), 10, progress=False).function()
+    for u in (0.1, 0.8, 2.0, 3.0):
+        learned(u)
+    (warning,) = [w for w in recwarn if w.category is dm.MisspecWarning]
+    assert "from 2 to 2, outside the range 0.1 to 0.858" in str(warning.message)
+
+
 def test_a_learned_parameter_is_matched_by_name_over_many_oscillations():
     def spring():
         stiffness = dm.Parameter("k", 5.0)

@@ -251,3 +251,39 @@ def test_forward_mode_in_float64_is_refused_by_name(monkeypatch):
     monkeypatch.setattr(dde.config, "autodiff", "forward")
     with pytest.raises(NotImplementedError, match="forward-mode autodiff works in float32 only"):
         growth_model()
+
+
+@pytest.mark.parametrize(
+    ("mistake", "message"),
+    [
+        (lambda: dm.Discrepancy(lambda u: {"u": u}), r"`inputs` must be a function of \(x, y\)"),
+        (lambda: dm.discover(None, replace=lambda u: u), "`replace` must be a function"),
+        (lambda: dm.Observations(T, U, 0.1), "`component`.*noise="),
+        (lambda: model_of(discrepancy=0.1), "`discrepancy`.*noise="),
+        (lambda: model_of(discrepancy=of_state), r"Discrepancy\(inputs="),
+        (lambda: model_of(equation=lambda t, u: np.exp(u)), "NumPy on a tensor. Use tf.exp"),
+    ],
+)
+def test_a_beginners_mistake_gets_its_remedy(mistake, message):
+    with pytest.raises(TypeError, match=message):
+        mistake()
+
+
+def test_an_equation_without_points_is_refused_until_it_has_some():
+    data = dde.data.PDE(TIME, growth, [dde.icbc.PointSetBC(GRID, logistic(GRID))])
+    model = dm.correct(dde.Model(data, fnn(1, 16, 16, 1)))
+    for method in (dm.CorrectedModel.fit, dm.laplace, dm.check):
+        with pytest.raises(ValueError, match="enforced nowhere.*`num_domain`"):
+            method(model)
+    with pytest.warns(dm.MisspecWarning, match="not fitted"):
+        model.predict_discrepancy(GRID)
+    data.add_anchors(GRID)
+    model.fit(progress=False)
+    assert error(model.predict_discrepancy(GRID), 4 * logistic(GRID) ** 2) < 0.01
+
+
+def test_restoring_the_name_that_was_given_to_save_points_to_the_file(tmp_path):
+    model = model_of()
+    model.save(tmp_path / "run [1]")
+    with pytest.raises(FileNotFoundError, match=r"run \[1\]-0.npz"):
+        model.restore(tmp_path / "run [1]")

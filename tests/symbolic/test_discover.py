@@ -47,6 +47,16 @@ def test_a_doubted_term_is_replaced_in_other_inputs(either_float):
     assert coefficients(laws[0].expression) == pytest.approx([4, -4, 0], rel=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:The data do not determine")
+def test_a_law_comes_with_the_parameters_that_were_refitted_with_it():
+    rate = dm.Parameter("rate", 1.0)
+    model = growth_model(0.003, equation=lambda t, u: jacobian(u, t) - rate * u)
+    laws, u = dm.discover(model, **FEW), np.linspace(0.2, 0.8, 7)
+    whole = laws[0].parameters["rate"].mean * u - laws[0](u)
+    np.testing.assert_allclose(whole, 4 * u * (1 - u), atol=0.03)
+    assert list(laws[0].parameters) == ["rate"] and "rate = " in str(laws)
+
+
 def test_the_first_law_for_a_right_equation_is_zero():
     model = growth_model(0.01, equation=lambda t, u: growth(t, u) + 4 * u**2)
     assert dm.discover(model, **FEW)[0].expression == 0

@@ -93,6 +93,15 @@ def test_only_the_chosen_operators_are_used(short_evolution):
     assert len(proposal.formulas) > 4
 
 
+def test_one_is_not_added_to_an_input_of_another_size():
+    c = 100 * U / U.max()
+    proposal = propose({"c": c}, draws_about({"c": c}, 4e-7 * c**2, 0.03, 200), engine="sums")
+    assert str(proposal.formulas[0].template) == "c**2*k0"
+    symbol = sympy.Symbol("c")
+    sums = set().union(*(formula.template.atoms(sympy.Add) for formula in proposal.formulas))
+    assert sums.isdisjoint({1 - symbol, symbol - 1, 1 + symbol})
+
+
 def test_reaching_the_time_limit_warns_and_still_answers():
     with pytest.warns(MisspecWarning, match="Raise time_limit"):
         proposal = propose({"u": U}, U[None], engine="operon", time_limit=1e-3)
