@@ -79,9 +79,9 @@ def field(
     _one_per_point("x", points[:, 0], own)
     # In the user's units one axis may dwarf the other, and the triangles would be slivers.
     middle, half = extent(points)
-    mesh = Triangulation(*points.T, Triangulation(*((points - middle) / half).T).triangles)
+    triangles = Triangulation(*((points - middle) / half).T).triangles
     ax = _axes(ax)
-    filled = ax.tricontourf(mesh, getattr(own, statistic), 20, cmap=colours)
+    filled = ax.tricontourf(*points.T, triangles, getattr(own, statistic), 20, cmap=colours)
     ax.figure.colorbar(filled, ax=ax, label=f"{statistic} of {label}")
     return _labelled(ax, xlabel, ylabel)
 

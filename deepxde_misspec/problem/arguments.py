@@ -92,7 +92,7 @@ def as_operator(name: str, given: Any, example: str) -> Any:
     try:
         if given is not None:
             inspect.signature(given).bind("x", "y")
-    except TypeError:
+    except (TypeError, ValueError):
         raise TypeError(
             f"`{name}` must be a function of (x, y), the coordinates and the solution, such as "
             f"{example}; but is {given!r}."

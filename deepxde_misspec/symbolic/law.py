@@ -187,7 +187,7 @@ class Laws(Tabular, Sequence[Law]):
 def _constants(law: Law) -> str:
     """The value and the interval of each constant and of each parameter."""
     fitted = parameter_values(law._refit.problem, law._refit.fit.state.values)
-    values = [*law._refit.formula.values, *(fitted[name] for name in law.parameters)]
+    values: list[Any] = [*law._refit.formula.values, *(fitted[name] for name in law.parameters)]
     entries = []
     for value, (name, samples) in zip(values, [*law.constants.items(), *law.parameters.items()]):
         lower, upper = samples.interval(0.95)

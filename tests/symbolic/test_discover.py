@@ -108,5 +108,5 @@ def test_bad_input():
         dm.discover(posterior, target="K")
     with pytest.raises(ValueError, match="`equation` is 1"):
         dm.discover(posterior, equation=1)
-    with pytest.raises(TypeError, match="`inputs` is \\['u'\\]"):
+    with pytest.raises(TypeError, match="`inputs` must be a function.*but is \\['u'\\]"):
         dm.discover(posterior, ["u"])
