@@ -119,6 +119,7 @@ def anneal(
             break
         damping = descent.damping * min(1.0, (state.tolerance / updated.tolerance) ** 2)
         state = updated
+        del descent  # frees its matrices before the next round makes its own
     return Fit(state, steps, stop, limited=limited)
 
 
