@@ -83,9 +83,9 @@ class Chain(Worker):
             return (pull @ pull / 2 - value, pull - gradient) if np.isfinite(value) else (1e300, w)
 
         start = np.zeros(self.density.size)
-        return optimize.minimize(
-            cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 50}
-        ).x
+        mode = optimize.minimize(cost, start, jac=True, method="L-BFGS-B", options={"maxiter": 50})
+        # The search magnifies rounding, which can differ from run to run, and the chain would too.
+        return mode.x.round(4)
 
     def _with_gradient(self, w: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         value = self.density.log_density(w)

@@ -62,7 +62,7 @@ def weights():
     """One fit of the cavity with the paper's nets: three of 3 × 100."""
     import cavity
 
-    model = cavity.build(True, True, hidden=[100] * 3)
+    model = cavity.build(True, True, hidden=[100] * 3, collocation=(900, 0))
     report, found = model.fit(), model.predict(cavity.POINTS)
     u, v = (common.error(found[:, i], cavity.FIELDS[:, i]) for i in range(2))
     print(f"{report}\nErrors of {u:.2%} in u and {v:.2%} in v")

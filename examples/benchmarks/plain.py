@@ -99,5 +99,5 @@ def cavity_model(cavity):
 
     square = dde.geometry.Rectangle([0, 0], [1, 1])
     return dde.Model(
-        dde.data.PDE(square, equations, cavity.observations(True, 1), 900), ThreeNets()
+        dde.data.PDE(square, equations, cavity.observations(True, 1), 900, 160), ThreeNets()
     )

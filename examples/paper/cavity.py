@@ -58,13 +58,13 @@ def observations(walls, every):
     return [dm.Observations(POINTS[own], FIELDS[own, i], component=i) for i, own in sets]
 
 
-def build(corrected, walls, hidden=(16, 16, 16), collocation=900, every=1):
+def build(corrected, walls, hidden=(16, 16, 16), collocation=(900, 160), every=1):
     square = dde.geometry.Rectangle([0, 0], [1, 1])
     data = dm.CorrectedPDE(
         square,
         navier_stokes(0.01 if corrected else dm.Parameter("ν", 0.01, lower=0)),
         observations(walls, every),
-        collocation,
+        *collocation,  # inside, and on the walls
         discrepancy=dm.Discrepancy(equations=[0, 1], hidden=hidden) if corrected else None,
     )
     return dm.CorrectedModel(data, SeparateNets(hidden))
@@ -74,7 +74,7 @@ def run(corrected, walls, args, axes):
     """One ensemble, of 10 with the walls and of 2 without: its errors and its row of plots."""
     size = {"hidden": (100,) * 3} if args.paper else {}
     if args.quick:
-        size = {"hidden": (12, 12), "collocation": 200, "every": 4}
+        size = {"hidden": (12, 12), "collocation": (200, 40), "every": 4}
     start = time.perf_counter()
     with common.expecting_a_misfit():
         model = build(corrected, walls, **size)

@@ -77,7 +77,17 @@ def test_a_condition_that_couples_its_points(operator):
     assert_jacobian(dm.CorrectedModel(data, fnn(1, 5, 1)), coupled=True)
 
 
-def test_normalisation_layers():
+def test_normalisation_layers(request):
+    x = tf.constant([0.0, 1.0])
+    with tf.GradientTape() as outer:
+        outer.watch(x)
+        with tf.GradientTape() as inner:
+            inner.watch(x)
+            variance = tf.nn.moments(x, [0])[1]
+        slope = inner.gradient(variance, x)[0]
+    wrong = bool(outer.gradient(slope, x)[0] != 0.5)
+    reason = "this TensorFlow's second derivative of a variance is wrong, as in 2.20"
+    request.applymarker(pytest.mark.xfail(wrong, reason=reason, strict=True))
     layers = tf.keras.layers
 
     class Normalised(dde.nn.NN):
