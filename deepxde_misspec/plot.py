@@ -81,9 +81,8 @@ def field(
     middle, half = extent(points)
     triangles = Triangulation(*((points - middle) / half).T).triangles
     ax = _axes(ax)
-    filled = ax.tricontourf(
-        points[:, 0], points[:, 1], getattr(own, statistic), 20, triangles=triangles, cmap=colours
-    )
+    mesh = Triangulation(points[:, 0], points[:, 1], triangles)
+    filled = ax.tricontourf(mesh, getattr(own, statistic), 20, cmap=colours)
     ax.figure.colorbar(filled, ax=ax, label=f"{statistic} of {label}")
     return _labelled(ax, xlabel, ylabel)
 
