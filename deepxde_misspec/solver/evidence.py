@@ -23,7 +23,7 @@ _NEAR = 1.8
 # band, which then covers about 80% where it claims 95%. So the prior is given this much more room.
 _ROOM = {OUTPUT: 1.5, HIDDEN: 2.0}
 # Where the equations alone settle the solution, its prior would only bias their parameters.
-_SETTLED_ROOM = 20.0
+_SETTLED_ROOM = 60.0
 _HIDDEN_RANGE = (0.05, 2.0)
 _OUTPUT_RANGE = (1e-5, 30.0)  # relative to the reference
 

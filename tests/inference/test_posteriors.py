@@ -9,6 +9,7 @@ from scipy import stats
 
 import deepxde_misspec as dm
 from deepxde_misspec.inference import chain
+from deepxde_misspec.inference.diagnostics import mixing
 
 QUIET = {"progress": False}
 T = np.linspace(0, 1, 12)
@@ -42,8 +43,8 @@ def exact_posterior():
 METHODS = {
     "laplace": lambda model: dm.laplace(model, 2000, **QUIET),
     "ensemble": lambda model: dm.ensemble(model, 200, **QUIET),
-    "hmc": lambda model: dm.hmc(model, 1000, 2, **QUIET),
-    "nuts": lambda model: dm.hmc(model, 500, 2, sampler="nuts", **QUIET),
+    "hmc": lambda model: dm.hmc(model, 3000, 2, **QUIET),
+    "nuts": lambda model: dm.hmc(model, 2000, 2, sampler="nuts", **QUIET),
 }
 
 
@@ -57,7 +58,11 @@ def test_the_exact_gaussian_posterior_is_matched(method):
     for samples, row in zip(found, np.array([[1, 0], [0, 1], [1, 1]])):
         variance = row @ covariance @ row
         assert abs(samples.mean - row @ mean) < 4 * np.sqrt(variance / count)
-        assert abs(samples.std**2 / variance - 1) < 4 * np.sqrt(2 / count)
+        # A chain's squares mix more slowly than its values, and have their own effective size.
+        squares = (samples.draws - samples.mean).reshape(posterior.diagnostics.chains, -1, 1) ** 2
+        effective = count if posterior.diagnostics.ess is None else min(count, mixing(squares)[1])
+        assert effective > 1000 or method == "ensemble"
+        assert abs(samples.std**2 / variance - 1) < 4 * np.sqrt(2 / effective)
 
 
 def test_hmc_samples_a_posterior_that_a_bound_cuts_off():
