@@ -174,11 +174,12 @@ def laws(
     name = next((name for name in columns if name in used), next(iter(columns)))
     ax, order = _axes(ax), np.argsort(columns[name])
     x = columns[name][order]
-    if len(columns) == 1:
+    mean = samples.mean[order, 0]
+    if len(columns) == 1 and abs(np.diff(mean, 2)).sum() < np.ptp(mean):
         band(columns[name], samples, ax)
-    else:  # the other inputs vary from point to point
+    else:  # the term is no curve in this input: it also depends on what varies from point to point
         spread = 2 * samples.std[order, 0]
-        ax.errorbar(x, samples.mean[order, 0], spread, fmt=".", alpha=0.4, label="mean ± 2 std")
+        ax.errorbar(x, mean, spread, fmt=".", alpha=0.4, label="mean ± 2 std")
     style = "--" if len(columns) == 1 else "x"
     for rank, law in enumerate(ranking[:count], 1):
         if rank == 1 or law.weight >= _FAINT:

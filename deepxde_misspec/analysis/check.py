@@ -112,7 +112,8 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
     """
     joint = as_model(model)._joint
     rng = np.random.default_rng(as_integer("seed", seed))
-    written = Problem(Layout(replace(joint, corrections=())))
+    # Under the wide prior of a trusted equation, the net could hide a missing term between points.
+    written = Problem(Layout(replace(joint, corrections=())), trusted=False)
     free = Problem(Layout(_with_free_discrepancy(joint, written)))
     if not assembly.is_observed(free.joint):
         raise ValueError(assembly.NO_OBSERVATIONS)

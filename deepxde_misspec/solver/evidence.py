@@ -57,9 +57,8 @@ def _room(objective: Objective) -> dict[int, float]:
         return {OUTPUT: 1.0, HIDDEN: 1.0}
     joint = objective.problem.joint
     enforced = {b.equation for b in objective.blocks if b.equation is not None and b.exact}
-    if len(enforced) == joint.equation_count and not (joint.corrections or joint.functions):
-        return _ROOM | {OUTPUT: _SETTLED_ROOM}
-    return _ROOM
+    settled = len(enforced) == joint.equation_count and not (joint.corrections or joint.functions)
+    return _ROOM | {OUTPUT: _SETTLED_ROOM} if settled and objective.problem.trusted else _ROOM
 
 
 def with_noise(state: State, objective: Objective, descent: Descent) -> State:

@@ -18,10 +18,13 @@ from .residuals import Block, Residuals
 
 
 class Problem:
-    """A joint network at its present points, traced once. Threads may share it."""
+    """A joint network at its present points, traced once. Threads may share it.
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout, self.joint = layout, layout.joint
+    `trusted` says that equations which have no learned term may be left to settle the solution.
+    """
+
+    def __init__(self, layout: Layout, trusted: bool = True) -> None:
+        self.layout, self.joint, self.trusted = layout, layout.joint, trusted
         self.evaluator = Evaluator(self.layout)
         self.residuals = Residuals(self.layout)
         self.blocks = self.residuals.blocks

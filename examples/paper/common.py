@@ -80,12 +80,18 @@ def show(title, header, rows):
         print("| " + " | ".join(map(str, row)) + " |", flush=True)
 
 
-def panels(rows, columns):
-    size = (3.4 * columns, 2.5 * rows)
+def panels(rows, columns, zoom=1.0):
+    size = (3.4 * zoom * columns, 2.5 * zoom * rows)
     return pyplot.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
 
 
 def save(figure, args, name):
+    """Write the figure, with only the legends that explain something new."""
+    seen = set()
+    for legend in filter(None, (ax.get_legend() for ax in figure.axes)):
+        labels = {text.get_text() for text in legend.get_texts()}
+        legend.set_visible(not labels <= seen)
+        seen |= labels
     args.figures.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.figures / f"{name}.png", dpi=75)
     pyplot.close(figure)

@@ -125,13 +125,13 @@ def main(argv=None):
             corrected[kind] = posteriors[0]
             results[kind, case] = {name: np.median([r[name] for r in runs]) for name in runs[0]}
             pairs = zip(results[kind, case].values(), PAPER.get((kind, case), [None] * 5))
-            cells = [common.cell(a, ".5g") + f" ({b})" * (b is not None) for a, b in pairs]
+            cells = [common.cell(a, ".4g") + f" ({b})" * (b is not None) for a, b in pairs]
             rows.append([kind, case, *cells])
         common.save(figure, args, "ode_" + kind.replace(" ", "_"))
     header = ["data", "case", "λ", "φ", "u", "f", "ũ"]
     common.show("λ and errors in percent (the paper's in brackets)", header, rows)
 
-    figure, axes = common.panels(1, 3)
+    figure, axes = common.panels(1, 3, zoom=1.5)
     rows = []
     for kind, ax in zip([kind for kind in PAPER_LAWS if kind in kinds], axes[0]):
         laws = discover(corrected[kind], candidates=2 if args.quick else 10)
