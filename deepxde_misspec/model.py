@@ -67,6 +67,7 @@ class CorrectedModel(dde.Model):
         # The latest fit, and the problem and the variables' contents that it holds for.
         self._fit: tuple[Fit, Problem, Problem, Array] | None = None
         self._has_weights = False
+        self._verified_for: Any = None
         self._learn([])
 
     def fit(
@@ -164,7 +165,9 @@ class CorrectedModel(dde.Model):
         """As in DeepXDE: trains the solution, the discrepancy and the unknowns together."""
         if self.train_step is None:
             raise RuntimeError("Call `compile` before `train`, or use `fit`, which needs neither.")
-        problem = self._problem(verify=True)
+        # DeepXDE keeps its own trace until the next `compile`, so ours need not be newer.
+        problem = self._problem(verify=self._verified_for is not self.train_step)
+        self._verified_for = self.train_step
         problem.residuals.require_finite(problem.residuals(problem.layout.read()))
         if nowhere := problem.residuals.unenforced():
             warn(nowhere)

@@ -65,10 +65,14 @@ def adam():
             plain.seconds_per_adam_step(model, 1000)
             for model in (clean_model()[0], plain.ode_model())
         ]
-        for _ in range(3)
+        for _ in range(9)
     ]
     ours, theirs = 1e3 * np.median(pairs, axis=0)
-    return f"{ours:.2f} ms against {theirs:.2f} ms: {ours / theirs:.2f} × the time"
+    low, middle, high = np.percentile([a / b for a, b in pairs], [25, 50, 75])
+    return (
+        f"{ours:.2f} ms against {theirs:.2f} ms: {middle:.2f} × the time, as the median of "
+        f"{len(pairs)} pairs with quartiles of {low:.2f} and {high:.2f}"
+    )
 
 
 def cavity():
