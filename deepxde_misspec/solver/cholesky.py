@@ -9,7 +9,7 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import cython_lapack, lapack
+from scipy.linalg import blas, cython_lapack, lapack
 
 from ..problem.arguments import Array
 
@@ -23,6 +23,8 @@ def factor(gram: Array, shift: float) -> Array | None:
 
 def solve(lower: Array, right: Array) -> Array:
     """(L Lᵀ)⁻¹ right."""
+    if right.ndim == 1:  # for one vector, LAPACK's routine takes twice as long
+        return blas.dtrsv(lower, blas.dtrsv(lower, right, lower=1), lower=1, trans=1)
     return lapack.dpotrs(lower, right, lower=True)[0]
 
 

@@ -56,6 +56,7 @@ def test_cholesky_inverts_a_shifted_matrix_and_refuses_an_indefinite_one(seed, s
     lower, expected = cholesky.factor(gram, 2.0), np.linalg.inv(gram + 2 * np.eye(size))
     np.testing.assert_allclose(cholesky.inverse(lower), expected, atol=1e-12)
     np.testing.assert_allclose(cholesky.solve(lower, root), expected @ root, atol=1e-12)
+    np.testing.assert_allclose(cholesky.solve(lower, root[0]), expected @ root[0], atol=1e-12)
     assert cholesky.factor(gram, -2 * np.trace(gram)) is None
     assert np.array_equal(gram, root @ root.T)
 
