@@ -55,8 +55,8 @@ def test_cholesky_inverts_a_shifted_matrix_and_refuses_an_indefinite_one(seed, s
     gram = root @ root.T
     lower, expected = cholesky.factor(gram, 2.0), np.linalg.inv(gram + 2 * np.eye(size))
     np.testing.assert_allclose(cholesky.inverse(lower), expected, atol=1e-12)
-    np.testing.assert_allclose(cholesky.solve(lower, root), expected @ root, atol=1e-12)
-    np.testing.assert_allclose(cholesky.solve(lower, root[0]), expected @ root[0], atol=1e-12)
+    for right in (root, root[:, 0]):
+        np.testing.assert_allclose(cholesky.solve(lower, right), expected @ right, atol=1e-12)
     assert cholesky.factor(gram, -2 * np.trace(gram)) is None
     assert np.array_equal(gram, root @ root.T)
 
