@@ -1,6 +1,6 @@
 """Draws of one quantity from a posterior."""
 
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
@@ -14,6 +14,9 @@ _FEW = 100
 
 class Samples(NDArrayOperatorsMixin):
     """Draws of a quantity. Arithmetic, NumPy's functions and indexing go draw by draw.
+
+    Each draw acts as an array of the shape of `mean`. So `np.trapezoid(u[:, 0], t)` gives the
+    draws of an integral, `np.max(u)` those of a peak, and `(k > 1).mean` a probability.
 
     Attributes
     ----------
@@ -54,18 +57,35 @@ class Samples(NDArrayOperatorsMixin):
         return Samples(self.draws[(slice(None), *index)], self._bounds)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
-        if method != "__call__":
-            return NotImplemented
-        own = [item.draws for item in inputs if isinstance(item, Samples)]
-        if len({len(draws) for draws in own}) > 1:
-            raise ValueError(
-                f"Samples with {len(own[0])} and {len(own[-1])} draws cannot be combined draw by "
-                "draw; take both from one posterior."
-            )
-        shape = max((draws.shape for draws in own), key=len)
-        rank = max(len(shape), *(np.ndim(i) + 1 for i in inputs if not isinstance(i, Samples)), 1)
         kwargs.pop("out", None)  # `a += b` makes new samples, and leaves the posterior's alone
+        if method != "__call__" or ufunc.signature:
+            return self.__array_function__(getattr(ufunc, method), (), inputs, kwargs)
+        shape = max(
+            (_matched(item, self).shape for item in inputs if isinstance(item, Samples)), key=len
+        )
+        rank = max(len(shape), *(np.ndim(i) + 1 for i in inputs if not isinstance(i, Samples)), 1)
         return Samples(ufunc(*(_aligned(item, shape, rank) for item in inputs), **kwargs))
+
+    def __array_function__(self, function: Any, _: Any, args: Any, kwargs: Any) -> Any:
+        def drawn(item: Any, index: int) -> Any:
+            if type(item) in (list, tuple):
+                return type(item)(drawn(part, index) for part in item)
+            return _matched(item, self)[index] if isinstance(item, Samples) else item
+
+        def result(index: int) -> Any:
+            return function(*drawn(args, index), **{k: drawn(v, index) for k, v in kwargs.items()})
+
+        if function in (np.shape, np.ndim, np.size):
+            return result(0)
+        return Samples([result(index) for index in range(len(self.draws))])
+
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("Samples are no array of numbers; take their `draws`, `mean` or `std`.")
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError(
+            "Samples are neither true nor false; the `mean` of a comparison is its probability."
+        )
 
     def __repr__(self) -> str:
         if self.draws.ndim == 1:
@@ -74,10 +94,19 @@ class Samples(NDArrayOperatorsMixin):
         return f"Samples({len(self.draws)} draws of shape {self.draws.shape[1:]})"
 
 
+def _matched(samples: Samples, other: Samples) -> Array:
+    """The draws of some samples, which must be as many as another's."""
+    if len(samples.draws) != len(other.draws):
+        raise ValueError(
+            f"Samples with {len(other.draws)} and {len(samples.draws)} draws cannot be combined "
+            "draw by draw; take both from one posterior."
+        )
+    return samples.draws
+
+
 def _aligned(item: Any, shape: tuple[int, ...], rank: int) -> Array:
-    """An operand whose axes line up with draws, points and columns, in that order."""
-    if isinstance(item, Samples):
-        return item.draws.reshape(item.draws.shape + (1,) * (rank - item.draws.ndim))
-    array = np.asarray(item)
-    one_per_point = len(shape) == 3 and array.shape == shape[1:2] != shape[2:]
-    return array[:, None] if one_per_point else array
+    """An operand that broadcasts as in NumPy, but a flat one may hold a value for each point."""
+    array = item.draws if isinstance(item, Samples) else np.asarray(item)[None]
+    if len(shape) == 3 and array.shape[1:] == shape[1:2] != shape[2:]:
+        array = array[..., None]
+    return np.expand_dims(array, tuple(range(1, 1 + rank - array.ndim)))

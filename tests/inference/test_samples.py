@@ -36,3 +36,38 @@ def test_bad_input():
         Samples(np.ones(3)) + Samples(np.ones(4))
     with pytest.raises(ValueError, match="`level` must lie between 0 and 1"):
         Samples(np.ones(3)).interval(95)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda u: u - u[0],
+        lambda u: np.where(u > 0, u, 0),
+        lambda u: np.trapezoid(u[:, 0], dx=0.1),
+        lambda u: np.hstack([u, 2 * u]),
+        lambda u: np.clip(u, a_min=u[0, 0], a_max=None),
+        lambda u: u @ [1.0, 2.0],
+        np.add.reduce,
+        np.linalg.norm,
+        np.max,
+    ],
+)
+@pytest.mark.parametrize("points", [2, 5])
+def test_each_draw_acts_as_an_array(function, points):
+    draws = RNG.normal(size=(4, points, 2))
+    np.testing.assert_allclose(function(Samples(draws)).draws, [function(u) for u in draws])
+
+
+def test_a_column_scales_every_column_point_by_point():
+    u = Samples(RNG.normal(size=(4, 5, 2)))
+    np.testing.assert_allclose((u / u[:, 0]).draws, u.draws / u.draws[..., :1])
+    assert np.shape(u) == (5, 2)
+
+
+def test_samples_do_not_pass_for_a_truth_value_or_an_array():
+    rate = Samples([1.0, 2.0, 3.0, 4.0])
+    assert (rate > 1.5).mean == 0.75
+    with pytest.raises(TypeError, match="neither true nor false"):
+        bool(rate > 100)
+    with pytest.raises(TypeError, match="take their `draws`"):
+        np.asarray(rate)
