@@ -8,6 +8,7 @@ import deepxde as dde
 
 from .model import CorrectedModel
 from .problem.arguments import as_list
+from .problem.discrepancy import Discrepancy
 from .problem.observations import Observations
 from .problem.pde import EVERY_EQUATION, corrected_copy, require_supported
 
@@ -30,19 +31,37 @@ def correct(
     if not isinstance(model, dde.Model):
         raise TypeError(f"`model` is {type(model).__name__}; expected a dde.Model.")
     require_supported(model.data)
-    conditions = None if noise is None else _with_noise(model.data.bcs, noise)
+    conditions, trained = None, _is_trained(model)
+    if noise is not None:
+        conditions = _with_noise(model.data.bcs, noise)
+        if isinstance(discrepancy, Discrepancy | list | tuple):
+            discrepancy = [_by_index(own, model.data.bcs) for own in as_list(discrepancy)]
     unknowns = [*getattr(model.data, "unknowns", []), *as_list(unknowns)]
     corrected = CorrectedModel(
         corrected_copy(model.data, discrepancy, unknowns, conditions, linked=True), model.net
     )
     corrected.train_state = copy.copy(model.train_state)
     corrected.losshistory = copy.deepcopy(model.losshistory)
-    corrected._has_weights = model.train_state.iteration > 0 or getattr(
-        model, "_has_weights", False
-    )
+    corrected._has_weights = trained
     if model.train_step is not None:
         _compile_like(corrected, model)
     return corrected
+
+
+def _is_trained(model: dde.Model) -> bool:
+    """`restore` leaves the iteration at zero, but not the biases, which start there."""
+    if model.train_state.iteration > 0 or getattr(model, "_has_weights", False):
+        return True
+    return any("bias" in v.name and v.numpy().any() for v in getattr(model.net, "weights", []))
+
+
+def _by_index(discrepancy: Any, conditions: Any) -> Any:
+    """The same discrepancy, naming its condition by a place that outlasts `_with_noise`."""
+    for index, condition in enumerate(conditions):
+        if getattr(discrepancy, "condition", None) is condition:
+            discrepancy = copy.copy(discrepancy)
+            vars(discrepancy)["condition"] = index
+    return discrepancy
 
 
 def _with_noise(conditions: Any, noise: Any) -> list[Any]:

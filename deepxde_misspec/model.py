@@ -1,6 +1,8 @@
 """`CorrectedModel`: DeepXDE's model, with a discrepancy and a fast way to fit it."""
 
+from contextlib import suppress
 from dataclasses import asdict
+from functools import partial
 from glob import escape
 from pathlib import Path
 from typing import Any
@@ -13,12 +15,13 @@ from . import _archive
 from ._messages import progress_bar, warn
 from .problem import assembly
 from .problem.arguments import Array, as_choice, as_fraction, as_integer, as_list, as_points
+from .problem.guesses import Guesses
 from .problem.pde import CorrectedPDE, CorrectedTimePDE, require_supported
 from .problem.tracing import patched, self_contained
 from .problem.unknowns import Parameter
 from .solver import snapshot
 from .solver.evaluation import DISCREPANCY
-from .solver.fit import MAX_STEPS, Fit, default_tolerance, fit
+from .solver.fit import MAX_STEPS, Fit, default_tolerance, fit, improves
 from .solver.layout import Layout
 from .solver.objective import Problem
 from .solver.report import FitReport, misfits, report, saved_report
@@ -62,10 +65,12 @@ class CorrectedModel(dde.Model):
 
         self.outputs = tf.function(outputs, autograph=False, reduce_retracing=True)
         self.report: FitReport | None = None
-        self._guesses: dict[int, Array] = {}
+        self._guesses = Guesses()
         self._traced: tuple[tuple[Any, ...], Problem] | None = None
         # The latest fit, and the problem and the variables' contents that it holds for.
         self._fit: tuple[Fit, Problem, Problem, Array] | None = None
+        # A fit that was made for a posterior and not taken on, with what it was made from.
+        self._aside: tuple[Problem, int, Array, Fit, FitReport] | None = None
         self._has_weights = False
         self._verified_for: Any = None
         self._learn([])
@@ -144,20 +149,15 @@ class CorrectedModel(dde.Model):
 
         DeepXDE's XLA switch is ignored: XLA can hang for good on a corrected system of equations.
         """
-        given = as_list(external_trainable_variables)
+        # A script may hand back `model.external_trainable_variables`, which holds our own too.
+        own = {id(variable) for variable in self._own_variables()}
+        given = [v for v in as_list(external_trainable_variables) if id(v) not in own]
         self._learn(given)
         if not assembly.is_observed(self._joint):
             warn(assembly.NO_OBSERVATIONS)
-        joint, listed = self._joint, {id(u) for u in (*given, *self.data.unknowns)}
-        variables = [
-            variable
-            for unknown, variable in zip(
-                joint.parameters.values(), joint.parameter_variables.values()
-            )
-            if isinstance(unknown, Parameter) or id(unknown) in listed
-        ]
-        for term in list(joint.terms.values())[1:]:
-            variables += term.trainable_variables
+        listed = {id(u) for u in (*given, *self.data.unknowns) if isinstance(u, tf.Variable)}
+        variables = [u for u in self._joint.parameters.values() if id(u) in listed]
+        variables += self._own_variables()
         with patched(dde.config, "xla_jit", False):
             super().compile(optimizer, lr, loss, metrics, decay, loss_weights, variables, verbose)
 
@@ -172,7 +172,8 @@ class CorrectedModel(dde.Model):
         if nowhere := problem.residuals.unenforced():
             warn(nowhere)
         self._has_weights = True
-        return super().train(*args, **kwargs)
+        with self._guesses.kept(self._joint.parameters.values()):
+            return super().train(*args, **kwargs)
 
     def save(self, save_path: Any, protocol: str = "backend", verbose: int = 0) -> str:
         """Save every net, every unknown and the latest fit, and return the file's path.
@@ -227,7 +228,8 @@ class CorrectedModel(dde.Model):
         """Overwrite every weight, which ends the validity of any fit."""
         for variable, value in zip(self._joint.frozen_variables, frozen):
             variable.assign(value)
-        self._problem().layout.write(values)
+        with self._guesses.kept(self._joint.parameters.values()):
+            self._problem().layout.write(values)
         self._fit, self.report, self._has_weights = None, None, True
 
     def _adopt(self, problem: Problem, result: Fit, summary: FitReport) -> None:
@@ -241,8 +243,15 @@ class CorrectedModel(dde.Model):
         if new := [unknown for unknown in unknowns if id(unknown) not in known]:
             self._joint = assembly.with_unknowns(self._joint, new)
         for unknown in self._joint.parameters.values():
-            guess = unknown.initial if isinstance(unknown, Parameter) else unknown.numpy()
-            self._guesses.setdefault(id(unknown), np.ravel(guess))
+            self._guesses.of(unknown)
+
+    def _own_variables(self) -> list[Any]:
+        """Those of each `Parameter`, discrepancy and `Function`, which DeepXDE does not know."""
+        constants = [
+            p._variable for p in self._joint.parameters.values() if isinstance(p, Parameter)
+        ]
+        terms = list(self._joint.terms.values())[1:]
+        return constants + [variable for term in terms for variable in term.trainable_variables]
 
     def _problem(self, verify: bool = False) -> Problem:
         """The traced problem, made anew if the points, the unknowns or a transform changed.
@@ -268,7 +277,7 @@ class CorrectedModel(dde.Model):
         """The present values, with the parameters at their first guesses."""
         values = problem.layout.read()
         for name, unknown in problem.joint.parameters.items():
-            values[problem.layout.span(name)] = self._guesses[id(unknown)]
+            values[problem.layout.span(name)] = self._guesses.of(unknown)
         return values
 
     def _solve(
@@ -304,11 +313,20 @@ class CorrectedModel(dde.Model):
         problem = self._problem(verify=True)
         if (current := self._current_fit()) and self.report:
             return *current, self.report
-        result, summary = self._solve(
-            problem, seed, progress, MAX_STEPS, default_tolerance(problem), False
-        )
+        values, aside = problem.layout.read(), self._aside
+        if aside and aside[0] is problem and aside[1] == seed and np.array_equal(aside[2], values):
+            return problem, *aside[3:]
+        solve = partial(self._solve, problem, seed, progress, MAX_STEPS, default_tolerance(problem))
+        result, summary = solve(warm=False)
         if not self._has_weights:
             self._adopt(problem, result, summary)
+            return problem, result, summary
+        if summary.warnings:  # training may have found a better minimum than the guesses lead to
+            with suppress(FloatingPointError):
+                trained = solve(warm=True)
+                if improves(problem, trained[0], result):
+                    result, summary = trained
+        self._aside = (problem, seed, values, result, summary)
         return problem, result, summary
 
 
@@ -323,8 +341,7 @@ def _computes_the_same(problem: Problem) -> bool:
 
 
 def _warn_of_unlisted(problem: Problem) -> None:
-    """The graph takes what is learned as an argument, so any variable that it reads is held."""
-    if held := problem.residuals.graph.concrete.trainable_variables:
+    if held := problem.residuals.unlearned():
         warn(
             f"The problem uses {len(held)} trainable variable(s) that it does not learn, and "
             "they keep their values. List them in `unknowns`, or give them to `compile` as "

@@ -104,7 +104,12 @@ def discrepancy(
     posterior = as_posterior(posterior, 0, True)
     name = posterior._target(target)
     names = posterior._inputs.names(name)
-    inputs = posterior._inputs.at(name, posterior._inputs.reached(1000))
+    own = [c.targets[0] for c in posterior._problem.joint.corrections if c.name == name]
+    inputs = posterior._inputs.at(name, posterior._inputs.reached(1000, *own))
+    if len(names) == 1 and len(inputs) <= 2:  # a condition at the ends of an interval
+        ax, values = _axes(ax), _column(posterior.function(name)(inputs), column)
+        ax.errorbar(inputs[:, 0], values.mean, 2 * values.std, fmt="o", label="mean ± 2 std")
+        return _labelled(ax, names[0], name)
     if len(names) == 1:
         grid = np.linspace(inputs.min(), inputs.max(), 200)
         samples = posterior.function(name)(grid)

@@ -174,7 +174,7 @@ def test_correct_keeps_the_weights_the_points_and_the_compilation(tmp_path):
 def test_correct_leaves_the_plain_problem_without_a_discrepancy():
     plain = rod().model
     first, second = dm.correct(plain, None, noise=0.1), dm.correct(plain)
-    assert first.data.discrepancies == [] and len(second.data.discrepancies) == 1
+    assert first.data.discrepancies == () and len(second.data.discrepancies) == 1
     assert type(first.data.bcs[1]) is dm.Observations
     assert type(plain.data.bcs[1]) is dde.icbc.PointSetBC
 
@@ -274,6 +274,16 @@ def test_a_condition_that_the_script_adds_later_counts():
     plain.data.resample_train_points()
     plain.data.test_x = plain.data.test_y = None
     assert losses(model)[-1] == pytest.approx((model.predict(GRID[:1]).item() - 7) ** 2)
+
+
+def test_a_condition_keeps_its_discrepancy_when_it_gets_a_noise():
+    sensor = dde.icbc.PointSetBC(GRID, logistic(GRID))
+    plain = dde.Model(
+        dde.data.PDE(dde.geometry.TimeDomain(0, 1), growth, [sensor], 9), fnn(1, 4, 1)
+    )
+    bias = dm.Discrepancy(condition=sensor)
+    assert dm.correct(plain, bias, noise=0.01)._joint.targets == [("condition", 0)]
+    assert bias.condition is sensor
 
 
 def test_noise_that_would_apply_to_nothing_is_refused():

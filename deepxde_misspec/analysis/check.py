@@ -17,7 +17,7 @@ from ..problem.joint import SOLUTION, Joint
 from ..problem.pde import condition_name
 from ..problem.perceptron import Perceptron
 from ..solver.evaluation import SOLUTION_VALUES
-from ..solver.fit import MAX_STEPS, Fit, default_tolerance, fit
+from ..solver.fit import MAX_STEPS, Fit, badness, default_tolerance, fit, improves
 from ..solver.layout import Layout
 from ..solver.objective import Objective, Problem
 from ..solver.report import misfit_doubts, misfits, number, parameter_values
@@ -32,7 +32,7 @@ _DRAWS = 200
 
 @dataclass(frozen=True, repr=False)
 class Check(Tabular):
-    """The outcome of `check`.
+    """The outcome of `check`, which is the only way to make one.
 
     Attributes
     ----------
@@ -126,16 +126,19 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
             )
 
         corrected = solve(free, model._start(free))
-        start = model._start(written)
-        null = solve(written, start)
+        guesses = model._start(written)
+        null = solve(written, guesses)
         p = _test(joint, written, null, corrected, rng)
-        if p < LEVEL:  # a poor local minimum would look the same, so try from the good solution
-            start[written.layout.span(SOLUTION)] = corrected.state.values[
-                free.layout.span(SOLUTION)
-            ]
-            again = solve(written, start, warm=True)
-            if _badness(written, again, null) < 0.8 * _badness(written, null, null):
-                null, p = again, _test(joint, written, again, corrected, rng)
+        # A poor local minimum looks like a wrong equation. So try again from the good solution,
+        # with the parameters at their guesses and then as the model has learned them.
+        learned = [written.layout.read()] if model._has_weights and joint.parameters else []
+        for start in (guesses, *learned):
+            if p < LEVEL:
+                solution = corrected.state.values[free.layout.span(SOLUTION)]
+                start[written.layout.span(SOLUTION)] = solution
+                again = solve(written, start, warm=True)
+                if improves(written, again, null):
+                    null, p = again, _test(joint, written, again, corrected, rng)
         failure = _failure(written, null, free, corrected, p)
         target, points, s = _largest_fault(free, corrected, seed)
     rejected = bool(p < LEVEL) and failure is None
@@ -209,12 +212,6 @@ def _test(
     return p_value(Objective(problem, state), state.z, ordered, rng)
 
 
-def _badness(problem: Problem, result: Fit, weights: Fit) -> float:
-    """The chi-squared of one fit under the weights of another."""
-    r = problem.residuals(result.state.values)
-    return float(np.sum((r / weights.state.sigma(problem.blocks)) ** 2))
-
-
 def _failure(written: Problem, null: Fit, free: Problem, corrected: Fit, p: float) -> str | None:
     """Why the p-value says nothing about the equation, if it does not."""
     null_doubts = misfit_doubts(written, null, written.residuals(null.state.values))
@@ -228,14 +225,12 @@ def _failure(written: Problem, null: Fit, free: Problem, corrected: Fit, p: floa
     if misfit_doubts(free, corrected, free.residuals(corrected.state.values)):
         # Without a sound fit to compare with, only a gross gain speaks against the equation.
         gross = 10 if free.noisy else 100
-        if _badness(written, null, corrected) < gross * _badness(free, corrected, corrected):
+        if badness(written, null, corrected) < gross * badness(free, corrected, corrected):
             return (
                 "Even with a free discrepancy the data are not fitted. The noise may be "
                 "understated (pass noise='unknown'), a condition wrong, or the net too small."
             )
-    if null.limited and _badness(written, null, corrected) < 2 * _badness(
-        free, corrected, corrected
-    ):
+    if null.limited and badness(written, null, corrected) < 2 * badness(free, corrected, corrected):
         return "The net cannot hold the equation closely enough to test it. Use a larger net."
     return None
 

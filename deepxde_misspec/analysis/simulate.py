@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._messages import progress_bar
-from ..inference.diagnostics import Diagnostics
+from ..inference.diagnostics import NOT_CONVERGED, Diagnostics
 from ..inference.draws import Draws, spaced
 from ..inference.laplace import as_posterior
 from ..inference.posterior import Posterior
@@ -60,7 +60,7 @@ def simulate(
         Show a progress bar.
     """
     draws, rng = as_integer("draws", draws, 2), np.random.default_rng(as_integer("seed", seed))
-    data = corrected_copy(data, None, None)
+    data = corrected_copy(data, None, getattr(data, "unknowns", None))
     if not data.bcs and net is None:
         raise ValueError("`data` has no conditions; give it initial or boundary values.")
     source = as_posterior(getattr(posterior, "_posterior", posterior), seed, progress)
@@ -74,6 +74,8 @@ def simulate(
                 bar.update()
     good = [values for values in solved if values is not None]
     centre = base.state.values
+    if not source.diagnostics.converged:
+        doubts.append(NOT_CONVERGED)
     if len(good) < len(solved):
         doubts.append(
             f"{len(solved) - len(good)} of {len(solved)} draws could not be solved and are left "
@@ -159,6 +161,9 @@ def _problem(source: Posterior, data: Any, net: Any) -> tuple[Problem, list[str]
         functions=tuple(functions.values()),
         parameters={**old.parameters, **new.parameters, **shadowed},
         stand_ins=old.stand_ins,
+        outside_equation=new.outside_equation.union(
+            functions.keys() - {f.name for f in new.functions}
+        ),
     )
     layout = Layout(joint, only_solution=True)
     if source._draws.linear:
@@ -168,6 +173,11 @@ def _problem(source: Posterior, data: Any, net: Any) -> tuple[Problem, list[str]
     problem = Problem(layout)
     if not any(block.equation is not None for block in problem.blocks):
         raise ValueError("`data` has no collocation points; give it `num_domain`.")
+    if problem.residuals.unlearned() - source._problem.residuals.unlearned():
+        doubts.append(
+            "`data` uses a trainable variable that was not learned, at its present value. Use the "
+            "fitted model's own variable, or list the new one in a CorrectedPDE's `unknowns`."
+        )
     return problem, doubts
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..inference.inputs import TermInputs
 from ..inference.posterior import Posterior
 from ..problem.arguments import Array
 from ..solver.evaluation import SOLUTION_VALUES
@@ -13,7 +14,8 @@ _SAME = 0.05  # two solutions are the same if their RMS difference is below this
 def transfer_doubts(source: Posterior, problem: Problem, values: Array) -> list[str]:
     """Warnings for the solution of `problem` at `values`, whose terms come from `source`."""
     points = np.vstack([block.points for block in problem.blocks if block.equation is not None])
-    terms = [name for name in source._inputs.in_equation() if name in problem.joint.terms]
+    used = TermInputs(problem, values).in_equation()
+    terms = [name for name in source._inputs.in_equation() if name in used]
     doubts = [
         f"The discrepancy {name!r} depends on the coordinates alone, and this solution is not the "
         "measured one. The forecast is wrong unless what was missing is a fixed source. Fit again "

@@ -10,6 +10,7 @@ from ..problem.arguments import Array
 
 R_HAT_LIMIT = 1.05
 LEAST_ESS = 100.0
+NOT_CONVERGED = "The posterior has not converged; see its diagnostics."
 
 
 @dataclass(frozen=True, repr=False)

@@ -57,8 +57,8 @@ def ensemble(
     learning_rate : float
         For Adam.
     executor : concurrent.futures.Executor, optional
-        Runs the members; `model` must then be a function. By default they share this
-        machine's cores.
+        Runs the members. For other processes `model` must be a function. By default they share
+        this machine's cores.
     checkpoint : path, optional
         A file that keeps the finished members. The same call resumes from it. Without one,
         Ctrl-C returns the members that are finished.

@@ -64,8 +64,8 @@ def hmc(
     xla : bool
         Compile the sampler, where XLA can.
     executor : concurrent.futures.Executor, optional
-        Runs the chains; `model` must then be a function. By default they share this
-        machine's cores.
+        Runs the chains. For other processes `model` must be a function. By default they share
+        this machine's cores.
     checkpoint : path, optional
         A file that keeps the draws so far. The same call resumes from it, and one with more
         `draws` extends it. Without one, Ctrl-C returns the draws that are finished.

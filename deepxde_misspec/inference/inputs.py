@@ -24,14 +24,14 @@ class TermInputs:
     def in_equation(self) -> list[str]:
         """The discrepancies and Functions that have a value at every point."""
         joint = self.problem.joint
-        return [name for name in list(joint.terms)[1:] if name not in joint.in_conditions]
+        return [name for name in list(joint.terms)[1:] if name not in joint.outside_equation]
 
     def names(self, term: str) -> tuple[str, ...]:
         joint = self.problem.joint
         for correction in joint.corrections:
             if correction.name == term:
                 return correction.input_names
-        if term in joint.in_conditions:
+        if term in joint.outside_equation:
             count = next(f._net.inputs for f in joint.functions if f.name == term and f._net)
             return tuple(f"a{i}" for i in range(count))
         # A Function's arguments have no names, but are mostly coordinates or the state.
@@ -77,11 +77,23 @@ class TermInputs:
         return points[np.sort(np.random.default_rng(0).permutation(len(points))[:count])]
 
 
-def stacked_inputs(owner: str, names: Sequence[str], columns: Sequence[Any], named: Any) -> Array:
-    """Inputs given by position or by name, as one row for each point."""
+def stacked_inputs(
+    owner: str, names: Sequence[str], columns: Sequence[Any], named: Any
+) -> tuple[Array, tuple[int, ...]]:
+    """Inputs given by position or by name, as one row for each point, and the shape they had."""
     if len(columns) == 1 and not named and np.ndim(columns[0]) == 2 and len(names) > 1:
-        return as_points("inputs", columns[0], len(names))
+        return as_points("inputs", columns[0], len(names)), np.shape(columns[0])[:1]
     if len(columns) > len(names) or set(named) != set(names[len(columns) :]):
         raise TypeError(f"{owner} takes the inputs {tuple(names)}, each once, by position or name.")
-    arrays = [np.ravel(a) for a in (*columns, *(named[name] for name in names[len(columns) :]))]
-    return as_points("inputs", np.column_stack(np.broadcast_arrays(*arrays)), len(names))
+    arrays = [np.asarray(a) for a in (*columns, *(named[name] for name in names[len(columns) :]))]
+    shapes = [array.shape for array in arrays]
+    # A flat array beside a column of its length holds the same points, and does not span a grid.
+    arrays = [a[:, None] if a.ndim == 1 and (len(a), 1) in shapes else a for a in arrays]
+    try:
+        spread = np.broadcast_arrays(*arrays)
+    except ValueError as error:
+        raise ValueError(
+            f"{owner} got inputs of shapes {shapes}; expected shapes that broadcast together."
+        ) from error
+    table = np.column_stack([array.ravel() for array in spread])
+    return as_points("inputs", table, len(names)), spread[0].shape

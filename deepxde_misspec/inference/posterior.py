@@ -1,5 +1,6 @@
 """What `ensemble`, `hmc`, `laplace` and `simulate` return."""
 
+import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -71,12 +72,12 @@ class Posterior(Tabular):
             RMS if it varies), and numbers add that standard deviation.
         """
         if operator is None:
-            return self._measured(self._at(SOLUTION_VALUES, x), noise, "component")
+            return self._measured(SOLUTION_VALUES, x, noise, "component")
         if not callable(operator):
             raise TypeError(f"`operator` must be a function of (x, y), but is {operator!r}.")
         if noise is True:
             raise ValueError("An operator has no noise of its own; give `noise` as a number.")
-        return self._measured(self._at(("operator", operator), x), noise, "")
+        return self._measured(("operator", operator), x, noise, "")
 
     def predict_discrepancy(self, x: Any) -> Samples:
         """s at the points x: a column for each corrected equation, then for each condition."""
@@ -84,14 +85,15 @@ class Posterior(Tabular):
 
     def predict_source(self, x: Any, *, noise: Any = False) -> Samples:
         """The corrected residual of each equation: f, if it was written without f."""
-        return self._measured(self._at(SOURCE, x), noise, "equation")
+        return self._measured(SOURCE, x, noise, "equation")
 
     def function(self, target: Any = None) -> Callable[..., Samples]:
         """A learned discrepancy or `Function`, as a NumPy callable of its own inputs.
 
         `posterior.function()(u=values)` gives `Samples` of s at those values of its input u.
-        Inputs go by position or by name, as numbers or arrays that broadcast together. The
-        first call outside the range that the data reached gives a warning.
+        Inputs go by position or by name, as numbers or arrays that broadcast together; the
+        points of a grid come row by row. The first call outside the range that the data reached
+        gives a warning.
 
         Parameters
         ----------
@@ -107,7 +109,7 @@ class Posterior(Tabular):
 
         def learned(*columns: Any, **named: Any) -> Samples:
             nonlocal departures
-            x = stacked_inputs(name, names, columns, named)
+            x = stacked_inputs(name, names, columns, named)[0]
             if departures and (found := departures(x)):
                 departures = None  # an ODE solver would repeat the warning at every step
                 warn(
@@ -135,7 +137,13 @@ class Posterior(Tabular):
         points = as_points("x", x, self._problem.joint.data.geom.dim)
         return Samples(self._draws.evaluate(self._evaluator, quantity, points, draws))
 
-    def _measured(self, samples: Samples, noise: Any, column_of: str) -> Samples:
+    def _measured(self, quantity: Quantity, x: Any, noise: Any, column_of: str) -> Samples:
+        if noise is True and self.diagnostics.method == "simulate":
+            raise ValueError(
+                "A simulation has no measurements; give `noise` as a number, such as the mean of "
+                "an entry in the `noise` of the posterior that it came from."
+            )
+        samples = self._at(quantity, x)
         if noise is False or noise is None:
             return samples
         if noise is True:
@@ -154,7 +162,9 @@ class Posterior(Tabular):
             sigma = np.asarray(noise, float)
             if not np.all(sigma > 0):
                 raise ValueError(f"`noise` is {noise!r}; expected True or positive numbers.")
-        errors = np.random.default_rng(0).standard_normal(samples.draws.shape)
+        # The same call gives the same errors; other points or another quantity get their own.
+        seed = zlib.crc32(np.asarray(x, float).tobytes() + quantity[0].encode())
+        errors = np.random.default_rng(seed).standard_normal(samples.draws.shape)
         return samples + Samples(errors) * sigma
 
     def _target(self, target: Any) -> str:

@@ -2,11 +2,26 @@
 
 import inspect
 import numbers
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 Array = np.ndarray[Any, np.dtype[Any]]
+
+
+class Fixed:
+    """Refuses a change to the named attributes, which traces and fits would not follow."""
+
+    __slots__ = ()
+    _fixed: ClassVar[tuple[str, ...]] = ()
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in self._fixed and hasattr(self, name):
+            kind = type(self).__name__
+            raise AttributeError(
+                f"`{name}` of {kind} cannot be changed. Make a new {kind}, and a model with it."
+            )
+        super().__setattr__(name, value)
 
 
 def as_columns(name: str, given: Any) -> np.ma.MaskedArray:

@@ -1,6 +1,7 @@
 """Build the joint network of a problem, and refuse one that cannot be trained."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -53,7 +54,9 @@ def assemble(data: Any, net: Any) -> Joint:
             for index, rows in enumerate(joint.condition_rows()):
                 if not isinstance(data.bcs[index], SourceObservations) and rows.stop > rows.start:
                     joint.condition(index, points, x, y, rows)
-            joint = replace(joint, in_conditions=frozenset(u.name for u, _ in uses) - in_equation)
+            joint = replace(
+                joint, outside_equation=frozenset(u.name for u, _ in uses) - in_equation
+            )
             names[:] = [
                 tuple(input_columns(d.inputs or coordinate_inputs(data.geom), x, joint.state(y)))
                 for d in data.discrepancies
@@ -119,7 +122,7 @@ def check_observations(joint: Joint) -> None:
         )
 
 
-def _check_variables(unknowns: list[Any]) -> None:
+def _check_variables(unknowns: Sequence[Any]) -> None:
     for unknown in unknowns:
         if isinstance(unknown, tf.Variable):
             _require_float("a dde.Variable that is to be learned", unknown.dtype.name)

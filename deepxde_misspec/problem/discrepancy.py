@@ -7,7 +7,7 @@ from typing import Any
 import deepxde as dde
 import tensorflow as tf
 
-from .arguments import as_integer, as_list, as_number, as_operator
+from .arguments import Fixed, as_integer, as_list, as_number, as_operator
 from .perceptron import Term, as_widths
 
 Inputs = Callable[[tf.Tensor, Any], Mapping[str, tf.Tensor]]
@@ -16,7 +16,7 @@ Target = tuple[str, int]
 UNUSED: Target = ("nothing", 0)  # an output whose place a formula has taken
 
 
-class Discrepancy:
+class Discrepancy(Fixed):
     """A network s that is added to the residual which the equation returns.
 
     Parameters
@@ -37,6 +37,8 @@ class Discrepancy:
     name : str, optional
         How results refer to it. By default "s", or "s0", "s1"... where there are several.
     """
+
+    _fixed = ("inputs", "equations", "condition", "hidden", "net", "penalty", "name")
 
     def __init__(
         self,

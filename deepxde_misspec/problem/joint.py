@@ -37,8 +37,8 @@ class Joint:
     corrections: tuple[Correction, ...] = ()
     functions: tuple[Function, ...] = ()
     parameters: Mapping[str, Parameter | tf.Variable] = field(default_factory=dict)
-    # The names of the functions that only conditions call.
-    in_conditions: frozenset[str] = frozenset()
+    # The names of the functions that the equation does not call, such as those of conditions.
+    outside_equation: frozenset[str] = frozenset()
     # Terms that take the place of a Function's own network, by its name.
     stand_ins: Mapping[str, Term] = field(default_factory=dict)
     # Weights that no optimiser moves (random features, batch statistics), each with its value.

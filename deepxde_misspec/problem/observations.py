@@ -5,13 +5,15 @@ from typing import Any, Literal
 import deepxde as dde
 import numpy as np
 
-from .arguments import Array, as_columns, as_integer, require_finite
+from .arguments import Array, Fixed, as_columns, as_integer, require_finite
 
 Noise = Array | Literal["unknown"] | None
 
 
-class _Measurements(dde.icbc.PointSetBC):
+class _Measurements(Fixed, dde.icbc.PointSetBC):
     """Checked points, values and noise. Masked rows are dropped."""
+
+    _fixed = ("noise", "equation")
 
     def __init__(self, points: Any, values: Any, component: int, noise: Any) -> None:
         x, y = as_columns("points", points), as_columns("values", values)

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._messages import warn
-from .arguments import Array, as_list
+from .arguments import Array, Fixed, as_list
 from .discrepancy import Discrepancy
 from .observations import SourceObservations
 from .unknowns import Function, Parameter
@@ -27,11 +27,12 @@ _UNSUPPORTED = {
 }
 
 
-class _Corrected(dde.data.PDE):
+class _Corrected(Fixed, dde.data.PDE):
     """What the steady and the time-dependent problem share."""
 
     # Kept out of the instance's dict, which `corrected_copy` may share with a plain problem.
     __slots__ = ("bcs", "discrepancies", "unknowns")
+    _fixed = ("discrepancies", "unknowns")
 
     def __init__(
         self,
@@ -51,8 +52,8 @@ class _Corrected(dde.data.PDE):
     ) -> None:
         if not callable(pde):
             raise TypeError(f"`pde` must be a function of (x, y), but is {pde!r}.")
-        self.discrepancies: list[Discrepancy] = as_list(discrepancy)
-        self.unknowns: list[Any] = as_list(unknowns)
+        self.discrepancies: tuple[Discrepancy, ...] = tuple(as_list(discrepancy))
+        self.unknowns = tuple(as_list(unknowns))
         if not all(isinstance(item, Discrepancy) for item in self.discrepancies):
             raise TypeError(
                 f"`discrepancy` is {discrepancy!r}; expected a Discrepancy, a list of them or None."

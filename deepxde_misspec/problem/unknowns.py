@@ -10,15 +10,17 @@ import numpy as np
 import tensorflow as tf
 from scipy import stats
 
-from .arguments import as_number
+from .arguments import Fixed, as_number
 from .perceptron import Perceptron, Term, as_widths
 
 # While this holds a list, each use of an unknown is noted in it, with the inputs of a Function.
 USES: ContextVar[list[tuple[Any, tf.Tensor | None]] | None] = ContextVar("uses", default=None)
 
 
-class _Unknown:
+class _Unknown(Fixed):
     """A name and bounds."""
+
+    _fixed = ("name", "lower", "upper", "initial", "prior")
 
     def __init__(self, name: str, lower: float | None, upper: float | None) -> None:
         if not isinstance(name, str) or not name:

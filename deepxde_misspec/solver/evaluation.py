@@ -7,6 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..problem.arguments import Array
+from ..problem.closures import contents
 from ..problem.discrepancy import as_column, input_columns
 from ..problem.tracing import trace
 from ..problem.unknowns import USES
@@ -65,14 +66,16 @@ class Evaluator:
         return tuple(names)
 
     def _graph(self, quantity: Quantity, inputs: list[tf.Tensor]) -> Any:
+        # Between two calls a script may change what its operator closes over.
+        operator = quantity[1] if quantity[0] == "operator" else None
         for key in (quantity, (quantity, len(inputs[0]))):
-            if key in self._graphs:
-                return self._graphs[key]
+            if key in self._graphs and self._graphs[key][1] == contents(operator):
+                return self._graphs[key][0]
         try:
             key, graph = quantity, self._trace(quantity, inputs, None)
         except (TypeError, ValueError):  # the user's code may need the number of points
             key, graph = (quantity, len(inputs[0])), self._trace(quantity, inputs, len(inputs[0]))
-        self._graphs = dict([*self._graphs.items(), (key, graph)][-_KEPT:])
+        self._graphs = dict([*self._graphs.items(), (key, (graph, contents(operator)))][-_KEPT:])
         return graph
 
     def _trace(self, quantity: Quantity, inputs: list[tf.Tensor], points: int | None) -> Any:

@@ -45,6 +45,17 @@ def default_tolerance(problem: Problem) -> float:
     return 1e-5 if problem.epsilon < 1e-10 else 3e-5
 
 
+def badness(problem: Problem, result: Fit, weights: Fit) -> float:
+    """The chi-squared of one fit under the weights of another."""
+    r = problem.residuals(result.state.values)
+    return float(np.sum((r / weights.state.sigma(problem.blocks)) ** 2))
+
+
+def improves(problem: Problem, new: Fit, old: Fit) -> bool:
+    """Whether one fit is clearly better than another, by that other's own weights."""
+    return badness(problem, new, old) < 0.8 * badness(problem, old, old)
+
+
 def fit(
     problem: Problem,
     values: Array,

@@ -109,6 +109,10 @@ class Residuals:
             "the problem `num_domain` collocation points, `anchors` or SourceObservations."
         )
 
+    def unlearned(self) -> set[int]:
+        """The ids of trainable variables that the graph reads: what is learned is an argument."""
+        return {id(variable) for variable in self.graph.concrete.trainable_variables}
+
     def require_finite(self, r: Array) -> None:
         """Name the first residual that is NaN or infinite, and its point."""
         for block in self.blocks:

@@ -1,12 +1,14 @@
 """From a posterior to ranked formulas."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
 from .._messages import progress_bar, warn
+from ..inference.diagnostics import NOT_CONVERGED
 from ..inference.laplace import as_posterior
 from ..inference.posterior import Posterior
 from ..inference.samples import Samples
@@ -17,6 +19,7 @@ from ..solver.objective import Objective
 from . import search
 from .law import Law, Laws
 from .refit import Refit, Subject, refit
+from .target import FEWEST_POINTS
 
 _POINTS = 200
 _DRAWS = 500
@@ -78,6 +81,8 @@ def discover(
     search.check_options(operators, engine, time_limit)
     seed, candidates = as_integer("seed", seed), as_integer("candidates", candidates, 1)
     inputs, replace = as_inputs(inputs), as_operator("replace", replace, "lambda x, y: -4 * y")
+    # As a new object it gets a new trace, which sees what it closes over now.
+    inputs = inputs and partial(inputs)
     source = as_posterior(posterior, seed, progress)
     if source.diagnostics.method == "simulate":
         raise ValueError("`posterior` is a simulation; pass the posterior that it came from.")
@@ -87,13 +92,11 @@ def discover(
         "time_limit": time_limit,
         "seed": seed,
     }
-    terms = list(_terms(source, target, equation, replace))
+    terms, warnings = _describable(source, list(_terms(source, target, equation, replace)))
+    warnings += [NOT_CONVERGED] * (not source.diagnostics.converged)
+    if edges and len({_equation(own) for _, own in terms}) < len(terms):
+        raise ValueError("`edges` holds one pair for each equation; choose a term with `target=`.")
     rankings, bands, edge_laws = [], [], {}
-    warnings = (
-        []
-        if source.diagnostics.converged
-        else ["The posterior has not converged; see its diagnostics."]
-    )
     for name, own_target in terms:
         subject, band = _subject(source, name, own_target, inputs, replace)
         proposal = search.propose(subject.columns, band.draws[..., 0], count=candidates, **options)
@@ -106,7 +109,7 @@ def discover(
             for formula in proposal.formulas:
                 refits.append(refit(source, subject, formula))
                 bar.update()
-        index = own_target[1] if own_target and own_target[0] == "equation" else None
+        index = _equation(own_target)
         ranking, doubts = _ranked(source, [r for r in refits if r is not None], index, seed)
         rankings.append(ranking)
         bands.append((subject.columns, band))
@@ -146,6 +149,26 @@ def _terms(
     if replace is not None and len(terms) > 1:
         raise ValueError("`replace` stands in one equation; say which with `equation=`.")
     yield from terms or [(names[0], None)]
+
+
+def _describable(
+    source: Posterior, terms: list[tuple[str, Target | None]]
+) -> tuple[list[tuple[str, Target | None]], list[str]]:
+    """The terms that are known at enough points to have a shape, and what to say of the rest."""
+    kept = [term for term in terms if len(source._inputs.reached(target=term[1])) >= FEWEST_POINTS]
+    notes = [
+        f"{name!r} is known at fewer than {FEWEST_POINTS} points, so it has no formula. Read its "
+        "values with `predict_discrepancy`."
+        for name, target in terms
+        if (name, target) not in kept
+    ]
+    if not kept:
+        raise ValueError(notes[0])
+    return kept, notes
+
+
+def _equation(target: Target | None) -> int | None:
+    return target[1] if target and target[0] == "equation" else None
 
 
 def _subject(

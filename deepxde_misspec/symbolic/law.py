@@ -26,7 +26,7 @@ _UNDETERMINED = 100.0  # an interval this many times as wide as its value is not
 
 
 class Law:
-    """One formula, with its constants refitted through the equation.
+    """One formula, with its constants refitted through the equation. Only `discover` makes one.
 
     Call it on its inputs, by position or by name, for NumPy values: `law(u=values)`.
 
@@ -92,13 +92,10 @@ class Law:
             and not named
             and np.shape(columns[0])[1:] == (len(self.inputs),) != (1,)
         )
-        x = stacked_inputs("The law", self.inputs, columns, named if table else unused | named)
-        values = self._refit.formula.evaluate(list(x.T), self._refit.formula.values)
-        return (
-            values
-            if table
-            else values.reshape(np.broadcast_shapes(*map(np.shape, (*columns, *named.values()))))
+        x, shape = stacked_inputs(
+            "The law", self.inputs, columns, named if table else unused | named
         )
+        return self._refit.formula.evaluate(list(x.T), self._refit.formula.values).reshape(shape)
 
     def __repr__(self) -> str:
         return f"Law({self._rounded}, weight={self.weight:.2g})"
@@ -122,7 +119,9 @@ class Law:
 
 
 class Laws(Tabular, Sequence[Law]):
-    """Laws, best first. For several equations: the best of each, then the second best, and so on.
+    """What `discover` returns: laws, best first. Nothing else makes one.
+
+    For several equations: the best of each, then the second best, and so on.
 
     Attributes
     ----------
@@ -161,16 +160,14 @@ class Laws(Tabular, Sequence[Law]):
         return len(self._laws)
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
-        rows, notes = [("equation", "weight", "formula", "constants (95% interval)")], []
+        rows, notes = [("corrects", "weight", "formula", "constants (95% interval)")], []
         for ranking in self._rankings:
             for law in [
                 law for law in ranking[:_SHOWN] if law.weight >= 1e-3 or law in ranking[:3]
             ]:
-                rows.append(
-                    (str(law.equation), f"{law.weight:.3f}", str(law.template), _constants(law))
-                )
+                rows.append((_place(law), f"{law.weight:.3f}", str(law.template), _constants(law)))
             if (count := len(_rivals(ranking))) > 1:
-                which = f" for equation {ranking[0].equation}" * (len(self._rankings) > 1)
+                which = f" for {_place(ranking[0])}" * (len(self._rankings) > 1)
                 notes.append(f"The data cannot tell the first {count} formulas{which} apart.")
         if names := ", ".join(self[0].parameters):
             notes.append(f"Each formula holds with its own {names}, in `law.parameters`.")
@@ -182,6 +179,11 @@ class Laws(Tabular, Sequence[Law]):
         first = int(len(self._rankings) == 1)
         headline = f"The best of {len(self)} formulas (search engine: {self.engine})."
         return headline, [row[first:] for row in rows], notes
+
+
+def _place(law: Law) -> str:
+    """What a law corrects, among several."""
+    return " ".join(map(str, law._refit.target or ()))
 
 
 def _constants(law: Law) -> str:

@@ -43,6 +43,7 @@ class Refit:
     """A formula with the constants that suit the observations."""
 
     formula: Formula
+    target: Target | None
     columns: list[Array]  # its inputs, where the data reach
     problem: Problem
     fit: Fit
@@ -96,6 +97,7 @@ def refit(posterior: Posterior, subject: Subject, formula: Formula) -> Refit | N
     )
     return Refit(
         replace(formula, values=tuple(state.values[scalars[own]].tolist())),
+        subject.target,
         list(subject.columns.values()),
         problem,
         Fit(weights, steps, "settled" if descent.settled else "steps", posterior._fit.sharpness),

@@ -11,6 +11,7 @@ import sympy
 _FLOOR = 0.05
 # An input whose mean is this many standard deviations from zero is also offered centred.
 _FAR = 10.0
+FEWEST_POINTS = 3
 
 
 class Target:
@@ -89,9 +90,10 @@ class Target:
 def _check_arrays(names: tuple[str, ...], columns: list[np.ndarray], draws: np.ndarray) -> None:
     if not names:
         raise ValueError("inputs is empty: give at least one named column for the formula to use.")
-    if draws.ndim != 2 or draws.shape[0] < 1 or draws.shape[1] < 3:
+    if draws.ndim != 2 or draws.shape[0] < 1 or draws.shape[1] < FEWEST_POINTS:
         raise ValueError(
-            f"draws must have shape (draws, points) with at least 3 points; got {draws.shape}."
+            f"draws must have shape (draws, points) with at least {FEWEST_POINTS} points; "
+            f"got {draws.shape}."
         )
     if not np.isfinite(draws).all():
         raise ValueError("The values to fit contain NaN or infinity: check that the fit converged.")

@@ -21,14 +21,18 @@ def exact_correction(y):
     return 4 * ASSUMED_VISCOSITY * np.abs(y) ** 3 / 0.5**4 - 1
 
 
-def build(case, args, noisy=False):
-    """The model that learns a constant viscosity, a correction s(y), or a viscosity μ(y)."""
+def build(case, args, noisy=False, stated=None):
+    """The model that learns a constant viscosity, a correction s(y), or a viscosity μ(y).
+
+    `stated` is the noise of u and of f that the fit is told, if it is not the true one.
+    """
     rng = np.random.default_rng(0)
     at_u, at_f = rng.uniform(-0.5, 0.5, 30), np.linspace(-0.5, 0.5, 51)
     noise_u, noise_f = (0.005, 0.05) if noisy else (None, None)
+    told_u, told_f = stated or (noise_u, noise_f)
     observations = [
-        dm.Observations(at_u, rng.normal(velocity(at_u), noise_u or 0), noise=noise_u),
-        dm.SourceObservations(at_f, rng.normal(0, noise_f or 0, 51), noise=noise_f),
+        dm.Observations(at_u, rng.normal(velocity(at_u), noise_u or 0), noise=told_u),
+        dm.SourceObservations(at_f, rng.normal(0, noise_f or 0, 51), noise=told_f),
     ]
     constant = dm.Parameter("μ", ASSUMED_VISCOSITY, lower=0)
     varying = dm.Function("μ", hidden=common.hidden(args))
@@ -59,13 +63,11 @@ def sweep(args, ax):
     """The Newtonian model's two errors, as the weight on the data of u grows."""
     errors = []
     for weight in np.logspace(-1, 7, 3 if args.quick else 9):
-        model = build("Newtonian", args)
         if args.paper:
-            errors.append(train(model, args, weight)[-1])
+            errors.append(train(build("Newtonian", args), args, weight)[-1])
             continue
         # For `fit`, a loss weight is a noise level: weight / points = 1 / noise².
-        for observations, own in zip(model.data.bcs, (weight, 1)):
-            observations.noise = np.full(len(observations), 1e-3 * (len(observations) / own) ** 0.5)
+        model = build("Newtonian", args, stated=(1e-3 * (30 / weight) ** 0.5, 1e-3 * 51**0.5))
         with common.expecting_a_misfit():
             errors.append(np.square(list(model.fit().misfit.values())))
     ax.loglog(*np.transpose(errors), "o-", label="Newtonian")

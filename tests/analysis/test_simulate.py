@@ -71,3 +71,33 @@ def test_bad_input():
         dm.simulate(posterior, from_start(0.3, lambda t, u: [growth(t, u), u]))
     with pytest.raises(TypeError, match="`posterior` is list"):
         dm.simulate([], from_start(0.3))
+
+
+def test_a_variable_that_is_built_again_is_matched_or_reported():
+    def problem(conditions, kind=dm.CorrectedPDE):
+        k = dde.Variable(0.5, "float64")
+        options = {"discrepancy": None, "unknowns": [k]} if kind is dm.CorrectedPDE else {}
+        span = dde.geometry.TimeDomain(0, 1)
+        return kind(span, lambda t, u: jacobian(u, t) + k * u, conditions, 30, 2, **options)
+
+    model = dm.CorrectedModel(problem(dm.Observations(GRID, np.exp(-2 * GRID))), fnn(1, 12, 12, 1))
+    start, few = dm.Observations([0], [3.0]), {"draws": 2, "progress": False}
+    forecast = dm.simulate(model, problem(start), **few)
+    assert error(forecast.predict(GRID).mean, 3 * np.exp(-2 * GRID)) < 0.002
+    assert forecast.diagnostics.converged
+    with pytest.raises(ValueError, match="no measurements; give `noise` as a number"):
+        forecast.predict(GRID, noise=True)
+    with pytest.warns(dm.MisspecWarning, match="trainable variable that was not learned"):
+        assert not dm.simulate(model, problem(start, dde.data.PDE), **few).diagnostics.converged
+
+
+@pytest.mark.filterwarnings("ignore::deepxde_misspec.MisspecWarning")
+def test_a_function_may_be_left_out_and_doubts_are_passed_on():
+    rate = dm.Function("rate", hidden=[6])
+    model = growth_model(equation=lambda t, u: jacobian(u, t) - rate(u), discrepancy=None)
+    model.fit(max_steps=2, progress=False)
+    known = from_start(0.3, lambda t, u: growth(t, u) + 4 * u**2)
+    forecast = dm.simulate(model, known, draws=2, progress=False)
+    assert error(forecast.predict(0.6 * GRID).mean, logistic(0.6 * GRID, 0.3)) < 0.002
+    assert not forecast.diagnostics.converged
+    assert "posterior has not converged" in forecast.diagnostics.warnings[0]

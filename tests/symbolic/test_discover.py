@@ -110,3 +110,30 @@ def test_bad_input():
         dm.discover(posterior, equation=1)
     with pytest.raises(TypeError, match="`inputs` must be a function.*but is \\['u'\\]"):
         dm.discover(posterior, ["u"])
+
+
+def test_inputs_broadcast_to_a_grid():
+    model = growth_model(0.003, discrepancy=dm.Discrepancy(lambda t, u: {"t": t, "u": u}))
+    posterior, a = dm.laplace(model, 100, progress=False), np.linspace(0.2, 0.8, 4)
+    learned, law = posterior.function(), dm.discover(posterior, **FEW | {"engine": "sums"})[0]
+    t, u = (grid.ravel() for grid in np.meshgrid(a, a, indexing="ij"))
+    np.testing.assert_array_equal(learned(t=a[:, None], u=a[None]).draws, learned(t, u).draws)
+    np.testing.assert_array_equal(law(t=a[:, None], u=a[None]), law(t, u).reshape(4, 4))
+    np.testing.assert_array_equal(law(t=a[:, None], u=a), law(a, a)[:, None])
+    with pytest.raises(ValueError, match="expected shapes that broadcast together"):
+        law(t=a, u=a[:3])
+
+
+def test_a_discrepancy_at_one_point_is_drawn_there_and_has_no_formula():
+    start = dde.icbc.IC(TIME, lambda t: 0.2, lambda t, on: on)
+    measured = dm.Observations(GRID, logistic(GRID), noise=0.003)
+    both = [dm.Discrepancy(of_state), dm.Discrepancy(condition=start, hidden=[4])]
+    data = dm.CorrectedPDE(TIME, growth, [measured, start], 40, 2, discrepancy=both)
+    posterior = dm.laplace(dm.CorrectedModel(data, fnn(1, 16, 16, 1)), 100, progress=False)
+    with pytest.warns(dm.MisspecWarning, match="'s1' is known at fewer than 3 points"):
+        laws = dm.discover(posterior, **FEW | {"engine": "sums"})
+    assert coefficients(laws[0].expression) == pytest.approx([4, 0, 0], rel=0.02)
+    with pytest.raises(ValueError, match="'s1' is known at fewer than 3 points"):
+        dm.discover(posterior, target="s1")
+    drawn = dm.plot.discrepancy(posterior, target="s1").lines[0].get_xydata()
+    np.testing.assert_allclose(drawn, [[0, 0.1]], atol=0.01)

@@ -1,0 +1,125 @@
+"""What a script changes between two calls is followed, or refused."""
+
+from types import SimpleNamespace
+
+import deepxde as dde
+import numpy as np
+import pytest
+import tensorflow as tf
+from problems import GRID, fnn, growth, growth_model, jacobian, logistic
+
+import deepxde_misspec as dm
+
+QUIET = {"progress": False}
+TIME = dde.geometry.TimeDomain(0, 1)
+
+
+def forced(frequency):
+    """u' = cos 12 t. From a guess of 1 the frequency ends in a local minimum near 3."""
+    u = np.random.default_rng(0).normal(np.sin(12 * GRID) / 12, 0.002)
+    data = dm.CorrectedPDE(
+        TIME,
+        lambda t, u: jacobian(u, t) - tf.cos(frequency * t),
+        [dm.Observations(GRID, u, noise=0.002)],
+        50,
+        2,
+        discrepancy=None,
+        unknowns=[frequency],
+    )
+    return dm.CorrectedModel(data, fnn(1, 24, 1))
+
+
+def test_a_value_that_the_script_assigns_is_the_new_guess_and_a_fitted_one_is_not():
+    frequency = dde.Variable(1.0, "float64")
+    model, other = forced(frequency), forced(frequency)
+    frequency.assign(11.5)
+    first = model.fit(**QUIET)
+    assert frequency.numpy() == pytest.approx(12, rel=0.01)
+    assert model.fit(**QUIET).misfit == first.misfit
+    with pytest.warns(dm.MisspecWarning):
+        other.fit(**QUIET)
+    assert frequency.numpy() < 6
+
+
+def test_a_minimum_that_training_found_is_not_lost(monkeypatch):
+    frequency = dde.Variable(1.0, "float64")
+    model = forced(frequency)
+
+    class Arrive(dde.callbacks.Callback):
+        """Stands for a long training."""
+
+        def on_train_end(self):
+            frequency.assign(11.9)
+
+    model.compile("adam", lr=1e-2, verbose=0)
+    model.train(iterations=300, callbacks=[Arrive()], verbose=0)
+    (found,) = dm.laplace(model, 50, **QUIET).parameters.values()
+    assert found.mean == pytest.approx(12, rel=0.01) and frequency.numpy() == 11.9
+    assert dm.check(model, **QUIET).parameters["variable_0"] == pytest.approx(12, rel=0.01)
+    monkeypatch.setattr(model, "_solve", None)  # the fit is not made a second time
+    assert dm.laplace(model, 50, **QUIET).parameters["variable_0"].mean == found.mean
+
+
+def test_weights_that_a_plain_model_restored_are_left_alone(tmp_path):
+    def plain():
+        data = dde.data.PDE(TIME, growth, [dde.icbc.PointSetBC(GRID, logistic(GRID))], 20)
+        model = dde.Model(data, fnn(1, 12, 12, 1))
+        model.compile("adam", lr=1e-2, verbose=0)
+        model.predict(GRID)
+        return model
+
+    trained, restored, untrained = plain(), plain(), dm.correct(plain(), noise=0.01)
+    trained.train(iterations=5, verbose=0)
+    restored.restore(trained.save(str(tmp_path / "plain")))
+    for model in (dm.correct(restored, noise=0.01), untrained):
+        dm.laplace(model, 5, **QUIET)
+    np.testing.assert_array_equal(restored.predict(GRID), trained.predict(GRID))
+    np.testing.assert_allclose(untrained.predict(GRID), logistic(GRID), atol=0.02)
+
+
+def test_compile_takes_back_its_own_variables():
+    rate = dm.Parameter("rate", 3.0)
+    model = growth_model(equation=lambda t, u: jacobian(u, t) - rate * u)
+    model.compile("adam", lr=1e-3, verbose=0)
+    before = model.external_trainable_variables
+    model.compile("adam", lr=1e-3, external_trainable_variables=before, verbose=0)
+    assert list(model.parameters) == ["rate"]
+    assert list(map(id, model.external_trainable_variables)) == list(map(id, before))
+
+
+def test_an_operator_is_traced_again_only_when_what_it_closes_over_changes():
+    posterior, traces = dm.laplace(growth_model(), 5, **QUIET), []
+    factors, settings, power = np.ones(2), SimpleNamespace(factor=1.0), 1
+
+    def scaled(u):
+        return factors[1] * u**power
+
+    def operator(t, u):
+        traces.append(None)
+        return scaled(u)
+
+    def of_settings(t, u):
+        return settings.factor * u
+
+    u = posterior.predict(GRID).draws
+    for own in (operator, operator, of_settings):
+        np.testing.assert_allclose(posterior.predict(GRID, own).draws, u)
+    assert len(traces) == 1
+    factors[1] = settings.factor = 10.0
+    for own in (operator, of_settings):
+        np.testing.assert_allclose(posterior.predict(GRID, own).draws, 10 * u)
+    power = 2
+    assert not np.allclose(posterior.predict(GRID, operator).draws, 10 * u)
+
+
+def test_a_setting_that_a_model_would_not_follow_cannot_be_changed():
+    data = growth_model(0.01).data
+    for owner, name in (
+        (data, "unknowns"),
+        (data.bcs[0], "noise"),
+        (data.discrepancies[0], "penalty"),
+        (dm.Parameter("k", 1.0), "lower"),
+        (dm.Function("K"), "initial"),
+    ):
+        with pytest.raises(AttributeError, match=f"`{name}` of .* cannot be changed. Make a new"):
+            setattr(owner, name, 0.1)
