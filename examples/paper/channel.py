@@ -59,10 +59,10 @@ def train(model, args, weight=1.0):
     return np.array(history.loss_train)[:, 1:] / [weight, 1]
 
 
-def sweep(args, ax):
+def sweep(weights, args, ax):
     """The Newtonian model's two errors, as the weight on the data of u grows."""
     errors = []
-    for weight in np.logspace(-1, 7, 3 if args.quick else 9):
+    for weight in weights:
         if args.paper:
             errors.append(train(build("Newtonian", args), args, weight)[-1])
             continue
@@ -78,8 +78,12 @@ def sweep(args, ax):
 def main(argv=None):
     args = common.options(__doc__, argv)
     figure, axes = common.panels(3, 3)
-    results = {"sweep": sweep(args, axes[0, 0])}
-    rows = [["Newtonian, clean", f"{u:.1e}", f"{f:.1e}", "", ""] for u, f in results["sweep"]]
+    weights = np.logspace(-1, 7, 3 if args.quick else 9)
+    results = {"sweep": sweep(weights, args, axes[0, 0])}
+    rows = [
+        [f"Newtonian, clean, weight {weight:.0e} on u", f"{u:.1e}", f"{f:.1e}", "", ""]
+        for weight, (u, f) in zip(weights, results["sweep"])
+    ]
     for case, ax in zip(("s(y)", "μ(y)"), axes[0, 1:]):
         model = build(case, args)
         history = train(model, args) if args.paper else np.square([*model.fit().history.values()]).T
