@@ -27,3 +27,4 @@ plugins:
             show_source: false
             show_bases: false
             merge_init_into_class: true
+            filters: ["!^_", "^__call__$"]

@@ -25,7 +25,6 @@ from .solver.fit import MAX_STEPS, Fit, default_tolerance, fit, improves
 from .solver.layout import Layout
 from .solver.objective import Problem
 from .solver.report import FitReport, misfits, report, saved_report
-from .solver.residuals import Residuals
 
 _KERAS = ".weights.h5"
 
@@ -93,7 +92,7 @@ class CorrectedModel(dde.Model):
         seed : int
             Chooses the starting weights. The same seed gives the same fit.
         max_steps : int
-            A limit on the steps; the fit normally stops by itself well before it.
+            A limit on the steps, 600 by default; the fit normally stops by itself well before it.
         tolerance : float, optional
             The misfit, relative to the size of each term, at which exact terms count as met.
             By default 1e-5 in float64 and 3e-5 in float32.
@@ -268,7 +267,7 @@ class CorrectedModel(dde.Model):
                 data.bcs
             )
             same = same and all(np.array_equal(v.numpy(), a) for v, a in problem.joint.frozen)
-            if same and (not verify or _computes_the_same(problem)):
+            if same and (not verify or problem.is_current()):
                 return problem
         self._traced = (key, Problem(Layout(self._joint)))
         return self._traced[1]
@@ -288,7 +287,6 @@ class CorrectedModel(dde.Model):
             raise ValueError(assembly.NO_OBSERVATIONS)
         if nowhere := problem.residuals.unenforced():
             raise ValueError(nowhere)
-        _warn_of_unlisted(problem)
         values = problem.layout.read() if warm else self._start(problem)
         history: list[list[float]] = []
         with progress_bar("fit", None, progress) as bar, problem.threads():
@@ -328,25 +326,6 @@ class CorrectedModel(dde.Model):
                     result, summary = trained
         self._aside = (problem, seed, values, result, summary)
         return problem, result, summary
-
-
-def _computes_the_same(problem: Problem) -> bool:
-    """Whether a new trace of the user's code would give the residuals that the old one gives."""
-    if "graph" not in vars(problem.residuals):
-        return True
-    values = problem.layout.read()
-    values += 0.01 * (abs(values) + 0.01)  # a weight at zero would hide what it multiplies
-    fresh = Residuals(problem.layout)
-    return np.array_equal(fresh(values), problem.residuals(values), equal_nan=True)
-
-
-def _warn_of_unlisted(problem: Problem) -> None:
-    if held := problem.residuals.unlearned():
-        warn(
-            f"The problem uses {len(held)} trainable variable(s) that it does not learn, and "
-            "they keep their values. List them in `unknowns`, or give them to `compile` as "
-            "`external_trainable_variables` first."
-        )
 
 
 def _written_for(name: Any) -> Path:

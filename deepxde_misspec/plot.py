@@ -137,7 +137,9 @@ def trace(posterior: Posterior, quantity: str | Samples, ax: Axes | None = None)
     """Each chain's draws of a parameter or noise level, by name, or of `Samples` of one number."""
     _given("posterior", posterior, Posterior)
     samples, label = (
-        _scalar(posterior, quantity) if isinstance(quantity, str) else (quantity, "value")
+        _scalar(posterior, quantity, "quantity")
+        if isinstance(quantity, str)
+        else (quantity, "value")
     )
     if samples.draws.size != posterior.diagnostics.draws:
         raise ValueError("`quantity` must hold one number per draw; select it as samples[i, j].")
@@ -247,11 +249,11 @@ def _given(name: str, given: Any, kind: type) -> Any:
     return given
 
 
-def _scalar(posterior: Posterior, name: str) -> tuple[Samples, str]:
+def _scalar(posterior: Posterior, name: str, argument: str = "name") -> tuple[Samples, str]:
     """The draws of a parameter or a noise level, and its label."""
     known = posterior.noise | posterior.parameters
     if name not in known:
-        raise ValueError(f"`name` is {name!r}; expected one of {list(known)}.")
+        raise ValueError(f"`{argument}` is {name!r}; expected one of {list(known)}.")
     return known[name], name if name in posterior.parameters else f"noise of {name}"
 
 

@@ -123,3 +123,35 @@ def test_a_setting_that_a_model_would_not_follow_cannot_be_changed():
     ):
         with pytest.raises(AttributeError, match=f"`{name}` of .* cannot be changed. Make a new"):
             setattr(owner, name, 0.1)
+
+
+def test_a_posterior_is_not_mixed_with_an_equation_that_has_changed_since(tmp_path):
+    rate = 4.0
+    model = growth_model(0.01, equation=lambda t, u: jacobian(u, t) - rate * u)
+    early, late = (dm.laplace(model, 20, **QUIET) for _ in range(2))
+    source = early.predict_source(GRID).draws
+    early.save(tmp_path / "posterior.npz")
+    rate = 9.0
+    np.testing.assert_array_equal(early.predict_source(GRID).draws, source)
+    for use in (lambda: late.predict_source(GRID), lambda: dm.discover(late, **QUIET)):
+        with pytest.raises(ValueError, match="a value that it uses has changed"):
+            use()
+    with pytest.raises(ValueError, match="different model"):
+        dm.load(tmp_path / "posterior.npz", model)
+    rate = 4.0
+    np.testing.assert_array_equal(late.predict_source(GRID).draws, source)
+
+
+def test_every_result_says_that_a_variable_was_not_learned():
+    rate = dde.Variable(3.0, "float64")
+    model = growth_model(
+        0.01, equation=lambda t, u: jacobian(u, t) - rate * u * (1 - u), discrepancy=None
+    )
+    for doubts in (
+        lambda: dm.check(model, **QUIET).notes,
+        lambda: model.fit(**QUIET).warnings,
+        lambda: dm.laplace(model, 5, **QUIET).diagnostics.warnings,
+    ):
+        with pytest.warns(dm.MisspecWarning) as caught:
+            assert "that it does not learn" in doubts()[0]
+        assert "that it does not learn" in str(caught[0].message)

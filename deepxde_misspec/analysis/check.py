@@ -20,7 +20,7 @@ from ..solver.evaluation import SOLUTION_VALUES
 from ..solver.fit import MAX_STEPS, Fit, badness, default_tolerance, fit, improves
 from ..solver.layout import Layout
 from ..solver.objective import Objective, Problem
-from ..solver.report import misfit_doubts, misfits, number, parameter_values
+from ..solver.report import misfit_doubts, misfits, number, parameter_values, setup_doubts
 from ..solver.residuals import Block
 from .score import LEAST_P, p_value, smooth_basis
 
@@ -98,8 +98,8 @@ class Check(Tabular):
 def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Check:
     """Test the equation as written, with its parameters and functions free, against the data.
 
-    It fits the equation twice: as written, for the test, and with a free discrepancy, to locate
-    the fault and to show that the nets can fit the data at all. The model is not changed.
+    It fits the equation as written, for the test, and with a free discrepancy, to locate the
+    fault and to show that the nets can fit the data at all. The model is not changed.
 
     Parameters
     ----------
@@ -147,6 +147,9 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
     name = (
         f"equation {index}" if kind == "equation" else condition_name(index, joint.data.bcs[index])
     )
+    doubts = setup_doubts(written, null.state)
+    for doubt in doubts:
+        warn(doubt)
     if failure is not None:
         warn(f"The check is inconclusive. {failure}")
     return Check(
@@ -161,7 +164,7 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
         _misfits(written, null),
         _misfits(free, corrected),
         {n: v.tolist() for n, v in parameter_values(written, null.state.values).items()},
-        tuple(filter(None, [failure, _ambiguity(written) if rejected else None])),
+        tuple(filter(None, [*doubts, failure, _ambiguity(written) if rejected else None])),
         names,
     )
 

@@ -38,7 +38,8 @@ class Diagnostics(Tabular):
     chains : int
         The number of chains. Their draws follow one another.
     retried, failed : int
-        For an ensemble: the members that were started again, and those that were left out.
+        The members of an ensemble that were started again, and those that were left out.
+        `failed` also counts the draws that `simulate` could not solve.
     """
 
     method: str

@@ -89,7 +89,8 @@ def ensemble(
         )
     if run.interrupted:
         warnings.append(
-            f"Interrupted with {len(good)} of {members} members. Pass `checkpoint` to resume."
+            f"Interrupted with {len(good)} of {members} members. Only a run with a `checkpoint` "
+            "can be resumed."
         )
     diagnostics = Diagnostics(
         "ensemble",

@@ -117,7 +117,9 @@ def hmc(
         diagnostics, min(own.mean() for own in np.split(acceptance, np.cumsum(lengths)[:-1]))
     )
     if run.interrupted:
-        doubts.append(f"Interrupted with {len(w)} draws. Pass `checkpoint` to resume a run.")
+        doubts.append(
+            f"Interrupted with {len(w)} draws. Only a run with a `checkpoint` can be resumed."
+        )
     posterior.diagnostics = replace(
         diagnostics, converged=run.fit.converged and not doubts, warnings=(*run.warnings, *doubts)
     )

@@ -52,9 +52,9 @@ class Posterior(Tabular):
         for name, variable in problem.joint.parameter_variables.items():
             own = draws.entries(problem.layout.span(name)).reshape(len(draws), *variable.shape)
             bounds = _bounds(problem.joint.parameters[name])
-            self.parameters[name] = Samples(np.clip(own, *bounds), bounds)
+            self.parameters[name] = Samples(np.clip(own, *bounds), _bounds=bounds)
         self.noise = {
-            name: Samples((noise or {}).get(name, np.full(len(draws), level)), (0, np.inf))
+            name: Samples((noise or {}).get(name, np.full(len(draws), level)), _bounds=(0, np.inf))
             for name, level in noise_levels(problem, fit.state).items()
         }
 
@@ -85,6 +85,8 @@ class Posterior(Tabular):
 
     def predict_source(self, x: Any, *, noise: Any = False) -> Samples:
         """The corrected residual of each equation: f, if it was written without f."""
+        if not self._evaluator.has_traced(SOURCE):
+            self._require_same_equation()
         return self._measured(SOURCE, x, noise, "equation")
 
     def function(self, target: Any = None) -> Callable[..., Samples]:
@@ -116,7 +118,7 @@ class Posterior(Tabular):
                     f"The call takes the {found[0]}. A network levels off there, and its band "
                     "does not cover that. Use a law from `discover`, or add data."
                 )
-            return Samples(self._draws.evaluate(self._evaluator, ("term", name), x), bounds)
+            return Samples(self._draws.evaluate(self._evaluator, ("term", name), x), _bounds=bounds)
 
         return learned
 
@@ -132,6 +134,15 @@ class Posterior(Tabular):
         arrays |= _archive.nested("draws", draws)
         arrays |= _archive.nested("noise", {name: s.draws for name, s in self.noise.items()})
         _archive.write(path, "posterior", {"diagnostics": asdict(self.diagnostics)}, arrays)
+
+    def _require_same_equation(self) -> None:
+        """A new trace would mix these draws with whatever the user's code closes over now."""
+        if not self._problem.is_current():
+            raise ValueError(
+                "The equation or a condition no longer computes what it did when this posterior "
+                "was made: a value that it uses has changed, as a loop's variable does. Set the "
+                "value back, or give each equation its own with functools.partial."
+            )
 
     def _at(self, quantity: Quantity, x: Any, draws: int | None = None) -> Samples:
         points = as_points("x", x, self._problem.joint.data.geom.dim)
@@ -208,7 +219,7 @@ def load(path: _archive.PathLike, model: CorrectedModel) -> Posterior:
 
     The model need not be fitted, and is not changed.
     """
-    problem = as_model(model)._problem()
+    problem = as_model(model)._problem(verify=True)
     header, arrays = _archive.read(path, "posterior")
     diagnostics = header["diagnostics"] | {"warnings": tuple(header["diagnostics"]["warnings"])}
     return Posterior(

@@ -24,9 +24,9 @@ class Samples(NDArrayOperatorsMixin):
         Shape (draws, points, columns), or (draws,) for a parameter.
     """
 
-    def __init__(self, draws: Any, bounds: tuple[float, float] = (-np.inf, np.inf)) -> None:
+    def __init__(self, draws: Any, *, _bounds: tuple[float, float] = (-np.inf, np.inf)) -> None:
         self.draws: Array = np.asarray(draws)
-        self._bounds = bounds
+        self._bounds = _bounds
 
     @property
     def mean(self) -> Any:
@@ -54,7 +54,7 @@ class Samples(NDArrayOperatorsMixin):
     def __getitem__(self, index: Any) -> "Samples":
         """Select points and columns, as in `mean`: `samples[:, 0]` is the first column."""
         index = index if isinstance(index, tuple) else (index,)
-        return Samples(self.draws[(slice(None), *index)], self._bounds)
+        return Samples(self.draws[(slice(None), *index)], _bounds=self._bounds)
 
     def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **kwargs: Any) -> Any:
         kwargs.pop("out", None)  # `a += b` makes new samples, and leaves the posterior's alone

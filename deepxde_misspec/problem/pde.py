@@ -96,7 +96,13 @@ class CorrectedPDE(_Corrected):
         What is added to the residuals. By default one network of the coordinates, with an
         output for every equation. None fits the equation as it is written.
     unknowns : list of Parameter, Function and dde.Variable, optional
-        What else is to be learned.
+        What else is to be learned. A `Parameter` or `Function` that the equation or a condition
+        uses is found without this; a `dde.Variable` is not.
+
+    Attributes
+    ----------
+    discrepancies, unknowns : tuple
+        What was given, read-only.
     """
 
     def __init__(

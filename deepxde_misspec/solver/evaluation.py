@@ -47,6 +47,9 @@ class Evaluator:
             rows = slice(start, min(start + step, count))
             yield rows, graph(tf.constant(values(rows)), *inputs).numpy().astype(np.float64)
 
+    def has_traced(self, quantity: Quantity) -> bool:
+        return any(quantity in (key, key[0]) for key in self._graphs)
+
     def inputs_of(self, name: str) -> Quantity:
         """The quantity that holds the inputs of one discrepancy or Function."""
         for correction in self.joint.corrections:

@@ -34,6 +34,15 @@ class Problem:
         """The same equations, with each network linear in its weights about these values."""
         return Problem(self.layout.linearised(about, self.joint.terms))
 
+    def is_current(self) -> bool:
+        """Whether a new trace of the user's code would give the residuals that this one gives."""
+        if "graph" not in vars(self.residuals):
+            return True
+        values = self.layout.read()
+        values += 0.01 * (abs(values) + 0.01)  # a weight at zero would hide what it multiplies
+        fresh = Residuals(self.layout)
+        return np.array_equal(fresh(values), self.residuals(values), equal_nan=True)
+
     @cached_property
     def differentiator(self) -> Differentiator:
         self._require_memory(self.gram_bytes)

@@ -86,9 +86,9 @@ def misfits(blocks: Sequence[Block], r: Array) -> list[float]:
 
 
 def parameter_values(problem: Problem, values: Array) -> dict[str, Array]:
-    """Each parameter in its own shape. Leading axes of `values` are kept."""
+    """Each parameter in its own shape."""
     return {
-        name: values[..., problem.layout.span(name)].reshape((*values.shape[:-1], *variable.shape))
+        name: values[problem.layout.span(name)].reshape(tuple(variable.shape))
         for name, variable in problem.joint.parameter_variables.items()
     }
 
@@ -99,13 +99,14 @@ def noise_levels(problem: Problem, state: State) -> dict[str, float]:
     return {b.name: level for b, level in zip(problem.blocks, levels) if b.measured and not b.exact}
 
 
-def report(problem: Problem, fit: Fit, history: Sequence[Sequence[float]] = ()) -> FitReport:
+def report(problem: Problem, fit: Fit, history: Sequence[Sequence[float]]) -> FitReport:
     """Describe a fit."""
     state, names = fit.state, [block.name for block in problem.blocks]
     r = problem.residuals(state.values)
-    doubts = [*_precision_doubts(problem, state), *misfit_doubts(problem, fit, r)]
+    doubts = setup_doubts(problem, state)
     if not fit.converged:
-        doubts.insert(0, f"The fit did not converge in {fit.steps} steps. Raise `max_steps`.")
+        doubts.append(f"The fit did not converge in {fit.steps} steps. Raise `max_steps`.")
+    doubts += misfit_doubts(problem, fit, r)
     doubts += [
         f"The data do not determine the parameter {name!r}: its value comes from the priors. A "
         "free discrepancy can absorb any parameter of the equation that it corrects. Fix the "
@@ -122,6 +123,22 @@ def report(problem: Problem, fit: Fit, history: Sequence[Sequence[float]] = ()) 
         {name: list(column) for name, column in zip(names, zip(*history))},
         tuple(doubts),
     )
+
+
+def setup_doubts(problem: Problem, state: State) -> list[str]:
+    """What spoils any fit of the problem as it is stated, whether or not its equation is right."""
+    return _unlisted_doubts(problem) + _precision_doubts(problem, state)
+
+
+def _unlisted_doubts(problem: Problem) -> list[str]:
+    """Whether the problem reads variables that the user may take to be learned."""
+    if not (held := problem.residuals.unlearned()):
+        return []
+    return [
+        f"The problem uses {len(held)} trainable variable(s) that it does not learn, and "
+        "they keep their values. List them in `unknowns`, or give them to `compile` as "
+        "`external_trainable_variables` first."
+    ]
 
 
 def misfit_doubts(problem: Problem, fit: Fit, r: Array) -> list[str]:

@@ -70,7 +70,7 @@ def discover(
         By default PySR where it is installed and starts, and Operon elsewhere. Sums of simple
         terms are always searched; "sums" stops at them, as happens where neither is installed.
     time_limit : float
-        A cap on each search, in seconds. Refitting comes on top.
+        A cap on each search, in seconds: 60 by default. Refitting comes on top.
     candidates : int
         How many formulas to refit for each term, besides 0 and a constant.
     edges : bool
@@ -86,6 +86,7 @@ def discover(
     source = as_posterior(posterior, seed, progress)
     if source.diagnostics.method == "simulate":
         raise ValueError("`posterior` is a simulation; pass the posterior that it came from.")
+    source._require_same_equation()
     options: dict[str, Any] = {
         "operators": operators,
         "engine": engine,

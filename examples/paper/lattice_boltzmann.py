@@ -10,6 +10,7 @@ outside the outermost nodes. The lid moves 0.1 cells a step, against the paper's
 tenth of the steps, and with this equilibrium the steady flow is incompressible at either speed.
 """
 
+import argparse
 from pathlib import Path
 
 import numpy as np
@@ -125,5 +126,6 @@ def cubic_weights(targets, cells):
 
 
 if __name__ == "__main__":
+    argparse.ArgumentParser(description=__doc__).parse_args()
     np.savez_compressed(OUTPUT, **{name: a.astype(np.float32) for name, a in solve().items()})
     print(f"Wrote {OUTPUT}")

@@ -29,15 +29,18 @@ def stored():
 def test_newtonian_flow_matches_ghia(cells):
     y, u, x, v = outside_table("ghia_et_al_1982_lid_driven_cavity.dat", usecols=(0, 1, 6, 7)).T
     flow = lattice_boltzmann.solve(n=1, lid=np.ones_like, cells=cells)
-    assert np.abs(CubicSpline(flow["y"], flow["u"][40, :])(y) - u).max() < 0.02
-    assert np.abs(CubicSpline(flow["x"], flow["v"][:, 40])(x) - v).max() < 0.02
+    u_error = np.abs(CubicSpline(flow["y"], flow["u"][40, :])(y) - u).max()
+    v_error = np.abs(CubicSpline(flow["x"], flow["v"][:, 40])(x) - v).max()
+    print(f"Against Ghia, on {cells} cells: {u_error:.4f} in u, {v_error:.4f} in v")
+    assert u_error < 0.02 and v_error < 0.02
 
 
 def test_stored_flow_matches_finite_elements(stored):
     x, y, u, v, p = outside_table("power_law_fem.csv", delimiter=",", skiprows=1).T
     nodes = np.rint(80 * x).astype(int), np.rint(80 * y).astype(int)
-    assert relative_error(stored["u"][nodes], u) < 0.02
-    assert relative_error(stored["v"][nodes], v) < 0.02
+    u_error, v_error = relative_error(stored["u"][nodes], u), relative_error(stored["v"][nodes], v)
+    print(f"Against finite elements: {u_error:.2%} in u, {v_error:.2%} in v")
+    assert u_error < 0.02 and v_error < 0.02
     below_corners = y <= 0.9
     assert relative_error(stored["p"][nodes][below_corners], p[below_corners]) < 0.01
 

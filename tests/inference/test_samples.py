@@ -14,7 +14,7 @@ def test_an_interval_holds_one_more_draw_as_often_as_it_claims(draws):
 
 
 def test_an_interval_keeps_the_bounds():
-    assert Samples([0.0, 0.1, 0.9], (0, 1)).interval() == (0, 1)
+    assert Samples([0.0, 0.1, 0.9], _bounds=(0, 1)).interval() == (0, 1)
 
 
 def test_arithmetic_goes_draw_by_draw():
