@@ -3,8 +3,9 @@
 from . import _backend  # noqa: F401, I001  (chooses the backend before DeepXDE is imported)
 from . import plot
 from ._messages import MisspecWarning
-from .analysis.check import Check, check
+from .analysis.check import check
 from .analysis.simulate import simulate
+from .analysis.verdict import Check
 from .conversion import correct
 from .inference.diagnostics import Diagnostics
 from .inference.ensemble import ensemble

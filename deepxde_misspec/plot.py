@@ -7,7 +7,7 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
 
-from .analysis.check import Check
+from .analysis.verdict import Check
 from .inference.laplace import as_posterior
 from .inference.posterior import Posterior
 from .inference.samples import Samples

@@ -1,12 +1,11 @@
 """Test the equation as it is written against the data."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from .._messages import Tabular, progress_bar, warn
+from .._messages import progress_bar, warn
 from ..inference.laplace import linearised_posterior
 from ..inference.samples import Samples
 from ..model import CorrectedModel, as_model
@@ -16,90 +15,36 @@ from ..problem.discrepancy import Correction, Target, coordinate_inputs, coordin
 from ..problem.joint import SOLUTION, Joint
 from ..problem.pde import condition_name
 from ..problem.perceptron import Perceptron
+from ..solver.between import collocated, points_between, slips
 from ..solver.evaluation import SOLUTION_VALUES
 from ..solver.fit import MAX_STEPS, Fit, badness, default_tolerance, fit, improves
 from ..solver.layout import Layout
 from ..solver.objective import Objective, Problem
-from ..solver.report import misfit_doubts, misfits, number, parameter_values, setup_doubts
+from ..solver.report import (
+    misfit_doubts,
+    misfits,
+    parameter_values,
+    setup_doubts,
+    slip_doubts,
+)
 from ..solver.residuals import Block
-from .score import LEAST_P, p_value, smooth_basis
+from .score import p_value, smooth_basis
+from .verdict import Check
 
 LEVEL = 0.05
 # Exact data are tested at this relative accuracy, unless the nets fall short of a tenth of it.
 _EXACT = 3e-4
 _DRAWS = 200
-
-
-@dataclass(frozen=True, repr=False)
-class Check(Tabular):
-    """The outcome of `check`, which is the only way to make one.
-
-    Attributes
-    ----------
-    p_value : float
-        How often data from the equation would look as much like a missing term as these do. The
-        least that it can be is 5e-5. It is NaN if the check is not conclusive.
-    misspecified : bool
-        Whether the equation is rejected at the 5% level.
-    conclusive : bool
-        False if a fit failed, so that nothing is known about the equation; `notes` says why.
-    equation : int or None
-        The index of the equation most at fault, if one is.
-    at_fault : str or None
-        The name of that equation, or of a condition that has a discrepancy.
-    region : dict or None
-        For each coordinate, the range in which the fault is largest.
-    points : ndarray, shape (N, dimension)
-        Where the equation or condition with the largest fault was examined.
-    discrepancy : Samples
-        What it lacks at those points, whether significant or not.
-    misfit, corrected_misfit : dict
-        The RMS residual of each term: as written, and with a free discrepancy.
-    parameters : dict
-        The parameters that suit the equation as written.
-    notes : tuple of str
-        What qualifies the verdict.
-    """
-
-    p_value: float
-    misspecified: bool
-    conclusive: bool
-    equation: int | None
-    at_fault: str | None
-    region: dict[str, tuple[float, float]] | None
-    points: Array
-    discrepancy: Samples
-    misfit: dict[str, float]
-    corrected_misfit: dict[str, float]
-    parameters: dict[str, Any]
-    notes: tuple[str, ...]
-    _coordinates: tuple[str, ...] = field(default=())
-
-    @property
-    def _p(self) -> str:
-        return f"p {'<=' if self.p_value <= LEAST_P else '='} {self.p_value:.2g}"
-
-    def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
-        if not self.conclusive:
-            headline = "Inconclusive: the equation cannot be judged, for the reason below."
-        elif self.region is None:
-            headline = f"The data do not contradict the equation ({self._p})."
-        else:
-            where = ", ".join(f"{n} from {a:.3g} to {b:.3g}" for n, (a, b) in self.region.items())
-            headline = f"The data reject {self.at_fault} ({self._p}), most for {where}."
-        rows = [("RMS misfit", "as written", "with a discrepancy")] + [
-            (name, f"{misfit:.3g}", f"{self.corrected_misfit[name]:.3g}")
-            for name, misfit in self.misfit.items()
-        ]
-        values = [f"As written, {name} = {number(v)}." for name, v in self.parameters.items()]
-        return headline, rows, [*values, *self.notes]
+_REFINEMENTS = 2
+_MOST_NEW_POINTS = 3000
 
 
 def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Check:
     """Test the equation as written, with its parameters and functions free, against the data.
 
     It fits the equation as written, for the test, and with a free discrepancy, to locate the
-    fault and to show that the nets can fit the data at all. The model is not changed.
+    fault and to show that the nets can fit the data at all. If the net breaks the equation between
+    the collocation points, more are added for the test. The model is not changed.
 
     Parameters
     ----------
@@ -112,33 +57,14 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
     """
     joint = as_model(model)._joint
     rng = np.random.default_rng(as_integer("seed", seed))
-    # Under the wide prior of a trusted equation, the net could hide a missing term between points.
-    written = Problem(Layout(replace(joint, corrections=())), trusted=False)
-    free = Problem(Layout(_with_free_discrepancy(joint, written)))
-    if not assembly.is_observed(free.joint):
-        raise ValueError(assembly.NO_OBSERVATIONS)
-    with progress_bar("check", None, progress) as bar, free.threads():
-
-        def solve(problem: Problem, start: Array, warm: bool = False) -> Fit:
-            least = default_tolerance(problem) if problem.noisy else _EXACT / 10
-            return fit(
-                problem, start, rng, MAX_STEPS, least, warm=warm, on_step=lambda _: bar.update()
-            )
-
-        corrected = solve(free, model._start(free))
-        guesses = model._start(written)
-        null = solve(written, guesses)
-        p = _test(joint, written, null, corrected, rng)
-        # A poor local minimum looks like a wrong equation. So try again from the good solution,
-        # with the parameters at their guesses and then as the model has learned them.
-        learned = [written.layout.read()] if model._has_weights and joint.parameters else []
-        for start in (guesses, *learned):
-            if p < LEVEL:
-                solution = corrected.state.values[free.layout.span(SOLUTION)]
-                start[written.layout.span(SOLUTION)] = solution
-                again = solve(written, start, warm=True)
-                if improves(written, again, null):
-                    null, p = again, _test(joint, written, again, corrected, rng)
+    with progress_bar("check", None, progress) as bar:
+        written, null, free, corrected, p = _compared(model, joint, rng, bar)
+        # A net can follow the data of a wrong equation by breaking it between collocation points.
+        for _ in range(_REFINEMENTS):
+            if p >= LEVEL and (denser := _with_more_points(joint, written, null)):
+                joint = denser
+                written, null, free, corrected, p = _compared(model, joint, rng, bar)
+    with free.threads():
         failure = _failure(written, null, free, corrected, p)
         target, points, s = _largest_fault(free, corrected, seed)
     rejected = bool(p < LEVEL) and failure is None
@@ -167,6 +93,47 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
         tuple(filter(None, [*doubts, failure, _ambiguity(written) if rejected else None])),
         names,
     )
+
+
+def _compared(
+    model: CorrectedModel, joint: Joint, rng: np.random.Generator, bar: Any
+) -> tuple[Problem, Fit, Problem, Fit, float]:
+    """The problem and its fit as written, the same with a free discrepancy, and the p-value."""
+
+    def solve(problem: Problem, start: Array, warm: bool = False) -> Fit:
+        least = default_tolerance(problem) if problem.noisy else _EXACT / 10
+        return fit(problem, start, rng, MAX_STEPS, least, warm=warm, on_step=lambda _: bar.update())
+
+    # Under the wide prior of a trusted equation, the net could hide a missing term between points.
+    written = Problem(Layout(replace(joint, corrections=())), trusted=False)
+    free = Problem(Layout(_with_free_discrepancy(joint, written)))
+    if not assembly.is_observed(free.joint):
+        raise ValueError(assembly.NO_OBSERVATIONS)
+    with free.threads():
+        corrected = solve(free, model._start(free))
+        guesses = model._start(written)
+        null = solve(written, guesses)
+        p = _test(joint, written, null, corrected, rng)
+        # A poor local minimum looks like a wrong equation. So try again from the good solution,
+        # with the parameters at their guesses and then as the model has learned them.
+        learned = [written.layout.read()] if model._has_weights and joint.parameters else []
+        for start in (guesses, *learned):
+            if p < LEVEL:
+                solution = corrected.state.values[free.layout.span(SOLUTION)]
+                start[written.layout.span(SOLUTION)] = solution
+                again = solve(written, start, warm=True)
+                if improves(written, again, null):
+                    null, p = again, _test(joint, written, again, corrected, rng)
+    return written, null, free, corrected, p
+
+
+def _with_more_points(joint: Joint, written: Problem, null: Fit) -> Joint | None:
+    """The problem with four times the collocation points, if the fit slips between its own."""
+    if max(slips(written, null.state).values(), default=0) <= (0 if written.noisy else _EXACT):
+        return None
+    count = min(3 * collocated(written)[0].size, _MOST_NEW_POINTS)
+    points = np.vstack([joint.data.train_x, points_between(written, count)])
+    return joint.at_points(points, joint.data.num_bcs)
 
 
 def _with_free_discrepancy(joint: Joint, written: Problem) -> Joint:
@@ -219,7 +186,7 @@ def _failure(written: Problem, null: Fit, free: Problem, corrected: Fit, p: floa
     """Why the p-value says nothing about the equation, if it does not."""
     null_doubts = misfit_doubts(written, null, written.residuals(null.state.values))
     if p >= LEVEL and not null_doubts:
-        return None
+        return next(iter(slip_doubts(written, null.state)), None)
     if p >= LEVEL:
         return (
             "The equation misses the data, but no smooth term would mend that. The noise may be "

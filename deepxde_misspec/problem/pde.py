@@ -209,7 +209,7 @@ def _check_points(geometry: Any, condition: Any, name: str) -> None:
         )
     if not (np.isfinite(points).all() and np.isfinite(condition.values).all()):
         raise ValueError(f"{name} holds NaN or infinity in `points` or `values`; drop those rows.")
-    outside = ~_inside(geometry, points)
+    outside = ~contains(geometry, points)
     if outside.any():
         warn(
             f"{outside.sum()} of the points of {name} lie outside the geometry, first "
@@ -218,10 +218,11 @@ def _check_points(geometry: Any, condition: Any, name: str) -> None:
         )
 
 
-def _inside(geometry: Any, points: Array) -> Array:
+def contains(geometry: Any, points: Array) -> Array:
+    """Which points lie in the geometry or on its boundary."""
     if isinstance(geometry, dde.geometry.GeometryXTime):
-        in_space = _inside(geometry.geometry, points[:, :-1])
-        return in_space & _inside(geometry.timedomain, points[:, -1:])
+        in_space = contains(geometry.geometry, points[:, :-1])
+        return in_space & contains(geometry.timedomain, points[:, -1:])
     cloud = isinstance(geometry, dde.geometry.PointCloud)  # it knows no points but its own
     low, high = np.asarray(geometry.bbox, dtype=float)
     slack = 1e-6 * (high - low) + np.finfo(points.dtype).eps * np.maximum(abs(low), abs(high))

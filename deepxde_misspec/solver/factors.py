@@ -81,6 +81,10 @@ class Differentiator:
                 self._coupled.add(key[0])
         self._probed = True
 
+    def couples(self, block: Block) -> bool:
+        """Whether a block's rows were found to depend on other points than their own."""
+        return any(block in self._sweeps[sweep] for sweep in self._coupled)
+
     def tiles(
         self, values: Array, rows: int, steps: Array, bounds: Array
     ) -> list[tuple[Part, Tile]]:

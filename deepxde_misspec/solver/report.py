@@ -9,6 +9,7 @@ from scipy import stats
 
 from .._messages import Tabular
 from ..problem.arguments import Array
+from .between import slips
 from .fit import MET, Fit
 from .linear import linearise
 from .objective import Objective, Problem, State
@@ -106,7 +107,7 @@ def report(problem: Problem, fit: Fit, history: Sequence[Sequence[float]]) -> Fi
     doubts = setup_doubts(problem, state)
     if not fit.converged:
         doubts.append(f"The fit did not converge in {fit.steps} steps. Raise `max_steps`.")
-    doubts += misfit_doubts(problem, fit, r)
+    doubts += misfit_doubts(problem, fit, r) + slip_doubts(problem, state)
     doubts += [
         f"The data do not determine the parameter {name!r}: its value comes from the priors. A "
         "free discrepancy can absorb any parameter of the equation that it corrects. Fix the "
@@ -167,6 +168,18 @@ def misfit_doubts(problem: Problem, fit: Fit, r: Array) -> list[str]:
             "be too wide. Use a larger net."
         )
     return doubts
+
+
+def slip_doubts(problem: Problem, state: State) -> list[str]:
+    """Whether the nets break an equation between its collocation points, enough to matter."""
+    least = MET / 5 if problem.noisy else 2 * MET
+    missed = [f"{n} ({miss:.1%})" for n, miss in slips(problem, state).items() if miss > least]
+    if not missed:
+        return []
+    return [
+        f"Between the collocation points the fit misses {', '.join(missed)} far more than at "
+        "them, so its small misfit misleads. Add collocation points; the equation may be wrong."
+    ]
 
 
 def _precision_doubts(problem: Problem, state: State) -> list[str]:

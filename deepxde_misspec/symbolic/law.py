@@ -82,6 +82,7 @@ class Law:
         return {name: (float(lower), float(upper)) for name, (lower, upper) in bounds.items()}
 
     def __call__(self, *columns: Any, **named: Any) -> Array:
+        """The formula's values. Inputs go by position or by name, and broadcast together."""
         unused = {
             name: 0.0
             for name in self.inputs[len(columns) :]

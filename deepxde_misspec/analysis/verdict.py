@@ -1,0 +1,76 @@
+"""What `check` tells its user."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._messages import Tabular
+from ..inference.samples import Samples
+from ..problem.arguments import Array
+from ..solver.report import number
+from .score import LEAST_P
+
+
+@dataclass(frozen=True, repr=False)
+class Check(Tabular):
+    """The outcome of `check`, which is the only way to make one.
+
+    Attributes
+    ----------
+    p_value : float
+        How often data from the equation would look as much like a missing term as these do. The
+        least that it can be is 5e-5. It is NaN if the check is not conclusive.
+    misspecified : bool
+        Whether the equation is rejected at the 5% level.
+    conclusive : bool
+        False if a fit failed, so that nothing is known about the equation; `notes` says why.
+    equation : int or None
+        The index of the equation most at fault, if one is.
+    at_fault : str or None
+        The name of that equation, or of a condition that has a discrepancy.
+    region : dict or None
+        For each coordinate, the range in which the fault is largest.
+    points : ndarray, shape (N, dimension)
+        Where the equation or condition with the largest fault was examined.
+    discrepancy : Samples
+        What it lacks at those points, whether significant or not.
+    misfit, corrected_misfit : dict
+        The RMS residual of each term: as written, and with a free discrepancy.
+    parameters : dict
+        The parameters that suit the equation as written.
+    notes : tuple of str
+        What qualifies the verdict.
+    """
+
+    p_value: float
+    misspecified: bool
+    conclusive: bool
+    equation: int | None
+    at_fault: str | None
+    region: dict[str, tuple[float, float]] | None
+    points: Array
+    discrepancy: Samples
+    misfit: dict[str, float]
+    corrected_misfit: dict[str, float]
+    parameters: dict[str, Any]
+    notes: tuple[str, ...]
+    _coordinates: tuple[str, ...] = field(default=())
+
+    @property
+    def _p(self) -> str:
+        return f"p {'<=' if self.p_value <= LEAST_P else '='} {self.p_value:.2g}"
+
+    def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
+        if not self.conclusive:
+            headline = "Inconclusive: the equation cannot be judged, for the reason below."
+        elif self.region is None:
+            headline = f"The data do not contradict the equation ({self._p})."
+        else:
+            where = ", ".join(f"{n} from {a:.3g} to {b:.3g}" for n, (a, b) in self.region.items())
+            headline = f"The data reject {self.at_fault} ({self._p}), most for {where}."
+        rows = [("RMS misfit", "as written", "with a discrepancy")] + [
+            (name, f"{misfit:.3g}", f"{self.corrected_misfit[name]:.3g}")
+            for name, misfit in self.misfit.items()
+        ]
+        values = [f"As written, {name} = {number(v)}." for name, v in self.parameters.items()]
+        return headline, rows, [*values, *self.notes]
