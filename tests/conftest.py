@@ -15,6 +15,12 @@ import pytest  # noqa: E402
 from problems import use_float  # noqa: E402
 
 
+def pytest_configure(config):
+    """Parallel workers inherit this. Each has one core, where more threads only compete."""
+    if getattr(config.option, "numprocesses", None):
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
 @pytest.fixture(autouse=True)
 def default_float():
     use_float("float64")
