@@ -35,7 +35,7 @@ def hidden(args):
 
 def ensemble(model, args, members=20, adam_steps=100_000):
     """The paper's method for clean data."""
-    members = 3 if args.quick else members
+    members = 2 if args.quick else members
     if args.paper:
         steps = 500 if args.quick else adam_steps
         return dm.ensemble(model, members, optimizer="adam", iterations=steps)

@@ -48,7 +48,9 @@ METHODS = {
 }
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    "method", [pytest.param(m, marks=pytest.mark.slow) if m == "ensemble" else m for m in METHODS]
+)
 def test_the_exact_gaussian_posterior_is_matched(method):
     posterior = METHODS[method](linear_model())
     mean, covariance = exact_posterior()
