@@ -61,9 +61,10 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
         written, null, free, corrected, p = _compared(model, joint, rng, bar)
         # A net can follow the data of a wrong equation by breaking it between collocation points.
         for _ in range(_REFINEMENTS):
-            if p >= LEVEL and (denser := _with_more_points(joint, written, null)):
-                joint = denser
-                written, null, free, corrected, p = _compared(model, joint, rng, bar)
+            if not (p >= LEVEL and (denser := _with_more_points(joint, written, null))):
+                break
+            joint = denser
+            written, null, free, corrected, p = _compared(model, joint, rng, bar)
     with free.threads():
         failure = _failure(written, null, free, corrected, p)
         target, points, s = _largest_fault(free, corrected, seed)
@@ -128,7 +129,7 @@ def _compared(
 
 
 def _with_more_points(joint: Joint, written: Problem, null: Fit) -> Joint | None:
-    """The problem with four times the collocation points, if the fit slips between its own."""
+    """The problem with up to four times the collocation points, if the fit slips between them."""
     if max(slips(written, null.state).values(), default=0) <= (0 if written.noisy else _EXACT):
         return None
     count = min(3 * collocated(written)[0].size, _MOST_NEW_POINTS)
