@@ -18,7 +18,7 @@ from .problem.discrepancy import Discrepancy
 from .problem.observations import Observations, SourceObservations
 from .problem.pde import CorrectedPDE, CorrectedTimePDE
 from .problem.unknowns import Function, Parameter
-from .solver.report import FitReport
+from .fitting.result import FitReport
 from .symbolic.discover import discover
 from .symbolic.law import Law, Laws
 

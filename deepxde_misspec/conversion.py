@@ -6,7 +6,7 @@ from typing import Any
 
 import deepxde as dde
 
-from .model import CorrectedModel
+from .model import CorrectedModel, fitter_of
 from .problem.arguments import as_list
 from .problem.discrepancy import Discrepancy
 from .problem.observations import Observations
@@ -42,7 +42,7 @@ def correct(
     )
     corrected.train_state = copy.copy(model.train_state)
     corrected.losshistory = copy.deepcopy(model.losshistory)
-    corrected._has_weights = trained
+    fitter_of(corrected).has_weights = trained
     if model.train_step is not None:
         _compile_like(corrected, model)
     return corrected
@@ -50,7 +50,9 @@ def correct(
 
 def _is_trained(model: dde.Model) -> bool:
     """`restore` leaves the iteration at zero, but not the biases, which start there."""
-    if model.train_state.iteration > 0 or getattr(model, "_has_weights", False):
+    if model.train_state.iteration > 0:
+        return True
+    if isinstance(model, CorrectedModel) and fitter_of(model).has_weights:
         return True
     return any("bias" in v.name and v.numpy().any() for v in getattr(model.net, "weights", []))
 
@@ -92,7 +94,7 @@ def _compile_like(corrected: CorrectedModel, model: dde.Model) -> None:
         optimizer = type(used).from_config(used.get_config())
     external = model.external_trainable_variables
     if isinstance(model, CorrectedModel):
-        external = list(model._joint.parameters.values())
+        external = list(fitter_of(model).joint.parameters.values())
     corrected.compile(
         optimizer,
         loss=enclosed(enclosed(model.outputs_losses_train, "outputs_losses"), "loss_fn"),

@@ -1,8 +1,6 @@
 """`CorrectedModel`: DeepXDE's model, with a discrepancy and a fast way to fit it."""
 
-from contextlib import suppress
-from dataclasses import asdict
-from functools import partial
+from dataclasses import asdict, replace
 from glob import escape
 from pathlib import Path
 from typing import Any
@@ -12,19 +10,18 @@ import numpy as np
 import tensorflow as tf
 
 from . import _archive
-from ._messages import progress_bar, warn
-from .problem import assembly
-from .problem.arguments import Array, as_choice, as_fraction, as_integer, as_list, as_points
-from .problem.guesses import Guesses
+from ._messages import warn
+from .fitting import snapshot
+from .fitting.fitter import Fitter
+from .fitting.result import MAX_STEPS, FitReport, saved_report
+from .graphs import assembly
+from .graphs.evaluation import DISCREPANCY
+from .graphs.joint import Joint
+from .graphs.tracing import patched, self_contained
+from .numerics.arrays import Array
+from .problem.arguments import as_choice, as_fraction, as_integer, as_list, as_points
 from .problem.pde import CorrectedPDE, CorrectedTimePDE, require_supported
-from .problem.tracing import patched, self_contained
 from .problem.unknowns import Parameter
-from .solver import snapshot
-from .solver.evaluation import DISCREPANCY
-from .solver.fit import MAX_STEPS, Fit, default_tolerance, fit, improves
-from .solver.layout import Layout
-from .solver.objective import Problem
-from .solver.report import FitReport, misfits, report, saved_report
 
 _KERAS = ".weights.h5"
 
@@ -55,7 +52,7 @@ class CorrectedModel(dde.Model):
                 "already built, use correct(dde.Model(data, net))."
             )
         super().__init__(data, net)
-        self._joint = assembly.assemble(data, net)
+        self._fitter = Fitter(assembly.assemble(data, net))
         assembly.check_observations(self._joint)
 
         def outputs(training: bool, inputs: tf.Tensor) -> tf.Tensor:
@@ -63,16 +60,11 @@ class CorrectedModel(dde.Model):
                 return net(inputs, training=training)
 
         self.outputs = tf.function(outputs, autograph=False, reduce_retracing=True)
-        self.report: FitReport | None = None
-        self._guesses = Guesses()
-        self._traced: tuple[tuple[Any, ...], Problem] | None = None
-        # The latest fit, and the problem and the variables' contents that it holds for.
-        self._fit: tuple[Fit, Problem, Problem, Array] | None = None
-        # A fit that was made for a posterior and not taken on, with what it was made from.
-        self._aside: tuple[Problem, int, Array, Fit, FitReport] | None = None
-        self._has_weights = False
         self._verified_for: Any = None
-        self._learn([])
+
+    @property
+    def _joint(self) -> Joint:
+        return self._fitter.joint
 
     def fit(
         self,
@@ -102,15 +94,19 @@ class CorrectedModel(dde.Model):
             Show a progress bar.
         """
         max_steps = as_integer("max_steps", max_steps, 1)
-        problem = self._problem(verify=True)
-        least = (
-            default_tolerance(problem) if tolerance is None else as_fraction("tolerance", tolerance)
-        )
-        result, summary = self._solve(problem, seed, progress, max_steps, least, warm_start)
-        self._adopt(problem, result, summary)
-        for warning in summary.warnings:
+        if tolerance is not None:
+            tolerance = as_fraction("tolerance", tolerance)
+        space = self._fitter.space(verify=True)
+        fit = self._fitter.solve(space, seed, progress, max_steps, tolerance, warm_start)
+        self._fitter.adopt(fit)
+        for warning in fit.warnings:
             warn(warning)
-        return summary
+        assert fit.report is not None
+        return fit.report
+
+    @property
+    def report(self) -> FitReport | None:
+        return self._fitter.report
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -126,10 +122,10 @@ class CorrectedModel(dde.Model):
 
     def predict_discrepancy(self, x: Any) -> Array:
         """s at the points x: a column for each corrected equation, then for each condition."""
-        problem = self._problem()
+        space = self._fitter.space()
         points = as_points("x", x, self.data.geom.dim)
-        s = problem.evaluator(DISCREPANCY, problem.layout.read(), points)
-        if not self._has_weights:
+        s = space.evaluator(DISCREPANCY, space.layout.read(), points)
+        if not self._fitter.has_weights:
             warn("The model is not fitted, so s is its random start. Call `fit` or `train` first.")
         return s.astype(dde.config.real(np))
 
@@ -151,7 +147,7 @@ class CorrectedModel(dde.Model):
         # A script may hand back `model.external_trainable_variables`, which holds our own too.
         own = {id(variable) for variable in self._own_variables()}
         given = [v for v in as_list(external_trainable_variables) if id(v) not in own]
-        self._learn(given)
+        self._fitter.learn(given)
         if not assembly.is_observed(self._joint):
             warn(assembly.NO_OBSERVATIONS)
         listed = {id(u) for u in (*given, *self.data.unknowns) if isinstance(u, tf.Variable)}
@@ -165,13 +161,12 @@ class CorrectedModel(dde.Model):
         if self.train_step is None:
             raise RuntimeError("Call `compile` before `train`, or use `fit`, which needs neither.")
         # DeepXDE keeps its own trace until the next `compile`, so ours need not be newer.
-        problem = self._problem(verify=self._verified_for is not self.train_step)
+        space = self._fitter.space(verify=self._verified_for is not self.train_step)
         self._verified_for = self.train_step
-        problem.residuals.require_finite(problem.residuals(problem.layout.read()))
-        if nowhere := problem.residuals.unenforced():
+        space.require_finite(space.residuals(space.layout.read()))
+        if nowhere := space.unenforced():
             warn(nowhere)
-        self._has_weights = True
-        with self._guesses.kept(self._joint.parameters.values()):
+        with self._fitter.training():
             return super().train(*args, **kwargs)
 
     def save(self, save_path: Any, protocol: str = "backend", verbose: int = 0) -> str:
@@ -182,8 +177,9 @@ class CorrectedModel(dde.Model):
         """
         as_choice("protocol", protocol, ("backend", "pickle"))
         path = f"{save_path}-{self.train_state.iteration}.npz"
-        problem, result = self._current_fit() or (self._problem(), None)
-        arrays = snapshot.pack(problem, problem.layout.read(), result)
+        result = self._fitter.current()
+        space = result.space if result else self._fitter.space()
+        arrays = snapshot.pack(space, space.layout.read(), result)
         _archive.write(path, "model", {"report": self.report and asdict(self.report)}, arrays)
         if verbose > 0:
             print(f"Epoch {self.train_state.iteration}: saving model to {path} ...\n")
@@ -204,45 +200,23 @@ class CorrectedModel(dde.Model):
             )
         if path.name.endswith(_KERAS):
             super().restore(str(path), device, verbose)
-            self._has_weights = True
+            self._fitter.has_weights = True
             return
         if verbose > 0:
             print(f"Restoring model from {path} ...\n")
         header, arrays = _archive.read(path, "model")
-        snapshot.require_same_networks(self._problem(verify=True), arrays, path)
-        self._assign(arrays["model/values"], snapshot.frozen_values(arrays))
-        problem, difference = snapshot.as_saved(self._problem(), arrays)
+        snapshot.require_same_networks(self._fitter.space(verify=True), arrays, path)
+        self._fitter.assign(arrays["model/values"], snapshot.frozen_values(arrays))
+        space, difference = snapshot.as_saved(self._fitter.space(), arrays)
         if difference:
             warn(
                 f"{path} comes from a different model: {difference}. Its weights are "
                 "restored as a starting point; train again, or call fit(warm_start=True)."
             )
         elif header["report"]:
-            self.report = saved_report(header["report"])
+            summary = self._fitter.report = saved_report(header["report"])
             if "fit/z" in arrays:
-                result = snapshot.saved_fit(problem, arrays)
-                self._fit = (result, problem, self._problem(), problem.layout.read())
-
-    def _assign(self, values: Array, frozen: list[Array]) -> None:
-        """Overwrite every weight, which ends the validity of any fit."""
-        for variable, value in zip(self._joint.frozen_variables, frozen):
-            variable.assign(value)
-        with self._guesses.kept(self._joint.parameters.values()):
-            self._problem().layout.write(values)
-        self._fit, self.report, self._has_weights = None, None, True
-
-    def _adopt(self, problem: Problem, result: Fit, summary: FitReport) -> None:
-        """Take on a fit, which may have been made at other points."""
-        self._assign(result.state.values, [value for _, value in problem.joint.frozen])
-        self._fit, self.report = (result, problem, self._problem(), problem.layout.read()), summary
-
-    def _learn(self, unknowns: list[Any]) -> None:
-        """Take on more unknowns, and remember first guesses before training overwrites them."""
-        known = {id(u) for u in (*self._joint.parameters.values(), *self._joint.functions)}
-        if new := [unknown for unknown in unknowns if id(unknown) not in known]:
-            self._joint = assembly.with_unknowns(self._joint, new)
-        for unknown in self._joint.parameters.values():
-            self._guesses.of(unknown)
+                self._fitter.hold(replace(snapshot.saved_fit(space, arrays), report=summary))
 
     def _own_variables(self) -> list[Any]:
         """Those of each `Parameter`, discrepancy and `Function`, which DeepXDE does not know."""
@@ -251,81 +225,6 @@ class CorrectedModel(dde.Model):
         ]
         terms = list(self._joint.terms.values())[1:]
         return constants + [variable for term in terms for variable in term.trainable_variables]
-
-    def _problem(self, verify: bool = False) -> Problem:
-        """The traced problem, made anew if the points, the unknowns or a transform changed.
-
-        A trace holds the constants that the equation closes over. `verify` looks for a change
-        in those too, at the cost of one more trace.
-        """
-        data = self.data
-        transforms = [getattr(self.net, f"_{side}_transform", None) for side in ("input", "output")]
-        key = (self._joint, data.train_x, data.pde, data.auxiliary_var_fn, *transforms)
-        if self._traced is not None:
-            before, problem = self._traced
-            same = all(a is b for a, b in zip(key, before)) and problem.joint.data.bcs == list(
-                data.bcs
-            )
-            same = same and all(np.array_equal(v.numpy(), a) for v, a in problem.joint.frozen)
-            if same and (not verify or problem.is_current()):
-                return problem
-        self._traced = (key, Problem(Layout(self._joint)))
-        return self._traced[1]
-
-    def _start(self, problem: Problem) -> Array:
-        """The present values, with the parameters at their first guesses."""
-        values = problem.layout.read()
-        for name, unknown in problem.joint.parameters.items():
-            values[problem.layout.span(name)] = self._guesses.of(unknown)
-        return values
-
-    def _solve(
-        self, problem: Problem, seed: int, progress: bool, max_steps: int, least: float, warm: bool
-    ) -> tuple[Fit, FitReport]:
-        rng = np.random.default_rng(as_integer("seed", seed))
-        if not assembly.is_observed(problem.joint):
-            raise ValueError(assembly.NO_OBSERVATIONS)
-        if nowhere := problem.residuals.unenforced():
-            raise ValueError(nowhere)
-        values = problem.layout.read() if warm else self._start(problem)
-        history: list[list[float]] = []
-        with progress_bar("fit", None, progress) as bar, problem.threads():
-
-            def on_step(r: Array) -> None:
-                history.append(misfits(problem.blocks, r))
-                bar.update()
-
-            result = fit(problem, values, rng, max_steps, least, warm=warm, on_step=on_step)
-            return result, report(problem, result, history)
-
-    def _current_fit(self) -> tuple[Problem, Fit] | None:
-        """The latest fit and its problem, unless the model has changed since."""
-        if self._fit is None:
-            return None
-        result, fitted, problem, values = self._fit
-        current = problem is self._problem() and np.array_equal(values, problem.layout.read())
-        return (fitted, result) if current else None
-
-    def _fitted(self, seed: int, progress: bool) -> tuple[Problem, Fit, FitReport]:
-        """A fit of the model as it stands. Weights that the user has trained stay as they are."""
-        problem = self._problem(verify=True)
-        if (current := self._current_fit()) and self.report:
-            return *current, self.report
-        values, aside = problem.layout.read(), self._aside
-        if aside and aside[0] is problem and aside[1] == seed and np.array_equal(aside[2], values):
-            return problem, *aside[3:]
-        solve = partial(self._solve, problem, seed, progress, MAX_STEPS, default_tolerance(problem))
-        result, summary = solve(warm=False)
-        if not self._has_weights:
-            self._adopt(problem, result, summary)
-            return problem, result, summary
-        if summary.warnings:  # training may have found a better minimum than the guesses lead to
-            with suppress(FloatingPointError):
-                trained = solve(warm=True)
-                if improves(problem, trained[0], result):
-                    result, summary = trained
-        self._aside = (problem, seed, values, result, summary)
-        return problem, result, summary
 
 
 def _written_for(name: Any) -> Path:
@@ -336,11 +235,11 @@ def _written_for(name: Any) -> Path:
     return ours if newer and (path.name.endswith(_KERAS) or not path.exists()) else path
 
 
-def as_model(model: Any) -> CorrectedModel:
-    """The user's `model` argument, checked."""
+def fitter_of(model: Any) -> Fitter:
+    """What makes the fits of the user's `model` argument."""
     if not isinstance(model, CorrectedModel):
         raise TypeError(
             f"`model` is {type(model).__name__}; expected a CorrectedModel. For a dde.Model, "
             "call correct(model) first."
         )
-    return model
+    return model._fitter

@@ -9,10 +9,10 @@ from matplotlib.tri import Triangulation
 
 from .analysis.verdict import Check
 from .inference.laplace import as_posterior
-from .inference.posterior import Posterior
+from .inference.posterior import Posterior, sampled_of
 from .inference.samples import Samples
-from .problem.arguments import Array, as_choice, as_columns, as_points
-from .solver.features import extent
+from .numerics.arrays import Array, extent
+from .problem.arguments import as_choice, as_columns, as_points
 from .symbolic.law import Laws
 
 __all__ = ["band", "check", "discrepancy", "field", "laws", "parameter", "trace", "tradeoff"]
@@ -102,10 +102,11 @@ def discrepancy(
     """
     colours = _COLOURS[as_choice("statistic", statistic, tuple(_COLOURS))]
     posterior = as_posterior(posterior, 0, True)
-    name = posterior._target(target)
-    names = posterior._inputs.names(name)
-    own = [c.targets[0] for c in posterior._problem.joint.corrections if c.name == name]
-    inputs = posterior._inputs.at(name, posterior._inputs.reached(1000, *own))
+    sampled = sampled_of(posterior)
+    name = sampled.target(target)
+    names = sampled.inputs.names(name)
+    own = [c.targets[0] for c in sampled.space.joint.corrections if c.name == name]
+    inputs = sampled.inputs.at(name, sampled.inputs.reached(1000, *own))
     if len(names) == 1 and len(inputs) <= 2:  # a condition at the ends of an interval
         ax, values = _axes(ax), _column(posterior.function(name)(inputs), column)
         ax.errorbar(inputs[:, 0], values.mean, 2 * values.std, fmt="o", label="mean ± 2 std")

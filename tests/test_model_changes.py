@@ -56,7 +56,7 @@ def test_a_minimum_that_training_found_is_not_lost(monkeypatch):
     (found,) = dm.laplace(model, 50, **QUIET).parameters.values()
     assert found.mean == pytest.approx(12, rel=0.01) and frequency.numpy() == 11.9
     assert dm.check(model, **QUIET).parameters["variable_0"] == pytest.approx(12, rel=0.01)
-    monkeypatch.setattr(model, "_solve", None)  # the fit is not made a second time
+    monkeypatch.setattr(model._fitter, "solve", None)  # the fit is not made a second time
     assert dm.laplace(model, 50, **QUIET).parameters["variable_0"].mean == found.mean
 
 

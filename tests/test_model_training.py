@@ -85,7 +85,7 @@ def test_the_penalty_is_the_same_mean_square_in_train_and_in_fit():
     model = dm.CorrectedModel(data, plain.net)
     penalty = 3 * np.mean(model.predict_discrepancy(data.train_x_all) ** 2)
     assert losses(model) - losses(plain) == pytest.approx([penalty, 0])
-    problem = model._problem()
+    problem = model._fitter.space()
     r, block = problem.residuals(problem.layout.read()), problem.blocks[-1]
     assert np.sum((r[block.rows] / block.noise) ** 2) == pytest.approx(penalty)
 
@@ -204,7 +204,7 @@ def test_fit_sees_new_anchors_and_a_constant_that_the_script_has_changed():
     assert dm.laplace(model, 10).parameters["p"].mean == pytest.approx(2, rel=1e-3)
     assert model.fit(progress=False).parameters["p"] == pytest.approx(2, rel=1e-3)
     model.data.add_anchors(np.array([[0.123]]))
-    assert 0.123 in model._problem().blocks[-1].points
+    assert 0.123 in model._fitter.space().blocks[-1].points
 
 
 def test_train_goes_on_from_a_fit_and_posteriors_leave_its_weights():

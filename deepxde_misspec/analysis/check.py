@@ -6,28 +6,33 @@ from typing import Any
 import numpy as np
 
 from .._messages import progress_bar, warn
-from ..inference.laplace import linearised_posterior
-from ..inference.samples import Samples
-from ..model import CorrectedModel, as_model
-from ..problem import assembly
-from ..problem.arguments import Array, as_integer
-from ..problem.discrepancy import Correction, Target, coordinate_inputs, coordinate_names
-from ..problem.joint import SOLUTION, Joint
-from ..problem.pde import condition_name
-from ..problem.perceptron import Perceptron
-from ..solver.between import collocated, points_between, slips
-from ..solver.evaluation import SOLUTION_VALUES
-from ..solver.fit import MAX_STEPS, Fit, badness, default_tolerance, fit, improves
-from ..solver.layout import Layout
-from ..solver.objective import Objective, Problem
-from ..solver.report import (
+from ..fitting.annealing import fit_net
+from ..fitting.between import collocated, points_between, slips
+from ..fitting.fitter import Fitter
+from ..fitting.objective import Objective
+from ..fitting.report import (
     misfit_doubts,
     misfits,
     parameter_values,
     setup_doubts,
     slip_doubts,
 )
-from ..solver.residuals import Block
+from ..fitting.result import MAX_STEPS, Fit, badness, default_tolerance, improves
+from ..graphs import assembly
+from ..graphs.blocks import Block
+from ..graphs.evaluation import SOLUTION_VALUES
+from ..graphs.joint import SOLUTION, Joint
+from ..graphs.layout import Layout
+from ..inference.laplace import linearised_posterior
+from ..inference.samples import Samples
+from ..model import CorrectedModel, fitter_of
+from ..numerics.arrays import Array
+from ..problem.arguments import as_integer
+from ..problem.discrepancy import Correction, Target, coordinate_inputs, coordinate_names
+from ..problem.pde import condition_name
+from ..problem.perceptron import Perceptron
+from ..spaces.net import NetSpace
+from ..spaces.space import Space
 from .score import p_value, smooth_basis
 from .verdict import Check
 
@@ -55,16 +60,17 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
     progress : bool
         Show a progress bar.
     """
-    joint = as_model(model)._joint
+    fitter = fitter_of(model)
+    joint = fitter.joint
     rng = np.random.default_rng(as_integer("seed", seed))
     with progress_bar("check", None, progress) as bar:
-        written, null, free, corrected, p = _compared(model, joint, rng, bar)
+        written, null, free, corrected, p = _compared(fitter, joint, rng, bar)
         # A net can follow the data of a wrong equation by breaking it between collocation points.
         for _ in range(_REFINEMENTS):
             if not (p >= LEVEL and (denser := _with_more_points(joint, written, null))):
                 break
             joint = denser
-            written, null, free, corrected, p = _compared(model, joint, rng, bar)
+            written, null, free, corrected, p = _compared(fitter, joint, rng, bar)
     with free.threads():
         failure = _failure(written, null, free, corrected, p)
         target, points, s = _largest_fault(free, corrected, seed)
@@ -97,38 +103,40 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
 
 
 def _compared(
-    model: CorrectedModel, joint: Joint, rng: np.random.Generator, bar: Any
-) -> tuple[Problem, Fit, Problem, Fit, float]:
+    fitter: Fitter, joint: Joint, rng: np.random.Generator, bar: Any
+) -> tuple[Space, Fit, Space, Fit, float]:
     """The problem and its fit as written, the same with a free discrepancy, and the p-value."""
 
-    def solve(problem: Problem, start: Array, warm: bool = False) -> Fit:
-        least = default_tolerance(problem) if problem.noisy else _EXACT / 10
-        return fit(problem, start, rng, MAX_STEPS, least, warm=warm, on_step=lambda _: bar.update())
+    def solve(space: NetSpace, start: Array, warm: bool = False) -> Fit:
+        least = default_tolerance(space) if space.noisy else _EXACT / 10
+        return fit_net(
+            space, start, rng, MAX_STEPS, least, warm=warm, on_step=lambda _: bar.update()
+        )
 
     # Under the wide prior of a trusted equation, the net could hide a missing term between points.
-    written = Problem(Layout(replace(joint, corrections=())), trusted=False)
-    free = Problem(Layout(_with_free_discrepancy(joint, written)))
+    written = NetSpace(Layout(replace(joint, corrections=())), trusted=False)
+    free = NetSpace(Layout(_with_free_discrepancy(joint, written)))
     if not assembly.is_observed(free.joint):
         raise ValueError(assembly.NO_OBSERVATIONS)
     with free.threads():
-        corrected = solve(free, model._start(free))
-        guesses = model._start(written)
+        corrected = solve(free, fitter.guesses(free))
+        guesses = fitter.guesses(written)
         null = solve(written, guesses)
         p = _test(joint, written, null, corrected, rng)
         # A poor local minimum looks like a wrong equation. So try again from the good solution,
         # with the parameters at their guesses and then as the model has learned them.
-        learned = [written.layout.read()] if model._has_weights and joint.parameters else []
+        learned = [written.layout.read()] if fitter.has_weights and joint.parameters else []
         for start in (guesses, *learned):
             if p < LEVEL:
                 solution = corrected.state.values[free.layout.span(SOLUTION)]
                 start[written.layout.span(SOLUTION)] = solution
                 again = solve(written, start, warm=True)
-                if improves(written, again, null):
+                if improves(again, null):
                     null, p = again, _test(joint, written, again, corrected, rng)
     return written, null, free, corrected, p
 
 
-def _with_more_points(joint: Joint, written: Problem, null: Fit) -> Joint | None:
+def _with_more_points(joint: Joint, written: Space, null: Fit) -> Joint | None:
     """The problem with up to four times the collocation points, if the fit slips between them."""
     if max(slips(written, null.state).values(), default=0) <= (0 if written.noisy else _EXACT):
         return None
@@ -137,7 +145,7 @@ def _with_more_points(joint: Joint, written: Problem, null: Fit) -> Joint | None
     return joint.at_points(points, joint.data.num_bcs)
 
 
-def _with_free_discrepancy(joint: Joint, written: Problem) -> Joint:
+def _with_free_discrepancy(joint: Joint, written: Space) -> Joint:
     """A fresh s of the coordinates on every equation, and the model's own on its conditions."""
     if not any(block.equation is not None for block in written.blocks):
         raise ValueError("The equation is enforced nowhere; add `num_domain` collocation points.")
@@ -155,37 +163,35 @@ def _with_free_discrepancy(joint: Joint, written: Problem) -> Joint:
     return replace(joint, corrections=(everywhere, *own))
 
 
-def _blocks_of(problem: Problem, target: Target) -> list[Block]:
-    return [block for block in problem.blocks if block.belongs_to(target)]
+def _blocks_of(space: Space, target: Target) -> list[Block]:
+    return [block for block in space.blocks if block.belongs_to(target)]
 
 
-def _test(
-    joint: Joint, problem: Problem, null: Fit, corrected: Fit, rng: np.random.Generator
-) -> float:
+def _test(joint: Joint, space: Space, null: Fit, corrected: Fit, rng: np.random.Generator) -> float:
     """Look for terms in the coordinates, in the state, and in the model's own inputs for s."""
     state = null.state
-    if not problem.noisy:
+    if not space.noisy:
         state = replace(state, tolerance=max(_EXACT, 10 * corrected.state.tolerance))
     families = []
     for target in {*(("equation", i) for i in range(joint.equation_count)), *joint.targets}:
-        if not (blocks := _blocks_of(problem, target)):
+        if not (blocks := _blocks_of(space, target)):
             continue
         x = np.vstack([block.points for block in blocks])
         inputs = [(x, 1.0), (x, 0.8 / null.sharpness)]
         own = [c.inputs for c in joint.corrections if target in c.targets and not c.of_coordinates]
         for quantity in (SOLUTION_VALUES, *(("columns", columns) for columns in own)):
-            inputs.append((problem.evaluator(quantity, state.values, x), 1.0))
+            inputs.append((space.evaluator(quantity, state.values, x), 1.0))
         for columns, length in inputs:
             basis = smooth_basis(columns, length)
-            families.append((target, np.zeros((problem.residuals.size, basis.shape[1]))))
+            families.append((target, np.zeros((space.size, basis.shape[1]))))
             families[-1][1][np.r_[tuple(block.rows for block in blocks)]] = basis
     ordered = [features for _, features in sorted(families, key=lambda family: family[0])]
-    return p_value(Objective(problem, state), state.z, ordered, rng)
+    return p_value(Objective(space, state), state.z, ordered, rng)
 
 
-def _failure(written: Problem, null: Fit, free: Problem, corrected: Fit, p: float) -> str | None:
+def _failure(written: Space, null: Fit, free: Space, corrected: Fit, p: float) -> str | None:
     """Why the p-value says nothing about the equation, if it does not."""
-    null_doubts = misfit_doubts(written, null, written.residuals(null.state.values))
+    null_doubts = misfit_doubts(null)
     if p >= LEVEL and not null_doubts:
         return next(iter(slip_doubts(written, null.state)), None)
     if p >= LEVEL:
@@ -193,24 +199,24 @@ def _failure(written: Problem, null: Fit, free: Problem, corrected: Fit, p: floa
             "The equation misses the data, but no smooth term would mend that. The noise may be "
             "understated (pass noise='unknown'), a condition wrong, or the net too small."
         )
-    if misfit_doubts(free, corrected, free.residuals(corrected.state.values)):
+    if misfit_doubts(corrected):
         # Without a sound fit to compare with, only a gross gain speaks against the equation.
         gross = 10 if free.noisy else 100
-        if badness(written, null, corrected) < gross * badness(free, corrected, corrected):
+        if badness(null, corrected) < gross * badness(corrected, corrected):
             return (
                 "Even with a free discrepancy the data are not fitted. The noise may be "
                 "understated (pass noise='unknown'), a condition wrong, or the net too small."
             )
-    if null.limited and badness(written, null, corrected) < 2 * badness(free, corrected, corrected):
+    if null.limited and badness(null, corrected) < 2 * badness(corrected, corrected):
         return "The net cannot hold the equation closely enough to test it. Use a larger net."
     return None
 
 
-def _ambiguity(problem: Problem) -> str | None:
+def _ambiguity(space: Space) -> str | None:
     """Why the blame may belong to another equation, if it may."""
-    measured = {block.component for block in problem.blocks if block.measured}
-    hidden = sorted(set(range(problem.joint.component_count)) - measured)
-    if not hidden or problem.joint.equation_count == 1:
+    measured = {block.component for block in space.blocks if block.measured}
+    hidden = sorted(set(range(space.joint.component_count)) - measured)
+    if not hidden or space.joint.equation_count == 1:
         return None
     return (
         f"Component(s) {hidden} are not measured, so a term in another equation might explain the "
@@ -218,20 +224,20 @@ def _ambiguity(problem: Problem) -> str | None:
     )
 
 
-def _misfits(problem: Problem, result: Fit) -> dict[str, float]:
-    r = problem.residuals(result.state.values)
-    return dict(zip((block.name for block in problem.blocks), misfits(problem.blocks, r)))
+def _misfits(space: Space, result: Fit) -> dict[str, float]:
+    r = space.residuals(result.state.values)
+    return dict(zip((block.name for block in space.blocks), misfits(space.blocks, r)))
 
 
-def _largest_fault(problem: Problem, result: Fit, seed: int) -> tuple[Target, Array, Samples]:
+def _largest_fault(space: Space, result: Fit, seed: int) -> tuple[Target, Array, Samples]:
     """The target whose discrepancy most clearly stands out of its band, with that discrepancy."""
-    posterior = linearised_posterior(problem, result, _DRAWS, seed)
+    posterior = linearised_posterior(result, _DRAWS, seed)
     found = []
-    for column, target in enumerate(problem.joint.targets):
-        if blocks := _blocks_of(problem, target):
+    for column, target in enumerate(space.joint.targets):
+        if blocks := _blocks_of(space, target):
             points = np.unique(np.vstack([block.points for block in blocks]), axis=0)
             s = posterior.predict_discrepancy(points)[:, column : column + 1]
-            size = result.state.sizes[problem.blocks.index(blocks[0])]
+            size = result.state.sizes[space.blocks.index(blocks[0])]
             clear = np.linalg.norm(np.maximum(abs(s.mean) - 3 * s.std, 0)) / np.sqrt(len(points))
             found.append(((clear / size, np.mean((s.mean / s.std) ** 2)), (target, points, s)))
     return max(found, key=lambda item: item[0])[1]

@@ -9,10 +9,8 @@ import numpy as np
 from scipy.spatial import distance
 from scipy.special import logsumexp
 
-from ..problem.arguments import Array
-from ..solver.features import extent
-from ..solver.linear import linearise
-from ..solver.objective import Objective
+from ..fitting.objective import Objective
+from ..numerics.arrays import Array, extent
 
 _LANDMARKS = 60
 _SIMULATIONS = 20_000
@@ -40,7 +38,7 @@ def p_value(
     objective: Objective, z: Array, families: list[Array], rng: np.random.Generator
 ) -> float:
     """The p-value. Each family holds features in the user's units, with one row per residual."""
-    linear = linearise(objective.jacobian(z))
+    linear = objective.linearise(z)
 
     def left_over(r: Array, p: Array) -> Array:
         """What remains of residuals and prior once every unknown has made way for them."""

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._messages import Tabular
+from ..fitting.result import number
 from ..inference.samples import Samples
-from ..problem.arguments import Array
-from ..solver.report import number
+from ..numerics.arrays import Array
 from .score import LEAST_P
 
 

@@ -10,10 +10,9 @@ from scipy import optimize
 
 from .._archive import Arrays
 from .._messages import warn
-from ..problem.arguments import Array
-from ..problem.tracing import trace
-from ..solver.fit import Fit
-from ..solver.objective import Problem
+from ..fitting.result import Fit
+from ..graphs.tracing import trace
+from ..numerics.arrays import Array
 from .density import Density, informed_coordinates, standard_coordinates
 from .tasks import Worker
 
@@ -30,9 +29,9 @@ class Chain(Worker):
 
     label, unit = "hmc", "draw"
 
-    def __init__(self, problem: Problem, fit: Fit, shared: Arrays, options: dict[str, Any]) -> None:
-        super().__init__(problem, fit, shared, options)
-        self.density = Density(problem, fit, shared)
+    def __init__(self, fit: Fit, shared: Arrays, options: dict[str, Any]) -> None:
+        super().__init__(fit, shared, options)
+        self.density = Density(fit, shared)
         self._spec = tf.TensorSpec([self.density.size], tf.float64)
         self._value_and_gradient = trace(self._with_gradient, self._spec)
         self._kernel = self._adaptive_kernel()
@@ -45,10 +44,10 @@ class Chain(Worker):
             self._compile(specs)
 
     @classmethod
-    def prepare(cls, problem: Problem, fit: Fit, options: dict[str, Any]) -> Arrays:
+    def prepare(cls, fit: Fit, options: dict[str, Any]) -> Arrays:
         coordinates = informed_coordinates if options["prior"] == "scaled" else standard_coordinates
-        with problem.threads():
-            return coordinates(problem, fit.state)
+        with fit.space.threads():
+            return coordinates(fit.space, fit.state)
 
     def advance(self, task: int, state: Arrays) -> Arrays:
         done = int(state.get("done", 0))

@@ -2,13 +2,13 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from .. import _archive
-from ..model import CorrectedModel
-from ..solver import snapshot
-from ..solver.report import saved_report
+from ..fitting import snapshot
+from ..fitting.fitter import Fitter
+from ..fitting.result import saved_report
 from .tasks import Run
 
 
@@ -18,7 +18,7 @@ def saver(
     """A function that writes the checkpoint, but spends at most a tenth of the time on that."""
     if path is None:
         return lambda force=False: None
-    fixed, report = job.packed(), asdict(job.report)
+    fixed, report = job.packed(), job.fit.report and asdict(job.fit.report)
     due, written = 0.0, None
 
     def save(force: bool = False) -> None:
@@ -36,18 +36,18 @@ def saver(
     return save
 
 
-def resumed(path: _archive.PathLike, model: CorrectedModel, settings: dict[str, Any]) -> Run:
+def resumed(path: _archive.PathLike, fitter: Fitter, settings: dict[str, Any]) -> Run:
     """The run that a checkpoint holds, if it was made for this model with these settings."""
     header, arrays = _archive.read(path, "checkpoint")
-    problem, fit = snapshot.unpack(model._problem(verify=True), arrays, path)
+    fit = snapshot.unpack(fitter.space(verify=True), arrays, path)
     saved = header["settings"]
     if changed := [name for name in settings if saved.get(name) != settings[name]]:
         raise ValueError(
             f"The checkpoint {path} was made with {changed[0]}={saved.get(changed[0])!r}, not "
             f"{settings[changed[0]]!r}. Use the same arguments, or another path."
         )
-    report = saved_report(header["report"])
-    if not model._has_weights:  # as the unbroken run would have left it
-        model._adopt(problem, fit, report)
+    fit = replace(fit, report=saved_report(header["report"]))
+    if not fitter.has_weights:  # as the unbroken run would have left it
+        fitter.adopt(fit)
     states = {task: _archive.under(f"task/{task}", arrays) for task in header["tasks"]}
-    return Run(problem, fit, _archive.under("shared", arrays), report, states)
+    return Run(fit, _archive.under("shared", arrays), states)

@@ -14,12 +14,12 @@ import tensorflow as tf
 from scipy import linalg, stats
 
 from .._archive import Arrays
-from ..problem.arguments import Array
-from ..solver.fit import Fit
-from ..solver.levenberg import minimise
-from ..solver.linear import linearise
-from ..solver.objective import Objective, Problem, State
-from ..solver.prior import blank_prior, quantile_table
+from ..fitting.objective import Objective, State
+from ..fitting.result import Fit
+from ..numerics.arrays import Array
+from ..numerics.levenberg import minimise
+from ..spaces.prior import KNOTS, SPACING, Prior, blank_prior, quantile_table
+from ..spaces.space import Space
 from .draws import Draws
 from .laplace import noise_freedom
 
@@ -28,9 +28,9 @@ _UNINFORMED = 0.01
 _OFFSETS = 500
 
 
-def informed_coordinates(problem: Problem, state: State) -> Arrays:
+def informed_coordinates(space: Space, state: State) -> Arrays:
     """The `directions` such that z = state.z + w @ directions, and the `freedom` for the noise."""
-    linear = linearise(Objective(problem, state).jacobian(state.z))
+    linear = Objective(space, state).linearise(state.z)
     axes = np.zeros((len(state.z), len(state.prior.scalars)))
     axes[state.prior.scalars, np.arange(axes.shape[1])] = 1.0
     span = linalg.orth(np.hstack([axes, linear.directions(_UNINFORMED)[1]]), rcond=1e-8)
@@ -39,38 +39,37 @@ def informed_coordinates(problem: Problem, state: State) -> Arrays:
     return {
         "z": state.z,
         "directions": linalg.solve_triangular(root, span.T, trans="T"),
-        "freedom": noise_freedom(problem, linear),
+        "freedom": noise_freedom(space, linear),
     }
 
 
-def with_standard_prior(problem: Problem, state: State) -> State:
+def with_standard_prior(space: Space, state: State) -> State:
     """The same values under the paper's prior: a standard normal on every weight and parameter."""
-    prior = blank_prior(problem.layout, np.zeros(problem.layout.size))
+    prior = blank_prior(space.layout, np.zeros(space.layout.size))
     tables, bounds = state.prior.tables.copy(), prior.bounds
-    for name, unknown in problem.joint.parameters.items():
+    for name, unknown in space.joint.parameters.items():
         if getattr(unknown, "prior", None) is None:
-            for index in range(problem.layout.size)[problem.layout.span(name)]:
+            for index in range(space.layout.size)[space.layout.span(name)]:
                 tables[prior.scalars == index] = quantile_table(stats.norm(), *bounds[:, index])
     prior = replace(prior, tables=tables)
     return replace(state, prior=prior, z=prior.locate(state.values))
 
 
-def standard_coordinates(problem: Problem, state: State) -> Arrays:
+def standard_coordinates(space: Space, state: State) -> Arrays:
     """The mode under the paper's prior, about which w is z itself."""
-    state = with_standard_prior(problem, state)
-    descent = minimise(Objective(problem, state), state.z, 100)
-    return {"z": descent.z, "freedom": noise_freedom(problem, descent.linear)}
+    state = with_standard_prior(space, state)
+    descent = minimise(Objective(space, state), state.z, 100)
+    return {"z": descent.z, "freedom": noise_freedom(space, descent.linear)}
 
 
 class Density:
     """The posterior over w: the moves of z, then one entry for each unknown noise level."""
 
-    def __init__(self, problem: Problem, fit: Fit, coordinates: Arrays) -> None:
-        self.problem, self.z = problem, coordinates["z"]
+    def __init__(self, fit: Fit, coordinates: Arrays) -> None:
+        space: Any = fit.space
+        self.space, self.z = space, coordinates["z"]
         self.directions: Array | None = coordinates.get("directions")
-        self.state = (
-            with_standard_prior(problem, fit.state) if self.directions is None else fit.state
-        )
+        self.state = with_standard_prior(space, fit.state) if self.directions is None else fit.state
         self.prior = self.state.prior
         self.moves = len(self.z if self.directions is None else self.directions)
         self.estimated = np.flatnonzero(coordinates["freedom"])
@@ -78,7 +77,7 @@ class Density:
         self.size = self.moves + len(self.estimated)
         self.centre = self.prior.values(self.z)
         if self.directions is not None:
-            self.problem = problem.linearised(self.centre)
+            self.space = space.linearised(self.centre)
             # The shortest move that changes each parameter's entry of z by one.
             self._follow = np.linalg.pinv(self.directions[:, self.prior.scalars])
 
@@ -87,13 +86,13 @@ class Density:
         moves, scalars = w[: self.moves], self.prior.scalars
         if self.directions is None:
             values, own = self.centre + moves, tf.gather(moves, scalars)
-            parameters = self.prior.scalar_values(self.z[scalars] + own) if len(scalars) else None
+            parameters = _parameters(self.prior, self.z[scalars] + own) if len(scalars) else None
             log_prior = -tf.reduce_sum((self.z + moves) ** 2) / 2
         else:
             log_prior, parameters = 0.0, None
             if len(scalars):
                 own = self.z[scalars] + tf.linalg.matvec(self.directions[:, scalars].T, moves)
-                parameters = self.prior.scalar_values(own)
+                parameters = _parameters(self.prior, own)
                 lag = self._lag(own, parameters)
                 moves += tf.linalg.matvec(self._follow.T, lag)
                 log_prior = tf.reduce_sum((own + lag) ** 2 - own**2) / 2
@@ -104,8 +103,8 @@ class Density:
             log_prior -= tf.reduce_sum(moves * (self.directions @ self.z + half))
         if parameters is not None:  # they stand last
             values = tf.concat([values[: scalars[0]], parameters], 0)
-        blocks = self.problem.blocks
-        squares = (self.problem.residuals.evaluate(values) / self.state.sigma(blocks)) ** 2
+        blocks = self.space.blocks
+        squares = (self.space.traced.evaluate(values) / self.state.sigma(blocks)) ** 2
         total = log_prior - tf.reduce_sum(squares) / 2
         for column, (index, width) in enumerate(zip(self.estimated, self.noise_widths)):
             # The noise is its estimate times exp(log_factor), with a wide prior on that factor.
@@ -117,7 +116,7 @@ class Density:
     def draws(self, w: Array, rng: np.random.Generator) -> tuple[Draws, Array]:
         """The values and each block's noise factor for some rows of w."""
         moves, scalars = w[:, : self.moves], self.prior.scalars
-        factors = np.ones((len(w), len(self.problem.blocks)))
+        factors = np.ones((len(w), len(self.space.blocks)))
         factors[:, self.estimated] = np.exp(self.noise_widths * w[:, self.moves :])
         if self.directions is None:
             return Draws(self.centre, self.prior.values(self.z + moves) - self.centre), factors
@@ -147,3 +146,14 @@ class Density:
         scalars = self.prior.scalars
         slopes = np.maximum(self.prior.slopes(self.z)[scalars], 1e-300)
         return (parameters - self.centre[scalars]) / slopes - (whitened - self.z[scalars])
+
+
+def _parameters(prior: Prior, z: tf.Tensor) -> tf.Tensor:
+    """`Prior.parameters`, inside a trace."""
+    position = (z - KNOTS[0]) / SPACING
+    knot = tf.clip_by_value(tf.stop_gradient(tf.floor(position)), 0, len(KNOTS) - 2)
+    index = tf.cast(knot, tf.int32) + np.arange(len(prior.scalars), dtype=np.int32) * len(KNOTS)
+    start, end = (tf.gather(prior.tables.ravel(), index + step) for step in (0, 1))
+    return tf.clip_by_value(
+        start + (end - start) * (position - knot), *prior.bounds[:, prior.scalars]
+    )

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._messages import Tabular
-from ..problem.arguments import Array
+from ..numerics.arrays import Array
 
 R_HAT_LIMIT = 1.05
 LEAST_ESS = 100.0

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..problem.arguments import Array
-from ..solver.evaluation import Evaluator, Quantity
+from ..graphs.evaluation import Evaluator, Quantity
+from ..numerics.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 from .._archive import Arrays, PathLike
-from ..problem.arguments import Array, as_choice, as_integer, as_number
-from ..solver.adam import Adam
-from ..solver.fit import MAX_STEPS, MET, Fit, default_tolerance, fit
-from ..solver.levenberg import minimise
-from ..solver.linear import linearise
-from ..solver.objective import Objective, Problem
+from ..fitting.annealing import fit_net
+from ..fitting.objective import Objective
+from ..fitting.result import MAX_STEPS, MET, Fit, default_tolerance
+from ..graphs.adam import Adam
+from ..numerics.arrays import Array
+from ..numerics.levenberg import minimise
+from ..problem.arguments import as_choice, as_integer, as_number
 from . import jobs
 from .diagnostics import Diagnostics
 from .draws import Draws
 from .laplace import noise_draws, noise_factors, noise_freedom
-from .posterior import Posterior
+from .posterior import Posterior, announced
+from .sampled import Sampled
 from .tasks import Worker
 
 _ATTEMPTS = 3
@@ -81,7 +83,7 @@ def ensemble(
         raise KeyboardInterrupt
     if not good:
         raise RuntimeError(f"Every member of the ensemble failed: {failures[0]}.")
-    warnings = list(run.warnings)
+    warnings = list(run.fit.warnings)
     if failures:
         warnings.append(
             f"{len(failures)} of {members} members failed {_ATTEMPTS} times and are left out, so "
@@ -102,8 +104,8 @@ def ensemble(
     )
     centre = run.fit.state.values
     draws = Draws(centre, np.array([state["values"] for state in good]) - centre)
-    noise = noise_draws(run.problem, run.fit, np.array([state["noise"] for state in good]))
-    return Posterior(run.problem, run.fit, draws, diagnostics, noise=noise)._announced()
+    noise = noise_draws(run.fit, np.array([state["noise"] for state in good]))
+    return announced(Posterior(Sampled(run.fit, draws), diagnostics, noise))
 
 
 class _Failure(Exception):
@@ -113,34 +115,37 @@ class _Failure(Exception):
 class _Member(Worker):
     label, unit = "ensemble", "member"
 
-    def __init__(self, problem: Problem, fit: Fit, shared: Arrays, options: dict[str, Any]) -> None:
-        super().__init__(problem, fit, shared, options)
+    def __init__(self, fit: Fit, shared: Arrays, options: dict[str, Any]) -> None:
+        super().__init__(fit, shared, options)
+        space: Any = fit.space
         # Traced here, once, before the threads start.
-        _ = problem.residuals.graph
         if options["optimizer"] == "adam":
-            self._adam = Adam(problem, fit.state.prior.bounds, options["learning_rate"])
+            space.residuals(fit.state.values)
+            self._adam = Adam(space.traced, fit.state.prior.bounds, options["learning_rate"])
         else:
-            problem.differentiator.find_coupling(fit.state.values)
+            space.prepare(fit.state.values)
 
     @classmethod
-    def prepare(cls, problem: Problem, fit: Fit, options: dict[str, Any]) -> Arrays:
-        objective, z = Objective(problem, fit.state), fit.state.z
-        freedom = np.zeros(len(problem.blocks))
-        if any(block.estimated for block in problem.blocks):
-            with problem.threads():
-                freedom = noise_freedom(problem, linearise(objective.jacobian(z)))
+    def prepare(cls, fit: Fit, options: dict[str, Any]) -> Arrays:
+        space = fit.space
+        objective, z = Objective(space, fit.state), fit.state.z
+        freedom = np.zeros(len(space.blocks))
+        if any(block.estimated for block in space.blocks):
+            with space.threads():
+                freedom = noise_freedom(space, objective.linearise(z))
         return {"freedom": freedom, "cost": objective.cost(z, objective.residual(z))}
 
     def advance(self, task: int, state: Arrays) -> Arrays:
         for attempt in range(1, _ATTEMPTS + 1):
             rng = np.random.default_rng([self.options["seed"], 2, task, attempt])
-            noise = noise_factors(self.problem, self.shared["freedom"], rng, 1)[0]
+            noise = noise_factors(self.space, self.shared["freedom"], rng, 1)[0]
             outcome = {"done": 1, "attempts": attempt, "noise": noise}
             try:
                 if self.options["optimizer"] == "adam":
                     values = self._adam(self._guesses, rng, self.options["iterations"], self._check)
+                    self.space.require_finite(self.space.residuals(values))
                 else:
-                    values = self._perturbed(rng, noise) if self.problem.noisy else self._fresh(rng)
+                    values = self._perturbed(rng, noise) if self.space.noisy else self._fresh(rng)
                 return outcome | {"values": values, "failure": ""}
             except (_Failure, FloatingPointError) as failure:
                 outcome["failure"] = str(failure)
@@ -157,9 +162,10 @@ class _Member(Worker):
 
     def _fresh(self, rng: np.random.Generator) -> Array:
         reference = self.fit.state.tolerance
-        least = reference if self.fit.stop == "tolerance" else default_tolerance(self.problem)
-        member = fit(
-            self.problem,
+        least = reference if self.fit.stop == "tolerance" else default_tolerance(self.space)
+        space: Any = self.space
+        member = fit_net(
+            space,
             self._guesses,
             rng,
             self.options["iterations"],
@@ -177,9 +183,9 @@ class _Member(Worker):
     def _perturbed(self, rng: np.random.Generator, noise: Array) -> Array:
         """Randomised maximum likelihood: the exact draw where the problem is linear."""
         state = replace(self.fit.state, noise=self.fit.state.noise * noise)
-        shift = rng.standard_normal(self.problem.residuals.size)
+        shift = rng.standard_normal(self.space.size)
         anchor = rng.standard_normal(len(state.z))
-        objective = Objective(self.problem, state, shift=shift, anchor=anchor)
+        objective = Objective(self.space, state, shift=shift, anchor=anchor)
         descent = minimise(objective, state.z, self.options["iterations"], 0.0, 0.1, self._check)
         if not descent.settled:
             raise _Failure(f"it did not converge in {descent.steps} steps; raise `iterations`")

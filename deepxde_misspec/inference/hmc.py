@@ -7,15 +7,17 @@ from typing import Any
 import numpy as np
 
 from .._archive import PathLike
-from ..problem.arguments import Array, as_choice, as_fraction, as_integer
-from ..solver.evaluation import SOLUTION_VALUES
+from ..graphs.evaluation import SOLUTION_VALUES
+from ..numerics.arrays import Array
+from ..problem.arguments import as_choice, as_fraction, as_integer
 from . import jobs
 from .chain import Chain
 from .density import Density
 from .diagnostics import LEAST_ESS, R_HAT_LIMIT, Diagnostics, mixing
 from .draws import spaced
 from .laplace import noise_draws
-from .posterior import Posterior
+from .posterior import Posterior, announced
+from .sampled import Sampled
 
 _PROBES = 24  # points at which predictions are diagnosed
 
@@ -95,7 +97,7 @@ def hmc(
     w, statistics = (
         np.vstack([state[name][kept] for state in states]) for name in ("w", "statistics")
     )
-    density = Density(run.problem, run.fit, run.shared)
+    density = Density(run.fit, run.shared)
     values, factors = density.draws(w, np.random.default_rng([seed, 4]))
     acceptance, diverged, step_size = statistics.T
     diagnostics = Diagnostics(
@@ -107,10 +109,11 @@ def hmc(
         divergences=int(diverged.sum()),
         chains=len(states),
     )
-    noise = noise_draws(run.problem, run.fit, factors)
-    posterior = Posterior(run.problem, run.fit, values, diagnostics, noise)
+    noise = noise_draws(run.fit, factors)
+    sampled = Sampled(run.fit, values)
+    posterior = Posterior(sampled, diagnostics, noise)
     lengths = [len(state["w"][kept]) for state in states]
-    by_chain = np.split(_diagnosed(posterior), np.cumsum(lengths)[:-1])
+    by_chain = np.split(_diagnosed(posterior, sampled), np.cumsum(lengths)[:-1])
     r_hat, ess = mixing(np.array([own[: min(lengths)] for own in by_chain]))
     diagnostics = replace(diagnostics, r_hat=r_hat, ess=ess)
     doubts = _doubts(
@@ -121,20 +124,22 @@ def hmc(
             f"Interrupted with {len(w)} draws. Only a run with a `checkpoint` can be resumed."
         )
     posterior.diagnostics = replace(
-        diagnostics, converged=run.fit.converged and not doubts, warnings=(*run.warnings, *doubts)
+        diagnostics,
+        converged=run.fit.converged and not doubts,
+        warnings=(*run.fit.warnings, *doubts),
     )
-    return posterior._announced()
+    return announced(posterior)
 
 
-def _diagnosed(posterior: Posterior) -> Array:
+def _diagnosed(posterior: Posterior, source: Sampled) -> Array:
     """What must have mixed, shape (draws, quantities). Weights need not: many are equivalent."""
-    problem, draws = posterior._problem, posterior._draws
-    points = np.unique(problem.residuals.points, axis=0)
+    space, draws = source.space, source.draws
+    points = np.unique(space.points, axis=0)
     points = points[spaced(len(points), _PROBES)]
     # The offsets are independent draws, and would flatter the chains.
     sampled = replace(draws, offsets=None)
-    quantities = [SOLUTION_VALUES, *(("output", name) for name in posterior._inputs.in_equation())]
-    columns = [sampled.evaluate(posterior._evaluator, ("joined", *quantities), points)]
+    quantities = [SOLUTION_VALUES, *(("output", name) for name in source.inputs.in_equation())]
+    columns = [sampled.evaluate(source.evaluator, ("joined", *quantities), points)]
     columns += [
         samples.draws for samples in (*posterior.parameters.values(), *posterior.noise.values())
     ]

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..problem.arguments import Array, as_points
+from ..graphs.evaluation import SOLUTION_VALUES
+from ..numerics.arrays import Array
+from ..problem.arguments import as_points
 from ..problem.discrepancy import Target, coordinate_names
-from ..solver.evaluation import SOLUTION_VALUES
-from ..solver.objective import Problem
+from ..spaces.space import Space
 
 _MARGIN = 0.05  # how far inputs may leave their learned range, as a fraction of it
 
@@ -18,16 +19,16 @@ _MARGIN = 0.05  # how far inputs may leave their learned range, as a fraction of
 class TermInputs:
     """What a problem's discrepancies and Functions receive, at one vector of values."""
 
-    problem: Problem
+    space: Space
     values: Array
 
     def in_equation(self) -> list[str]:
         """The discrepancies and Functions that have a value at every point."""
-        joint = self.problem.joint
+        joint = self.space.joint
         return [name for name in list(joint.terms)[1:] if name not in joint.outside_equation]
 
     def names(self, term: str) -> tuple[str, ...]:
-        joint = self.problem.joint
+        joint = self.space.joint
         for correction in joint.corrections:
             if correction.name == term:
                 return correction.input_names
@@ -36,7 +37,7 @@ class TermInputs:
             return tuple(f"a{i}" for i in range(count))
         # A Function's arguments have no names, but are mostly coordinates or the state.
         x = self.reached()
-        state = self.problem.evaluator(SOLUTION_VALUES, self.values, x)
+        state = self.space.evaluator(SOLUTION_VALUES, self.values, x)
         labels = ["u"] if state.shape[1] == 1 else [f"u{i}" for i in range(state.shape[1])]
         known = dict(zip([*coordinate_names(joint.data.geom), *labels], [*x.T, *state.T]))
         return tuple(
@@ -46,7 +47,7 @@ class TermInputs:
 
     def at(self, term: str, x: Array) -> Array:
         """One column for each input, at the points x."""
-        evaluator = self.problem.evaluator
+        evaluator = self.space.evaluator
         return evaluator(evaluator.inputs_of(term), self.values, x)
 
     def extrapolation(self, term: str) -> Callable[[Array], list[str]]:
@@ -66,7 +67,7 @@ class TermInputs:
 
     def reached(self, count: int = 2000, target: Target | None = None) -> Array:
         """Points at which an equation (or the target) is enforced, among the measurements."""
-        blocks = self.problem.blocks
+        blocks = self.space.blocks
         own = [b for b in blocks if (b.belongs_to(target) if target else b.equation is not None)]
         points = np.unique(np.vstack([block.points for block in own or blocks]), axis=0)
         if measured := [b.points for b in blocks if b.measured and b.equation is None]:

@@ -11,8 +11,8 @@ import deepxde as dde
 from .. import _archive
 from .._archive import Arrays
 from .._messages import progress_bar
-from ..model import as_model
-from ..solver.machine import blas_threads, parallel_jobs
+from ..model import fitter_of
+from ..numerics.machine import blas_threads, parallel_jobs
 from .checkpoint import resumed, saver
 from .remote import Remote, check_executor
 from .tasks import Run, Worker
@@ -31,23 +31,23 @@ def run(
     """Advance each task until it has done `units`, or until Ctrl-C if there is no checkpoint."""
     build = model if callable(model) and not isinstance(model, dde.Model) else None
     check_executor(executor, build)
-    model = as_model(build() if build else model)
+    fitter = fitter_of(build() if build else model)
     settings = {"method": kind.label, **options}
     if checkpoint is not None and Path(checkpoint).exists():
-        job = resumed(checkpoint, model, settings)
+        job = resumed(checkpoint, fitter, settings)
     else:
-        problem, fit, report = model._fitted(options["seed"], progress)
-        job = Run(problem, fit, kind.prepare(problem, fit, options), report)
+        fit = fitter.fitted(options["seed"], progress)
+        job = Run(fit, kind.prepare(fit, options))
     with ExitStack() as stack:
         save = saver(checkpoint, job, settings)
         save()  # a path that cannot be written fails now, not after the work
         stack.callback(save, force=True)
         bar = stack.enter_context(progress_bar(kind.label, tasks * units, progress, kind.unit))
         if executor is None or build is None:
-            worker = kind(job.problem, job.fit, job.shared, options)
+            worker = kind(job.fit, job.shared, options)
             stack.enter_context(blas_threads(1))
             executor = executor or stack.enter_context(
-                futures.ThreadPoolExecutor(parallel_jobs(3 * job.problem.gram_bytes))
+                futures.ThreadPoolExecutor(parallel_jobs(3 * job.fit.space.step_bytes))
             )
             stack.callback(worker.stopped.set)
             advance: Callable[[int, Arrays], Arrays] = worker.advance

@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from ..model import CorrectedModel, as_model
-from ..problem.arguments import Array, as_integer
-from ..solver.fit import Fit
-from ..solver.linear import Linearised, linearise
-from ..solver.objective import Objective, Problem
+from ..fitting.objective import Objective
+from ..fitting.result import Fit
+from ..model import CorrectedModel, fitter_of
+from ..numerics.arrays import Array
+from ..numerics.linear import Linearised
+from ..problem.arguments import as_integer
+from ..spaces.space import Space
 from .diagnostics import Diagnostics
 from .draws import Draws
-from .posterior import Posterior
+from .posterior import Posterior, announced
+from .sampled import Sampled
 
 _CHUNK = 250  # draws that are solved for at a time
 
@@ -33,8 +36,7 @@ def laplace(
         Show a progress bar while fitting.
     """
     draws, seed = as_integer("draws", draws, 2), as_integer("seed", seed)
-    problem, fit, report = as_model(model)._fitted(seed, progress)
-    return linearised_posterior(problem, fit, draws, seed, report.warnings)._announced()
+    return announced(linearised_posterior(fitter_of(model).fitted(seed, progress), draws, seed))
 
 
 def as_posterior(given: Any, seed: int, progress: bool) -> Posterior:
@@ -49,52 +51,49 @@ def as_posterior(given: Any, seed: int, progress: bool) -> Posterior:
     return given
 
 
-def linearised_posterior(
-    problem: Problem, fit: Fit, draws: int, seed: int, warnings: tuple[str, ...] = ()
-) -> Posterior:
+def linearised_posterior(fit: Fit, draws: int, seed: int) -> Posterior:
     """Each draw solves the linear problem with perturbed data and prior, which is exact for it."""
-    state, rng = fit.state, np.random.default_rng([seed, 1])
-    objective = Objective(problem, state)
-    with problem.threads():
-        linear = linearise(objective.jacobian(state.z))
-        freedom = noise_freedom(problem, linear)
-        factors = noise_factors(problem, freedom, rng, draws)
+    space, state, rng = fit.space, fit.state, np.random.default_rng([seed, 1])
+    objective = Objective(space, state)
+    with space.threads():
+        linear = objective.linearise(state.z)
+        freedom = noise_freedom(space, linear)
+        factors = noise_factors(space, freedom, rng, draws)
         moves = np.empty((draws, len(state.z)))
         for start in range(0, draws, _CHUNK):
-            own = np.repeat(
-                factors[start : start + _CHUNK], [b.size for b in problem.blocks], axis=1
-            )
+            own = np.repeat(factors[start : start + _CHUNK], [b.size for b in space.blocks], axis=1)
             errors = own.T * rng.standard_normal(own.T.shape)
             anchors = rng.standard_normal((len(state.z), len(own)))
             moves[start : start + _CHUNK] = linear.step(errors, anchors).T
     return Posterior(
-        problem,
-        fit,
-        Draws(state.values, state.prior.values(state.z + moves) - state.values, linear=True),
-        Diagnostics("laplace", draws, fit.converged, warnings),
-        noise_draws(problem, fit, factors),
+        Sampled(
+            fit,
+            Draws(state.values, state.prior.values(state.z + moves) - state.values, linear=True),
+        ),
+        Diagnostics("laplace", draws, fit.converged, fit.warnings),
+        noise_draws(fit, factors),
     )
 
 
-def noise_freedom(problem: Problem, linear: Linearised) -> Array:
+def noise_freedom(space: Space, linear: Linearised) -> Array:
     """For each block of unknown noise, the residuals that are left to estimate it; else zero."""
     return np.array(
-        [max(b.size - linear.leverage([b.rows]), 3.0) if b.estimated else 0 for b in problem.blocks]
+        [max(b.size - linear.leverage([b.rows]), 3.0) if b.estimated else 0 for b in space.blocks]
     )
 
 
-def noise_factors(problem: Problem, freedom: Array, rng: np.random.Generator, draws: int) -> Array:
+def noise_factors(space: Space, freedom: Array, rng: np.random.Generator, draws: int) -> Array:
     """Draws of each block's noise over its estimate, shape (draws, blocks)."""
-    factors = np.ones((draws, len(problem.blocks)))
+    factors = np.ones((draws, len(space.blocks)))
     for index in np.flatnonzero(freedom):
         factors[:, index] = np.sqrt(freedom[index] / rng.chisquare(freedom[index], draws))
     return factors
 
 
-def noise_draws(problem: Problem, fit: Fit, factors: Array) -> dict[str, Array]:
+def noise_draws(fit: Fit, factors: Array) -> dict[str, Array]:
     """The draws of each unknown noise level, by the name of its block."""
     return {
         block.name: fit.state.noise[index] * factors[:, index]
-        for index, block in enumerate(problem.blocks)
+        for index, block in enumerate(fit.space.blocks)
         if block.estimated
     }

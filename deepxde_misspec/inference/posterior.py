@@ -9,16 +9,16 @@ import numpy as np
 
 from .. import _archive
 from .._messages import Tabular, warn
-from ..model import CorrectedModel, as_model
-from ..problem.arguments import Array, as_points
-from ..solver import snapshot
-from ..solver.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
-from ..solver.fit import Fit
-from ..solver.objective import Problem
-from ..solver.report import noise_levels, number
+from ..fitting import snapshot
+from ..fitting.report import noise_levels
+from ..fitting.result import number
+from ..graphs.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
+from ..model import CorrectedModel, fitter_of
+from ..numerics.arrays import Array
 from .diagnostics import Diagnostics
 from .draws import Draws
-from .inputs import TermInputs, stacked_inputs
+from .inputs import stacked_inputs
+from .sampled import Sampled
 from .samples import Samples
 
 
@@ -38,24 +38,20 @@ class Posterior(Tabular):
 
     def __init__(
         self,
-        problem: Problem,
-        fit: Fit,
-        draws: Draws,
+        sampled: Sampled,
         diagnostics: Diagnostics,
         noise: dict[str, Array] | None = None,
     ) -> None:
-        self._problem, self._fit, self._draws = problem, fit, draws
-        self._inputs = TermInputs(problem, draws.centre)
-        self.diagnostics = diagnostics
-        self._evaluator = (problem.linearised(draws.centre) if draws.linear else problem).evaluator
+        self._sampled, self.diagnostics = sampled, diagnostics
+        space, fit, draws = sampled.space, sampled.fit, sampled.draws
         self.parameters: dict[str, Samples] = {}
-        for name, variable in problem.joint.parameter_variables.items():
-            own = draws.entries(problem.layout.span(name)).reshape(len(draws), *variable.shape)
-            bounds = _bounds(problem.joint.parameters[name])
+        for name, variable in space.joint.parameter_variables.items():
+            own = draws.entries(space.layout.span(name)).reshape(len(draws), *variable.shape)
+            bounds = _bounds(space.joint.parameters[name])
             self.parameters[name] = Samples(np.clip(own, *bounds), _bounds=bounds)
         self.noise = {
             name: Samples((noise or {}).get(name, np.full(len(draws), level)), _bounds=(0, np.inf))
-            for name, level in noise_levels(problem, fit.state).items()
+            for name, level in noise_levels(space, fit.state).items()
         }
 
     def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
@@ -81,12 +77,12 @@ class Posterior(Tabular):
 
     def predict_discrepancy(self, x: Any) -> Samples:
         """s at the points x: a column for each corrected equation, then for each condition."""
-        return self._at(DISCREPANCY, x)
+        return self._sampled.at(DISCREPANCY, x)
 
     def predict_source(self, x: Any, *, noise: Any = False) -> Samples:
         """The corrected residual of each equation: f, if it was written without f."""
-        if not self._evaluator.has_traced(SOURCE):
-            self._require_same_equation()
+        if not self._sampled.evaluator.has_traced(SOURCE):
+            self._sampled.require_same_equation()
         return self._measured(SOURCE, x, noise, "equation")
 
     def function(self, target: Any = None) -> Callable[..., Samples]:
@@ -102,12 +98,14 @@ class Posterior(Tabular):
         target : str or Function, optional
             Which one. It may be left out if there is one discrepancy, or else one Function.
         """
-        name = self._target(target)
-        names = self._inputs.names(name)
-        bounds = _bounds(next((f for f in self._problem.joint.functions if f.name == name), None))
+        name = self._sampled.target(target)
+        names = self._sampled.inputs.names(name)
+        bounds = _bounds(
+            next((f for f in self._sampled.space.joint.functions if f.name == name), None)
+        )
 
-        watched = name in self._inputs.in_equation()
-        departures = self._inputs.extrapolation(name) if watched else None
+        watched = name in self._sampled.inputs.in_equation()
+        departures = self._sampled.inputs.extrapolation(name) if watched else None
 
         def learned(*columns: Any, **named: Any) -> Samples:
             nonlocal departures
@@ -118,7 +116,10 @@ class Posterior(Tabular):
                     f"The call takes the {found[0]}. A network levels off there, and its band "
                     "does not cover that. Use a law from `discover`, or add data."
                 )
-            return Samples(self._draws.evaluate(self._evaluator, ("term", name), x), _bounds=bounds)
+            return Samples(
+                self._sampled.draws.evaluate(self._sampled.evaluator, ("term", name), x),
+                _bounds=bounds,
+            )
 
         return learned
 
@@ -129,24 +130,13 @@ class Posterior(Tabular):
                 "A simulation has no model to be loaded into. Save the posterior that it came "
                 "from, or the arrays that `predict` gives."
             )
-        draws = {name: array for name, array in vars(self._draws).items() if array is not None}
-        arrays = snapshot.pack(self._problem, self._draws.centre, self._fit)
+        draws = {
+            name: array for name, array in vars(self._sampled.draws).items() if array is not None
+        }
+        arrays = snapshot.pack(self._sampled.space, self._sampled.draws.centre, self._sampled.fit)
         arrays |= _archive.nested("draws", draws)
         arrays |= _archive.nested("noise", {name: s.draws for name, s in self.noise.items()})
         _archive.write(path, "posterior", {"diagnostics": asdict(self.diagnostics)}, arrays)
-
-    def _require_same_equation(self) -> None:
-        """A new trace would mix these draws with whatever the user's code closes over now."""
-        if not self._problem.is_current():
-            raise ValueError(
-                "The equation or a condition no longer computes what it did when this posterior "
-                "was made: a value that it uses has changed, as a loop's variable does. Set the "
-                "value back, or give each equation its own with functools.partial."
-            )
-
-    def _at(self, quantity: Quantity, x: Any, draws: int | None = None) -> Samples:
-        points = as_points("x", x, self._problem.joint.data.geom.dim)
-        return Samples(self._draws.evaluate(self._evaluator, quantity, points, draws))
 
     def _measured(self, quantity: Quantity, x: Any, noise: Any, column_of: str) -> Samples:
         if noise is True and self.diagnostics.method == "simulate":
@@ -154,7 +144,7 @@ class Posterior(Tabular):
                 "A simulation has no measurements; give `noise` as a number, such as the mean of "
                 "an entry in the `noise` of the posterior that it came from."
             )
-        samples = self._at(quantity, x)
+        samples = self._sampled.at(quantity, x)
         if noise is False or noise is None:
             return samples
         if noise is True:
@@ -162,7 +152,7 @@ class Posterior(Tabular):
             for column in range(variance.shape[2]):
                 own = [
                     b
-                    for b in self._problem.blocks
+                    for b in self._sampled.space.blocks
                     if b.name in self.noise and getattr(b, column_of) == column
                 ]
                 for block in own:
@@ -178,27 +168,8 @@ class Posterior(Tabular):
         errors = np.random.default_rng(seed).standard_normal(samples.draws.shape)
         return samples + Samples(errors) * sigma
 
-    def _target(self, target: Any) -> str:
-        """The name of the discrepancy or Function that the user means."""
-        joint = self._problem.joint
-        corrections = [c.name for c in joint.corrections]
-        names = corrections + [f.name for f in joint.functions]
-        if target is None and len(corrections or names) == 1:
-            return names[0]
-        if (name := getattr(target, "name", target)) not in names:
-            raise ValueError(
-                f"`target` is {target!r}; expected the name of a discrepancy or a Function of the "
-                f"model, which has {names or 'none'}."
-            )
-        return name
-
-    def _announced(self) -> "Posterior":
-        for warning in self.diagnostics.warnings:
-            warn(warning)
-        return self
-
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
-        estimated = {b.name for b in self._problem.blocks if b.estimated}
+        estimated = {b.name for b in self._sampled.space.blocks if b.estimated}
         quantities = self.parameters | {
             f"noise of {n}": s for n, s in self.noise.items() if n in estimated
         }
@@ -210,6 +181,18 @@ class Posterior(Tabular):
         return f"Posterior by {headline}", rows if quantities else [], notes
 
 
+def sampled_of(posterior: Posterior) -> Sampled:
+    """The fit and the draws behind a posterior."""
+    return posterior._sampled
+
+
+def announced(posterior: Posterior) -> Posterior:
+    """The same posterior, once its warnings are raised."""
+    for warning in posterior.diagnostics.warnings:
+        warn(warning)
+    return posterior
+
+
 def _bounds(unknown: Any) -> tuple[float, float]:
     return getattr(unknown, "lower", -np.inf), getattr(unknown, "upper", np.inf)
 
@@ -219,12 +202,11 @@ def load(path: _archive.PathLike, model: CorrectedModel) -> Posterior:
 
     The model need not be fitted, and is not changed.
     """
-    problem = as_model(model)._problem(verify=True)
+    space = fitter_of(model).space(verify=True)
     header, arrays = _archive.read(path, "posterior")
     diagnostics = header["diagnostics"] | {"warnings": tuple(header["diagnostics"]["warnings"])}
     return Posterior(
-        *snapshot.unpack(problem, arrays, path),
-        Draws(**_archive.under("draws", arrays)),
+        Sampled(snapshot.unpack(space, arrays, path), Draws(**_archive.under("draws", arrays))),
         Diagnostics(**diagnostics),
         _archive.under("noise", arrays),
     )

@@ -11,9 +11,9 @@ import tensorflow as tf
 
 from .. import _archive
 from .._archive import Arrays
-from ..model import as_model
-from ..solver import snapshot
-from ..solver.machine import blas_threads
+from ..fitting import snapshot
+from ..model import fitter_of
+from ..numerics.machine import blas_threads
 from .tasks import Worker
 
 
@@ -74,6 +74,6 @@ class Remote:
             dde.config.set_default_float(self.float)
             tf.keras.config.set_dtype_policy(self.float)
         dde.config.autodiff = self.autodiff
-        problem = as_model(self.build())._problem()
-        problem, fit = snapshot.unpack(problem, self.arrays, "The fit that this worker was sent")
-        return self.kind(problem, fit, _archive.under("shared", self.arrays), self.options)
+        space = fitter_of(self.build()).space()
+        fit = snapshot.unpack(space, self.arrays, "The fit that this worker was sent")
+        return self.kind(fit, _archive.under("shared", self.arrays), self.options)

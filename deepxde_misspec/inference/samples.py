@@ -6,7 +6,8 @@ import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import stats
 
-from ..problem.arguments import Array, as_fraction
+from ..numerics.arrays import Array
+from ..problem.arguments import as_fraction
 
 # With fewer draws than this, the tails are too sparse for their quantiles to be used.
 _FEW = 100

@@ -10,10 +10,8 @@ from typing import Any, ClassVar
 
 from .. import _archive
 from .._archive import Arrays
-from ..solver import snapshot
-from ..solver.fit import Fit
-from ..solver.objective import Problem
-from ..solver.report import FitReport
+from ..fitting import snapshot
+from ..fitting.result import Fit
 
 
 class Worker:
@@ -22,13 +20,13 @@ class Worker:
     label: ClassVar[str]
     unit: ClassVar[str]
 
-    def __init__(self, problem: Problem, fit: Fit, shared: Arrays, options: dict[str, Any]) -> None:
-        self.problem, self.fit, self.shared, self.options = problem, fit, shared, options
+    def __init__(self, fit: Fit, shared: Arrays, options: dict[str, Any]) -> None:
+        self.space, self.fit, self.shared, self.options = fit.space, fit, shared, options
         # Set when the run is abandoned. A long stretch should then raise.
         self.stopped = threading.Event()
 
     @classmethod
-    def prepare(cls, problem: Problem, fit: Fit, options: dict[str, Any]) -> Arrays:
+    def prepare(cls, fit: Fit, options: dict[str, Any]) -> Arrays:
         """What all tasks need, worked out once."""
         return {}
 
@@ -41,18 +39,12 @@ class Worker:
 class Run:
     """The tasks of one call, with what they share."""
 
-    problem: Problem
     fit: Fit
     shared: Arrays
-    report: FitReport
     states: dict[int, Arrays] = field(default_factory=dict)
     interrupted: bool = False
 
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return self.report.warnings
-
     def packed(self) -> Arrays:
         """What stays the same through the run."""
-        arrays = snapshot.pack(self.problem, self.fit.state.values, self.fit)
+        arrays = snapshot.pack(self.fit.space, self.fit.state.values, self.fit)
         return arrays | _archive.nested("shared", self.shared)

@@ -1,1 +1,1 @@
-"""What the user states: observations, unknowns, the PDE subclasses and the joint network."""
+"""What the user states: observations, unknowns, discrepancies and the PDE subclasses."""

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-Array = np.ndarray[Any, np.dtype[Any]]
+from ..numerics.arrays import Array
 
 
 class Fixed:

@@ -5,7 +5,8 @@ from typing import Any, Literal
 import deepxde as dde
 import numpy as np
 
-from .arguments import Array, Fixed, as_columns, as_integer, require_finite
+from ..numerics.arrays import Array
+from .arguments import Fixed, as_columns, as_integer, require_finite
 
 Noise = Array | Literal["unknown"] | None
 

@@ -8,7 +8,8 @@ import numpy as np
 import tensorflow as tf
 
 from .._messages import warn
-from .arguments import Array, Fixed, as_list
+from ..numerics.arrays import Array
+from .arguments import Fixed, as_list
 from .discrepancy import Discrepancy
 from .observations import SourceObservations
 from .unknowns import Function, Parameter

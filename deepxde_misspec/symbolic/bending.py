@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..problem.arguments import Array
+from ..numerics.arrays import Array
 from .refit import Refit
 
 

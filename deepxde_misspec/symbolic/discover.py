@@ -8,14 +8,16 @@ import numpy as np
 from scipy.special import softmax
 
 from .._messages import progress_bar, warn
+from ..fitting.objective import Objective
 from ..inference.diagnostics import NOT_CONVERGED
 from ..inference.laplace import as_posterior
-from ..inference.posterior import Posterior
+from ..inference.posterior import sampled_of
+from ..inference.sampled import Sampled
 from ..inference.samples import Samples
-from ..problem.arguments import Array, as_integer, as_operator
+from ..numerics.arrays import Array
+from ..numerics.machine import blas_threads
+from ..problem.arguments import as_integer, as_operator
 from ..problem.discrepancy import Inputs, Target, as_inputs
-from ..solver.machine import blas_threads
-from ..solver.objective import Objective
 from . import search
 from .law import Law, Laws
 from .refit import Refit, Subject, refit
@@ -83,10 +85,11 @@ def discover(
     inputs, replace = as_inputs(inputs), as_operator("replace", replace, "lambda x, y: -4 * y")
     # As a new object it gets a new trace, which sees what it closes over now.
     inputs = inputs and partial(inputs)
-    source = as_posterior(posterior, seed, progress)
-    if source.diagnostics.method == "simulate":
+    posterior = as_posterior(posterior, seed, progress)
+    source = sampled_of(posterior)
+    if posterior.diagnostics.method == "simulate":
         raise ValueError("`posterior` is a simulation; pass the posterior that it came from.")
-    source._require_same_equation()
+    source.require_same_equation()
     options: dict[str, Any] = {
         "operators": operators,
         "engine": engine,
@@ -94,7 +97,7 @@ def discover(
         "seed": seed,
     }
     terms, warnings = _describable(source, list(_terms(source, target, equation, replace)))
-    warnings += [NOT_CONVERGED] * (not source.diagnostics.converged)
+    warnings += [NOT_CONVERGED] * (not posterior.diagnostics.converged)
     if edges and len({_equation(own) for _, own in terms}) < len(terms):
         raise ValueError("`edges` holds one pair for each equation; choose a term with `target=`.")
     rankings, bands, edge_laws = [], [], {}
@@ -127,14 +130,12 @@ def discover(
 
 
 def _terms(
-    source: Posterior, target: Any, equation: int | None, replace: Any
+    source: Sampled, target: Any, equation: int | None, replace: Any
 ) -> Iterator[tuple[str, Target | None]]:
     """The name and the output of each thing to describe."""
-    corrections = source._problem.joint.corrections
+    corrections = source.space.joint.corrections
     names = (
-        [c.name for c in corrections]
-        if target is None and corrections
-        else [source._target(target)]
+        [c.name for c in corrections] if target is None and corrections else [source.target(target)]
     )
     terms: list[tuple[str, Target | None]] = [
         (c.name, t) for c in corrections if c.name in names for t in c.targets
@@ -153,10 +154,10 @@ def _terms(
 
 
 def _describable(
-    source: Posterior, terms: list[tuple[str, Target | None]]
+    source: Sampled, terms: list[tuple[str, Target | None]]
 ) -> tuple[list[tuple[str, Target | None]], list[str]]:
     """The terms that are known at enough points to have a shape, and what to say of the rest."""
-    kept = [term for term in terms if len(source._inputs.reached(target=term[1])) >= FEWEST_POINTS]
+    kept = [term for term in terms if len(source.inputs.reached(target=term[1])) >= FEWEST_POINTS]
     notes = [
         f"{name!r} is known at fewer than {FEWEST_POINTS} points, so it has no formula. Read its "
         "values with `predict_discrepancy`."
@@ -173,44 +174,44 @@ def _equation(target: Target | None) -> int | None:
 
 
 def _subject(
-    source: Posterior, name: str, target: Target | None, inputs: Inputs | None, replace: Any
+    source: Sampled, name: str, target: Target | None, inputs: Inputs | None, replace: Any
 ) -> tuple[Subject, Samples]:
     """The term to describe, and its draws where the data reach."""
-    problem = source._problem
-    x = source._inputs.reached(_POINTS, target)
-    band = source._at(("output", name), x, _DRAWS)
-    names = source._inputs.names(name) if inputs is None else problem.evaluator.names_of(inputs, x)
+    space = source.space
+    x = source.inputs.reached(_POINTS, target)
+    band = source.at(("output", name), x, _DRAWS)
+    names = source.inputs.names(name) if inputs is None else space.evaluator.names_of(inputs, x)
     size = 0.0
     if target is None:
-        columns = source._inputs.at(name, x)
+        columns = source.inputs.at(name, x)
         if len(names) != columns.shape[1]:
             raise ValueError(
                 f"`inputs` gives {len(names)} column(s); expected {columns.shape[1]}, one for each "
                 f"argument of the Function {name!r}."
             )
     else:
-        correction = next(c for c in problem.joint.corrections if c.name == name)
+        correction = next(c for c in space.joint.corrections if c.name == name)
         column = correction.targets.index(target)
         band, inputs = band[:, column : column + 1], inputs or correction.inputs
         if replace is not None:
-            band = band + source._at(("operator", replace), x, _DRAWS)
-        columns = source._at(("columns", inputs), x, _DRAWS).mean
-        own = [i for i, block in enumerate(problem.blocks) if block.belongs_to(target)]
-        size = source._fit.state.sizes[own].mean() / 4
+            band = band + source.at(("operator", replace), x, _DRAWS)
+        columns = source.at(("columns", inputs), x, _DRAWS).mean
+        own = [i for i, block in enumerate(space.blocks) if block.belongs_to(target)]
+        size = source.fit.state.sizes[own].mean() / 4
     size = max(size, float(np.sqrt(np.mean(band.mean**2))))
     return Subject(name, target, inputs, replace, dict(zip(names, columns.T)), size), band
 
 
 def _ranked(
-    source: Posterior, refits: list[Refit], equation: int | None, seed: int
+    source: Sampled, refits: list[Refit], equation: int | None, seed: int
 ) -> tuple[list[Law], list[str]]:
     """The laws by their evidence, tempered where even the best leaves more than white noise."""
     if not refits:
         raise FloatingPointError("No formula gave finite residuals; try other `operators`.")
-    problem, best = source._problem, min(refits, key=lambda r: r.surprise)
-    count = sum(b.size for b in problem.blocks if not b.exact) if problem.noisy else _EXACT_ERRORS
-    r = Objective(problem, source._fit.state).residual(source._fit.state.z)
-    excess = best.chi2 / max(count, r @ r if problem.noisy else 0)
+    space, best = source.space, min(refits, key=lambda r: r.surprise)
+    count = sum(b.size for b in space.blocks if not b.exact) if space.noisy else _EXACT_ERRORS
+    r = Objective(space, source.fit.state).residual(source.fit.state.z)
+    excess = best.chi2 / max(count, r @ r if space.noisy else 0)
     excess = excess if excess > 1 + 4 * np.sqrt(2 / count) else 1.0
     # Correlated errors are fewer errors: a series with correlation ρ counts (1 - ρ) / (1 + ρ).
     correlation = min(best.correlation, 0.999)

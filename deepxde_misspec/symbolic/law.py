@@ -9,12 +9,14 @@ import numpy as np
 import sympy
 
 from .._messages import Tabular
+from ..fitting.report import parameter_values
+from ..fitting.result import number
 from ..inference.inputs import stacked_inputs
 from ..inference.laplace import linearised_posterior
-from ..inference.posterior import Posterior
+from ..inference.posterior import Posterior, sampled_of
+from ..inference.sampled import Sampled
 from ..inference.samples import Samples
-from ..problem.arguments import Array
-from ..solver.report import number, parameter_values
+from ..numerics.arrays import Array
 from .bending import bent
 from .refit import Refit
 
@@ -111,12 +113,13 @@ class Law:
     @cached_property
     def _posterior(self) -> Posterior:
         """Laplace's posterior of the problem with this law in it."""
-        posterior = linearised_posterior(self._refit.problem, self._refit.fit, _DRAWS, self._seed)
-        moves = self._widening * posterior._draws.moves
+        posterior = linearised_posterior(self._refit.fit, _DRAWS, self._seed)
+        sampled = sampled_of(posterior)
+        moves = self._widening * sampled.draws.moves
         if count := len(self._refit.names):  # the constants stand last
             moves[:, -count:] = bent(self._refit, moves[:, -count:])
-        draws = replace(posterior._draws, moves=moves)
-        return Posterior(posterior._problem, posterior._fit, draws, posterior.diagnostics)
+        draws = replace(sampled.draws, moves=moves)
+        return Posterior(Sampled(sampled.fit, draws), posterior.diagnostics)
 
 
 class Laws(Tabular, Sequence[Law]):
@@ -189,7 +192,7 @@ def _place(law: Law) -> str:
 
 def _constants(law: Law) -> str:
     """The value and the interval of each constant and of each parameter."""
-    fitted = parameter_values(law._refit.problem, law._refit.fit.state.values)
+    fitted = parameter_values(law._refit.fit.space, law._refit.fit.state.values)
     values: list[Any] = [*law._refit.formula.values, *(fitted[name] for name in law.parameters)]
     entries = []
     for value, (name, samples) in zip(values, [*law.constants.items(), *law.parameters.items()]):

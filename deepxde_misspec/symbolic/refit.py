@@ -8,18 +8,17 @@ import tensorflow as tf
 from scipy import stats
 from scipy.spatial import KDTree
 
-from ..inference.posterior import Posterior
-from ..problem.arguments import Array
+from ..fitting.evidence import with_noise
+from ..fitting.objective import Objective, State
+from ..fitting.result import Fit
+from ..graphs.joint import Joint
+from ..inference.sampled import Sampled
+from ..numerics.arrays import Array, extent
+from ..numerics.levenberg import Descent, minimise
 from ..problem.discrepancy import UNUSED, Correction, Inputs, Target
-from ..problem.joint import Joint
 from ..problem.unknowns import Parameter
-from ..solver.evidence import with_noise
-from ..solver.features import extent
-from ..solver.fit import Fit
-from ..solver.layout import Layout
-from ..solver.levenberg import Descent, minimise
-from ..solver.objective import Objective, Problem, State
-from ..solver.prior import quantile_table, transplanted
+from ..spaces.prior import quantile_table, transplanted
+from ..spaces.space import Space
 from .formula import Formula
 
 _STEPS = 25
@@ -45,7 +44,6 @@ class Refit:
     formula: Formula
     target: Target | None
     columns: list[Array]  # its inputs, where the data reach
-    problem: Problem
     fit: Fit
     names: tuple[str, ...]  # of its constants among the problem's parameters
     surprise: float  # minus the log likelihood
@@ -67,21 +65,21 @@ class _FormulaTerm:
         return self.formula.evaluate(columns, [c._tensor() for c in self.constants], tf.math)
 
 
-def refit(posterior: Posterior, subject: Subject, formula: Formula) -> Refit | None:
+def refit(source: Sampled, subject: Subject, formula: Formula) -> Refit | None:
     """Solve the whole problem again with the formula in it. None if it is not finite there."""
     constants = [
         Parameter(f"{subject.name}: {c}", v) for c, v in zip(formula.constants, formula.values)
     ]
-    problem = Problem(Layout(_with_formula(posterior._problem.joint, subject, formula, constants)))
-    state = _starting_state(posterior, problem, constants, _widths(subject, formula))
-    if not np.isfinite(problem.residuals(state.values)).all():
+    space = source.space.for_joint(_with_formula(source.space.joint, subject, formula, constants))
+    state = _starting_state(source, space, constants, _widths(subject, formula))
+    if not np.isfinite(space.residuals(state.values)).all():
         return None
     steps = 0
     try:
-        problem.differentiator.find_coupling(state.values)
+        space.prepare(state.values)
         # The first round is loose, so that the solution can move to where the formula takes it.
-        for slack in (30.0, 1.0, 1.0) if any(b.estimated for b in problem.blocks) else (30.0, 1.0):
-            objective = Objective(problem, replace(state, tolerance=slack * state.tolerance))
+        for slack in (30.0, 1.0, 1.0) if any(b.estimated for b in space.blocks) else (30.0, 1.0):
+            objective = Objective(space, replace(state, tolerance=slack * state.tolerance))
             descent = minimise(objective, state.z, _STEPS, 0.0, 0.05 if slack == 1 else 1.0)
             weights, steps = replace(state, z=descent.z), steps + descent.steps
             state = with_noise(weights, objective, descent)
@@ -90,22 +88,21 @@ def refit(posterior: Posterior, subject: Subject, formula: Formula) -> Refit | N
     scalars, own = state.prior.scalars, slice(len(state.prior.scalars) - len(constants), None)
     covariance = descent.linear.covariance(scalars)
     # An unknown noise is scored by its own estimate, on the residuals that remain to estimate it.
-    surprise = _misfit(problem, descent) + sum(
+    surprise = _misfit(space, descent) + sum(
         (block.size - descent.linear.leverage([block.rows])) * np.log(weights.noise[index])
-        for index, block in enumerate(problem.blocks)
+        for index, block in enumerate(space.blocks)
         if block.estimated
     )
     return Refit(
         replace(formula, values=tuple(state.values[scalars[own]].tolist())),
         subject.target,
         list(subject.columns.values()),
-        problem,
-        Fit(weights, steps, "settled" if descent.settled else "steps", posterior._fit.sharpness),
+        Fit(space, weights, steps, "settled" if descent.settled else "steps", source.fit.sharpness),
         tuple(constant.name for constant in constants),
         float(surprise),
         float(np.linalg.slogdet(covariance)[1] / 2),
         float(descent.r @ descent.r),
-        _correlation(problem, descent.r),
+        _correlation(space, descent.r),
     )
 
 
@@ -143,36 +140,36 @@ def _widths(subject: Subject, formula: Formula) -> list[float]:
 
 
 def _starting_state(
-    posterior: Posterior, problem: Problem, constants: list[Parameter], widths: list[float]
+    source: Sampled, space: Space, constants: list[Parameter], widths: list[float]
 ) -> State:
     """The posterior's own fit, prior and weights, with the constants at their searched values."""
-    old = posterior._fit.state
-    values = problem.layout.read()
-    prior, z = transplanted(old.prior, old.z, problem.layout, values)
+    old = source.fit.state
+    values = space.layout.read()
+    prior, z = transplanted(old.prior, old.z, space.layout, values)
     for row, width in enumerate(widths, len(prior.scalars) - len(constants)):
         prior.tables[row] = quantile_table(stats.norm(0, width), -np.inf, np.inf)
         z[prior.scalars[row]] = values[prior.scalars[row]] / width
-    names = [block.name for block in posterior._problem.blocks]
-    kept = [names.index(block.name) for block in problem.blocks]
+    names = [block.name for block in source.space.blocks]
+    kept = [names.index(block.name) for block in space.blocks]
     # With few constants left to absorb a misfit, the equation's slack must not do it for them.
-    tolerance = old.tolerance / 3 if problem.noisy else max(3 * old.tolerance, _EXACT)
+    tolerance = old.tolerance / 3 if space.noisy else max(3 * old.tolerance, _EXACT)
     return State(prior, z, old.sizes[kept], old.noise[kept], tolerance)
 
 
-def _misfit(problem: Problem, descent: Descent) -> float:
+def _misfit(space: Space, descent: Descent) -> float:
     """Half the chi-squared of a fit, with the nets' prior only where it stands in for data."""
-    if all(block.measured and not block.exact for block in problem.blocks):
+    if all(block.measured and not block.exact for block in space.blocks):
         return descent.cost
     # An enforced equation settles the solution. How easily the net then follows it, or meets it
     # within the tolerance, says nothing about the formula.
-    squares = [np.sum(descent.r[b.rows] ** 2) - b.size * b.exact for b in problem.blocks]
+    squares = [np.sum(descent.r[b.rows] ** 2) - b.size * b.exact for b in space.blocks]
     return float(np.sum(np.maximum(squares, 0)) / 2)
 
 
-def _correlation(problem: Problem, r: Array) -> float:
+def _correlation(space: Space, r: Array) -> float:
     """The correlation of neighbouring residuals, less what chance could give."""
     products = total = count = 0.0
-    for block in problem.blocks:
+    for block in space.blocks:
         if block.measured and not block.exact and block.size > 2:
             middle, half = extent(block.points)
             points, own = (block.points - middle) / half, r[block.rows]

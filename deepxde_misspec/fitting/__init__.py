@@ -1,0 +1,1 @@
+"""The statistics of one fit: scales, evidence, schedules, refinement and the report."""

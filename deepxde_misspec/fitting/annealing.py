@@ -1,0 +1,113 @@
+"""The schedule of a net: follow the data, then tighten the equations round by round."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..numerics.arrays import Array
+from ..numerics.levenberg import minimise
+from ..spaces.net import NetSpace
+from ..spaces.space import Space
+from .evidence import change, next_tolerance, with_amplitudes, with_noise
+from .marching import horizons, marched
+from .objective import Objective, State
+from .result import MET, Fit, OnStep
+from .scales import Scaler
+
+_ROUND = 8  # steps between two updates of the scales
+_DATA_ROUNDS = 12
+_STILL = 0.12  # a change of the scales, as a log ratio, that no longer matters
+_DATA_TOLERANCE = 0.01
+_REFOCUS_ROUNDS = 3
+
+
+def fit_net(
+    space: NetSpace,
+    values: Array,
+    rng: np.random.Generator,
+    max_steps: int,
+    tolerance: float,
+    *,
+    warm: bool = False,
+    sharpness: float | None = None,
+    on_step: OnStep = None,
+) -> Fit:
+    """Fit from a random start, or if `warm` from the solution's weights in `values`.
+
+    `values` also supplies the held values and the first guesses of the parameters.
+    """
+    scaler = Scaler(space, values, rng)
+    state, steps = scaler.for_data(sharpness), 0
+    if warm:
+        state = scaler.from_present(state)
+    elif rows := space.traced.condition_size:
+        budget = min(_DATA_ROUNDS * _ROUND, max_steps // 4)
+        first = anneal(space, state, budget, _DATA_TOLERANCE, rows=rows, on_step=on_step)
+        state, steps = first.state, first.steps
+    state = scaler.for_equations(state)
+    for horizon in () if warm else horizons(space, scaler.sharpness):
+        if steps < max_steps // 2:
+            state, taken = marched(space, state, horizon, on_step)
+            state, steps = scaler.resized(state), steps + taken
+    last = anneal(space, state, max_steps - steps, tolerance, scaler=scaler, on_step=on_step)
+    return replace(last, steps=steps + last.steps, sharpness=scaler.sharpness)
+
+
+def anneal(
+    space: Space,
+    state: State,
+    max_steps: int,
+    least: float,
+    *,
+    rows: int | None = None,
+    scaler: Scaler | None = None,
+    on_step: OnStep = None,
+) -> Fit:
+    """Alternate a few steps of descent with an update of the scales, until neither moves."""
+    steps, damping, rounds, stop = 0, 0.0, 0, "steps"
+    moved, limited, tolerances = np.inf, False, [state.tolerance]
+    while steps < max_steps:
+        objective = Objective(space, state, rows)
+        final = objective.noisy and rows is None and moved < 3 * _STILL
+        # The gain, in nats, below which a round ends. Only the last ones need to be precise.
+        enough = 0.05 if final else 1.0 if objective.noisy or moved < 1 else 30.0
+        budget = min(_ROUND, max_steps - steps)
+        descent = minimise(objective, state.z, budget, damping, enough, on_step)
+        steps, rounds = steps + descent.steps, rounds + 1
+        state = replace(state, z=descent.z)
+        met = state.tolerance <= least and descent.r @ descent.r <= objective.rows
+        if met and not objective.noisy:
+            stop = "tolerance"
+            break
+        tolerance, limited = next_tolerance(state, objective, descent)
+        updated = with_noise(with_amplitudes(state, objective, descent), objective, descent)
+        updated = replace(updated, tolerance=max(tolerance, least))
+        if scaler is not None and rounds <= _REFOCUS_ROUNDS:
+            updated = scaler.resized(scaler.refocused(updated))
+        moved = change(state, updated)
+        if descent.settled and (final if objective.noisy else enough <= 1) and moved < _STILL:
+            stop = "settled"
+            break
+        tolerances.append(updated.tolerance)
+        earnest = enough <= 1 or descent.steps == _ROUND or rows is not None
+        if earnest and steps < max_steps and _stalled(objective, tolerances, moved):
+            stop = "stalled"
+            break
+        damping = descent.damping * min(1.0, (state.tolerance / updated.tolerance) ** 2)
+        state = updated
+        del descent  # frees its matrices before the next round makes its own
+    return Fit(space, state, steps, stop, limited=limited)
+
+
+def _stalled(objective: Objective, tolerances: list[float], moved: float) -> bool:
+    """Whether another round is not worth its time, though the descent has not settled."""
+    if objective.rows < objective.space.size:  # the data alone are only a start
+        return moved < 2 * _STILL
+    if objective.noisy:
+        return False
+    gains = -np.diff(np.log(tolerances[-3:]))
+    large = objective.space.order > 1200  # a small problem can afford more patience
+    # Once exact terms are met fairly well, slow gains come from bending the nets between points.
+    if tolerances[-2] < MET / 2 and 0 < gains[-1] < (0.35 if large else 0.07):
+        return True
+    return len(gains) == 2 and abs(gains).max() < (0.1 if large else 0.03)

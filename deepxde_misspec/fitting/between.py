@@ -1,0 +1,58 @@
+"""Look between the collocation points, where a net can break an equation unseen."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..graphs.blocks import Block
+from ..graphs.evaluation import SOURCE
+from ..numerics.arrays import Array, extent
+from ..problem.pde import contains
+from ..spaces.space import Space
+from .objective import State
+
+_PROBES = 500
+# Sound fits of noisy data miss by up to four times as much between the points as at them. Nets that
+# slip through to follow the data of a wrong equation miss by fifty times and more.
+_FACTOR = 10
+
+
+def collocated(space: Space) -> list[Block]:
+    """The equations that are held at collocation points, which they all share."""
+    return [block for block in space.blocks if block.equation is not None and not block.measured]
+
+
+def points_between(space: Space, count: int) -> Array:
+    """Up to `count` points in the geometry, each between two neighbouring collocation points.
+
+    So they stay in the region where the user chose to enforce the equation.
+    """
+    points, rng = np.unique(collocated(space)[0].points, axis=0), np.random.default_rng(0)
+    middle, half = extent(points)
+    scaled, first = (points - middle) / half, np.resize(rng.permutation(len(points)), count)
+    nearest = KDTree(scaled).query(scaled[first], min(1 + 4 * points.shape[1], len(points)))[1]
+    second = rng.permuted(nearest[:, 1:], axis=1)[:, 0]
+    new = points[first] + rng.random((count, 1)) * (points[second] - points[first])
+    return new[contains(space.joint.data.geom, new)].astype(points.dtype)
+
+
+def slips(space: Space, state: State) -> dict[str, float]:
+    """The equations that are missed far more between their points than at them.
+
+    Each comes with its mean miss there, relative to its size. An equation that couples its points,
+    as through a mean, is left out: other points would make it another equation.
+    """
+    blocks = [b for b in collocated(space) if not space.couples(b)]
+    if not blocks or not np.ptp(blocks[0].points, axis=0).any():
+        return {}
+    try:
+        between = space.evaluator(SOURCE, state.values, points_between(space, _PROBES))
+    except Exception:  # the user's code may hold tables that have only the collocation points
+        return {}
+    at_points = np.maximum(abs(space.residuals(state.values)), state.sigma(space.blocks))
+    found = {}
+    for block in blocks:
+        own = abs(between[:, block.equation])
+        own = own[np.isfinite(own)]
+        if len(own) and np.mean(own**2) > _FACTOR**2 * np.mean(at_points[block.rows] ** 2):
+            found[block.name] = float(own.mean() / state.sizes[space.blocks.index(block)])
+    return found

@@ -1,0 +1,126 @@
+"""Choose the prior's amplitudes, unknown noise levels and the tolerance from the data.
+
+The amplitudes and the noise follow MacKay's fixed-point rules for the maximum of the evidence:
+a variance is a sum of squares over the degrees of freedom that belong to it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..numerics.arrays import Array
+from ..numerics.levenberg import Descent
+from ..numerics.linear import linearise
+from ..spaces.prior import FIXED, HIDDEN, OUTPUT
+from .objective import Objective, State
+
+# The degrees of freedom that the data may gain from the slack in equations and conditions:
+# a fixed number, and a fraction of those that they have anyway.
+_SLACK = 0.2
+_RELATIVE_SLACK = 0.03
+_NEAR = 1.8
+# At the evidence's own maximum the prior smooths noisy data too much: the bias is as large as the
+# band, which then covers about 80% where it claims 95%. So the prior is given this much more room.
+_ROOM = {OUTPUT: 1.5, HIDDEN: 2.0}
+# Where the equations alone settle the solution, its prior would only bias their parameters.
+_SETTLED_ROOM = 60.0
+_HIDDEN_RANGE = (0.05, 2.0)
+_OUTPUT_RANGE = (1e-5, 30.0)  # relative to the reference
+
+
+def with_amplitudes(state: State, objective: Objective, descent: Descent) -> State:
+    """The state with each group's amplitude moved towards the maximum of the evidence."""
+    prior, room = state.prior, _room(objective)
+    amplitudes = prior.amplitudes.copy()
+    for group in np.flatnonzero(prior.kinds != FIXED):
+        chosen = prior.group == group
+        size, freedom = np.sum(descent.z[chosen] ** 2), descent.linear.determined(chosen)
+        if freedom < 1e-9:  # no residual depends on this group
+            continue
+        # The 1 is a flat hyperprior on the amplitude: it keeps a band from closing on zero
+        # where the data cannot see the output. Hidden weights stay put unless the data object.
+        if prior.kinds[group] == OUTPUT:
+            ratio = (room[OUTPUT] ** 2 * size + 1) / freedom
+        else:
+            ratio = (room[HIDDEN] ** 2 * size + 2) / (freedom + 2)
+        limits = np.multiply(_OUTPUT_RANGE, prior.references[group] * max(1, room[OUTPUT] / 2))
+        amplitudes[group] = np.clip(
+            amplitudes[group] * np.clip(np.sqrt(ratio), 0.2, 3),
+            *(_HIDDEN_RANGE if prior.kinds[group] == HIDDEN else limits),
+        )
+    prior, z = prior.with_amplitudes(amplitudes, descent.z)
+    return replace(state, prior=prior, z=z)
+
+
+def _room(objective: Objective) -> dict[int, float]:
+    if not objective.noisy:
+        return {OUTPUT: 1.0, HIDDEN: 1.0}
+    joint = objective.space.joint
+    enforced = {b.equation for b in objective.blocks if b.equation is not None and b.exact}
+    settled = len(enforced) == joint.equation_count and not (joint.corrections or joint.functions)
+    return _ROOM | {OUTPUT: _SETTLED_ROOM} if settled and objective.space.trusted else _ROOM
+
+
+def with_noise(state: State, objective: Objective, descent: Descent) -> State:
+    """The state with each unknown noise level estimated from its residuals."""
+    noise = state.noise.copy()
+    for index, block in enumerate(objective.blocks):
+        if block.estimated:
+            spare = max(block.size - descent.linear.leverage([block.rows]) - 1, 0.5)
+            change = np.sqrt(np.sum(descent.r[block.rows] ** 2) / spare)
+            least = 100 * objective.space.epsilon**0.75 * state.sizes[index]
+            noise[index] = max(noise[index] * np.clip(change, 0.2, 5), least)
+    return replace(state, noise=noise)
+
+
+def next_tolerance(state: State, objective: Objective, descent: Descent) -> tuple[float, bool]:
+    """How closely to hold equations, conditions and exact data, and whether the nets limit that.
+
+    Without noise, as closely as they can be met. With noise, closely enough that their slack
+    hides nothing from the data, so that the number of collocation points does not matter.
+    """
+    now, linear = state.tolerance, descent.linear
+    exact = [block.rows for block in objective.blocks if block.exact]
+    noisy = [block.rows for block in objective.blocks if not block.exact]
+    if not exact:
+        return now, False
+    rows = np.r_[tuple(exact)]
+    misfit, limit = np.sum(descent.r[rows] ** 2), 0.0
+    if objective.noisy:
+        allowed = _SLACK + _RELATIVE_SLACK * linear.leverage(noisy)
+        if not objective.space.joint.corrections:  # slack must not stand in for a missing term
+            allowed /= 20
+        wanted = now * np.sqrt(allowed / max(linear.coupling(noisy), 1e-12))
+        # Near the mark the coupling falls slowly, and chasing it would use up the nets' freedom.
+        wanted = now if abs(np.log(wanted / now)) < np.log(_NEAR) else wanted
+        wanted = min(wanted, _precision(state, objective))
+        if misfit > len(rows) / 4:
+            # Misfit that the data cause goes at a tighter tolerance; what the nets cause stays.
+            alone = linearise(linear.jacobian.of_rows(exact))
+            step = alone.step(descent.r, descent.z, descent.damping)
+            limit = now * np.sqrt(np.mean((descent.r + alone.jacobian.dot(step))[rows] ** 2))
+    else:
+        # The 3 leans towards zero where the nets can interpolate every row.
+        wanted = now * np.sqrt(misfit / (max(len(rows) - linear.freedom, 0) + 3))
+    return float(np.clip(max(wanted, limit), now / 10, now * 3)), bool(limit > 2 * wanted)
+
+
+def _precision(state: State, objective: Objective) -> float:
+    """The relative noise of the best data, as if there were a hundred points of them."""
+    precisions = [
+        10 / np.linalg.norm(size / objective.sigma[block.rows])
+        for block, size in zip(objective.blocks, state.sizes)
+        if block.measured and not block.exact
+    ]
+    return float(min(precisions))
+
+
+def change(before: State, after: State) -> float:
+    """The largest change in any scale, as the size of a log ratio."""
+
+    def scales(state: State) -> Array:
+        return np.r_[state.prior.amplitudes, state.noise, state.tolerance]
+
+    if after.prior.centre is not before.prior.centre:  # a network was restarted
+        return np.inf
+    return float(np.abs(np.log(scales(after) / scales(before))).max())

@@ -1,0 +1,148 @@
+"""What a model holds between calls: its problem as last traced, its guesses and its fit."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._messages import progress_bar
+from ..graphs.assembly import NO_OBSERVATIONS, is_observed, with_unknowns
+from ..graphs.joint import Joint
+from ..graphs.layout import Layout
+from ..numerics.arrays import Array
+from ..problem.arguments import as_integer
+from ..problem.guesses import Guesses
+from ..spaces.net import NetSpace
+from ..spaces.space import Space
+from .annealing import fit_net
+from .report import misfits, report
+from .result import MAX_STEPS, Fit, FitReport, default_tolerance, improves
+
+
+class Fitter:
+    """Makes the fits of one model, and knows for how long each holds."""
+
+    def __init__(self, joint: Joint) -> None:
+        self.joint = joint
+        self.has_weights = False
+        self.latest: Fit | None = None
+        self.report: FitReport | None = None  # it outlasts its fit
+        self._guesses = Guesses()
+        self._traced: tuple[tuple[Any, ...], Space] | None = None
+        # The model's space and its variables' contents, for which the latest fit holds.
+        self._holds_for: tuple[Space, Array] | None = None
+        # A fit that was made for a posterior and not taken on, with what it was made from.
+        self._aside: tuple[Space, int, Array, Fit] | None = None
+        self.learn([])
+
+    def learn(self, unknowns: list[Any]) -> None:
+        """Take on more unknowns, and remember first guesses before training overwrites them."""
+        known = {id(u) for u in (*self.joint.parameters.values(), *self.joint.functions)}
+        if new := [unknown for unknown in unknowns if id(unknown) not in known]:
+            self.joint = with_unknowns(self.joint, new)
+        for unknown in self.joint.parameters.values():
+            self._guesses.of(unknown)
+
+    def space(self, verify: bool = False) -> Space:
+        """The traced problem, made anew if the points, the unknowns or a transform changed.
+
+        A trace holds the constants that the equation closes over. `verify` looks for a change
+        in those too, at the cost of one more trace.
+        """
+        data, net = self.joint.data, self.joint.net
+        transforms = [getattr(net, f"_{side}_transform", None) for side in ("input", "output")]
+        key = (self.joint, data.train_x, data.pde, data.auxiliary_var_fn, *transforms)
+        if self._traced is not None:
+            before, space = self._traced
+            same = all(a is b for a, b in zip(key, before))
+            same = same and space.joint.data.bcs == list(data.bcs)
+            same = same and all(np.array_equal(v.numpy(), a) for v, a in space.joint.frozen)
+            if same and (not verify or space.is_current()):
+                return space
+        self._traced = (key, NetSpace(Layout(self.joint)))
+        return self._traced[1]
+
+    def guesses(self, space: Space) -> Array:
+        """The present values, with the parameters at their first guesses."""
+        values = space.layout.read()
+        for name, unknown in space.joint.parameters.items():
+            values[space.layout.span(name)] = self._guesses.of(unknown)
+        return values
+
+    def training(self) -> Any:
+        """A context in which the variables may be overwritten, and their guesses stay."""
+        self.has_weights = True
+        return self._guesses.kept(self.joint.parameters.values())
+
+    def assign(self, values: Array, frozen: list[Array]) -> None:
+        """Overwrite every weight, which ends the validity of any fit."""
+        for variable, value in zip(self.joint.frozen_variables, frozen):
+            variable.assign(value)
+        with self.training():
+            self.space().layout.write(values)
+        self.latest = self.report = self._holds_for = None
+
+    def adopt(self, fit: Fit) -> None:
+        """Take on a fit, which may have been made at other points."""
+        self.assign(fit.state.values, [value for _, value in fit.space.joint.frozen])
+        self.hold(fit)
+
+    def hold(self, fit: Fit) -> None:
+        """Take a fit for that of the variables as they are."""
+        self.latest, self.report = fit, fit.report
+        self._holds_for = (self.space(), self.space().layout.read())
+
+    def current(self) -> Fit | None:
+        """The latest fit, unless the model has changed since."""
+        if self._holds_for is None:
+            return None
+        space, values = self._holds_for
+        same = space is self.space() and np.array_equal(values, space.layout.read())
+        return self.latest if same else None
+
+    def solve(
+        self,
+        space: Any,
+        seed: int,
+        progress: bool,
+        max_steps: int = MAX_STEPS,
+        tolerance: float | None = None,
+        warm: bool = False,
+    ) -> Fit:
+        """A new fit, with its report. The model does not change."""
+        rng = np.random.default_rng(as_integer("seed", seed))
+        if not is_observed(space.joint):
+            raise ValueError(NO_OBSERVATIONS)
+        if nowhere := space.unenforced():
+            raise ValueError(nowhere)
+        values = space.layout.read() if warm else self.guesses(space)
+        least = tolerance or default_tolerance(space)
+        history: list[list[float]] = []
+        with progress_bar("fit", None, progress) as bar, space.threads():
+
+            def on_step(r: Array) -> None:
+                history.append(misfits(space.blocks, r))
+                bar.update()
+
+            fit = fit_net(space, values, rng, max_steps, least, warm=warm, on_step=on_step)
+            return replace(fit, report=report(fit, history))
+
+    def fitted(self, seed: int, progress: bool) -> Fit:
+        """A fit of the model as it stands. Weights that the user has trained stay as they are."""
+        space = self.space(verify=True)
+        if current := self.current():
+            return current
+        values, aside = space.layout.read(), self._aside
+        if aside and aside[0] is space and aside[1] == seed and np.array_equal(aside[2], values):
+            return aside[3]
+        fit = self.solve(space, seed, progress)
+        if not self.has_weights:
+            self.adopt(fit)
+            return fit
+        if fit.warnings:  # training may have found a better minimum than the guesses lead to
+            with suppress(FloatingPointError):
+                trained = self.solve(space, seed, progress, warm=True)
+                fit = trained if improves(trained, fit) else fit
+        self._aside = (space, seed, values, fit)
+        return fit

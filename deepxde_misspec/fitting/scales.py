@@ -1,0 +1,139 @@
+"""The state that a fit starts from, and the scales that follow the solution as it forms."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..graphs.joint import SOLUTION
+from ..graphs.layout import Part
+from ..numerics.arrays import Array, extent
+from ..spaces.features import LEAST_SHARPNESS, drawn, sharpness_of
+from ..spaces.net import NetSpace
+from ..spaces.prior import OUTPUT, blank_prior
+from .objective import State
+from .responses import finite_misfits, responses
+from .sizing import balanced, sized_by_data, with_typical_functions
+
+# Under noise the data cannot show how rough s is, and too smooth a prior would narrow its band.
+_ROUGHER = 2.0
+_FIRST_TOLERANCE = 0.03
+
+
+class Scaler:
+    """Builds the starting state of a fit, in two halves around the fit to the data alone."""
+
+    def __init__(self, space: NetSpace, values: Array, rng: np.random.Generator) -> None:
+        self.space, self.layout, self.rng = space, space.layout, rng
+        self.sharpness = LEAST_SHARPNESS
+        self._values = values
+        self._known = self._measured = np.zeros(0, bool)  # as `sized_by_data` gives them
+        self._extents: dict[Part, tuple[Array, Array]] = {}
+        owners = dict.fromkeys(part.owner for part in self.layout.free)
+        self._terms = [o for o in owners if o != SOLUTION and o not in space.joint.parameters]
+
+    def for_data(self, sharpness: float | None = None) -> State:
+        """A state in which the solution's net has the range and the sharpness of its data."""
+        prior = blank_prior(self.layout, self._values)
+        inputs = self.space.layer_inputs(self._values)
+        for owner in self._terms:
+            prior = drawn(prior, owner, inputs, LEAST_SHARPNESS, self.rng)
+        self.sharpness = sharpness or self._sharpness(inputs)
+        prior = drawn(prior, SOLUTION, inputs, self.sharpness, self.rng)
+        sizes, noise = np.ones(len(self.space.blocks)), np.zeros(len(self.space.blocks))
+        state = State(prior, np.zeros(len(prior.gain)), sizes, noise, _FIRST_TOLERANCE)
+        prior, self._known, self._measured = sized_by_data(self.space, state)
+        state = self.resized(replace(state, prior=prior))
+        # A solution that is exactly flat would hide the unknowns that multiply its derivatives.
+        z = 0.1 * self.rng.standard_normal(len(state.z))
+        z[prior.scalars] = 0.0
+        return replace(state, z=z)
+
+    def from_present(self, state: State) -> State:
+        """The state at the solution's present weights, with the prior centred on hidden ones."""
+        prior = state.prior
+        own = np.zeros(len(state.z), bool)
+        own[self.layout.span(SOLUTION)] = True
+        z = np.where(own, prior.locate(self._values), state.z)
+        hidden = np.flatnonzero(own & (prior.kinds[prior.group] != OUTPUT))
+        centre = prior.centre.copy()
+        centre[hidden] += (prior.slopes(z) * z)[hidden]
+        z[hidden] = 0.0
+        return replace(state, prior=replace(prior, centre=centre), z=z)
+
+    def for_equations(self, state: State) -> State:
+        """Size s, the unknowns and the equations, given a solution that follows the data."""
+        state = self.refocused(with_typical_functions(self.space, state), anew=True)
+        self.space.require_finite(self.space.residuals(state.values))
+        self.space.prepare(self._shaken(state))
+        state = balanced(self.space, state, self._known, self._values)
+        return replace(self.resized(state), tolerance=_FIRST_TOLERANCE)
+
+    def refocused(self, state: State, anew: bool = False) -> State:
+        """Restart each learned term whose inputs have left the range that it was drawn for."""
+        inputs = self.space.layer_inputs(state.values)
+        prior, z = state.prior, state.z.copy()
+        for owner in self._terms:
+            parts = self.layout.owned(owner)
+            extents = {part: extent(inputs[part]) for part in parts if part in inputs}
+            if anew or any(_moved(self._extents[part], now) for part, now in extents.items()):
+                self._extents |= extents
+                fresh = drawn(prior, owner, inputs, self._sharpness_of(owner), self.rng)
+                z[self.layout.span(owner)] = 0.0
+                for part in parts:
+                    if part.last and part.biased:  # the term keeps its level
+                        part.of(fresh.centre)[-1] = part.of(prior.centre)[-1]
+                prior = fresh
+        return replace(state, prior=prior, z=z)
+
+    def resized(self, state: State) -> State:
+        """Give each block the size of its response to the solution's usual variations."""
+        prior = state.prior
+        # Where the data say little about an output's size, the evidence may know better by now.
+        unsure = prior.outputs_of(SOLUTION) & ~self._measured
+        nearest = np.clip(prior.references, prior.amplitudes / 6, prior.amplitudes * 3)
+        prior = replace(prior, references=np.where(unsure, nearest, prior.references))
+        state = replace(state, prior=prior)
+        response = responses(self.space, state)[0] * prior.references
+        sizes = np.linalg.norm(response[:, prior.outputs_of(SOLUTION)], axis=1)
+        sizes = np.where(sizes > 0, sizes, finite_misfits(self.space, state))
+        sizes = np.where(sizes > 0, sizes, state.sizes)
+        return replace(
+            state, sizes=sizes, noise=np.where(state.noise > 0, state.noise, 0.03 * sizes)
+        )
+
+    def _sharpness_of(self, owner: str) -> float:
+        """A term of the coordinates varies as fast as the solution does."""
+        joint = self.space.joint
+        if not any(c.name == owner and c.of_coordinates for c in joint.corrections):
+            return LEAST_SHARPNESS
+        # In more dimensions the same number of units cannot tile the finer scales.
+        rougher = self.space.noisy and joint.data.geom.dim == 1
+        return self.sharpness * (_ROUGHER if rougher else 1.0)
+
+    def _sharpness(self, inputs: dict[Part, Array]) -> float:
+        """Enough for the most rapidly varying data, and no more than the first layer can tile."""
+        first = next((part for part in self.layout.owned(SOLUTION) if part in inputs), None)
+        blocks = self.space.traced.batches[0].sweeps[0]
+        if first is None or len(inputs[first]) < sum(block.size for block in blocks):
+            return LEAST_SHARPNESS
+        middle, half = extent(inputs[first])
+        wanted = LEAST_SHARPNESS
+        for block in blocks:
+            if block.component is not None and block.measured and block.size >= 15:
+                measured = self.space.joint.data.bcs[block.condition].values.numpy()
+                points = (inputs[first][block.sources[0]] - middle) / half
+                wanted = max(
+                    wanted, sharpness_of(points, np.broadcast_to(measured, (block.size, 1)))
+                )
+        dimension = self.space.joint.data.geom.dim
+        return min(wanted, max(LEAST_SHARPNESS, first.shape[1] / (2 * dimension**2)))
+
+    def _shaken(self, state: State) -> Array:
+        """Values near the state's at which no layer is zero."""
+        shake = 0.01 * self.rng.standard_normal(len(state.z)) * (state.prior.group > 0)
+        return state.prior.values(state.z + shake)
+
+
+def _moved(before: tuple[Array, Array], now: tuple[Array, Array]) -> bool:
+    shift, stretch = abs(now[0] - before[0]) / before[1], now[1] / before[1]
+    return bool(np.any((shift + stretch > 1.6) | (stretch < 0.4)))

@@ -1,0 +1,168 @@
+"""A fit as plain arrays, for files and for other processes, and the identity of its model."""
+
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+
+from .._archive import Arrays, PathLike, nested, under
+from ..graphs.evaluation import SOLUTION_VALUES
+from ..graphs.joint import Joint
+from ..graphs.layout import Layout
+from ..numerics.arrays import Array
+from ..problem.pde import is_measured
+from ..spaces.net import NetSpace
+from ..spaces.prior import Prior
+from ..spaces.space import Space
+from .objective import State
+from .result import Fit
+
+_PROBES = 8
+
+
+def pack(space: Space, values: Array, fit: Fit | None = None) -> Arrays:
+    """Values, a fit if there is one, and what tells their model from any other."""
+    joint, points = space.joint, space.points
+    probes = points[np.linspace(0, len(points) - 1, _PROBES).astype(int)]
+    # The terms of a residual cancel at a fit. Its response to a change of 10% shows their size.
+    shaken = space.residuals(values * (1 + 0.1 * np.cos(np.arange(len(values)))))
+    model = {
+        "structure": _structure(space),
+        "values": values,
+        **{f"frozen/{i}": value for i, (_, value) in enumerate(joint.frozen)},
+        "points": points,
+        "counts": np.array(joint.data.num_bcs, int),
+        "probes": probes,
+        "solution": space.evaluator(SOLUTION_VALUES, values, probes),
+        "residuals": space.residuals(values),
+        "sizes": np.array([abs(np.nan_to_num(shaken[b.rows])).max() for b in space.blocks]),
+        **nested("data", _data(joint)),
+        **nested("limits", _limits(joint)),
+    }
+    arrays = nested("model", model)
+    if fit is not None:
+        arrays |= nested(
+            "fit", _fields(fit, "space", "state", "report") | _fields(fit.state, "prior")
+        )
+        arrays |= nested("prior", _fields(fit.state.prior, "layout"))
+    return arrays
+
+
+def unpack(space: Space, arrays: Arrays, origin: PathLike) -> Fit:
+    """The fit, provided that it was made for this very model."""
+    require_same_networks(space, arrays, origin)
+    space, difference = as_saved(space, arrays)
+    if difference:
+        raise different_model(origin, difference)
+    return saved_fit(space, arrays)
+
+
+def saved_fit(space: Space, arrays: Arrays) -> Fit:
+    """The fit, for the problem that `as_saved` gives."""
+    own = {name: np.asarray(array) for name, array in under("fit", arrays).items()}
+    plain: Arrays = {name: array if array.ndim else array.item() for name, array in own.items()}
+    state = {f.name: plain.pop(f.name) for f in fields(State) if f.name in plain}
+    return Fit(space, State(Prior(space.layout, **under("prior", arrays)), **state), **plain)
+
+
+def frozen_values(arrays: Arrays) -> list[Array]:
+    """The saved weights that no optimiser moves."""
+    own = under("model/frozen", arrays)
+    return [own[str(index)] for index in range(len(own))]
+
+
+def require_same_networks(space: Space, arrays: Arrays, origin: PathLike) -> None:
+    """Refuse values that were made for other networks or other unknowns."""
+    saved = under("model", arrays)
+    if str(saved["structure"]) != _structure(space):
+        raise different_model(origin, f"it has {saved['structure']}, not {_structure(space)}")
+    space = _moved(space, space.points, space.joint.data.num_bcs, arrays)
+    solution = space.evaluator(SOLUTION_VALUES, saved["values"], saved["probes"])
+    if not _close(space, solution, saved["solution"], np.abs(saved["solution"]).max(axis=0)):
+        raise different_model(origin, "its net has another activation or transform")
+
+
+def as_saved(space: Space, arrays: Arrays) -> tuple[Space, str | None]:
+    """The problem at the saved points, and how it differs from the saved one, if it does."""
+    saved, joint = under("model", arrays), space.joint
+    if len(saved["counts"]) != len(joint.data.bcs):
+        return space, f"it has {len(saved['counts'])} conditions, not {len(joint.data.bcs)}"
+    if not _same(space, _data(joint), under("data", saved)):
+        return space, "it has other observations, or another noise"
+    if not _same(space, _limits(joint), under("limits", saved)):
+        return space, "a parameter has other bounds or another prior"
+    space = _moved(space, saved["points"], saved["counts"], arrays)
+    if space.size != len(saved["residuals"]):
+        return space, "it has other equations, conditions or penalties"
+    r = space.residuals(saved["values"])
+    for block, size in zip(space.blocks, saved["sizes"]):
+        if not _close(space, r[block.rows], saved["residuals"][block.rows], size):
+            return space, f"its {block.name} is not the same"
+    return space, None
+
+
+def different_model(origin: PathLike, difference: str) -> ValueError:
+    return ValueError(
+        f"{origin} comes from a different model: {difference}. Build the model with the same "
+        "code and data as before, and seed any random numbers that go into it."
+    )
+
+
+def _structure(space: Space) -> str:
+    layout = space.layout
+    owners = dict.fromkeys(part.owner for part in layout.parts)
+    shapes = {o: " ".join("{}x{}".format(*part.shape) for part in layout.owned(o)) for o in owners}
+    if frozen := space.joint.frozen:
+        shapes["frozen"] = " ".join("x".join(map(str, value.shape)) for _, value in frozen)
+    return ", ".join(f"{o} ({shape})" for o, shape in shapes.items()) + f" in {layout.dtype.name}"
+
+
+def _fields(item: Any, *without: str) -> Arrays:
+    return {f.name: getattr(item, f.name) for f in fields(item) if f.name not in without}
+
+
+def _moved(space: Space, points: Array, counts: Any, arrays: Arrays) -> Space:
+    """The problem at these points, and with the saved frozen weights."""
+    joint, frozen = space.joint, frozen_values(arrays)
+    now = [space.points, joint.data.num_bcs, *(value for _, value in joint.frozen)]
+    if all(map(np.array_equal, now, [points, counts, *frozen])):
+        return space
+    return NetSpace(Layout(joint.at_points(points, counts).with_frozen(frozen)))
+
+
+def _close(space: Space, now: Array, saved: Array, size: Any) -> bool:
+    """Equal but for the rounding of another machine."""
+    slack = size * max(1e-7, 1e4 * space.epsilon)
+    return now.shape == saved.shape and np.allclose(now, saved, 0, slack, equal_nan=True)
+
+
+def _same(space: Space, now: Arrays, saved: Arrays) -> bool:
+    """Whether two sets of given numbers agree, against their spread and not their offset."""
+
+    def agree(a: Array, b: Array) -> bool:
+        spread = np.ptp(np.where(np.isfinite(b), b, 0.0), axis=0)
+        return a.shape == b.shape and np.allclose(a, b, 8 * space.epsilon, 1e-7 * spread)
+
+    return now.keys() == saved.keys() and all(agree(now[name], saved[name]) for name in now)
+
+
+def _data(joint: Joint) -> Arrays:
+    """For each set of measurements, the points, the values and the noise: -1 unknown, 0 exact."""
+    tables = {}
+    for index, bc in enumerate(joint.data.bcs):
+        if is_measured(bc):
+            noise = getattr(bc, "noise", None)
+            level = noise if isinstance(noise, np.ndarray) else -float(noise is not None)
+            columns = np.broadcast_arrays(*bc.points.T, np.ravel(bc.values), level)
+            tables[str(index)] = np.column_stack(columns).astype(np.float64)
+    return tables
+
+
+def _limits(joint: Joint) -> Arrays:
+    """Each unknown's bounds, and three quantiles of any prior that the user gave it."""
+    limits = {}
+    for index, unknown in enumerate([*joint.parameters.values(), *joint.functions]):
+        prior = getattr(unknown, "prior", None)
+        bounds = [getattr(unknown, "lower", -np.inf), getattr(unknown, "upper", np.inf)]
+        limits[str(index)] = np.array([[*bounds, *(prior.ppf([0.1, 0.5, 0.9]) if prior else [])]])
+    return limits

@@ -1,0 +1,1 @@
+"""The user's code as traced functions: residuals, predictions and their derivatives."""

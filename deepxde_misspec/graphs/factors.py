@@ -1,0 +1,209 @@
+"""The Jacobian of the residuals, at a cost that is linear in the number of points.
+
+Where each residual depends on its own point alone, one backward pass through their sum holds
+every row: for each product with a layer's kernel, row i is the outer product of that product's
+input at point i and the gradient at its output there. Where residuals couple points, each row
+takes its own backward pass. The few variables outside dense layers take finite differences.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ..numerics.arrays import Array
+from ..numerics.jacobian import Tile
+from .blocks import Block
+from .differences import differenced
+from .layout import Part, added_to, consumers, is_product
+from .residuals import Batch, Residuals
+from .tracing import trace
+
+# By the index of the sweep and of the part: left (points, uses, inputs), right (..., outputs).
+_Factors = dict[tuple[int, int], tuple[Any, Any]]
+
+
+class Differentiator:
+    """Gives the tiles of the Jacobian with respect to the free values."""
+
+    def __init__(self, residuals: Residuals) -> None:
+        self.residuals, self.layout = residuals, residuals.layout
+        self._sweeps = [sweep for batch in residuals.batches for sweep in batch.sweeps]
+        self._coupled: set[int] = set()
+        self._probed = False
+        self._ones = tf.ones(residuals.size, self.layout.dtype)
+        self._layers = [part for part in self.layout.free if part.dense]
+        specs = (self.layout.spec, tf.TensorSpec([residuals.size], self.layout.dtype))
+        # The conditions have their own graph, since a fit starts with them alone.
+        split = sum(b.sweeps[0][0].rows.start < residuals.condition_size for b in residuals.batches)
+        self._graphs = [
+            (batches[0].sweeps[0][0].rows.start, trace(partial(self._factors, batches), *specs))
+            for batches in (residuals.batches[:split], residuals.batches[split:])
+            if batches
+        ]
+
+    @property
+    def factor_entries(self) -> int:
+        """How many numbers the factors of one Jacobian hold."""
+        outputs = tf.nest.flatten(
+            [graph.concrete.structured_outputs[0] for _, graph in self._graphs]
+        )
+        coupled = sum(block.size for index in self._coupled for block in self._sweeps[index])
+        return sum(t.shape.num_elements() for t in outputs) + 2 * coupled * self.layout.free_size
+
+    def layer_inputs(self, values: Array) -> dict[Part, Array]:
+        """What each first layer receives, batch after batch."""
+        inputs: dict[Part, list[Array]] = {}
+        for _, graph in self._graphs:
+            for index, tensor in graph(tf.constant(values), self._ones)[1].items():
+                inputs.setdefault(self._layers[index], []).append(tensor.numpy())
+        return {part: np.vstack(own) for part, own in inputs.items()}
+
+    def _evaluate(self, values: Array, seeds: tf.Tensor, rows: float = np.inf) -> _Factors:
+        factors: _Factors = {}
+        for start, graph in self._graphs:
+            if start < rows:
+                factors |= graph(tf.constant(values), seeds)[0]
+        return factors
+
+    def find_coupling(self, values: Array) -> None:
+        """Scale each residual by a random number: only its own point's factors may follow."""
+        seeds = np.random.default_rng(0).uniform(1, 2, self.residuals.size)
+        plain = self._evaluate(values, self._ones)
+        seeded = self._evaluate(values, tf.constant(seeds, self.layout.dtype))
+        for key, (_, right) in plain.items():
+            factor = np.zeros(len(right))
+            for block in self._sweeps[key[0]]:
+                for source in block.sources:
+                    factor[source] = seeds[block.rows]
+            expected = _row_sums(plain[key]) * factor[:, None]
+            if np.abs(_row_sums(seeded[key]) - expected).max() > 1e-3 * np.abs(expected).max():
+                self._coupled.add(key[0])
+        self._probed = True
+
+    def couples(self, block: Block) -> bool:
+        """Whether a block's rows were found to depend on other points than their own."""
+        return any(block in self._sweeps[sweep] for sweep in self._coupled)
+
+    def tiles(
+        self, values: Array, rows: int, steps: Array, bounds: Array
+    ) -> list[tuple[Part, Tile]]:
+        """The Jacobian's leading rows. `steps` and `bounds` are for the finite differences."""
+        if not self._probed:
+            with np.errstate(invalid="ignore"):
+                self.find_coupling(values)
+        tiles = []
+        for (sweep, layer), factors in self._evaluate(values, self._ones, rows).items():
+            if sweep not in self._coupled:
+                part = self._layers[layer]
+                left, right = (np.asarray(memoryview(factor)) for factor in factors)
+                for block in self._sweeps[sweep]:
+                    own = (_gather(left, block.sources), _gather(right, block.sources))
+                    if own[1].any():
+                        tiles.append((part, Tile(block.rows, part.span, *own)))
+        for sweep in sorted(self._coupled):
+            for block in self._sweeps[sweep]:
+                tiles += self._row_by_row(values, block) if block.rows.stop <= rows else []
+        for part in self.layout.free:
+            if not part.dense:
+                blocks = self.residuals.blocks
+                tiles += differenced(self.residuals, blocks, values, part, steps, bounds)
+        return [(part, tile) for part, tile in tiles if tile.rows.stop <= rows]
+
+    def _factors(
+        self, batches: list[Batch], values: tf.Tensor, seeds: tf.Tensor
+    ) -> tuple[_Factors, dict[int, Any]]:
+        factors: _Factors = {}
+        inputs: dict[int, list[tf.Tensor]] = {}
+        for batch in batches:
+            # Binding anew gives each batch its own tensors, and so its own consumers.
+            with self.layout.bound(values) as tensors:
+                errors = self.residuals.errors(batch)
+            uses = [_uses(part, tensors) for part in self._layers]
+            for index, part in enumerate(self._layers):
+                forward = [op for op, _ in uses[index] or [] if not op.get_attr("transpose_b")]
+                if part.first and forward:
+                    inputs.setdefault(index, []).append(forward[0].inputs[0])
+            for sweep, error in zip(batch.sweeps, errors):
+                seed = seeds[sweep[0].rows.start : sweep[-1].rows.stop, None]
+                factors |= self._sweep_factors(batch, self._sweeps.index(sweep), error, seed, uses)
+        return factors, {index: tf.concat(own, axis=0) for index, own in inputs.items()}
+
+    def _sweep_factors(
+        self, batch: Batch, sweep: int, error: tf.Tensor, seed: tf.Tensor, uses: list[Any]
+    ) -> _Factors:
+        if any(own is None for own in uses):
+            self._coupled.add(sweep)
+            return {}
+        outputs = [op.outputs[0] for own in uses for op, _ in own]
+        gradients = iter(tf.gradients(error, outputs, grad_ys=seed))
+        factors = {}
+        for index, (part, own) in enumerate(zip(self._layers, uses)):
+            lefts, rights = [], []
+            for (op, biased), gradient in zip(own, gradients):
+                if gradient is None:
+                    continue
+                if op.inputs[0].shape[0] not in (None, len(batch.points)):
+                    self._coupled.add(sweep)
+                    return {}
+                pair = (op.inputs[0], tf.convert_to_tensor(gradient))
+                left, right = pair[::-1] if op.get_attr("transpose_b") else pair
+                if part.biased:
+                    left = tf.pad(left, [[0, 0], [0, 1]], constant_values=float(biased))
+                lefts.append(left)
+                rights.append(right)
+            if lefts:
+                factors[sweep, index] = tuple(
+                    tf.ensure_shape(tf.stack(side, axis=1), [len(batch.points), len(side), width])
+                    for side, width in zip((lefts, rights), part.shape)
+                )
+        return factors
+
+    @cached_property
+    def _pullback(self) -> Any:
+        def pullback(values: tf.Tensor, seeds: tf.Tensor) -> tf.Tensor:
+            return tf.gradients(self.residuals.evaluate(values), values, grad_ys=seeds)[0]
+
+        return trace(pullback, self.layout.spec, tf.TensorSpec([self.residuals.size], tf.float64))
+
+    def _row_by_row(self, values: Array, block: Block) -> list[tuple[Part, Tile]]:
+        size, point = self.residuals.size, tf.constant(values)
+        rows = np.array(
+            [
+                self._pullback(point, tf.constant(np.eye(1, size, i)[0]))
+                for i in range(size)[block.rows]
+            ]
+        )
+        tiles = []
+        for part in self._layers:
+            right = rows[:, part.span].reshape(-1, *part.shape)
+            left = np.broadcast_to(np.eye(part.shape[0]), (block.size, *[part.shape[0]] * 2))
+            if right.any():
+                tiles.append((part, Tile(block.rows, part.span, left, right)))
+        return tiles
+
+
+def _uses(part: Part, tensors: dict[int, tf.Tensor]) -> list[tuple[tf.Operation, bool]] | None:
+    """Each product with a layer's kernel, and whether the bias is added to it.
+
+    None if the kernel is used in any other way.
+    """
+    kernel, *bias = (tensors[id(variable)] for variable in part.variables)
+    uses = [(op, alias) for op, alias in consumers(kernel) if op.type not in ("Shape", "ZerosLike")]
+    if not all(is_product(op, alias) for op, alias in uses):
+        return None
+    return [(op, bool(bias) and added_to(op, bias[0]) is not None) for op, _ in uses]
+
+
+def _gather(factor: Array, sources: Sequence[slice]) -> Array:
+    if len(sources) == 1:
+        return factor[sources[0]]
+    return np.concatenate([factor[source] for source in sources], axis=1)
+
+
+def _row_sums(factors: tuple[Any, Any]) -> Array:
+    """Each point's outer products, summed over the layer's inputs."""
+    left, right = (factor.numpy().astype(np.float64) for factor in factors)
+    return np.einsum("nk,nkb->nb", left.sum(axis=2), right)

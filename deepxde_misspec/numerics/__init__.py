@@ -1,0 +1,1 @@
+"""Least squares on arrays. Nothing here knows of TensorFlow, DeepXDE or priors."""

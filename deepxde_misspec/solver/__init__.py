@@ -1,1 +1,0 @@
-"""The problem as least squares: residuals, Jacobian, scales and priors, Levenberg-Marquardt."""

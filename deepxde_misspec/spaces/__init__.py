@@ -1,0 +1,1 @@
+"""What a solution can be, a net or a spline, behind the one interface in `space`."""

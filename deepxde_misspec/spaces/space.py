@@ -1,0 +1,123 @@
+"""The one interface between a representation of the solution and all that uses it."""
+
+from abc import ABC, abstractmethod
+from contextlib import nullcontext
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..graphs.blocks import Block
+from ..graphs.evaluation import Evaluator
+from ..graphs.joint import Joint
+from ..graphs.layout import Layout, Part
+from ..numerics.arrays import Array
+from ..numerics.linear import Linearised
+from ..numerics.machine import blas_threads
+from .prior import Prior
+
+
+class Space(ABC):
+    """A problem with its solution represented in one way, traced once. Threads may share it.
+
+    It maps one flat vector of values, in the order of `layout`, to residuals in `blocks`.
+    """
+
+    # Whether the equations can be met exactly, whatever the parameters. If not, they are weighted.
+    square: ClassVar[bool] = False
+
+    def __init__(
+        self, layout: Layout, blocks: list[Block], evaluator: Evaluator, trusted: bool
+    ) -> None:
+        """`trusted` says that equations without a learned term may settle the solution."""
+        self.layout, self.joint, self.trusted = layout, layout.joint, trusted
+        self.blocks, self.evaluator = blocks, evaluator
+        self.size = sum(block.size for block in blocks)
+        self.epsilon = float(np.finfo(layout.dtype.as_numpy_dtype).eps)
+
+    @abstractmethod
+    def residuals(self, values: Array) -> Array:
+        """The residuals, in the user's units."""
+
+    @abstractmethod
+    def jacobian(self, prior: Prior, z: Array, sigma: Array) -> Any:
+        """The derivative of the leading residuals, each divided by its sigma, with respect to z."""
+
+    @abstractmethod
+    def factorise(self, jacobian: Any) -> Linearised:
+        """The linear least-squares problem of one of this space's Jacobians."""
+
+    @abstractmethod
+    def layer_inputs(self, values: Array) -> dict[Part, Array]:
+        """What the first layer of each network receives."""
+
+    @abstractmethod
+    def for_joint(self, joint: Joint, trusted: bool = True) -> "Space":
+        """The same representation, for a problem with other learned terms."""
+
+    @abstractmethod
+    def linearised(self, about: Array) -> "Space":
+        """The same equations, with each network linear in its weights about these values."""
+
+    @abstractmethod
+    def is_current(self) -> bool:
+        """Whether a new trace of the user's code would give the residuals that this one gives."""
+
+    @abstractmethod
+    def unlearned(self) -> set[int]:
+        """The ids of the trainable variables that the problem reads and does not learn."""
+
+    @abstractmethod
+    def prepare(self, values: Array) -> None:
+        """Do at these values all that is done on first use, so that threads need not."""
+
+    def couples(self, block: Block) -> bool:
+        """Whether a block's rows depend on other points than their own."""
+        return False
+
+    @property
+    @abstractmethod
+    def points(self) -> Array:
+        """Every point at which a residual is taken."""
+
+    @property
+    @abstractmethod
+    def order(self) -> int:
+        """The size of the dense linear system that costs as much as one step."""
+
+    @property
+    def step_bytes(self) -> int:
+        """A matrix of that order, its factor, its inverse and one temporary."""
+        return 4 * 8 * self.order**2
+
+    @property
+    def noisy(self) -> bool:
+        """Whether any measurement has noise."""
+        return any(block.measured and not block.exact for block in self.blocks)
+
+    def threads(self) -> Any:
+        """A context for a fit. On small matrices BLAS's threads only get in TensorFlow's way."""
+        return blas_threads(1) if self.order < 700 else nullcontext()
+
+    def unenforced(self) -> str | None:
+        """What to tell a user who would learn nothing, because an equation has no points."""
+        missing = set(range(self.joint.equation_count)) - {block.equation for block in self.blocks}
+        learns = self.joint.corrections or self.joint.functions or self.joint.parameters
+        if not (missing and learns):
+            return None
+        return (
+            f"Equation {min(missing)} is enforced nowhere, so nothing in it can be learned. Give "
+            "the problem `num_domain` collocation points, `anchors` or SourceObservations."
+        )
+
+    def require_finite(self, r: Array) -> None:
+        """Name the first residual that is NaN or infinite, and its point."""
+        for block in self.blocks:
+            bad = ~np.isfinite(r[block.rows])
+            if bad.any():
+                raise FloatingPointError(
+                    f"The residual of {block.name} is NaN or infinite at {bad.sum()} point(s), "
+                    f"first at {block.points[bad][0]}. Guard any logarithm, root, power or "
+                    "division in it, or exclude that point."
+                    + " If it overflows, float64 is needed."
+                    * (self.epsilon > 1e-10)
+                )
