@@ -7,6 +7,7 @@ from .analysis.check import check
 from .analysis.simulate import simulate
 from .analysis.verdict import Check
 from .conversion import correct
+from .graphs.spline import Spline
 from .inference.diagnostics import Diagnostics
 from .inference.ensemble import ensemble
 from .inference.hmc import hmc
@@ -39,6 +40,7 @@ __all__ = [
     "Posterior",
     "Samples",
     "SourceObservations",
+    "Spline",
     "check",
     "correct",
     "discover",

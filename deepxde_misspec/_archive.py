@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "deepxde-misspec"
-VERSION = 1
+VERSION = 2
 
 PathLike = str | os.PathLike[str]
 Arrays = dict[str, Any]

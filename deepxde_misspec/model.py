@@ -15,8 +15,9 @@ from .fitting import snapshot
 from .fitting.fitter import Fitter
 from .fitting.result import MAX_STEPS, FitReport, saved_report
 from .graphs import assembly
-from .graphs.evaluation import DISCREPANCY
+from .graphs.evaluation import DISCREPANCY, SOLUTION_VALUES
 from .graphs.joint import Joint
+from .graphs.spline import Spline
 from .graphs.tracing import patched, self_contained
 from .numerics.arrays import Array
 from .problem.arguments import as_choice, as_fraction, as_integer, as_list, as_points
@@ -35,7 +36,7 @@ class CorrectedModel(dde.Model):
     ----------
     data : CorrectedPDE or CorrectedTimePDE
         The problem.
-    net : dde.nn.NN
+    net : dde.nn.NN or Spline
         Your network for the solution. It stays `model.net`, and keeps its outputs.
 
     Attributes
@@ -73,6 +74,7 @@ class CorrectedModel(dde.Model):
         max_steps: int = MAX_STEPS,
         tolerance: float | None = None,
         warm_start: bool = False,
+        refine: bool = True,
         progress: bool = True,
     ) -> FitReport:
         """Fit by Levenberg-Marquardt, with scales, weights and priors chosen from the problem.
@@ -90,6 +92,11 @@ class CorrectedModel(dde.Model):
             By default 1e-5 in float64 and 3e-5 in float32.
         warm_start : bool
             Start the solution from its present weights, such as those that `train` left.
+        refine : bool
+            Measure whether the net moves the answer. If it does, or is too large to solve with,
+            the solution is a spline where one applies, and otherwise a wider net. `predict` and
+            the posteriors then use that, and your net gets the nearest fit to it. With False
+            the net alone is used. A `Spline` always refines its mesh.
         progress : bool
             Show a progress bar.
         """
@@ -97,7 +104,7 @@ class CorrectedModel(dde.Model):
         if tolerance is not None:
             tolerance = as_fraction("tolerance", tolerance)
         space = self._fitter.space(verify=True)
-        fit = self._fitter.solve(space, seed, progress, max_steps, tolerance, warm_start)
+        fit = self._fitter.solve(space, seed, progress, max_steps, tolerance, warm_start, refine)
         self._fitter.adopt(fit)
         for warning in fit.warnings:
             warn(warning)
@@ -115,16 +122,28 @@ class CorrectedModel(dde.Model):
 
     def predict(self, x: Any, operator: Any = None, callbacks: Any = None) -> Any:
         """The solution, or an operator of it, at points x of shape (N, dimension)."""
-        try:
-            return super().predict(as_points("x", x, self.data.geom.dim), operator, callbacks)
-        finally:
-            dde.grad.clear()
+        points = as_points("x", x, self.data.geom.dim)
+        if (solution := self._fitter.solution()) is None:
+            try:
+                return super().predict(points, operator, callbacks)
+            finally:
+                dde.grad.clear()
+        (space, values), watchers = solution, dde.callbacks.CallbackList(callbacks)
+        space.warn_if_outside(points)
+        watchers.set_model(self)
+        watchers.on_predict_begin()
+        if operator is None:
+            found = space.evaluator(SOLUTION_VALUES, values, points).astype(dde.config.real(np))
+        else:
+            found = space.evaluator.columns_of(operator, values, points)
+        watchers.on_predict_end()
+        return found
 
     def predict_discrepancy(self, x: Any) -> Array:
         """s at the points x: a column for each corrected equation, then for each condition."""
-        space = self._fitter.space()
-        points = as_points("x", x, self.data.geom.dim)
-        s = space.evaluator(DISCREPANCY, space.layout.read(), points)
+        own, points = self._fitter.space(), as_points("x", x, self.data.geom.dim)
+        space, values = self._fitter.solution() or (own, own.layout.read())
+        s = space.evaluator(DISCREPANCY, values, points)
         if not self._fitter.has_weights:
             warn("The model is not fitted, so s is its random start. Call `fit` or `train` first.")
         return s.astype(dde.config.real(np))
@@ -144,6 +163,7 @@ class CorrectedModel(dde.Model):
 
         DeepXDE's XLA switch is ignored: XLA can hang for good on a corrected system of equations.
         """
+        self._require_net()
         # A script may hand back `model.external_trainable_variables`, which holds our own too.
         own = {id(variable) for variable in self._own_variables()}
         given = [v for v in as_list(external_trainable_variables) if id(v) not in own]
@@ -158,6 +178,7 @@ class CorrectedModel(dde.Model):
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         """As in DeepXDE: trains the solution, the discrepancy and the unknowns together."""
+        self._require_net()
         if self.train_step is None:
             raise RuntimeError("Call `compile` before `train`, or use `fit`, which needs neither.")
         # DeepXDE keeps its own trace until the next `compile`, so ours need not be newer.
@@ -177,10 +198,13 @@ class CorrectedModel(dde.Model):
         """
         as_choice("protocol", protocol, ("backend", "pickle"))
         path = f"{save_path}-{self.train_state.iteration}.npz"
-        result = self._fitter.current()
-        space = result.space if result else self._fitter.space()
-        arrays = snapshot.pack(space, space.layout.read(), result)
-        _archive.write(path, "model", {"report": self.report and asdict(self.report)}, arrays)
+        own, fit = self._fitter.space(), self._fitter.current()
+        solution = self._fitter.solution() if fit or self._fitter.latest else None
+        # A refined solution outlasts its fit, as when the points are drawn anew.
+        space, values = solution or (fit.space if fit else own, own.layout.read())
+        arrays = snapshot.pack(space, values, self._fitter.latest if solution else fit)
+        header = {"report": self.report and asdict(self.report), "current": fit is not None}
+        _archive.write(path, "model", header, arrays)
         if verbose > 0:
             print(f"Epoch {self.train_state.iteration}: saving model to {path} ...\n")
         return path
@@ -205,18 +229,28 @@ class CorrectedModel(dde.Model):
         if verbose > 0:
             print(f"Restoring model from {path} ...\n")
         header, arrays = _archive.read(path, "model")
-        snapshot.require_same_networks(self._fitter.space(verify=True), arrays, path)
-        self._fitter.assign(arrays["model/values"], snapshot.frozen_values(arrays))
-        space, difference = snapshot.as_saved(self._fitter.space(), arrays)
+        home = self._fitter.space(verify=True)
+        space = snapshot.saved_space(home, arrays, path)
+        self._fitter.assign(*snapshot.own_values(home, space, arrays))
+        home = self._fitter.space()
+        moved, difference = snapshot.as_saved(space, arrays)
         if difference:
             warn(
                 f"{path} comes from a different model: {difference}. Its weights are "
                 "restored as a starting point; train again, or call fit(warm_start=True)."
             )
-        elif header["report"]:
-            summary = self._fitter.report = saved_report(header["report"])
-            if "fit/z" in arrays:
-                self._fitter.hold(replace(snapshot.saved_fit(space, arrays), report=summary))
+        summary = saved_report(header["report"]) if header["report"] and not difference else None
+        if "fit/z" in arrays:
+            fit = replace(snapshot.saved_fit(home, moved, arrays), report=summary)
+            self._fitter.hold(fit, current=not difference and header.get("current", True))
+        self._fitter.report = summary
+
+    def _require_net(self) -> None:
+        if isinstance(self.net, Spline):
+            raise NotImplementedError(
+                "A Spline has no weights to `compile` or `train`. Call `fit`, or use a network "
+                "such as dde.nn.FNN."
+            )
 
     def _own_variables(self) -> list[Any]:
         """Those of each `Parameter`, discrepancy and `Function`, which DeepXDE does not know."""

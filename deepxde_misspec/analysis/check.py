@@ -1,55 +1,38 @@
 """Test the equation as it is written against the data."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
 from .._messages import progress_bar, warn
-from ..fitting.annealing import fit_net
-from ..fitting.between import collocated, points_between, slips
-from ..fitting.fitter import Fitter
-from ..fitting.objective import Objective
 from ..fitting.report import (
+    NOT_FOLLOWED,
     misfit_doubts,
-    misfits,
     parameter_values,
+    representation_doubts,
     setup_doubts,
     slip_doubts,
 )
-from ..fitting.result import MAX_STEPS, Fit, badness, default_tolerance, improves
-from ..graphs import assembly
-from ..graphs.blocks import Block
-from ..graphs.evaluation import SOLUTION_VALUES
-from ..graphs.joint import SOLUTION, Joint
-from ..graphs.layout import Layout
+from ..fitting.result import Fit, badness, misfits
+from ..fitting.scatter import beyond_noise, unmet
 from ..inference.laplace import linearised_posterior
 from ..inference.samples import Samples
 from ..model import CorrectedModel, fitter_of
 from ..numerics.arrays import Array
 from ..problem.arguments import as_integer
-from ..problem.discrepancy import Correction, Target, coordinate_inputs, coordinate_names
+from ..problem.discrepancy import Target, coordinate_names
 from ..problem.pde import condition_name
-from ..problem.perceptron import Perceptron
-from ..spaces.net import NetSpace
 from ..spaces.space import Space
-from .score import p_value, smooth_basis
+from .hypotheses import LEVEL, Hypotheses
 from .verdict import Check
 
-LEVEL = 0.05
-# Exact data are tested at this relative accuracy, unless the nets fall short of a tenth of it.
-_EXACT = 3e-4
 _DRAWS = 200
-_REFINEMENTS = 2
-_MOST_NEW_POINTS = 3000
 
 
 def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Check:
     """Test the equation as written, with its parameters and functions free, against the data.
 
     It fits the equation as written, for the test, and with a free discrepancy, to locate the
-    fault and to show that the nets can fit the data at all. If the net breaks the equation between
-    the collocation points, more are added for the test. The model is not changed.
+    fault and to show that the data can be fitted at all. The test uses a spline where one applies,
+    so that it does not depend on your net. The model is not changed.
 
     Parameters
     ----------
@@ -61,19 +44,13 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
         Show a progress bar.
     """
     fitter = fitter_of(model)
-    joint = fitter.joint
     rng = np.random.default_rng(as_integer("seed", seed))
     with progress_bar("check", None, progress) as bar:
-        written, null, free, corrected, p = _compared(fitter, joint, rng, bar)
-        # A net can follow the data of a wrong equation by breaking it between collocation points.
-        for _ in range(_REFINEMENTS):
-            if not (p >= LEVEL and (denser := _with_more_points(joint, written, null))):
-                break
-            joint = denser
-            written, null, free, corrected, p = _compared(fitter, joint, rng, bar)
-    with free.threads():
-        failure = _failure(written, null, free, corrected, p)
-        target, points, s = _largest_fault(free, corrected, seed)
+        null, corrected, p = Hypotheses(fitter, rng, bar.update).compared()
+    joint, written = fitter.joint, null.space
+    with corrected.space.threads():
+        failure = _failure(null, corrected, p)
+        target, points, s = _largest_fault(corrected, seed)
     rejected = bool(p < LEVEL) and failure is None
     names = coordinate_names(joint.data.geom)
     kind, index = target
@@ -94,121 +71,33 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
         dict(zip(names, _region(points, s))) if rejected else None,
         points,
         s,
-        _misfits(written, null),
-        _misfits(free, corrected),
+        _misfits(null),
+        _misfits(corrected),
         {n: v.tolist() for n, v in parameter_values(written, null.state.values).items()},
         tuple(filter(None, [*doubts, failure, _ambiguity(written) if rejected else None])),
         names,
     )
 
 
-def _compared(
-    fitter: Fitter, joint: Joint, rng: np.random.Generator, bar: Any
-) -> tuple[Space, Fit, Space, Fit, float]:
-    """The problem and its fit as written, the same with a free discrepancy, and the p-value."""
-
-    def solve(space: NetSpace, start: Array, warm: bool = False) -> Fit:
-        least = default_tolerance(space) if space.noisy else _EXACT / 10
-        return fit_net(
-            space, start, rng, MAX_STEPS, least, warm=warm, on_step=lambda _: bar.update()
-        )
-
-    # Under the wide prior of a trusted equation, the net could hide a missing term between points.
-    written = NetSpace(Layout(replace(joint, corrections=())), trusted=False)
-    free = NetSpace(Layout(_with_free_discrepancy(joint, written)))
-    if not assembly.is_observed(free.joint):
-        raise ValueError(assembly.NO_OBSERVATIONS)
-    with free.threads():
-        corrected = solve(free, fitter.guesses(free))
-        guesses = fitter.guesses(written)
-        null = solve(written, guesses)
-        p = _test(joint, written, null, corrected, rng)
-        # A poor local minimum looks like a wrong equation. So try again from the good solution,
-        # with the parameters at their guesses and then as the model has learned them.
-        learned = [written.layout.read()] if fitter.has_weights and joint.parameters else []
-        for start in (guesses, *learned):
-            if p < LEVEL:
-                solution = corrected.state.values[free.layout.span(SOLUTION)]
-                start[written.layout.span(SOLUTION)] = solution
-                again = solve(written, start, warm=True)
-                if improves(again, null):
-                    null, p = again, _test(joint, written, again, corrected, rng)
-    return written, null, free, corrected, p
-
-
-def _with_more_points(joint: Joint, written: Space, null: Fit) -> Joint | None:
-    """The problem with up to four times the collocation points, if the fit slips between them."""
-    if max(slips(written, null.state).values(), default=0) <= (0 if written.noisy else _EXACT):
-        return None
-    count = min(3 * collocated(written)[0].size, _MOST_NEW_POINTS)
-    points = np.vstack([joint.data.train_x, points_between(written, count)])
-    return joint.at_points(points, joint.data.num_bcs)
-
-
-def _with_free_discrepancy(joint: Joint, written: Space) -> Joint:
-    """A fresh s of the coordinates on every equation, and the model's own on its conditions."""
-    if not any(block.equation is not None for block in written.blocks):
-        raise ValueError("The equation is enforced nowhere; add `num_domain` collocation points.")
-    geometry, count = joint.data.geom, joint.equation_count
-    width = max(32, written.layout.parts[0].shape[1])
-    everywhere = Correction(
-        "free discrepancy",
-        coordinate_inputs(geometry),
-        coordinate_names(geometry),
-        tuple(("equation", index) for index in range(count)),
-        Perceptron("s", geometry.dim, [width, 32], count),
-        of_coordinates=True,
-    )
-    own = [replace(c, penalty=0.0) for c in joint.corrections if c.targets[0][0] == "condition"]
-    return replace(joint, corrections=(everywhere, *own))
-
-
-def _blocks_of(space: Space, target: Target) -> list[Block]:
-    return [block for block in space.blocks if block.belongs_to(target)]
-
-
-def _test(joint: Joint, space: Space, null: Fit, corrected: Fit, rng: np.random.Generator) -> float:
-    """Look for terms in the coordinates, in the state, and in the model's own inputs for s."""
-    state = null.state
-    if not space.noisy:
-        state = replace(state, tolerance=max(_EXACT, 10 * corrected.state.tolerance))
-    families = []
-    for target in {*(("equation", i) for i in range(joint.equation_count)), *joint.targets}:
-        if not (blocks := _blocks_of(space, target)):
-            continue
-        x = np.vstack([block.points for block in blocks])
-        inputs = [(x, 1.0), (x, 0.8 / null.sharpness)]
-        own = [c.inputs for c in joint.corrections if target in c.targets and not c.of_coordinates]
-        for quantity in (SOLUTION_VALUES, *(("columns", columns) for columns in own)):
-            inputs.append((space.evaluator(quantity, state.values, x), 1.0))
-        for columns, length in inputs:
-            basis = smooth_basis(columns, length)
-            families.append((target, np.zeros((space.size, basis.shape[1]))))
-            families[-1][1][np.r_[tuple(block.rows for block in blocks)]] = basis
-    ordered = [features for _, features in sorted(families, key=lambda family: family[0])]
-    return p_value(Objective(space, state), state.z, ordered, rng)
-
-
-def _failure(written: Space, null: Fit, free: Space, corrected: Fit, p: float) -> str | None:
+def _failure(null: Fit, corrected: Fit, p: float) -> str | None:
     """Why the p-value says nothing about the equation, if it does not."""
-    null_doubts = misfit_doubts(null)
-    if p >= LEVEL and not null_doubts:
-        return next(iter(slip_doubts(written, null.state)), None)
+    net = ", or the net too small" * (not corrected.space.square)
+    causes = f"The noise may be understated (pass noise='unknown'), a condition wrong{net}."
     if p >= LEVEL:
-        return (
-            "The equation misses the data, but no smooth term would mend that. The noise may be "
-            "understated (pass noise='unknown'), a condition wrong, or the net too small."
-        )
-    if misfit_doubts(corrected):
-        # Without a sound fit to compare with, only a gross gain speaks against the equation.
-        gross = 10 if free.noisy else 100
-        if badness(null, corrected) < gross * badness(corrected, corrected):
-            return (
-                "Even with a free discrepancy the data are not fitted. The noise may be "
-                "understated (pass noise='unknown'), a condition wrong, or the net too small."
-            )
-    if null.limited and badness(null, corrected) < 2 * badness(corrected, corrected):
-        return "The net cannot hold the equation closely enough to test it. Use a larger net."
+        if not null.converged:
+            return "The fit of the equation as written did not converge. Try better first guesses."
+        if misfit_doubts(null):
+            return f"{NOT_FOLLOWED}, but no smooth term would mend that. {causes}"
+        doubts = representation_doubts(null) + slip_doubts(null.space, null.state)
+        return next(iter(doubts), None)
+    gain = badness(null, corrected) / badness(corrected, corrected)
+    # Without a sound fit to compare with, only a gross gain speaks against the equation.
+    missed = unmet(corrected) or beyond_noise(corrected) or corrected.limited
+    if missed and gain < (10 if corrected.space.noisy else 100):
+        return f"Even with a free discrepancy the data are not fitted. {causes}"
+    if (null.limited or null.state.slack) and gain < 2:
+        larger = " Use a larger net." * (not null.space.square)
+        return f"The equation cannot be held closely enough to test it.{larger}"
     return None
 
 
@@ -224,17 +113,17 @@ def _ambiguity(space: Space) -> str | None:
     )
 
 
-def _misfits(space: Space, result: Fit) -> dict[str, float]:
-    r = space.residuals(result.state.values)
-    return dict(zip((block.name for block in space.blocks), misfits(space.blocks, r)))
+def _misfits(fit: Fit) -> dict[str, float]:
+    blocks = [block for block in fit.space.blocks if not block.smooths]
+    return dict(zip((block.name for block in blocks), misfits(blocks, fit.residuals)))
 
 
-def _largest_fault(space: Space, result: Fit, seed: int) -> tuple[Target, Array, Samples]:
+def _largest_fault(result: Fit, seed: int) -> tuple[Target, Array, Samples]:
     """The target whose discrepancy most clearly stands out of its band, with that discrepancy."""
-    posterior = linearised_posterior(result, _DRAWS, seed)
+    space, posterior = result.space, linearised_posterior(result, _DRAWS, seed)
     found = []
     for column, target in enumerate(space.joint.targets):
-        if blocks := _blocks_of(space, target):
+        if blocks := space.blocks_of(target):
             points = np.unique(np.vstack([block.points for block in blocks]), axis=0)
             s = posterior.predict_discrepancy(points)[:, column : column + 1]
             size = result.state.sizes[space.blocks.index(blocks[0])]

@@ -6,31 +6,29 @@ from typing import Any
 import numpy as np
 
 from .._messages import progress_bar
-from ..fitting.annealing import fit_net
-from ..fitting.objective import Objective, State
-from ..fitting.result import MAX_STEPS, MET, Fit
+from ..fitting.report import misfit_doubts, representation_doubts
+from ..fitting.result import MAX_STEPS, MET, Fit, Trail
+from ..fitting.schedule import fit_in
 from ..graphs.assembly import assemble
-from ..graphs.evaluation import SOLUTION_VALUES, SOURCE
 from ..graphs.joint import SOLUTION, Joint
 from ..graphs.layout import Layout
+from ..graphs.spline import NoSpline, Spline
 from ..inference.diagnostics import NOT_CONVERGED, Diagnostics
 from ..inference.draws import Draws, spaced
 from ..inference.laplace import as_posterior
 from ..inference.posterior import Posterior, announced, sampled_of
 from ..inference.sampled import Sampled
 from ..numerics.arrays import Array
-from ..numerics.levenberg import minimise
 from ..problem.arguments import as_integer
 from ..problem.pde import corrected_copy
 from ..problem.perceptron import Perceptron
+from ..spaces.choice import space_of
 from ..spaces.features import LEAST_SHARPNESS
-from ..spaces.net import NetSpace
 from ..spaces.space import Space
+from .forward import forward_error, solved_for
 from .transfer import transfer_doubts
 
 _TOLERANCE = 1e-5
-_PROBE = 0.01  # the fraction of a step over which its linear effect is taken
-_DRAW_STEPS = 60
 
 
 def simulate(
@@ -53,11 +51,12 @@ def simulate(
         Supplies the discrepancy, the functions and the parameters.
     data : dde.data.PDE or dde.data.TimePDE
         Your equation as you wrote it, without the correction, with its new initial values,
-        forcing or time span, and with collocation points. Unknowns are matched by name.
+        forcing or time span, and with collocation points if no spline applies. Unknowns are matched by name.
     draws : int
         How many of the posterior's draws to solve for.
     net : dde.nn.NN, optional
-        The network for the new solution. By default one is sized for the problem.
+        The network for the new solution. By default it is a spline where one applies, and else
+        a net that is sized for the problem.
     seed : int
         The same seed gives the same result.
     progress : bool
@@ -71,11 +70,12 @@ def simulate(
     source = sampled_of(posterior)
     learned = source.draws.values(spaced(len(source.draws), draws))
     with progress_bar("simulate", len(learned), progress, "draw") as bar:
-        space, base, doubts = _solved_at_centre(source, data, net, rng)
+        base, doubts = _solved_at_centre(source, data, net, rng)
+        space = base.space
         solved = []
         with space.threads():
             for values in learned:
-                solved.append(_solved_for(space, base, _carried(source, values, space.layout)))
+                solved.append(solved_for(base, _carried(source, values, space.layout)))
                 bar.update()
     good = [values for values in solved if values is not None]
     centre = base.state.values
@@ -96,37 +96,58 @@ def simulate(
 
 def _solved_at_centre(
     source: Sampled, data: Any, net: Any, rng: np.random.Generator
-) -> tuple[Space, Fit, list[str]]:
-    """Solve for the posterior's centre, with sharper and wider nets until one will do."""
-    stretch = np.max(
-        np.ptp(data.train_x, axis=0) / np.maximum(np.ptp(source.space.points, axis=0), 1e-300)
-    )
-    sharpness = float(np.clip(source.fit.sharpness * min(stretch, 40) ** 0.7, LEAST_SHARPNESS, 32))
-    attempts = []
+) -> tuple[Fit, list[str]]:
+    """Solve for the posterior's centre: by a spline, or by sharper nets until one will do."""
+    outputs = source.space.joint.component_count
+    if isinstance(net, Spline) or (net is None and data.geom.dim < 3):
+        try:
+            fit, doubts = _solved(source, data, net or Spline(outputs), rng)
+            if net is not None or (fit.converged and not fit.state.slack):
+                return fit, doubts + misfit_doubts(fit) + representation_doubts(fit) + _open(fit)
+        except (NoSpline, FloatingPointError):
+            if net is not None:
+                raise
+    reach = np.ptp(data.train_x, axis=0) / np.maximum(np.ptp(source.space.points, axis=0), 1e-300)
+    sharpness = source.fit.sharpness * min(reach.max(), 40) ** 0.7
+    sharpness, attempts = float(np.clip(sharpness, LEAST_SHARPNESS, 32)), []
     for _ in range(3):
         width = int(np.clip(4 * sharpness * data.geom.dim, 32, 96))
-        own = net or Perceptron(
-            SOLUTION, data.geom.dim, [width, 32], source.space.joint.component_count
-        )
-        space, doubts = _problem(source, data, own)
-        start = _carried(source, source.draws.centre, space.layout)
-        with space.threads():
-            result = fit_net(space, start, rng, MAX_STEPS, _TOLERANCE, sharpness=sharpness)
-        error = _error(space, result)
-        attempts.append((error, space, result))
-        if error < MET / 2:
+        own = net or Perceptron(SOLUTION, data.geom.dim, [width, 32], outputs)
+        fit, doubts = _solved(source, data, own, rng, sharpness)
+        attempts.append((forward_error(fit), fit))
+        if attempts[-1][0] < MET / 2:
             break
         sharpness *= 2
-    error, space, result = min(attempts, key=lambda attempt: attempt[0])
+    error, fit = min(attempts, key=lambda attempt: attempt[0])
     if not error < MET:
         doubts.append(
             f"The forward solution or its residuals are off by about {error:.1%}. "
             "Give `data` more collocation points, shorten its time span, or pass a larger `net`."
         )
-    return space, result, doubts
+    return fit, doubts
 
 
-def _problem(source: Sampled, data: Any, net: Any) -> tuple[NetSpace, list[str]]:
+def _solved(
+    source: Sampled, data: Any, net: Any, rng: np.random.Generator, sharpness: float | None = None
+) -> tuple[Fit, list[str]]:
+    space, doubts = _problem(source, data, net)
+    start, trail = _carried(source, source.draws.centre, space.layout), Trail(MAX_STEPS, None)
+    least = _TOLERANCE if data.geom.dim == 1 or not space.square else 10 * _TOLERANCE
+    with space.threads():
+        return fit_in(space, start, rng, trail, least, sharpness=sharpness), doubts
+
+
+def _open(fit: Fit) -> list[str]:
+    """Whether the conditions leave the solution undetermined."""
+    if sum(b.size for b in fit.space.blocks if not b.smooths) >= fit.space.layout.free_size:
+        return []
+    return [
+        "`data` has fewer conditions than its equation needs, so the forecast is one solution of "
+        "many. Give each output all its initial and boundary values."
+    ]
+
+
+def _problem(source: Sampled, data: Any, net: Any) -> tuple[Space, list[str]]:
     """The new problem with the learned terms attached and held, and what had to be left out."""
     old, new = source.space.joint, assemble(data, net)
     if (new.equation_count, data.geom.dim) != (old.equation_count, old.data.geom.dim):
@@ -174,7 +195,7 @@ def _problem(source: Sampled, data: Any, net: Any) -> tuple[NetSpace, list[str]]
         layout = layout.linearised(
             _carried(source, source.draws.centre, layout), list(joint.terms)[1:]
         )
-    space = NetSpace(layout)
+    space = space_of(layout)
     if not any(block.equation is not None for block in space.blocks):
         raise ValueError("`data` has no collocation points; give it `num_domain`.")
     if space.unlearned() - source.space.unlearned():
@@ -194,52 +215,3 @@ def _carried(source: Sampled, values: Array, layout: Layout) -> Array:
             raise ValueError(f"{owner!r} of `data` differs in size from the one that was learned.")
         carried[layout.span(owner)] = own
     return carried
-
-
-def _error(space: Space, result: Fit) -> float:
-    """The largest relative error: of an exact block, an equation at new points, or the solution."""
-    values, sizes = result.state.values, result.state.sizes
-    r, errors = space.residuals(values), [0.0]
-    between = space.joint.data.geom.random_points(250, random="Halton")
-    for block, size in zip(space.blocks, sizes):
-        if block.exact:
-            errors.append(np.sqrt(np.mean(r[block.rows] ** 2)) / size)
-        if block.equation is not None and not block.measured:
-            residual = space.evaluator(SOURCE, values, between)[:, block.equation]
-            errors.append(np.mean(abs(residual)) / size)
-    errors.append(_solution_error(space, result.state, between))
-    return float(np.nan_to_num(np.max(errors), nan=np.inf))
-
-
-def _solution_error(space: Space, state: State, x: Array) -> float:
-    """How far the solution would move, against its range, if the misfit that is left were removed.
-
-    A small residual can add up to a large error over a long time span.
-    """
-    objective = Objective(space, replace(state, tolerance=state.tolerance / 30))
-    step = objective.linearise(state.z).step(objective.residual(state.z), 0 * state.z)
-    here, near = (
-        space.evaluator(SOLUTION_VALUES, state.prior.values(state.z + fraction * step), x)
-        for fraction in (0, _PROBE)
-    )
-    scale = np.maximum(np.ptp(here, axis=0), 1e-3 * abs(here).max(axis=0)) + 1e-300
-    return float(np.max(np.sqrt(np.mean((near - here) ** 2, axis=0)) / scale) / _PROBE)
-
-
-def _solved_for(space: Space, base: Fit, held: Array) -> Array | None:
-    """The values that solve one draw's equation, from the centre's solution; None on failure."""
-    state, free = base.state, space.layout.free_size
-    prior = replace(state.prior, centre=np.r_[state.prior.centre[:free], held[free:]])
-    z = state.z
-    # A loose tolerance first lets a solution that has moved far be reached in a few steps.
-    for tolerance in (max(state.tolerance, 3e-3), max(state.tolerance, 3e-5)):
-        objective = Objective(
-            space, replace(state, prior=prior, tolerance=tolerance), anchor=state.z
-        )
-        try:
-            descent = minimise(objective, z, _DRAW_STEPS, 0.0, 3.0)
-        except FloatingPointError:
-            return None
-        z = descent.z
-    allowed = max(MET / tolerance, 3.0)
-    return prior.values(z) if np.sqrt(np.mean(descent.r**2)) < allowed else None

@@ -1,5 +1,6 @@
 """The schedule of a net: follow the data, then tighten the equations round by round."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from ..spaces.space import Space
 from .evidence import change, next_tolerance, with_amplitudes, with_noise
 from .marching import horizons, marched
 from .objective import Objective, State
-from .result import MET, Fit, OnStep
+from .result import MET, Fit, Trail
 from .scales import Scaler
 
 _ROUND = 8  # steps between two updates of the scales
@@ -25,18 +26,17 @@ def fit_net(
     space: NetSpace,
     values: Array,
     rng: np.random.Generator,
-    max_steps: int,
+    trail: Trail,
     tolerance: float,
     *,
     warm: bool = False,
     sharpness: float | None = None,
-    on_step: OnStep = None,
 ) -> Fit:
     """Fit from a random start, or if `warm` from the solution's weights in `values`.
 
     `values` also supplies the held values and the first guesses of the parameters.
     """
-    scaler = Scaler(space, values, rng)
+    scaler, max_steps, on_step = Scaler(space, values, rng), trail.left, trail.recorder(space)
     state, steps = scaler.for_data(sharpness), 0
     if warm:
         state = scaler.from_present(state)
@@ -50,7 +50,9 @@ def fit_net(
             state, taken = marched(space, state, horizon, on_step)
             state, steps = scaler.resized(state), steps + taken
     last = anneal(space, state, max_steps - steps, tolerance, scaler=scaler, on_step=on_step)
-    return replace(last, steps=steps + last.steps, sharpness=scaler.sharpness)
+    return replace(
+        last, steps=steps + last.steps, sharpness=scaler.sharpness, history=tuple(trail.history)
+    )
 
 
 def anneal(
@@ -61,7 +63,7 @@ def anneal(
     *,
     rows: int | None = None,
     scaler: Scaler | None = None,
-    on_step: OnStep = None,
+    on_step: Callable[[Array], object] | None = None,
 ) -> Fit:
     """Alternate a few steps of descent with an update of the scales, until neither moves."""
     steps, damping, rounds, stop = 0, 0.0, 0, "steps"
@@ -83,7 +85,7 @@ def anneal(
         updated = with_noise(with_amplitudes(state, objective, descent), objective, descent)
         updated = replace(updated, tolerance=max(tolerance, least))
         if scaler is not None and rounds <= _REFOCUS_ROUNDS:
-            updated = scaler.resized(scaler.refocused(updated))
+            updated = scaler.resized(scaler.terms.refocused(updated))
         moved = change(state, updated)
         if descent.settled and (final if objective.noisy else enough <= 1) and moved < _STILL:
             stop = "settled"

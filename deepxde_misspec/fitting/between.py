@@ -18,7 +18,11 @@ _FACTOR = 10
 
 def collocated(space: Space) -> list[Block]:
     """The equations that are held at collocation points, which they all share."""
-    return [block for block in space.blocks if block.equation is not None and not block.measured]
+    return [
+        block
+        for block in space.blocks
+        if block.equation is not None and not block.measured and not block.held
+    ]
 
 
 def points_between(space: Space, count: int) -> Array:

@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..numerics.arrays import Array
+from ..numerics.dense import Dense, linearise
 from ..numerics.levenberg import Descent
-from ..numerics.linear import linearise
 from ..spaces.prior import FIXED, HIDDEN, OUTPUT
 from .objective import Objective, State
 
@@ -64,12 +64,21 @@ def _room(objective: Objective) -> dict[int, float]:
 def with_noise(state: State, objective: Objective, descent: Descent) -> State:
     """The state with each unknown noise level estimated from its residuals."""
     noise = state.noise.copy()
+    # Without a learned term, a square scheme leaves as many degrees of freedom as a regression.
+    classical = objective.space.square and len(state.prior.kinds) == 1
     for index, block in enumerate(objective.blocks):
-        if block.estimated:
-            spare = max(block.size - descent.linear.leverage([block.rows]) - 1, 0.5)
+        if block.smooths:
+            freedom = block.size - descent.linear.leverage([block.rows])
+            size = _ROOM[OUTPUT] ** 2 * np.sum(descent.r[block.rows] ** 2)
+            # The 1 is the same hyperprior as on a network's amplitude.
+            noise[index] *= np.clip(np.sqrt((size + 1) / freedom), 0.2, 3) if freedom > 0.5 else 1
+        elif block.estimated:
+            spare = max(block.size - descent.linear.leverage([block.rows]) - (not classical), 0.5)
             change = np.sqrt(np.sum(descent.r[block.rows] ** 2) / spare)
             least = 100 * objective.space.epsilon**0.75 * state.sizes[index]
-            noise[index] = max(noise[index] * np.clip(change, 0.2, 5), least)
+            noise[index] = max(
+                noise[index] * np.clip(change, *(0.01, 100) if classical else (0.2, 5)), least
+            )
     return replace(state, noise=noise)
 
 
@@ -80,6 +89,7 @@ def next_tolerance(state: State, objective: Objective, descent: Descent) -> tupl
     hides nothing from the data, so that the number of collocation points does not matter.
     """
     now, linear = state.tolerance, descent.linear
+    assert isinstance(linear, Dense)
     exact = [block.rows for block in objective.blocks if block.exact]
     noisy = [block.rows for block in objective.blocks if not block.exact]
     if not exact:
@@ -105,12 +115,22 @@ def next_tolerance(state: State, objective: Objective, descent: Descent) -> tupl
     return float(np.clip(max(wanted, limit), now / 10, now * 3)), bool(limit > 2 * wanted)
 
 
+def data_tolerance(state: State, objective: Objective, descent: Descent) -> float:
+    """How closely a square scheme can meet the exact terms that it does not hold."""
+    exact = [block.rows for block in objective.blocks if block.exact and not block.held]
+    if not exact:
+        return 0.0
+    r = descent.r[np.r_[tuple(exact)]]
+    spare = max(len(r) - descent.linear.leverage(exact), 0) + 3
+    return state.tolerance * float(np.clip(np.sqrt(r @ r / spare), 0.1, 10))
+
+
 def _precision(state: State, objective: Objective) -> float:
     """The relative noise of the best data, as if there were a hundred points of them."""
     precisions = [
         10 / np.linalg.norm(size / objective.sigma[block.rows])
         for block, size in zip(objective.blocks, state.sizes)
-        if block.measured and not block.exact
+        if block.noisy
     ]
     return float(min(precisions))
 

@@ -8,16 +8,17 @@ import numpy as np
 
 from .._messages import progress_bar
 from ..graphs.assembly import NO_OBSERVATIONS, is_observed, with_unknowns
-from ..graphs.joint import Joint
+from ..graphs.joint import SOLUTION, Joint, feature_transform, output_transform
 from ..graphs.layout import Layout
 from ..numerics.arrays import Array
 from ..problem.arguments import as_integer
 from ..problem.guesses import Guesses
-from ..spaces.net import NetSpace
-from ..spaces.space import Space
-from .annealing import fit_net
-from .report import misfits, report
-from .result import MAX_STEPS, Fit, FitReport, default_tolerance, improves
+from ..spaces.choice import space_of
+from ..spaces.space import Space, shared_values
+from .refinement import nearest_values
+from .report import report
+from .result import MAX_STEPS, Fit, FitReport, Trail, default_tolerance, improves
+from .schedule import fit_in
 
 
 class Fitter:
@@ -32,8 +33,9 @@ class Fitter:
         self._traced: tuple[tuple[Any, ...], Space] | None = None
         # The model's space and its variables' contents, for which the latest fit holds.
         self._holds_for: tuple[Space, Array] | None = None
+        self._current = False
         # A fit that was made for a posterior and not taken on, with what it was made from.
-        self._aside: tuple[Space, int, Array, Fit] | None = None
+        self._aside: tuple[Any, Array, Fit] | None = None
         self.learn([])
 
     def learn(self, unknowns: list[Any]) -> None:
@@ -51,7 +53,7 @@ class Fitter:
         in those too, at the cost of one more trace.
         """
         data, net = self.joint.data, self.joint.net
-        transforms = [getattr(net, f"_{side}_transform", None) for side in ("input", "output")]
+        transforms = feature_transform(net), output_transform(net)
         key = (self.joint, data.train_x, data.pde, data.auxiliary_var_fn, *transforms)
         if self._traced is not None:
             before, space = self._traced
@@ -60,7 +62,7 @@ class Fitter:
             same = same and all(np.array_equal(v.numpy(), a) for v, a in space.joint.frozen)
             if same and (not verify or space.is_current()):
                 return space
-        self._traced = (key, NetSpace(Layout(self.joint)))
+        self._traced = (key, space_of(Layout(self.joint)))
         return self._traced[1]
 
     def guesses(self, space: Space) -> Array:
@@ -84,18 +86,39 @@ class Fitter:
         self.latest = self.report = self._holds_for = None
 
     def adopt(self, fit: Fit) -> None:
-        """Take on a fit, which may have been made at other points."""
-        self.assign(fit.state.values, [value for _, value in fit.space.joint.frozen])
+        """Take on a fit, which may have been made at other points or in another space."""
+        home, values = fit.home or fit.space, fit.state.values
+        if fit.home or fit.space.square:
+            values = nearest_values(fit.home or self.space(), fit)
+        self.assign(values, [value for _, value in home.joint.frozen])
         self.hold(fit)
 
-    def hold(self, fit: Fit) -> None:
-        """Take a fit for that of the variables as they are."""
-        self.latest, self.report = fit, fit.report
+    def hold(self, fit: Fit, current: bool = True) -> None:
+        """Take a fit for that of the variables as they are. If not `current`, it only predicts."""
+        self.latest, self.report, self._current = fit, fit.report, current
         self._holds_for = (self.space(), self.space().layout.read())
+
+    def solution(self) -> tuple[Space, Array] | None:
+        """The space and the values that predict in the net's place, until the net is changed."""
+        fit, space = self.latest, self.space()
+        if fit is None or self._holds_for is None or not (fit.home or fit.space.square):
+            if space.square:
+                raise RuntimeError(
+                    "A Spline has no solution before it is fitted. Call `fit` first."
+                )
+            return None
+        (before, weights), present = self._holds_for, space.layout.read()
+        own, was = space.layout.span(SOLUTION), before.layout.span(SOLUTION)
+        same = output_transform(space.joint.net) is output_transform(fit.space.joint.net)
+        if not space.square and not (same and np.array_equal(present[own], weights[was])):
+            return None
+        values, own = shared_values(space, present, fit.space), fit.space.layout.span(SOLUTION)
+        values[own] = fit.state.values[own]
+        return fit.space, values
 
     def current(self) -> Fit | None:
         """The latest fit, unless the model has changed since."""
-        if self._holds_for is None:
+        if self._holds_for is None or not self._current:
             return None
         space, values = self._holds_for
         same = space is self.space() and np.array_equal(values, space.layout.read())
@@ -103,12 +126,13 @@ class Fitter:
 
     def solve(
         self,
-        space: Any,
+        space: Space,
         seed: int,
         progress: bool,
         max_steps: int = MAX_STEPS,
         tolerance: float | None = None,
         warm: bool = False,
+        refine: bool = True,
     ) -> Fit:
         """A new fit, with its report. The model does not change."""
         rng = np.random.default_rng(as_integer("seed", seed))
@@ -118,31 +142,29 @@ class Fitter:
             raise ValueError(nowhere)
         values = space.layout.read() if warm else self.guesses(space)
         least = tolerance or default_tolerance(space)
-        history: list[list[float]] = []
         with progress_bar("fit", None, progress) as bar, space.threads():
+            trail = Trail(max_steps, bar.update)
+            fit = fit_in(space, values, rng, trail, least, warm=warm, refine=refine)
+            return replace(fit, report=report(fit))
 
-            def on_step(r: Array) -> None:
-                history.append(misfits(space.blocks, r))
-                bar.update()
+    def fitted(self, seed: int, progress: bool, refine: bool = True) -> Fit:
+        """A fit of the model as it stands. Weights that the user has trained stay as they are.
 
-            fit = fit_net(space, values, rng, max_steps, least, warm=warm, on_step=on_step)
-            return replace(fit, report=report(fit, history))
-
-    def fitted(self, seed: int, progress: bool) -> Fit:
-        """A fit of the model as it stands. Weights that the user has trained stay as they are."""
+        Without `refine` it is a fit of the net itself.
+        """
         space = self.space(verify=True)
-        if current := self.current():
+        if (current := self.current()) and (refine or not current.home):
             return current
-        values, aside = space.layout.read(), self._aside
-        if aside and aside[0] is space and aside[1] == seed and np.array_equal(aside[2], values):
-            return aside[3]
-        fit = self.solve(space, seed, progress)
+        values, aside, key = space.layout.read(), self._aside, (space, seed, refine)
+        if aside and aside[0] == key and np.array_equal(aside[1], values):
+            return aside[2]
+        fit = self.solve(space, seed, progress, refine=refine)
         if not self.has_weights:
             self.adopt(fit)
             return fit
         if fit.warnings:  # training may have found a better minimum than the guesses lead to
             with suppress(FloatingPointError):
-                trained = self.solve(space, seed, progress, warm=True)
+                trained = self.solve(space, seed, progress, warm=True, refine=refine)
                 fit = trained if improves(trained, fit) else fit
-        self._aside = (space, seed, values, fit)
+        self._aside = (key, values, fit)
         return fit

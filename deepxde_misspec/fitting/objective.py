@@ -7,9 +7,12 @@ import numpy as np
 
 from ..graphs.blocks import Block
 from ..numerics.arrays import Array
-from ..numerics.linear import Linearised
+from ..numerics.linear import Limits, Linearised
 from ..spaces.prior import Prior
 from ..spaces.space import Space
+
+_HELD = 1e-13  # stands for no slack at all, in a row's standard deviation
+_TO_BOUND = 0.9  # the share of its way to a bound that a parameter may go in one step
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,8 @@ class State:
     noise: Array
     # How closely the exact blocks are held, relative to their sizes.
     tolerance: float
+    # The same for the rows that a square scheme holds. At zero they are met exactly.
+    slack: float = 0.0
 
     @property
     def values(self) -> Array:
@@ -32,11 +37,14 @@ class State:
         """The standard deviation by which each residual is divided."""
         sigma = []
         for block, size, estimate in zip(blocks, self.sizes, self.noise):
-            own: Any = estimate if block.estimated else block.noise
-            if block.exact:
+            own: Any = estimate if block.estimated or block.smooths else block.noise
+            if block.weights is not None:
+                own = (self.slack or _HELD) * size / np.sqrt(100 * block.weights)
+            elif block.exact:
                 # An exact block counts by its mean square, so more points do not make it more
                 # certain. Conditions are held ten times as closely as equations.
-                own = self.tolerance * size * np.sqrt(max(block.size, 10) / 100)
+                own = (self.slack or _HELD) if block.held else self.tolerance
+                own *= size * np.sqrt(max(block.size, 10) / 100)
                 own *= 0.1 if block.equation is None else 1.0
             sigma.append(np.broadcast_to(own, block.size))
         return np.concatenate(sigma)
@@ -60,16 +68,33 @@ class Objective:
         self.space, self.prior = space, state.prior
         self.rows = space.size if rows is None else rows
         self.blocks = [block for block in space.blocks if block.rows.stop <= self.rows]
-        self.noisy = any(block.measured and not block.exact for block in self.blocks)
+        self.noisy = any(block.noisy for block in self.blocks)
         self.sigma = state.sigma(space.blocks)[: self.rows]
         self.shift, self.anchor = shift, anchor
+        self.held: Array | None = None
+        if not state.slack and any(block.held for block in self.blocks):
+            self.held = np.repeat([b.held for b in self.blocks], [b.size for b in self.blocks])
+        self.baseline = 0.0  # taken off the cost
+        self.fixed = False  # whether the parameters stay where they are
 
     def residual(self, z: Array) -> Array:
+        r = self.defect(z)
+        return r if self.held is None else np.where(self.held, 0.0, r)
+
+    def limits(self, z: Array) -> Limits | None:
+        """A net's prior keeps parameters inside their bounds; a square scheme limits its steps."""
+        scalars = self.prior.scalars
+        if not len(scalars) or not (self.space.square or self.prior.unbent.any()):
+            return None
+        lower, upper = np.zeros((2, len(scalars))) if self.fixed else self.prior.box - z[scalars]
+        return Limits(scalars, _TO_BOUND * np.minimum(lower, 0), _TO_BOUND * np.maximum(upper, 0))
+
+    def defect(self, z: Array) -> Array:
         return self.space.residuals(self.prior.values(z))[: self.rows] / self.sigma - self.shift
 
     def cost(self, z: Array, r: Array) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
-            cost = (r @ r + np.sum((z - self.anchor) ** 2)) / 2
+            cost = (r @ r + np.sum((z - self.anchor) ** 2)) / 2 - self.baseline
         return float(cost) if np.isfinite(cost) else np.inf
 
     def jacobian(self, z: Array) -> Any:

@@ -1,32 +1,24 @@
 """What a fit tells its user: why it stopped, what misfit is left, and what not to trust."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy import stats
 
-from ..graphs.blocks import Block
 from ..numerics.arrays import Array
 from ..spaces.space import Space
 from .between import slips
 from .objective import Objective, State
-from .result import MET, Fit, FitReport
+from .result import MET, Fit, FitReport, misfits
+from .scatter import unfollowed, unmet
 
+NOT_FOLLOWED = "The model does not follow these data"
 _REASONS = {
     "tolerance": "every term is met to the tolerance",
     "settled": "neither the fit nor its scales change any more",
     "stalled": "the misfit no longer falls",
+    "stuck": "no step that it could find lowers the misfit",
     "steps": "it reached `max_steps`",
 }
-
-
-def misfits(blocks: Sequence[Block], r: Array) -> list[float]:
-    """The RMS of each block; NaN for those beyond the end of r."""
-    return [
-        float(np.sqrt(np.mean(r[block.rows] ** 2))) if block.rows.stop <= len(r) else np.nan
-        for block in blocks
-    ]
 
 
 def parameter_values(space: Space, values: Array) -> dict[str, Array]:
@@ -40,17 +32,17 @@ def parameter_values(space: Space, values: Array) -> dict[str, Array]:
 def noise_levels(space: Space, state: State) -> dict[str, float]:
     """The RMS noise of each noisy set of measurements."""
     levels = misfits(space.blocks, state.sigma(space.blocks))
-    return {b.name: level for b, level in zip(space.blocks, levels) if b.measured and not b.exact}
+    return {b.name: level for b, level in zip(space.blocks, levels) if b.noisy}
 
 
-def report(fit: Fit, history: Sequence[Sequence[float]]) -> FitReport:
+def report(fit: Fit) -> FitReport:
     """Describe a fit."""
     space, state, r = fit.space, fit.state, fit.residuals
-    names = [block.name for block in space.blocks]
+    names = [block.name for block in space.blocks if not block.smooths]
     doubts = setup_doubts(space, state)
     if not fit.converged:
         doubts.append(f"The fit did not converge in {fit.steps} steps. Raise `max_steps`.")
-    doubts += misfit_doubts(fit) + slip_doubts(space, state)
+    doubts += misfit_doubts(fit) + representation_doubts(fit) + slip_doubts(space, state)
     doubts += [
         f"The data do not determine the parameter {name!r}: its value comes from the priors. A "
         "free discrepancy can absorb any parameter of the equation that it corrects. Fix the "
@@ -64,8 +56,10 @@ def report(fit: Fit, history: Sequence[Sequence[float]]) -> FitReport:
         dict(zip(names, misfits(space.blocks, r))),
         noise_levels(space, state),
         {name: value.tolist() for name, value in parameter_values(space, state.values).items()},
-        {name: list(column) for name, column in zip(names, zip(*history))},
+        {name: list(column) for name, column in zip(names, zip(*fit.history))},
         tuple(doubts),
+        str(space) if space.square or fit.home else None,
+        fit.home is not None,
     )
 
 
@@ -87,29 +81,47 @@ def _unlisted_doubts(space: Space) -> list[str]:
 
 def misfit_doubts(fit: Fit) -> list[str]:
     """The terms that are left further from zero than their noise or their size allows."""
-    space, r = fit.space, fit.residuals
-    sigma, doubts = fit.state.sigma(space.blocks), []
-    unmet = []
-    for block, size, misfit in zip(space.blocks, fit.state.sizes, misfits(space.blocks, r)):
-        chi2 = np.sum((r / sigma)[block.rows] ** 2)
-        if block.exact:
-            if misfit > MET * size and (not space.noisy or chi2 > 2 * block.size):
-                unmet.append(f"{block.name} ({misfit / size:.1%} of its size)")
-        elif block.measured and stats.chi2.sf(chi2, block.size) < 1e-4:
-            doubts.append(
-                f"{block.name} is missed by {np.sqrt(chi2 / block.size):.1f} times its noise. "
-                "The equation may be wrong (run `check`), the noise understated (pass "
-                "noise='unknown'), or the net too small."
-            )
-    if unmet:
+    net = ", or the net too small" * (not fit.space.square)
+    doubts = []
+    if found := unfollowed(fit):
+        evidence = "; ".join(f"{name} {how}" for name, how in found.items())
+        known = any(block.name in found and not block.estimated for block in fit.space.blocks)
+        noise = "understated (pass noise='unknown')" if known else "correlated (thin the data)"
         doubts.append(
-            f"Terms that should be exact are not met: {', '.join(unmet)}. The equation may be "
-            "wrong (run `check`), the data noisy (give their `noise`), or the net too small."
+            f"{NOT_FOLLOWED}: {evidence}. So the bands are too narrow. The equation may be wrong "
+            f"(run `check`), a first guess too far off, the noise {noise}{net}."
         )
-    elif fit.limited:
+    if missed := [f"{name} ({share:.1%} of its size)" for name, share in unmet(fit).items()]:
+        doubts.append(
+            f"Terms that should be exact are not met: {', '.join(missed)}. The equation may be "
+            f"wrong (run `check`), the data noisy (give their `noise`){net}."
+        )
+    elif fit.limited and not fit.space.square:
         doubts.append(
             "The nets cannot hold the equation as closely as the noise calls for, so bands may "
             "be too wide. Use a larger net."
+        )
+    return doubts
+
+
+def representation_doubts(fit: Fit) -> list[str]:
+    """Whether the answer still depends on the net or the mesh, or on where the descent ended."""
+    doubts = []
+    widened = f" Bands are widened {fit.widening:.2g} times for it." * (fit.widening > 1)
+    if fit.space.square and fit.limited:
+        doubts.append(
+            f"The finest affordable mesh ({fit.space}) still moves the answer.{widened} The "
+            "solution may have a jump or a thin layer: smooth it, or shorten the time span."
+        )
+    elif widened:
+        doubts.append(
+            "The net's own error moves the answer, and neither a wider net nor another tolerance "
+            f"removed that.{widened} Use a larger net and more collocation points."
+        )
+    if fit.state.slack or fit.stop == "stuck":
+        doubts.append(
+            "The equations could not be solved exactly near the fit, so it may be off its minimum. "
+            "Smooth any jump in the state, as with tanh for sign, and guard roots and logarithms."
         )
     return doubts
 

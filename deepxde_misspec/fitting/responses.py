@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..graphs.blocks import Block
 from ..numerics.arrays import Array, rms
 from ..numerics.jacobian import Jacobian
 from ..spaces.prior import OUTPUT, Prior
@@ -47,3 +48,9 @@ def responses(space: Space, state: State) -> tuple[Array, Array]:
                 columns = np.sqrt(np.mean(tile.dense() ** 2, axis=0))
                 scalars[index, tile.columns] = columns / np.maximum(slopes[tile.columns], 1e-300)
     return np.nan_to_num(outputs, posinf=0), np.nan_to_num(scalars[:, prior.scalars], posinf=0)
+
+
+def measured_values(space: Space, block: Block) -> Array:
+    """What was measured at each of a block's points."""
+    values = np.ravel(space.joint.data.bcs[block.condition].values)
+    return np.broadcast_to(values, block.size).astype(np.float64)

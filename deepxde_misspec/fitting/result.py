@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from .._messages import Tabular
+from ..graphs.blocks import Block
 from ..numerics.arrays import Array
 from ..spaces.space import Space
 from .objective import State
 
-OnStep = Callable[[Array], object] | None
+OnStep = Callable[[], object] | None
 MAX_STEPS = 600
 # Exact terms count as met where their RMS misfit is below this fraction of their size.
 MET = 5e-3
@@ -41,6 +42,10 @@ class FitReport(Tabular):
         The RMS residual of each term after each step; NaN before the term was switched on.
     warnings : tuple of str
         What should not be trusted, each with its remedy.
+    representation : str or None
+        What the solution is, if it is not your net: "a spline on 40 cells", say.
+    refined : bool
+        Whether that took the place of your net, which limited the answer or was too large.
     """
 
     converged: bool
@@ -51,6 +56,8 @@ class FitReport(Tabular):
     parameters: dict[str, Any]
     history: dict[str, list[float]]
     warnings: tuple[str, ...]
+    representation: str | None = None
+    refined: bool = False
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         verdict = "converged" if self.converged else "did not converge"
@@ -59,6 +66,9 @@ class FitReport(Tabular):
             for name, misfit in self.misfit.items()
         ]
         notes = [f"{name} = {number(value)}" for name, value in self.parameters.items()]
+        if self.representation:
+            why = ", refined from the net, which holds the nearest fit to it" * self.refined
+            notes.append(f"The solution is {self.representation}{why}.")
         notes += [f"Warning: {warning}" for warning in self.warnings]
         return f"The fit {verdict} in {self.steps} steps: {self.reason}.", rows, notes
 
@@ -80,12 +90,20 @@ class Fit:
     space: Space
     state: State
     steps: int
-    # "tolerance", "settled", "stalled" or "steps"
+    # "tolerance", "settled", "stalled", "stuck" or "steps"
     stop: str
     sharpness: float = 0.0
-    # Whether the equations are held more loosely than the noise calls for.
+    # Whether the net or the finest mesh falls short of what the noise calls for.
     limited: bool = False
+    # By how much posteriors are widened, for an error of the representation that remains.
+    widening: float = 1.0
     report: FitReport | None = None
+    # For each step, the RMS of each block.
+    history: tuple[list[float], ...] = ()
+    # The user's own net, if the fit has another representation.
+    home: Space | None = None
+    # Other minima that suit the data about as well, each as the values of the parameters.
+    rivals: tuple[Array, ...] = ()
 
     @property
     def converged(self) -> bool:
@@ -106,10 +124,46 @@ def default_tolerance(space: Space) -> float:
 
 
 def badness(result: Fit, weights: Fit) -> float:
-    """The chi-squared of one fit under the weights of another, which has the same blocks."""
-    return float(np.sum((result.residuals / weights.state.sigma(result.space.blocks)) ** 2))
+    """The chi-squared of one fit under the weights of another, on the rows that they share."""
+    sigma = weights.state.sigma(weights.space.blocks)
+    known = {b.name: sigma[b.rows] for b in weights.space.blocks if not (b.held or b.smooths)}
+    own = [b for b in result.space.blocks if not b.held and len(known.get(b.name, ())) == b.size]
+    return float(sum(np.sum((result.residuals[b.rows] / known[b.name]) ** 2) for b in own))
 
 
 def improves(new: Fit, old: Fit) -> bool:
     """Whether one fit is clearly better than another, by that other's own weights."""
     return badness(new, old) < 0.8 * badness(old, old)
+
+
+def misfits(blocks: Sequence[Block], r: Array) -> list[float]:
+    """The RMS of each block; NaN for those beyond the end of r."""
+    return [
+        float(np.sqrt(np.mean(r[block.rows] ** 2))) if block.rows.stop <= len(r) else np.nan
+        for block in blocks
+    ]
+
+
+class Trail:
+    """Counts the steps of a fit against its limit, and keeps the misfits after each."""
+
+    def __init__(self, limit: int, on_step: OnStep, history: Sequence[list[float]] = ()) -> None:
+        self.limit, self.on_step, self.history = limit, on_step, list(history)
+
+    @property
+    def left(self) -> int:
+        return self.limit - len(self.history)
+
+    def branch(self) -> "Trail":
+        """A trail for an attempt that may be given up."""
+        return Trail(self.limit, self.on_step, self.history)
+
+    def recorder(self, space: Space) -> Callable[[Array], None]:
+        """What `minimise` calls after each step."""
+
+        def record(r: Array) -> None:
+            self.history.append(misfits(space.blocks, r))
+            if self.on_step is not None:
+                self.on_step()
+
+        return record

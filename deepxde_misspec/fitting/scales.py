@@ -13,9 +13,8 @@ from ..spaces.prior import OUTPUT, blank_prior
 from .objective import State
 from .responses import finite_misfits, responses
 from .sizing import balanced, sized_by_data, with_typical_functions
+from .terms import Terms
 
-# Under noise the data cannot show how rough s is, and too smooth a prior would narrow its band.
-_ROUGHER = 2.0
 _FIRST_TOLERANCE = 0.03
 
 
@@ -27,17 +26,14 @@ class Scaler:
         self.sharpness = LEAST_SHARPNESS
         self._values = values
         self._known = self._measured = np.zeros(0, bool)  # as `sized_by_data` gives them
-        self._extents: dict[Part, tuple[Array, Array]] = {}
-        owners = dict.fromkeys(part.owner for part in self.layout.free)
-        self._terms = [o for o in owners if o != SOLUTION and o not in space.joint.parameters]
+        self.terms = Terms(space, rng)
 
     def for_data(self, sharpness: float | None = None) -> State:
         """A state in which the solution's net has the range and the sharpness of its data."""
         prior = blank_prior(self.layout, self._values)
         inputs = self.space.layer_inputs(self._values)
-        for owner in self._terms:
-            prior = drawn(prior, owner, inputs, LEAST_SHARPNESS, self.rng)
-        self.sharpness = sharpness or self._sharpness(inputs)
+        prior = self.terms.started(prior, inputs)
+        self.sharpness = self.terms.sharpness = sharpness or self._sharpness(inputs)
         prior = drawn(prior, SOLUTION, inputs, self.sharpness, self.rng)
         sizes, noise = np.ones(len(self.space.blocks)), np.zeros(len(self.space.blocks))
         state = State(prior, np.zeros(len(prior.gain)), sizes, noise, _FIRST_TOLERANCE)
@@ -62,28 +58,11 @@ class Scaler:
 
     def for_equations(self, state: State) -> State:
         """Size s, the unknowns and the equations, given a solution that follows the data."""
-        state = self.refocused(with_typical_functions(self.space, state), anew=True)
+        state = self.terms.refocused(with_typical_functions(self.space, state), anew=True)
         self.space.require_finite(self.space.residuals(state.values))
         self.space.prepare(self._shaken(state))
         state = balanced(self.space, state, self._known, self._values)
         return replace(self.resized(state), tolerance=_FIRST_TOLERANCE)
-
-    def refocused(self, state: State, anew: bool = False) -> State:
-        """Restart each learned term whose inputs have left the range that it was drawn for."""
-        inputs = self.space.layer_inputs(state.values)
-        prior, z = state.prior, state.z.copy()
-        for owner in self._terms:
-            parts = self.layout.owned(owner)
-            extents = {part: extent(inputs[part]) for part in parts if part in inputs}
-            if anew or any(_moved(self._extents[part], now) for part, now in extents.items()):
-                self._extents |= extents
-                fresh = drawn(prior, owner, inputs, self._sharpness_of(owner), self.rng)
-                z[self.layout.span(owner)] = 0.0
-                for part in parts:
-                    if part.last and part.biased:  # the term keeps its level
-                        part.of(fresh.centre)[-1] = part.of(prior.centre)[-1]
-                prior = fresh
-        return replace(state, prior=prior, z=z)
 
     def resized(self, state: State) -> State:
         """Give each block the size of its response to the solution's usual variations."""
@@ -100,15 +79,6 @@ class Scaler:
         return replace(
             state, sizes=sizes, noise=np.where(state.noise > 0, state.noise, 0.03 * sizes)
         )
-
-    def _sharpness_of(self, owner: str) -> float:
-        """A term of the coordinates varies as fast as the solution does."""
-        joint = self.space.joint
-        if not any(c.name == owner and c.of_coordinates for c in joint.corrections):
-            return LEAST_SHARPNESS
-        # In more dimensions the same number of units cannot tile the finer scales.
-        rougher = self.space.noisy and joint.data.geom.dim == 1
-        return self.sharpness * (_ROUGHER if rougher else 1.0)
 
     def _sharpness(self, inputs: dict[Part, Array]) -> float:
         """Enough for the most rapidly varying data, and no more than the first layer can tile."""
@@ -132,8 +102,3 @@ class Scaler:
         """Values near the state's at which no layer is zero."""
         shake = 0.01 * self.rng.standard_normal(len(state.z)) * (state.prior.group > 0)
         return state.prior.values(state.z + shake)
-
-
-def _moved(before: tuple[Array, Array], now: tuple[Array, Array]) -> bool:
-    shift, stretch = abs(now[0] - before[0]) / before[1], now[1] / before[1]
-    return bool(np.any((shift + stretch > 1.6) | (stretch < 0.4)))

@@ -17,7 +17,7 @@ from ..spaces.space import Space
 from .objective import State
 from .responses import finite_misfits, output_columns, responses, unweighted
 
-_PARAMETER_WIDTH = 10.0
+PARAMETER_WIDTH = 10.0
 
 
 def sized_by_data(space: NetSpace, state: State) -> tuple[Prior, Array, Array]:
@@ -95,15 +95,15 @@ def balanced(space: Space, state: State, given: Array, guesses: Array) -> State:
         terms = np.linalg.norm((response * references)[:, known & solution], axis=1)
         sizes = np.hypot(terms, misfits)
         for group in np.flatnonzero(solution & ~known):
-            if size := _rival(sizes, response[:, group]):
+            if size := rival_of(sizes, response[:, group]):
                 references[group], known[group] = size, True
     for group in np.flatnonzero((prior.kinds == OUTPUT) & ~solution):
-        references[group] = _rival(sizes, response[:, group]) or 1.0
+        references[group] = rival_of(sizes, response[:, group]) or 1.0
     for function in space.joint.functions:
         if function._bounds:  # a logarithm or a logit has no units
             references[prior.outputs_of(function.name)] = 1.0
     amplitudes = np.where((prior.kinds == OUTPUT) & ~given, references, prior.amplitudes)
-    tables = _tables(prior, guesses, [_rival(sizes, column) for column in scalar_response.T])
+    tables = _tables(prior, guesses, [rival_of(sizes, column) for column in scalar_response.T])
     prior = replace(prior, amplitudes=amplitudes, references=references, tables=tables)
     z = state.z.copy()
     z[prior.scalars] = prior.locate(guesses)[prior.scalars]
@@ -117,12 +117,12 @@ def _tables(prior: Prior, guesses: Array, rivals: list[float]) -> Array:
         guess = guesses[index]
         distribution = getattr(layout.joint.parameters[layout.part_at(index).owner], "prior", None)
         if distribution is None:
-            distribution = stats.norm(guess, _PARAMETER_WIDTH * (max(abs(guess), rival) or 1.0))
+            distribution = stats.norm(guess, PARAMETER_WIDTH * (max(abs(guess), rival) or 1.0))
         tables[row] = quantile_table(distribution, *prior.bounds[:, index])
     return tables
 
 
-def _rival(sizes: Array, response: Array) -> float:
+def rival_of(sizes: Array, response: Array) -> float:
     """The amount of an unknown that matches the blocks which it affects; zero if there is none."""
     both = (sizes > 0) & (response > 0)
     return float(np.exp(np.log(sizes[both] / response[both]).mean())) if both.any() else 0.0

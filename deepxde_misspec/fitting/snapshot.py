@@ -8,75 +8,113 @@ import numpy as np
 from .._archive import Arrays, PathLike, nested, under
 from ..graphs.evaluation import SOLUTION_VALUES
 from ..graphs.joint import Joint
-from ..graphs.layout import Layout
+from ..graphs.spline import NoSpline
 from ..numerics.arrays import Array
 from ..problem.pde import is_measured
-from ..spaces.net import NetSpace
+from ..spaces.choice import rebuilt
 from ..spaces.prior import Prior
-from ..spaces.space import Space
+from ..spaces.space import Space, shared_values
 from .objective import State
 from .result import Fit
 
 _PROBES = 8
 
 
-def pack(space: Space, values: Array, fit: Fit | None = None) -> Arrays:
-    """Values, a fit if there is one, and what tells their model from any other."""
-    joint, points = space.joint, space.points
-    probes = points[np.linspace(0, len(points) - 1, _PROBES).astype(int)]
+def pack(space: Space, values: Array, fit: Fit | None = None, own: Array | None = None) -> Arrays:
+    """Values, a fit if there is one, and what tells their model from any other.
+
+    If the fit was refined, `own` are the values of the user's own net; by default its present ones.
+    """
+    joint = space.joint
     # The terms of a residual cancel at a fit. Its response to a change of 10% shows their size.
     shaken = space.residuals(values * (1 + 0.1 * np.cos(np.arange(len(values)))))
     model = {
-        "structure": _structure(space),
-        "values": values,
-        **{f"frozen/{i}": value for i, (_, value) in enumerate(joint.frozen)},
-        "points": points,
+        **_networks(space, values),
+        "points": joint.data.train_x,
         "counts": np.array(joint.data.num_bcs, int),
-        "probes": probes,
-        "solution": space.evaluator(SOLUTION_VALUES, values, probes),
         "residuals": space.residuals(values),
         "sizes": np.array([abs(np.nan_to_num(shaken[b.rows])).max() for b in space.blocks]),
         **nested("data", _data(joint)),
         **nested("limits", _limits(joint)),
     }
     arrays = nested("model", model)
+    if space.square or (fit and fit.home):
+        arrays |= nested("space", space.description())
+    if fit and fit.home:
+        arrays |= nested("net", _networks(fit.home, fit.home.layout.read() if own is None else own))
     if fit is not None:
         arrays |= nested(
-            "fit", _fields(fit, "space", "state", "report") | _fields(fit.state, "prior")
+            "fit",
+            _fields(fit, "space", "state", "report", "history", "home", "rivals")
+            | _fields(fit.state, "prior"),
         )
         arrays |= nested("prior", _fields(fit.state.prior, "layout"))
     return arrays
 
 
-def unpack(space: Space, arrays: Arrays, origin: PathLike) -> Fit:
+def _networks(space: Space, values: Array) -> Arrays:
+    """The values, with what tells the networks that they are for."""
+    probes = space.points[np.linspace(0, len(space.points) - 1, _PROBES).astype(int)]
+    return {
+        "structure": _structure(space),
+        "values": values,
+        **{f"frozen/{i}": value for i, (_, value) in enumerate(space.joint.frozen)},
+        "probes": probes,
+        "solution": space.evaluator(SOLUTION_VALUES, values, probes),
+    }
+
+
+def unpack(home: Space, arrays: Arrays, origin: PathLike) -> Fit:
     """The fit, provided that it was made for this very model."""
-    require_same_networks(space, arrays, origin)
-    space, difference = as_saved(space, arrays)
+    space, difference = as_saved(saved_space(home, arrays, origin), arrays)
     if difference:
         raise different_model(origin, difference)
-    return saved_fit(space, arrays)
+    return saved_fit(home, space, arrays)
 
 
-def saved_fit(space: Space, arrays: Arrays) -> Fit:
-    """The fit, for the problem that `as_saved` gives."""
+def saved_space(home: Space, arrays: Arrays, origin: PathLike) -> Space:
+    """The space of the saved values. Refuses those of other networks or other unknowns."""
+    space, description = home, under("space", arrays)
+    if "net/values" in arrays:
+        _require_same_networks(home, under("net", arrays), origin)
+    if description and ("net/values" in arrays or home.square):
+        try:
+            space = rebuilt(home, description)
+        except (NoSpline, KeyError) as error:
+            raise different_model(origin, "its spline does not suit this problem") from error
+    _require_same_networks(space, under("model", arrays), origin)
+    return space
+
+
+def own_values(home: Space, space: Space, arrays: Arrays) -> tuple[Array, list[Array]]:
+    """The saved values of the user's own model, and its frozen weights."""
+    saved = under("net" if "net/values" in arrays else "model", arrays)
+    values = shared_values(space, saved["values"], home) if home.square else saved["values"]
+    return values, _frozen(saved)
+
+
+def saved_fit(home: Space, space: Space, arrays: Arrays) -> Fit:
+    """The fit, for the space that `as_saved` gives."""
     own = {name: np.asarray(array) for name, array in under("fit", arrays).items()}
     plain: Arrays = {name: array if array.ndim else array.item() for name, array in own.items()}
     state = {f.name: plain.pop(f.name) for f in fields(State) if f.name in plain}
+    if "net/values" in arrays:
+        plain["home"] = _moved(
+            home, home.joint.data.train_x, home.joint.data.num_bcs, under("net", arrays)
+        )
     return Fit(space, State(Prior(space.layout, **under("prior", arrays)), **state), **plain)
 
 
-def frozen_values(arrays: Arrays) -> list[Array]:
+def _frozen(saved: Arrays) -> list[Array]:
     """The saved weights that no optimiser moves."""
-    own = under("model/frozen", arrays)
+    own = under("frozen", saved)
     return [own[str(index)] for index in range(len(own))]
 
 
-def require_same_networks(space: Space, arrays: Arrays, origin: PathLike) -> None:
-    """Refuse values that were made for other networks or other unknowns."""
-    saved = under("model", arrays)
+def _require_same_networks(space: Space, saved: Arrays, origin: PathLike) -> None:
     if str(saved["structure"]) != _structure(space):
         raise different_model(origin, f"it has {saved['structure']}, not {_structure(space)}")
-    space = _moved(space, space.points, space.joint.data.num_bcs, arrays)
+    space = _moved(space, space.joint.data.train_x, space.joint.data.num_bcs, saved)
     solution = space.evaluator(SOLUTION_VALUES, saved["values"], saved["probes"])
     if not _close(space, solution, saved["solution"], np.abs(saved["solution"]).max(axis=0)):
         raise different_model(origin, "its net has another activation or transform")
@@ -91,7 +129,7 @@ def as_saved(space: Space, arrays: Arrays) -> tuple[Space, str | None]:
         return space, "it has other observations, or another noise"
     if not _same(space, _limits(joint), under("limits", saved)):
         return space, "a parameter has other bounds or another prior"
-    space = _moved(space, saved["points"], saved["counts"], arrays)
+    space = _moved(space, saved["points"], saved["counts"], saved)
     if space.size != len(saved["residuals"]):
         return space, "it has other equations, conditions or penalties"
     r = space.residuals(saved["values"])
@@ -121,13 +159,13 @@ def _fields(item: Any, *without: str) -> Arrays:
     return {f.name: getattr(item, f.name) for f in fields(item) if f.name not in without}
 
 
-def _moved(space: Space, points: Array, counts: Any, arrays: Arrays) -> Space:
+def _moved(space: Space, points: Array, counts: Any, saved: Arrays) -> Space:
     """The problem at these points, and with the saved frozen weights."""
-    joint, frozen = space.joint, frozen_values(arrays)
-    now = [space.points, joint.data.num_bcs, *(value for _, value in joint.frozen)]
+    joint, frozen = space.joint, _frozen(saved)
+    now = [joint.data.train_x, joint.data.num_bcs, *(value for _, value in joint.frozen)]
     if all(map(np.array_equal, now, [points, counts, *frozen])):
         return space
-    return NetSpace(Layout(joint.at_points(points, counts).with_frozen(frozen)))
+    return space.for_joint(joint.at_points(points, counts).with_frozen(frozen))
 
 
 def _close(space: Space, now: Array, saved: Array, size: Any) -> bool:

@@ -10,12 +10,14 @@ import numpy as np
 import tensorflow as tf
 
 from .._messages import warn
+from ..numerics.arrays import Array, extent
 from ..problem.discrepancy import Correction, Discrepancy, coordinate_inputs, input_columns
 from ..problem.observations import SourceObservations
 from ..problem.pde import condition_name, is_measured, sourced_equations
 from ..problem.perceptron import Perceptron
 from ..problem.unknowns import USES, Function, Parameter
 from .joint import SOLUTION, Joint
+from .spline import Spline
 from .tracing import trace
 
 NO_OBSERVATIONS = (
@@ -27,6 +29,8 @@ NO_OBSERVATIONS = (
 def assemble(data: Any, net: Any) -> Joint:
     """Trace the problem once, to learn its sizes and its unknowns and to check its shapes."""
     points = data.train_x
+    if not len(points) and isinstance(net, Spline):  # it will choose its own
+        points = data.geom.random_points(2, "Halton")
     if not len(points):
         raise ValueError(
             "The problem has no observations and no collocation points. Add Observations to its "
@@ -39,7 +43,7 @@ def assemble(data: Any, net: Any) -> Joint:
             "or dde.config.set_default_autodiff('reverse')."
         )
     _check_variables(data.unknowns)
-    _build(net, points[:2], "`net`")
+    build(net, points[:2], "`net`")
     joint = Joint(data, net, 0, 0)
     uses: list[tuple[Any, Any]] = []
     names: list[tuple[str, ...]] = []
@@ -78,7 +82,39 @@ def assemble(data: Any, net: Any) -> Joint:
                 f"`unknowns` lists {unknown!r}, which no equation or condition uses. "
                 "Use it there, or take it off the list."
             )
-    return with_unknowns(replace(joint, corrections=corrections), [*data.unknowns, *used])
+    joint = replace(joint, corrections=corrections, whole_batch=_whole_batch(joint))
+    return with_unknowns(joint, [*data.unknowns, *used])
+
+
+def _whole_batch(joint: Joint) -> frozenset[int]:
+    """The conditions that give other errors on their own points than among all, as in `train`."""
+    pointwise = (dde.icbc.PointSetBC, dde.icbc.IC, dde.icbc.DirichletBC, dde.icbc.NeumannBC)
+    pointwise += (dde.icbc.RobinBC, dde.icbc.PeriodicBC)  # type: ignore[assignment]
+    points, found = joint.data.train_x, set()
+    middle, half = extent(points)
+    wave = Spline(joint.component_count)
+    wave.apply_output_transform(
+        lambda x, y: 0 * y + 0.5 + 0.3 * tf.sin(tf.reduce_sum((x - middle) / half, 1, True) + 0.4)
+    )
+    joint = replace(joint, net=wave)
+
+    def error(index: int, batch: Array, rows: slice) -> Array:
+        def traced() -> tf.Tensor:
+            with joint.at(batch, joint.auxiliary(batch)) as (x, y):
+                return joint.condition(index, batch, x, y, rows)
+
+        return trace(traced)().numpy()
+
+    for index, rows in enumerate(joint.condition_rows()):
+        if rows.stop > rows.start and not isinstance(joint.data.bcs[index], pointwise):
+            among = error(index, points, rows)
+            try:
+                alone = error(index, points[rows], slice(0, rows.stop - rows.start))
+            except (ValueError, IndexError, tf.errors.InvalidArgumentError):
+                alone = np.inf * np.ones_like(among)
+            if not np.allclose(alone, among, 1e-4, 1e-5 * np.nanmax(abs(among)), equal_nan=True):
+                found.add(index)
+    return frozenset(found)
 
 
 def with_unknowns(joint: Joint, unknowns: list[Any]) -> Joint:
@@ -168,9 +204,9 @@ def _require_float(what: str, dtype: str) -> None:
         )
 
 
-def _build(net: Any, inputs: Any, what: str) -> int:
+def build(net: Any, inputs: Any, what: str) -> int:
     """Create a Keras net's weights and return the number of its outputs."""
-    if not isinstance(net, Perceptron | tf.keras.layers.Layer):
+    if not isinstance(net, Perceptron | Spline | tf.keras.layers.Layer):
         raise TypeError(f"{what} must be a network such as dde.nn.FNN, but is {net!r}.")
     if isinstance(net, dde.nn.DeepONet | dde.nn.DeepONetCartesianProd | dde.nn.PODDeepONet):
         raise NotImplementedError(f"Operator learning ({type(net).__name__}) is not supported.")
@@ -211,7 +247,7 @@ def _correction(joint: Joint, spec: Discrepancy, inputs: tuple[str, ...], name: 
         net = Perceptron(name, len(inputs), spec.hidden, len(targets))
     else:
         sample = np.ones((2, len(inputs)), dde.config.real(np))
-        if (outputs := _build(net, sample, "`net` of the Discrepancy")) != len(targets):
+        if (outputs := build(net, sample, "`net` of the Discrepancy")) != len(targets):
             raise ValueError(
                 f"`net` of the Discrepancy has {outputs} output(s); expected {len(targets)}, one "
                 "for each equation that it corrects."

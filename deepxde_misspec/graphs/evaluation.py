@@ -1,6 +1,9 @@
 """Evaluate the solution, the discrepancy or any operator for many vectors of values at once."""
 
+import copy
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +13,10 @@ from ..numerics.arrays import Array
 from ..problem.discrepancy import as_column, input_columns
 from ..problem.unknowns import USES
 from .closures import contents
+from .joint import output_transform
 from .layout import Layout
-from .tracing import trace
+from .spline import Jets
+from .tracing import Graph, trace
 
 _KEPT = 16  # graphs
 _CHUNK = 2**20  # numbers that go into, or come out of, one call
@@ -23,12 +28,21 @@ DISCREPANCY: Quantity = ("discrepancy",)
 SOURCE: Quantity = ("source",)
 
 
+@dataclass(frozen=True)
+class _Traced:
+    graph: Graph
+    order: int  # of the highest derivative in the jets that it takes; -1 if it takes none
+    widths: list[int]
+
+
 class Evaluator:
     """Traces each quantity once, for any number of points and of vectors."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout, self.joint = layout, layout.joint
         self._graphs: dict[Any, Any] = {}
+        self._widths: list[int] = []  # of the latest operator's columns, if it gave a list
+        self._row_size: int | None = layout.size
 
     def __call__(self, quantity: Quantity, values: Array, x: Array) -> Array:
         """The quantity at the points x for one vector of values, shape (points, columns)."""
@@ -38,14 +52,37 @@ class Evaluator:
         self, quantity: Quantity, values: Callable[[slice], Array], count: int, x: Array
     ) -> Iterator[tuple[slice, Array]]:
         """The quantity for `count` vectors, a few at a time. `values` makes them on demand."""
-        x = x.astype(self.layout.dtype.as_numpy_dtype)
-        auxiliary = None if quantity[0] == "term" else self.joint.auxiliary(x)
-        inputs = [tf.constant(array) for array in (x, auxiliary) if array is not None]
-        graph = self._graph(quantity, inputs)
-        step = max(1, _CHUNK // max(len(x), self.layout.size))
+        inputs = self._inputs(quantity, x)
+        traced = self._graph(quantity, inputs)
+        packed, width = self._packer(traced, x)
+        step = max(1, _CHUNK // max(len(x), width))
         for start in range(0, count, step):
             rows = slice(start, min(start + step, count))
-            yield rows, graph(tf.constant(values(rows)), *inputs).numpy().astype(np.float64)
+            yield (
+                rows,
+                traced.graph(tf.constant(packed(values(rows))), *inputs).numpy().astype(np.float64),
+            )
+
+    def columns_of(self, operator: Callable[..., Any], values: Array, x: Array) -> Any:
+        """An operator's values as DeepXDE gives them: one array, or a list if it returns one."""
+        table = self(("operator", operator), values, x).astype(self.layout.dtype.as_numpy_dtype)
+        widths = self._graph(("operator", operator), self._inputs(("operator",), x)).widths
+        return table if not widths else np.split(table, np.cumsum(widths)[:-1], axis=1)
+
+    def _inputs(self, quantity: Quantity, x: Array) -> list[tf.Tensor]:
+        x = x.astype(self.layout.dtype.as_numpy_dtype)
+        auxiliary = None if quantity[0] == "term" else self.joint.auxiliary(x)
+        return [tf.constant(array) for array in (x, auxiliary) if array is not None]
+
+    def _packer(self, traced: _Traced, x: Array) -> tuple[Callable[[Array], Array], int]:
+        """What turns rows of values into the rows that a graph takes, and how long those are."""
+        return lambda values: values, self.layout.size
+
+    @contextmanager
+    def _bound(self, row: tf.Tensor, x: tf.Tensor) -> Iterator[list[Any]]:
+        """Inside a trace, put one such row in place. Gives the levels of jets that get used."""
+        with self.layout.bound(row):
+            yield []
 
     def has_traced(self, quantity: Quantity) -> bool:
         return any(quantity in (key, key[0]) for key in self._graphs)
@@ -78,21 +115,25 @@ class Evaluator:
             key, graph = quantity, self._trace(quantity, inputs, None)
         except (TypeError, ValueError):  # the user's code may need the number of points
             key, graph = (quantity, len(inputs[0])), self._trace(quantity, inputs, len(inputs[0]))
-        self._graphs = dict([*self._graphs.items(), (key, (graph, contents(operator)))][-_KEPT:])
+        self._graphs[key] = (graph, contents(operator))
+        for old in list(self._graphs)[:-_KEPT]:
+            del self._graphs[old]
         return graph
 
     def _trace(self, quantity: Quantity, inputs: list[tf.Tensor], points: int | None) -> Any:
         name, *arguments = quantity
+        levels: list[list[Any]] = []
 
         def one(values: tf.Tensor, *tensors: tf.Tensor) -> tf.Tensor:
-            with self.layout.bound(values):
+            with self._bound(values, tensors[0]) as used:
+                levels.append(used)
                 if name == "term":
                     return self._term(tensors[0], *arguments)
                 with self.joint.at(*tensors) as (x, y):
                     return getattr(self, f"_{name}")(x, y, *arguments)
 
         specs = [tf.TensorSpec([points, *tensor.shape[1:]], tensor.dtype) for tensor in inputs]
-        single = trace(one, self.layout.spec, *specs)
+        single = trace(one, tf.TensorSpec([self._row_size], tf.float64), *specs)
 
         def many(values: tf.Tensor, *tensors: tf.Tensor) -> tf.Tensor:
             return tf.map_fn(
@@ -102,7 +143,8 @@ class Evaluator:
                 parallel_iterations=2,
             )
 
-        return trace(many, tf.TensorSpec([None, self.layout.size], tf.float64), *specs)
+        graph = trace(many, tf.TensorSpec([None, self._row_size], tf.float64), *specs)
+        return _Traced(graph, len(levels[-1]) - 1, self._widths)
 
     def _solution(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
         return y
@@ -125,13 +167,11 @@ class Evaluator:
             result = result[0]
         columns = result if isinstance(result, list | tuple) else [result]
         what = "The result of `operator`"
-        return tf.concat(
-            [
-                c if tf.is_tensor(c) and c.shape.rank == 2 else as_column(what, c, x)
-                for c in columns
-            ],
-            axis=1,
-        )
+        columns = [
+            c if tf.is_tensor(c) and c.shape.rank == 2 else as_column(what, c, x) for c in columns
+        ]
+        self._widths = [c.shape[1] for c in columns] if isinstance(result, list | tuple) else []
+        return tf.concat(columns, axis=1)
 
     def _columns(self, x: tf.Tensor, y: tf.Tensor, inputs: Any) -> tf.Tensor:
         return tf.concat(list(input_columns(inputs, x, self.joint.state(y)).values()), axis=1)
@@ -161,3 +201,50 @@ class Evaluator:
         """One discrepancy or Function, at inputs that are given directly."""
         functions = {function.name: function for function in self.joint.functions}
         return functions.get(name, self.joint.terms[name])(inputs)
+
+
+class JetEvaluator(Evaluator):
+    """For a spline. A graph's row holds the other values, and then the jets at every point."""
+
+    def __init__(self, layout: Layout) -> None:
+        super().__init__(layout)
+        self._row_size = None
+        self._jets: Any = None
+
+    def on(self, jets: Callable[[Array, int], Any]) -> "JetEvaluator":
+        """The same traces on one mesh, where `jets(x, order)` maps coefficients to jets."""
+        evaluator = copy.copy(self)
+        evaluator._jets = jets
+        return evaluator
+
+    def chunks(
+        self, quantity: Quantity, values: Callable[[slice], Array], count: int, x: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        if quantity != SOLUTION_VALUES or output_transform(self.joint.net) is not None:
+            yield from super().chunks(quantity, values, count, x)
+            return
+        matrix = self._jets(x, 0)
+        step = max(1, _CHUNK // max(matrix.shape))
+        for start in range(0, count, step):
+            rows = slice(start, min(start + step, count))
+            solution = matrix @ values(rows)[:, : matrix.shape[1]].T
+            yield rows, solution.T.reshape(-1, len(x), self.joint.component_count)
+
+    def _packer(self, traced: _Traced, x: Array) -> tuple[Callable[[Array], Array], int]:
+        if traced.order < 0:
+            return lambda values: values[:, values.shape[1] - self.layout.size :], self.layout.size
+        matrix = self._jets(x, traced.order)
+        count = matrix.shape[1]
+
+        def packed(values: Array) -> Array:
+            return np.hstack([values[:, count:], (matrix @ values[:, :count].T).T])
+
+        return packed, self.layout.size + max(matrix.shape)
+
+    @contextmanager
+    def _bound(self, row: tf.Tensor, x: tf.Tensor) -> Iterator[list[Any]]:
+        size = self.layout.size
+        table = tf.reshape(tf.cast(row[size:], self.layout.dtype), (tf.shape(x)[0], -1))
+        jets = Jets(table, self.joint.net.outputs)
+        with self.layout.bound(tf.ensure_shape(row[:size], [size])), jets.given_to(self.joint.net):
+            yield jets.levels

@@ -3,10 +3,9 @@
 Where each residual depends on its own point alone, one backward pass through their sum holds
 every row: for each product with a layer's kernel, row i is the outer product of that product's
 input at point i and the gradient at its output there. Where residuals couple points, each row
-takes its own backward pass. The few variables outside dense layers take finite differences.
+takes its own backward pass. The few variables outside dense layers take `differences`.
 """
 
-from collections.abc import Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -15,10 +14,11 @@ import tensorflow as tf
 
 from ..numerics.arrays import Array
 from ..numerics.jacobian import Tile
-from .blocks import Block
+from .blocks import Batch, Block
 from .differences import differenced
-from .layout import Part, added_to, consumers, is_product
-from .residuals import Batch, Residuals
+from .layers import Layers, gathered
+from .layout import Part
+from .residuals import Residuals
 from .tracing import trace
 
 # By the index of the sweep and of the part: left (points, uses, inputs), right (..., outputs).
@@ -100,7 +100,7 @@ class Differentiator:
                 part = self._layers[layer]
                 left, right = (np.asarray(memoryview(factor)) for factor in factors)
                 for block in self._sweeps[sweep]:
-                    own = (_gather(left, block.sources), _gather(right, block.sources))
+                    own = (gathered(left, block.sources), gathered(right, block.sources))
                     if own[1].any():
                         tiles.append((part, Tile(block.rows, part.span, *own)))
         for sweep in sorted(self._coupled):
@@ -121,45 +121,17 @@ class Differentiator:
             # Binding anew gives each batch its own tensors, and so its own consumers.
             with self.layout.bound(values) as tensors:
                 errors = self.residuals.errors(batch)
-            uses = [_uses(part, tensors) for part in self._layers]
-            for index, part in enumerate(self._layers):
-                forward = [op for op, _ in uses[index] or [] if not op.get_attr("transpose_b")]
-                if part.first and forward:
-                    inputs.setdefault(index, []).append(forward[0].inputs[0])
+            layers = Layers(self._layers, tensors)
+            for index, tensor in layers.inputs().items():
+                inputs.setdefault(index, []).append(tensor)
             for sweep, error in zip(batch.sweeps, errors):
+                number = self._sweeps.index(sweep)
                 seed = seeds[sweep[0].rows.start : sweep[-1].rows.stop, None]
-                factors |= self._sweep_factors(batch, self._sweeps.index(sweep), error, seed, uses)
+                if (found := layers.factors(error, seed, len(batch.points))) is None:
+                    self._coupled.add(number)
+                else:
+                    factors |= {(number, index): pair for index, pair in found[0].items()}
         return factors, {index: tf.concat(own, axis=0) for index, own in inputs.items()}
-
-    def _sweep_factors(
-        self, batch: Batch, sweep: int, error: tf.Tensor, seed: tf.Tensor, uses: list[Any]
-    ) -> _Factors:
-        if any(own is None for own in uses):
-            self._coupled.add(sweep)
-            return {}
-        outputs = [op.outputs[0] for own in uses for op, _ in own]
-        gradients = iter(tf.gradients(error, outputs, grad_ys=seed))
-        factors = {}
-        for index, (part, own) in enumerate(zip(self._layers, uses)):
-            lefts, rights = [], []
-            for (op, biased), gradient in zip(own, gradients):
-                if gradient is None:
-                    continue
-                if op.inputs[0].shape[0] not in (None, len(batch.points)):
-                    self._coupled.add(sweep)
-                    return {}
-                pair = (op.inputs[0], tf.convert_to_tensor(gradient))
-                left, right = pair[::-1] if op.get_attr("transpose_b") else pair
-                if part.biased:
-                    left = tf.pad(left, [[0, 0], [0, 1]], constant_values=float(biased))
-                lefts.append(left)
-                rights.append(right)
-            if lefts:
-                factors[sweep, index] = tuple(
-                    tf.ensure_shape(tf.stack(side, axis=1), [len(batch.points), len(side), width])
-                    for side, width in zip((lefts, rights), part.shape)
-                )
-        return factors
 
     @cached_property
     def _pullback(self) -> Any:
@@ -183,24 +155,6 @@ class Differentiator:
             if right.any():
                 tiles.append((part, Tile(block.rows, part.span, left, right)))
         return tiles
-
-
-def _uses(part: Part, tensors: dict[int, tf.Tensor]) -> list[tuple[tf.Operation, bool]] | None:
-    """Each product with a layer's kernel, and whether the bias is added to it.
-
-    None if the kernel is used in any other way.
-    """
-    kernel, *bias = (tensors[id(variable)] for variable in part.variables)
-    uses = [(op, alias) for op, alias in consumers(kernel) if op.type not in ("Shape", "ZerosLike")]
-    if not all(is_product(op, alias) for op, alias in uses):
-        return None
-    return [(op, bool(bias) and added_to(op, bias[0]) is not None) for op, _ in uses]
-
-
-def _gather(factor: Array, sources: Sequence[slice]) -> Array:
-    if len(sources) == 1:
-        return factor[sources[0]]
-    return np.concatenate([factor[source] for source in sources], axis=1)
 
 
 def _row_sums(factors: tuple[Any, Any]) -> Array:

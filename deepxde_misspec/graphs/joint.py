@@ -40,6 +40,8 @@ class Joint:
     parameters: Mapping[str, Parameter | tf.Variable] = field(default_factory=dict)
     # The names of the functions that the equation does not call, such as those of conditions.
     outside_equation: frozenset[str] = frozenset()
+    # The conditions whose error depends on all of DeepXDE's points, as a mean does.
+    whole_batch: frozenset[int] = frozenset()
     # Terms that take the place of a Function's own network, by its name.
     stand_ins: Mapping[str, Term] = field(default_factory=dict)
     # Weights that no optimiser moves (random features, batch statistics), each with its value.
@@ -99,6 +101,14 @@ class Joint:
         """The values of `auxiliary_var_function`, if the problem has one."""
         function = self.data.auxiliary_var_fn
         return None if function is None else function(points).astype(points.dtype)
+
+    def auxiliary_fails_at(self, points: Array) -> bool:
+        """That function may be a table that has only the problem's own points."""
+        try:
+            values = self.auxiliary(points)
+        except Exception:
+            return True
+        return values is not None and len(values) != len(points)
 
     @contextmanager
     def at(self, x: Any, auxiliary: Any = None) -> Iterator[tuple[tf.Tensor, tf.Tensor]]:
@@ -223,3 +233,18 @@ class Joint:
                         size = correction.penalty * tf.reduce_mean(own**2)
                         losses[index + len(residuals) * on_condition] += size
         return losses
+
+
+def output_transform(net: Any) -> Any:
+    """What `apply_output_transform` gave a net, if anything."""
+    return getattr(net, "_output_transform", None)
+
+
+def feature_transform(net: Any) -> Any:
+    """What `apply_feature_transform` gave a net, if anything."""
+    return getattr(net, "_input_transform", None)
+
+
+def features_at(net: Any, x: Array) -> Array:
+    """What a net's feature transform makes of some points."""
+    return np.asarray(feature_transform(net)(tf.constant(x)))

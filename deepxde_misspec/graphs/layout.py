@@ -19,7 +19,10 @@ from .tracing import storage, substituted, trace
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """A dense layer (kernel rows, then the bias as a last row), or any other variable as a row."""
+    """A dense layer (kernel rows, then the bias as a last row), or any other variable as a row.
+
+    A spline's coefficients are a row that has no variable.
+    """
 
     owner: str
     variables: tuple[tf.Variable, ...]
@@ -34,6 +37,8 @@ class Part:
 
     @cached_property
     def shape(self) -> tuple[int, int]:
+        if not self.variables:
+            return 1, self.span.stop - self.span.start
         shape = self.variables[0].shape
         return (shape[0] + self.biased, shape[1]) if self.dense else (1, shape.num_elements())
 
@@ -63,10 +68,22 @@ class Layout:
         self.parts = [replace(p, span=slice(*ends[i : i + 2])) for i, p in enumerate(parts)]
         self.free = [p for p in self.parts if p.owner == SOLUTION or not only_solution]
         self.size: int = ends[-1]
-        self.free_size: int = self.free[-1].span.stop
+        self.free_size: int = self.free[-1].span.stop if self.free else 0
+        self.coefficients = 0
         self.variables = [variable for part in self.parts for variable in part.variables]
         self._tangents: dict[str, Array] = {}
         self.spec = tf.TensorSpec([self.size], tf.float64)
+
+    def with_coefficients(self, count: int) -> "Layout":
+        """The layout with a spline's coefficients in front. Traces take the one without them."""
+        layout = copy.copy(self)
+        layout.parts = [Part(SOLUTION, (), span=slice(0, count))] + [
+            replace(p, span=slice(p.span.start + count, p.span.stop + count)) for p in self.parts
+        ]
+        layout.free = layout.parts[: 1 + len(self.free)]
+        layout.size, layout.free_size = self.size + count, self.free_size + count
+        layout.coefficients = count
+        return layout
 
     def owned(self, owner: str) -> list[Part]:
         return [part for part in self.parts if part.owner == owner]
@@ -82,7 +99,8 @@ class Layout:
 
     def read(self) -> Array:
         """What the variables hold now."""
-        return np.concatenate([np.ravel(v.numpy()) for v in self.variables], dtype=np.float64)
+        held = [np.ravel(v.numpy()) for v in self.variables]
+        return np.concatenate([np.zeros(self.coefficients), *held], dtype=np.float64)
 
     def shaken(self) -> Array:
         """The same, moved a little: a weight at zero would hide what it multiplies."""
@@ -91,7 +109,9 @@ class Layout:
 
     def write(self, values: Array) -> None:
         ends = np.cumsum([variable.shape.num_elements() for variable in self.variables])
-        for variable, chunk in zip(self.variables, np.split(values, ends)):
+        for variable, chunk in zip(
+            self.variables, np.split(values[self.coefficients :], ends.astype(int))
+        ):
             variable.assign(chunk.reshape(variable.shape).astype(self.dtype.as_numpy_dtype))
 
     def linearised(self, about: Array, owners: Iterable[str]) -> "Layout":
@@ -119,6 +139,8 @@ class Layout:
             yield {id(variable): tensor for variable, tensor in zip(self.variables, tensors)}
 
     def _tensors(self, flat: Any, variables: list[tf.Variable]) -> list[tf.Tensor]:
+        if not variables:
+            return []
         chunks = tf.split(tf.cast(flat, self.dtype), [v.shape.num_elements() for v in variables])
         return [tf.reshape(chunk, variable.shape) for chunk, variable in zip(chunks, variables)]
 
@@ -176,7 +198,7 @@ def _dense_layers(
                 and len(consumers(bias)) == len(uses)
             ]
             layers[product] = (kernel, *biases[:1])
-    before = {product: _ancestors(product) & layers.keys() for product in layers}
+    before = {product: ancestors(product) & layers.keys() for product in layers}
     feeding = set().union(*before.values())
     return [
         Part(owner, own, dense=True, first=not before[product], last=product not in feeding)
@@ -184,7 +206,7 @@ def _dense_layers(
     ]
 
 
-def _ancestors(op: tf.Operation) -> set[tf.Operation]:
+def ancestors(op: tf.Operation) -> set[tf.Operation]:
     found: set[tf.Operation] = set()
     waiting = [op]
     while waiting:

@@ -14,6 +14,7 @@ from ..fitting.result import Fit
 from ..graphs.tracing import trace
 from ..numerics.arrays import Array
 from .density import Density, informed_coordinates, standard_coordinates
+from .solved import SolvedDensity, solved_coordinates
 from .tasks import Worker
 
 STRETCH = 50  # transitions in one call of the graph
@@ -24,6 +25,11 @@ _DIVERGENT = 1000.0
 _COMPILE_SECONDS = 90.0
 
 
+def density_of(fit: Fit, coordinates: Arrays) -> Density | SolvedDensity:
+    """The log posterior, in the coordinates that `Chain.prepare` gave."""
+    return (SolvedDensity if fit.space.square else Density)(fit, coordinates)
+
+
 class Chain(Worker):
     """A task's state holds the position, TFP's results, and the transitions so far."""
 
@@ -31,7 +37,7 @@ class Chain(Worker):
 
     def __init__(self, fit: Fit, shared: Arrays, options: dict[str, Any]) -> None:
         super().__init__(fit, shared, options)
-        self.density = Density(fit, shared)
+        self.density = density_of(fit, shared)
         self._spec = tf.TensorSpec([self.density.size], tf.float64)
         self._value_and_gradient = trace(self._with_gradient, self._spec)
         self._kernel = self._adaptive_kernel()
@@ -40,12 +46,22 @@ class Chain(Worker):
         specs = [tf.TensorSpec.from_tensor(t) for t in tf.nest.flatten(self._results)]
         specs = [tf.TensorSpec([2], tf.int32), tf.TensorSpec([], tf.int32), self._spec, *specs]
         self._stretch = trace(self._transitions, *specs)
-        if options["xla"]:
+        if options["xla"] and self.density.compiles:
             self._compile(specs)
+
+    @classmethod
+    def needs_net(cls, options: dict[str, Any]) -> str | None:
+        return "prior='standard'" if options["prior"] == "standard" else None
+
+    @property
+    def threads(self) -> int:
+        """A density that runs in Python holds its lock, and a thread of TensorFlow's pool."""
+        return super().threads if self.density.compiles else 1
 
     @classmethod
     def prepare(cls, fit: Fit, options: dict[str, Any]) -> Arrays:
         coordinates = informed_coordinates if options["prior"] == "scaled" else standard_coordinates
+        coordinates = solved_coordinates if fit.space.square else coordinates
         with fit.space.threads():
             return coordinates(fit.space, fit.state)
 
@@ -87,8 +103,7 @@ class Chain(Worker):
         return mode.x.round(4)
 
     def _with_gradient(self, w: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        value = self.density.log_density(w)
-        return value, tf.convert_to_tensor(tf.gradients(value, w)[0])
+        return self.density.with_gradient(w)
 
     def _adaptive_kernel(self) -> Any:
         @tf.custom_gradient

@@ -7,6 +7,7 @@ moves in those, scaled by the Gauss-Newton curvature, and the others are drawn f
 """
 
 from dataclasses import replace
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,9 @@ from scipy import linalg, stats
 from .._archive import Arrays
 from ..fitting.objective import Objective, State
 from ..fitting.result import Fit
+from ..graphs.blocks import Block
 from ..numerics.arrays import Array
+from ..numerics.dense import linearise
 from ..numerics.levenberg import minimise
 from ..spaces.prior import KNOTS, SPACING, Prior, blank_prior, quantile_table
 from ..spaces.space import Space
@@ -24,16 +27,16 @@ from .draws import Draws
 from .laplace import noise_freedom
 
 # A direction is left out if the data narrow its prior variance by less than this fraction.
-_UNINFORMED = 0.01
-_OFFSETS = 500
+UNINFORMED = 0.01
+OFFSETS = 500
 
 
 def informed_coordinates(space: Space, state: State) -> Arrays:
     """The `directions` such that z = state.z + w @ directions, and the `freedom` for the noise."""
-    linear = Objective(space, state).linearise(state.z)
+    linear = linearise(Objective(space, state).jacobian(state.z))
     axes = np.zeros((len(state.z), len(state.prior.scalars)))
     axes[state.prior.scalars, np.arange(axes.shape[1])] = 1.0
-    span = linalg.orth(np.hstack([axes, linear.directions(_UNINFORMED)[1]]), rcond=1e-8)
+    span = linalg.orth(np.hstack([axes, linear.directions(UNINFORMED)[1]]), rcond=1e-8)
     # The QR factor of [J; I] is the Cholesky factor of the curvature, with half its rounding.
     root = np.linalg.qr(np.vstack([linear.jacobian.dot(span), np.eye(span.shape[1])]), mode="r")
     return {
@@ -62,8 +65,43 @@ def standard_coordinates(space: Space, state: State) -> Arrays:
     return {"z": descent.z, "freedom": noise_freedom(space, descent.linear)}
 
 
+class NoiseLevels:
+    """Each unknown noise is its estimate times a factor, with a wide lognormal prior."""
+
+    def __init__(self, blocks: list[Block], freedom: Array) -> None:
+        self.blocks, self.estimated = blocks, np.flatnonzero(freedom)
+        self.widths = (2 * freedom[self.estimated]) ** -0.5
+        self.size = len(self.estimated)
+
+    def factors(self, w: Array) -> Array:
+        """For each row of these entries of w, the factor of each block."""
+        factors = np.ones((len(w), len(self.blocks)))
+        factors[:, self.estimated] = np.exp(self.widths * w)
+        return factors
+
+    def log_likelihood(self, squares: Any, w: Any, xp: Any) -> Any:
+        """Of squared residuals in units of the estimates, with `xp` as NumPy or TensorFlow's."""
+        total = -xp.sum(squares) / 2
+        for column, (index, width) in enumerate(zip(self.estimated, self.widths)):
+            block, log_factor = self.blocks[index], width * w[column]
+            total -= xp.sum(squares[block.rows]) * (xp.exp(-2 * log_factor) - 1) / 2
+            total -= block.size * log_factor + (log_factor / 2) ** 2 / 2
+        return total
+
+    def likelihood(self, r: Array, w: Array) -> tuple[float, Array, Array]:
+        """The same on arrays, with its gradients by the residuals and by w."""
+        by_r, by_w = -r, np.zeros(self.size)
+        for column, (index, width) in enumerate(zip(self.estimated, self.widths)):
+            block, log_factor = self.blocks[index], width * w[column]
+            by_r[block.rows] *= np.exp(-2 * log_factor)
+            by_w[column] = -width * (r[block.rows] @ by_r[block.rows] + block.size + log_factor / 4)
+        return self.log_likelihood(r**2, w, np), by_r, by_w
+
+
 class Density:
     """The posterior over w: the moves of z, then one entry for each unknown noise level."""
+
+    compiles = True  # whether XLA can take it
 
     def __init__(self, fit: Fit, coordinates: Arrays) -> None:
         space: Any = fit.space
@@ -72,17 +110,20 @@ class Density:
         self.state = with_standard_prior(space, fit.state) if self.directions is None else fit.state
         self.prior = self.state.prior
         self.moves = len(self.z if self.directions is None else self.directions)
-        self.estimated = np.flatnonzero(coordinates["freedom"])
-        self.noise_widths = (2 * coordinates["freedom"][self.estimated]) ** -0.5
-        self.size = self.moves + len(self.estimated)
+        self.noise = NoiseLevels(space.blocks, coordinates["freedom"])
+        self.size = self.moves + self.noise.size
         self.centre = self.prior.values(self.z)
         if self.directions is not None:
             self.space = space.linearised(self.centre)
             # The shortest move that changes each parameter's entry of z by one.
             self._follow = np.linalg.pinv(self.directions[:, self.prior.scalars])
 
-    def log_density(self, w: tf.Tensor) -> tf.Tensor:
-        """Inside a trace."""
+    def with_gradient(self, w: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The log density and its gradient, inside a trace."""
+        value = self._log_density(w)
+        return value, tf.convert_to_tensor(tf.gradients(value, w)[0])
+
+    def _log_density(self, w: tf.Tensor) -> tf.Tensor:
         moves, scalars = w[: self.moves], self.prior.scalars
         if self.directions is None:
             values, own = self.centre + moves, tf.gather(moves, scalars)
@@ -105,19 +146,13 @@ class Density:
             values = tf.concat([values[: scalars[0]], parameters], 0)
         blocks = self.space.blocks
         squares = (self.space.traced.evaluate(values) / self.state.sigma(blocks)) ** 2
-        total = log_prior - tf.reduce_sum(squares) / 2
-        for column, (index, width) in enumerate(zip(self.estimated, self.noise_widths)):
-            # The noise is its estimate times exp(log_factor), with a wide prior on that factor.
-            log_factor = width * w[self.moves + column]
-            total -= tf.reduce_sum(squares[blocks[index].rows]) * (tf.exp(-2 * log_factor) - 1) / 2
-            total -= blocks[index].size * log_factor + (log_factor / 2) ** 2 / 2
-        return total
+        on_tensors = SimpleNamespace(sum=tf.reduce_sum, exp=tf.exp)
+        return log_prior + self.noise.log_likelihood(squares, w[self.moves :], on_tensors)
 
     def draws(self, w: Array, rng: np.random.Generator) -> tuple[Draws, Array]:
         """The values and each block's noise factor for some rows of w."""
         moves, scalars = w[:, : self.moves], self.prior.scalars
-        factors = np.ones((len(w), len(self.space.blocks)))
-        factors[:, self.estimated] = np.exp(self.noise_widths * w[:, self.moves :])
+        factors = self.noise.factors(w[:, self.moves :])
         if self.directions is None:
             return Draws(self.centre, self.prior.values(self.z + moves) - self.centre), factors
         whitened = self.z[scalars] + moves @ self.directions[:, scalars]
@@ -126,7 +161,7 @@ class Density:
         axes = np.zeros((len(scalars), len(self.centre)))
         axes[np.arange(len(scalars)), scalars] = 1.0
         span = np.linalg.qr(self.directions.T)[0]
-        rest = rng.standard_normal((min(len(w), _OFFSETS), len(self.z)))
+        rest = rng.standard_normal((min(len(w), OFFSETS), len(self.z)))
         rest -= (rest @ span) @ span.T
         draws = Draws(
             self.centre,

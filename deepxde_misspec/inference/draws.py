@@ -1,6 +1,6 @@
 """The values of every variable in every draw, kept compactly."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -33,6 +33,11 @@ class Draws:
         if self.offsets is not None:
             values += self.offsets[np.arange(len(self))[rows] % len(self.offsets)]
         return values
+
+    def widened(self, factor: float) -> "Draws":
+        """The draws, that many times as far from the centre."""
+        offsets = None if self.offsets is None else factor * self.offsets
+        return replace(self, moves=factor * self.moves, offsets=offsets)
 
     def entries(self, span: slice) -> Array:
         """Some of the values, in every draw."""

@@ -1,5 +1,6 @@
 """Ensembles of independent fits."""
 
+import threading
 from concurrent.futures import CancelledError, Executor
 from dataclasses import replace
 from typing import Any
@@ -7,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._archive import Arrays, PathLike
-from ..fitting.annealing import fit_net
 from ..fitting.objective import Objective
-from ..fitting.result import MAX_STEPS, MET, Fit, default_tolerance
+from ..fitting.result import MAX_STEPS, MET, Fit, Trail, default_tolerance
+from ..fitting.schedule import fit_again
 from ..graphs.adam import Adam
 from ..numerics.arrays import Array
 from ..numerics.levenberg import minimise
@@ -17,10 +18,11 @@ from ..problem.arguments import as_choice, as_integer, as_number
 from . import jobs
 from .diagnostics import Diagnostics
 from .draws import Draws
-from .laplace import noise_draws, noise_factors, noise_freedom
+from .laplace import mean_factor, noise_draws, noise_factors, noise_freedom
 from .posterior import Posterior, announced
 from .sampled import Sampled
 from .tasks import Worker
+from .truncation import Truncation, unbent
 
 _ATTEMPTS = 3
 
@@ -103,7 +105,9 @@ def ensemble(
         failed=len(failures),
     )
     centre = run.fit.state.values
-    draws = Draws(centre, np.array([state["values"] for state in good]) - centre)
+    draws = Draws(centre, np.array([state["values"] for state in good]) - centre).widened(
+        run.fit.widening
+    )
     noise = noise_draws(run.fit, np.array([state["noise"] for state in good]))
     return announced(Posterior(Sampled(run.fit, draws), diagnostics, noise))
 
@@ -124,6 +128,16 @@ class _Member(Worker):
             self._adam = Adam(space.traced, fit.state.prior.bounds, options["learning_rate"])
         else:
             space.prepare(fit.state.values)
+            self._state = unbent(fit) if space.noisy else fit.state
+            self._bounds = None
+            if space.noisy and self._state.prior.unbent.any():
+                objective, z = Objective(space, self._state), self._state.z
+                self._linear, self._lock = objective.linearise(z), threading.Lock()
+                self._bounds = Truncation(objective, self._linear, z)
+
+    @classmethod
+    def needs_net(cls, options: dict[str, Any]) -> str | None:
+        return "optimizer='adam'" if options["optimizer"] == "adam" else None
 
     @classmethod
     def prepare(cls, fit: Fit, options: dict[str, Any]) -> Arrays:
@@ -163,16 +177,7 @@ class _Member(Worker):
     def _fresh(self, rng: np.random.Generator) -> Array:
         reference = self.fit.state.tolerance
         least = reference if self.fit.stop == "tolerance" else default_tolerance(self.space)
-        space: Any = self.space
-        member = fit_net(
-            space,
-            self._guesses,
-            rng,
-            self.options["iterations"],
-            least,
-            sharpness=self.fit.sharpness,
-            on_step=self._check,
-        )
+        member = fit_again(self.fit, rng, Trail(self.options["iterations"], self._check), least)
         if not member.converged:
             raise _Failure(f"it did not converge in {member.steps} steps; raise `iterations`")
         if member.state.tolerance > max(5 * reference, MET / 10):
@@ -182,11 +187,23 @@ class _Member(Worker):
 
     def _perturbed(self, rng: np.random.Generator, noise: Array) -> Array:
         """Randomised maximum likelihood: the exact draw where the problem is linear."""
-        state = replace(self.fit.state, noise=self.fit.state.noise * noise)
+        state = replace(self._state, noise=self._state.noise * noise)
         shift = rng.standard_normal(self.space.size)
         anchor = rng.standard_normal(len(state.z))
         objective = Objective(self.space, state, shift=shift, anchor=anchor)
-        descent = minimise(objective, state.z, self.options["iterations"], 0.0, 0.1, self._check)
+        if self._bounds is not None and self._bounds.matters:
+            with self._lock:
+                errors = np.repeat(noise, [block.size for block in self.space.blocks]) * shift
+                move = self._linear.step(-errors, -anchor)
+            width = mean_factor(noise[None], self.shared["freedom"])
+            bounds, plain = self._bounds, objective.cost(state.z, 0 * shift)
+            forces = bounds.forces(move[None], width, rng)[0] - bounds.centre @ bounds.precision
+            anchor[bounds.indices] += forces / width**2
+            objective.baseline = objective.cost(state.z, 0 * shift) - plain
+        # A square scheme's steps are cheap, and nothing else limits how close they get.
+        enough, share = (0.005, 1e-6) if self.space.square else (0.1, 1e-4)
+        steps = self.options["iterations"]
+        descent = minimise(objective, state.z, steps, 0.0, enough, self._check, share)
         if not descent.settled:
             raise _Failure(f"it did not converge in {descent.steps} steps; raise `iterations`")
         # The perturbation adds a half for each residual, on average, to the model's own cost.

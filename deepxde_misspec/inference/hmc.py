@@ -11,8 +11,7 @@ from ..graphs.evaluation import SOLUTION_VALUES
 from ..numerics.arrays import Array
 from ..problem.arguments import as_choice, as_fraction, as_integer
 from . import jobs
-from .chain import Chain
-from .density import Density
+from .chain import Chain, density_of
 from .diagnostics import LEAST_ESS, R_HAT_LIMIT, Diagnostics, mixing
 from .draws import spaced
 from .laplace import noise_draws
@@ -97,7 +96,7 @@ def hmc(
     w, statistics = (
         np.vstack([state[name][kept] for state in states]) for name in ("w", "statistics")
     )
-    density = Density(run.fit, run.shared)
+    density = density_of(run.fit, run.shared)
     values, factors = density.draws(w, np.random.default_rng([seed, 4]))
     acceptance, diverged, step_size = statistics.T
     diagnostics = Diagnostics(
@@ -110,7 +109,7 @@ def hmc(
         chains=len(states),
     )
     noise = noise_draws(run.fit, factors)
-    sampled = Sampled(run.fit, values)
+    sampled = Sampled(run.fit, values.widened(run.fit.widening))
     posterior = Posterior(sampled, diagnostics, noise)
     lengths = [len(state["w"][kept]) for state in states]
     by_chain = np.split(_diagnosed(posterior, sampled), np.cumsum(lengths)[:-1])

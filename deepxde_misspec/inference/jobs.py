@@ -12,7 +12,7 @@ from .. import _archive
 from .._archive import Arrays
 from .._messages import progress_bar
 from ..model import fitter_of
-from ..numerics.machine import blas_threads, parallel_jobs
+from ..numerics.machine import blas_threads
 from .checkpoint import resumed, saver
 from .remote import Remote, check_executor
 from .tasks import Run, Worker
@@ -36,7 +36,12 @@ def run(
     if checkpoint is not None and Path(checkpoint).exists():
         job = resumed(checkpoint, fitter, settings)
     else:
-        fit = fitter.fitted(options["seed"], progress)
+        if (option := kind.needs_net(options)) and fitter.space().square:
+            raise NotImplementedError(
+                f"{option} works on a net's weights, and a Spline has none. Leave it out, or use a "
+                "network such as dde.nn.FNN."
+            )
+        fit = fitter.fitted(options["seed"], progress, refine=option is None)
         job = Run(fit, kind.prepare(fit, options))
     with ExitStack() as stack:
         save = saver(checkpoint, job, settings)
@@ -46,9 +51,7 @@ def run(
         if executor is None or build is None:
             worker = kind(job.fit, job.shared, options)
             stack.enter_context(blas_threads(1))
-            executor = executor or stack.enter_context(
-                futures.ThreadPoolExecutor(parallel_jobs(3 * job.fit.space.step_bytes))
-            )
+            executor = executor or stack.enter_context(futures.ThreadPoolExecutor(worker.threads))
             stack.callback(worker.stopped.set)
             advance: Callable[[int, Arrays], Arrays] = worker.advance
         else:

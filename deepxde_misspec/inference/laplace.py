@@ -15,8 +15,9 @@ from .diagnostics import Diagnostics
 from .draws import Draws
 from .posterior import Posterior, announced
 from .sampled import Sampled
+from .truncation import Truncation, unbent
 
-_CHUNK = 250  # draws that are solved for at a time
+_ENTRIES = 2**22  # of the perturbations that are solved for at a time
 
 
 def laplace(
@@ -53,18 +54,24 @@ def as_posterior(given: Any, seed: int, progress: bool) -> Posterior:
 
 def linearised_posterior(fit: Fit, draws: int, seed: int) -> Posterior:
     """Each draw solves the linear problem with perturbed data and prior, which is exact for it."""
-    space, state, rng = fit.space, fit.state, np.random.default_rng([seed, 1])
-    objective = Objective(space, state)
+    space, rng = fit.space, np.random.default_rng([seed, 1])
     with space.threads():
+        state = unbent(fit)
+        objective = Objective(space, state)
         linear = objective.linearise(state.z)
         freedom = noise_freedom(space, linear)
         factors = noise_factors(space, freedom, rng, draws)
         moves = np.empty((draws, len(state.z)))
-        for start in range(0, draws, _CHUNK):
-            own = np.repeat(factors[start : start + _CHUNK], [b.size for b in space.blocks], axis=1)
+        chunk = int(np.clip(_ENTRIES // space.size, 8, 250))
+        for start in range(0, draws, chunk):
+            own = np.repeat(factors[start : start + chunk], [b.size for b in space.blocks], axis=1)
             errors = own.T * rng.standard_normal(own.T.shape)
             anchors = rng.standard_normal((len(state.z), len(own)))
-            moves[start : start + _CHUNK] = linear.step(errors, anchors).T
+            moves[start : start + chunk] = linear.step(errors, anchors).T
+        moves *= fit.widening
+        if (bounds := Truncation(objective, linear, state.z)).matters:
+            widths = fit.widening * mean_factor(factors, freedom)
+            moves += bounds.forces(moves, widths, rng) @ bounds.columns.T
     return Posterior(
         Sampled(
             fit,
@@ -88,6 +95,12 @@ def noise_factors(space: Space, freedom: Array, rng: np.random.Generator, draws:
     for index in np.flatnonzero(freedom):
         factors[:, index] = np.sqrt(freedom[index] / rng.chisquare(freedom[index], draws))
     return factors
+
+
+def mean_factor(factors: Array, freedom: Array) -> Array:
+    """For each draw, the RMS of its factors on the unknown noise levels."""
+    own = factors[:, freedom > 0] if freedom.any() else factors
+    return np.sqrt(np.mean(own**2, axis=1))
 
 
 def noise_draws(fit: Fit, factors: Array) -> dict[str, Array]:

@@ -43,6 +43,7 @@ class Sampled:
     def at(self, quantity: Quantity, x: Any, draws: int | None = None) -> Samples:
         """A quantity at the points x, in every draw or in so many."""
         points = as_points("x", x, self.space.joint.data.geom.dim)
+        self.space.warn_if_outside(points)
         return Samples(self.draws.evaluate(self.evaluator, quantity, points, draws))
 
     def target(self, target: Any) -> str:

@@ -12,6 +12,7 @@ from .. import _archive
 from .._archive import Arrays
 from ..fitting import snapshot
 from ..fitting.result import Fit
+from ..numerics.machine import parallel_jobs
 
 
 class Worker:
@@ -24,6 +25,16 @@ class Worker:
         self.space, self.fit, self.shared, self.options = fit.space, fit, shared, options
         # Set when the run is abandoned. A long stretch should then raise.
         self.stopped = threading.Event()
+
+    @classmethod
+    def needs_net(cls, options: dict[str, Any]) -> str | None:
+        """The option that works on the weights of the user's own net, if one does."""
+        return None
+
+    @property
+    def threads(self) -> int:
+        """How many tasks are worth advancing at once on this machine."""
+        return parallel_jobs(3 * self.space.step_bytes)
 
     @classmethod
     def prepare(cls, fit: Fit, options: dict[str, Any]) -> Arrays:

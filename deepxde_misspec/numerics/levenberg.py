@@ -7,12 +7,16 @@ from typing import Any, Protocol
 import numpy as np
 
 from .arrays import Array
-from .linear import Linearised
+from .bordered import Bordered
+from .linear import Limits, Linearised
 
 _ATTEMPTS = 12
 _CORRECTIONS = 6
 # Another correction follows only if the last cut the excess over the linear model to this share.
 _CONTRACTION = 0.7
+_NEWTON_STEPS, _NEW_JACOBIANS = 16, 4
+# Held rows are met once a correction moves the solution by less than this share of its size.
+_MET = 1e-5
 
 
 class Squares(Protocol):
@@ -20,8 +24,14 @@ class Squares(Protocol):
 
     anchor: Any
     sigma: Array
+    # The rows that must be zero, if any. `residual` leaves them out, and `defect` does not.
+    held: Array | None
 
     def residual(self, z: Array) -> Array: ...
+
+    def defect(self, z: Array) -> Array: ...
+
+    def limits(self, z: Array) -> Limits | None: ...
 
     def cost(self, z: Array, r: Array) -> float: ...
 
@@ -48,16 +58,26 @@ def minimise(
     damping: float = 0.0,
     enough: float = 0.02,
     on_step: Callable[[Array], object] | None = None,
+    share: float = 1e-4,
 ) -> Descent:
-    """Descend until a step gains less than `enough`, in units of log probability."""
-    r = objective.residual(z)
+    """Descend until a step gains less than `enough` nats and a `share` of the cost.
+
+    With held rows, every point on the way meets them. FloatingPointError if the start cannot.
+    """
+    r, linear = objective.residual(z), None
+    if objective.held is not None:
+        linear = objective.linearise(z)
+        if (start := restored(objective, linear, z, damping, objective.limits(z))) is None:
+            raise FloatingPointError("the equations could not be solved")
+        linear = linear if _relative(linear, start[0] - z) < _MET else None
+        z, r = start
     cost = objective.cost(z, r)
     steps, settled = 0, False
     while steps < max_steps and not settled:
-        linear = None  # frees the last Gram matrix before the next is made
-        linear = objective.linearise(z)
+        linear = None if steps else linear  # frees the last matrix before the next is made
+        linear = linear or objective.linearise(z)
         steps += 1
-        small = enough + 1e-4 * cost
+        small = enough + share * abs(cost)
         for attempt in range(_ATTEMPTS):
             trial, trial_r, trial_cost, promised = _trial(objective, linear, z, r, damping)
             gain = cost - trial_cost
@@ -86,17 +106,22 @@ def _trial(
     In a curved valley the straight step climbs the wall. The residuals at its end measure that
     curvature, and the same factorisation then bends the step back (geodesic acceleration).
     """
-    step, straight_r = linear.move(r, z - objective.anchor, damping)
+    limits = objective.limits(z)
+    step, straight_r = linear.move_within(r, z - objective.anchor, damping, limits)
     start = objective.cost(z, r)
     ideal = objective.cost(z + step, straight_r)
-    end, expected_r = z + step, straight_r
+    end, expected_r, limits = z + step, straight_r, limits and limits.after(step)
+    if objective.held is not None:
+        if (met := restored(objective, linear, end, damping, limits)) is None:
+            return end, r, np.inf, start - ideal
+        return *met, objective.cost(*met), start - ideal
     end_r = objective.residual(end)
     cost = objective.cost(end, end_r)
     for _ in range(_CORRECTIONS):
         if cost - ideal < 0.1 * (start - ideal) or not np.isfinite(cost):
             break
         curvature = end_r - expected_r
-        bend, left = linear.move(curvature, np.zeros_like(z), damping)
+        bend, left = linear.move_within(curvature, np.zeros_like(z), damping, limits)
         bent = z + step + bend
         bent_r = objective.residual(bent)
         bent_cost = objective.cost(bent, bent_r)
@@ -106,3 +131,44 @@ def _trial(
         if not contracted:
             break
     return end, end_r, cost, start - ideal
+
+
+def restored(
+    objective: Squares, linear: Linearised, z: Array, damping: float, limits: Limits | None
+) -> tuple[Array, Array] | None:
+    """The point near z that meets the held rows, with its residuals; None if Newton's method fails.
+
+    Each correction is the one that the other rows notice least. `linear` serves for as long as
+    the corrections shrink fast.
+    """
+    before, fresh, held = np.inf, 0, np.asarray(objective.held)
+    for _ in range(_NEWTON_STEPS):
+        r = objective.defect(z)
+        if not np.isfinite(r).all():
+            return None
+        unmet, r = r * held, np.where(held, 0.0, r)
+        step, change = linear.move_within(unmet, 0 * z, damping, limits)
+        size = _relative(linear, step)
+        if not size < before / 4 and not size < _MET:
+            if (fresh := fresh + 1) > _NEW_JACOBIANS:
+                return None
+            try:
+                linear = objective.linearise(z)
+                step, change = linear.move_within(unmet, 0 * z, damping, limits)
+            except FloatingPointError:
+                return None
+            size = _relative(linear, step)
+            if not size < max(3 * before, 0.1):
+                return None
+        z, limits = z + step, limits and limits.after(step)
+        change = np.where(held, 0.0, change)
+        # Corrections that are tiny and no longer shrink are rounding.
+        if size < _MET and (abs(r @ change) + change @ change < 2e-3 or size > before / 2):
+            return z, r + change
+        before = size
+    return None
+
+
+def _relative(linear: Linearised, step: Array) -> float:
+    assert isinstance(linear, Bordered), "only a sparse problem can hold rows exactly"
+    return linear.relative(step)

@@ -1,65 +1,45 @@
-"""The linearised problem, min |r + J d|² + |p + d|², solved in the smaller of its two spaces.
+"""The linearised problem, min |r + J d|² + |p + d|².
 
 With A = JᵀJ + I, the posterior covariance is A⁻¹ and the hat matrix is H = J A⁻¹ Jᵀ.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from functools import cached_property
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import linalg
 
-from . import cholesky
 from .arrays import Array
-from .jacobian import Jacobian
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Bounds on some entries of a step."""
+
+    indices: Array
+    lower: Array
+    upper: Array
+
+    def after(self, step: Array) -> "Limits":
+        """What is left of them for a further step."""
+        taken = step[self.indices]
+        return Limits(
+            self.indices, np.minimum(self.lower - taken, 0), np.maximum(self.upper - taken, 0)
+        )
 
 
 class Linearised(ABC):
-    """A Jacobian, its Gram matrix, and the Cholesky factor for the latest damping."""
+    """The linear problem of one Jacobian, however that is stored."""
 
-    def __init__(self, jacobian: Jacobian, gram: Array) -> None:
-        self.jacobian, self.gram = jacobian, gram
-        self.trace = float(np.trace(gram))
-        self._latest: tuple[float, float, Array] | None = None
-
-    def _factor(self, damping: float) -> tuple[float, Array]:
-        """The shift m and the factor of gram + m I. Rounding can force m above 1 + damping."""
-        latest = self._latest
-        if latest is None or latest[0] != damping:
-            self._latest = latest = None
-            shift = max(1 + damping, 1e-16 * self.trace)
-            while (lower := cholesky.factor(self.gram, shift)) is None:
-                shift *= 10
-            self._latest = latest = (damping, shift, lower)
-        return latest[1:]
-
-    def _solve(self, right: Array, damping: float) -> Array:
-        return cholesky.solve(self._factor(damping)[1], right)
-
-    @cached_property
-    def _inverse(self) -> Array:
-        """(I + gram / m)⁻¹."""
-        shift, lower = self._factor(0.0)
-        inverse = cholesky.inverse(lower)
-        inverse *= shift
-        return inverse
-
-    @property
-    def freedom(self) -> float:
-        """The number of directions that the residuals determine: the trace of H."""
-        return float(len(self.gram) - np.trace(self._inverse))
+    jacobian: Any
 
     def covariance(self, indices: Array) -> Array:
         """The posterior covariance of a few entries of z."""
-        rows, columns = self.jacobian.shape
         if not len(indices):
             return np.zeros((0, 0))
-        axes = np.zeros((columns, len(indices)))
-        axes[indices, np.arange(len(indices))] = 1.0
-        moves = self.step(np.zeros((rows, len(indices))), -axes)
+        moves, changes = self.responses(indices)
         # A⁻¹ as A⁻¹ A A⁻¹: a sum of squares, which stays positive however small it is.
-        changes = self.jacobian.dot(moves)
         return changes.T @ changes + moves.T @ moves
 
     @abstractmethod
@@ -73,84 +53,53 @@ class Linearised(ABC):
 
     @abstractmethod
     def determined(self, chosen: Array) -> float:
-        """The share of `freedom` that lies in the output units marked by a mask."""
+        """The directions that the residuals determine in the output units marked by a mask."""
 
     @abstractmethod
     def leverage(self, spans: Collection[slice]) -> float:
-        """The share of `freedom` that these rows pay for."""
+        """The degrees of freedom that these rows pay for: their share of the trace of H."""
 
-    @abstractmethod
-    def coupling(self, spans: Collection[slice]) -> float:
-        """The sum of squares of H between these rows and all the others."""
+    def responses(self, indices: Array, damping: float = 0.0) -> tuple[Array, Array]:
+        """Some columns of A⁻¹, and J times them."""
+        rows, columns = self.jacobian.shape
+        axes = np.zeros((columns, len(indices)))
+        axes[indices, np.arange(len(indices))] = 1.0
+        return self.move(np.zeros((rows, len(indices))), -axes, damping)
 
-    @abstractmethod
-    def directions(self, least: float) -> tuple[Array, Array]:
-        """The eigenvalues of JᵀJ above `least`, and their eigenvectors as columns."""
-
-    def _eigen(self, least: float) -> tuple[Array, Array]:
-        least = max(least, 1e-15 * self.trace)
-        return linalg.eigh(self.gram, subset_by_value=(least, np.inf), check_finite=False)
-
-
-class _RowSpace(Linearised):
-    """Fewer residuals than unknowns: works with I + J Jᵀ, whose inverse is I - H."""
-
-    def step(self, r: Array, p: Array, damping: float = 0.0) -> Array:
-        return self.move(r, p, damping)[0]
-
-    def move(self, r: Array, p: Array, damping: float = 0.0) -> tuple[Array, Array]:
-        shift = self._factor(damping)[0]
-        dual = self._solve(r - self.jacobian.dot(p / shift) if p.any() else r, damping)
-        return -p / shift - self.jacobian.transposed_dot(dual), shift * dual
-
-    def determined(self, chosen: Array) -> float:
-        share = np.vdot(self._inverse.T, self.jacobian.of_columns(chosen).row_gram())
-        return float(share / self._factor(0.0)[0])
-
-    def leverage(self, spans: Collection[slice]) -> float:
-        return float(sum((1 - self._inverse.diagonal()[rows]).sum() for rows in spans))
-
-    def coupling(self, spans: Collection[slice]) -> float:
-        inside = np.zeros(len(self.gram), bool)
-        inside[np.r_[tuple(spans)]] = True
-        return float(np.sum(self._inverse[np.ix_(inside, ~inside)] ** 2))
-
-    def directions(self, least: float) -> tuple[Array, Array]:
-        values, vectors = self._eigen(least)
-        return values, self.jacobian.transposed_dot(vectors / np.sqrt(values))
+    def move_within(
+        self, r: Array, p: Array, damping: float, limits: Limits | None
+    ) -> tuple[Array, Array]:
+        """`move` for one problem, with the entries that would leave their limits pinned to them."""
+        step, left = self.move(r, p, damping)
+        if limits is None:
+            return step, left
+        own = step[limits.indices]
+        if np.all((limits.lower <= own) & (own <= limits.upper)):
+            return step, left
+        moves, changes = self.responses(limits.indices, damping)
+        forces = _forces(moves[limits.indices], limits.lower - own, limits.upper - own)
+        step = step + moves @ forces
+        step[limits.indices] = np.clip(step[limits.indices], limits.lower, limits.upper)
+        return step, left + changes @ forces
 
 
-class _ColumnSpace(Linearised):
-    """Fewer unknowns than residuals: works with A."""
-
-    def step(self, r: Array, p: Array, damping: float = 0.0) -> Array:
-        return -self._solve(self.jacobian.transposed_dot(r) + p, damping)
-
-    def determined(self, chosen: Array) -> float:
-        return float(np.sum(1 - self._inverse.diagonal()[chosen]))
-
-    def _own_gram(self, spans: Collection[slice]) -> Array:
-        return self.jacobian.of_rows(spans).column_gram() / self._factor(0.0)[0]
-
-    def leverage(self, spans: Collection[slice]) -> float:
-        return float(np.vdot(self._inverse.T, self._own_gram(spans)))
-
-    def coupling(self, spans: Collection[slice]) -> float:
-        # tr(A⁻¹ G A⁻¹ (A - I - G)), with G the Gram matrix of these rows
-        share = self._inverse @ self._own_gram(spans)
-        return float(np.trace(share) - np.sum(share * self._inverse) - np.sum(share * share.T))
-
-    def directions(self, least: float) -> tuple[Array, Array]:
-        return self._eigen(least)
-
-
-def linearise(jacobian: Jacobian) -> Linearised:
-    """The linearised problem for a whitened Jacobian."""
-    rows, columns = jacobian.shape
-    if rows <= columns:
-        linearised: Linearised = _RowSpace(jacobian, jacobian.row_gram())
-    else:
-        linearised = _ColumnSpace(jacobian, jacobian.column_gram())
-    if not np.isfinite(linearised.trace):
-        raise FloatingPointError("the derivatives of the residuals are not finite")
-    return linearised
+def _forces(covariance: Array, lower: Array, upper: Array) -> Array:
+    """The f that takes covariance @ f to the nearest point of a box, by an active set."""
+    scale = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    correlation, lower, upper = covariance / np.outer(scale, scale), lower / scale, upper / scale
+    side, forces = np.zeros(len(scale)), np.zeros(len(scale))
+    for _ in range(4 * len(scale) + 4):
+        point = correlation @ forces
+        excess = np.maximum(lower - point, point - upper) * (side == 0)
+        pulling = forces * side * (lower < upper)
+        if pulling.max() > 0:
+            side[pulling.argmax()] = 0
+        elif excess.max() > 0:
+            worst = excess.argmax()
+            side[worst] = 1 if point[worst] > upper[worst] else -1
+        else:
+            break
+        pinned, forces = side != 0, np.zeros(len(scale))
+        target = np.where(side > 0, upper, lower)[pinned]
+        forces[pinned] = np.linalg.lstsq(correlation[np.ix_(pinned, pinned)], target, 1e-14)[0]
+    return forces / scale

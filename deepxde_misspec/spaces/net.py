@@ -8,12 +8,13 @@ from ..graphs.blocks import Block
 from ..graphs.differences import difference_steps
 from ..graphs.evaluation import Evaluator
 from ..graphs.factors import Differentiator
-from ..graphs.joint import Joint
+from ..graphs.joint import SOLUTION, Joint
 from ..graphs.layout import Layout, Part
 from ..graphs.residuals import Residuals
 from ..numerics.arrays import Array
+from ..numerics.dense import linearise
 from ..numerics.jacobian import Jacobian
-from ..numerics.linear import Linearised, linearise
+from ..numerics.linear import Linearised
 from ..numerics.machine import memory_limit
 from .prior import Prior
 from .space import Space
@@ -60,6 +61,13 @@ class NetSpace(Space):
     def prepare(self, values: Array) -> None:
         _ = self.traced.graph
         self.differentiator.find_coupling(values)
+
+    def description(self) -> dict[str, Array]:
+        layers = [part for part in self.layout.owned(SOLUTION) if part.dense and not part.last]
+        return {"hidden": np.array([part.shape[1] for part in layers])}
+
+    def __str__(self) -> str:
+        return f"a net of {' and '.join(map(str, self.description()['hidden']))} units"
 
     def couples(self, block: Block) -> bool:
         return self.differentiator.couples(block)

@@ -50,6 +50,27 @@ class Prior:
                 bounds[:, self.layout.span(name)] = [[parameter.lower], [parameter.upper]]
         return bounds
 
+    @cached_property
+    def box(self) -> Array:
+        """Where each parameter's entry of z takes it to its lower and its upper bound."""
+        box = self.bounds[:, self.scalars].copy()
+        for row, table in enumerate(self.tables):
+            for side, bound in enumerate(box[:, row]):
+                if table[0] < bound < table[-1]:
+                    box[side, row] = np.interp(bound, table, KNOTS)
+                elif np.isfinite(bound):  # the table goes on as a straight line
+                    slope = (table[1] - table[0], table[-1] - table[-2])[side] / SPACING
+                    with np.errstate(all="ignore"):
+                        beyond = np.nan_to_num((bound - table[-side]) / slope)
+                    box[side, row] = KNOTS[-side] + beyond
+        return box
+
+    @cached_property
+    def unbent(self) -> Array:
+        """For each parameter, whether its table ignores its bounds, so that `box` must hold it."""
+        lower, upper = self.bounds[:, self.scalars]
+        return (self.tables[:, 0] < lower) | (self.tables[:, -1] > upper)
+
     def outputs_of(self, owner: str) -> Array:
         """A mask of the groups that are the outputs of one network."""
         own = np.zeros(len(self.kinds), bool)
@@ -152,7 +173,7 @@ def blank_prior(layout: Layout, values: Array) -> Prior:
             kinds += [OUTPUT] * part.shape[1]
         elif part.owner in layout.joint.parameters:
             scalars += range(size)[part.span]
-        else:
+        elif part.variables:
             if part.owner not in hidden:
                 hidden[part.owner] = len(kinds)
                 kinds.append(HIDDEN)
@@ -172,10 +193,12 @@ def blank_prior(layout: Layout, values: Array) -> Prior:
     )
 
 
-def transplanted(old: Prior, z: Array, layout: Layout, values: Array) -> tuple[Prior, Array]:
+def transplanted(
+    old: Prior, z: Array, layout: Layout, values: Array, without: str = ""
+) -> tuple[Prior, Array]:
     """A prior and a z for another layout, the same as before for everything that the two share."""
     new, moved = blank_prior(layout, values), np.zeros(layout.free_size)
-    for owner in {part.owner for part in layout.free}:
+    for owner in {part.owner for part in layout.free} - {without}:
         here, there = layout.span(owner), old.layout.span(owner)
         if there.stop > there.start:
             moved[here] = z[there]

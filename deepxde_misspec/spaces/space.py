@@ -8,11 +8,12 @@ import numpy as np
 
 from ..graphs.blocks import Block
 from ..graphs.evaluation import Evaluator
-from ..graphs.joint import Joint
+from ..graphs.joint import SOLUTION, Joint
 from ..graphs.layout import Layout, Part
 from ..numerics.arrays import Array
 from ..numerics.linear import Linearised
 from ..numerics.machine import blas_threads
+from ..problem.discrepancy import Target
 from .prior import Prior
 
 
@@ -70,6 +71,13 @@ class Space(ABC):
     def prepare(self, values: Array) -> None:
         """Do at these values all that is done on first use, so that threads need not."""
 
+    @abstractmethod
+    def description(self) -> dict[str, Array]:
+        """What it takes to build this space again, in place of the user's own."""
+
+    def warn_if_outside(self, x: Array) -> None:  # noqa: B027
+        """Say so if a prediction at these points means nothing."""
+
     def couples(self, block: Block) -> bool:
         """Whether a block's rows depend on other points than their own."""
         return False
@@ -92,7 +100,11 @@ class Space(ABC):
     @property
     def noisy(self) -> bool:
         """Whether any measurement has noise."""
-        return any(block.measured and not block.exact for block in self.blocks)
+        return any(block.noisy for block in self.blocks)
+
+    def blocks_of(self, target: Target) -> list[Block]:
+        """Those of one equation or condition."""
+        return [block for block in self.blocks if block.belongs_to(target)]
 
     def threads(self) -> Any:
         """A context for a fit. On small matrices BLAS's threads only get in TensorFlow's way."""
@@ -121,3 +133,12 @@ class Space(ABC):
                     + " If it overflows, float64 is needed."
                     * (self.epsilon > 1e-10)
                 )
+
+
+def shared_values(source: Space, values: Array, target: Space) -> Array:
+    """The target's present values, with all but the solution taken from the source's."""
+    shared = target.layout.read()
+    for owner in {part.owner for part in target.layout.parts} - {SOLUTION}:
+        if source.layout.owned(owner):
+            shared[target.layout.span(owner)] = values[source.layout.span(owner)]
+    return shared

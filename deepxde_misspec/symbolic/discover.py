@@ -209,7 +209,7 @@ def _ranked(
     if not refits:
         raise FloatingPointError("No formula gave finite residuals; try other `operators`.")
     space, best = source.space, min(refits, key=lambda r: r.surprise)
-    count = sum(b.size for b in space.blocks if not b.exact) if space.noisy else _EXACT_ERRORS
+    count = sum(b.size for b in space.blocks if b.noisy) if space.noisy else _EXACT_ERRORS
     r = Objective(space, source.fit.state).residual(source.fit.state.z)
     excess = best.chi2 / max(count, r @ r if space.noisy else 0)
     excess = excess if excess > 1 + 4 * np.sqrt(2 / count) else 1.0

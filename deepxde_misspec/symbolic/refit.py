@@ -11,6 +11,7 @@ from scipy.spatial import KDTree
 from ..fitting.evidence import with_noise
 from ..fitting.objective import Objective, State
 from ..fitting.result import Fit
+from ..fitting.schedule import solvable
 from ..graphs.joint import Joint
 from ..inference.sampled import Sampled
 from ..numerics.arrays import Array, extent
@@ -77,6 +78,7 @@ def refit(source: Sampled, subject: Subject, formula: Formula) -> Refit | None:
     steps = 0
     try:
         space.prepare(state.values)
+        state = solvable(space, state)
         # The first round is loose, so that the solution can move to where the formula takes it.
         for slack in (30.0, 1.0, 1.0) if any(b.estimated for b in space.blocks) else (30.0, 1.0):
             objective = Objective(space, replace(state, tolerance=slack * state.tolerance))
@@ -153,12 +155,12 @@ def _starting_state(
     kept = [names.index(block.name) for block in space.blocks]
     # With few constants left to absorb a misfit, the equation's slack must not do it for them.
     tolerance = old.tolerance / 3 if space.noisy else max(3 * old.tolerance, _EXACT)
-    return State(prior, z, old.sizes[kept], old.noise[kept], tolerance)
+    return State(prior, z, old.sizes[kept], old.noise[kept], tolerance, old.slack)
 
 
 def _misfit(space: Space, descent: Descent) -> float:
     """Half the chi-squared of a fit, with the nets' prior only where it stands in for data."""
-    if all(block.measured and not block.exact for block in space.blocks):
+    if all(block.noisy or block.smooths for block in space.blocks):
         return descent.cost
     # An enforced equation settles the solution. How easily the net then follows it, or meets it
     # within the tolerance, says nothing about the formula.
@@ -170,7 +172,7 @@ def _correlation(space: Space, r: Array) -> float:
     """The correlation of neighbouring residuals, less what chance could give."""
     products = total = count = 0.0
     for block in space.blocks:
-        if block.measured and not block.exact and block.size > 2:
+        if block.noisy and block.size > 2:
             middle, half = extent(block.points)
             points, own = (block.points - middle) / half, r[block.rows]
             nearest = KDTree(points).query(points, 2)[1]

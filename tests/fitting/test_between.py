@@ -7,7 +7,7 @@ import tensorflow as tf
 from problems import fnn, hessian, jacobian
 
 import deepxde_misspec as dm
-from deepxde_misspec.analysis import check
+from deepxde_misspec.analysis import hypotheses
 from deepxde_misspec.fitting.between import points_between
 
 QUIET = {"progress": False}
@@ -43,7 +43,7 @@ def test_check_adds_points_until_it_can_decide(extra):
 
 
 def test_check_is_inconclusive_if_the_net_still_slips(monkeypatch):
-    monkeypatch.setattr(check, "_REFINEMENTS", 0)
+    monkeypatch.setattr(hypotheses, "_REFINEMENTS", 0)
     with pytest.warns(dm.MisspecWarning, match="inconclusive. Between the collocation points"):
         assert not dm.check(rod(1, 2), **QUIET).conclusive
 

@@ -1,0 +1,186 @@
+"""The schedule of a square scheme: tighten the equations until they are met, then keep them so.
+
+While the equations are loose the solution stays near the data, whatever the parameters. Once they
+are held, the fit is least squares through a solver.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..numerics.arrays import Array
+from ..numerics.levenberg import Descent, minimise, restored
+from ..spaces.features import LEAST_SHARPNESS
+from ..spaces.space import Space
+from ..spaces.spline import SplineSpace
+from .evidence import change, data_tolerance, with_amplitudes, with_noise
+from .objective import Objective, State
+from .outset import FIRST_NOISE, resized
+from .result import Fit, Trail
+from .terms import Terms
+
+# The slack of the equations against their size, with the data known to 3% of theirs.
+RUNGS = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
+_HOLD_FROM = 0.03  # the rung from which it is worth trying to meet the equations
+_RUNG_STEPS, _ROUND_STEPS = 10, 12
+_ROUNDS = 40
+_MUTED = 1e12
+# What a further step may still promise in a finished fit, in nats: 0.3 standard errors.
+_SHORTFALL = 0.05
+
+
+def loosely(
+    space: SplineSpace,
+    state: State,
+    trail: Trail,
+    *,
+    fixed: bool = False,
+    horizon: float = np.inf,
+) -> tuple[State, Descent]:
+    """A few steps at the slack of the state, on the rows up to a time."""
+    objective = _blurred(space, state)
+    objective.fixed = fixed
+    if np.isfinite(horizon):
+        later = [(block.points[:, -1] > horizon) & (not block.smooths) for block in space.blocks]
+        objective.sigma = np.where(np.concatenate(later), _MUTED * objective.sigma, objective.sigma)
+    steps = max(min(_RUNG_STEPS, trail.left), 1)
+    descent = minimise(objective, state.z, steps, 0.0, 0.3, trail.recorder(space), 0.01)
+    return replace(state, z=descent.z), descent
+
+
+def tightened(
+    space: SplineSpace,
+    state: State,
+    trail: Trail,
+    first: float = RUNGS[0],
+    *,
+    fixed: bool = False,
+    between: Callable[[State], State] | None = None,
+) -> State:
+    """The state that meets the held rows, by way of the rungs from `first` on.
+
+    If they cannot be met it keeps a slack. `between` updates the scales after each rung.
+    """
+    if not any(block.held for block in space.blocks):
+        return replace(state, slack=0.0)
+    for rung in (rung for rung in RUNGS if rung <= first):
+        if trail.left <= 0:
+            break
+        state, descent = loosely(space, replace(state, slack=rung), trail, fixed=fixed)
+        misfit = descent.r @ descent.r
+        state = between(state) if between else state
+        if rung <= _HOLD_FROM and (met := _met(space, state, fixed)) is not None:
+            objective = _blurred(space, met)
+            # Far from the loose solution, the one that meets the equations is a poor start.
+            if np.sum(objective.residual(met.z) ** 2) < 2 * misfit + 10 or rung <= 1e-3:
+                return met
+    return state
+
+
+def approached(space: SplineSpace, state: State, trail: Trail) -> State:
+    """A state that meets the held rows, from one that did before a small change of the problem."""
+    return (not state.slack and _met(space, state)) or tightened(space, state, trail, 0.01)
+
+
+def settled(
+    space: SplineSpace, state: State, trail: Trail, least: float, terms: Terms | None = None
+) -> Fit:
+    """Alternate steps of descent with an update of the scales, until neither moves.
+
+    With `terms`, a learned term is drawn anew if its inputs leave their range early on.
+    """
+    learns = len(state.prior.kinds) > 1 or any(block.smooths for block in space.blocks)
+    still, damping, moved, stop = 0.12 if learns else 0.02, 0.0, np.inf, "steps"
+    tolerances = [state.tolerance]
+    for number in range(_ROUNDS):
+        if trail.left <= 0:
+            break
+        objective = Objective(space, state)
+        enough = 0.002 if not learns else 0.03 if moved < 3 * still else 0.5
+        enough = enough if objective.noisy else 0.5
+        steps = min(_ROUND_STEPS if not learns else _ROUND_STEPS // 2, trail.left)
+        descent = minimise(objective, state.z, steps, damping, enough, trail.recorder(space), 1e-6)
+        state = replace(state, z=descent.z)
+        updated = with_noise(with_amplitudes(state, objective, descent), objective, descent)
+        wanted = data_tolerance(state, objective, descent)
+        updated = replace(updated, tolerance=max(wanted, least))
+        moved = change(replace(state, tolerance=state.tolerance if wanted else least), updated)
+        tolerances.append(updated.tolerance)
+        damping = descent.damping * min(1.0, (state.tolerance / updated.tolerance) ** 2)
+        met = not objective.noisy and state.tolerance <= least and wanted <= least
+        # A parameter that moved far has felt the prior that was centred where it started.
+        centred = np.all(abs(descent.z[_unpulled(space, state)]) < 0.02) or descent.steps == 1
+        state = resized(space, updated)
+        if terms is not None and number < 3:
+            refocused = terms.refocused(state)
+            if refocused.prior.centre is not state.prior.centre:
+                state = tightened(space, refocused, trail, 0.03)
+                continue
+        if met and (descent.settled or learns):
+            stop = "tolerance"
+        elif (
+            descent.settled and moved < still and centred and (enough < 0.5 or not objective.noisy)
+        ):
+            stop = "settled"
+        elif learns and not objective.noisy and _creeps(tolerances):
+            stop = "stalled"
+        if stop != "steps":
+            break
+    else:
+        stop = "stalled"
+    if (
+        stop == "settled"
+        and objective.noisy
+        and not learns
+        and _promise(objective, descent) > _SHORTFALL
+    ):
+        stop = "stuck"
+    history = tuple(trail.history)
+    sharpness = terms.sharpness if terms else LEAST_SHARPNESS
+    return Fit(space, state, len(history), stop, sharpness, history=history)
+
+
+def _creeps(tolerances: list[float]) -> bool:
+    """Whether exact data are no longer met much better from round to round."""
+    return len(tolerances) > 3 and abs(np.log(tolerances[-1] / tolerances[-3])) < 0.3
+
+
+def _promise(objective: Objective, descent: Descent) -> float:
+    """What an undamped step would gain if the problem were linear."""
+    z, r = descent.z, descent.r
+    step, left = descent.linear.move_within(r, z, 0.0, objective.limits(z))
+    return objective.cost(z, r) - objective.cost(z + step, left)
+
+
+def _unpulled(space: Space, state: State) -> Array:
+    """The entries of z that belong to parameters without a prior of the user's."""
+    owners = [space.joint.parameters[space.layout.part_at(i).owner] for i in state.prior.scalars]
+    return state.prior.scalars[[getattr(owner, "prior", None) is None for owner in owners]]
+
+
+def _blurred(space: Space, state: State) -> Objective:
+    """The objective in which no measurement is more precise than a first guess needs."""
+    objective = Objective(space, state)
+    for block, size in zip(space.blocks, state.sizes):
+        if block.measured and not block.held:
+            objective.sigma[block.rows] = np.maximum(
+                objective.sigma[block.rows], FIRST_NOISE * size
+            )
+    return objective
+
+
+def _met(space: Space, state: State, fixed: bool = False) -> State | None:
+    """The nearest state without slack, if Newton's method finds one."""
+    state = replace(state, slack=0.0)
+    objective = Objective(space, state)
+    if objective.held is None:
+        return state
+    objective.fixed = fixed
+    try:
+        found = restored(
+            objective, objective.linearise(state.z), state.z, 0.0, objective.limits(state.z)
+        )
+    except FloatingPointError:
+        return None
+    return found and replace(state, z=found[0])

@@ -1,0 +1,184 @@
+"""Refine a spline's mesh, where that pays, until a finer one moves no answer."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+
+from ..numerics.arrays import Array, rms
+from ..spaces.space import Space
+from ..spaces.spline import SplineSpace
+from .holding import approached, settled
+from .objective import Objective, State
+from .outset import carried, resized
+from .result import MET, Fit, Trail
+
+_SHARE = 0.1  # of a standard error, that a finer mesh may move an answer
+_ROUNDS = 30
+_DRAWS = 12  # that estimate the standard error of the solution
+_MARKED = 0.9  # the cells that cause this share of the change are split
+# A mesh is not refined if a step on it would cost more than one on a dense matrix of this order.
+_LARGEST_ORDER = 4000
+_MOST_ON_A_LINE = 200_000  # coefficients, unless the measurements are more than a tenth as many
+
+
+def on_fine_mesh(fit: Fit, trail: Trail, least: float) -> Fit:
+    """The fit on a mesh that is fine enough, or else `limited`, with its `widening`."""
+    for number in itertools.count():
+        space = fit.space
+        assert isinstance(space, SplineSpace)
+        if not fit.converged:
+            return fit
+        trials = [_Trial(space, fit.state, axis, least) for axis in range(len(space.mesh.breaks))]
+        error = max(trial.error for trial in trials)
+        if error <= 1:
+            return fit
+        finer = space.on(space.mesh.split([trial.pieces() for trial in trials]))
+        if number == _ROUNDS or _too_large(space, finer):
+            # Without noise, what counts is whether the solution is met as closely as nets meet it.
+            moved = error * _SHARE if space.noisy else max(t.relative for t in trials) / (MET / 5)
+            widening = float(np.hypot(1, min(moved, 1e3))) if space.noisy and moved > 0.3 else 1.0
+            return replace(
+                fit, limited=bool(moved > (0.3 if space.noisy else 1)), widening=widening
+            )
+        state = resized(finer, approached(finer, carried(space, fit.state, finer), trail))
+        fit = replace(settled(finer, state, trail, least), sharpness=fit.sharpness)
+    raise AssertionError
+
+
+def _too_large(space: SplineSpace, finer: SplineSpace) -> bool:
+    if len(space.mesh.breaks) == 1:
+        return finer.mesh.size > max(
+            _MOST_ON_A_LINE, 10 * sum(b.size * b.measured for b in space.blocks)
+        )
+    return space.order * (finer.mesh.size / space.mesh.size) ** (2 / 3) > _LARGEST_ORDER
+
+
+class _Trial:
+    """What halving every cell along one axis would change, to first order.
+
+    `error` is the largest change of any answer, in units of what is allowed, and `relative` that
+    of the solution against its size.
+    """
+
+    def __init__(self, space: SplineSpace, state: State, axis: int, least: float) -> None:
+        self.space, self.axis = space, axis
+        pieces = [1 + (own == axis) for own in range(len(space.mesh.breaks))]
+        self.fine = fine = space.on(space.mesh.split(pieces))
+        self.state = carried(space, state, fine)
+        self._probes: list[Array] = []
+        self._local = np.zeros(len(fine.collocation))
+        self.error = self.relative = 0.0
+        objective, z = Objective(fine, self.state), self.state.z
+        self.defect = objective.defect(z)
+        try:
+            if not np.isfinite(self.defect).all():
+                raise FloatingPointError
+            self.linear = objective.linearise(z)
+            step = self.linear.move_within(self.defect, z, 0.0, objective.limits(z))[0]
+        except FloatingPointError:
+            self.error = self.relative = np.inf
+            return
+        # What a step on the present mesh would still do is no fault of that mesh.
+        objective, count = Objective(space, state), space.mesh.size
+        coarse = objective.linearise(state.z)
+        own = coarse.move_within(
+            objective.defect(state.z), state.z, 0.0, objective.limits(state.z)
+        )[0]
+        self.gains = self.state.prior.gain[: fine.mesh.size]
+        moves = space.mesh.carried((own * state.prior.gain)[:count], fine.mesh) / self.gains
+        self.change = step - np.r_[moves, own[count:]]
+        rng = np.random.default_rng(0)
+        errors = rng.standard_normal((fine.size, _DRAWS))
+        self.draws = self.linear.step(errors, rng.standard_normal((len(z), _DRAWS)))
+        self._weigh_parameters(coarse.covariance(state.prior.scalars).diagonal(), least)
+        self._weigh_solution(least)
+        self._weigh_terms()
+
+    def _note(self, error: float, direction: Array) -> None:
+        """Record one answer's error, and the linear function of z that gives it."""
+        self.error = max(self.error, error)
+        if error > 0.5 and (along := direction @ self.change):
+            self._probes.append(direction * error / along)
+
+    def _weigh_parameters(self, variances: Array, least: float) -> None:
+        prior, z = self.state.prior, self.state.z
+        finer = self.linear.covariance(prior.scalars).diagonal()
+        floors = least * abs(self.state.values / np.maximum(prior.slopes(z), 1e-300))[prior.scalars]
+        for index, before, now, floor in zip(prior.scalars, variances, finer, floors):
+            allowed = max(_SHARE * np.sqrt(now), floor, 1e-300)
+            self._note(abs(self.change[index]) / allowed, np.eye(1, len(z), index)[0])
+            if self.space.noisy and np.sqrt(now) > floor:  # the band, too, is an answer
+                self.error = max(self.error, abs(np.sqrt(before / now) - 1) / _SHARE)
+
+    def _weigh_solution(self, least: float) -> None:
+        fine, count = self.fine, self.fine.mesh.size
+        matrix, outputs = fine.mesh.stencil(fine.collocation, 0).matrix, len(fine.mesh.spans)
+        changes = (matrix @ (self.gains * self.change[:count])).reshape(-1, outputs)
+        spreads = np.sqrt(np.mean((matrix @ (self.gains[:, None] * self.draws[:count])) ** 2, 1))
+        for component, (change, spread) in enumerate(
+            zip(changes.T, spreads.reshape(-1, outputs).T)
+        ):
+            size = self.gains[fine.mesh.spans[component].start] / fine.unit
+            allowed = np.maximum(
+                _SHARE * np.maximum(spread, rms(spread)), _floor(self.state, fine, least) * size
+            )
+            ratios = change / allowed
+            # A corner where two conditions disagree never converges, and matters to nothing else.
+            share = 1.0 if fine.collocation.shape[1] == 1 else 0.98
+            error = float(np.quantile(abs(ratios), share))
+            self.relative = max(self.relative, float(np.quantile(abs(change), share)) / size)
+            weights = np.zeros(changes.shape)
+            weights[:, component] = np.clip(ratios, -error, error) ** 3 / allowed
+            direction = self.gains * (matrix.T @ weights.ravel())
+            self._note(error, np.r_[direction, np.zeros(len(self.change) - count)])
+            self._local += np.minimum(ratios**2, error**2) * (error > 0.5)
+
+    def _weigh_terms(self) -> None:
+        """Learned terms, by what they add to the residuals."""
+        count, border = self.fine.mesh.size, self.linear.jacobian.border
+        weights = slice(count, len(self.change) - len(self.state.prior.scalars))
+        columns = border[:, : weights.stop - count]
+        norms = np.linalg.norm(columns, axis=1)
+        if not self.space.noisy or not norms.any():
+            return
+        columns = columns[norms > 0] / norms[norms > 0, None]
+        change = columns @ self.change[weights]
+        direction = np.zeros(len(self.change))
+        direction[weights] = change @ columns
+        self._note(rms(change) / (_SHARE * rms(columns @ self.draws[weights])), direction)
+
+    def pieces(self) -> Array:
+        """Into how many pieces to cut each cell along the axis."""
+        mesh = self.space.mesh
+        count = len(mesh.breaks[self.axis]) - 1
+        if self.error <= 1 or not self._probes:
+            return np.full(count, 1 + (self.error > 1))
+        # An answer's adjoint says how much each row's defect changes it.
+        probes = np.column_stack(self._probes)
+        adjoints = self.linear.move(np.zeros((self.fine.size, probes.shape[1])), probes)[1]
+        cells = np.concatenate([mesh.cells(block.points, self.axis) for block in self.fine.blocks])
+        held = np.repeat([b.held for b in self.fine.blocks], [b.size for b in self.fine.blocks])
+        shares = sum(abs(np.bincount(cells, own * self.defect * held, count)) for own in adjoints.T)
+        if np.sum(shares) < 0.3 * self.error:  # the cause is a lack of freedom, and not a defect
+            shares = np.bincount(mesh.cells(self.fine.collocation, self.axis), self._local, count)
+        if not np.any(shares):
+            return np.full(count, 2)
+        order = np.argsort(-np.asarray(shares))
+        shares = np.asarray(shares)[order] / np.sum(shares)
+        pieces = np.ones(count, int)
+        pieces[order[np.cumsum(shares) - shares < max(_MARKED, 1 - 0.5 / self.error)]] = 2
+        if len(mesh.breaks) == 1:  # cells are cheap, and a jump takes many halvings
+            pieces[order[shares * self.error > 4]] = 4
+        return pieces
+
+
+def _floor(state: State, space: Space, least: float) -> float:
+    """The change of the solution, against its size, that matters to no one."""
+    sigma = state.sigma(space.blocks)
+    precisions = [
+        1 / np.linalg.norm(size / sigma[block.rows])
+        for block, size in zip(space.blocks, state.sizes)
+        if block.noisy
+    ]
+    return max(least, _SHARE * min(precisions, default=0.0))

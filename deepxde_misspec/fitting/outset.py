@@ -1,0 +1,201 @@
+"""Where the fit of a spline starts, and the scales that follow it.
+
+Neither the coefficients nor a parameter without a prior of the user's are pulled anywhere: their
+wide priors are centred anew on the present values before each round.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ..graphs.evaluation import SOLUTION_VALUES
+from ..graphs.joint import SOLUTION, output_transform
+from ..graphs.spline import NoSpline
+from ..numerics.arrays import Array, extent, rms
+from ..spaces.features import LEAST_SHARPNESS, sharpness_of
+from ..spaces.prior import KNOTS, OUTPUT, Prior, blank_prior, quantile_table, transplanted
+from ..spaces.space import Space
+from ..spaces.spline import SplineSpace
+from .objective import State
+from .responses import finite_misfits, measured_values, responses
+from .result import Fit
+from .sizing import PARAMETER_WIDTH, rival_of, with_typical_functions
+from .terms import Terms
+
+FIRST_NOISE = 0.03  # of a block's size
+_NEIGHBOURS = 4  # for each axis, that a first guess of the solution averages
+
+
+def first_state(space: SplineSpace, guesses: Array, terms: Terms) -> State:
+    """A state whose spline passes near the measurements, with the parameters at their guesses."""
+    values = guesses.copy()
+    values[: space.mesh.size] = _through_data(space, values)
+    prior = terms.started(blank_prior(space.layout, values), space.layer_inputs(values))
+    state = resized(space, _blank_state(space, prior, np.zeros(len(prior.gain))), anew=True)
+    if terms.names:
+        if any(correction.of_coordinates for correction in space.joint.corrections):
+            terms.sharpness = data_sharpness(space)
+        state = resized(space, terms.refocused(with_typical_functions(space, state), anew=True))
+        state = _with_sized_terms(space, state)
+    space.require_finite(space.residuals(state.values))
+    return _with_first_noise(space, state)
+
+
+def state_like(space: SplineSpace, fit: Fit) -> State:
+    """A state near a fit of the same problem in any space, with its terms and their priors."""
+    old, values = fit.state, space.layout.read()
+    solved = output_transform(space.joint.net) is None
+    # Under a transform the spline itself is unknown, and the first steps find it from the data.
+    for component, span in enumerate(space.mesh.spans if solved else ()):
+        x = space.mesh.centres(component)
+        values[span] = fit.space.evaluator(SOLUTION_VALUES, old.values, x)[:, component]
+    prior, z = transplanted(old.prior, old.z, space.layout, values, without=SOLUTION)
+    state = _with_first_noise(space, resized(space, _blank_state(space, prior, z), anew=True))
+    known = dict(zip((block.name for block in fit.space.blocks), old.noise))
+    noise = [known[b.name] if b.estimated else own for b, own in zip(space.blocks, state.noise)]
+    return replace(state, noise=np.array(noise))
+
+
+def carried(space: SplineSpace, state: State, finer: SplineSpace) -> State:
+    """The same solution and scales on a finer mesh."""
+    old, count = state.prior, space.mesh.size
+    values = np.r_[space.mesh.carried(state.values[:count], finer.mesh), state.values[count:]]
+    prior, z = transplanted(old, state.z, finer.layout, values, without=SOLUTION)
+    for coarse, fine in zip(space.mesh.spans, finer.mesh.spans):
+        prior.gain[fine] = old.gain[coarse.start] * finer.unit / space.unit
+    if len(finer.blocks) != len(space.blocks):
+        raise NoSpline("a condition holds on too small a part of the boundary")
+    return replace(state, prior=prior, z=z)
+
+
+def resized(space: SplineSpace, state: State, anew: bool = False) -> State:
+    """The same values, with the sizes that they give each block, component and parameter."""
+    values, count = state.values, space.mesh.size
+    terms, response = space.magnitudes(values)
+    misfit = finite_misfits(space, state) * [not block.smooths for block in space.blocks]
+    scales = _scales(space, values, response, misfit)
+    sizes = np.maximum(terms, np.linalg.norm(response * scales, axis=1))
+    for index, block in enumerate(space.blocks):
+        if block.measured and block.size > 2:
+            sizes[index] = np.std(space.joint.data.bcs[block.condition].values) or sizes[index]
+    sizes = np.where(
+        np.isfinite(sizes) & (sizes > 0), sizes, np.where(misfit > 0, misfit, state.sizes)
+    )
+    centre, gain, z = state.prior.centre.copy(), state.prior.gain.copy(), state.z.copy()
+    centre[:count], z[:count] = values[:count], 0.0
+    for span, scale in zip(space.mesh.spans, scales):
+        gain[span] = space.unit * scale
+    state = replace(state, prior=replace(state.prior, centre=centre, gain=gain), z=z, sizes=sizes)
+    own = values[state.prior.scalars]
+    if anew:  # the width of the table sets the step of the finite differences
+        state = with_parameters(space, state, own, np.where(own == 0, 1.0, 0.0), anew=True)
+    return with_parameters(space, state, own, natural_sizes(space, state))
+
+
+def natural_sizes(space: Space, state: State) -> Array:
+    """For each parameter, the change that would alter its blocks by as much as their size."""
+    if not len(state.prior.scalars):
+        return np.zeros(0)
+    return np.array([rival_of(state.sizes, own) for own in responses(space, state)[1].T])
+
+
+def with_parameters(
+    space: Space, state: State, values: Array, natural: Array, anew: bool = False
+) -> State:
+    """The state with these parameters, each under the user's prior or a wide one about its value.
+
+    The priors ignore the bounds, which limit the steps instead.
+    """
+    prior, z = state.prior, state.z.copy()
+    tables, centre = prior.tables.copy(), prior.centre.copy()
+    centre[prior.scalars] = values
+    for row, (index, value) in enumerate(zip(prior.scalars, values)):
+        given = getattr(space.joint.parameters[space.layout.part_at(index).owner], "prior", None)
+        if given is None:
+            width = PARAMETER_WIDTH * (max(abs(value), natural[row]) or 1.0)
+            tables[row], z[index] = value + width * KNOTS, 0.0
+        else:
+            tables[row] = quantile_table(given, -np.inf, np.inf) if anew else tables[row]
+            moved = anew or value != state.values[index]
+            z[index] = np.interp(value, tables[row], KNOTS) if moved else z[index]
+    return replace(state, prior=replace(prior, tables=tables, centre=centre), z=z)
+
+
+def data_sharpness(space: Space) -> float:
+    """The sharpness that a net would need to follow the measurements."""
+    middle, half = extent(space.points)
+    wanted = [
+        sharpness_of((block.points - middle) / half, measured_values(space, block)[:, None])
+        for block in space.blocks
+        if block.measured and block.component is not None and block.size >= 15
+    ]
+    return min(max([LEAST_SHARPNESS, *wanted]), max(LEAST_SHARPNESS, 16 / len(half) ** 2))
+
+
+def _blank_state(space: Space, prior: Prior, z: Array) -> State:
+    return State(prior, z, np.ones(len(space.blocks)), np.ones(len(space.blocks)), FIRST_NOISE, 1.0)
+
+
+def _with_first_noise(space: Space, state: State) -> State:
+    """A smoothness prior starts wide, where it does not yet hold the solution from the data."""
+    rough = np.maximum(30 * state.sizes, finite_misfits(space, state))
+    smooths = [block.smooths for block in space.blocks]
+    return replace(state, noise=np.where(smooths, rough, FIRST_NOISE * state.sizes))
+
+
+def _with_sized_terms(space: Space, state: State) -> State:
+    """Give each learned output the size at which it rivals the terms of its equation."""
+    prior, response = state.prior, responses(space, state)[0]
+    references = prior.references.copy()
+    for group in np.flatnonzero(prior.kinds == OUTPUT):
+        references[group] = rival_of(state.sizes, response[:, group]) or 1.0
+    for function in space.joint.functions:
+        if np.isfinite([function.lower, function.upper]).any():  # a logarithm has no units
+            references[prior.outputs_of(function.name)] = 1.0
+    amplitudes = np.where(prior.kinds == OUTPUT, references, prior.amplitudes)
+    return replace(state, prior=replace(prior, amplitudes=amplitudes, references=references))
+
+
+def _scales(space: SplineSpace, values: Array, response: Array, misfit: Array) -> Array:
+    """How much each component varies. One that is still flat rivals what it is coupled to."""
+    levels = np.array([rms(values[span]) for span in space.mesh.spans])
+    scales = np.array([np.std(values[span]) for span in space.mesh.spans])
+    scales = np.where(scales > 1e-9 * levels, np.maximum(scales, 1e-4 * levels), 0.0)
+    for _ in scales:
+        for component in range(len(scales)):
+            others = np.linalg.norm(np.delete(response * scales, component, axis=1), axis=1)
+            flat = not scales[component]
+            rival = rival_of(np.hypot(others, misfit * flat), response[:, component])
+            scales[component] = rival if flat else max(scales[component], 1e-9 * rival)
+    return np.where(scales > 0, scales, np.where(levels > 0, levels, 1.0))
+
+
+def _through_data(space: SplineSpace, values: Array) -> Array:
+    """Coefficients that roughly follow all that is known of each component's values."""
+    mesh, coefficients = space.mesh, np.zeros(space.mesh.size)
+    if output_transform(space.joint.net) is not None:
+        return coefficients
+    r = np.nan_to_num(space.residuals(np.r_[coefficients, values[mesh.size :]]))
+    middle, half = extent(np.array([mesh.form.low, mesh.form.high]))
+    unknown = []
+    for component, span in enumerate(mesh.spans):
+        if not (blocks := [block for block in space.blocks if block.component == component]):
+            unknown.append(span)
+            continue
+        x, back = np.unique(np.vstack([b.points for b in blocks]), axis=0, return_inverse=True)
+        known = -np.concatenate([r[block.rows] for block in blocks])
+        known = np.bincount(back.ravel(), known) / np.bincount(back.ravel())
+        centres = mesh.centres(component)
+        if x.shape[1] == 1:
+            coefficients[span] = np.interp(centres[:, 0], x[:, 0], known)
+            continue
+        count = np.arange(1, min(_NEIGHBOURS * x.shape[1], len(x)) + 1)
+        distances, nearest = KDTree((x - middle) / half).query((centres - middle) / half, count)
+        weights = np.exp(-2 * (distances / (distances[:, -1:] + 1e-12)) ** 2)
+        coefficients[span] = np.sum(weights * known[nearest], axis=1) / weights.sum(axis=1)
+    # At zero, a component would hide the parameters that multiply it.
+    typical = np.median(abs(coefficients[coefficients != 0])) if coefficients.any() else 0.0
+    for span in unknown:
+        coefficients[span] = typical / 2
+    return coefficients

@@ -1,0 +1,95 @@
+"""Whether residuals are noise, or a sign that the model does not follow the data.
+
+An estimated noise level takes any misfit for noise. But noise has no structure, and it is no
+larger than the scatter that the measurements show among their own neighbours.
+"""
+
+import numpy as np
+from scipy import stats
+from scipy.spatial import KDTree
+
+from ..graphs.blocks import Block
+from ..numerics.arrays import Array, extent, rms
+from ..spaces.space import Space
+from .responses import measured_values
+from .result import MET, Fit
+
+_LEVEL = 1e-3  # for each of the tests, over all sets of measurements
+
+
+def unfollowed(fit: Fit) -> dict[str, str]:
+    """The sets of noisy measurements that a fit does not follow, each with the evidence."""
+    space, sigma = fit.space, fit.state.sigma(fit.space.blocks)
+    blocks, found = [block for block in space.blocks if block.noisy], {}
+    beyond = beyond_noise(fit)
+    for block in blocks:
+        scale, level = sigma[block.rows], _LEVEL / len(blocks)
+        r = fit.residuals[block.rows] / scale
+        if block.name in beyond:
+            found[block.name] = f"is missed by {rms(r):.1f} times its noise"
+        elif block.estimated and (ratio := _over_scatter(space, block, r * scale, level)):
+            found[block.name] = f"is missed by {ratio:.1f} times the scatter of its own values"
+        elif correlation := neighbour_correlation(block.points, r, level):
+            found[block.name] = f"has residuals with a correlation of {correlation:.2f}"
+    return found
+
+
+def beyond_noise(fit: Fit) -> list[str]:
+    """The sets of measurements that are missed by more than the noise that the user gave."""
+    r = fit.residuals / fit.state.sigma(fit.space.blocks)
+    given = [block for block in fit.space.blocks if block.noisy and not block.estimated]
+    return [b.name for b in given if stats.chi2.sf(r[b.rows] @ r[b.rows], b.size) < _LEVEL / 10]
+
+
+def neighbour_correlation(points: Array, r: Array, level: float) -> float:
+    """The correlation of neighbouring residuals if chance would rarely give as much; else zero."""
+    count = len(r)
+    if count < 6 or not r.any():
+        return 0.0
+    if points.shape[1] == 1:
+        order = np.argsort(points[:, 0], kind="stable")
+        pairs = np.column_stack([order[:-1], order[1:]])
+    else:
+        middle, half = extent(points)
+        scaled = (points - middle) / half
+        nearest = KDTree(scaled).query(scaled, 3)[1]
+        pairs = np.column_stack([np.repeat(np.arange(count), 3), nearest.ravel()])
+        pairs = np.unique(np.sort(pairs[pairs[:, 0] != pairs[:, 1]], axis=1), axis=0)
+    one, other = r[pairs.T]
+    correlation = 2 * (one @ other) / (one @ one + other @ other)
+    # Under independence it is close to a symmetric beta variable with this variance.
+    shape = (len(pairs) * (count + 2) / count - 1) / 2
+    return float(correlation) if stats.beta.sf((1 + correlation) / 2, shape, shape) < level else 0.0
+
+
+def _over_scatter(space: Space, block: Block, r: Array, level: float) -> float:
+    """The misfit over the data's own scatter if chance would rarely give as much; else zero.
+
+    The scatter is what a line or a parabola through its neighbours leaves of each value. Signal
+    adds to it, so the test errs on the side of silence.
+    """
+    if block.points.shape[1] > 1 or block.size < 6:
+        return 0.0
+    order = np.argsort(block.points[:, 0], kind="stable")
+    t, y = block.points[order, 0].astype(np.float64), measured_values(space, block)[order]
+    for degree in (1, 2):
+        times, values = (np.lib.stride_tricks.sliding_window_view(a, degree + 2) for a in (t, y))
+        times = (times - times[:, :1]) / np.maximum(np.ptp(times, axis=1), 1e-300)[:, None]
+        contrasts = np.linalg.svd(times[:, None] ** np.arange(degree + 1)[:, None])[2][:, -1]
+        scatter = rms(np.sum(contrasts * values, axis=1))
+        freedom = len(times) / (1.5 + degree / 2)  # neighbouring contrasts share their values
+        if scatter and stats.chi2.cdf(freedom * (scatter / rms(r)) ** 2, freedom) < level / 2:
+            return rms(r) / scatter
+    return 0.0
+
+
+def unmet(fit: Fit) -> dict[str, float]:
+    """The exact terms that a fit leaves too far from zero, each with its relative misfit."""
+    space, sigma, found = fit.space, fit.state.sigma(fit.space.blocks), {}
+    for block, size in zip(space.blocks, fit.state.sizes):
+        r = fit.residuals[block.rows]
+        # With noise, a net is meant to leave its equations some slack.
+        slack = space.noisy and not space.square and rms(r / sigma[block.rows]) ** 2 <= 2
+        if block.exact and rms(r) > MET * size and not slack:
+            found[block.name] = rms(r) / size
+    return found

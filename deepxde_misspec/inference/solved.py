@@ -1,0 +1,208 @@
+"""The log posterior of a square scheme, over just what the equations leave free.
+
+The solution follows from the parameters, the learned terms and its own free part, such as an
+initial state. So each evaluation solves the equations, and its gradient solves their adjoint.
+Networks are linear in their weights about the fit, as in `density`.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from scipy import linalg, sparse, special
+from scipy.sparse.linalg import splu
+
+from .._archive import Arrays
+from ..fitting.objective import Objective, State
+from ..fitting.result import Fit
+from ..numerics.arrays import Array
+from ..numerics.bordered import Bordered, BorderedJacobian
+from ..spaces.space import Space
+from ..spaces.spline import SplineSpace
+from .density import OFFSETS, UNINFORMED, NoiseLevels
+from .draws import Draws
+from .laplace import noise_freedom
+
+_NEWTON_STEPS, _NEW_FACTORS = 25, 5
+_ADJOINT_STEPS = 4
+_SOFTNESS = 0.5  # in standard errors: the distance from a bound within which w bends away from it
+
+
+def solved_coordinates(space: Any, state: State) -> Arrays:
+    """The `directions` of z for each w, the free `rows` that stay, and what follows `offsets`."""
+    linear = Objective(space, state).linearise(state.z)
+    jacobian, count, scalars = linear.jacobian, space.mesh.size, len(state.prior.scalars)
+    held = _held(space)
+    rows = _independent(space, jacobian, held)
+    square = sparse.vstack([jacobian.sparse[held], space.free_rows()[rows]], "csr")
+    right = linalg.block_diag(-jacobian.border[held], np.eye(len(rows)))
+    # How z follows each unknown of the border, and then each free row.
+    tangent = np.vstack([_solver(square)(right), np.eye(jacobian.border.shape[1], right.shape[1])])
+    tangent /= np.where(
+        np.arange(right.shape[1]) < len(tangent) - count, 1, np.linalg.norm(tangent, axis=0)
+    )
+    weights = len(state.z) - count - scalars
+    effects = jacobian.dot(tangent)[~held]
+    strengths, modes = np.linalg.svd(effects[:, :weights], full_matrices=False)[1:]
+    informed = modes[strengths**2 > UNINFORMED]
+    span = linalg.block_diag(informed.T, np.eye(right.shape[1] - weights))
+    root = np.linalg.qr(np.vstack([effects @ span, tangent @ span]), mode="r")
+    rest = np.random.default_rng(0).standard_normal((OFFSETS * bool(weights), weights))
+    return {
+        "directions": linalg.solve_triangular(root, (tangent @ span).T, trans="T"),
+        "rows": rows,
+        "offsets": (rest - rest @ informed.T @ informed) @ tangent[:, :weights].T,
+        "freedom": noise_freedom(space, linear),
+    }
+
+
+class SolvedDensity:
+    """The posterior over w: the moves of the free unknowns, then each unknown noise level."""
+
+    compiles = False
+
+    def __init__(self, fit: Fit, coordinates: Arrays) -> None:
+        self.state, self.prior, self.z = fit.state, fit.state.prior, fit.state.z
+        self.centre, self.directions = fit.state.values, coordinates["directions"]
+        space: Any = fit.space.linearised(self.centre)
+        self.space: SplineSpace = space
+        self.noise = NoiseLevels(fit.space.blocks, coordinates["freedom"])
+        self.size = len(self.directions) + self.noise.size
+        self._offsets, self._count = coordinates["offsets"], self.space.mesh.size
+        self._held, self._sigma = _held(self.space), self.state.sigma(self.space.blocks)
+        self._free = self.space.free_rows()[coordinates["rows"]]
+        self._gains = self.prior.gain[: self._count]
+        self._weight_changes = self.prior.weight_changes(self.directions)
+        own = self.directions[:, self.prior.scalars]
+        # The shortest move of w that changes each parameter's entry of z by one.
+        self._follow = (
+            np.linalg.pinv(own / np.linalg.norm(own, axis=0)) / np.linalg.norm(own, axis=0)[:, None]
+        )
+        self._softness = _SOFTNESS * np.linalg.norm(own, axis=0)
+        self._solve = self._factorised(self.centre)
+        self.space.pullback(self.centre, self._sigma)  # traced here, and not inside the sampler
+
+    def with_gradient(self, w: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The log density and its gradient, inside a trace."""
+        value, gradient = tf.numpy_function(self._evaluate, [w], [tf.float64] * 2, stateful=False)
+        return tf.ensure_shape(value, []), tf.ensure_shape(gradient, [self.size])
+
+    def draws(self, w: Array, rng: np.random.Generator) -> tuple[Draws, Array]:
+        """The values and each block's noise factor for some rows of w."""
+        moves = np.zeros((len(w), len(self.centre)))
+        for index, own in enumerate(w[:, : len(self.directions)]):
+            if index and np.array_equal(w[index], w[index - 1]):
+                moves[index] = moves[index - 1]
+            elif found := self._solved(self._inside(own)[0]):
+                moves[index] = found[1] - self.centre
+        offsets = self.prior.weight_changes(self._offsets) if len(self._offsets) else None
+        factors = self.noise.factors(w[:, len(self.directions) :])
+        return Draws(self.centre, moves, None, offsets, linear=True), factors
+
+    def _inside(self, w: Array) -> tuple[Array, Array, Array]:
+        """The move that keeps the bounds, and each parameter's slope and bend along it."""
+        scalars = self.prior.scalars
+        straight = self.z[scalars] + w @ self.directions[:, scalars]
+        lower, upper = np.clip((straight - self.prior.box) / self._softness, -1e6, 1e6)
+        lag = self._softness * (np.logaddexp(0, -lower) - np.logaddexp(0, upper))
+        above, beyond = special.expit(lower), special.expit(upper)
+        slope = np.maximum(above - beyond, 1e-300)
+        bend = (above * (1 - above) - beyond * (1 - beyond)) / self._softness
+        return w + lag @ self._follow, slope, bend
+
+    def _factorised(self, values: Array) -> Callable:
+        rows = self.space.by_coefficients(values)[self._held] * self._gains
+        return _solver(sparse.vstack([rows, self._free], "csr"))
+
+    def _solved(self, w: Array) -> tuple[Array, Array, Array, Callable] | None:
+        """z, the values and the residuals there, and a factorisation that served."""
+        z, count, scalars = self.z + w @ self.directions, self._count, self.prior.scalars
+        values = self.centre + w @ self._weight_changes
+        values[scalars] = self.prior.parameters(z[scalars])
+        solve, before, fresh = self._solve, np.inf, 0
+        right = np.zeros(count)
+        for _ in range(_NEWTON_STEPS):
+            r = self.space.residuals(values)
+            right[: self._held.sum()] = -r[self._held]
+            step = solve(right)
+            size = abs(step).max() * self.space.unit
+            if size < max(1e-6, 30 * self.space.epsilon) or before / 2 < size < 1e-4:
+                return z, values, r, solve
+            if not size < before / 5:
+                if (fresh := fresh + 1) > _NEW_FACTORS or not np.isfinite(size):
+                    return None
+                solve = self._factorised(values)
+                step = solve(right)
+            before = abs(step).max() * self.space.unit
+            z[:count] += step
+            values[:count] += self._gains * step
+        return None
+
+    def _evaluate(self, w: Array) -> tuple[Array, Array]:
+        moves, slope, bend = self._inside(w[: len(self.directions)])
+        with np.errstate(all="ignore"), suppress(FloatingPointError):
+            if np.isfinite(w).all() and (found := self._solved(moves)):
+                z, values, r, solve = found
+                r = np.where(self._held, 0.0, r / self._sigma)
+                value, by_r, by_noise = self.noise.likelihood(r, w[len(self.directions) :])
+                gradient = self._adjoint(z, values, by_r / self._sigma, solve)
+                own = self.directions[:, self.prior.scalars]
+                gradient += own @ ((slope - 1) * (self._follow @ gradient) + bend / slope)
+                return np.array(value - z @ z / 2 + np.log(slope).sum()), np.r_[gradient, by_noise]
+        return np.array(-np.inf), np.zeros(self.size)
+
+    def _adjoint(self, z: Array, values: Array, seeds: Array, solve: Callable) -> Array:
+        """The gradient by the moves. Forces on the held rows take up that by the coefficients."""
+        count, scalars, rows = self._count, self.prior.scalars, self._held.sum()
+        first = None
+        for _ in range(_ADJOINT_STEPS):
+            gradient = self.space.pullback(values, seeds)
+            forces = solve(self._gains * gradient[:count] - z[:count], transposed=True)[:rows]
+            size = np.linalg.norm(forces)
+            if not size > 0.02 * (first := first or size):
+                break
+            seeds[self._held] -= forces
+        by_parameters = (gradient * self.prior.slopes(z))[scalars]
+        return (
+            self._weight_changes @ gradient
+            + self.directions[:, scalars] @ by_parameters
+            - self.directions @ z
+        )
+
+
+def _held(space: Space) -> Array:
+    return np.repeat([block.held for block in space.blocks], [b.size for b in space.blocks])
+
+
+def _independent(space: Any, jacobian: BorderedJacobian, held: Array) -> Array:
+    """As many of the space's free rows as make its held rows a regular square system."""
+    candidates, count = space.free_rows(), space.mesh.size - held.sum()
+    if candidates.shape[0] == count or count <= 0:
+        return np.arange(max(count, 0))
+    entries = jacobian.entries * held[jacobian.band.rows]
+    alone = Bordered(
+        replace(jacobian, entries=entries, tiles=[], shape=jacobian.band.shape), 0, 1.0
+    )
+    rows = candidates.toarray().T
+    free = alone.step(np.zeros((space.size, rows.shape[1])), rows / np.linalg.norm(rows, axis=0))
+    return np.sort(linalg.qr(free, mode="r", pivoting=True)[1][:count])
+
+
+def _solver(matrix: Any) -> Callable:
+    """Solves with a square sparse matrix or its transpose."""
+    norms = np.sqrt((matrix * matrix).sum(axis=1))
+    try:
+        factor = splu((matrix / norms[:, None]).tocsc())
+    except (RuntimeError, ValueError) as error:
+        raise FloatingPointError(
+            "The conditions do not determine the solution from its free part, so `hmc` cannot "
+            "solve for it. Use `ensemble` or `laplace`."
+        ) from error
+
+    def solve(right: Array, transposed: bool = False) -> Array:
+        return factor.solve(right, "T") / norms if transposed else factor.solve((right.T / norms).T)
+
+    return solve

@@ -1,0 +1,171 @@
+"""The linearised problem for a Jacobian that is sparse, but for a dense border of columns."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from .arrays import Array
+from .banded import Band
+from .jacobian import Tile
+from .linear import Linearised
+
+_PROBES = 24  # random vectors that estimate a trace; smaller blocks are summed exactly
+_RANK = 1e-7  # directions of a wide border that are this much weaker than the rest are left out
+
+
+@dataclass(frozen=True)
+class BorderedJacobian:
+    """The leading columns are sparse, with `entries` where `band` says. `tiles` hold the others.
+
+    A change of 1 / `unit` in one of the leading unknowns is as large as the solution.
+    """
+
+    band: Band
+    entries: Array
+    tiles: list[Tile]
+    shape: tuple[int, int]
+    unit: float
+
+    @cached_property
+    def sparse(self) -> Any:
+        return sparse.csr_array(
+            (self.entries, (self.band.rows, self.band.columns)), self.band.shape
+        )
+
+    @cached_property
+    def border(self) -> Array:
+        count = self.band.shape[1]
+        border = np.zeros((self.shape[0], self.shape[1] - count))
+        for tile in self.tiles:
+            border[tile.rows, tile.columns.start - count : tile.columns.stop - count] = tile.dense()
+        return border
+
+    def dot(self, z: Array) -> Array:
+        """J z, for a vector or a matrix z."""
+        count = self.band.shape[1]
+        return self.sparse @ z[:count] + self.border @ z[count:]
+
+
+class Bordered(Linearised):
+    """Eliminates the sparse unknowns, and solves for the border by its Schur complement.
+
+    The last `kept` unknowns stay as they are. The rest of the border holds the weights of
+    networks, of which the residuals see few combinations. Damping acts `stiffness` times as
+    strongly on the sparse unknowns.
+    """
+
+    def __init__(self, jacobian: BorderedJacobian, kept: int, stiffness: float) -> None:
+        self.jacobian, self._stiffness = jacobian, stiffness
+        band, entries = jacobian.band, jacobian.entries / jacobian.unit
+        self._count = band.shape[1]
+        if not (np.isfinite(entries).all() and np.isfinite(jacobian.border).all()):
+            raise FloatingPointError("the derivatives of the residuals are not finite")
+        self._norms = np.maximum(np.sqrt(np.bincount(band.rows, entries**2, band.shape[0])), 1.0)
+        self._entries = entries / self._norms[band.rows]
+        weights, rest = np.split(jacobian.border, [jacobian.border.shape[1] - kept], axis=1)
+        seen = _row_space(weights)
+        self._axes = linalg.block_diag(seen, np.eye(kept))
+        self._border = np.hstack([weights @ seen, rest]) / self._norms[:, None]
+        self._latest: tuple[float, Callable, Array, Array] | None = None
+        self._leverages: dict[tuple[int, int], float] = {}
+
+    def _factors(self, damping: float) -> tuple[Callable, Array, Array]:
+        """The band's solver, its solutions for the border, and a root of the Schur complement."""
+        if self._latest is None or self._latest[0] != damping:
+            self._latest = None
+            rows, width = self._border.shape
+            precision = (1 + self._stiffness * damping) / self.jacobian.unit**2
+            solve = self.jacobian.band.factorised(self._entries, self._norms**-2, precision)
+            responses = np.vstack([self._border, np.zeros((self._count, width))])
+            responses = solve(responses) if width else responses
+            # As a sum of squares the complement stays positive, however large it is.
+            squares = [
+                responses[:rows] / self._norms[:, None],
+                responses[rows:] * np.sqrt(precision),
+                np.sqrt(1 + damping) * np.eye(width),
+            ]
+            root: Any = np.linalg.qr(np.vstack(squares), mode="r")
+            self._latest = (damping, solve, responses, root)
+        return self._latest[1:]
+
+    def step(self, r: Array, p: Array, damping: float = 0.0) -> Array:
+        return self.move(r, p, damping)[0]
+
+    def move(self, r: Array, p: Array, damping: float = 0.0) -> tuple[Array, Array]:
+        if r.ndim == 1:
+            step, left = self.move(r[:, None], p[:, None], damping)
+            return step[:, 0], left[:, 0]
+        solve, responses, root = self._factors(damping)
+        norms, unit, rows = self._norms[:, None], self.jacobian.unit, len(r)
+        solved = solve(np.vstack([-r / norms, p[: self._count] / unit]))
+        border = p[self._count :]
+        if len(border):
+            along = self._axes.T @ border
+            right = self._border.T @ solved[:rows] - along
+            move = (
+                linalg.cho_solve((root, False), right, check_finite=False) if len(root) else right
+            )
+            solved -= responses @ move
+            unseen = border - self._axes @ along
+            if (
+                self._axes.shape[0] == self._axes.shape[1]
+            ):  # it is rounding, which may outweigh `move`
+                unseen[:] = 0.0
+            border = self._axes @ move - unseen / (1 + damping)
+        return np.vstack([solved[rows:] / unit, border]), -solved[:rows] / norms
+
+    def relative(self, step: Array) -> float:
+        """The largest change that a step makes in the sparse unknowns, against the solution."""
+        return float(abs(step[: self._count]).max() * self.jacobian.unit)
+
+    @cached_property
+    def _determined(self) -> Array:
+        root = self._factors(0.0)[2]
+        spread = (
+            linalg.solve_triangular(root, self._axes.T, trans="T")
+            if len(root)
+            else 0 * self._axes.T
+        )
+        return np.sum(self._axes**2, axis=1) - np.sum(spread**2, axis=0)
+
+    def determined(self, chosen: Array) -> float:
+        return float(self._determined[chosen[self._count :]].sum())
+
+    def leverage(self, spans: Collection[slice]) -> float:
+        return sum(self._leverage(span) for span in spans)
+
+    def _leverage(self, span: slice) -> float:
+        key, size = (span.start, span.stop), span.stop - span.start
+        if key not in self._leverages:
+            signs = np.random.default_rng(0).choice([-1.0, 1.0], (size, _PROBES)) / np.sqrt(_PROBES)
+            probes = np.eye(size) if size <= 2 * _PROBES else signs
+            r = np.zeros((self.jacobian.shape[0], probes.shape[1]))
+            r[span] = probes
+            left = self.move(r, np.zeros((self.jacobian.shape[1], probes.shape[1])))[1]
+            self._leverages[key] = size - float(np.sum(left[span] * probes))
+        return self._leverages[key]
+
+
+def _row_space(matrix: Array) -> Array:
+    """Orthonormal columns that span the rows of a matrix, found from random mixtures of them."""
+    norms = np.linalg.norm(matrix, axis=1)
+    used = np.flatnonzero(norms)
+    if not len(used):
+        return np.zeros((matrix.shape[1], 0))
+    rows = matrix[used] / norms[used, None]
+    rng, count = np.random.default_rng(0), 64
+    mixtures = np.zeros((0, rows.shape[1]))
+    while 2 * count < min(rows.shape):
+        mixtures = np.vstack(
+            [mixtures, rng.standard_normal((count - len(mixtures), len(rows))) @ rows]
+        )
+        axes, triangle = np.linalg.qr(mixtures.T)
+        strengths = abs(triangle.diagonal())
+        if strengths[-8:].max() < _RANK * strengths.max():
+            return axes[:, : np.flatnonzero(strengths > _RANK * strengths.max())[-1] + 8]
+        count *= 2
+    return np.linalg.qr(rows.T)[0] if len(rows) < rows.shape[1] else np.eye(rows.shape[1])

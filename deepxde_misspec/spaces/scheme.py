@@ -1,0 +1,201 @@
+"""Read a square collocation scheme off the user's equation. It serves every mesh."""
+
+import itertools
+from typing import Any
+
+import deepxde as dde
+import numpy as np
+from scipy import optimize
+from scipy.stats import qmc
+
+from ..graphs.blocks import Arrangement, Batch, Block
+from ..graphs.evaluation import JetEvaluator
+from ..graphs.joint import output_transform
+from ..graphs.layout import Layout
+from ..graphs.pointwise import Pointwise
+from ..graphs.spline import NoSpline, derivatives
+from ..numerics.arrays import Array
+from ..problem.pde import condition_name, contains, is_measured, sourced_equations
+from .faces import Faces
+from .mesh import Form
+
+# Points in each cell along an axis, by the number of axes. More give a higher order, but widen
+# the band of the matrix.
+_NODES = {1: 4, 2: 3, 3: 2}
+_PROBES = 24
+_KEPT = 24  # traces
+
+
+class Scheme:
+    """A problem's form, its conditions by face, and its traces. NoSpline if it has no scheme."""
+
+    def __init__(self, layout: Layout, like: "Scheme | None" = None) -> None:
+        """With `like`, the problem differs from that one only in its learned terms."""
+        self.layout, self.joint = layout, layout.joint
+        self.evaluator = JetEvaluator(layout)
+        self._graphs: dict[Any, Pointwise] = {}
+        if like is not None:
+            self.form: Form = like.form
+            self.faces: Faces = like.faces
+            return
+        low, high = self._box = box_of(self.joint.data.geom)
+        self._require_pointwise_data()
+        inside = low + (high - low) * qmc.Halton(len(low), seed=0).random(_PROBES)
+        self._probe = self.arranged(self._own_points(), inside)
+        orders, smooth = self._orders()
+        radau = np.zeros(len(low), bool)
+        geometry = self.joint.data.geom
+        radau[-1] = isinstance(geometry, dde.geometry.GeometryXTime | dde.geometry.TimeDomain) or (
+            len(low) == 1 and orders.max() <= 1
+        )
+        self.form = Form(low, high, orders, radau, _NODES[len(low)], smooth, self._pinned(inside))
+        self.faces = Faces(self.joint, self.form, self._touched)
+
+    def arranged(self, conditions: list[Array], collocation: Array) -> Arrangement:
+        """The blocks at these points, which are rounded to the problem's float."""
+        points = np.vstack([*conditions, collocation]).astype(self.layout.dtype.as_numpy_dtype)
+        return Arrangement(self.joint.at_points(points, map(len, conditions)))
+
+    def graph(self, batch: Batch) -> Pointwise:
+        """A condition's trace holds its values, and so its points. An equation's serves any."""
+        blocks = [block for sweep in batch.sweeps for block in sweep]
+        names = tuple(block.name for block in blocks)
+        keys: list[Any] = [(names, batch.points.tobytes())]
+        if all(block.condition is None or block.equation is not None for block in blocks):
+            keys = [(names, None), *keys]
+        for key in keys:
+            if key in self._graphs:
+                return self._graphs[key]
+        try:
+            key, graph = keys[0], Pointwise(self.layout, batch, fixed=len(keys) == 1)
+        except (TypeError, ValueError):  # the user's code may need the number of points
+            key, graph = keys[-1], Pointwise(self.layout, batch, fixed=True)
+        self._graphs[key] = graph
+        for old in [key for key in self._graphs if key[1] is not None][:-_KEPT]:
+            del self._graphs[old]
+        return graph
+
+    def measurements(self) -> list[tuple[Array, Array]]:
+        """The points and the values of each set."""
+        measured = filter(is_measured, self.joint.data.bcs)
+        return [
+            (bc.points, np.broadcast_to(np.ravel(bc.values), len(bc.points))) for bc in measured
+        ]
+
+    def _own_points(self) -> list[Array]:
+        return [self.joint.data.train_x[rows] for rows in self.joint.condition_rows()]
+
+    def _require_pointwise_data(self) -> None:
+        joint = self.joint
+        for index, condition in enumerate(joint.data.bcs):
+            if index in joint.whole_batch:
+                raise NoSpline(f"{condition_name(index, condition)} depends on all the points")
+            if is_measured(condition) and not contains(joint.data.geom, condition.points).all():
+                raise NoSpline(
+                    f"{condition_name(index, condition)} has points outside the geometry"
+                )
+        if not joint.equation_count == joint.component_count == joint.net.outputs:
+            raise NoSpline(
+                f"the system has {joint.equation_count} equation(s) for {joint.net.outputs} "
+                "output(s), so it has no square form; an unknown field can be a Function"
+            )
+
+    def _dependence(self, batch: Batch) -> list[Array]:
+        """For each sweep: the highest order by component and axis, or -1, seen at random jets."""
+        graph, rng = self.graph(batch), np.random.default_rng(0)
+        wanted = derivatives(batch.points.shape[1], graph.order)
+        shape = (len(batch.points), len(wanted), self.joint.net.outputs)
+        values, inputs = self.layout.shaken(), graph.inputs(batch.points)
+        used = np.zeros((len(batch.sweeps), *shape[1:]), bool)
+        # Branches, roots and saturation each hide a dependence at some sizes or signs.
+        for size in (1.0, -1.0, 1e-3, 1e3):
+            jets = size * rng.uniform(0.2, 0.8, shape).reshape(shape[0], -1)
+            slopes = np.array(graph.slopes(values, jets, inputs).by_jets)
+            used |= (np.isfinite(slopes) & (slopes != 0)).any(axis=1)
+        return list(np.where(used[..., None], wanted[:, None], -1).max(axis=1))
+
+    def _orders(self) -> tuple[Array, Array]:
+        """Each component's order along each axis, and whether its equation has a source."""
+        batch = next(b for b in self._probe.batches if b.sweeps[0][0].equation is not None)
+        self._require_pointwise(batch)
+        by_equation = np.array(self._dependence(batch))  # (equations, components, axes)
+        orders = by_equation.max(axis=0)
+        # Every component must have an equation of its own in which its highest derivatives stand.
+        for own, highest in zip(by_equation.transpose(2, 0, 1), orders.T):
+            pairs = optimize.linear_sum_assignment(own != highest)
+            if (own != highest)[pairs].any() or highest.min() < 0:
+                raise NoSpline(
+                    "the system has no square form, in which each output has an equation for its "
+                    "highest derivatives (incompressible flow has none for its pressure)"
+                )
+        equations, components = optimize.linear_sum_assignment((by_equation != orders).sum(axis=2))
+        smooth = np.zeros(len(orders), bool)
+        smooth[components] = np.isin(equations, list(sourced_equations(self.joint.data)))
+        return orders, smooth
+
+    def _require_pointwise(self, batch: Batch) -> None:
+        """Change the solution at every other point, and look at the residuals of the rest."""
+        graph, rng = self.graph(batch), np.random.default_rng(0)
+        width = len(derivatives(batch.points.shape[1], graph.order)) * self.joint.net.outputs
+        jets = rng.uniform(0.2, 0.8, (2, len(batch.points), width))
+        jets[1, ::2] = jets[0, ::2]
+        values, inputs = self.layout.shaken(), graph.inputs(batch.points)
+        before, after = (graph(values, own, inputs) for own in jets)
+        points = np.r_[tuple(block.sources[0] for sweep in batch.sweeps for block in sweep)]
+        if not np.array_equal(before[points % 2 == 0], after[points % 2 == 0], equal_nan=True):
+            raise NoSpline("the residual at one point depends on other points")
+
+    def _touched(self, index: int) -> Array:
+        """What `Faces` asks of a condition."""
+        condition, form = self.joint.data.bcs[index], self.form
+        touched = np.full(form.orders.shape, -1)
+        if isinstance(condition, dde.icbc.PointSetBC | dde.icbc.IC | dde.icbc.DirichletBC):
+            touched[condition.component] = 0
+        elif isinstance(condition, dde.icbc.NeumannBC | dde.icbc.RobinBC | dde.icbc.PeriodicBC):
+            touched[condition.component] = getattr(condition, "derivative_order", 1)
+        else:
+            points = [own[:0] for own in self._own_points()]
+            points[index] = self._own_points()[index]
+            if not len(points[index]):
+                grid = np.array(list(itertools.product(*np.linspace(form.low, form.high, 5).T)))
+                points[index] = condition.collocation_points(grid.astype(points[index].dtype))
+            arranged = self.arranged(points, points[index][:0])
+            if arranged.condition_size:
+                touched = self._dependence(arranged.batches[0])[0]
+        return touched
+
+    def _pinned(self, inside: Array) -> Array:
+        """The order to which an output transform makes the spline's share vanish at each end."""
+        (low, high), count = self._box, self.joint.net.outputs
+        pinned = np.zeros((len(low), 2), int)
+        if output_transform(self.joint.net) is None:
+            return pinned
+        for axis, side in itertools.product(range(len(low)), (0, 1)):
+            x = np.repeat(inside[None], 3, axis=0)
+            distances = (high - low)[axis] * np.array([0, 1e-3, 2e-3])
+            x[..., axis] = (high[axis] - distances if side else low[axis] + distances)[:, None]
+            x = x.reshape(-1, len(low)).astype(self.layout.dtype.as_numpy_dtype)
+            sweeps = [[Block(f"output {i}", slice(0), x, ())] for i in range(count)]
+            graph = self.graph(Batch(x, sweeps, lambda _, y: [y[:, i, None] for i in range(count)]))
+            jets = np.full((len(x), count * len(derivatives(len(low), graph.order))), 0.1)
+            slopes = np.array(graph.slopes(self.layout.shaken(), jets, graph.inputs(x)).by_jets)
+            at, near, far = abs(slopes).sum(axis=(2, 3)).reshape(count, 3, -1).sum(axis=2).T
+            with np.errstate(all="ignore"):
+                orders = np.where(at < 0.01 * near, np.maximum(np.round(np.log2(far / near)), 1), 0)
+            if np.ptp(orders):
+                raise NoSpline("the output transform fixes only some of the outputs at an end")
+            pinned[axis, side] = orders[0]
+        return pinned
+
+
+def box_of(geometry: Any) -> tuple[Array, Array]:
+    """The corners of an interval or a rectangle, with or without time."""
+    timed = isinstance(geometry, dde.geometry.GeometryXTime)
+    parts = [geometry.geometry, geometry.timedomain] if timed else [geometry]
+    if not isinstance(parts[0], dde.geometry.Interval | dde.geometry.Rectangle):
+        raise NoSpline(
+            f"the geometry is a {type(parts[0]).__name__}, and not an Interval, a TimeDomain or a "
+            "Rectangle, with or without time"
+        )
+    low, high = np.hstack([np.asarray(part.bbox, np.float64) for part in parts])
+    return low, high
