@@ -3,16 +3,10 @@
 import numpy as np
 
 from .._messages import progress_bar, warn
-from ..fitting.report import (
-    NOT_FOLLOWED,
-    misfit_doubts,
-    parameter_values,
-    representation_doubts,
-    setup_doubts,
-    slip_doubts,
-)
-from ..fitting.result import Fit, badness, misfits
+from ..fitting.report import NOT_FOLLOWED, misfit_doubts, representation_doubts, slip_doubts
+from ..fitting.result import Fit, badness, misfits, parameter_values
 from ..fitting.scatter import beyond_noise, unmet
+from ..fitting.statement import setup_doubts
 from ..inference.laplace import linearised_posterior
 from ..inference.samples import Samples
 from ..model import CorrectedModel, fitter_of

@@ -98,10 +98,11 @@ class Hypotheses:
         return None
 
     def _corrected(self, free: Joint, null: Fit | None) -> Fit:
-        """By the user's net, unless it cannot follow the data and a spline can take its place."""
-        own = self.home.for_joint(free)
-        if not own.square and not own.unenforced():
-            fit = self._fit(own)
+        """On a line by a spline, and else by the user's net if that can follow the data."""
+        if null is None or not (
+            self.home.square or free.data.geom.dim == 1 or self.home.unenforced()
+        ):
+            fit = self._fit(self.home.for_joint(free))
             if null is None or not (unmet(fit) or beyond_noise(fit) or fit.limited):
                 return fit
         assert null is not None

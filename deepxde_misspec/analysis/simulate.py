@@ -51,7 +51,8 @@ def simulate(
         Supplies the discrepancy, the functions and the parameters.
     data : dde.data.PDE or dde.data.TimePDE
         Your equation as you wrote it, without the correction, with its new initial values,
-        forcing or time span, and with collocation points if no spline applies. Unknowns are matched by name.
+        forcing or time span, and with collocation points if no spline applies. Unknowns are
+        matched by name.
     draws : int
         How many of the posterior's draws to solve for.
     net : dde.nn.NN, optional

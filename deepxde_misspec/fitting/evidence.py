@@ -13,6 +13,7 @@ from ..numerics.dense import Dense, linearise
 from ..numerics.levenberg import Descent
 from ..spaces.prior import FIXED, HIDDEN, OUTPUT
 from .objective import Objective, State
+from .responses import own_scatter
 
 # The degrees of freedom that the data may gain from the slack in equations and conditions:
 # a fixed number, and a fraction of those that they have anyway.
@@ -24,6 +25,7 @@ _NEAR = 1.8
 _ROOM = {OUTPUT: 1.5, HIDDEN: 2.0}
 # Where the equations alone settle the solution, its prior would only bias their parameters.
 _SETTLED_ROOM = 60.0
+_LEAST_SPARE = 4.0  # degrees of freedom that a noise level is estimated from
 _HIDDEN_RANGE = (0.05, 2.0)
 _OUTPUT_RANGE = (1e-5, 30.0)  # relative to the reference
 
@@ -73,8 +75,19 @@ def with_noise(state: State, objective: Objective, descent: Descent) -> State:
             # The 1 is the same hyperprior as on a network's amplitude.
             noise[index] *= np.clip(np.sqrt((size + 1) / freedom), 0.2, 3) if freedom > 0.5 else 1
         elif block.estimated:
-            spare = max(block.size - descent.linear.leverage([block.rows]) - (not classical), 0.5)
-            change = np.sqrt(np.sum(descent.r[block.rows] ** 2) / spare)
+            spare = block.size - descent.linear.leverage([block.rows])
+            squares = np.sum(descent.r[block.rows] ** 2)
+            if not classical:
+                # A flexible fit can pass through few points, and leave nothing to estimate the
+                # noise from. The data's own scatter then stands in for what is lacking.
+                lacking = max(_LEAST_SPARE - spare, 0.0)
+                found = own_scatter(objective.space, block, (1, 2, 3)) if lacking else []
+                scatter = min((level / noise[index] for level, _ in found), default=1.0)
+                squares, spare = (
+                    squares + lacking * scatter**2,
+                    spare + lacking - min(spare / _LEAST_SPARE, 1) ** 2,
+                )
+            change = np.sqrt(squares / max(spare, 0.5))
             least = 100 * objective.space.epsilon**0.75 * state.sizes[index]
             noise[index] = max(
                 noise[index] * np.clip(change, *(0.01, 100) if classical else (0.2, 5)), least

@@ -9,13 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..numerics.arrays import Array
 from ..numerics.levenberg import Descent, minimise, restored
 from ..spaces.features import LEAST_SHARPNESS
 from ..spaces.space import Space
 from ..spaces.spline import SplineSpace
 from .evidence import change, data_tolerance, with_amplitudes, with_noise
-from .objective import Objective, State
+from .objective import Objective, State, without_prior
 from .outset import FIRST_NOISE, resized
 from .result import Fit, Trail
 from .terms import Terms
@@ -25,6 +24,7 @@ RUNGS = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
 _HOLD_FROM = 0.03  # the rung from which it is worth trying to meet the equations
 _RUNG_STEPS, _ROUND_STEPS = 10, 12
 _ROUNDS = 40
+_WINDOWS = 24  # in which a solution is grown beyond its data
 _MUTED = 1e12
 # What a further step may still promise in a finished fit, in nats: 0.3 standard errors.
 _SHORTFALL = 0.05
@@ -78,6 +78,25 @@ def tightened(
     return state
 
 
+def grown(space: SplineSpace, state: State, trail: Trail, fixed: bool) -> State:
+    """The state after loose fits over ever longer spans. `fixed` holds the parameters at first."""
+    breaks = space.mesh.breaks[-1]
+    measured = [block.points[:, -1] for block in space.blocks if block.measured]
+    times = np.sort(np.concatenate([breaks[:1], *measured]))
+    counts = np.unique(
+        np.geomspace(min(len(state.prior.scalars) + 4, len(times)), len(times), 7).astype(int)
+    )
+    # Beyond the data each window starts from nothing, and so must be short.
+    horizons = np.r_[times[counts - 1], np.linspace(times[-1], breaks[-1], _WINDOWS + 1)[1:]]
+    state = replace(state, slack=0.01)
+    for number, horizon in enumerate(np.unique(horizons[horizons > breaks[0]])):
+        if fixed and not number and len(state.prior.scalars):
+            state = loosely(space, state, trail, fixed=True, horizon=horizon)[0]
+        if trail.left > trail.limit // 3:
+            state = resized(space, loosely(space, state, trail, horizon=horizon)[0])
+    return state
+
+
 def approached(space: SplineSpace, state: State, trail: Trail) -> State:
     """A state that meets the held rows, from one that did before a small change of the problem."""
     return (not state.slack and _met(space, state)) or tightened(space, state, trail, 0.01)
@@ -110,7 +129,10 @@ def settled(
         damping = descent.damping * min(1.0, (state.tolerance / updated.tolerance) ** 2)
         met = not objective.noisy and state.tolerance <= least and wanted <= least
         # A parameter that moved far has felt the prior that was centred where it started.
-        centred = np.all(abs(descent.z[_unpulled(space, state)]) < 0.02) or descent.steps == 1
+        centred = (
+            np.all(abs(descent.z[state.prior.scalars[without_prior(space, state)]]) < 0.02)
+            or descent.steps == 1
+        )
         state = resized(space, updated)
         if terms is not None and number < 3:
             refocused = terms.refocused(state)
@@ -151,12 +173,6 @@ def _promise(objective: Objective, descent: Descent) -> float:
     z, r = descent.z, descent.r
     step, left = descent.linear.move_within(r, z, 0.0, objective.limits(z))
     return objective.cost(z, r) - objective.cost(z + step, left)
-
-
-def _unpulled(space: Space, state: State) -> Array:
-    """The entries of z that belong to parameters without a prior of the user's."""
-    owners = [space.joint.parameters[space.layout.part_at(i).owner] for i in state.prior.scalars]
-    return state.prior.scalars[[getattr(owner, "prior", None) is None for owner in owners]]
 
 
 def _blurred(space: Space, state: State) -> Objective:

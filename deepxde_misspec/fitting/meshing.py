@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from .result import MET, Fit, Trail
 
 _SHARE = 0.1  # of a standard error, that a finer mesh may move an answer
 _ROUNDS = 30
+_ROOM = 0.7  # of the allowed error, from which an axis is refined along with another
 _DRAWS = 12  # that estimate the standard error of the solution
 _MARKED = 0.9  # the cells that cause this share of the change are split
 # A mesh is not refined if a step on it would cost more than one on a dense matrix of this order.
@@ -24,19 +26,35 @@ _MOST_ON_A_LINE = 200_000  # coefficients, unless the measurements are more than
 
 def on_fine_mesh(fit: Fit, trail: Trail, least: float) -> Fit:
     """The fit on a mesh that is fine enough, or else `limited`, with its `widening`."""
+    passed: dict[int, Array] = {}  # the noise under which an axis was found fine enough, with room
     for number in itertools.count():
-        space = fit.space
+        space, state = fit.space, fit.state
         assert isinstance(space, SplineSpace)
         if not fit.converged:
             return fit
-        trials = [_Trial(space, fit.state, axis, least) for axis in range(len(space.mesh.breaks))]
-        error = max(trial.error for trial in trials)
+        objective, sigma = Objective(space, state), np.r_[state.noise, state.tolerance]
+        coarse = objective.linearise(state.z)
+        # What a step on the present mesh would still do is no fault of that mesh.
+        own = coarse.move_within(
+            objective.defect(state.z), state.z, 0.0, objective.limits(state.z)
+        )[0]
+        variances = coarse.covariance(state.prior.scalars).diagonal()
+        del coarse
+        pieces: list[Any] = [1] * len(space.mesh.breaks)
+        error = relative = 0.0
+        for axis in range(len(pieces)):
+            if axis not in passed or np.any(sigma < 0.8 * passed[axis]):
+                trial = _Trial(space, state, axis, least, own, variances)
+                error, relative = max(error, trial.error), max(relative, trial.relative)
+                pieces[axis] = trial.pieces()
+                if trial.error <= _ROOM:
+                    passed[axis] = sigma
         if error <= 1:
             return fit
-        finer = space.on(space.mesh.split([trial.pieces() for trial in trials]))
+        finer = space.on(space.mesh.split(pieces))
         if number == _ROUNDS or _too_large(space, finer):
             # Without noise, what counts is whether the solution is met as closely as nets meet it.
-            moved = error * _SHARE if space.noisy else max(t.relative for t in trials) / (MET / 5)
+            moved = error * _SHARE if space.noisy else relative / (MET / 5)
             widening = float(np.hypot(1, min(moved, 1e3))) if space.noisy and moved > 0.3 else 1.0
             return replace(
                 fit, limited=bool(moved > (0.3 if space.noisy else 1)), widening=widening
@@ -61,9 +79,18 @@ class _Trial:
     of the solution against its size.
     """
 
-    def __init__(self, space: SplineSpace, state: State, axis: int, least: float) -> None:
+    def __init__(
+        self,
+        space: SplineSpace,
+        state: State,
+        axis: int,
+        least: float,
+        own: Array,
+        variances: Array,
+    ) -> None:
+        """`own` is the step on the present mesh, and `variances` are its parameters'."""
         self.space, self.axis = space, axis
-        pieces = [1 + (own == axis) for own in range(len(space.mesh.breaks))]
+        pieces = [1 + (each == axis) for each in range(len(space.mesh.breaks))]
         self.fine = fine = space.on(space.mesh.split(pieces))
         self.state = carried(space, state, fine)
         self._probes: list[Array] = []
@@ -79,19 +106,14 @@ class _Trial:
         except FloatingPointError:
             self.error = self.relative = np.inf
             return
-        # What a step on the present mesh would still do is no fault of that mesh.
-        objective, count = Objective(space, state), space.mesh.size
-        coarse = objective.linearise(state.z)
-        own = coarse.move_within(
-            objective.defect(state.z), state.z, 0.0, objective.limits(state.z)
-        )[0]
+        count = space.mesh.size
         self.gains = self.state.prior.gain[: fine.mesh.size]
         moves = space.mesh.carried((own * state.prior.gain)[:count], fine.mesh) / self.gains
         self.change = step - np.r_[moves, own[count:]]
         rng = np.random.default_rng(0)
         errors = rng.standard_normal((fine.size, _DRAWS))
         self.draws = self.linear.step(errors, rng.standard_normal((len(z), _DRAWS)))
-        self._weigh_parameters(coarse.covariance(state.prior.scalars).diagonal(), least)
+        self._weigh_parameters(variances, least)
         self._weigh_solution(least)
         self._weigh_terms()
 
@@ -152,8 +174,8 @@ class _Trial:
         """Into how many pieces to cut each cell along the axis."""
         mesh = self.space.mesh
         count = len(mesh.breaks[self.axis]) - 1
-        if self.error <= 1 or not self._probes:
-            return np.full(count, 1 + (self.error > 1))
+        if self.error <= _ROOM or not self._probes:
+            return np.full(count, 1 + (self.error > _ROOM))
         # An answer's adjoint says how much each row's defect changes it.
         probes = np.column_stack(self._probes)
         adjoints = self.linear.move(np.zeros((self.fine.size, probes.shape[1])), probes)[1]
@@ -168,8 +190,8 @@ class _Trial:
         shares = np.asarray(shares)[order] / np.sum(shares)
         pieces = np.ones(count, int)
         pieces[order[np.cumsum(shares) - shares < max(_MARKED, 1 - 0.5 / self.error)]] = 2
-        if len(mesh.breaks) == 1:  # cells are cheap, and a jump takes many halvings
-            pieces[order[shares * self.error > 4]] = 4
+        # On a line cells are cheap, and a jump takes many halvings.
+        pieces[order[shares * self.error > 4]] = 4 if len(mesh.breaks) == 1 else 3
         return pieces
 
 

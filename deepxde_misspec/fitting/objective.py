@@ -102,3 +102,9 @@ class Objective:
 
     def linearise(self, z: Array) -> Linearised:
         return self.space.factorise(self.jacobian(z))
+
+
+def without_prior(space: Space, state: State) -> Array:
+    """A mask of the scalar parameters to which the user gave no prior."""
+    owners = [space.joint.parameters[space.layout.part_at(i).owner] for i in state.prior.scalars]
+    return np.array([getattr(owner, "prior", None) is None for owner in owners], bool)

@@ -19,7 +19,7 @@ from ..spaces.space import Space
 from ..spaces.spline import SplineSpace
 from .objective import State
 from .responses import finite_misfits, measured_values, responses
-from .result import Fit
+from .result import Fit, misfits
 from .sizing import PARAMETER_WIDTH, rival_of, with_typical_functions
 from .terms import Terms
 
@@ -120,6 +120,37 @@ def with_parameters(
             moved = anew or value != state.values[index]
             z[index] = np.interp(value, tables[row], KNOTS) if moved else z[index]
     return replace(state, prior=replace(prior, tables=tables, centre=centre), z=z)
+
+
+def balanced_guesses(space: SplineSpace, state: State) -> Array:
+    """Parameters at which each one's term is as large as the leading derivative of its equation.
+
+    They hardly depend on the user's guesses, of which only the signs are kept.
+    """
+    values, scalars = state.values, state.prior.scalars
+    scales = np.array([state.prior.gain[span.start] for span in space.mesh.spans]) / space.unit
+    equations = [i for i, block in enumerate(space.blocks) if block.equation is not None]
+    factors = 10.0 ** np.array(sorted(np.arange(-12, 12.1, 0.5), key=abs))
+    for index in np.tile(scalars, 2):
+        terms, response = space.magnitudes(values, leading=True)
+        leading = np.maximum(terms, 3 * np.linalg.norm(response * scales, axis=1))[equations]
+        lower, upper = state.prior.bounds[:, index]
+        tried, shares = (values[index] or 1.0) * factors, []
+        tried = tried[
+            (lower < 1.1 * tried) & (1.1 * tried < upper) & (lower < tried) & (tried < upper)
+        ]
+        for value in tried:
+            trial = [values.copy(), values.copy()]
+            trial[0][index], trial[1][index] = value, 1.1 * value
+            change = (space.residuals(trial[1]) - space.residuals(trial[0])) / 0.1
+            shares.append(np.max(np.array(misfits(space.blocks, change))[equations] / leading))
+            if 0.5 < shares[-1] < 2:
+                break
+        with np.errstate(all="ignore"):
+            gaps = np.nan_to_num(abs(np.log(shares)), nan=np.inf, posinf=np.inf)
+        if np.isfinite(gaps).any():
+            values[index] = tried[np.argmax(gaps < gaps.min() + 0.1)]
+    return values[scalars]
 
 
 def data_sharpness(space: Space) -> float:

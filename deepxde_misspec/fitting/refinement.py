@@ -2,8 +2,8 @@
 
 import itertools
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
 from typing import Any
 
 import deepxde as dde
@@ -27,15 +27,17 @@ from .annealing import fit_net
 from .between import collocated
 from .comparison import Answers, difference
 from .plateau import is_steady, on_plateau
-from .result import Fit, Trail
+from .result import Fit, Trail, surprise
 from .scales import Scaler
 from .scatter import unfollowed
-from .starts import fit_spline, surprise
+from .starts import fit_spline
 
 # A net is kept if a spline moves no answer by more than this many standard errors, and changes no
 # band by more than this ratio. A learned term's prior adds its own chance to both.
 _SAME, _SAME_WITH_TERMS = (0.1, 1.08), (0.25, 1.2)
 _LARGE = 4e9  # the operations in one step from which a net is not worth trying before a spline
+_BRIEF = 80  # steps
+_OTHER_ORDERS = (1e-2, 1e2)  # factors on the guesses, for a net that does not follow its data
 _NEAREST_STEPS, _NEAREST_TOLERANCE = 48, 3e-4
 
 
@@ -43,59 +45,82 @@ def fit_refined(
     home: NetSpace, values: Array, rng: np.random.Generator, trail: Trail, least: float, warm: bool
 ) -> Fit:
     """The net's own fit if that is the answer, and else one whose `home` is the net."""
-    attempt = partial(_spline_fit, home, values, rng.spawn(1)[0], trail, least)
     dimension, learns = home.joint.data.geom.dim, len(home.joint.terms) > 1
-    costly = home.size * home.order**2 > _LARGE and (
-        dimension == 1 or (dimension == 2 and not learns)
-    )
-    if (costly or home.step_bytes > 0.8 * memory_limit()) and (direct := attempt(None)):
+    spline = _Spline(home, values, rng.spawn(1)[0], trail, least)
+    affordable = dimension == 1 or (dimension == 2 and not learns)
+    costly = affordable and home.size * home.order**2 > _LARGE
+    if (costly or home.step_bytes > 0.8 * memory_limit()) and (direct := spline.fit(None)):
         return direct
-    fit = fit_net(home, values, rng, trail.branch(), least, warm=warm)
+
+    def net(start: Array = values, steps: int = trail.limit) -> Fit:
+        return fit_net(home, start, rng, Trail(steps, trail.on_step), least, warm=warm)
+
     if not _can_lock(home):
         # The net then limits the answer only by failing to follow the data.
-        better = attempt(fit) if unfollowed(fit) and not costly else None
+        fit = net()
+        better = spline.fit(fit) if affordable and not costly and unfollowed(fit) else None
         count = sum(block.size for block in home.blocks if block.noisy)
         return better if better and surprise(better) < surprise(fit) - 5 - count / 10 else fit
-    unknowns = home.noisy and (learns or home.joint.parameters)
-    if dimension > 2 and not (unknowns and not is_steady(fit)):  # a spline is dear there
-        return fit
-    if not costly and (spline := attempt(fit)):
+    unknowns = home.noisy and bool(learns or home.joint.parameters)
+    # A net that is not done after so many steps is not going to be the answer.
+    brief = affordable and not learns and not costly and spline.space is not None
+    fit = net(steps=min(trail.limit, _BRIEF)) if brief else net()
+    steady = cache(lambda: not unknowns or not fit.converged or is_steady(fit))
+    # In three dimensions a spline is dear, and only worth it where the net is seen to lock.
+    if not costly and (dimension < 3 or not steady()) and (other := spline.fit(fit)):
         limits = _SAME_WITH_TERMS if learns and home.noisy else _SAME
-        sound = fit.converged and not fit.limited and not spline.rivals
-        return (
-            fit if sound and difference(Answers(fit), Answers(spline)).within(*limits) else spline
+        sound = fit.converged and not (
+            fit.limited or other.rivals or home.joint.compared_parameters
         )
-    if not unknowns or not fit.converged or (dimension <= 2 and is_steady(fit)):
-        return fit
-    return on_plateau(fit, values, rng, trail, least, is_plain(home))
+        return fit if sound and difference(Answers(fit), Answers(other)).within(*limits) else other
+    if brief and not fit.converged and trail.limit > _BRIEF:
+        fit = net()
+    for factor in _OTHER_ORDERS if unknowns and not warm else ():
+        if len(scalars := fit.state.prior.scalars) and unfollowed(fit):
+            start = values.copy()
+            start[scalars] = np.clip(factor * values[scalars], *fit.state.prior.bounds[:, scalars])
+            with suppress(FloatingPointError):
+                again = net(start)
+                if surprise(again) < surprise(fit) - 1:
+                    fit, values = again, start
+                    steady.cache_clear()
+    return fit if steady() else on_plateau(fit, values, rng, trail, least, is_plain(home))
+
+
+@dataclass
+class _Spline:
+    """The spline that could take a net's place."""
+
+    home: NetSpace
+    values: Array
+    rng: np.random.Generator
+    trail: Trail
+    least: float
+
+    @cached_property
+    def space(self) -> SplineSpace | None:
+        try:
+            return spline_in_place_of(self.home)
+        except NoSpline:
+            return None
+
+    def fit(self, near: Fit | None) -> Fit | None:
+        """None if no spline applies, or if it does not solve the problem."""
+        if (space := self.space) is None:
+            return None
+        # To judge a net, a spline need not be much better than the net would have to be.
+        least = self.least if near is None or space.noisy else max(self.least, 1e-4)
+        guesses = shared_values(self.home, self.values, space)
+        with suppress(NoSpline, FloatingPointError, MemoryError), space.threads():
+            fit = fit_spline(space, guesses, self.rng, self.trail.branch(), least, near)
+            return replace(fit, home=self.home) if fit.converged and not fit.state.slack else None
+        return None
 
 
 def _can_lock(space: Space) -> bool:
     """Whether an equation is enforced that has no free function of the coordinates in it."""
     free = {t for c in space.joint.corrections if c.of_coordinates for t in c.targets}
     return any(("equation", block.equation) not in free for block in collocated(space))
-
-
-def _spline_fit(
-    home: NetSpace,
-    values: Array,
-    rng: np.random.Generator,
-    trail: Trail,
-    least: float,
-    near: Fit | None,
-) -> Fit | None:
-    """None if no spline applies, or if it does not solve the problem."""
-    try:
-        space = spline_in_place_of(home)
-        # To judge a net, a spline need not be much better than the net would have to be.
-        least = least if near is None or home.noisy else max(least, 1e-4)
-        with space.threads():
-            fit = fit_spline(
-                space, shared_values(home, values, space), rng, trail.branch(), least, near
-            )
-    except (NoSpline, FloatingPointError, MemoryError):
-        return None
-    return replace(fit, home=home) if fit.converged and not fit.state.slack else None
 
 
 def spline_in_place_of(home: Space) -> SplineSpace:

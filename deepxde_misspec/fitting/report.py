@@ -1,15 +1,12 @@
 """What a fit tells its user: why it stopped, what misfit is left, and what not to trust."""
 
-from dataclasses import replace
-
-import numpy as np
-
-from ..numerics.arrays import Array
 from ..spaces.space import Space
 from .between import slips
-from .objective import Objective, State
-from .result import MET, Fit, FitReport, misfits
+from .identifiability import undetermined_doubts
+from .objective import State
+from .result import MET, Fit, FitReport, misfits, noise_levels, number, parameter_values
 from .scatter import unfollowed, unmet
+from .statement import setup_doubts
 
 NOT_FOLLOWED = "The model does not follow these data"
 _REASONS = {
@@ -21,20 +18,6 @@ _REASONS = {
 }
 
 
-def parameter_values(space: Space, values: Array) -> dict[str, Array]:
-    """Each parameter in its own shape."""
-    return {
-        name: values[space.layout.span(name)].reshape(tuple(variable.shape))
-        for name, variable in space.joint.parameter_variables.items()
-    }
-
-
-def noise_levels(space: Space, state: State) -> dict[str, float]:
-    """The RMS noise of each noisy set of measurements."""
-    levels = misfits(space.blocks, state.sigma(space.blocks))
-    return {b.name: level for b, level in zip(space.blocks, levels) if b.noisy}
-
-
 def report(fit: Fit) -> FitReport:
     """Describe a fit."""
     space, state, r = fit.space, fit.state, fit.residuals
@@ -43,12 +26,7 @@ def report(fit: Fit) -> FitReport:
     if not fit.converged:
         doubts.append(f"The fit did not converge in {fit.steps} steps. Raise `max_steps`.")
     doubts += misfit_doubts(fit) + representation_doubts(fit) + slip_doubts(space, state)
-    doubts += [
-        f"The data do not determine the parameter {name!r}: its value comes from the priors. A "
-        "free discrepancy can absorb any parameter of the equation that it corrects. Fix the "
-        "parameter, give it a prior, narrow the discrepancy's `inputs`, or add data."
-        for name in _undetermined(space, state)
-    ]
+    doubts += undetermined_doubts(fit) + _rival_doubts(fit)
     return FitReport(
         fit.converged,
         _REASONS[fit.stop],
@@ -61,22 +39,6 @@ def report(fit: Fit) -> FitReport:
         str(space) if space.square or fit.home else None,
         fit.home is not None,
     )
-
-
-def setup_doubts(space: Space, state: State) -> list[str]:
-    """What spoils any fit of the problem as it is stated, whether or not its equation is right."""
-    return _unlisted_doubts(space) + _precision_doubts(space, state)
-
-
-def _unlisted_doubts(space: Space) -> list[str]:
-    """Whether the problem reads variables that the user may take to be learned."""
-    if not (held := space.unlearned()):
-        return []
-    return [
-        f"The problem uses {len(held)} trainable variable(s) that it does not learn, and "
-        "they keep their values. List them in `unknowns`, or give them to `compile` as "
-        "`external_trainable_variables` first."
-    ]
 
 
 def misfit_doubts(fit: Fit) -> list[str]:
@@ -138,47 +100,16 @@ def slip_doubts(space: Space, state: State) -> list[str]:
     ]
 
 
-def _precision_doubts(space: Space, state: State) -> list[str]:
-    """Whether rounding blurs coordinates or values that vary little about a large offset."""
-    columns = list(space.points.T)
-    columns += [
-        np.ravel(space.joint.data.bcs[block.condition].values)
-        for block in space.blocks
-        if block.measured and block.size > 2
-    ]
-    offset = max([float(abs(c).max() / np.ptp(c)) for c in columns if np.ptp(c) > 0], default=0)
-    noise = noise_levels(space, state)
-    relative = [
-        noise[b.name] / size for b, size in zip(space.blocks, state.sizes) if b.name in noise
-    ]
-    if space.epsilon * offset <= max(3e-6, 0.01 * min(relative, default=0)):
+def _rival_doubts(fit: Fit) -> list[str]:
+    """The other minima that the search came upon."""
+    values, shown = fit.state.values, []
+    for rival in fit.rivals:
+        values[fit.state.prior.scalars] = rival
+        found = parameter_values(fit.space, values)
+        shown.append(", ".join(f"{name} = {number(value, 4)}" for name, value in found.items()))
+    if not shown:
         return []
     return [
-        f"Coordinates or values are {offset:.0e} times as large as their range, and rounding "
-        "blurs them. float64 is needed: call dde.config.set_default_float('float64') first, or "
-        "subtract the offset."
+        f"Another minimum fits the data about as well: {'; or '.join(shown)}. The bands hold for "
+        "the reported one only. Choose between them with bounds or a prior, or measure more."
     ]
-
-
-def _undetermined(space: Space, state: State) -> list[str]:
-    """Parameters that keep their prior's width, or widen when s is given a wider prior."""
-    prior, layout = state.prior, space.layout
-    if not len(prior.scalars):
-        return []
-
-    def variances(widening: float) -> Array:
-        amplitudes = prior.amplitudes.copy()
-        for correction in space.joint.corrections:
-            amplitudes[np.unique(prior.group[layout.span(correction.name)])] *= widening
-        wider, z = prior.with_amplitudes(amplitudes, state.z)
-        linear = Objective(space, replace(state, prior=wider)).linearise(z)
-        return linear.covariance(prior.scalars).diagonal()
-
-    now = variances(1.0)
-    loose = now > 0.8
-    if space.joint.corrections:
-        wider = variances(30.0)
-        loose |= (wider > 25 * now) | (wider > 0.8)
-    flagged = np.zeros(layout.size, bool)
-    flagged[prior.scalars] = loose
-    return [name for name in space.joint.parameters if flagged[layout.span(name)].any()]

@@ -9,7 +9,8 @@ import numpy as np
 
 from .._messages import Tabular
 from ..graphs.blocks import Block
-from ..numerics.arrays import Array
+from ..graphs.joint import SOLUTION
+from ..numerics.arrays import Array, rms
 from ..spaces.space import Space
 from .objective import State
 
@@ -167,3 +168,32 @@ class Trail:
                 self.on_step()
 
         return record
+
+
+def parameter_values(space: Space, values: Array) -> dict[str, Array]:
+    """Each parameter in its own shape."""
+    return {
+        name: values[space.layout.span(name)].reshape(tuple(variable.shape))
+        for name, variable in space.joint.parameter_variables.items()
+    }
+
+
+def noise_levels(space: Space, state: State) -> dict[str, float]:
+    """The RMS noise of each noisy set of measurements."""
+    levels = misfits(space.blocks, state.sigma(space.blocks))
+    return {b.name: level for b, level in zip(space.blocks, levels) if b.noisy}
+
+
+def surprise(fit: Fit) -> float:
+    """Minus the log likelihood of the measurements, with each unknown noise at its best."""
+    space, state, total = fit.space, fit.state, 0.0
+    sigma = state.sigma(space.blocks)
+    for block, size in zip(space.blocks, state.sizes):
+        r = fit.residuals[block.rows]
+        if block.noisy and not block.estimated:
+            total += np.sum((r / sigma[block.rows]) ** 2) / 2
+        elif block.estimated or (block.exact and not block.held):
+            total += block.size * np.log(
+                max(rms(r), default_tolerance(space) * size * block.exact, 1e-300)
+            )
+    return float(total + np.sum(state.z[space.layout.span(SOLUTION).stop :] ** 2) / 2)

@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from ..graphs.blocks import Block
 from ..numerics.arrays import Array, extent, rms
 from ..spaces.space import Space
-from .responses import measured_values
+from .responses import own_scatter
 from .result import MET, Fit
 
 _LEVEL = 1e-3  # for each of the tests, over all sets of measurements
@@ -63,21 +63,8 @@ def neighbour_correlation(points: Array, r: Array, level: float) -> float:
 
 
 def _over_scatter(space: Space, block: Block, r: Array, level: float) -> float:
-    """The misfit over the data's own scatter if chance would rarely give as much; else zero.
-
-    The scatter is what a line or a parabola through its neighbours leaves of each value. Signal
-    adds to it, so the test errs on the side of silence.
-    """
-    if block.points.shape[1] > 1 or block.size < 6:
-        return 0.0
-    order = np.argsort(block.points[:, 0], kind="stable")
-    t, y = block.points[order, 0].astype(np.float64), measured_values(space, block)[order]
-    for degree in (1, 2):
-        times, values = (np.lib.stride_tricks.sliding_window_view(a, degree + 2) for a in (t, y))
-        times = (times - times[:, :1]) / np.maximum(np.ptp(times, axis=1), 1e-300)[:, None]
-        contrasts = np.linalg.svd(times[:, None] ** np.arange(degree + 1)[:, None])[2][:, -1]
-        scatter = rms(np.sum(contrasts * values, axis=1))
-        freedom = len(times) / (1.5 + degree / 2)  # neighbouring contrasts share their values
+    """The misfit over the data's own scatter if chance would rarely give as much; else zero."""
+    for scatter, freedom in own_scatter(space, block, (1, 2)):
         if scatter and stats.chi2.cdf(freedom * (scatter / rms(r)) ** 2, freedom) < level / 2:
             return rms(r) / scatter
     return 0.0
@@ -90,6 +77,8 @@ def unmet(fit: Fit) -> dict[str, float]:
         r = fit.residuals[block.rows]
         # With noise, a net is meant to leave its equations some slack.
         slack = space.noisy and not space.square and rms(r / sigma[block.rows]) ** 2 <= 2
-        if block.exact and rms(r) > MET * size and not slack:
-            found[block.name] = rms(r) / size
+        # On a jump, rounding can flip one point of a cell that is too small to matter.
+        misfit = rms(r) if block.weights is None else float(abs(r) @ block.weights)
+        if block.exact and misfit > MET * size and not slack:
+            found[block.name] = misfit / size
     return found

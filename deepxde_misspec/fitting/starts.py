@@ -1,20 +1,34 @@
 """Find the best minimum of a square scheme, from as many starts as it takes."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from ..graphs.joint import SOLUTION
 from ..numerics.arrays import Array, rms
 from ..spaces.spline import SplineSpace
-from .holding import settled, tightened
+from .comparison import Answers
+from .holding import grown, settled, tightened
+from .identifiability import looseness
 from .meshing import on_fine_mesh
 from .objective import State
-from .outset import first_state, resized, state_like
-from .result import Fit, Trail, default_tolerance
+from .outset import balanced_guesses, first_state, resized, state_like, with_parameters
+from .responses import measured_values
+from .result import Fit, Trail, surprise
 from .scatter import unfollowed, unmet
 from .terms import Terms
+
+Route = Callable[[Trail], State]
+
+# The most routes that are tried: on a line, with learned terms, and otherwise.
+_CHEAP_ROUTES, _ROUTES_WITH_TERMS, _ROUTES = 24, 3, 6
+_LONG = 5000  # rows, from which a route on a line is no longer cheap
+_BRIEF = 25  # steps
+# In nats: two fits count as one minimum, and another minimum as about equally good.
+_SAME, _RIVAL = 0.5, 2.0
+_APART = 3.0  # standard errors between two minima
 
 
 def fit_spline(
@@ -27,7 +41,8 @@ def fit_spline(
 ) -> Fit:
     """The best fit that the guesses lead to, on a mesh that is fine enough."""
     best = fit_on_mesh(space, guesses, rng, trail, least, near)
-    return on_fine_mesh(best, Trail(trail.limit, trail.on_step, best.history), least)
+    fine = on_fine_mesh(best, Trail(trail.limit, trail.on_step, best.history), least)
+    return replace(fine, rivals=best.rivals)
 
 
 def fit_on_mesh(
@@ -38,38 +53,21 @@ def fit_on_mesh(
     least: float,
     near: Fit | None = None,
 ) -> Fit:
-    """The best fit on the space's own mesh."""
+    """The best fit on the space's own mesh, with its `rivals`."""
     search = _Search(space, guesses, rng, trail, least)
-    routes: list[Callable[[Trail], State]] = (
-        [partial(search.from_fit, near)] if near is not None else []
-    )
-    routes.append(search.following_data)
-    if len(search.first.prior.scalars):
-        routes.append(search.following_guesses)
     # On a line a route costs less than the tracing, and few points can hide a poor minimum.
-    cheap = len(space.mesh.breaks) == 1 and not search.terms.names and space.size < 5000
-    for route in routes:
-        if cheap or search.doubtful():
-            search.attempt(route)
-    return search.best()
-
-
-def surprise(fit: Fit) -> float:
-    """Minus the log likelihood of the measurements, with each unknown noise at its best."""
-    space, state, total = fit.space, fit.state, 0.0
-    sigma = state.sigma(space.blocks)
-    for block, size in zip(space.blocks, state.sizes):
-        r = fit.residuals[block.rows]
-        if block.noisy and not block.estimated:
-            total += np.sum((r / sigma[block.rows]) ** 2) / 2
-        elif block.estimated or (block.exact and not block.held):
-            total += block.size * np.log(
-                max(rms(r), default_tolerance(space) * size * block.exact, 1e-300)
-            )
-    return float(total + np.sum(state.z[space.layout.span(SOLUTION).stop :] ** 2) / 2)
+    cheap = len(space.mesh.breaks) == 1 and not search.terms.names and space.size < _LONG
+    budget = _CHEAP_ROUTES if cheap else _ROUTES_WITH_TERMS if search.terms.names else _ROUTES
+    for number, route in enumerate(itertools.islice(search.routes(near), budget)):
+        if not (cheap and number < 2 + (near is not None)) and search.is_done():
+            break
+        search.attempt(route)
+    return search.outcome()
 
 
 class _Search:
+    """The minima that the routes so far have led to."""
+
     def __init__(
         self,
         space: SplineSpace,
@@ -78,43 +76,144 @@ class _Search:
         trail: Trail,
         least: float,
     ) -> None:
-        self.space, self.rng, self.trail, self.least = space, rng, trail, least
+        self.space, self.trail, self.least = space, trail, least
         self.terms = Terms(space, rng)
         self.first = first_state(space, guesses, self.terms)
+        self.guesses = self.first.values[self.first.prior.scalars]
         self.fits: list[Fit] = []
+        self._unsolved: list[tuple[State, Trail]] = []
         self._failure: FloatingPointError | None = None
+        self._judged: tuple[Fit, int] | None = None
 
-    def attempt(self, route: Callable[[Trail], State]) -> None:
+    def routes(self, near: Fit | None) -> Iterator[Route]:
+        """Ways to a state that meets the equations, the most promising first."""
+        space, first = self.space, self.first
+        if near is not None:
+            yield lambda trail: tightened(space, state_like(space, near), trail, 0.03)
+        yield partial(self._following, first, False)
+        if not len(self.guesses):
+            yield partial(self._growing, first, True)
+            return
+        yield partial(self._following, first, True)
+        # The same for every seed, as the answer must be.
+        rng, balanced = np.random.default_rng(0), balanced_guesses(space, first)
+        yield partial(self._following, self._at(balanced), True)
+        yield partial(self._growing, self._at(balanced), False)
+        yield partial(self._following, self._at(balanced), False)
+        yield partial(self._growing, first, True)
+        for number in itertools.count():
+            centre, decades = (self.guesses, 1.5) if number % 4 == 3 else (balanced, 0.8)
+            start = self._at(centre * 10 ** rng.normal(0, decades, len(centre)))
+            yield partial(
+                self._growing if number % 3 == 2 else self._following, start, number % 3 != 1
+            )
+
+    def attempt(self, route: Route) -> None:
         trail = self.trail.branch()
         try:
-            state = resized(self.space, route(trail))
-            self.fits.append(settled(self.space, state, trail, self.least, self.terms))
-        except FloatingPointError as failure:
-            self._failure = failure
+            with np.errstate(all="ignore"):
+                state = route(trail)
+                if state.slack:  # worth more steps only if no route does better
+                    self._unsolved.append((state, trail))
+                else:
+                    self._settle(state, trail)
+        except (FloatingPointError, np.linalg.LinAlgError) as failure:
+            self._failure = FloatingPointError(failure)
 
-    def doubtful(self) -> bool:
-        """Whether the best fit so far gives a reason to go on."""
+    def is_done(self) -> bool:
+        """Whether the best fit has been reached as often as the doubts about it call for."""
         if not self.fits:
-            return True
-        best = self.best()
-        return bool(best.state.slack or best.stop == "stuck" or unfollowed(best) or unmet(best))
+            return False
+        best = min(self.fits, key=surprise)
+        if self._judged is None or self._judged[0] is not best:
+            self._judged = (best, _confirmations(best))
+        reached = sum(surprise(fit) < surprise(best) + _SAME for fit in self.fits)
+        # That some route ended elsewhere shows that there are several minima.
+        return reached >= max(self._judged[1], 2 if reached < len(self.fits) > 2 else 1)
 
-    def best(self) -> Fit:
+    def outcome(self) -> Fit:
+        """The best fit. Of minima that are equally good, the one nearest the guesses."""
+        if not self.fits and self._unsolved:
+            state, trail = self._unsolved[0]
+            with np.errstate(all="ignore"):
+                self._settle(state, trail)
         if not self.fits:
             raise FloatingPointError(f"No start of the fit led anywhere: {self._failure}.")
-        return min(self.fits, key=lambda fit: (fit.state.slack > 0, surprise(fit)))
+        ranked = sorted(self.fits, key=surprise)
+        best = ranked[0]
+        if len(ranked) == 1 or not len(self.guesses) or self.terms.names or looseness(best).any():
+            return best
+        errors = Answers(best).errors
+        distinct: list[Fit] = []
+        for fit in ranked:
+            own = Answers(fit).parameters
+            apart = np.maximum(_APART * errors, 1e-3 * abs(own))
+            new = all(np.any(abs(own - Answers(f).parameters) > apart) for f in distinct)
+            if (
+                new
+                and surprise(fit) < surprise(best) + _RIVAL
+                and (fit is best or fit.stop != "steps")
+            ):
+                distinct.append(fit)
+        ties = [fit for fit in distinct if surprise(fit) < surprise(best) + 0.05]
+        best = min(ties, key=self._distance)
+        return replace(best, rivals=tuple(Answers(f).parameters for f in distinct if f is not best))
+
+    def _distance(self, fit: Fit) -> float:
+        own = Answers(fit).parameters
+        return float(np.sum(abs(own - self.guesses) / (abs(own) + abs(self.guesses) + 1e-300)))
+
+    def _settle(self, state: State, trail: Trail) -> None:
+        # A route that is still far behind after a few rounds is not followed to its end.
+        if self.fits and not self.terms.names:
+            brief = Trail(
+                min(trail.limit, len(trail.history) + _BRIEF), trail.on_step, trail.history
+            )
+            fit = settled(self.space, resized(self.space, state), brief, self.least)
+            if fit.converged or surprise(fit) > min(map(surprise, self.fits)):
+                self.fits.append(fit)
+                return
+            state, trail = fit.state, Trail(trail.limit, trail.on_step, fit.history)
+        self.fits.append(
+            settled(self.space, resized(self.space, state), trail, self.least, self.terms)
+        )
+
+    def _at(self, parameters: Array) -> State:
+        first, bounds = self.first, self.first.prior.bounds[:, self.first.prior.scalars]
+        inside = (bounds[0] < parameters) & (parameters < bounds[1])
+        return with_parameters(
+            self.space, first, np.where(inside, parameters, self.guesses), 0 * parameters
+        )
 
     def _rescaled(self, state: State) -> State:
         state = resized(self.space, state)
         return self.terms.refocused(state) if self.terms.names else state
 
-    def from_fit(self, near: Fit, trail: Trail) -> State:
-        return tightened(self.space, state_like(self.space, near), trail, 0.03)
+    def _following(self, start: State, guesses: bool, trail: Trail) -> State:
+        """Follow the data while the parameters find their way, or first solve at the `guesses`."""
+        start = start if start is self.first else resized(self.space, start)
+        return tightened(self.space, start, trail, fixed=guesses, between=self._rescaled)
 
-    def following_data(self, trail: Trail) -> State:
-        """The solution stays near the data while the parameters find their way."""
-        return tightened(self.space, self.first, trail, between=self._rescaled)
+    def _growing(self, start: State, guesses: bool, trail: Trail) -> State:
+        """Fit a short time span first, over which a wrong frequency does little harm."""
+        return tightened(
+            self.space, grown(self.space, resized(self.space, start), trail, guesses), trail, 0.01
+        )
 
-    def following_guesses(self, trail: Trail) -> State:
-        """The equation is solved at the guesses first, as a classical fit would."""
-        return tightened(self.space, self.first, trail, fixed=True, between=self._rescaled)
+
+def _confirmations(fit: Fit) -> int:
+    """How many routes must reach a fit before no better one is sought."""
+    space = fit.space
+    measured = [block for block in space.blocks if block.measured and block.size > 2]
+    # A fit that explains hardly anything is where many poor starts end.
+    if any(rms(fit.residuals[b.rows]) > 0.5 * np.std(measured_values(space, b)) for b in measured):
+        return _CHEAP_ROUTES if unfollowed(fit) or unmet(fit) or _is_sparse(fit) else 3
+    if fit.stop in ("stuck", "steps") or unfollowed(fit) or unmet(fit):
+        return 4
+    learns = len(space.joint.terms) > 1
+    return 1 if learns else 6 if looseness(fit).any() else 3 if _is_sparse(fit) else 1
+
+
+def _is_sparse(fit: Fit) -> bool:
+    """Whether the noise is estimated from so few points that a misfit could pass for it."""
+    return any(block.estimated and block.size < 20 for block in fit.space.blocks)

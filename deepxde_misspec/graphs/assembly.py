@@ -17,6 +17,7 @@ from ..problem.pde import condition_name, is_measured, sourced_equations
 from ..problem.perceptron import Perceptron
 from ..problem.unknowns import USES, Function, Parameter
 from .joint import SOLUTION, Joint
+from .jumps import compared_variables, differentiates_a_step
 from .spline import Spline
 from .tracing import trace
 
@@ -53,6 +54,7 @@ def assemble(data: Any, net: Any) -> Joint:
         with joint.at(points, joint.auxiliary(points)) as (x, y):
             equations = len(_written(joint, x, y))
             joint = replace(joint, equation_count=equations, component_count=y.shape[1])
+            joint = replace(joint, differentiates_step=differentiates_a_step(x))
             _check_indices(joint)
             in_equation = {unknown.name for unknown, _ in uses}
             for index, rows in enumerate(joint.condition_rows()):
@@ -68,7 +70,7 @@ def assemble(data: Any, net: Any) -> Joint:
 
     token = USES.set(uses)
     try:
-        trace(probe)
+        compared = compared_variables(trace(probe).concrete.graph)
     finally:
         USES.reset(token)
     corrections = tuple(
@@ -82,7 +84,9 @@ def assemble(data: Any, net: Any) -> Joint:
                 f"`unknowns` lists {unknown!r}, which no equation or condition uses. "
                 "Use it there, or take it off the list."
             )
-    joint = replace(joint, corrections=corrections, whole_batch=_whole_batch(joint))
+    joint = replace(
+        joint, corrections=corrections, whole_batch=_whole_batch(joint), compared=compared
+    )
     return with_unknowns(joint, [*data.unknowns, *used])
 
 

@@ -16,7 +16,7 @@ from .closures import contents
 from .joint import output_transform
 from .layout import Layout
 from .spline import Jets
-from .tracing import Graph, trace
+from .tracing import Graph, differentiated, trace
 
 _KEPT = 16  # graphs
 _CHUNK = 2**20  # numbers that go into, or come out of, one call
@@ -160,6 +160,11 @@ class Evaluator:
 
     def _source(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
         return tf.concat(self.joint.equations(x, y), axis=1)
+
+    def _differentiated(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+        """All that the equation takes derivatives of."""
+        self.joint.written(x, y)
+        return tf.concat([tf.reshape(ys, (tf.shape(x)[0], -1)) for ys in differentiated()], axis=1)
 
     def _operator(self, x: tf.Tensor, y: tf.Tensor, operator: Callable[..., Any]) -> tf.Tensor:
         result = self.joint.apply(operator, x, y)

@@ -109,7 +109,15 @@ class Differentiator:
         for part in self.layout.free:
             if not part.dense:
                 blocks = self.residuals.blocks
-                tiles += differenced(self.residuals, blocks, values, part, steps, bounds)
+                tiles += differenced(
+                    self.residuals,
+                    blocks,
+                    values,
+                    part,
+                    steps,
+                    bounds,
+                    part.owner in self.layout.joint.compared_parameters,
+                )
         return [(part, tile) for part, tile in tiles if tile.rows.stop <= rows]
 
     def _factors(

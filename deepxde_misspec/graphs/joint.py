@@ -42,6 +42,9 @@ class Joint:
     outside_equation: frozenset[str] = frozenset()
     # The conditions whose error depends on all of DeepXDE's points, as a mean does.
     whole_batch: frozenset[int] = frozenset()
+    # The ids of the variables in comparisons, and whether the equation differentiates a step.
+    compared: frozenset[int] = frozenset()
+    differentiates_step: bool = False
     # Terms that take the place of a Function's own network, by its name.
     stand_ins: Mapping[str, Term] = field(default_factory=dict)
     # Weights that no optimiser moves (random features, batch statistics), each with its value.
@@ -59,6 +62,11 @@ class Joint:
             name: p._variable if isinstance(p, Parameter) else p
             for name, p in self.parameters.items()
         }
+
+    @property
+    def compared_parameters(self) -> list[str]:
+        """Those that go into a comparison, such as the time of a switch."""
+        return [name for name, v in self.parameter_variables.items() if id(v) in self.compared]
 
     @property
     def targets(self) -> list[Target]:

@@ -13,7 +13,7 @@ from typing import Any
 
 import deepxde as dde
 import tensorflow as tf
-from deepxde.gradients import gradients_forward
+from deepxde.gradients import gradients_forward, gradients_reverse
 from deepxde.gradients.jacobian import Jacobians
 from tensorflow.python.eager import context
 from tensorflow.python.framework import ops
@@ -157,13 +157,25 @@ def substituted(variables: Sequence[Any], tensors: Sequence[tf.Tensor]) -> Itera
     """Make each variable read as the matching tensor.
 
     Keras has a public scope for this, but `dde.Variable` is a bare TensorFlow variable, and
-    every read of either kind goes through the one method replaced here.
+    every read of either kind goes through one of the methods replaced here.
     """
     with ExitStack() as stack:
         for variable, tensor in zip(variables, tensors, strict=True):
-            stack.enter_context(patched(storage(variable), "_read_variable_op", _reader(tensor)))
+            for method, read in _readers(tensor).items():
+                stack.enter_context(patched(storage(variable), method, read))
         yield
 
 
-def _reader(tensor: tf.Tensor) -> Callable[..., tf.Tensor]:
-    return lambda *_, **__: tensor
+def _readers(tensor: tf.Tensor) -> dict[str, Callable[..., tf.Tensor]]:
+    return {
+        "_read_variable_op": lambda *_, **__: tensor,
+        "sparse_read": lambda indices, name=None: tf.gather(tensor, indices),
+        "gather_nd": lambda indices, name=None: tf.gather_nd(tensor, indices),
+    }
+
+
+def differentiated() -> list[tf.Tensor]:
+    """Inside a trace, every tensor that `dde.grad` has been asked to differentiate so far."""
+    caches = (gradients_reverse.jacobian, gradients_forward.jacobian)
+    found = [own.ys for function in caches for own in function._Jacobians.Js.values()]
+    return [ys[0] if isinstance(ys, tuple) else ys for ys in found]

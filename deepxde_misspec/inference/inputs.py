@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import deepxde as dde
 import numpy as np
 
 from ..graphs.evaluation import SOLUTION_VALUES
@@ -52,7 +53,12 @@ class TermInputs:
 
     def extrapolation(self, term: str) -> Callable[[Array], list[str]]:
         """A function that says which columns of inputs leave the range where `term` was learned."""
-        names, known = self.names(term), self.at(term, self.reached())
+        # Where a condition gives the solution, its values count as seen.
+        given = [b.points for b in self.space.blocks if b.condition is not None and not b.measured]
+        x = np.vstack([self.reached(), *given])
+        if isinstance(self.space.joint.data.geom, dde.geometry.GeometryXTime):
+            x = x[x[:, -1] <= self.reached()[:, -1].max()]
+        names, known = self.names(term), self.at(term, x)
         ranges = list(zip(known.min(axis=0), known.max(axis=0), _MARGIN * np.ptp(known, axis=0)))
 
         def departures(inputs: Array) -> list[str]:

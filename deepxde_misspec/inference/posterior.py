@@ -10,8 +10,7 @@ import numpy as np
 from .. import _archive
 from .._messages import Tabular, warn
 from ..fitting import snapshot
-from ..fitting.report import noise_levels
-from ..fitting.result import number
+from ..fitting.result import noise_levels, number
 from ..graphs.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
 from ..model import CorrectedModel, fitter_of
 from ..numerics.arrays import Array

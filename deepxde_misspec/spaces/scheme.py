@@ -8,6 +8,7 @@ import numpy as np
 from scipy import optimize
 from scipy.stats import qmc
 
+from ..graphs.affine import Affine, affine
 from ..graphs.blocks import Arrangement, Batch, Block
 from ..graphs.evaluation import JetEvaluator
 from ..graphs.joint import output_transform
@@ -56,8 +57,10 @@ class Scheme:
         points = np.vstack([*conditions, collocation]).astype(self.layout.dtype.as_numpy_dtype)
         return Arrangement(self.joint.at_points(points, map(len, conditions)))
 
-    def graph(self, batch: Batch) -> Pointwise:
+    def graph(self, batch: Batch) -> Pointwise | Affine:
         """A condition's trace holds its values, and so its points. An equation's serves any."""
+        if (plain := affine(self.joint, batch)) is not None:
+            return plain
         blocks = [block for sweep in batch.sweeps for block in sweep]
         names = tuple(block.name for block in blocks)
         keys: list[Any] = [(names, batch.points.tobytes())]

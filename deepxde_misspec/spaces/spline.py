@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from .._messages import warn
+from ..graphs.affine import Affine
 from ..graphs.blocks import Block
 from ..graphs.differences import difference_steps, differenced
 from ..graphs.joint import Joint, output_transform
@@ -37,7 +38,7 @@ class _Batch:
     """A batch on one mesh."""
 
     sweeps: list[list[Block]]
-    graph: Pointwise
+    graph: Pointwise | Affine
     stencil: Stencil
     inputs: list[Any]
 
@@ -72,7 +73,7 @@ class SplineSpace(Space):
         openings: list[Any] = [(o.component, o.face, o.normal) for o in scheme.faces.openings()]
         for component, *where in [
             *openings,
-            *((c, None, 0) for c in np.flatnonzero(mesh.form.smooth)),
+            *((c, None, 0) for c in np.flatnonzero(mesh.form.smooth).tolist()),
         ]:
             matrix, start = mesh.roughness(component, *where), blocks[-1].rows.stop
             # Each row is placed at the last coefficient that it holds.
@@ -154,7 +155,15 @@ class SplineSpace(Space):
         steps = difference_steps(values, gains, self.epsilon)
         for part in self.layout.free[1:]:
             if not part.dense:
-                raw += differenced(moving, self.blocks, values, part, steps, prior.bounds)
+                raw += differenced(
+                    moving,
+                    self.blocks,
+                    values,
+                    part,
+                    steps,
+                    prior.bounds,
+                    part.owner in self.joint.compared_parameters,
+                )
         tiles = [prior.whitened(part, tile, gains, sigma) for part, tile in raw]
         entries *= gains[band.columns] / sigma[band.rows]
         return BorderedJacobian(band, entries, tiles, (self.size, len(z)), self.unit)
@@ -218,8 +227,11 @@ class SplineSpace(Space):
         parameters = [p for p in self.layout.free if p.owner in self.joint.parameters]
         return Bordered(jacobian, sum(part.shape[1] for part in parameters), (WIDTH / 10) ** 2)
 
-    def magnitudes(self, values: Array) -> tuple[Array, Array]:
-        """The RMS of each block's terms, and its response to a slow change of each component."""
+    def magnitudes(self, values: Array, leading: bool = False) -> tuple[Array, Array]:
+        """The RMS of each block's terms, and its response to a slow change of each component.
+
+        With `leading`, only the terms with the highest derivative along the last axis count.
+        """
         lengths = self.mesh.form.high - self.mesh.form.low
         terms = np.zeros(len(self.blocks))
         responses = np.zeros((len(self.blocks), len(self.mesh.spans)))
@@ -227,8 +239,11 @@ class SplineSpace(Space):
         for batch, jets, slopes in self._slopes(values):
             jets = jets.reshape(slopes.by_jets[0].shape).copy()
             jets[:, 0] -= means
-            slow = np.prod(lengths ** -derivatives(len(lengths), batch.graph.order), axis=1)
+            wanted = derivatives(len(lengths), batch.graph.order)
+            slow = np.prod(lengths**-wanted, axis=1)
+            counted = (wanted[:, -1:] == self.mesh.form.orders[:, -1]) | (not leading)
             for sweep, by_jets in zip(batch.sweeps, slopes.by_jets):
+                by_jets = by_jets * counted
                 for block in sweep:
                     index, own = self._arranged.blocks.index(block), block.sources[0]
                     weights = self.blocks[index].weights

@@ -9,8 +9,7 @@ import numpy as np
 import sympy
 
 from .._messages import Tabular
-from ..fitting.report import parameter_values
-from ..fitting.result import number
+from ..fitting.result import number, parameter_values
 from ..inference.inputs import stacked_inputs
 from ..inference.laplace import linearised_posterior
 from ..inference.posterior import Posterior, sampled_of
