@@ -28,6 +28,7 @@ from .score import p_value, smooth_basis
 LEVEL = 0.05
 # Exact data are tested at this relative accuracy, unless the nets fall short of a tenth of it.
 _EXACT = 3e-4
+_STEPS = 100  # for a spline with a free discrepancy, which only has to locate the fault
 _REFINEMENTS = 2
 _MOST_NEW_POINTS = 3000
 
@@ -68,7 +69,11 @@ class Hypotheses:
         # with the parameters at their guesses and then as the model has learned them.
         space = null.space
         starts = [] if space.square else [self.fitter.guesses(space)]
-        starts += [space.layout.read()] * bool(self.fitter.has_weights and joint.parameters)
+        learned, scalars = space.layout.read(), null.state.prior.scalars
+        if self.fitter.has_weights and not np.allclose(
+            learned[scalars], null.state.values[scalars], 0.01, 0
+        ):
+            starts.append(learned)
         for start in starts:
             if p < LEVEL:
                 if not space.square:
@@ -110,7 +115,7 @@ class Hypotheses:
         least = default_tolerance(space) if space.noisy else _EXACT / 10
         guesses = shared_values(null.space, null.state.values, space)
         with space.threads():
-            return fit_on_mesh(space, guesses, self.rng, Trail(MAX_STEPS, self.on_step), least)
+            return fit_on_mesh(space, guesses, self.rng, Trail(_STEPS, self.on_step), least)
 
 
 def _with_more_points(joint: Joint, null: Fit) -> Joint | None:

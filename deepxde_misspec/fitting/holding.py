@@ -87,7 +87,8 @@ def grown(space: SplineSpace, state: State, trail: Trail, fixed: bool) -> State:
         np.geomspace(min(len(state.prior.scalars) + 4, len(times)), len(times), 7).astype(int)
     )
     # Beyond the data each window starts from nothing, and so must be short.
-    horizons = np.r_[times[counts - 1], np.linspace(times[-1], breaks[-1], _WINDOWS + 1)[1:]]
+    windows = int(np.ceil(_WINDOWS * (breaks[-1] - times[-1]) / np.ptp(breaks)))
+    horizons = np.r_[times[counts - 1], np.linspace(times[-1], breaks[-1], windows + 1)[1:]]
     state = replace(state, slack=0.01)
     for number, horizon in enumerate(np.unique(horizons[horizons > breaks[0]])):
         if fixed and not number and len(state.prior.scalars):

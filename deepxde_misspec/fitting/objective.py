@@ -87,7 +87,11 @@ class Objective:
         if not len(scalars) or not (self.space.square or self.prior.unbent.any()):
             return None
         lower, upper = np.zeros((2, len(scalars))) if self.fixed else self.prior.box - z[scalars]
-        return Limits(scalars, _TO_BOUND * np.minimum(lower, 0), _TO_BOUND * np.maximum(upper, 0))
+        lower, upper = _TO_BOUND * np.minimum(lower, 0), _TO_BOUND * np.maximum(upper, 0)
+        # The residuals are a staircase in a compared parameter, where Newton's method would cycle.
+        compared = self.space.joint.compared_parameters
+        rigid = compared and [self.space.layout.part_at(i).owner in compared for i in scalars]
+        return Limits(scalars, lower, upper, rigid or False)
 
     def defect(self, z: Array) -> Array:
         return self.space.residuals(self.prior.values(z))[: self.rows] / self.sigma - self.shift

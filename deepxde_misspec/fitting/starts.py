@@ -25,6 +25,7 @@ Route = Callable[[Trail], State]
 # The most routes that are tried: on a line, with learned terms, and otherwise.
 _CHEAP_ROUTES, _ROUTES_WITH_TERMS, _ROUTES = 24, 3, 6
 _LONG = 5000  # rows, from which a route on a line is no longer cheap
+_UNANIMOUS = 7  # routes that end the search if all reach one minimum, however poor
 _BRIEF = 25  # steps
 # In nats: two fits count as one minimum, and another minimum as about equally good.
 _SAME, _RIVAL = 0.5, 2.0
@@ -129,7 +130,9 @@ class _Search:
             self._judged = (best, _confirmations(best))
         reached = sum(surprise(fit) < surprise(best) + _SAME for fit in self.fits)
         # That some route ended elsewhere shows that there are several minima.
-        return reached >= max(self._judged[1], 2 if reached < len(self.fits) > 2 else 1)
+        if reached < len(self.fits):
+            return reached >= max(self._judged[1], 2 if len(self.fits) > 2 else 1)
+        return reached >= min(self._judged[1], _UNANIMOUS)
 
     def outcome(self) -> Fit:
         """The best fit. Of minima that are equally good, the one nearest the guesses."""

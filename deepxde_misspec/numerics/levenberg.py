@@ -142,6 +142,7 @@ def restored(
     the corrections shrink fast.
     """
     before, fresh, held = np.inf, 0, np.asarray(objective.held)
+    limits = limits and limits.after(0 * z)
     for _ in range(_NEWTON_STEPS):
         r = objective.defect(z)
         if not np.isfinite(r).all():

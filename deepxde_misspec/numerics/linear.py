@@ -5,7 +5,7 @@ With A = JᵀJ + I, the posterior covariance is A⁻¹ and the hat matrix is H =
 
 from abc import ABC, abstractmethod
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,13 +20,14 @@ class Limits:
     indices: Array
     lower: Array
     upper: Array
+    # The entries that a correction of the step may not change.
+    rigid: Any = False
 
     def after(self, step: Array) -> "Limits":
-        """What is left of them for a further step."""
-        taken = step[self.indices]
-        return Limits(
-            self.indices, np.minimum(self.lower - taken, 0), np.maximum(self.upper - taken, 0)
-        )
+        """What is left of them for a correction of this step."""
+        taken, free = step[self.indices], np.logical_not(self.rigid)
+        lower, upper = np.minimum(self.lower - taken, 0), np.maximum(self.upper - taken, 0)
+        return replace(self, lower=np.where(free, lower, 0), upper=np.where(free, upper, 0))
 
 
 class Linearised(ABC):
