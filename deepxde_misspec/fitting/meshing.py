@@ -2,11 +2,13 @@
 
 import itertools
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ..numerics.arrays import Array, rms
+from ..spaces.mesh import Mesh
 from ..spaces.space import Space
 from ..spaces.spline import SplineSpace
 from .holding import approached, settled
@@ -22,49 +24,75 @@ _MARKED = 0.9  # the cells that cause this share of the change are split
 # A mesh is not refined if a step on it would cost more than one on a dense matrix of this order.
 _LARGEST_ORDER = 4000
 _MOST_ON_A_LINE = 200_000  # coefficients, unless the measurements are more than a tenth as many
+# A sign is narrowed no further than this, nor with more coefficients: each step makes it stiffer.
+_SHARPEST, _MOST_FOR_A_SIGN = 1e-4, 5000
 
 
 def on_fine_mesh(fit: Fit, trail: Trail, least: float) -> Fit:
     """The fit on a mesh that is fine enough, or else `limited`, with its `widening`."""
-    passed: dict[int, Array] = {}  # the noise under which an axis was found fine enough, with room
+    passed: dict[int, Array] = {}
     for number in itertools.count():
-        space, state = fit.space, fit.state
+        space = fit.space
         assert isinstance(space, SplineSpace)
         if not fit.converged:
             return fit
-        objective, sigma = Objective(space, state), np.r_[state.noise, state.tolerance]
-        coarse = objective.linearise(state.z)
-        # What a step on the present mesh would still do is no fault of that mesh.
-        own = coarse.move_within(
-            objective.defect(state.z), state.z, 0.0, objective.limits(state.z)
-        )[0]
-        variances = coarse.covariance(state.prior.scalars).diagonal()
-        del coarse
-        pieces: list[Any] = [1] * len(space.mesh.breaks)
-        error = relative = 0.0
-        for axis in range(len(pieces)):
-            if axis not in passed or np.any(sigma < 0.8 * passed[axis]):
-                trial = _Trial(space, state, axis, least, own, variances)
-                error, relative = max(error, trial.error), max(relative, trial.relative)
-                pieces[axis] = trial.pieces()
-                if trial.error <= _ROOM:
-                    passed[axis] = sigma
+        mesh, error, relative = _examined(space, fit.state, least, passed)
         if error <= 1:
             return fit
-        finer = space.on(space.mesh.split(pieces))
+        finer = space.on(mesh)
         if number == _ROUNDS or _too_large(space, finer):
-            # Without noise, what counts is whether the solution is met as closely as nets meet it.
-            moved = error * _SHARE if space.noisy else relative / (MET / 5)
-            widening = float(np.hypot(1, min(moved, 1e3))) if space.noisy and moved > 0.3 else 1.0
-            return replace(
-                fit, limited=bool(moved > (0.3 if space.noisy else 1)), widening=widening
-            )
-        state = resized(finer, approached(finer, carried(space, fit.state, finer), trail))
-        fit = replace(settled(finer, state, trail, least), sharpness=fit.sharpness)
-    raise AssertionError
+            break
+        if mesh.softness < space.mesh.softness:
+            passed.clear()
+        try:
+            state = resized(finer, approached(finer, carried(space, fit.state, finer), trail))
+            better = replace(settled(finer, state, trail, least), sharpness=fit.sharpness)
+        except FloatingPointError:
+            break
+        if better.state.slack > fit.state.slack:
+            break
+        fit = better
+    if not fit.space.noisy:  # what counts then is whether it is as close as nets come
+        return replace(fit, limited=bool(relative > MET / 5))
+    moved = min(error * _SHARE, 1e3)
+    return replace(fit, limited=True, widening=float(np.hypot(1, moved))) if moved > 0.3 else fit
+
+
+def _examined(
+    space: SplineSpace, state: State, least: float, passed: dict[int, Array]
+) -> tuple[Mesh, float, float]:
+    """A finer mesh, and by `_Trial`'s two measures how much this one falls short.
+
+    `passed` keeps the noise under which each axis was found fine enough, with room to spare.
+    """
+    mesh, objective = space.mesh, Objective(space, state)
+    coarse = objective.linearise(state.z)
+    # What a step on the present mesh would still do is no fault of that mesh.
+    own = coarse.move_within(objective.defect(state.z), state.z, 0.0, objective.limits(state.z))[0]
+    tried = partial(
+        _Trial, space, state, least, own, coarse.covariance(state.prior.scalars).diagonal()
+    )
+    del coarse
+    sigma, axes = np.r_[state.noise, state.tolerance], range(len(mesh.breaks))
+    pieces: list[Any] = [1 for _ in axes]
+    error = relative = 0.0
+    for axis in axes:
+        if axis not in passed or np.any(sigma < 0.8 * passed[axis]):
+            trial = tried(mesh.split([1 + (each == axis) for each in axes]))
+            error, relative = max(error, trial.error), max(relative, trial.relative)
+            pieces[axis] = trial.pieces(axis)
+            if trial.error <= _ROOM:
+                passed[axis] = sigma
+    if error > 1 or not space.softens:
+        return mesh.split(pieces), error, relative
+    sharper = Mesh(mesh.form, mesh.breaks, mesh.softness / 3)
+    trial = tried(sharper)
+    return sharper, trial.error, trial.relative
 
 
 def _too_large(space: SplineSpace, finer: SplineSpace) -> bool:
+    if finer.mesh.softness < space.mesh.softness:
+        return finer.mesh.softness < _SHARPEST or space.mesh.size > _MOST_FOR_A_SIGN
     if len(space.mesh.breaks) == 1:
         return finer.mesh.size > max(
             _MOST_ON_A_LINE, 10 * sum(b.size * b.measured for b in space.blocks)
@@ -73,7 +101,7 @@ def _too_large(space: SplineSpace, finer: SplineSpace) -> bool:
 
 
 class _Trial:
-    """What halving every cell along one axis would change, to first order.
+    """What a finer mesh would change, to first order.
 
     `error` is the largest change of any answer, in units of what is allowed, and `relative` that
     of the solution against its size.
@@ -83,15 +111,14 @@ class _Trial:
         self,
         space: SplineSpace,
         state: State,
-        axis: int,
         least: float,
         own: Array,
         variances: Array,
+        mesh: Mesh,
     ) -> None:
         """`own` is the step on the present mesh, and `variances` are its parameters'."""
-        self.space, self.axis = space, axis
-        pieces = [1 + (each == axis) for each in range(len(space.mesh.breaks))]
-        self.fine = fine = space.on(space.mesh.split(pieces))
+        self.space, self.fine = space, space.on(mesh)
+        fine = self.fine
         self.state = carried(space, state, fine)
         self._probes: list[Array] = []
         self._local = np.zeros(len(fine.collocation))
@@ -170,20 +197,20 @@ class _Trial:
         direction[weights] = change @ columns
         self._note(rms(change) / (_SHARE * rms(columns @ self.draws[weights])), direction)
 
-    def pieces(self) -> Array:
-        """Into how many pieces to cut each cell along the axis."""
+    def pieces(self, axis: int) -> Array:
+        """Into how many pieces to cut each cell along the axis that was halved."""
         mesh = self.space.mesh
-        count = len(mesh.breaks[self.axis]) - 1
+        count = len(mesh.breaks[axis]) - 1
         if self.error <= _ROOM or not self._probes:
             return np.full(count, 1 + (self.error > _ROOM))
         # An answer's adjoint says how much each row's defect changes it.
         probes = np.column_stack(self._probes)
         adjoints = self.linear.move(np.zeros((self.fine.size, probes.shape[1])), probes)[1]
-        cells = np.concatenate([mesh.cells(block.points, self.axis) for block in self.fine.blocks])
+        cells = np.concatenate([mesh.cells(block.points, axis) for block in self.fine.blocks])
         held = np.repeat([b.held for b in self.fine.blocks], [b.size for b in self.fine.blocks])
         shares = sum(abs(np.bincount(cells, own * self.defect * held, count)) for own in adjoints.T)
         if np.sum(shares) < 0.3 * self.error:  # the cause is a lack of freedom, and not a defect
-            shares = np.bincount(mesh.cells(self.fine.collocation, self.axis), self._local, count)
+            shares = np.bincount(mesh.cells(self.fine.collocation, axis), self._local, count)
         if not np.any(shares):
             return np.full(count, 2)
         order = np.argsort(-np.asarray(shares))

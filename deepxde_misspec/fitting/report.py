@@ -73,7 +73,7 @@ def representation_doubts(fit: Fit) -> list[str]:
     if fit.space.square and fit.limited:
         doubts.append(
             f"The finest affordable mesh ({fit.space}) still moves the answer.{widened} The "
-            "solution may have a jump or a thin layer: smooth it, or shorten the time span."
+            "equation may have a jump or a thin layer: smooth it, as with tanh for sign."
         )
     elif widened:
         doubts.append(

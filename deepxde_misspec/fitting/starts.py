@@ -208,11 +208,15 @@ def _confirmations(fit: Fit) -> int:
     """How many routes must reach a fit before no better one is sought."""
     space = fit.space
     measured = [block for block in space.blocks if block.measured and block.size > 2]
+    shares = [
+        rms(fit.residuals[b.rows]) / (np.std(measured_values(space, b)) or np.inf) for b in measured
+    ]
     # A fit that explains hardly anything is where many poor starts end.
-    if any(rms(fit.residuals[b.rows]) > 0.5 * np.std(measured_values(space, b)) for b in measured):
+    if max(shares, default=0) > 0.5:
         return _CHEAP_ROUTES if unfollowed(fit) or unmet(fit) or _is_sparse(fit) else 3
     if fit.stop in ("stuck", "steps") or unfollowed(fit) or unmet(fit):
-        return 4
+        # No equation follows a long, precise record to its noise, and each route there is dear.
+        return 1 if space.size >= _LONG and max(shares, default=1) < 0.1 else 4
     learns = len(space.joint.terms) > 1
     return 1 if learns else 6 if looseness(fit).any() else 3 if _is_sparse(fit) else 1
 

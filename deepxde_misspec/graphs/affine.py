@@ -23,12 +23,12 @@ _KINDS = (Observations, dde.icbc.PointSetBC, dde.icbc.DirichletBC, dde.icbc.IC, 
 class Affine:
     """Residuals = weights · jets - values. It has the methods of `Pointwise`."""
 
-    reads_values = False
+    reads_values = softens = False
 
     def __init__(self, weights: Array, values: Array, order: int) -> None:
         self._weights, self._values, self.order = weights, values, order
 
-    def inputs(self, points: Array) -> list[Any]:
+    def inputs(self, points: Array, softness: float = 0.0) -> list[Any]:
         return []
 
     def __call__(self, values: Array, jets: Array, inputs: list[Any]) -> Array:

@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from ..numerics.arrays import Array
 from .blocks import Batch
+from .jumps import softened_signs
 from .layers import Layers
 from .layout import Layout, ancestors
 from .spline import Jets, NoSpline
@@ -31,20 +32,23 @@ class Pointwise:
         self.layout, self._errors = layout, batch.errors
         self._count = len(batch.points) if fixed else None
         self.order = 0  # of the highest derivative that it takes
+        self.softens = False  # whether it holds a sign
         inputs = self.inputs(batch.points)
         self._specs = [
             layout.spec,
             tf.TensorSpec([self._count, None], layout.dtype),
-            *(tf.TensorSpec([self._count, *t.shape[1:]], t.dtype) for t in inputs),
+            tf.TensorSpec([], layout.dtype),
+            *(tf.TensorSpec([self._count, *t.shape[1:]], t.dtype) for t in inputs[1:]),
         ]
         self._graph = trace(partial(self._traced, False), *self._specs)
 
-    def inputs(self, points: Array) -> list[tf.Tensor]:
-        """The points and their auxiliary values, to be handed to the calls below."""
+    def inputs(self, points: Array, softness: float = 1e-3) -> list[tf.Tensor]:
+        """For the calls below: the softness of a sign, the points and their auxiliary values."""
         auxiliary = self.layout.joint.auxiliary(points)
         if auxiliary is not None and len(auxiliary) != len(points):
             raise NoSpline("`auxiliary_var_function` does not give one row for each point")
-        return [tf.constant(array) for array in (points, auxiliary) if array is not None]
+        share = np.array(softness, points.dtype)
+        return [tf.constant(array) for array in (share, points, auxiliary) if array is not None]
 
     def __call__(self, values: Array, jets: Array, inputs: list[tf.Tensor]) -> Array:
         """The residuals of all sweeps, one after another."""
@@ -99,10 +103,11 @@ class Pointwise:
         with (
             self.layout.bound(values) as tensors,
             jets.given_to(joint.net),
-            joint.at(*inputs) as (x, y),
+            softened_signs(inputs[0], self._count) as softened,
+            joint.at(*inputs[1:]) as (x, y),
         ):
             errors = self._errors(x, y)
-        self.order = len(jets.levels) - 1
+        self.order, self.softens = len(jets.levels) - 1, bool(softened)
         if not slopes:
             return tf.cast(tf.reshape(tf.concat(errors, axis=0), [-1]), tf.float64)
         layers = Layers([part for part in self.layout.free if part.dense], tensors)

@@ -6,6 +6,7 @@ is zero is met exactly.
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,19 +17,26 @@ from .arrays import Array
 
 
 class Band:
-    """Where the entries of A stand, and an order of rows and unknowns that keeps them in a band."""
+    """Where the entries of A stand, and an order of rows and unknowns that keeps them in a band.
 
-    def __init__(self, rows: Array, columns: Array, shape: tuple[int, int]) -> None:
-        self.rows, self.columns, self.shape = rows, columns, shape
-        self.size = sum(shape)
-        ends = np.r_[rows, columns + shape[0]], np.r_[columns + shape[0], rows]
+    Many rows on few unknowns would widen the band. Those marked as `folded` are eliminated
+    beforehand, as in the normal equations.
+    """
+
+    def __init__(self, rows: Array, columns: Array, shape: tuple[int, int], folded: Array) -> None:
+        self.rows, self.columns, self.shape, self._folded = rows, columns, shape, folded
+        self._kept, count = ~folded[rows], int(np.sum(~folded))
+        self.size = count + shape[1]
+        own, other = (np.cumsum(~folded) - 1)[rows[self._kept]], columns[self._kept] + count
+        pattern = self._folded_rows(np.ones(len(rows)))
+        gram = (pattern.T @ pattern).tocoo()
+        ends = np.r_[own, other, gram.row + count], np.r_[other, own, gram.col + count]
         graph = sparse.csr_array((np.ones(len(ends[0]), bool), ends), (self.size,) * 2)
-        self.order = reverse_cuthill_mckee(graph, symmetric_mode=True)
-        self.place = np.argsort(self.order)
-        i, j = self.place[ends[0]], self.place[ends[1]]
-        self.width = int(abs(i - j).max(initial=1))
-        i, j = np.r_[i, self.place], np.r_[j, self.place]
-        self._slots = j * (3 * self.width + 1) + 2 * self.width + i - j  # LAPACK's band storage
+        self._order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        self._place = np.argsort(self._order)
+        self.width = int(abs(self._place[ends[0]] - self._place[ends[1]]).max(initial=1))
+        diagonal = np.arange(self.size)
+        self._fixed = self._slots(np.r_[own, other, diagonal], np.r_[other, own, diagonal])
 
     @property
     def bytes(self) -> int:
@@ -40,17 +48,42 @@ class Band:
 
     def factorised(self, entries: Array, variances: Array, precision: float) -> Callable:
         """A function that solves the system for the columns of a matrix."""
-        values = np.r_[entries, entries, variances, np.full(self.shape[1], -precision)]
-        band = np.bincount(self._slots, values, self.bytes // 8).reshape(self.size, -1).T
+        folded, kept, (rows, columns) = self._folded, entries[self._kept], self.shape
+        count = self.size - columns
+        slots = self._fixed
+        values = np.r_[kept, kept, variances[~folded], np.full(columns, -precision)]
+        if folded.any():
+            matrix, weights = self._folded_rows(entries), 1 / variances[folded, None]
+            gram = (matrix.T @ (matrix * weights)).tocoo()
+            slots = np.r_[slots, self._slots(gram.row + count, gram.col + count)]
+            values = np.r_[values, -gram.data]
+        band = np.bincount(slots, values, self.bytes // 8).reshape(self.size, -1).T
         factor, pivots, singular = lapack.dgbtrf(band, self.width, self.width, overwrite_ab=True)
         if singular:
             raise FloatingPointError("the equations and conditions are singular")
 
         def solve(right: Array) -> Array:
-            ordered = np.asfortranarray(right[self.order])
-            solved = lapack.dgbtrs(
-                factor, self.width, self.width, ordered, pivots, overwrite_b=True
-            )
-            return solved[0][self.place]
+            ordered = np.asfortranarray(right[self._order])
+            found = lapack.dgbtrs(factor, self.width, self.width, ordered, pivots, overwrite_b=True)
+            return found[0][self._place]
 
-        return solve
+        def solve_folded(right: Array) -> Array:
+            own, solved = right[:rows][folded], np.empty_like(right)
+            found = solve(
+                np.vstack([right[:rows][~folded], right[rows:] - matrix.T @ (weights * own)])
+            )
+            solved[:rows][~folded], solved[rows:] = found[:count], found[count:]
+            solved[:rows][folded] = weights * (own - matrix @ found[count:])
+            return solved
+
+        return solve_folded if folded.any() else solve
+
+    def _folded_rows(self, entries: Array) -> Any:
+        own = ~self._kept
+        places = (np.cumsum(self._folded) - 1)[self.rows[own]], self.columns[own]
+        return sparse.csr_array((entries[own], places), (int(self._folded.sum()), self.shape[1]))
+
+    def _slots(self, rows: Array, columns: Array) -> Array:
+        """Where entries go in LAPACK's band storage."""
+        i, j = self._place[rows], self._place[columns]
+        return j * (3 * self.width + 1) + 2 * self.width + i - j

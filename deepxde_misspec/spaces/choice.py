@@ -64,8 +64,8 @@ def rebuilt(home: Space, description: dict[str, Array]) -> Space:
     if "hidden" in description:
         return wider(home, description["hidden"].tolist())
     space = home if isinstance(home, SplineSpace) else spline_for(home)
-    breaks = [description[f"breaks/{axis}"] for axis in range(len(description))]
-    return space.on(Mesh(space.mesh.form, breaks))
+    breaks = [description[f"breaks/{axis}"] for axis in range(len(description) - 1)]
+    return space.on(Mesh(space.mesh.form, breaks, float(description["softness"])))
 
 
 def _with_net(joint: Joint, net: Any) -> Joint:

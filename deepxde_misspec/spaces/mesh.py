@@ -61,8 +61,9 @@ class Stencil:
 class Mesh:
     """The cells along each axis, and each component's basis on them."""
 
-    def __init__(self, form: Form, breaks: Sequence[Array]) -> None:
+    def __init__(self, form: Form, breaks: Sequence[Array], softness: float = 0.01) -> None:
         self.form, self.breaks = form, list(breaks)
+        self.softness = softness  # the share of its argument's range over which a sign turns
         self.bases = [
             [self._basis(own, order, smooth) for own, order in zip(breaks, orders)]
             for orders, smooth in zip(form.orders.tolist(), form.smooth)
@@ -127,7 +128,9 @@ class Mesh:
 
     def split(self, pieces: Sequence[Any]) -> "Mesh":
         """The mesh with the cells along each axis cut into so many pieces."""
-        return Mesh(self.form, [subdivided(own, n) for own, n in zip(self.breaks, pieces)])
+        return Mesh(
+            self.form, [subdivided(own, n) for own, n in zip(self.breaks, pieces)], self.softness
+        )
 
     def carried(self, coefficients: Array, finer: "Mesh") -> Array:
         """The same spline on a mesh that `split` made."""

@@ -24,6 +24,7 @@ from .mesh import Form
 # the band of the matrix.
 _NODES = {1: 4, 2: 3, 3: 2}
 _PROBES = 24
+_SAMPLES = 2049  # at which an input is looked at for the first mesh
 _KEPT = 24  # traces
 
 
@@ -78,12 +79,20 @@ class Scheme:
             del self._graphs[old]
         return graph
 
-    def measurements(self) -> list[tuple[Array, Array]]:
-        """The points and the values of each set."""
+    def records(self) -> list[tuple[Array, Array]]:
+        """The points and the values of what a mesh must follow: measurements and inputs."""
         measured = filter(is_measured, self.joint.data.bcs)
-        return [
+        found = [
             (bc.points, np.broadcast_to(np.ravel(bc.values), len(bc.points))) for bc in measured
         ]
+        if len(self.form.low) == 1:
+            count = max([_SAMPLES, *(len(points) for points, _ in found)])
+            t = np.linspace(self.form.low, self.form.high, count).astype(
+                self.layout.dtype.as_numpy_dtype
+            )
+            if (inputs := self.joint.auxiliary(t)) is not None:
+                found += [(t, column) for column in np.nan_to_num(inputs).reshape(count, -1).T]
+        return found
 
     def _own_points(self) -> list[Array]:
         return [self.joint.data.train_x[rows] for rows in self.joint.condition_rows()]
@@ -145,7 +154,9 @@ class Scheme:
         values, inputs = self.layout.shaken(), graph.inputs(batch.points)
         before, after = (graph(values, own, inputs) for own in jets)
         points = np.r_[tuple(block.sources[0] for sweep in batch.sweeps for block in sweep)]
-        if not np.array_equal(before[points % 2 == 0], after[points % 2 == 0], equal_nan=True):
+        changed = (before != after) & np.isfinite(before)
+        # A softened sign looks at other points too, but that shows only where it turns.
+        if np.mean(changed[points % 2 == 0]) > 0.25 / len(batch.sweeps):
             raise NoSpline("the residual at one point depends on other points")
 
     def _touched(self, index: int) -> Array:

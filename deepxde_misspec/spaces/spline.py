@@ -60,7 +60,7 @@ class SplineSpace(Space):
 
     def __init__(self, scheme: Scheme, mesh: Mesh | None = None, trusted: bool = True) -> None:
         self.scheme = scheme
-        self.mesh = mesh = mesh or first_mesh(scheme.form, scheme.measurements())
+        self.mesh = mesh = mesh or first_mesh(scheme.form, scheme.records())
         conditions = [scheme.faces.points(i, mesh) for i in range(len(scheme.joint.data.bcs))]
         self.collocation, self._weights = mesh.grid(scheme.form.pinned)
         rounded = self.collocation.astype(scheme.layout.dtype.as_numpy_dtype)
@@ -102,7 +102,14 @@ class SplineSpace(Space):
             stencil = self.mesh.stencil(
                 np.clip(exact, self.mesh.form.low, self.mesh.form.high), graph.order
             )
-            batches.append(_Batch(batch.sweeps, graph, stencil, graph.inputs(batch.points)))
+            batches.append(
+                _Batch(
+                    batch.sweeps,
+                    graph,
+                    stencil,
+                    graph.inputs(batch.points, self.mesh.softness),
+                )
+            )
         return batches
 
     def _own(self, sweeps: list[list[Block]]) -> list[Block]:
@@ -209,7 +216,12 @@ class SplineSpace(Space):
             rows += [block.rows.start + matrix.row for block, matrix, _ in self._priors]
             columns = [c.ravel() for _, c in pieces.values()] + [p[1].col for p in self._priors]
             i, j = (np.concatenate([np.zeros(0, int), *own]) for own in (rows, columns))
-            band = Band(i, j, (self.size, self.mesh.size))
+            folded = np.zeros(self.size, bool)
+            for block in self.blocks:
+                if block.measured and block.component is not None and block.size > 100:
+                    touched = j[(i >= block.rows.start) & (i < block.rows.stop)]
+                    folded[block.rows] = block.size > len(np.unique(touched))
+            band = Band(i, j, (self.size, self.mesh.size), folded)
             self._bands = {key: band}
         return band
 
@@ -262,6 +274,11 @@ class SplineSpace(Space):
             for component, order in enumerate(self.mesh.form.orders[:, 0] * ~self.mesh.form.smooth):
                 rows += [self.mesh.roughness(component, (0, 0), normal) for normal in range(order)]
         return sparse.vstack([sparse.coo_array((0, self.mesh.size)), *rows], "csr")
+
+    @property
+    def softens(self) -> bool:
+        """Whether the problem holds a sign, and so depends on the mesh's softness."""
+        return any(batch.graph.softens for batch in self._batches)
 
     def on(self, mesh: Mesh) -> "SplineSpace":
         """The same problem on another mesh."""
@@ -325,7 +342,8 @@ class SplineSpace(Space):
             )
 
     def description(self) -> dict[str, Array]:
-        return {f"breaks/{axis}": own for axis, own in enumerate(self.mesh.breaks)}
+        breaks = {f"breaks/{axis}": own for axis, own in enumerate(self.mesh.breaks)}
+        return breaks | {"softness": np.array(self.mesh.softness)}
 
     def __str__(self) -> str:
         cells = " × ".join(f"{len(own) - 1:,}" for own in self.mesh.breaks)

@@ -18,7 +18,7 @@ from scipy.io import loadmat
 
 GUESSES = {"M": 50.0, "Fv": 100.0, "Fc": 10.0, "F0": 0.0}
 # Friction changes its sign over this speed, in m/s. With a true jump the equation has no solution
-# where the carriage sticks.
+# where the carriage sticks. Written as tf.sign, the fit would choose this speed itself.
 CREEP = 1e-3
 
 
