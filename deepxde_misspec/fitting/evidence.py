@@ -12,7 +12,7 @@ from ..numerics.arrays import Array
 from ..numerics.dense import Dense, linearise
 from ..numerics.levenberg import Descent
 from ..spaces.prior import FIXED, HIDDEN, OUTPUT
-from .objective import Objective, State
+from .objective import Objective, State, resolution
 from .responses import own_scatter
 
 # The degrees of freedom that the data may gain from the slack in equations and conditions:
@@ -116,7 +116,8 @@ def next_tolerance(state: State, objective: Objective, descent: Descent) -> tupl
         wanted = now * np.sqrt(allowed / max(linear.coupling(noisy), 1e-12))
         # Near the mark the coupling falls slowly, and chasing it would use up the nets' freedom.
         wanted = now if abs(np.log(wanted / now)) < np.log(_NEAR) else wanted
-        wanted = min(wanted, _precision(state, objective))
+        # No looser than the relative noise of the best data, were there a hundred points of them.
+        wanted = min(wanted, 10 * resolution(objective.space, state))
         if misfit > len(rows) / 4:
             # Misfit that the data cause goes at a tighter tolerance; what the nets cause stays.
             alone = linearise(linear.jacobian.of_rows(exact))
@@ -136,16 +137,6 @@ def data_tolerance(state: State, objective: Objective, descent: Descent) -> floa
     r = descent.r[np.r_[tuple(exact)]]
     spare = max(len(r) - descent.linear.leverage(exact), 0) + 3
     return state.tolerance * float(np.clip(np.sqrt(r @ r / spare), 0.1, 10))
-
-
-def _precision(state: State, objective: Objective) -> float:
-    """The relative noise of the best data, as if there were a hundred points of them."""
-    precisions = [
-        10 / np.linalg.norm(size / objective.sigma[block.rows])
-        for block, size in zip(objective.blocks, state.sizes)
-        if block.noisy
-    ]
-    return float(min(precisions))
 
 
 def change(before: State, after: State) -> float:

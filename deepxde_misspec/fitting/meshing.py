@@ -9,10 +9,9 @@ import numpy as np
 
 from ..numerics.arrays import Array, rms
 from ..spaces.mesh import Mesh
-from ..spaces.space import Space
 from ..spaces.spline import SplineSpace
 from .holding import approached, settled
-from .objective import Objective, State
+from .objective import Objective, State, resolution
 from .outset import carried, resized
 from .result import MET, Fit, Trail
 
@@ -153,7 +152,11 @@ class _Trial:
     def _weigh_parameters(self, variances: Array, least: float) -> None:
         prior, z = self.state.prior, self.state.z
         finer = self.linear.covariance(prior.scalars).diagonal()
-        floors = least * abs(self.state.values / np.maximum(prior.slopes(z), 1e-300))[prior.scalars]
+        floors = (
+            least
+            * abs(self.state.values[prior.scalars])
+            / np.maximum(prior.slopes(z)[prior.scalars], 1e-300)
+        )
         for index, before, now, floor in zip(prior.scalars, variances, finer, floors):
             allowed = max(_SHARE * np.sqrt(now), floor, 1e-300)
             self._note(abs(self.change[index]) / allowed, np.eye(1, len(z), index)[0])
@@ -170,7 +173,8 @@ class _Trial:
         ):
             size = self.gains[fine.mesh.spans[component].start] / fine.unit
             allowed = np.maximum(
-                _SHARE * np.maximum(spread, rms(spread)), _floor(self.state, fine, least) * size
+                _SHARE * np.maximum(spread, rms(spread)),
+                max(least, _SHARE * resolution(fine, self.state)) * size,
             )
             ratios = change / allowed
             # A corner where two conditions disagree never converges, and matters to nothing else.
@@ -220,14 +224,3 @@ class _Trial:
         # On a line cells are cheap, and a jump takes many halvings.
         pieces[order[shares * self.error > 4]] = 4 if len(mesh.breaks) == 1 else 3
         return pieces
-
-
-def _floor(state: State, space: Space, least: float) -> float:
-    """The change of the solution, against its size, that matters to no one."""
-    sigma = state.sigma(space.blocks)
-    precisions = [
-        1 / np.linalg.norm(size / sigma[block.rows])
-        for block, size in zip(space.blocks, state.sizes)
-        if block.noisy
-    ]
-    return max(least, _SHARE * min(precisions, default=0.0))

@@ -112,3 +112,10 @@ def without_prior(space: Space, state: State) -> Array:
     """A mask of the scalar parameters to which the user gave no prior."""
     owners = [space.joint.parameters[space.layout.part_at(i).owner] for i in state.prior.scalars]
     return np.array([getattr(owner, "prior", None) is None for owner in owners], bool)
+
+
+def resolution(space: Space, state: State) -> float:
+    """The change of the solution, against its size, that the best noisy data can just see."""
+    sigma = state.sigma(space.blocks)
+    noisy = [(block, size) for block, size in zip(space.blocks, state.sizes) if block.noisy]
+    return min((1 / float(np.linalg.norm(size / sigma[b.rows])) for b, size in noisy), default=0.0)

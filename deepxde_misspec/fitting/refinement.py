@@ -34,7 +34,7 @@ from .starts import fit_spline
 
 # A net is kept if a spline moves no answer by more than this many standard errors, and changes no
 # band by more than this ratio. A learned term's prior adds its own chance to both.
-_SAME, _SAME_WITH_TERMS = (0.1, 1.08), (0.25, 1.2)
+_SAME, _SAME_WITH_TERMS = (0.1, 1.08), (0.5, 1.3)
 _LARGE = 4e9  # the operations in one step from which a net is not worth trying before a spline
 _BRIEF = 80  # steps
 _OTHER_ORDERS = (1e-2, 1e2)  # factors on the guesses, for a net that does not follow its data

@@ -16,7 +16,7 @@ from scipy import linalg, sparse, special
 from scipy.sparse.linalg import splu
 
 from .._archive import Arrays
-from ..fitting.objective import Objective, State
+from ..fitting.objective import Objective, State, resolution
 from ..fitting.result import Fit
 from ..numerics.arrays import Array
 from ..numerics.bordered import Bordered, BorderedJacobian
@@ -28,6 +28,7 @@ from .laplace import noise_freedom
 
 _NEWTON_STEPS, _NEW_FACTORS = 25, 5
 _ADJOINT_STEPS = 4
+_CLOSE = 0.01  # the equations are solved to this share of what the data can see
 _SOFTNESS = 0.5  # in standard errors: the distance from a bound within which w bends away from it
 
 
@@ -82,6 +83,8 @@ class SolvedDensity:
             np.linalg.pinv(own / np.linalg.norm(own, axis=0)) / np.linalg.norm(own, axis=0)[:, None]
         )
         self._softness = _SOFTNESS * np.linalg.norm(own, axis=0)
+        seen = resolution(self.space, self.state) or self.state.tolerance / 10
+        self._close = max(min(_CLOSE * seen, 1e-4), 30 * self.space.epsilon)
         self._solve = self._factorised(self.centre)
         self.space.pullback(self.centre, self._sigma)  # traced here, and not inside the sampler
 
@@ -129,7 +132,7 @@ class SolvedDensity:
             right[: self._held.sum()] = -r[self._held]
             step = solve(right)
             size = abs(step).max() * self.space.unit
-            if size < max(1e-6, 30 * self.space.epsilon) or before / 2 < size < 1e-4:
+            if size < self._close or before / 2 < size < 1e-4:
                 return z, values, r, solve
             if not size < before / 5:
                 if (fresh := fresh + 1) > _NEW_FACTORS or not np.isfinite(size):

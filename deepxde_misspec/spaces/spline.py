@@ -183,7 +183,7 @@ class SplineSpace(Space):
     def pullback(self, values: Array, seeds: Array) -> Array:
         """The gradient of seeds · residuals with respect to the values."""
         count, gradient = self.mesh.size, np.zeros(len(values))
-        for batch in self._batches:
+        for batch in (batch for batch in self._batches if seeds[batch.rows].any()):
             arguments = values[count:], batch.jets(values[:count]), batch.inputs
             by_values, by_jets = batch.graph.pullback(*arguments, seeds[batch.rows])
             gradient[:count] += batch.stencil.transposed @ by_jets.ravel()

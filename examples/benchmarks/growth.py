@@ -31,7 +31,7 @@ def seconds_per_step(model, few=4, more=8):
     for steps in (few, few, more):
         start = time.perf_counter()
         with common.expecting_a_misfit():
-            taken = model.fit(max_steps=steps, warm_start=True, progress=False).steps
+            taken = model.fit(max_steps=steps, warm_start=True, refine=False, progress=False).steps
         seconds.append((time.perf_counter() - start, taken))
     _, (short, a), (long, b) = seconds
     return (long - short) / (b - a)
@@ -58,12 +58,48 @@ def points():
         )
 
 
+def record():
+    """A spline fit of a driven spring, on a record ten and a hundred times as long."""
+
+    def build(count):
+        t, frequencies = 0.05 * np.arange(count), np.array([0.7, 1.9, 3.1])
+        gains = 1 / (4 - frequencies**2 + 0.6j * frequencies)
+        x = (np.exp(1j * np.outer(t, frequencies)) @ gains).real
+        damping, stiffness = dm.Parameter("c", 1.0), dm.Parameter("k", 2.0)
+
+        def spring(t, x, force):
+            return (
+                dde.grad.hessian(x, t) + damping * dde.grad.jacobian(x, t) + stiffness * x - force
+            )
+
+        data = dm.CorrectedPDE(
+            dde.geometry.TimeDomain(0, t[-1]),
+            spring,
+            [dm.Observations(t, np.random.default_rng(0).normal(x, 0.01), noise="unknown")],
+            auxiliary_var_function=lambda t: np.cos(t * frequencies).sum(axis=1, keepdims=True),
+            discrepancy=None,
+        )
+        return dm.CorrectedModel(data, dm.Spline())
+
+    build(200).fit(progress=False)  # TensorFlow starts
+    before = peak_gigabytes()
+    for count in (2_500, 25_000, 250_000):
+        start = time.perf_counter()
+        report = build(count).fit(progress=False)
+        print(
+            f"{count:>7,} samples: {time.perf_counter() - start:.1f} s, "
+            f"{peak_gigabytes() - before:.2f} GB more than at the start; {report.representation}, "
+            f"{report.steps} steps; {report.parameters} for 0.6 and 4; {report.warnings}",
+            flush=True,
+        )
+
+
 def weights():
     """One fit of the cavity with the paper's nets: three of 3 × 100."""
     import cavity
 
     model = cavity.build(True, True, hidden=[100] * 3, collocation=(900, 0))
-    report, found = model.fit(), model.predict(cavity.POINTS)
+    report, found = model.fit(refine=False), model.predict(cavity.POINTS)
     u, v = (common.error(found[:, i], cavity.FIELDS[:, i]) for i in range(2))
     print(f"{report}\nErrors of {u:.2%} in u and {v:.2%} in v")
     print(f"{time.process_time() / 60:.0f} core-minutes; peak memory {peak_gigabytes():.1f} GB")
@@ -101,7 +137,7 @@ def cores():
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (points, weights, prediction, cores)}
+    jobs = {job.__name__: job for job in (points, record, weights, prediction, cores)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=list(jobs))
     dde.config.set_default_float("float64")

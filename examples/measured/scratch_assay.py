@@ -1,6 +1,7 @@
 """Test and correct the Fisher-KPP equation on cells that close a scratch.
 
-Units are micrometres, hours and cells/µm². Two replicates are fitted and the third is held out.
+Units are micrometres, hours and cells/µm². The mean of three replicates gives D and r. Then two are
+fitted with a correction, and the third is held out. The initial profile is free.
 The data are from Jin et al. (2016), doi:10.1016/j.jtbi.2015.10.040: CellDensity_20.csv in
 VandenHeuvel2022_PaperCode/data at https://github.com/DanielVandH/EquationLearning.jl.
 """
@@ -27,10 +28,12 @@ def build(observations, diffusivity, rate, discrepancy):
         dde.geometry.Interval(75, 1875), dde.geometry.TimeDomain(0, 48)
     )
     no_flux = dde.icbc.NeumannBC(box, lambda x: 0, lambda _, on: on)
-    data = dm.CorrectedTimePDE(
-        box, fisher_kpp, [observations, no_flux], 400, 20, discrepancy=discrepancy
-    )
-    return dm.CorrectedModel(data, dde.nn.FNN([2, 32, 24, 1], "tanh", "Glorot normal"))
+    data = dm.CorrectedTimePDE(box, fisher_kpp, [observations, no_flux], discrepancy=discrepancy)
+    return dm.CorrectedModel(data, dm.Spline())
+
+
+def unknowns():
+    return dm.Parameter("D", 500, lower=0), dm.Parameter("r", 0.05, lower=0)
 
 
 def main(argv=None):
@@ -39,16 +42,18 @@ def main(argv=None):
     parser.add_argument("--figures", type=Path, default=Path())
     args = parser.parse_args(argv)
     dde.config.set_default_float("float64")
-    dde.config.set_random_seed(0)  # DeepXDE shuffles the times of boundary points
 
     table = pd.read_csv(args.path, encoding="utf-8-sig").query("Position > 25")
     points, fitted = table[["Position", "Time"]].values, table[["Dens1", "Dens2"]]
+    everything = dm.Observations(points, table["AvgDens"], noise="unknown")
+    as_written = dm.laplace(build(everything, *unknowns(), None))
+    print(as_written)
+
     # The standard error of the mean of two replicates, pooled over the positions at each time.
     noise = np.sqrt(fitted.var(axis=1).groupby(table["Time"]).transform("mean") / 2)
     observations = dm.Observations(points, fitted.mean(axis=1), noise=noise)
 
-    unknowns = dm.Parameter("D", 500, lower=0), dm.Parameter("r", 0.05, lower=0)
-    textbook = build(observations, *unknowns, None)
+    textbook = build(observations, *unknowns(), None)
     verdict = dm.check(textbook)
     print(verdict)
     best = textbook.fit().parameters
@@ -77,7 +82,7 @@ def main(argv=None):
         x, found[early], axes[2], data=(x, held_out), xlabel="x (µm)", ylabel="u at 12 h, held out"
     )
     figure.savefig(args.figures / "scratch_assay.png", dpi=75)
-    return {"check": verdict, "errors": errors, "extra": extra}
+    return {"as written": as_written, "check": verdict, "errors": errors, "extra": extra}
 
 
 if __name__ == "__main__":

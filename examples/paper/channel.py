@@ -69,7 +69,7 @@ def sweep(weights, args, ax):
         # For `fit`, a loss weight is a noise level: weight / points = 1 / noise².
         model = build("Newtonian", args, stated=(1e-3 * (30 / weight) ** 0.5, 1e-3 * 51**0.5))
         with common.expecting_a_misfit():
-            errors.append(np.square(list(model.fit().misfit.values())))
+            errors.append(np.square(list(model.fit(refine=False).misfit.values())))
     ax.loglog(*np.transpose(errors), "o-", label="Newtonian")
     ax.set(xlabel="mean squared error of u", ylabel="mean squared error of f")
     return np.array(errors)
@@ -86,7 +86,11 @@ def main(argv=None):
     ]
     for case, ax in zip(("s(y)", "μ(y)"), axes[0, 1:]):
         model = build(case, args)
-        history = train(model, args) if args.paper else np.square([*model.fit().history.values()]).T
+        history = (
+            train(model, args)
+            if args.paper
+            else np.square([*model.fit(refine=False).history.values()]).T
+        )
         ax.semilogy(history, label=["u", "f"])
         ax.set(xlabel="record" if args.paper else "step", ylabel=f"mean squared error with {case}")
         ax.legend()

@@ -1,4 +1,7 @@
-"""What the paper's scripts share: their flags, their two recipes, and their tables."""
+"""What the paper's scripts share: their flags, their two recipes, and their tables.
+
+The paper is about networks, so no fit is refined to a spline.
+"""
 
 import argparse
 import warnings
@@ -36,6 +39,7 @@ def hidden(args):
 def ensemble(model, args, members=20, adam_steps=100_000):
     """The paper's method for clean data."""
     members = 2 if args.quick else members
+    model.fit(refine=False)
     if args.paper:
         steps = 500 if args.quick else adam_steps
         return dm.ensemble(model, members, optimizer="adam", iterations=steps)
@@ -44,6 +48,7 @@ def ensemble(model, args, members=20, adam_steps=100_000):
 
 def hmc(model, args):
     """The paper's method for noisy data."""
+    model.fit(refine=False)
     if args.paper:
         draws = 20 if args.quick else 1000
         settings = {"prior": "standard", "leapfrog_steps": 50, "target_acceptance": 0.6}

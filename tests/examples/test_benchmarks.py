@@ -1,7 +1,9 @@
 """The statistical targets, each over many draws of the data."""
 
+import agreement
 import bands
 import formulas
+import honesty
 import numpy as np
 import ode
 import pytest
@@ -43,3 +45,15 @@ def test_true_formulas_come_first():
 def test_formulas_for_the_noisy_ode():
     _, errors, ranks = zip(*map(formulas.noisy_ode, range(10)))
     assert np.median(errors) <= 0.15 and sum(0 < rank <= 5 for rank in ranks) >= 7
+
+
+def test_fits_agree_with_a_classical_solver():
+    results = agreement.main(["--variants", "net", "spline"])
+    assert [name for name, result in results.items() if not all(result.met.values())] == []
+
+
+def test_fits_of_random_problems_are_right_or_warn():
+    outcomes = honesty.main(["--count", "60", "--space", "spline"])["outcomes"]
+    assert sum(outcome.reached for outcome in outcomes) >= 57
+    assert not any(outcome.silent for outcome in outcomes)
+    assert sum(outcome.false_warning for outcome in outcomes) <= 2

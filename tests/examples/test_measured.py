@@ -3,6 +3,7 @@
 import runpy
 from pathlib import Path
 
+import emps
 import falling_ball
 import numpy as np
 import pendulum
@@ -48,6 +49,19 @@ def test_pendulum(outside_data, tmp_path):
 def test_scratch_assay(outside_data, tmp_path):
     path = outside_data / "scratch_assay" / "CellDensity_20.csv"
     results = scratch_assay.main([str(path), "--figures", str(tmp_path)])
+    # Least squares through the method of lines, with the initial profile free.
+    for name, (value, error) in {"D": (1510, 130), "r": (0.0751, 0.0026)}.items():
+        found = results["as written"].parameters[name]
+        assert abs(found.mean - value) < error and found.std == pytest.approx(error, rel=0.25)
     assert results["check"].misspecified
     assert (results["extra"][18, 0] - results["extra"][3, 0]).interval()[0] > 0  # a slow start
     assert results["errors"]["corrected"] < results["errors"]["as written"]
+
+
+@pytest.mark.slow
+def test_emps(outside_data):
+    results = emps.main([str(outside_data / "emps" / "DATA_EMPS.mat")])
+    published = {"M": 95.11, "Fv": 203.5, "Fc": 20.39, "F0": -3.165}
+    by_a_solver = {"M": 96.2, "Fv": 218, "Fc": 19.0, "F0": -3.28}
+    assert results["force_measured"].parameters == pytest.approx(published, rel=0.02)
+    assert results["force_exact"].parameters == pytest.approx(by_a_solver, rel=0.03)

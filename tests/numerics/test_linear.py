@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from deepxde_misspec.numerics import cholesky
-from deepxde_misspec.numerics.jacobian import Jacobian, Tile
 from deepxde_misspec.numerics.dense import linearise
+from deepxde_misspec.numerics.jacobian import Jacobian, Tile
 from deepxde_misspec.spaces.prior import quantile_table
 
 quick = settings(max_examples=20, deadline=None, derandomize=True)
