@@ -202,7 +202,9 @@ class CorrectedModel(dde.Model):
         solution = self._fitter.solution() if fit or self._fitter.latest else None
         # A refined solution outlasts its fit, as when the points are drawn anew.
         space, values = solution or (fit.space if fit else own, own.layout.read())
-        arrays = snapshot.pack(space, values, self._fitter.latest if solution else fit)
+        arrays = snapshot.pack(
+            space, values, self._fitter.latest if solution else fit, own.layout.read()
+        )
         header = {"report": self.report and asdict(self.report), "current": fit is not None}
         _archive.write(path, "model", header, arrays)
         if verbose > 0:

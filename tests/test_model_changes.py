@@ -15,7 +15,7 @@ TIME = dde.geometry.TimeDomain(0, 1)
 
 
 def forced(frequency):
-    """u' = cos 12 t. From a guess of 1 the frequency ends in a local minimum near 3."""
+    """u' = cos 12 t. From a guess of 1 a net's fit ends in a local minimum near 3."""
     u = np.random.default_rng(0).normal(np.sin(12 * GRID) / 12, 0.002)
     data = dm.CorrectedPDE(
         TIME,
@@ -37,7 +37,7 @@ def test_a_value_that_the_script_assigns_is_the_new_guess_and_a_fitted_one_is_no
     assert frequency.numpy() == pytest.approx(12, rel=0.01)
     assert model.fit(**QUIET).misfit == first.misfit
     with pytest.warns(dm.MisspecWarning):
-        other.fit(**QUIET)
+        other.fit(refine=False, **QUIET)
     assert frequency.numpy() < 6
 
 

@@ -6,9 +6,10 @@ import tracemalloc
 import weakref
 
 import deepxde as dde
+import numpy as np
 import pytest
 import tensorflow as tf
-from problems import GRID, fnn, growth, growth_model, logistic
+from problems import GRID, fnn, growth, growth_model, jacobian, logistic
 from processes import run
 
 import deepxde_misspec as dm
@@ -60,10 +61,16 @@ def test_fifty_fitted_models_do_not_grow_the_process():
 
 @pytest.mark.parametrize("call", [dm.CorrectedModel.fit, dm.laplace, dm.ensemble, dm.check])
 def test_a_problem_that_is_too_large_is_refused_before_it_allocates(call):
-    observations = [dm.Observations(GRID, logistic(GRID))]
-    time = dde.geometry.TimeDomain(0, 1)
-    data = dm.CorrectedPDE(time, growth, observations, 600_000, train_distribution="uniform")
-    model = dm.CorrectedModel(data, fnn(1, 800, 800, 1))
+    disk, x = dde.geometry.Disk([0, 0], 2), np.hstack([GRID, GRID])  # no spline can stand in
+    observations = [dm.Observations(x, logistic(GRID))]
+    data = dm.CorrectedPDE(
+        disk,
+        lambda x, u: jacobian(u, x, j=0) - u,
+        observations,
+        600_000,
+        train_distribution="pseudo",
+    )
+    model = dm.CorrectedModel(data, fnn(2, 800, 800, 1))
     tracemalloc.start()
     try:
         with pytest.raises(MemoryError, match=r"6\d\d,\d+ weights to 600,041.* GB.*smaller net"):
@@ -71,3 +78,13 @@ def test_a_problem_that_is_too_large_is_refused_before_it_allocates(call):
         assert tracemalloc.get_traced_memory()[1] < 2e8
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.slow
+def test_a_net_that_is_too_large_gives_way_to_a_spline():
+    observations, time = [dm.Observations(GRID, logistic(GRID))], dde.geometry.TimeDomain(0, 1)
+    data = dm.CorrectedPDE(time, growth, observations, 600_000, train_distribution="uniform")
+    model = dm.CorrectedModel(data, fnn(1, 800, 800, 1))
+    assert model.fit(progress=False).refined
+    np.testing.assert_allclose(model.predict_discrepancy(GRID), 4 * logistic(GRID) ** 2, atol=0.01)
+    np.testing.assert_allclose(model.net(GRID), logistic(GRID), atol=1e-3)

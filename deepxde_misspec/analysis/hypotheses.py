@@ -57,11 +57,11 @@ class Hypotheses:
         free = _with_free_discrepancy(joint, max(32, width))
         if not is_observed(free):
             raise ValueError(NO_OBSERVATIONS)
-        null = self._as_spline(written)
-        if null is None and all(block.equation is None for block in written.blocks):
+        if all(block.equation is None for block in written.blocks):
             raise ValueError(
                 "The equation is enforced nowhere; add `num_domain` collocation points."
             )
+        null = self._as_spline(written)
         corrected = self._corrected(free, null)
         null = null or self._fit(written)
         p = _test(joint, null, corrected, self.rng)
@@ -104,9 +104,7 @@ class Hypotheses:
 
     def _corrected(self, free: Joint, null: Fit | None) -> Fit:
         """On a line by a spline, and else by the user's net if that can follow the data."""
-        if null is None or not (
-            self.home.square or free.data.geom.dim == 1 or self.home.unenforced()
-        ):
+        if null is None or not (self.home.square or free.data.geom.dim == 1):
             fit = self._fit(self.home.for_joint(free))
             if null is None or not (unmet(fit) or beyond_noise(fit) or fit.limited):
                 return fit

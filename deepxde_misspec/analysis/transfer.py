@@ -14,6 +14,7 @@ _SAME = 0.05  # two solutions are the same if their RMS difference is below this
 def transfer_doubts(source: Sampled, space: Space, values: Array) -> list[str]:
     """Warnings for the solution of `problem` at `values`, whose terms come from `source`."""
     points = np.vstack([block.points for block in space.blocks if block.equation is not None])
+    everywhere = np.vstack([block.points for block in space.blocks if not block.smooths])
     used = TermInputs(space, values).in_equation()
     terms = [name for name in source.inputs.in_equation() if name in used]
     doubts = [
@@ -23,7 +24,7 @@ def transfer_doubts(source: Sampled, space: Space, values: Array) -> list[str]:
         for name in _blind(source, space, values, points)
     ]
     for name in terms:
-        inputs = space.evaluator(space.evaluator.inputs_of(name), values, points)
+        inputs = space.evaluator(space.evaluator.inputs_of(name), values, everywhere)
         doubts += [
             f"The solution takes the {departure}. The forecast extrapolates there; add data in "
             "that range."

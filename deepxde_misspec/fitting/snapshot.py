@@ -23,7 +23,8 @@ _PROBES = 8
 def pack(space: Space, values: Array, fit: Fit | None = None, own: Array | None = None) -> Arrays:
     """Values, a fit if there is one, and what tells their model from any other.
 
-    If the fit was refined, `own` are the values of the user's own net; by default its present ones.
+    If the fit was refined, `own` are the values of the user's own net. Without them, arbitrary
+    ones serve to tell that net from another.
     """
     joint = space.joint
     # The terms of a residual cancel at a fit. Its response to a change of 10% shows their size.
@@ -41,7 +42,8 @@ def pack(space: Space, values: Array, fit: Fit | None = None, own: Array | None 
     if space.square or (fit and fit.home):
         arrays |= nested("space", space.description())
     if fit and fit.home:
-        arrays |= nested("net", _networks(fit.home, fit.home.layout.read() if own is None else own))
+        own = 0.5 * np.cos(np.arange(fit.home.layout.size) ** 2) if own is None else own
+        arrays |= nested("net", _networks(fit.home, own))
     if fit is not None:
         arrays |= nested(
             "fit",

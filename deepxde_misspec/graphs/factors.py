@@ -135,7 +135,9 @@ class Differentiator:
             for sweep, error in zip(batch.sweeps, errors):
                 number = self._sweeps.index(sweep)
                 seed = seeds[sweep[0].rows.start : sweep[-1].rows.stop, None]
-                if (found := layers.factors(error, seed, len(batch.points))) is None:
+                # No `:=` on the way to the user's code: AutoGraph gives up on it.
+                found = layers.factors(error, seed, len(batch.points))
+                if found is None:
                     self._coupled.add(number)
                 else:
                     factors |= {(number, index): pair for index, pair in found[0].items()}

@@ -113,7 +113,8 @@ class Pointwise:
         layers = Layers([part for part in self.layout.free if part.dense], tensors)
         by_jets, factors = [], []
         for error in errors:
-            if (found := layers.factors(error, None, self._count, jets.levels)) is None:
+            found = layers.factors(error, None, self._count, jets.levels)
+            if found is None:
                 raise NoSpline("a learned term is evaluated at other points than the equation")
             columns = [
                 tf.zeros_like(level) if gradient is None else gradient

@@ -5,6 +5,7 @@ import tensorflow as tf
 from problems import GRID, fnn, growth_model, jacobian, logistic
 
 import deepxde_misspec as dm
+from deepxde_misspec.analysis.hypotheses import Hypotheses
 
 TIME = dde.geometry.TimeDomain(0, 1)
 NOISES = [{}, {"noise": 0.01}, {"noise": 0.01, "known": False}]
@@ -54,11 +55,15 @@ def test_a_hidden_field_leaves_the_blame_in_doubt():
 
 
 @pytest.mark.parametrize("noise", [None, 1e-3])
-def test_a_net_that_cannot_fit_the_data_does_not_convict_a_right_equation(noise):
+def test_a_net_that_cannot_fit_the_data_does_not_convict_a_right_equation(noise, monkeypatch):
     measured = dm.Observations(GRID, np.sin(12 * GRID), noise=noise)
     data = dm.CorrectedPDE(TIME, lambda t, u: jacobian(u, t) - 12 * tf.cos(12 * t), measured, 40)
+    model = dm.CorrectedModel(data, fnn(1, 2, 1))
+    result = dm.check(model, progress=False)
+    assert result.conclusive and not result.misspecified
+    monkeypatch.setattr(Hypotheses, "_as_spline", lambda *_: None)  # as on another geometry
     with pytest.warns(dm.MisspecWarning, match="inconclusive.*net too small"):
-        result = dm.check(dm.CorrectedModel(data, fnn(1, 2, 1)), progress=False)
+        result = dm.check(model, progress=False)
     assert not result.conclusive and not result.misspecified and np.isnan(result.p_value)
 
 

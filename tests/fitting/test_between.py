@@ -27,22 +27,28 @@ def rod(extra, points):
     return dm.CorrectedModel(data, fnn(1, 16, 16, 1))
 
 
+@pytest.fixture
+def no_spline(monkeypatch):
+    """As for a geometry that has none."""
+    monkeypatch.setattr(hypotheses.Hypotheses, "_as_spline", lambda *_: None)
+
+
 def test_a_fit_that_slips_between_the_points_says_so():
     with pytest.warns(dm.MisspecWarning, match="Between the collocation points.*equation 0"):
-        report = rod(1, 3).fit(**QUIET)
+        report = rod(1, 3).fit(refine=False, **QUIET)
     assert report.misfit["Observations 0"] < 1.5e-3 and report.misfit["equation 0"] < 0.01
-    assert not rod(0, 30).fit(**QUIET).warnings
+    assert not rod(0, 30).fit(refine=False, **QUIET).warnings
 
 
 @pytest.mark.parametrize("extra", [0, 1])
-def test_check_adds_points_until_it_can_decide(extra):
+def test_check_adds_points_until_it_can_decide(extra, no_spline):
     model = rod(extra, 2)
     result = dm.check(model, **QUIET)
     assert result.conclusive and result.misspecified == bool(extra)
     assert len(result.points) > 2 and len(model.data.train_x_all) == 2
 
 
-def test_check_is_inconclusive_if_the_net_still_slips(monkeypatch):
+def test_check_is_inconclusive_if_the_net_still_slips(monkeypatch, no_spline):
     monkeypatch.setattr(hypotheses, "_REFINEMENTS", 0)
     with pytest.warns(dm.MisspecWarning, match="inconclusive. Between the collocation points"):
         assert not dm.check(rod(1, 2), **QUIET).conclusive
