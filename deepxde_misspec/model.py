@@ -17,12 +17,13 @@ from .fitting.result import MAX_STEPS, FitReport, saved_report
 from .graphs import assembly
 from .graphs.evaluation import DISCREPANCY, SOLUTION_VALUES
 from .graphs.joint import Joint
-from .graphs.spline import Spline
+from .graphs.spline import NoSpline, Spline
 from .graphs.tracing import patched, self_contained
 from .numerics.arrays import Array
 from .problem.arguments import as_choice, as_fraction, as_integer, as_list, as_points
 from .problem.pde import CorrectedPDE, CorrectedTimePDE, require_supported
 from .problem.unknowns import Parameter
+from .spaces.space import Space
 
 _KERAS = ".weights.h5"
 
@@ -123,19 +124,28 @@ class CorrectedModel(dde.Model):
     def predict(self, x: Any, operator: Any = None, callbacks: Any = None) -> Any:
         """The solution, or an operator of it, at points x of shape (N, dimension)."""
         points = as_points("x", x, self.data.geom.dim)
-        if (solution := self._fitter.solution()) is None:
-            try:
-                return super().predict(points, operator, callbacks)
-            finally:
-                dde.grad.clear()
-        (space, values), watchers = solution, dde.callbacks.CallbackList(callbacks)
-        space.warn_if_outside(points)
+        try:
+            if (solution := self._fitter.solution()) is not None:
+                return self._predict_by(*solution, points, operator, callbacks)
+        except NoSpline:  # an operator that only the net can follow
+            if isinstance(self.net, Spline):
+                raise
+        try:
+            return super().predict(points, operator, callbacks)
+        finally:
+            dde.grad.clear()
+
+    def _predict_by(
+        self, space: Space, values: Array, x: Array, operator: Any, callbacks: Any
+    ) -> Any:
+        watchers = dde.callbacks.CallbackList(callbacks)
         watchers.set_model(self)
         watchers.on_predict_begin()
         if operator is None:
-            found = space.evaluator(SOLUTION_VALUES, values, points).astype(dde.config.real(np))
+            found = space.evaluator(SOLUTION_VALUES, values, x).astype(dde.config.real(np))
         else:
-            found = space.evaluator.columns_of(operator, values, points)
+            found = space.evaluator.as_returned(operator, values, x)
+        space.warn_if_outside(x)
         watchers.on_predict_end()
         return found
 
@@ -232,18 +242,18 @@ class CorrectedModel(dde.Model):
             print(f"Restoring model from {path} ...\n")
         header, arrays = _archive.read(path, "model")
         home = self._fitter.space(verify=True)
-        space = snapshot.saved_space(home, arrays, path)
+        space, difference = snapshot.saved_space(home, arrays, path)
         self._fitter.assign(*snapshot.own_values(home, space, arrays))
-        home = self._fitter.space()
-        moved, difference = snapshot.as_saved(space, arrays)
+        if space is not None:
+            space, difference = snapshot.as_saved(space, arrays)
         if difference:
             warn(
                 f"{path} comes from a different model: {difference}. Its weights are "
                 "restored as a starting point; train again, or call fit(warm_start=True)."
             )
         summary = saved_report(header["report"]) if header["report"] and not difference else None
-        if "fit/z" in arrays:
-            fit = replace(snapshot.saved_fit(home, moved, arrays), report=summary)
+        if space is not None and "fit/z" in arrays:
+            fit = replace(snapshot.saved_fit(self._fitter.space(), space, arrays), report=summary)
             self._fitter.hold(fit, current=not difference and header.get("current", True))
         self._fitter.report = summary
 

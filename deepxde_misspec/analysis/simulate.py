@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._messages import progress_bar
-from ..fitting.report import misfit_doubts, representation_doubts
+from ..fitting.report import NOT_FOLLOWED, misfit_doubts, representation_doubts
 from ..fitting.result import MAX_STEPS, MET, Fit, Trail
 from ..fitting.schedule import fit_in
 from ..graphs.assembly import assemble
@@ -29,6 +29,7 @@ from .forward import forward_error, solved_for
 from .transfer import transfer_doubts
 
 _TOLERANCE = 1e-5
+_INHERITED = (NOT_FOLLOWED, "Another minimum")  # the warnings of a fit that a forecast repeats
 
 
 def simulate(
@@ -88,7 +89,8 @@ def simulate(
             "out, so the band is too narrow. They may blow up; shorten the time span."
         )
     result = Draws(centre, np.array(good or [centre]) - centre)
-    warnings = (*doubts, *transfer_doubts(source, space, centre))
+    inherited = [w for w in posterior.diagnostics.warnings if w.startswith(_INHERITED)]
+    warnings = (*doubts, *transfer_doubts(source, space, centre), *inherited)
     diagnostics = Diagnostics(
         "simulate", len(result), not doubts, warnings, failed=len(solved) - len(good)
     )

@@ -31,10 +31,12 @@ def fit_net(
     *,
     warm: bool = False,
     sharpness: float | None = None,
+    patience: int | None = None,
 ) -> Fit:
     """Fit from a random start, or if `warm` from the solution's weights in `values`.
 
-    `values` also supplies the held values and the first guesses of the parameters.
+    `values` also supplies the held values and the first guesses of the parameters. `patience`
+    limits the steps that are taken with all equations switched on.
     """
     scaler, max_steps, on_step = Scaler(space, values, rng), trail.left, trail.recorder(space)
     state, steps = scaler.for_data(sharpness), 0
@@ -49,7 +51,14 @@ def fit_net(
         if steps < max_steps // 2:
             state, taken = marched(space, state, horizon, on_step)
             state, steps = scaler.resized(state), steps + taken
-    last = anneal(space, state, max_steps - steps, tolerance, scaler=scaler, on_step=on_step)
+    last = anneal(
+        space,
+        state,
+        min(max_steps - steps, patience or max_steps),
+        tolerance,
+        scaler=scaler,
+        on_step=on_step,
+    )
     return replace(
         last, steps=steps + last.steps, sharpness=scaler.sharpness, history=tuple(trail.history)
     )

@@ -8,11 +8,11 @@ from ..numerics.arrays import Array
 from ..numerics.linear import Limits, Linearised
 from ..spaces.space import Space
 from .objective import Objective, State, without_prior
+from .outset import fading
 from .result import Fit
 
 _LOOSE = 0.5  # a standard error of this share of the value leaves even its size in doubt
 _TIED = 0.1  # with the others fixed, a parameter's standard error falls to this share of itself
-_FAR = 1e3  # the factor that stands for a parameter's limit of infinity
 _ALLOWED = 2.0  # nats: the cost within which a value belongs to the 95% interval
 _START = "The data do not determine"
 
@@ -52,23 +52,15 @@ def looseness(fit: Fit) -> Looseness:
     alone = np.linalg.inv(correlation + 1e-12 * np.eye(len(scalars))).diagonal() ** -0.5
     tied = loose & (alone < _TIED) if len(scalars) > 1 else np.zeros(1, bool)
     tied &= tied.sum() > 1
-    unbounded = loose & ~tied & ~unseen
+    unbounded = loose & ~tied & ~(unseen & bool(space.joint.corrections))
     for row in np.flatnonzero(unbounded):
         unbounded[row] = _runs_away(objective, linear, state, scalars[row])
-    return Looseness(unseen & ~tied, tied, unbounded)
+    return Looseness(unseen & ~tied & ~unbounded, tied, unbounded)
 
 
 def _runs_away(objective: Objective, linear: Linearised, state: State, index: int) -> bool:
     """Whether a parameter loses its effect as it grows, and the others can make up for that."""
-    space, values = objective.space, state.values
-    moved = [values.copy(), values.copy()]
-    moved[0][index] *= np.sqrt(_FAR)
-    moved[1][index] *= _FAR
-    lower, upper = state.prior.bounds[:, index]
-    if not lower <= moved[1][index] <= upper:
-        return False
-    near, far = (space.residuals(own) - space.residuals(values) for own in moved)
-    if not (far.any() and np.linalg.norm(far - near) < 0.2 * np.linalg.norm(far)):
+    if (far := fading(objective.space, state, index)) is None:
         return False
     r, pinned = objective.residual(state.z), Limits(np.array([index]), np.zeros(1), np.zeros(1))
     step, left = linear.move_within(r + far / objective.sigma, state.z, 0.0, pinned)

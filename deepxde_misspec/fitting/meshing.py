@@ -16,7 +16,7 @@ from .outset import carried, resized
 from .result import MET, Fit, Trail
 
 _SHARE = 0.1  # of a standard error, that a finer mesh may move an answer
-_ROUNDS = 30
+_ROUNDS = 40
 _ROOM = 0.7  # of the allowed error, from which an axis is refined along with another
 _DRAWS = 12  # that estimate the standard error of the solution
 _MARKED = 0.9  # the cells that cause this share of the change are split
@@ -24,7 +24,7 @@ _MARKED = 0.9  # the cells that cause this share of the change are split
 _LARGEST_ORDER = 4000
 _MOST_ON_A_LINE = 200_000  # coefficients, unless the measurements are more than a tenth as many
 # A sign is narrowed no further than this, nor with more coefficients: each step makes it stiffer.
-_SHARPEST, _MOST_FOR_A_SIGN = 1e-4, 5000
+_SHARPEST, _MOST_FOR_A_SIGN = 1e-5, 5000
 
 
 def on_fine_mesh(fit: Fit, trail: Trail, least: float) -> Fit:
@@ -84,7 +84,7 @@ def _examined(
                 passed[axis] = sigma
     if error > 1 or not space.softens:
         return mesh.split(pieces), error, relative
-    sharper = Mesh(mesh.form, mesh.breaks, mesh.softness / 3)
+    sharper = Mesh(mesh.form, mesh.breaks, mesh.softness / 2)
     trial = tried(sharper)
     return sharper, trial.error, trial.relative
 

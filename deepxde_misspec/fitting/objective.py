@@ -11,7 +11,6 @@ from ..numerics.linear import Limits, Linearised
 from ..spaces.prior import Prior
 from ..spaces.space import Space
 
-_HELD = 1e-13  # stands for no slack at all, in a row's standard deviation
 _TO_BOUND = 0.9  # the share of its way to a bound that a parameter may go in one step
 
 
@@ -39,11 +38,11 @@ class State:
         for block, size, estimate in zip(blocks, self.sizes, self.noise):
             own: Any = estimate if block.estimated or block.smooths else block.noise
             if block.weights is not None:
-                own = (self.slack or _HELD) * size / np.sqrt(100 * block.weights)
+                own = (self.slack or block.give) * size / np.sqrt(100 * block.weights)
             elif block.exact:
                 # An exact block counts by its mean square, so more points do not make it more
                 # certain. Conditions are held ten times as closely as equations.
-                own = (self.slack or _HELD) if block.held else self.tolerance
+                own = (self.slack or block.give) if block.held else self.tolerance
                 own *= size * np.sqrt(max(block.size, 10) / 100)
                 own *= 0.1 if block.equation is None else 1.0
             sigma.append(np.broadcast_to(own, block.size))
@@ -90,8 +89,8 @@ class Objective:
         lower, upper = _TO_BOUND * np.minimum(lower, 0), _TO_BOUND * np.maximum(upper, 0)
         # The residuals are a staircase in a compared parameter, where Newton's method would cycle.
         compared = self.space.joint.compared_parameters
-        rigid = compared and [self.space.layout.part_at(i).owner in compared for i in scalars]
-        return Limits(scalars, lower, upper, rigid or False)
+        rigid = bool(compared) and [self.space.layout.part_at(i).owner in compared for i in scalars]
+        return Limits(scalars, lower, upper, rigid)
 
     def defect(self, z: Array) -> Array:
         return self.space.residuals(self.prior.values(z))[: self.rows] / self.sigma - self.shift

@@ -15,7 +15,7 @@ from ..graphs.spline import NoSpline
 from ..numerics.arrays import Array, extent, rms
 from ..spaces.features import LEAST_SHARPNESS, sharpness_of
 from ..spaces.prior import KNOTS, OUTPUT, Prior, blank_prior, quantile_table, transplanted
-from ..spaces.space import Space
+from ..spaces.space import Space, shared_values
 from ..spaces.spline import SplineSpace
 from .objective import State
 from .responses import finite_misfits, measured_values, responses
@@ -24,6 +24,7 @@ from .sizing import PARAMETER_WIDTH, rival_of, with_typical_functions
 from .terms import Terms
 
 FIRST_NOISE = 0.03  # of a block's size
+_FAR = 1e3  # the factor that stands for a parameter's limit of infinity
 _NEIGHBOURS = 4  # for each axis, that a first guess of the solution averages
 
 
@@ -46,7 +47,9 @@ def state_like(space: SplineSpace, fit: Fit) -> State:
     """A state near a fit of the same problem in any space, with its terms and their priors."""
     old, values = fit.state, space.layout.read()
     solved = output_transform(space.joint.net) is None
-    # Under a transform the spline itself is unknown, and the first steps find it from the data.
+    if not solved:  # the spline itself is unknown then, and the first steps find it from the data
+        values = shared_values(fit.space, old.values, space)
+        values[: space.mesh.size] = _level_under_transform(space, values)
     for component, span in enumerate(space.mesh.spans if solved else ()):
         x = space.mesh.centres(component)
         values[span] = fit.space.evaluator(SOLUTION_VALUES, old.values, x)[:, component]
@@ -97,7 +100,25 @@ def natural_sizes(space: Space, state: State) -> Array:
     """For each parameter, the change that would alter its blocks by as much as their size."""
     if not len(state.prior.scalars):
         return np.zeros(0)
-    return np.array([rival_of(state.sizes, own) for own in responses(space, state)[1].T])
+    sizes = np.array([rival_of(state.sizes, own) for own in responses(space, state)[1].T])
+    own = abs(state.values[state.prior.scalars])
+    for row in np.flatnonzero(sizes > 30 * own):
+        # The effect of a capacity or a time constant fades as it grows: no size is too large.
+        if fading(space, state, state.prior.scalars[row]) is not None:
+            sizes[row] = own[row]
+    return sizes
+
+
+def fading(space: Space, state: State, index: int) -> Array | None:
+    """The change of the residuals as a parameter grows without limit, if that change is finite."""
+    values = state.values
+    lower, upper = state.prior.bounds[:, index]
+    if not lower <= _FAR * values[index] <= upper:
+        return None
+    moved = np.tile(values, (2, 1))
+    moved[:, index] *= [np.sqrt(_FAR), _FAR]
+    near, far = np.array([space.residuals(own) for own in moved]) - space.residuals(values)
+    return far if np.linalg.norm(far - near) < 0.2 * np.linalg.norm(far) else None
 
 
 def with_parameters(
@@ -193,6 +214,11 @@ def _scales(space: SplineSpace, values: Array, response: Array, misfit: Array) -
     levels = np.array([rms(values[span]) for span in space.mesh.spans])
     scales = np.array([np.std(values[span]) for span in space.mesh.spans])
     scales = np.where(scales > 1e-9 * levels, np.maximum(scales, 1e-4 * levels), 0.0)
+    for block in space.blocks if output_transform(space.joint.net) is None else ():
+        if block.measured and block.component is not None:  # the fit may be flatter than its data
+            scales[block.component] = max(
+                scales[block.component], np.std(measured_values(space, block))
+            )
     for _ in scales:
         for component in range(len(scales)):
             others = np.linalg.norm(np.delete(response * scales, component, axis=1), axis=1)
@@ -206,7 +232,7 @@ def _through_data(space: SplineSpace, values: Array) -> Array:
     """Coefficients that roughly follow all that is known of each component's values."""
     mesh, coefficients = space.mesh, np.zeros(space.mesh.size)
     if output_transform(space.joint.net) is not None:
-        return coefficients
+        return _level_under_transform(space, values)
     r = np.nan_to_num(space.residuals(np.r_[coefficients, values[mesh.size :]]))
     middle, half = extent(np.array([mesh.form.low, mesh.form.high]))
     unknown = []
@@ -230,3 +256,15 @@ def _through_data(space: SplineSpace, values: Array) -> Array:
     for span in unknown:
         coefficients[span] = typical / 2
     return coefficients
+
+
+def _level_under_transform(space: SplineSpace, values: Array) -> Array:
+    """The constant that suits the data best. It is not zero, where a square has no slope."""
+    rows = np.r_[(slice(0), *(block.rows for block in space.blocks if block.component is not None))]
+    levels = np.array([0.1, *np.outer(10.0 ** np.arange(-6, 9), [1, 3, -1, -3]).ravel()])
+    tried = [np.r_[np.full(space.mesh.size, own), values[space.mesh.size :]] for own in levels]
+    with np.errstate(all="ignore"):
+        misses = np.nan_to_num(
+            [np.sum(space.residuals(own)[rows] ** 2) for own in tried], nan=np.inf
+        )
+    return tried[np.argmax(misses <= 1.01 * misses.min())][: space.mesh.size]

@@ -1,44 +1,38 @@
 """Measure whether the user's net moves the answer, and use another representation if it does."""
 
-import itertools
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
 
-import deepxde as dde
 import numpy as np
-from scipy.spatial import KDTree
 
 from ..graphs.evaluation import SOLUTION_VALUES
-from ..graphs.joint import SOLUTION, feature_transform, features_at, output_transform
+from ..graphs.joint import SOLUTION
 from ..graphs.layout import Layout
-from ..graphs.spline import NoSpline
-from ..numerics.arrays import Array, extent
+from ..graphs.spline import NoSpline, box_of
+from ..numerics.arrays import Array
 from ..numerics.machine import memory_limit
 from ..problem.observations import Observations
-from ..problem.perceptron import Perceptron
 from ..spaces.choice import spline_for
 from ..spaces.net import NetSpace
-from ..spaces.scheme import box_of
 from ..spaces.space import Space, shared_values
 from ..spaces.spline import SplineSpace
 from .annealing import fit_net
-from .between import collocated
+from .between import collocated, slips
 from .comparison import Answers, difference
+from .plainness import is_plain
 from .plateau import is_steady, on_plateau
 from .result import Fit, Trail, surprise
-from .scales import Scaler
-from .scatter import unfollowed
+from .scatter import unfollowed, unmet
 from .starts import fit_spline
 
 # A net is kept if a spline moves no answer by more than this many standard errors, and changes no
 # band by more than this ratio. A learned term's prior adds its own chance to both.
 _SAME, _SAME_WITH_TERMS = (0.1, 1.08), (0.5, 1.3)
 _LARGE = 4e9  # the operations in one step from which a net is not worth trying before a spline
-_BRIEF = 80  # steps
+_BRIEF = 60  # steps
 _OTHER_ORDERS = (1e-2, 1e2)  # factors on the guesses, for a net that does not follow its data
-_NEAREST_STEPS, _NEAREST_TOLERANCE = 48, 3e-4
+_NEAREST_STEPS, _NEAREST_TOLERANCE = 120, 3e-4
 
 
 def fit_refined(
@@ -52,8 +46,8 @@ def fit_refined(
     if (costly or home.step_bytes > 0.8 * memory_limit()) and (direct := spline.fit(None)):
         return direct
 
-    def net(start: Array = values, steps: int = trail.limit) -> Fit:
-        return fit_net(home, start, rng, Trail(steps, trail.on_step), least, warm=warm)
+    def net(start: Array = values, patience: int | None = None) -> Fit:
+        return fit_net(home, start, rng, trail.branch(), least, warm=warm, patience=patience)
 
     if not _can_lock(home):
         # The net then limits the answer only by failing to follow the data.
@@ -64,10 +58,11 @@ def fit_refined(
     unknowns = home.noisy and bool(learns or home.joint.parameters)
     # A net that is not done after so many steps is not going to be the answer.
     brief = affordable and not learns and not costly and spline.space is not None
-    fit = net(steps=min(trail.limit, _BRIEF)) if brief else net()
+    fit = net(patience=_BRIEF if brief else None)
     steady = cache(lambda: not unknowns or not fit.converged or is_steady(fit))
     # In three dimensions a spline is dear, and only worth it where the net is seen to lock.
-    if not costly and (dimension < 3 or not steady()) and (other := spline.fit(fit)):
+    other = spline.fit(fit) if not costly and (dimension < 3 or not steady()) else None
+    if other and not _has_failed(other, fit):
         limits = _SAME_WITH_TERMS if learns and home.noisy else _SAME
         sound = fit.converged and not (
             fit.limited or other.rivals or home.joint.compared_parameters
@@ -117,6 +112,14 @@ class _Spline:
         return None
 
 
+def _has_failed(spline: Fit, net: Fit) -> bool:
+    """Whether the spline misses data that the net follows while it truly meets the equations."""
+    if not (unfollowed(spline) or unmet(spline)) or surprise(spline) < surprise(net) + 20:
+        return False
+    doubts = unfollowed(net) or unmet(net) or net.limited or not net.converged
+    return not (doubts or slips(net.space, net.state))
+
+
 def _can_lock(space: Space) -> bool:
     """Whether an equation is enforced that has no free function of the coordinates in it."""
     free = {t for c in space.joint.corrections if c.of_coordinates for t in c.targets}
@@ -129,31 +132,6 @@ def spline_in_place_of(home: Space) -> SplineSpace:
     if not is_plain(home):
         raise NoSpline("the net has a symmetry or a constraint built in")
     return spline_for(home)
-
-
-def is_plain(home: Any) -> bool:
-    """Whether a net imposes nothing but its output transform, as periodic features would."""
-    net, geometry = home.joint.net, home.joint.data.geom
-    low, high = home.points.min(axis=0), home.points.max(axis=0)
-    with suppress(NoSpline):
-        low, high = box_of(geometry)
-    grid = np.array(list(itertools.product(*np.linspace(low, high, 5 if len(low) < 4 else 3).T)))
-    grid = grid.astype(home.points.dtype)
-    if type(net).call in (dde.nn.FNN.call, dde.nn.PFNN.call, Perceptron.call):
-        if feature_transform(net) is None:
-            return True
-        columns = features_at(net, grid)
-    else:  # there is no telling but by trying it with random weights
-        rng = np.random.default_rng(0)
-        prior = Scaler(home, home.layout.shaken(), rng).for_data().prior
-        tries = prior.values(rng.standard_normal((4, len(prior.gain))))
-        found = np.array([home.evaluator(SOLUTION_VALUES, own, grid) for own in tries])
-        moving = (np.ptp(found, axis=0) > 1e-5 * np.ptp(found, axis=(0, 1))).all(axis=1)
-        if not moving.all() and output_transform(net) is None:
-            return False
-        columns = np.hstack(list(found))[moving]
-    middle, half = extent(columns)
-    return not KDTree((columns - middle) / half).query_pairs(1e-4)
 
 
 def nearest_values(home: Space, fit: Fit) -> Array:

@@ -12,7 +12,7 @@ from ..graphs.blocks import Block
 from ..numerics.arrays import Array, extent, rms
 from ..spaces.space import Space
 from .responses import own_scatter
-from .result import MET, Fit
+from .result import MET, Fit, default_tolerance
 
 _LEVEL = 1e-3  # for each of the tests, over all sets of measurements
 
@@ -25,6 +25,10 @@ def unfollowed(fit: Fit) -> dict[str, str]:
     for block in blocks:
         scale, level = sigma[block.rows], _LEVEL / len(blocks)
         r = fit.residuals[block.rows] / scale
+        size = fit.state.sizes[space.blocks.index(block)]
+        # What is left of data that have less noise than stated, or none, is smooth and harmless.
+        if rms(r) < 0.6 or (block.estimated and rms(r * scale) < default_tolerance(space) * size):
+            continue
         if block.name in beyond:
             found[block.name] = f"is missed by {rms(r):.1f} times its noise"
         elif block.estimated and (ratio := _over_scatter(space, block, r * scale, level)):

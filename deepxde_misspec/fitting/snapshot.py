@@ -68,30 +68,41 @@ def _networks(space: Space, values: Array) -> Arrays:
 
 def unpack(home: Space, arrays: Arrays, origin: PathLike) -> Fit:
     """The fit, provided that it was made for this very model."""
-    space, difference = as_saved(saved_space(home, arrays, origin), arrays)
-    if difference:
-        raise different_model(origin, difference)
+    space, difference = saved_space(home, arrays, origin)
+    if space is not None:
+        space, difference = as_saved(space, arrays)
+    if space is None or difference:
+        raise different_model(origin, str(difference))
     return saved_fit(home, space, arrays)
 
 
-def saved_space(home: Space, arrays: Arrays, origin: PathLike) -> Space:
-    """The space of the saved values. Refuses those of other networks or other unknowns."""
-    space, description = home, under("space", arrays)
-    if "net/values" in arrays:
+def saved_space(home: Space, arrays: Arrays, origin: PathLike) -> tuple[Space | None, str | None]:
+    """The space of the saved values. Refuses those of other networks or other unknowns.
+
+    If the user's net is the same but what refined it does not suit the problem, gives that reason.
+    """
+    description, refined = under("space", arrays), "net/values" in arrays
+    if refined:
         _require_same_networks(home, under("net", arrays), origin)
-    if description and ("net/values" in arrays or home.square):
-        try:
-            space = rebuilt(home, description)
-        except (NoSpline, KeyError) as error:
-            raise different_model(origin, "its spline does not suit this problem") from error
-    _require_same_networks(space, under("model", arrays), origin)
-    return space
+    try:
+        space = rebuilt(home, description) if description and (refined or home.square) else home
+        _require_same_networks(space, under("model", arrays), origin)
+    except (NoSpline, KeyError, ValueError) as error:
+        reason = "its spline does not suit this geometry or equation"
+        if refined:
+            return None, reason
+        if isinstance(error, ValueError):
+            raise
+        raise different_model(origin, reason) from error
+    return space, None
 
 
-def own_values(home: Space, space: Space, arrays: Arrays) -> tuple[Array, list[Array]]:
+def own_values(home: Space, space: Space | None, arrays: Arrays) -> tuple[Array, list[Array]]:
     """The saved values of the user's own model, and its frozen weights."""
     saved = under("net" if "net/values" in arrays else "model", arrays)
-    values = shared_values(space, saved["values"], home) if home.square else saved["values"]
+    values = (
+        shared_values(space, saved["values"], home) if space and home.square else saved["values"]
+    )
     return values, _frozen(saved)
 
 

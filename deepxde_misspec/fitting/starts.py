@@ -26,6 +26,7 @@ Route = Callable[[Trail], State]
 _CHEAP_ROUTES, _ROUTES_WITH_TERMS, _ROUTES = 24, 3, 6
 _LONG = 5000  # rows, from which a route on a line is no longer cheap
 _UNANIMOUS = 7  # routes that end the search if all reach one minimum, however poor
+_TWINS, _TWIN_RATIO = 3, 300.0  # the swaps that are tried, of values within this ratio
 _BRIEF = 25  # steps
 # In nats: two fits count as one minimum, and another minimum as about equally good.
 _SAME, _RIVAL = 0.5, 2.0
@@ -63,6 +64,9 @@ def fit_on_mesh(
         if not (cheap and number < 2 + (near is not None)) and search.is_done():
             break
         search.attempt(route)
+    if cheap:
+        for route in search.twins():
+            search.attempt(route)
     return search.outcome()
 
 
@@ -109,6 +113,22 @@ class _Search:
                 self._growing if number % 3 == 2 else self._following, start, number % 3 != 1
             )
 
+    def twins(self) -> Iterator[Route]:
+        """Starts with two parameters swapped: hidden states can often trade their rates."""
+        measured = {block.component for block in self.space.blocks if block.measured}
+        if not self.fits or measured >= set(range(self.space.joint.component_count)):
+            return
+        own = Answers(min(self.fits, key=surprise)).parameters
+        with np.errstate(all="ignore"):
+            pairs = {
+                (i, j): abs(np.log(own[i] / own[j])) for i in range(len(own)) for j in range(i)
+            }
+        alike = [pair for pair in pairs if pairs[pair] < np.log(_TWIN_RATIO)]
+        for pair in sorted(alike, key=pairs.__getitem__)[:_TWINS]:
+            swapped = own.copy()
+            swapped[list(pair)] = own[list(pair[::-1])]
+            yield partial(self._following, self._at(swapped), True)
+
     def attempt(self, route: Route) -> None:
         trail = self.trail.branch()
         try:
@@ -150,7 +170,7 @@ class _Search:
         distinct: list[Fit] = []
         for fit in ranked:
             own = Answers(fit).parameters
-            apart = np.maximum(_APART * errors, 1e-3 * abs(own))
+            apart = np.maximum(_APART * errors, 0.05 * abs(own))
             new = all(np.any(abs(own - Answers(f).parameters) > apart) for f in distinct)
             if (
                 new

@@ -1,5 +1,6 @@
 """Build the joint network of a problem, and refuse one that cannot be trained."""
 
+import itertools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,7 +19,7 @@ from ..problem.perceptron import Perceptron
 from ..problem.unknowns import USES, Function, Parameter
 from .joint import SOLUTION, Joint
 from .jumps import compared_variables, differentiates_a_step
-from .spline import Spline
+from .spline import Spline, box_of
 from .tracing import trace
 
 NO_OBSERVATIONS = (
@@ -29,9 +30,10 @@ NO_OBSERVATIONS = (
 
 def assemble(data: Any, net: Any) -> Joint:
     """Trace the problem once, to learn its sizes and its unknowns and to check its shapes."""
-    points = data.train_x
-    if not len(points) and isinstance(net, Spline):  # it will choose its own
-        points = data.geom.random_points(2, "Halton")
+    joint = (
+        _with_points(Joint(data, net, 0, 0)) if isinstance(net, Spline) else Joint(data, net, 0, 0)
+    )
+    points = joint.data.train_x
     if not len(points):
         raise ValueError(
             "The problem has no observations and no collocation points. Add Observations to its "
@@ -45,21 +47,22 @@ def assemble(data: Any, net: Any) -> Joint:
         )
     _check_variables(data.unknowns)
     build(net, points[:2], "`net`")
-    joint = Joint(data, net, 0, 0)
     uses: list[tuple[Any, Any]] = []
     names: list[tuple[str, ...]] = []
+    results: list[tf.Tensor] = []
 
     def probe() -> None:
         nonlocal joint
         with joint.at(points, joint.auxiliary(points)) as (x, y):
-            equations = len(_written(joint, x, y))
+            results[:] = _written(joint, x, y)
+            equations = len(results)
             joint = replace(joint, equation_count=equations, component_count=y.shape[1])
             joint = replace(joint, differentiates_step=differentiates_a_step(x))
             _check_indices(joint)
             in_equation = {unknown.name for unknown, _ in uses}
             for index, rows in enumerate(joint.condition_rows()):
                 if not isinstance(data.bcs[index], SourceObservations) and rows.stop > rows.start:
-                    joint.condition(index, points, x, y, rows)
+                    results.append(joint.condition(index, points, x, y, rows))
             joint = replace(
                 joint, outside_equation=frozenset(u.name for u, _ in uses) - in_equation
             )
@@ -70,7 +73,8 @@ def assemble(data: Any, net: Any) -> Joint:
 
     token = USES.set(uses)
     try:
-        compared = compared_variables(trace(probe).concrete.graph)
+        graph = trace(probe)
+        compared = compared_variables(graph.concrete.graph, results)
     finally:
         USES.reset(token)
     corrections = tuple(
@@ -85,9 +89,28 @@ def assemble(data: Any, net: Any) -> Joint:
                 "Use it there, or take it off the list."
             )
     joint = replace(
-        joint, corrections=corrections, whole_batch=_whole_batch(joint), compared=compared
+        joint,
+        corrections=corrections,
+        whole_batch=_whole_batch(joint),
+        compared=compared,
+        data=data,
     )
     return with_unknowns(joint, [*data.unknowns, *used])
+
+
+def _with_points(joint: Joint) -> Joint:
+    """The problem with some points for every condition, which a `Spline`'s user need not give."""
+    data = joint.data
+    grid = np.array(
+        list(itertools.product(*np.linspace(*box_of(data.geom), 6).T)), data.train_x.dtype
+    )
+    ends = (grid == grid.min(axis=0)) | (grid == grid.max(axis=0))
+    grid = grid[ends.sum(axis=1) <= 1]  # a corner has no normal
+    own = [data.train_x[rows] for rows in joint.condition_rows()]
+    own = [x if len(x) else bc.collocation_points(grid) for x, bc in zip(own, data.bcs)]
+    return joint.at_points(
+        np.vstack([*own, data.train_x[sum(data.num_bcs) :], grid]), map(len, own)
+    )
 
 
 def _whole_batch(joint: Joint) -> frozenset[int]:

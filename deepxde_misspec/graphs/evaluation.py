@@ -32,7 +32,6 @@ SOURCE: Quantity = ("source",)
 class _Traced:
     graph: Graph
     order: int  # of the highest derivative in the jets that it takes; -1 if it takes none
-    widths: list[int]
 
 
 class Evaluator:
@@ -41,7 +40,6 @@ class Evaluator:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.joint = layout, layout.joint
         self._graphs: dict[Any, Any] = {}
-        self._widths: list[int] = []  # of the latest operator's columns, if it gave a list
         self._row_size: int | None = layout.size
 
     def __call__(self, quantity: Quantity, values: Array, x: Array) -> Array:
@@ -63,11 +61,20 @@ class Evaluator:
                 traced.graph(tf.constant(packed(values(rows))), *inputs).numpy().astype(np.float64),
             )
 
-    def columns_of(self, operator: Callable[..., Any], values: Array, x: Array) -> Any:
-        """An operator's values as DeepXDE gives them: one array, or a list if it returns one."""
-        table = self(("operator", operator), values, x).astype(self.layout.dtype.as_numpy_dtype)
-        widths = self._graph(("operator", operator), self._inputs(("operator",), x)).widths
-        return table if not widths else np.split(table, np.cumsum(widths)[:-1], axis=1)
+    def as_returned(self, operator: Callable[..., Any], values: Array, x: Array) -> Any:
+        """An operator's result with its own structure, shape and type, as DeepXDE gives it."""
+        inputs, levels = self._inputs(("operator",), x), []
+
+        def applied(row: tf.Tensor) -> Any:
+            with self._bound(row, inputs[0]) as used, self.joint.at(*inputs) as (points, y):
+                levels.append(used)
+                return self.joint.apply(operator, points, y)
+
+        graph = trace(applied, tf.TensorSpec([self._row_size], tf.float64))
+        packed = self._packer(_Traced(graph, len(levels[-1]) - 1), x)[0]
+        return tf.nest.map_structure(
+            lambda t: t.numpy(), graph(tf.constant(packed(values[None])[0]))
+        )
 
     def _inputs(self, quantity: Quantity, x: Array) -> list[tf.Tensor]:
         x = x.astype(self.layout.dtype.as_numpy_dtype)
@@ -144,7 +151,7 @@ class Evaluator:
             )
 
         graph = trace(many, tf.TensorSpec([None, self._row_size], tf.float64), *specs)
-        return _Traced(graph, len(levels[-1]) - 1, self._widths)
+        return _Traced(graph, len(levels[-1]) - 1)
 
     def _solution(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
         return y
@@ -175,7 +182,6 @@ class Evaluator:
         columns = [
             c if tf.is_tensor(c) and c.shape.rank == 2 else as_column(what, c, x) for c in columns
         ]
-        self._widths = [c.shape[1] for c in columns] if isinstance(result, list | tuple) else []
         return tf.concat(columns, axis=1)
 
     def _columns(self, x: tf.Tensor, y: tf.Tensor, inputs: Any) -> tf.Tensor:

@@ -19,9 +19,10 @@ def _is_step(op: tf.Operation) -> bool:
     return op.type in _STEPS and op.inputs[0].dtype.is_floating
 
 
-def compared_variables(graph: Any) -> frozenset[int]:
-    """The ids of the variables whose values go into a comparison in a function's graph."""
-    feeding = set().union(*(ancestors(op) for op in graph.get_operations() if _is_step(op)))
+def compared_variables(graph: Any, results: list[tf.Tensor]) -> frozenset[int]:
+    """The ids of the variables that go into a comparison on the way to these traced tensors."""
+    used = set().union(*(ancestors(tensor.op) for tensor in results))
+    feeding = set().union(*(ancestors(op) for op in used if _is_step(op)))
     handles = {id(outer) for outer, inner in graph.captures if inner.op in feeding}
     return frozenset(id(v) for v in graph.variables if id(v.handle) in handles)
 

@@ -5,10 +5,12 @@ point, and `dde.grad` finds each derivative as the gradient of the one before.
 """
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
+import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
@@ -28,6 +30,17 @@ class NoSpline(NotImplementedError):
 
     def __reduce__(self) -> tuple[type, tuple[str]]:
         return NoSpline, (self.reason,)
+
+
+@contextmanager
+def at_new_points() -> Iterator[None]:
+    """The user's code may hold tables that have only its own points, and fail in any way."""
+    try:
+        yield
+    except (NoSpline, MemoryError):
+        raise
+    except Exception as error:
+        raise NoSpline(f"the problem fails at new points ({error!r:.200})") from error
 
 
 @cache
@@ -134,3 +147,16 @@ def _shifts(dimension: int, order: int, outputs: int) -> Array:
     own, higher = (every[every.sum(axis=1) == total] for total in (order, order + 1))
     picks = [(higher[:, None] == own + unit).all(axis=2) for unit in np.eye(dimension, dtype=int)]
     return np.array([np.kron(pick, np.eye(outputs)) for pick in picks])
+
+
+def box_of(geometry: Any) -> tuple[Array, Array]:
+    """The corners of an interval or a rectangle, with or without time."""
+    timed = isinstance(geometry, dde.geometry.GeometryXTime)
+    parts = [geometry.geometry, geometry.timedomain] if timed else [geometry]
+    if not isinstance(parts[0], dde.geometry.Interval | dde.geometry.Rectangle):
+        raise NoSpline(
+            f"the geometry is a {type(parts[0]).__name__}, and not an Interval, a TimeDomain or a "
+            "Rectangle, with or without time"
+        )
+    low, high = np.hstack([np.asarray(part.bbox, np.float64) for part in parts])
+    return low, high

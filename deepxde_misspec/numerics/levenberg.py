@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,6 +18,7 @@ _CONTRACTION = 0.7
 _NEWTON_STEPS, _NEW_JACOBIANS = 16, 4
 # Held rows are met once a correction moves the solution by less than this share of its size.
 _MET = 1e-5
+_STRAIGHT = 1e8  # the damping under which a correction is simply the shortest
 
 
 class Squares(Protocol):
@@ -67,7 +69,9 @@ def minimise(
     r, linear = objective.residual(z), None
     if objective.held is not None:
         linear = objective.linearise(z)
-        if (start := restored(objective, linear, z, damping, objective.limits(z))) is None:
+        # Undamped, a correction may spare the other rows by going far along a curved valley.
+        meet = partial(restored, objective, linear, z, limits=objective.limits(z))
+        if (start := meet(damping=damping) or meet(damping=damping + _STRAIGHT)) is None:
             raise FloatingPointError("the equations could not be solved")
         linear = linear if _relative(linear, start[0] - z) < _MET else None
         z, r = start

@@ -69,6 +69,16 @@ class _Corrected(Fixed, dde.data.PDE):
         for index, condition in enumerate(conditions):
             _check_points(geometry, condition, condition_name(index, condition))
 
+    def bc_points(self) -> Array:
+        """As in DeepXDE, whose conditions fail on no points at all. A `Spline` needs none."""
+        if len(self.train_x_all):
+            return super().bc_points()
+        none = self.train_x_all
+        own = [bc.collocation_points(none) if is_measured(bc) else none for bc in self.bcs]
+        self.num_bcs = [len(points) for points in own]
+        self.train_x_bc = np.vstack([none, *own])
+        return self.train_x_bc
+
     def losses(
         self,
         targets: Any,

@@ -10,12 +10,12 @@ import numpy as np
 from ..graphs.assembly import build
 from ..graphs.joint import SOLUTION, Joint, feature_transform, output_transform
 from ..graphs.layout import Layout
-from ..graphs.spline import NoSpline, Spline
+from ..graphs.spline import NoSpline, Spline, at_new_points, box_of
 from ..graphs.tracing import storage
 from ..numerics.arrays import Array
 from .mesh import Mesh
 from .net import NetSpace
-from .scheme import Scheme, box_of
+from .scheme import Scheme
 from .space import Space
 from .spline import SplineSpace
 
@@ -34,14 +34,10 @@ def spline_for(home: Space) -> SplineSpace:
     spline = Spline(home.joint.component_count)
     spline.apply_output_transform(output_transform(net))
     joint = _with_net(home.joint, spline)
-    try:
+    with at_new_points():
         space = SplineSpace(Scheme(Layout(joint)), trusted=home.trusted)
         if space.unlearned() & {id(storage(variable)) for variable in net.trainable_variables}:
             raise NoSpline("the problem calls the net itself")
-    except NoSpline:
-        raise
-    except Exception as error:  # the user's code may hold tables that have only its own points
-        raise NoSpline(f"the problem fails at new points ({type(error).__name__})") from error
     return space
 
 
@@ -65,6 +61,10 @@ def rebuilt(home: Space, description: dict[str, Array]) -> Space:
         return wider(home, description["hidden"].tolist())
     space = home if isinstance(home, SplineSpace) else spline_for(home)
     breaks = [description[f"breaks/{axis}"] for axis in range(len(description) - 1)]
+    if not np.allclose(
+        [[own[0], own[-1]] for own in breaks], np.transpose(box_of(home.joint.data.geom)), 1e-6, 0
+    ):
+        raise NoSpline("the geometry is another")
     return space.on(Mesh(space.mesh.form, breaks, float(description["softness"])))
 
 

@@ -9,13 +9,16 @@ import deepxde as dde
 import numpy as np
 
 from ..graphs.joint import PAIRED, Joint
+from ..graphs.spline import NoSpline
 from ..numerics.arrays import Array
 from ..problem.observations import SourceObservations
-from ..problem.pde import is_measured
+from ..problem.pde import condition_name, is_measured
 from .mesh import Form, Mesh
 
 Face = tuple[int, int]  # an axis, and 0 for its lower end or 1 for its upper
-_WHOLE = 0.97  # a face counts as covered from this share on
+_WHOLE = 0.99  # a face counts as covered from this share on
+_SWITCHES = 12  # that a mesh follows for one condition on one face
+_PROBES = {1: 1, 2: 400, 3: 40}  # along each axis of a face, by the number of axes
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,8 @@ class Faces:
     def __init__(self, joint: Joint, form: Form, touched: Callable[[int], Array]) -> None:
         self.joint, self.form = joint, form
         self.placements: dict[int, Placement] = {}
-        self._probe = Mesh(form, [np.linspace(*ends, 5) for ends in zip(form.low, form.high)])
+        # For each axis, where along it a condition begins or ends within a face.
+        self.switches: list[list[float]] = [[] for _ in form.low]
         # (components, axes, sides): how many conditions hold there, counted by their share.
         self._given = np.zeros((*form.orders.shape, 2))
         self._taken: dict[tuple[int, Face], list[int]] = {}
@@ -65,7 +69,11 @@ class Faces:
             mesh.grid(self._extra(placement.component, face[0]), face)[0]
             for face in placement.faces
         ]
-        return self._filtered(condition, np.vstack(grids))
+        if not len(points := self._filtered(condition, np.vstack(grids))):
+            raise NoSpline(
+                f"{condition_name(index, condition)} holds on too small a part of a face"
+            )
+        return points
 
     def openings(self) -> list[Opening]:
         """The functions that need a prior. On a line the openings are numbers, and need none."""
@@ -119,11 +127,45 @@ class Faces:
                 face[0] != condition.component_x or shares
             ):
                 continue
-            grid = self._probe.grid(np.zeros_like(form.pinned), face)[0]
-            count = len(self._filtered(condition, grid)) / (1 + isinstance(condition, PAIRED))
-            if count:
-                shares[face] = count / len(grid)
+            if share := self._share(condition, face):
+                shares[face] = share
+        placed = np.any([on[:, axis, side] for axis, side in shares], axis=0)
+        if shares and not isinstance(condition, PAIRED) and not np.all(placed):
+            raise NoSpline(
+                f"{condition_name(index, condition)} holds on too small a part of a face"
+            )
         return shares
+
+    def _share(self, condition: Any, face: Face) -> float:
+        """The share of one face that a condition covers. Notes where it begins and ends."""
+        form, count = self.form, _PROBES[len(self.form.low)]
+        axes = list(
+            form.low[:, None] + np.outer(form.high - form.low, np.arange(0.5, count) / count)
+        )
+        axes[face[0]] = np.array([(form.low, form.high)[face[1]][face[0]]])
+        grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
+        holds = self._holds(condition, grid.reshape(-1, len(axes))).reshape(grid.shape[:-1])
+        for axis in range(len(axes)):
+            changes = np.argwhere(np.diff(holds, axis=axis))
+            for change in changes[np.unique(changes[:, axis], return_index=True)[1]][:_SWITCHES]:
+                ends = [
+                    grid[tuple(change)],
+                    grid[tuple(change + np.eye(len(axes), dtype=int)[axis])],
+                ]
+                for _ in range(20):
+                    middle = (ends[0] + ends[1]) / 2
+                    ends[int(self._holds(condition, middle[None])[0] != holds[tuple(change)])] = (
+                        middle
+                    )
+                self.switches[axis].append(float(middle[axis]))
+        return float(holds.mean())
+
+    def _holds(self, condition: Any, points: Array) -> Array:
+        points = points.astype(self.joint.data.train_x.dtype)
+        chosen = self._filtered(condition, points)
+        chosen = chosen[: len(chosen) // 2] if isinstance(condition, PAIRED) else chosen
+        kept = {point.tobytes() for point in chosen}
+        return np.array([point.tobytes() in kept for point in points])
 
     def _place(self, index: int, shares: dict[Face, float], touched: Array) -> None:
         """Count a condition for the first of its components that still lacks one there."""

@@ -157,18 +157,23 @@ def _product(axes: Sequence[Array]) -> Array:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def first_mesh(form: Form, measured: list[tuple[Array, Array]]) -> Mesh:
-    """A mesh that can follow some sets of measurements, each given as its points and values."""
+def first_mesh(
+    form: Form, measured: list[tuple[Array, Array]], switches: list[list[float]]
+) -> Mesh:
+    """A mesh that can follow some records, and that breaks where conditions take over."""
     points = np.vstack([np.zeros((0, len(form.low))), *(own for own, _ in measured)])
     if len(form.low) == 1:
         return Mesh(form, [_along_a_record(form.low[0], form.high[0], measured)])
     breaks = []
-    for low, high, column in zip(form.low, form.high, points.T):
+    for low, high, column, own in zip(form.low, form.high, points.T, switches):
         count = len(np.unique(column))
         if 2 * count > len(np.unique(points, axis=0)):  # scattered, and not on a grid
             count = int(count ** (1 / len(form.low)))
         most = _CELLS if len(form.low) == 2 else _CELLS // 2
-        breaks.append(np.linspace(low, high, int(np.clip(count // form.nodes, 4, most)) + 1))
+        cells, forced = int(np.clip(count // form.nodes, 4, most)), np.r_[low, np.sort(own), high]
+        forced = forced[np.r_[True, np.diff(forced) > 1e-4 * (high - low)]]
+        pieces = np.ceil(np.diff(forced) / (high - low) * cells - 1e-3).astype(int)
+        breaks.append(subdivided(forced, np.maximum(pieces, 1)))
     return Mesh(form, breaks)
 
 

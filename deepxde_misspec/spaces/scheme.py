@@ -14,7 +14,7 @@ from ..graphs.evaluation import JetEvaluator
 from ..graphs.joint import output_transform
 from ..graphs.layout import Layout
 from ..graphs.pointwise import Pointwise
-from ..graphs.spline import NoSpline, derivatives
+from ..graphs.spline import NoSpline, box_of, derivatives
 from ..numerics.arrays import Array
 from ..problem.pde import condition_name, contains, is_measured, sourced_equations
 from .faces import Faces
@@ -200,16 +200,3 @@ class Scheme:
                 raise NoSpline("the output transform fixes only some of the outputs at an end")
             pinned[axis, side] = orders[0]
         return pinned
-
-
-def box_of(geometry: Any) -> tuple[Array, Array]:
-    """The corners of an interval or a rectangle, with or without time."""
-    timed = isinstance(geometry, dde.geometry.GeometryXTime)
-    parts = [geometry.geometry, geometry.timedomain] if timed else [geometry]
-    if not isinstance(parts[0], dde.geometry.Interval | dde.geometry.Rectangle):
-        raise NoSpline(
-            f"the geometry is a {type(parts[0]).__name__}, and not an Interval, a TimeDomain or a "
-            "Rectangle, with or without time"
-        )
-    low, high = np.hstack([np.asarray(part.bbox, np.float64) for part in parts])
-    return low, high

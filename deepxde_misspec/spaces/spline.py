@@ -17,7 +17,7 @@ from ..graphs.joint import Joint, output_transform
 from ..graphs.layers import gathered
 from ..graphs.layout import Layout, Part
 from ..graphs.pointwise import Pointwise, Slopes
-from ..graphs.spline import derivatives
+from ..graphs.spline import at_new_points, derivatives
 from ..numerics.arrays import Array
 from ..numerics.banded import Band
 from ..numerics.bordered import Bordered, BorderedJacobian
@@ -60,8 +60,11 @@ class SplineSpace(Space):
 
     def __init__(self, scheme: Scheme, mesh: Mesh | None = None, trusted: bool = True) -> None:
         self.scheme = scheme
-        self.mesh = mesh = mesh or first_mesh(scheme.form, scheme.records())
-        conditions = [scheme.faces.points(i, mesh) for i in range(len(scheme.joint.data.bcs))]
+        with at_new_points():
+            self.mesh = mesh = mesh or first_mesh(
+                scheme.form, scheme.records(), scheme.faces.switches
+            )
+            conditions = [scheme.faces.points(i, mesh) for i in range(len(scheme.joint.data.bcs))]
         self.collocation, self._weights = mesh.grid(scheme.form.pinned)
         rounded = self.collocation.astype(scheme.layout.dtype.as_numpy_dtype)
         # Rounding must not put a point on its cell's edge, where an input may jump.
@@ -90,13 +93,19 @@ class SplineSpace(Space):
         if block.equation is not None and not block.measured:
             return replace(block, held=True, weights=self._weights)
         placement = self.scheme.faces.placements.get(block.condition)  # type: ignore[arg-type]
-        return replace(block, held=bool(placement and placement.held))
+        # Slopes or periodicity alone can leave a steady solution's level open, and constrain the
+        # source instead. Such rows need some give, or the coefficients' system would be singular.
+        steady = len(self.mesh.breaks) == 1 or not self.mesh.form.radau.any()
+        give = 1e-5 if steady and block.component is None else block.give
+        return replace(block, held=bool(placement and placement.held), give=give)
 
     @cached_property
     def _batches(self) -> list[_Batch]:
         batches = []
         for batch in self._arranged.batches:
-            graph, exact = self.scheme.graph(batch), batch.points.astype(np.float64)
+            with at_new_points():
+                graph, exact = self.scheme.graph(batch), batch.points.astype(np.float64)
+                inputs = graph.inputs(batch.points, self.mesh.softness)
             if any(block.weights is not None for block in self._own(batch.sweeps)):
                 exact[-len(self.collocation) :] = self.collocation
             stencil = self.mesh.stencil(
@@ -107,7 +116,7 @@ class SplineSpace(Space):
                     batch.sweeps,
                     graph,
                     stencil,
-                    graph.inputs(batch.points, self.mesh.softness),
+                    inputs,
                 )
             )
         return batches
@@ -333,9 +342,9 @@ class SplineSpace(Space):
         return blas_threads(1)
 
     def warn_if_outside(self, x: Array) -> None:
-        form = self.mesh.form
-        margin = 0.01 * (form.high - form.low)
-        if (outside := ((x < form.low - margin) | (x > form.high + margin)).any(axis=1)).any():
+        low, high = np.array([own[[0, -1]] for own in self.mesh.breaks]).T
+        margin = 0.01 * (high - low)
+        if (outside := ((x < low - margin) | (x > high + margin)).any(axis=1)).any():
             warn(
                 f"{outside.sum()} point(s) lie outside the geometry, first {x[outside][0]}. The "
                 "spline's last piece is only continued there. To forecast, use `simulate`."

@@ -9,6 +9,7 @@ from scipy.special import softmax
 
 from .._messages import progress_bar, warn
 from ..fitting.objective import Objective
+from ..fitting.report import NOT_FOLLOWED
 from ..inference.diagnostics import NOT_CONVERGED
 from ..inference.laplace import as_posterior
 from ..inference.posterior import sampled_of
@@ -98,6 +99,7 @@ def discover(
     }
     terms, warnings = _describable(source, list(_terms(source, target, equation, replace)))
     warnings += [NOT_CONVERGED] * (not posterior.diagnostics.converged)
+    warnings += [w for w in posterior.diagnostics.warnings if w.startswith(NOT_FOLLOWED)]
     if edges and len({_equation(own) for _, own in terms}) < len(terms):
         raise ValueError("`edges` holds one pair for each equation; choose a term with `target=`.")
     rankings, bands, edge_laws = [], [], {}

@@ -15,8 +15,8 @@ def from_start(start, equation=growth, end=0.6):
 
 @pytest.mark.parametrize("method", [dm.laplace, dm.ensemble])
 def test_another_initial_value_is_forecast_with_a_band(method):
-    posterior = method(growth_model(0.003), 10, progress=False)
-    forecast = dm.simulate(posterior, from_start(0.3), **OPTIONS)
+    posterior = method(growth_model(0.003), 40, progress=False)
+    forecast = dm.simulate(posterior, from_start(0.3), draws=40, progress=False)
     u, truth = forecast.predict(0.6 * GRID), logistic(0.6 * GRID, 0.3)
     assert forecast.diagnostics.converged and not forecast.diagnostics.warnings
     assert error(u.mean, truth) < 0.01

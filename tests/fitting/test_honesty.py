@@ -233,3 +233,11 @@ def test_a_condition_sees_the_points_that_deepxde_gives_it():
     model = dm.correct(dde.Model(data, fnn(1, 10, 1)), None)
     model.fit(**QUIET)
     assert model.predict(data.train_x).mean() == pytest.approx(3, rel=1e-4)
+
+
+def test_a_power_under_a_derivative_is_no_comparison():
+    shift = dm.Parameter("c", 1.0)
+    model = series(
+        lambda t, u: jacobian((shift + t) ** 2 * u, t), 1 / (2 + GRID) ** 2, 1e-3, net=fnn(1, 8, 1)
+    )
+    assert model.fit(refine=False, **QUIET).parameters["c"] == pytest.approx(2, rel=0.03)

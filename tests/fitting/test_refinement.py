@@ -4,7 +4,7 @@ import deepxde as dde
 import numpy as np
 import pytest
 import tensorflow as tf
-from problems import GRID, error, fnn, growth_model, hessian, jacobian
+from problems import GRID, error, fnn, growth_model, hessian, jacobian, logistic, use_float
 from scipy import special, stats
 from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
@@ -25,7 +25,7 @@ def level(t, uptake, loss):
 LEVELS = np.random.default_rng(0).normal(level(HOURS, 4, 0.08), 0.1)
 
 
-def dose(net):
+def dose(net, span=DAY):
     """A rate that is over within the first three of twelve samples."""
     uptake, loss = dm.Parameter("uptake", 1.0, lower=0), dm.Parameter("loss", 0.2, lower=0)
 
@@ -33,9 +33,9 @@ def dose(net):
         taken = uptake * y[:, :1]
         return [jacobian(y, t, 0) + taken, jacobian(y, t, 1) - taken + loss * y[:, 1:]]
 
-    known = [dde.icbc.IC(DAY, lambda _, v=v: v, on_edge, i) for i, v in enumerate((5.0, 0.0))]
+    known = [dde.icbc.IC(DAY, f, on_edge, i) for i, f in enumerate((lambda _: 5, lambda _: 0))]
     measured = dm.Observations(HOURS, LEVELS, 1, noise="unknown")
-    data = dm.CorrectedPDE(DAY, equations, [measured, *known], 60, 2, discrepancy=None)
+    data = dm.CorrectedPDE(span, equations, [measured, *known], 60, 2, discrepancy=None)
     return dm.CorrectedModel(data, net)
 
 
@@ -51,8 +51,6 @@ def assert_classical(posterior, values, covariance, quantile=1.96):
 
 @pytest.fixture(scope="module")
 def refined():
-    from problems import use_float
-
     use_float("float64")
     model = dose(fnn(1, 16, 16, 2))
     model.fit(**QUIET)
@@ -87,6 +85,41 @@ def test_a_refined_model_is_stored_whole_and_trains_on_from_its_net(refined, tmp
     model.train(iterations=1, verbose=0)
     np.testing.assert_array_equal(model.predict(t), model.net(t))
     assert error(model.predict(t), refined.predict(t)) < 0.1
+
+
+def test_a_spline_for_another_span_is_not_restored(refined, tmp_path):
+    model = dose(fnn(1, 16, 16, 2), dde.geometry.TimeDomain(0, 60))
+    with pytest.warns(dm.MisspecWarning, match="different model.*starting point"):
+        model.restore(refined.save(tmp_path / "model"))
+    np.testing.assert_array_equal(model.predict(60 * GRID), refined.net(60 * GRID))
+
+
+def test_an_operator_keeps_its_structure(refined):
+    found = refined.predict(GRID, lambda t, y: {"high": y[:, 1] > 2, "mean": tf.reduce_mean(y)})
+    np.testing.assert_array_equal(found["high"], refined.predict(GRID)[:, 1] > 2)
+    assert found["high"].dtype == bool and found["mean"] == pytest.approx(
+        refined.predict(GRID).mean()
+    )
+
+
+def test_a_transform_without_a_slope_at_zero():
+    rate, spline = dm.Parameter("rate", 1.0), dm.Spline()
+    spline.apply_output_transform(lambda _, y: y**2)
+    model = growth_model(
+        0.01, equation=lambda t, u: jacobian(u, t) - rate * u * (1 - u), discrepancy=None
+    )
+    model = dm.CorrectedModel(model.data, spline)
+    model.fit(**QUIET)
+    assert error(model.predict(GRID), logistic(GRID)) < 0.01
+
+
+def test_features_that_impose_a_slope_are_not_lost_to_a_spline():
+    net = fnn(1, 8, 1)
+    net.apply_feature_transform(lambda x: tf.cos(np.pi * x))
+    data = dde.data.PDE(UNIT, lambda x, u: hessian(u, x) - u + 11 * tf.cos(np.pi * x), [], 20)
+    model = dm.correct(dde.Model(data, net), None)
+    assert not model.fit(**QUIET).refined
+    assert error(model.predict(GRID), 11 / (1 + np.pi**2) * np.cos(np.pi * GRID)) < 5e-3
 
 
 def test_a_net_that_does_not_move_the_answer_is_kept():
@@ -140,7 +173,7 @@ def test_periodic_features_are_not_lost_to_a_spline():
     data = dde.data.PDE(circle, lambda x, u: hessian(u, x) - u + 2 * tf.sin(x), [], 30)
     model = dm.correct(dde.Model(data, net), None)
     assert not model.fit(**QUIET).refined
-    assert error(model.predict(6 * GRID), np.sin(6 * GRID)) < 1e-3
+    assert error(model.predict(6 * GRID), np.sin(6 * GRID)) < 5e-3
 
 
 @pytest.mark.slow

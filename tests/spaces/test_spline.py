@@ -148,6 +148,22 @@ def test_a_forward_problem_is_solved_to_the_tolerance(problem):
     assert abs(model.predict(x) - exact(x)).max() < 10 * tolerance * abs(exact(x)).max()
 
 
+def test_a_condition_on_a_sliver_of_a_face_is_met():
+    """Heat enters for a moment, and stays."""
+
+    def pulse(x, on):
+        return on and x[0] == 0 and 0.1 < x[1] < 0.13
+
+    conditions = [
+        icbc.NeumannBC(SLAB, lambda _: 1, pulse),
+        icbc.NeumannBC(SLAB, lambda _: 0, lambda x, on: on and not pulse(x, on)),
+        icbc.IC(SLAB, lambda _: 0, on_edge),
+    ]
+    model = model_of(SLAB, lambda x, u: jacobian(u, x, j=1) - hessian(u, x), conditions)
+    model.fit(tolerance=1e-2, **QUIET)
+    assert model.predict([0.5, 1.0])[0, 0] == pytest.approx(0.03, rel=0.01)
+
+
 def test_the_mesh_is_refined_where_it_pays():
     model = boundary_layer()[0]
     assert "a spline on" in str(model.fit(**QUIET)) and not model.report.refined
@@ -224,7 +240,9 @@ def test_from_the_check_to_a_forecast(tmp_path):
     law = dm.discover(loaded, engine="sums", candidates=2, **QUIET)[0]
     assert error(law(GRID), 4 * GRID**2) < 0.01
     span = dde.geometry.TimeDomain(0, 0.5)
-    forecast = dm.simulate(law, dde.data.PDE(span, growth, start(0.3, 0, span)), draws=5, **QUIET)
+    forecast = dm.simulate(
+        law, dde.data.PDE(span, growth, start(0.3, 0, span), 0, 2), draws=5, **QUIET
+    )
     assert error(forecast.predict(GRID / 2).mean, logistic(GRID / 2, 0.3)) < 0.003
 
 
