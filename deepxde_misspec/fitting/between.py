@@ -5,6 +5,7 @@ from scipy.spatial import KDTree
 
 from ..graphs.blocks import Block
 from ..graphs.evaluation import SOURCE
+from ..graphs.spline import box_of
 from ..numerics.arrays import Array, extent
 from ..problem.pde import contains
 from ..spaces.space import Space
@@ -14,6 +15,7 @@ _PROBES = 500
 # Sound fits of noisy data miss by up to four times as much between the points as at them. Nets that
 # slip through to follow the data of a wrong equation miss by fifty times and more.
 _FACTOR = 10
+_GAP = 12  # times the spacing on both sides, from which a stretch counts as left out
 
 
 def collocated(space: Space) -> list[Block]:
@@ -60,3 +62,24 @@ def slips(space: Space, state: State) -> dict[str, float]:
         if len(own) and np.mean(own**2) > _FACTOR**2 * np.mean(at_points[block.rows] ** 2):
             found[block.name] = float(own.mean() / state.sizes[space.blocks.index(block)])
     return found
+
+
+def has_a_gap(space: Space) -> bool:
+    """Whether the collocation points leave out a region on purpose, as anchors can.
+
+    Points that only thin out, like the times of most experiments, leave no such gap.
+    """
+    if not (blocks := collocated(space)) or len(points := np.unique(blocks[0].points, axis=0)) < 20:
+        return False
+    low, high = box_of(space.joint.data.geom)
+    points = (points - low) / (high - low)
+    if points.shape[1] == 1:
+        gaps = np.diff(points[:, 0])
+        around = np.lib.stride_tricks.sliding_window_view(np.pad(gaps, 5, "reflect"), 11)
+        beside = np.maximum(np.median(around[:, :5], axis=1), np.median(around[:, 6:], axis=1))
+        return bool(np.any(gaps > np.maximum(_GAP * beside, 0.03)))
+    tree = KDTree(points)
+    distances, nearest = tree.query(np.random.default_rng(0).random((_PROBES, points.shape[1])))
+    # Among so many neighbours, some lie across the rows of a grid whose rows are far apart.
+    spacing = tree.query(points[nearest], min(32, len(points)))[0][:, -1]
+    return bool(np.any(distances > np.maximum(2 * spacing, 0.15)))

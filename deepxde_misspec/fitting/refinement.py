@@ -11,6 +11,7 @@ from ..graphs.joint import SOLUTION
 from ..graphs.layout import Layout
 from ..graphs.spline import NoSpline, box_of
 from ..numerics.arrays import Array
+from ..numerics.levenberg import minimise
 from ..numerics.machine import memory_limit
 from ..problem.observations import Observations
 from ..spaces.choice import spline_for
@@ -18,8 +19,9 @@ from ..spaces.net import NetSpace
 from ..spaces.space import Space, shared_values
 from ..spaces.spline import SplineSpace
 from .annealing import fit_net
-from .between import collocated, slips
+from .between import collocated, has_a_gap, slips
 from .comparison import Answers, difference
+from .objective import Objective
 from .plainness import is_plain
 from .plateau import is_steady, on_plateau
 from .result import Fit, Trail, surprise
@@ -28,11 +30,11 @@ from .starts import fit_spline
 
 # A net is kept if a spline moves no answer by more than this many standard errors, and changes no
 # band by more than this ratio. A learned term's prior adds its own chance to both.
-_SAME, _SAME_WITH_TERMS = (0.1, 1.08), (0.5, 1.3)
+_SAME, _SAME_WITH_TERMS = (0.1, 1.08), (0.5, 1.5)
 _LARGE = 4e9  # the operations in one step from which a net is not worth trying before a spline
 _BRIEF = 60  # steps
 _OTHER_ORDERS = (1e-2, 1e2)  # factors on the guesses, for a net that does not follow its data
-_NEAREST_STEPS, _NEAREST_TOLERANCE = 120, 3e-4
+_NEAREST_STEPS, _NEAREST_TOLERANCE = 40, 3e-4
 
 
 def fit_refined(
@@ -131,6 +133,8 @@ def spline_in_place_of(home: Space) -> SplineSpace:
     box_of(home.joint.data.geom)
     if not is_plain(home):
         raise NoSpline("the net has a symmetry or a constraint built in")
+    if has_a_gap(home):
+        raise NoSpline("the equation is enforced on a part of the geometry only")
     return spline_for(home)
 
 
@@ -150,5 +154,11 @@ def nearest_values(home: Space, fit: Fit) -> Array:
     start = shared_values(home, values, space)
     with suppress(FloatingPointError), space.threads():
         nearest = fit_net(space, start, rng, Trail(_NEAREST_STEPS, None), _NEAREST_TOLERANCE)
-        values[home.layout.span(SOLUTION)] = nearest.state.values[space.layout.span(SOLUTION)]
+        state = nearest.state
+        if nearest.stop != "tolerance":  # what is left is no noise, so the prior may give way
+            state = replace(state, tolerance=state.tolerance / 100)
+            state = replace(
+                state, z=minimise(Objective(space, state), state.z, _NEAREST_STEPS, 0.0, 1.0).z
+            )
+        values[home.layout.span(SOLUTION)] = state.values[space.layout.span(SOLUTION)]
     return values

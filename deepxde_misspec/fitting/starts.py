@@ -236,7 +236,8 @@ def _confirmations(fit: Fit) -> int:
         return _CHEAP_ROUTES if unfollowed(fit) or unmet(fit) or _is_sparse(fit) else 3
     if fit.stop in ("stuck", "steps") or unfollowed(fit) or unmet(fit):
         # No equation follows a long, precise record to its noise, and each route there is dear.
-        return 1 if space.size >= _LONG and max(shares, default=1) < 0.1 else 4
+        dear = space.size >= _LONG or len(space.joint.terms) > 1
+        return 1 if dear and max(shares, default=1) < (0.1 if space.size >= _LONG else 0.5) else 4
     learns = len(space.joint.terms) > 1
     return 1 if learns else 6 if looseness(fit).any() else 3 if _is_sparse(fit) else 1
 

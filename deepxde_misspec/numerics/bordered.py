@@ -14,7 +14,6 @@ from .jacobian import Tile
 from .linear import Linearised
 
 _PROBES = 24  # random vectors that estimate a trace; smaller blocks are summed exactly
-_RANK = 1e-7  # directions of a wide border that are this much weaker than the rest are left out
 
 
 @dataclass(frozen=True)
@@ -22,6 +21,7 @@ class BorderedJacobian:
     """The leading columns are sparse, with `entries` where `band` says. `tiles` hold the others.
 
     A change of 1 / `unit` in one of the leading unknowns is as large as the solution.
+    Directions of a wide border that are weaker than `negligible` times the first may be left out.
     """
 
     band: Band
@@ -29,6 +29,7 @@ class BorderedJacobian:
     tiles: list[Tile]
     shape: tuple[int, int]
     unit: float
+    negligible: float = 1e-7
 
     @cached_property
     def sparse(self) -> Any:
@@ -67,7 +68,7 @@ class Bordered(Linearised):
         self._norms = np.maximum(np.sqrt(np.bincount(band.rows, entries**2, band.shape[0])), 1.0)
         self._entries = entries / self._norms[band.rows]
         weights, rest = np.split(jacobian.border, [jacobian.border.shape[1] - kept], axis=1)
-        seen = _row_space(weights)
+        seen = _row_space(weights, jacobian.negligible)
         self._axes = linalg.block_diag(seen, np.eye(kept))
         self._border = np.hstack([weights @ seen, rest]) / self._norms[:, None]
         self._latest: tuple[float, Callable, Array, Array] | None = None
@@ -150,14 +151,14 @@ class Bordered(Linearised):
         return self._leverages[key]
 
 
-def _row_space(matrix: Array) -> Array:
+def _row_space(matrix: Array, negligible: float) -> Array:
     """Orthonormal columns that span the rows of a matrix, found from random mixtures of them."""
     norms = np.linalg.norm(matrix, axis=1)
     used = np.flatnonzero(norms)
     if not len(used):
         return np.zeros((matrix.shape[1], 0))
     rows = matrix[used] / norms[used, None]
-    rng, count = np.random.default_rng(0), 64
+    rng, count = np.random.default_rng(0), 48
     mixtures = np.zeros((0, rows.shape[1]))
     while 2 * count < min(rows.shape):
         mixtures = np.vstack(
@@ -165,7 +166,7 @@ def _row_space(matrix: Array) -> Array:
         )
         axes, triangle = np.linalg.qr(mixtures.T)
         strengths = abs(triangle.diagonal())
-        if strengths[-8:].max() < _RANK * strengths.max():
-            return axes[:, : np.flatnonzero(strengths > _RANK * strengths.max())[-1] + 8]
-        count *= 2
+        if strengths[-8:].max() < negligible * strengths.max():
+            return axes[:, : np.flatnonzero(strengths > negligible * strengths.max())[-1] + 8]
+        count += count // 2
     return np.linalg.qr(rows.T)[0] if len(rows) < rows.shape[1] else np.eye(rows.shape[1])

@@ -19,7 +19,7 @@ from matplotlib import pyplot
 CAPACITY = 1.7e-3
 
 
-def build(observations, diffusivity, rate, discrepancy):
+def build(observations, diffusivity, rate, discrepancy, net=None):
     def fisher_kpp(x, u):
         growth = rate * u * (1 - u / CAPACITY)
         return dde.grad.jacobian(u, x, j=1) - diffusivity * dde.grad.hessian(u, x) - growth
@@ -28,8 +28,10 @@ def build(observations, diffusivity, rate, discrepancy):
         dde.geometry.Interval(75, 1875), dde.geometry.TimeDomain(0, 48)
     )
     no_flux = dde.icbc.NeumannBC(box, lambda x: 0, lambda _, on: on)
-    data = dm.CorrectedTimePDE(box, fisher_kpp, [observations, no_flux], discrepancy=discrepancy)
-    return dm.CorrectedModel(data, dm.Spline())
+    data = dm.CorrectedTimePDE(
+        box, fisher_kpp, [observations, no_flux], 400, 20, discrepancy=discrepancy
+    )
+    return dm.CorrectedModel(data, net or dde.nn.FNN([2, 32, 24, 1], "tanh", "Glorot normal"))
 
 
 def unknowns():
@@ -42,11 +44,12 @@ def main(argv=None):
     parser.add_argument("--figures", type=Path, default=Path())
     args = parser.parse_args(argv)
     dde.config.set_default_float("float64")
+    dde.config.set_random_seed(0)  # DeepXDE shuffles the times of boundary points
 
     table = pd.read_csv(args.path, encoding="utf-8-sig").query("Position > 25")
     points, fitted = table[["Position", "Time"]].values, table[["Dens1", "Dens2"]]
     everything = dm.Observations(points, table["AvgDens"], noise="unknown")
-    as_written = dm.laplace(build(everything, *unknowns(), None))
+    as_written = dm.laplace(build(everything, *unknowns(), None, dm.Spline()))
     print(as_written)
 
     # The standard error of the mean of two replicates, pooled over the positions at each time.
@@ -60,7 +63,9 @@ def main(argv=None):
 
     # A free s could absorb D and r, so they keep the values that suit the equation as written.
     s = dm.Discrepancy(lambda x, u: {"t": x[:, 1:], "u": u})
-    posterior = dm.laplace(build(observations, best["D"], best["r"], s))
+    corrected = build(observations, best["D"], best["r"], s)
+    print(corrected.fit())
+    posterior = dm.laplace(corrected)
     found = posterior.predict(points)
     errors = {
         name: np.linalg.norm(u[:, 0] - table["Dens3"]) / np.linalg.norm(table["Dens3"])
@@ -72,6 +77,7 @@ def main(argv=None):
     extra = -posterior.function()(t=hours, u=1.2e-3)
     for hour in (3, 18):
         print(f"Growth beyond Fisher-KPP at {hour} h and u = 0.0012: {extra[hour, 0]}")
+    print(f"The difference: {extra[18, 0] - extra[3, 0]}")
     figure, axes = pyplot.subplots(1, 3, figsize=(12, 3), layout="constrained")
     dm.plot.check(verdict, axes[0])
     dm.plot.band(hours, extra, axes[1], xlabel="t (h)", ylabel="-s at u = 0.0012 (cells/µm²/h)")

@@ -122,6 +122,17 @@ def test_features_that_impose_a_slope_are_not_lost_to_a_spline():
     assert error(model.predict(GRID), 11 / (1 + np.pi**2) * np.cos(np.pi * GRID)) < 5e-3
 
 
+def test_a_stretch_without_collocation_points_stays_without_the_equation():
+    """Two runs of one decay, one after the other."""
+    t, rate = np.vstack([0.4 * GRID, 0.6 + 0.4 * GRID]), dm.Parameter("rate", 1.0)
+    measured = dm.Observations(t, np.tile(np.exp(-1.2 * GRID), (2, 1)), noise=0.01)
+    data = dm.CorrectedPDE(
+        UNIT, lambda t, u: jacobian(u, t) + rate * u, measured, anchors=t, discrepancy=None
+    )
+    report = dm.CorrectedModel(data, fnn(1, 16, 16, 1)).fit(**QUIET)
+    assert report.parameters["rate"] == pytest.approx(3, rel=0.01)
+
+
 def test_a_net_that_does_not_move_the_answer_is_kept():
     model = growth_model(0.01)
     assert not model.fit(**QUIET).refined and model.report.representation is None
