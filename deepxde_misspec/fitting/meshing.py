@@ -96,7 +96,11 @@ def _too_large(space: SplineSpace, finer: SplineSpace) -> bool:
         return finer.mesh.size > max(
             _MOST_ON_A_LINE, 10 * sum(b.size * b.measured for b in space.blocks)
         )
-    return space.order * (finer.mesh.size / space.mesh.size) ** (2 / 3) > _LARGEST_ORDER
+    # With a learned term, each step also solves for some hundred of its directions.
+    largest = _LARGEST_ORDER / (
+        2 if len(space.joint.terms) > 1 and space.layout.free_size > space.mesh.size else 1
+    )
+    return space.order * (finer.mesh.size / space.mesh.size) ** (2 / 3) > largest
 
 
 class _Trial:

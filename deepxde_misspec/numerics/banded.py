@@ -6,14 +6,17 @@ is zero is met exactly.
 """
 
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .arrays import Array
+
+_MANY = 40  # right-hand sides, and diagonals, from which matrix products pay
 
 
 class Band:
@@ -62,7 +65,11 @@ class Band:
         if singular:
             raise FloatingPointError("the equations and conditions are singular")
 
+        blocks = cache(lambda: _Blocks(factor, pivots, self.width))
+
         def solve(right: Array) -> Array:
+            if min(right.shape[1], self.width) >= _MANY:
+                return blocks().solve(right[self._order])[self._place]
             ordered = np.asfortranarray(right[self._order])
             found = lapack.dgbtrs(factor, self.width, self.width, ordered, pivots, overwrite_b=True)
             return found[0][self._place]
@@ -87,3 +94,40 @@ class Band:
         """Where entries go in LAPACK's band storage."""
         i, j = self._place[rows], self._place[columns]
         return j * (3 * self.width + 1) + 2 * self.width + i - j
+
+
+class _Blocks:
+    """A band's LU factors as dense panels. LAPACK's own solver takes one column at a time."""
+
+    def __init__(self, factor: Array, pivots: Array, width: int) -> None:
+        size, flat = factor.shape[1], factor.ravel("F")
+        # Inside the band, this view is the matrix.
+        full = np.lib.stride_tricks.as_strided(flat[2 * width :], (size, size), (8, 24 * width))
+        self.panels = []
+        for start in range(0, size, _MANY):
+            own = slice(start, min(start + _MANY, size))
+            lower = np.tril(np.triu(full[start : own.stop + width, own], -width), -1)
+            upper = np.triu(np.tril(full[own, start : own.stop + 2 * width], 2 * width))
+            order = np.arange(len(lower))
+            # LAPACK swaps rows between eliminations. Done first, a swap also moves earlier columns.
+            for row, other in enumerate((pivots[own] - start).tolist()):
+                if row != other:
+                    lower[row, :row], lower[other, :row] = (
+                        lower[other, :row],
+                        lower[row, :row].copy(),
+                    )
+                    order[row], order[other] = order[other], order[row]
+            self.panels.append((start, order, lower, upper))
+
+    def solve(self, x: Array) -> Array:
+        """Overwrites x."""
+        triangular = partial(linalg.solve_triangular, check_finite=False)
+        for start, order, lower, _ in self.panels:
+            count, own = lower.shape[1], x[start : start + len(lower)]
+            own[:] = own[order]
+            own[:count] = triangular(lower[:count], own[:count], lower=True, unit_diagonal=True)
+            own[count:] -= lower[count:] @ own[:count]
+        for start, _, _, upper in reversed(self.panels):
+            count, own = len(upper), x[start : start + upper.shape[1]]
+            own[:count] = triangular(upper[:, :count], own[:count] - upper[:, count:] @ own[count:])
+        return x

@@ -75,3 +75,19 @@ def test_covariance_and_degrees_of_freedom():
     assert linear.determined(chosen) == pytest.approx(np.sum(1 - covariance.diagonal()[chosen]))
     assert linear.leverage([slice(0, 40)]) == pytest.approx(hat[:40].sum())
     assert linear.leverage([slice(40, ROWS)]) == pytest.approx(hat[40:].sum(), rel=0.15)
+
+
+@pytest.mark.parametrize("columns", [3, 50])
+def test_a_wide_band_is_solved_for_few_columns_and_for_many(columns):
+    rng = np.random.default_rng(0)
+    rows = np.repeat(np.arange(330), 6)
+    places = np.clip(rows * 300 // 330 + rng.integers(-30, 30, len(rows)), 0, 299)
+    band, entries = Band(rows, places, (330, 300), np.zeros(330, bool)), rng.normal(size=len(rows))
+    matrix, variances = np.zeros((330, 300)), rng.uniform(0, 0.1, 330)
+    np.add.at(matrix, (rows, places), entries)
+    whole = np.block([[np.diag(variances), matrix], [matrix.T, -0.01 * np.eye(300)]])
+    right = rng.normal(size=(630, columns))
+    assert 40 <= band.width < 300
+    np.testing.assert_allclose(
+        whole @ band.factorised(entries, variances, 0.01)(right), right, atol=1e-9
+    )
