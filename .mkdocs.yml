@@ -4,6 +4,7 @@ strict: true
 nav:
   - index.md
   - tutorial.md
+  - splines.md
   - choosing.md
   - warnings.md
   - method.md

@@ -1,6 +1,7 @@
-"""A model that has one of everything that a file must keep, and the files of format version 1.
+"""A model that has one of everything that a file must keep, and the files of each format version.
 
-`python tests/stored.py` writes those files. Run it once: later releases must go on reading them.
+`python tests/stored.py` writes those of the present version. Run it once for each: later releases
+must go on reading them.
 """
 
 from pathlib import Path
@@ -10,10 +11,12 @@ import tensorflow as tf
 
 import deepxde_misspec as dm  # isort: skip
 
+from deepxde_misspec._archive import VERSION  # isort: skip
+
 import deepxde as dde  # isort: skip
 from problems import GRID, fnn, jacobian, logistic, of_state, use_float  # isort: skip
 
-VERSION_1 = Path(__file__).parent / "inference" / "version_1"
+VERSIONS = {n: Path(__file__).parent / "inference" / f"version_{n}" for n in (1, 2)}
 TIME = dde.geometry.TimeDomain(0, 1)
 QUIET = {"progress": False}
 
@@ -71,5 +74,5 @@ def write_files(folder):
 
 if __name__ == "__main__":
     use_float("float64")
-    VERSION_1.mkdir()  # refuses to replace files that a release has written
-    write_files(VERSION_1)
+    VERSIONS[VERSION].mkdir()  # refuses to replace files that a release has written
+    write_files(VERSIONS[VERSION])

@@ -225,6 +225,6 @@ def test_files_written_as_the_stored_ones_are_open(tmp_path):
     assert_opens(tmp_path, tmp_path / "scratch")
 
 
-@pytest.mark.skipif(not stored.VERSION_1.is_dir(), reason="run tests/stored.py to write them")
-def test_the_stored_files_of_version_1_open(tmp_path):
-    assert_opens(stored.VERSION_1, tmp_path / "scratch")
+@pytest.mark.parametrize("version", stored.VERSIONS)
+def test_the_stored_files_of_each_version_open(version, tmp_path):
+    assert_opens(stored.VERSIONS[version], tmp_path / "scratch")
