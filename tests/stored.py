@@ -16,7 +16,13 @@ from deepxde_misspec._archive import VERSION  # isort: skip
 import deepxde as dde  # isort: skip
 from problems import GRID, fnn, jacobian, logistic, of_state, use_float  # isort: skip
 
-VERSIONS = {n: Path(__file__).parent / "inference" / f"version_{n}" for n in (1, 2)}
+FILES = Path(__file__).parent / "inference"
+# For each folder, the solution's net. The second is so small that its fit is refined.
+NETS = {
+    "version_1": lambda: fnn(1, 10, 2),
+    "version_2/refined": lambda: fnn(1, 2, 2),
+    "version_2/spline": lambda: dm.Spline(2),
+}
 TIME = dde.geometry.TimeDomain(0, 1)
 QUIET = {"progress": False}
 
@@ -61,9 +67,9 @@ def assert_same(found, expected, tolerance=0.0):
         np.testing.assert_allclose(found[name], expected[name], 0, tolerance, err_msg=name)
 
 
-def write_files(folder):
+def write_files(folder, net=None):
     """A model, a posterior, a checkpoint, and what the first two predict."""
-    fitted = model()
+    fitted = model(net)
     checkpoint = folder / "checkpoint.npz"
     posterior = dm.hmc(fitted, 6, 1, warmup=44, xla=False, checkpoint=checkpoint, **QUIET)
     posterior.save(folder / "posterior.npz")
@@ -74,5 +80,9 @@ def write_files(folder):
 
 if __name__ == "__main__":
     use_float("float64")
-    VERSIONS[VERSION].mkdir()  # refuses to replace files that a release has written
-    write_files(VERSIONS[VERSION])
+    for name, net in NETS.items():
+        if name.startswith(f"version_{VERSION}"):
+            (FILES / name).mkdir(
+                parents=True
+            )  # refuses to replace files that a release has written
+            write_files(FILES / name, net())

@@ -73,14 +73,16 @@ def main(argv=None):
     }
     print("Error on the held-out replicate:", ", ".join(f"{n} {e:.1%}" for n, e in errors.items()))
 
-    hours = np.linspace(0, 48, 49)
-    extra = -posterior.function()(t=hours, u=1.2e-3)
-    for hour in (3, 18):
-        print(f"Growth beyond Fisher-KPP at {hour} h and u = 0.0012: {extra[hour, 0]}")
-    print(f"The difference: {extra[18, 0] - extra[3, 0]}")
+    # The counts are 12 hours apart, so they tell what is missing only as a mean over each gap.
+    hours, places = np.arange(0.5, 48), np.unique(points[:, 0])
+    extra = -posterior.predict_discrepancy([(x, t) for t in hours for x in places])
+    extra = np.mean(np.reshape(extra, (len(hours), len(places))), axis=1)
+    gaps = np.mean(np.reshape(extra, (4, 12)), axis=1)
+    for gap in range(4):
+        print(f"Growth beyond Fisher-KPP in hours {12 * gap} to {12 * gap + 12}: {gaps[gap]}")
     figure, axes = pyplot.subplots(1, 3, figsize=(12, 3), layout="constrained")
     dm.plot.check(verdict, axes[0])
-    dm.plot.band(hours, extra, axes[1], xlabel="t (h)", ylabel="-s at u = 0.0012 (cells/µm²/h)")
+    dm.plot.band(hours, extra, axes[1], xlabel="t (h)", ylabel="mean of -s over x (cells/µm²/h)")
     early = np.flatnonzero(points[:, 1] == 12)
     x, held_out = points[early, 0], table["Dens3"].values[early]
     axes[2].plot(x, textbook.predict(points[early]), "C3:", label="as written")
@@ -88,7 +90,7 @@ def main(argv=None):
         x, found[early], axes[2], data=(x, held_out), xlabel="x (µm)", ylabel="u at 12 h, held out"
     )
     figure.savefig(args.figures / "scratch_assay.png", dpi=75)
-    return {"as written": as_written, "check": verdict, "errors": errors, "extra": extra}
+    return {"as written": as_written, "check": verdict, "errors": errors, "gaps": gaps}
 
 
 if __name__ == "__main__":

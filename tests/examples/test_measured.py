@@ -54,7 +54,7 @@ def test_scratch_assay(outside_data, tmp_path):
         found = results["as written"].parameters[name]
         assert abs(found.mean - value) < error and found.std == pytest.approx(error, rel=0.25)
     assert results["check"].misspecified
-    assert (results["extra"][18, 0] - results["extra"][3, 0]).interval()[0] > 0  # a slow start
+    assert (results["gaps"][1] - results["gaps"][0]).interval()[0] > 0  # a slow start
     assert results["errors"]["corrected"] < results["errors"]["as written"]
 
 

@@ -58,6 +58,7 @@ def test_channel(mode, tmp_path):
     assert results["Newtonian", "noisy"]["u"] > 3 * results["s(y)", "noisy"]["u"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", MODES)
 def test_cavity(mode, tmp_path):
     results = run(cavity, mode, tmp_path)

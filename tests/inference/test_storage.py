@@ -205,9 +205,9 @@ def test_a_failed_write_leaves_the_old_file(saved, tmp_path, monkeypatch):
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
 
 
-def assert_opens(folder, scratch):
+def assert_opens(folder, scratch, net=lambda: None):
     expected = numbers(folder / "posterior_outputs.npz")
-    model = stored.model()
+    model = stored.model(net())
     assert_same(outputs(dm.load(folder / "posterior.npz", model)), expected, 1e-9)
     with warnings.catch_warnings():
         warnings.simplefilter("error", dm.MisspecWarning)
@@ -215,7 +215,7 @@ def assert_opens(folder, scratch):
     assert model.report.converged
     assert_same(outputs(model), numbers(folder / "model_outputs.npz"), 1e-9)
     scratch.write_bytes((folder / "checkpoint.npz").read_bytes())
-    resumed = dm.hmc(stored.model(), 6, 1, warmup=44, xla=False, checkpoint=scratch, **QUIET)
+    resumed = dm.hmc(stored.model(net()), 6, 1, warmup=44, xla=False, checkpoint=scratch, **QUIET)
     np.testing.assert_allclose(resumed.parameters["rate"].draws, expected["rate"], 1e-9)
 
 
@@ -225,6 +225,6 @@ def test_files_written_as_the_stored_ones_are_open(tmp_path):
     assert_opens(tmp_path, tmp_path / "scratch")
 
 
-@pytest.mark.parametrize("version", stored.VERSIONS)
-def test_the_stored_files_of_each_version_open(version, tmp_path):
-    assert_opens(stored.VERSIONS[version], tmp_path / "scratch")
+@pytest.mark.parametrize("name", stored.NETS)
+def test_the_stored_files_of_each_version_open(name, tmp_path):
+    assert_opens(stored.FILES / name, tmp_path / "scratch", stored.NETS[name])
