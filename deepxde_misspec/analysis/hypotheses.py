@@ -112,8 +112,13 @@ class Hypotheses:
         space: Any = null.space.for_joint(replace(free, net=null.space.joint.net).with_frozen())
         least = default_tolerance(space) if space.noisy else _EXACT / 10
         guesses = shared_values(null.space, null.state.values, space)
-        with space.threads():
-            return fit_on_mesh(space, guesses, self.rng, Trail(_STEPS, self.on_step), least)
+        try:
+            with space.threads():
+                return fit_on_mesh(space, guesses, self.rng, Trail(_STEPS, self.on_step), least)
+        except FloatingPointError:
+            if self.home.square:
+                raise
+            return self._fit(self.home.for_joint(free))
 
 
 def _with_more_points(joint: Joint, null: Fit) -> Joint | None:

@@ -185,7 +185,7 @@ class SplineSpace(Space):
         # How many standard deviations the data would see of a shift by the solution's own size.
         shifts = np.bincount(band.rows, entries, self.size) / self.unit
         seen = [np.linalg.norm(shifts[b.rows]) for b in self.blocks if not (b.held or b.smooths)]
-        negligible = np.clip(0.01 / max([1.0, *seen]), 1e-7, 1e-3) if self.noisy else 1e-7
+        negligible = np.clip(0.01 / np.max([1.0, *seen]), 1e-7, 1e-3) if self.noisy else 1e-7
         shape = (self.size, len(z))
         return BorderedJacobian(band, entries, tiles, shape, self.unit, float(negligible))
 
