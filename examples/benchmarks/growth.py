@@ -84,10 +84,10 @@ def record():
     build(200).fit(progress=False)  # TensorFlow starts
     before = peak_gigabytes()
     for count in (2_500, 25_000, 250_000):
-        start = time.perf_counter()
+        start = time.process_time()
         report = build(count).fit(progress=False)
         print(
-            f"{count:>7,} samples: {time.perf_counter() - start:.1f} s, "
+            f"{count:>7,} samples: {time.process_time() - start:.1f} core-seconds, "
             f"{peak_gigabytes() - before:.2f} GB more than at the start; {report.representation}, "
             f"{report.steps} steps; {report.parameters} for 0.6 and 4; {report.warnings}",
             flush=True,
