@@ -56,9 +56,11 @@ def p_value(
         return 1.0
     axes, strengths, _ = np.linalg.svd(np.hstack(parts), full_matrices=False)
     axes = axes[:, strengths > _VISIBLE * strengths[0]]
+    # Beyond the degrees of freedom there are only traces of the priors, which hold no noise.
+    if spare := _spare(objective, linear):
+        axes = axes[:, : round(spare)]
     observed = left_over(objective.residual(z), z) @ axes
     scores = np.vstack([observed, rng.standard_normal((_SIMULATIONS, len(observed)))])
-    spare = _spare(objective, linear)
     if spare:
         # The observed scores are in units of a noise that was estimated from the same residuals.
         shares = np.clip(spare - np.arange(len(observed)), 0, 1)
@@ -67,6 +69,8 @@ def p_value(
     log_factors = []
     for part in parts:
         modes, strengths, _ = np.linalg.svd(axes.T @ part, full_matrices=False)
+        if not strengths[0] > 0:
+            continue
         ratios = _SIZES * (strengths[:, None] / strengths[0]) ** 2
         gain = (scores @ modes) ** 2 @ (ratios / (1 + ratios))
         if spare:  # with the noise integrated out, what counts is the share that is explained

@@ -3,9 +3,12 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from problems import GRID, fnn, growth_model, jacobian, logistic
+from scipy import stats
 
 import deepxde_misspec as dm
 from deepxde_misspec.analysis.hypotheses import Hypotheses
+from deepxde_misspec.analysis.score import p_value, smooth_basis
+from deepxde_misspec.fitting.objective import Objective
 
 TIME = dde.geometry.TimeDomain(0, 1)
 NOISES = [{}, {"noise": 0.01}, {"noise": 0.01, "known": False}]
@@ -73,3 +76,22 @@ def test_an_understated_noise_does_not_convict_a_right_equation():
     data = dm.CorrectedPDE(TIME, lambda t, u: jacobian(u, t) - 4 * u * (1 - u), measured, 40)
     with pytest.warns(dm.MisspecWarning, match="noise may be understated"):
         assert not dm.check(dm.CorrectedModel(data, fnn(1, 16, 16, 1)), progress=False).misspecified
+
+
+def test_with_six_points_and_unknown_noise_the_p_value_is_uniform():
+    """The problem is linear, so one fit serves every draw of the noise."""
+    t, rng, slope = np.linspace(0, 1, 6), np.random.default_rng(0), dm.Parameter("k", 1.0)
+    measured = dm.Observations(t, rng.normal(t, 0.1), noise="unknown")
+    data = dm.CorrectedPDE(TIME, lambda t, u: jacobian(u, t) - slope, measured, discrepancy=None)
+    model = dm.CorrectedModel(data, dm.Spline())
+    model.fit(progress=False)
+    fit, line = model._fitter.latest, np.column_stack([t**0, t])
+    objective, (own, equation) = Objective(fit.space, fit.state), fit.space.blocks
+    basis = smooth_basis(equation.points, 0.4)
+    features, found = [np.pad(basis, [(own.size, 0), (0, 0)])], []
+    for errors in rng.normal(size=(100, 6)):
+        errors -= line @ np.linalg.lstsq(line, errors)[0]
+        r = np.pad(2 * errors / np.linalg.norm(errors), (0, equation.size))
+        objective.residual = lambda _, r=r: r
+        found.append(p_value(objective, fit.state.z, features, rng))
+    assert stats.kstest(found, "uniform").pvalue > 0.01

@@ -30,7 +30,9 @@ def linear_model(noise=0.1 + 0.1 * T, **bounds):
     data = dm.CorrectedPDE(
         span, lambda t, u: jacobian(u, t) - a - 2 * b * t, conditions, 20, 2, discrepancy=None
     )
-    return dm.CorrectedModel(data, fnn(1, 12, 1))
+    model = dm.CorrectedModel(data, fnn(1, 12, 1))
+    model.fit(refine=False, **QUIET)  # a spline's posteriors have their own tests
+    return model
 
 
 def exact_posterior():
