@@ -49,6 +49,9 @@ def test_formulas_for_the_noisy_ode():
 
 def test_fits_agree_with_a_classical_solver():
     results = agreement.main(["--variants", "net", "spline"])
+    # These data are fitted exactly as well by a second set of parameters, nearer the guesses.
+    twins = results.pop("heated_block").runs.values()
+    assert twins and all(run.warnings[0].startswith("Another minimum") for run in twins)
     assert [name for name, result in results.items() if not all(result.met.values())] == []
 
 
