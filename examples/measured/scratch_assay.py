@@ -64,7 +64,8 @@ def main(argv=None):
     # A free s could absorb D and r, so they keep the values that suit the equation as written.
     s = dm.Discrepancy(lambda x, u: {"t": x[:, 1:], "u": u})
     corrected = build(observations, best["D"], best["r"], s)
-    print(corrected.fit())
+    # Only the net's smoothness ties s down between the counts. A spline would leave it open there.
+    print(corrected.fit(refine=False))
     posterior = dm.laplace(corrected)
     found = posterior.predict(points)
     errors = {
