@@ -16,6 +16,9 @@ from .inference.posterior import Posterior, load
 from .inference.samples import Samples
 from .model import CorrectedModel
 from .problem.discrepancy import Discrepancy
+from .problem.noise import Noise
+from .problem.signal import Signal
+from .experiments import Experiments
 from .problem.observations import Observations, SourceObservations
 from .problem.pde import CorrectedPDE, CorrectedTimePDE
 from .problem.unknowns import Function, Parameter
@@ -30,15 +33,18 @@ __all__ = [
     "CorrectedTimePDE",
     "Diagnostics",
     "Discrepancy",
+    "Experiments",
     "FitReport",
     "Function",
     "Law",
     "Laws",
     "MisspecWarning",
+    "Noise",
     "Observations",
     "Parameter",
     "Posterior",
     "Samples",
+    "Signal",
     "SourceObservations",
     "Spline",
     "check",

@@ -9,7 +9,7 @@ import deepxde as dde
 from .model import CorrectedModel, fitter_of
 from .problem.arguments import as_list
 from .problem.discrepancy import Discrepancy
-from .problem.observations import Observations
+from .problem.observations import with_noise
 from .problem.pde import EVERY_EQUATION, corrected_copy, require_supported
 
 
@@ -25,8 +25,9 @@ def correct(
         points, so that `data.add_anchors` later in the script reaches the new model.
     discrepancy, unknowns
         As for `CorrectedPDE`. The model's `external_trainable_variables` count as unknowns.
-    noise : float or "unknown", optional
-        The noise of the model's plain `PointSetBC` conditions, which otherwise count as exact.
+    noise : float, "unknown" or Noise, optional
+        The noise of the model's plain `PointSetBC` conditions, which otherwise count as exact,
+        and of each `PointSetOperatorBC` whose values are not all the same.
     """
     if not isinstance(model, dde.Model):
         raise TypeError(f"`model` is {type(model).__name__}; expected a dde.Model.")
@@ -67,17 +68,14 @@ def _by_index(discrepancy: Any, conditions: Any) -> Any:
 
 
 def _with_noise(conditions: Any, noise: Any) -> list[Any]:
-    if not any(type(bc) is dde.icbc.PointSetBC for bc in conditions):
+    noisy = [with_noise(condition, noise) for condition in conditions]
+    if all(new is old for new, old in zip(noisy, conditions)):
         raise ValueError(
-            "`noise` is for plain PointSetBC conditions, and the model has none. State the "
-            "measurements as Observations(points, values, noise=...)."
+            "`noise` is for plain PointSetBC conditions and a PointSetOperatorBC that holds data, "
+            "and the model has none. State the measurements as Observations(points, values, "
+            "noise=...)."
         )
-    return [
-        Observations(bc.points, bc.values.numpy(), bc.component, noise)
-        if type(bc) is dde.icbc.PointSetBC
-        else bc
-        for bc in conditions
-    ]
+    return noisy
 
 
 def _compile_like(corrected: CorrectedModel, model: dde.Model) -> None:

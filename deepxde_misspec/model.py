@@ -28,7 +28,13 @@ from .spaces.space import Space
 _KERAS = ".weights.h5"
 
 
-class CorrectedModel(dde.Model):
+class Fitted:
+    """What goes wherever a model goes."""
+
+    _fitter: Fitter
+
+
+class CorrectedModel(Fitted, dde.Model):
     """A `dde.Model` that learns a discrepancy and unknowns together with the solution.
 
     Train it with `fit`, or with `compile` and `train` as in DeepXDE.
@@ -101,16 +107,9 @@ class CorrectedModel(dde.Model):
         progress : bool
             Show a progress bar.
         """
-        max_steps = as_integer("max_steps", max_steps, 1)
-        if tolerance is not None:
-            tolerance = as_fraction("tolerance", tolerance)
-        space = self._fitter.space(verify=True)
-        fit = self._fitter.solve(space, seed, progress, max_steps, tolerance, warm_start, refine)
-        self._fitter.adopt(fit)
-        for warning in fit.warnings:
-            warn(warning)
-        assert fit.report is not None
-        return fit.report
+        return fit_and_report(
+            self._fitter, seed, max_steps, tolerance, warm_start, refine, progress
+        )
 
     @property
     def report(self) -> FitReport | None:
@@ -180,6 +179,8 @@ class CorrectedModel(dde.Model):
         self._fitter.learn(given)
         if not assembly.is_observed(self._joint):
             warn(assembly.NO_OBSERVATIONS)
+        if self._joint.pinned and self._joint.parameters:
+            warn("`train` moves the parameters with s, which is then not orthogonal. Use `fit`.")
         listed = {id(u) for u in (*given, *self.data.unknowns) if isinstance(u, tf.Variable)}
         variables = [u for u in self._joint.parameters.values() if id(u) in listed]
         variables += self._own_variables()
@@ -281,11 +282,34 @@ def _written_for(name: Any) -> Path:
     return ours if newer and (path.name.endswith(_KERAS) or not path.exists()) else path
 
 
+def fit_and_report(
+    fitter: Fitter,
+    seed: int,
+    max_steps: int,
+    tolerance: float | None,
+    warm: bool,
+    refine: bool,
+    progress: bool,
+) -> FitReport:
+    """What `fit` does, with the user's arguments."""
+    max_steps = as_integer("max_steps", max_steps, 1)
+    if tolerance is not None:
+        tolerance = as_fraction("tolerance", tolerance)
+    fit = fitter.solve(
+        fitter.space(verify=True), seed, progress, max_steps, tolerance, warm, refine
+    )
+    fitter.adopt(fit)
+    for warning in fit.warnings:
+        warn(warning)
+    assert fit.report is not None
+    return fit.report
+
+
 def fitter_of(model: Any) -> Fitter:
     """What makes the fits of the user's `model` argument."""
-    if not isinstance(model, CorrectedModel):
+    if not isinstance(model, Fitted):
         raise TypeError(
-            f"`model` is {type(model).__name__}; expected a CorrectedModel. For a dde.Model, "
-            "call correct(model) first."
+            f"`model` is {type(model).__name__}; expected a CorrectedModel or Experiments. For a "
+            "dde.Model, call correct(model) first."
         )
     return model._fitter

@@ -57,7 +57,11 @@ def band(
     if truth is not None:
         ax.plot(x[order], _one_per_point("truth", truth, own)[order], "k--", lw=1, label="truth")
     if data is not None:
-        points, values = (data.points, data.values) if hasattr(data, "points") else data
+        points, values = (
+            (data.points, data.values)
+            if hasattr(data, "points")
+            else (as_columns("data", a) for a in data)
+        )
         ax.plot(np.ravel(points), np.ravel(values), "o", color="0.3", ms=2.5, label="data")
     return _labelled(ax, xlabel, ylabel)
 
@@ -102,20 +106,21 @@ def discrepancy(
     """
     colours = _COLOURS[as_choice("statistic", statistic, tuple(_COLOURS))]
     posterior = as_posterior(posterior, 0, True)
-    sampled = sampled_of(posterior)
-    name = sampled.target(target)
-    names = sampled.inputs.names(name)
-    own = [c.targets[0] for c in sampled.space.joint.corrections if c.name == name]
-    inputs = sampled.inputs.at(name, sampled.inputs.reached(1000, *own))
+    holders = sampled_of(posterior).holders(target, alike=False)
+    (first, name), learned, seen = holders[0], posterior.function(target), []
+    for run, own in holders:
+        targets = [c.targets[0] for c in run.space.joint.corrections if c.name == own]
+        seen.append(run.inputs.at(own, run.inputs.reached(1000 // len(holders) + 10, *targets)))
+    names, inputs = first.inputs.names(name), np.vstack(seen)
     if len(names) == 1 and len(inputs) <= 2:  # a condition at the ends of an interval
-        ax, values = _axes(ax), _column(posterior.function(name)(inputs), column)
+        ax, values = _axes(ax), _column(learned(inputs), column)
         ax.errorbar(inputs[:, 0], values.mean, 2 * values.std, fmt="o", label="mean ± 2 std")
         return _labelled(ax, names[0], name)
     if len(names) == 1:
         grid = np.linspace(inputs.min(), inputs.max(), 200)
-        samples = posterior.function(name)(grid)
+        samples = learned(grid)
         return band(grid, samples, ax, column=column, xlabel=names[0], ylabel=name)
-    ax, shown = _axes(ax), getattr(_column(posterior.function(name)(inputs), column), statistic)
+    ax, shown = _axes(ax), getattr(_column(learned(inputs), column), statistic)
     dots = ax.scatter(inputs[:, 0], inputs[:, 1], c=shown, s=25, cmap=colours)
     ax.figure.colorbar(dots, ax=ax, label=f"{statistic} of {name}")
     return _labelled(ax, *names[:2])

@@ -3,13 +3,16 @@
 import numpy as np
 
 from .._messages import progress_bar, warn
+from ..fitting.outliers import outlier_doubts
 from ..fitting.report import NOT_FOLLOWED, misfit_doubts, representation_doubts, slip_doubts
 from ..fitting.result import Fit, badness, misfits, parameter_values
 from ..fitting.scatter import beyond_noise, unmet
 from ..fitting.statement import setup_doubts
+from ..graphs.evaluation import DISCREPANCY
 from ..inference.laplace import linearised_posterior
+from ..inference.posterior import sampled_of
 from ..inference.samples import Samples
-from ..model import CorrectedModel, fitter_of
+from ..model import Fitted, fitter_of
 from ..numerics.arrays import Array
 from ..problem.arguments import as_integer
 from ..problem.discrepancy import Target, coordinate_names
@@ -21,7 +24,7 @@ from .verdict import Check
 _DRAWS = 200
 
 
-def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Check:
+def check(model: Fitted, seed: int = 0, *, progress: bool = True) -> Check:
     """Test the equation as written, with its parameters and functions free, against the data.
 
     It fits the equation as written, for the test, and with a free discrepancy, to locate the
@@ -30,7 +33,7 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
 
     Parameters
     ----------
-    model : CorrectedModel
+    model : CorrectedModel or Experiments
         It need not be fitted, nor have a discrepancy.
     seed : int
         The same seed gives the same result.
@@ -40,18 +43,20 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
     fitter = fitter_of(model)
     rng = np.random.default_rng(as_integer("seed", seed))
     with progress_bar("check", None, progress) as bar:
-        null, corrected, p = Hypotheses(fitter, rng, bar.update).compared()
-    joint, written = fitter.joint, null.space
+        found = Hypotheses(fitter, rng, bar.update).compared()
+    null, corrected, p = found.null, found.corrected, found.p
+    written, run = null.space, null.space.runs[found.suspect]
+    joint = run.space.joint
     with corrected.space.threads():
         failure = _failure(null, corrected, p)
-        target, points, s = _largest_fault(corrected, seed)
+        target, points, s = _largest_fault(corrected, found.suspect, seed)
     rejected = bool(p < LEVEL) and failure is None
     names = coordinate_names(joint.data.geom)
     kind, index = target
     name = (
         f"equation {index}" if kind == "equation" else condition_name(index, joint.data.bcs[index])
     )
-    doubts = setup_doubts(written, null.state)
+    doubts = setup_doubts(written, null.state) + outlier_doubts(null) * (not rejected)
     for doubt in doubts:
         warn(doubt)
     if failure is not None:
@@ -68,8 +73,10 @@ def check(model: CorrectedModel, seed: int = 0, *, progress: bool = True) -> Che
         _misfits(null),
         _misfits(corrected),
         {n: v.tolist() for n, v in parameter_values(written, null.state.values).items()},
-        tuple(filter(None, [*doubts, failure, _ambiguity(written) if rejected else None])),
+        tuple(filter(None, [*doubts, failure, _ambiguity(run.space) if rejected else None])),
         names,
+        run.name if rejected and run.name else None,
+        {own.name: value for own, value in zip(written.runs, found.by_run) if own.name},
     )
 
 
@@ -112,14 +119,14 @@ def _misfits(fit: Fit) -> dict[str, float]:
     return dict(zip((block.name for block in blocks), misfits(blocks, fit.residuals)))
 
 
-def _largest_fault(result: Fit, seed: int) -> tuple[Target, Array, Samples]:
+def _largest_fault(fit: Fit, run: int, seed: int) -> tuple[Target, Array, Samples]:
     """The target whose discrepancy most clearly stands out of its band, with that discrepancy."""
-    space, posterior = result.space, linearised_posterior(result, _DRAWS, seed)
-    found = []
+    sampled = sampled_of(linearised_posterior(fit, _DRAWS, seed)).runs[run]
+    space, result, found = sampled.space, sampled.fit, []
     for column, target in enumerate(space.joint.targets):
         if blocks := space.blocks_of(target):
             points = np.unique(np.vstack([block.points for block in blocks]), axis=0)
-            s = posterior.predict_discrepancy(points)[:, column : column + 1]
+            s = sampled.at(DISCREPANCY, points)[:, column : column + 1]
             size = result.state.sizes[space.blocks.index(blocks[0])]
             clear = np.linalg.norm(np.maximum(abs(s.mean) - 3 * s.std, 0)) / np.sqrt(len(points))
             found.append(((clear / size, np.mean((s.mean / s.std) ** 2)), (target, points, s)))

@@ -1,7 +1,7 @@
 """The two fits that `check` compares: the equation as written, and with a free discrepancy."""
 
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,8 @@ from ..numerics.arrays import Array
 from ..problem.discrepancy import Correction, coordinate_inputs, coordinate_names
 from ..problem.pde import sourced_equations
 from ..problem.perceptron import Perceptron
-from ..spaces.space import Space, shared_values
-from .score import p_value, smooth_basis
+from ..spaces.space import Run, Space, shared_values
+from .score import ScoreTest, smooth_basis
 
 LEVEL = 0.05
 # Exact data are tested at this relative accuracy, unless the nets fall short of a tenth of it.
@@ -33,38 +33,44 @@ _REFINEMENTS = 2
 _MOST_NEW_POINTS = 3000
 
 
+@dataclass(frozen=True)
+class Comparison:
+    null: Fit
+    corrected: Fit
+    p: float
+    by_run: list[float]  # the p-value of a term in each run alone
+    suspect: int  # the run in which such a term would explain most
+
+
 class Hypotheses:
     def __init__(self, fitter: Fitter, rng: np.random.Generator, on_step: OnStep) -> None:
         self.fitter, self.rng, self.on_step = fitter, rng, on_step
         self.home = fitter.space(verify=True)
 
-    def compared(self) -> tuple[Fit, Fit, float]:
-        """The fit as written, the fit with a free discrepancy, and the p-value."""
-        joint = self.home.joint
-        null, corrected, p = self._compared(joint)
+    def compared(self) -> Comparison:
+        """The fit as written, the fit with a free discrepancy, and the test."""
+        found = self._compared()
         # A net can follow the data of a wrong equation by breaking it between collocation points.
         for _ in range(_REFINEMENTS):
-            if not (p >= LEVEL and (denser := _with_more_points(joint, null))):
+            if not (found.p >= LEVEL and (denser := _with_more_points(self.home, found.null))):
                 break
-            joint = denser
-            null, corrected, p = self._compared(joint)
-        return null, corrected, p
+            self.home = denser
+            found = self._compared()
+        return found
 
-    def _compared(self, joint: Joint) -> tuple[Fit, Fit, float]:
+    def _compared(self) -> Comparison:
         # Under the wide prior of a trusted equation, a net could hide a missing term.
-        written = self.home.for_joint(replace(joint, corrections=()), trusted=False)
-        width = written.layout.parts[0].shape[1] * (not written.square)
-        free = _with_free_discrepancy(joint, max(32, width))
-        if not is_observed(free):
+        written = self.home.mapped(lambda own: own.for_joint(own.joint.with_corrections(()), False))
+        if not any(is_observed(_with_free_discrepancy(run.space)) for run in self.home.runs):
             raise ValueError(NO_OBSERVATIONS)
-        if all(block.equation is None for block in written.blocks):
+        if any(all(b.equation is None for b in run.space.blocks) for run in written.runs):
             raise ValueError(
                 "The equation is enforced nowhere; add `num_domain` collocation points."
             )
         null = self._as_spline(written)
-        corrected = self._corrected(free, null)
+        corrected = self._corrected(null)
         null = null or self._fit(written)
-        p = _test(joint, null, corrected, self.rng)
+        found = _tested(self.home, null, corrected, self.rng)
         # A poor local minimum looks like a wrong equation. So try again from the good solution,
         # with the parameters at their guesses and then as the model has learned them.
         space = null.space
@@ -75,14 +81,14 @@ class Hypotheses:
         ):
             starts.append(learned)
         for start in starts:
-            if p < LEVEL:
+            if found.p < LEVEL:
                 if not space.square:
                     solution = corrected.state.values[corrected.space.layout.span(SOLUTION)]
                     start[space.layout.span(SOLUTION)] = solution
                 again = self._fit(space, start)
-                if improves(again, null):
-                    null, p = again, _test(joint, again, corrected, self.rng)
-        return null, corrected, p
+                if improves(again, found.null):
+                    found = _tested(self.home, again, corrected, self.rng)
+        return found
 
     def _fit(self, space: Space, start: Array | None = None) -> Fit:
         least = default_tolerance(space) if space.noisy else _EXACT / 10
@@ -93,23 +99,49 @@ class Hypotheses:
 
     def _as_spline(self, written: Space) -> Fit | None:
         """The fit as written, where a spline can hold the equation."""
+        own = self.fitter.current()
+        sound = own and own.stop == "settled" and not (own.state.slack or own.limited)
+        if (
+            own
+            and sound
+            and own.space.square
+            and own.space.noisy
+            and not own.space.joint.corrections
+        ):
+            return own
         if written.square:
             return self._fit(written)
-        if sourced_equations(written.joint.data) or written.joint.data.geom.dim > 2:
+        if written.dimension > 2 or any(
+            sourced_equations(r.space.joint.data) for r in written.runs
+        ):
             return None
         with suppress(NoSpline, FloatingPointError, MemoryError):
             fit = self._fit(spline_in_place_of(written))
             return fit if fit.converged and not fit.state.slack else None
         return None
 
-    def _corrected(self, free: Joint, null: Fit | None) -> Fit:
+    def _corrected(self, null: Fit | None) -> Fit:
         """On a line by a spline, and else by the user's net if that can follow the data."""
-        if null is None or not (self.home.square or free.data.geom.dim == 1):
-            fit = self._fit(self.home.for_joint(free))
-            if null is None or not (unmet(fit) or beyond_noise(fit) or fit.limited):
+
+        def by_own() -> Fit:
+            return self._fit(
+                self.home.mapped(lambda own: own.for_joint(_with_free_discrepancy(own)))
+            )
+
+        if null is None:
+            return by_own()
+        splines = self.home.square or self.home.dimension == 1
+        if not splines and not any(run.space.square for run in self.home.runs):
+            fit = by_own()
+            if not (unmet(fit) or beyond_noise(fit) or fit.limited):
                 return fit
-        assert null is not None
-        space: Any = null.space.for_joint(replace(free, net=null.space.joint.net).with_frozen())
+        homes = {run.space: home.space for run, home in zip(null.space.runs, self.home.runs)}
+
+        def freed(own: Space) -> Space:
+            free = _with_free_discrepancy(homes[own])
+            return own.for_joint(replace(free, net=own.joint.net).with_frozen())
+
+        space = null.space.mapped(freed)
         least = default_tolerance(space) if space.noisy else _EXACT / 10
         guesses = shared_values(null.space, null.state.values, space)
         try:
@@ -118,21 +150,27 @@ class Hypotheses:
         except FloatingPointError:
             if self.home.square:
                 raise
-            return self._fit(self.home.for_joint(free))
+            return by_own()
 
 
-def _with_more_points(joint: Joint, null: Fit) -> Joint | None:
+def _with_more_points(home: Space, null: Fit) -> Space | None:
     """The problem with up to four times the collocation points, if the fit slips between them."""
-    written = null.space
-    if max(slips(written, null.state).values(), default=0) <= (0 if written.noisy else _EXACT):
+    if max(slips(null.space, null.state).values(), default=0) <= (0 if home.noisy else _EXACT):
         return None
-    count = min(3 * collocated(written)[0].size, _MOST_NEW_POINTS)
-    points = np.vstack([joint.data.train_x, points_between(written, count)])
-    return joint.at_points(points, joint.data.num_bcs)
+
+    def denser(own: Space) -> Space:
+        if not (blocks := collocated(own)):
+            return own
+        data, count = own.joint.data, min(3 * blocks[0].size, _MOST_NEW_POINTS)
+        points = np.vstack([data.train_x, points_between(own, count)])
+        return own.for_joint(own.joint.at_points(points, data.num_bcs))
+
+    return home.mapped(denser)
 
 
-def _with_free_discrepancy(joint: Joint, width: int) -> Joint:
+def _with_free_discrepancy(home: Space) -> Joint:
     """A fresh s of the coordinates on every equation, and the model's own on its conditions."""
+    joint, width = home.joint, max(32, home.layout.parts[0].shape[1] * (not home.square))
     geometry, count = joint.data.geom, joint.equation_count
     everywhere = Correction(
         "free discrepancy",
@@ -142,29 +180,71 @@ def _with_free_discrepancy(joint: Joint, width: int) -> Joint:
         Perceptron("s", geometry.dim, [width, 32], count),
         of_coordinates=True,
     )
-    own = [replace(c, penalty=0.0) for c in joint.corrections if c.targets[0][0] == "condition"]
-    return replace(joint, corrections=(everywhere, *own))
+    own = [c for c in joint.corrections if c.targets[0][0] == "condition"]
+    return joint.with_corrections(
+        [everywhere, *(replace(c, penalty=0.0, orthogonal=False) for c in own)]
+    )
 
 
-def _test(joint: Joint, null: Fit, corrected: Fit, rng: np.random.Generator) -> float:
-    """Look for terms in the coordinates, in the state, and in the model's own inputs for s."""
+def _tested(home: Space, null: Fit, corrected: Fit, rng: np.random.Generator) -> Comparison:
+    """Look for a term that all runs lack, and for one that any of them lacks alone."""
     space, state = null.space, null.state
     sharpness = corrected.sharpness if space.square else null.sharpness
     if not space.noisy:
         state = replace(state, tolerance=max(_EXACT, 10 * corrected.state.tolerance))
-    families = []
+    values = state.values
+    inputs = [
+        _inputs(own.space.joint, run, values[run.indices], sharpness)
+        for own, run in zip(home.runs, space.runs)
+    ]
+
+    def families(runs: list[dict[Any, tuple[Array, Array]]]) -> list[Array]:
+        found = []
+        for key in sorted({key for own in runs for key in own}):
+            rows, columns = (
+                np.concatenate(a) for a in zip(*(own[key] for own in runs if key in own))
+            )
+            basis = smooth_basis(columns, key[-1])
+            found.append(np.zeros((space.size, basis.shape[1])))
+            found[-1][rows] = basis
+        return found
+
+    with space.threads():
+        test = ScoreTest(Objective(space, state), state.z)
+        common = test(families(inputs), rng)[0]
+        if len(inputs) == 1:
+            return Comparison(null, corrected, common, [common], 0)
+        alone, factors = zip(
+            *(test(families([own]), rng, run.blocks) for own, run in zip(inputs, space.runs))
+        )
+    # Half of the level goes to each question (Bonferroni).
+    p = min(2 * common, 2 * len(alone) * min(alone), 1.0)
+    return Comparison(null, corrected, p, list(alone), int(np.argmax(factors)))
+
+
+def _inputs(
+    joint: Joint, run: Run, values: Array, sharpness: float
+) -> dict[Any, tuple[Array, Array]]:
+    """What a term may depend on: the coordinates, the state, a signal, the model's own inputs.
+
+    Each comes with its rows, under a key that is the same in all runs and ends with the length
+    over which the term varies.
+    """
+    space, found = run.space, {}
     for target in {*(("equation", i) for i in range(joint.equation_count)), *joint.targets}:
         if not (blocks := space.blocks_of(target)):
             continue
         x = np.vstack([block.points for block in blocks])
-        inputs = [(x, 1.0), (x, 0.8 / sharpness)]
+        rows = run.rows.start + np.r_[tuple(block.rows for block in blocks)]
+        inputs = [
+            (x, 1.0),
+            (x, 0.8 / sharpness),
+            (space.evaluator(SOLUTION_VALUES, values, x), 1.0),
+        ]
+        if joint.signal is not None:
+            inputs.append((np.hstack([inputs[-1][0], joint.signal(x)]), 1.0))
         own = [c.inputs for c in joint.corrections if target in c.targets and not c.of_coordinates]
-        for quantity in (SOLUTION_VALUES, *(("columns", columns) for columns in own)):
-            inputs.append((space.evaluator(quantity, state.values, x), 1.0))
-        for columns, length in inputs:
-            basis = smooth_basis(columns, length)
-            families.append((target, np.zeros((space.size, basis.shape[1]))))
-            families[-1][1][np.r_[tuple(block.rows for block in blocks)]] = basis
-    ordered = [features for _, features in sorted(families, key=lambda family: family[0])]
-    with space.threads():
-        return p_value(Objective(space, state), state.z, ordered, rng)
+        inputs += [(space.evaluator(("columns", columns), values, x), 1.0) for columns in own]
+        for index, (columns, length) in enumerate(inputs):
+            found[target, index, columns.shape[1], length] = (rows, columns)
+    return found

@@ -16,7 +16,7 @@ from ..graphs.spline import NoSpline, Spline
 from ..inference.diagnostics import NOT_CONVERGED, Diagnostics
 from ..inference.draws import Draws, spaced
 from ..inference.laplace import as_posterior
-from ..inference.posterior import Posterior, announced, sampled_of
+from ..inference.posterior import Posterior, announced, sampled_of, sensors_in
 from ..inference.sampled import Sampled
 from ..numerics.arrays import Array
 from ..problem.arguments import as_integer
@@ -69,8 +69,9 @@ def simulate(
     if not data.bcs and net is None:
         raise ValueError("`data` has no conditions; give it initial or boundary values.")
     posterior = as_posterior(getattr(posterior, "_posterior", posterior), seed, progress)
-    source = sampled_of(posterior)
-    learned = source.draws.values(spaced(len(source.draws), draws))
+    source = _run_for(sampled_of(posterior), data)
+    chosen = spaced(len(source.draws), draws)
+    learned = source.draws.values(chosen)
     with progress_bar("simulate", len(learned), progress, "draw") as bar:
         base, doubts = _solved_at_centre(source, data, net, rng)
         space = base.space
@@ -94,7 +95,31 @@ def simulate(
     diagnostics = Diagnostics(
         "simulate", len(result), not doubts, warnings, failed=len(solved) - len(good)
     )
-    return announced(Posterior(Sampled(base, result), diagnostics))
+    kept = chosen[[values is not None for values in solved]] if good else chosen[:1]
+    own = posterior if source is sampled_of(posterior) else posterior[source.run.name]
+    sensors = [sensor.at(kept) for sensor in sensors_in(own)]
+    return announced(Posterior(Sampled(base, result), diagnostics, sensors=sensors))
+
+
+def _run_for(whole: Sampled, data: Any) -> Sampled:
+    """The run whose learned terms and unknowns the new problem is to get."""
+    if len(whole.runs) == 1:
+        return whole.runs[0]
+    new = assemble(data, whole.runs[0].space.joint.net)
+    wanted = dict(new.parameters) | {function.name: function for function in new.functions}
+
+    def objects(run: Sampled) -> set[int]:
+        return {id(u) for u in (*run.space.joint.parameters.values(), *run.space.joint.functions)}
+
+    shared = [len(objects(run) & set(map(id, wanted.values()))) for run in whole.runs]
+    runs = [run for run, count in zip(whole.runs, shared) if count == max(shared)]
+    for name in (*wanted, *(c.name for run in runs for c in run.space.joint.corrections)):
+        if len({run.run.owners.get(name) for run in runs}) > 1:
+            raise ValueError(
+                f"The experiments do not share {name!r}, so it is not clear whose to use. Choose "
+                f"one, as in simulate(posterior[{runs[0].run.name!r}], data)."
+            )
+    return runs[0]
 
 
 def _solved_at_centre(

@@ -28,7 +28,7 @@ def transfer_doubts(source: Sampled, space: Space, values: Array) -> list[str]:
         doubts += [
             f"The solution takes the {departure}. The forecast extrapolates there; add data in "
             "that range."
-            for departure in source.inputs.extrapolation(name)(inputs)
+            for departure in source.extrapolation(name)(inputs)
         ]
     return doubts
 

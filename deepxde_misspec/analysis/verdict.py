@@ -40,6 +40,12 @@ class Check(Tabular):
         The parameters that suit the equation as written.
     notes : tuple of str
         What qualifies the verdict.
+    experiment : str or None
+        For `Experiments`, the run most at fault, if one is. The attributes from `equation` to
+        `discrepancy` are about that run.
+    experiments : dict
+        For `Experiments`, each run's p-value for a term of its own. Among many runs, some are
+        small by chance.
     """
 
     p_value: float
@@ -55,6 +61,8 @@ class Check(Tabular):
     parameters: dict[str, Any]
     notes: tuple[str, ...]
     _coordinates: tuple[str, ...] = field(default=())
+    experiment: str | None = None
+    experiments: dict[str, float] = field(default_factory=dict)
 
     @property
     def _p(self) -> str:
@@ -67,10 +75,13 @@ class Check(Tabular):
             headline = f"The data do not contradict the equation ({self._p})."
         else:
             where = ", ".join(f"{n} from {a:.3g} to {b:.3g}" for n, (a, b) in self.region.items())
-            headline = f"The data reject {self.at_fault} ({self._p}), most for {where}."
+            run = f" in the experiment {self.experiment!r}" * (self.experiment is not None)
+            headline = f"The data reject {self.at_fault} ({self._p}), most{run} for {where}."
         rows = [("RMS misfit", "as written", "with a discrepancy")] + [
             (name, f"{misfit:.3g}", f"{self.corrected_misfit[name]:.3g}")
             for name, misfit in self.misfit.items()
         ]
         values = [f"As written, {name} = {number(v)}." for name, v in self.parameters.items()]
+        if len(doubted := [repr(n) for n, p in self.experiments.items() if p < 0.01]) > 1:
+            values.append(f"A term of their own would help {', '.join(doubted)}.")
         return headline, rows, [*values, *self.notes]

@@ -7,13 +7,14 @@ import numpy as np
 
 from ..numerics.arrays import Array
 from ..numerics.levenberg import minimise
-from ..spaces.net import NetSpace
 from ..spaces.space import Space
 from .evidence import change, next_tolerance, with_amplitudes, with_noise
 from .marching import horizons, marched
 from .objective import Objective, State
 from .result import MET, Fit, Trail
+from .runs import in_each_run, joined
 from .scales import Scaler
+from .terms import Terms
 
 _ROUND = 8  # steps between two updates of the scales
 _DATA_ROUNDS = 12
@@ -23,7 +24,7 @@ _REFOCUS_ROUNDS = 3
 
 
 def fit_net(
-    space: NetSpace,
+    space: Space,
     values: Array,
     rng: np.random.Generator,
     trail: Trail,
@@ -38,29 +39,44 @@ def fit_net(
     `values` also supplies the held values and the first guesses of the parameters. `patience`
     limits the steps that are taken with all equations switched on.
     """
-    scaler, max_steps, on_step = Scaler(space, values, rng), trail.left, trail.recorder(space)
-    state, steps = scaler.for_data(sharpness), 0
-    if warm:
-        state = scaler.from_present(state)
-    elif rows := space.traced.condition_size:
-        budget = min(_DATA_ROUNDS * _ROUND, max_steps // 4)
-        first = anneal(space, state, budget, _DATA_TOLERANCE, rows=rows, on_step=on_step)
-        state, steps = first.state, first.steps
-    state = scaler.for_equations(state)
-    for horizon in () if warm else horizons(space, scaler.sharpness):
+    max_steps, on_step = trail.left, trail.recorder(space)
+    scalers = {run.space: Scaler(run.space, values[run.indices], rng) for run in space.runs}
+    states, steps = [], 0
+    for own, scaler in scalers.items():
+        state = scaler.for_data(sharpness)
+        if warm:
+            state = scaler.from_present(state)
+        elif rows := own.traced.condition_size:
+            budget, noted = (
+                min(_DATA_ROUNDS * _ROUND, max_steps // 4),
+                on_step if own is space else None,
+            )
+            first = anneal(own, state, budget, _DATA_TOLERANCE, rows=rows, on_step=noted)
+            state, steps = first.state, first.steps * (own is space)
+        states.append(scaler.for_equations(state))
+    state, terms = joined(space, states), scaler.terms
+    if space not in scalers:  # a term that runs share must suit the inputs of them all
+        terms = Terms(space, rng)
+        terms.sharpness = max(scaler.sharpness for scaler in scalers.values())
+        state = terms.refocused(state, anew=True)
+
+    def resized(state: State) -> State:
+        return in_each_run(space, state, lambda own, part: scalers[own].resized(part))
+
+    for horizon in () if warm else horizons(space, terms.sharpness):
         if steps < max_steps // 2:
             state, taken = marched(space, state, horizon, on_step)
-            state, steps = scaler.resized(state), steps + taken
+            state, steps = resized(state), steps + taken
     last = anneal(
         space,
         state,
         min(max_steps - steps, patience or max_steps),
         tolerance,
-        scaler=scaler,
+        rescale=lambda state: resized(terms.refocused(state)),
         on_step=on_step,
     )
     return replace(
-        last, steps=steps + last.steps, sharpness=scaler.sharpness, history=tuple(trail.history)
+        last, steps=steps + last.steps, sharpness=terms.sharpness, history=tuple(trail.history)
     )
 
 
@@ -71,7 +87,7 @@ def anneal(
     least: float,
     *,
     rows: int | None = None,
-    scaler: Scaler | None = None,
+    rescale: Callable[[State], State] | None = None,
     on_step: Callable[[Array], object] | None = None,
 ) -> Fit:
     """Alternate a few steps of descent with an update of the scales, until neither moves."""
@@ -93,8 +109,8 @@ def anneal(
         tolerance, limited = next_tolerance(state, objective, descent)
         updated = with_noise(with_amplitudes(state, objective, descent), objective, descent)
         updated = replace(updated, tolerance=max(tolerance, least))
-        if scaler is not None and rounds <= _REFOCUS_ROUNDS:
-            updated = scaler.resized(scaler.terms.refocused(updated))
+        if rescale is not None and rounds <= _REFOCUS_ROUNDS:
+            updated = rescale(updated)
         moved = change(state, updated)
         if descent.settled and (final if objective.noisy else enough <= 1) and moved < _STILL:
             stop = "settled"

@@ -10,6 +10,7 @@ from ..numerics.arrays import Array, extent
 from ..problem.pde import contains
 from ..spaces.space import Space
 from .objective import State
+from .runs import run_states
 
 _PROBES = 500
 # Sound fits of noisy data miss by up to four times as much between the points as at them. Nets that
@@ -47,6 +48,14 @@ def slips(space: Space, state: State) -> dict[str, float]:
     Each comes with its mean miss there, relative to its size. An equation that couples its points,
     as through a mean, is left out: other points would make it another equation.
     """
+    return {
+        run.label(name): miss
+        for run, own in run_states(space, state)
+        for name, miss in _slips(run.space, own).items()
+    }
+
+
+def _slips(space: Space, state: State) -> dict[str, float]:
     blocks = [b for b in collocated(space) if not space.couples(b)]
     if not blocks or not np.ptp(blocks[0].points, axis=0).any():
         return {}

@@ -8,6 +8,7 @@ import numpy as np
 from ..graphs.evaluation import SOLUTION_VALUES, Quantity
 from ..numerics.arrays import Array
 from ..numerics.linear import Linearised
+from ..spaces.space import Run
 from .objective import Objective
 from .result import Fit
 
@@ -37,18 +38,24 @@ class Answers:
 
     @cached_property
     def _linear(self) -> Linearised:
-        return Objective(self.fit.space, self.fit.state).linearise(self.fit.state.z)
+        z = self.fit.state.z
+        return Objective(self.fit.space, self.fit.state).expected(z).linearise(z)
 
     @property
     def parameters(self) -> Array:
         return self.values[self.fit.state.prior.scalars]
 
     @cached_property
+    def covariance(self) -> Array:
+        """That of the parameters."""
+        prior = self.fit.state.prior
+        slopes = prior.slopes(self.fit.state.z)[prior.scalars]
+        return self._linear.covariance(prior.scalars) * np.outer(slopes, slopes)
+
+    @property
     def errors(self) -> Array:
         """The standard error of each parameter."""
-        prior = self.fit.state.prior
-        spread = np.sqrt(self._linear.covariance(prior.scalars).diagonal())
-        return spread * prior.slopes(self.fit.state.z)[prior.scalars]
+        return np.sqrt(self.covariance.diagonal())
 
     @cached_property
     def moves(self) -> Array:
@@ -65,14 +72,35 @@ def difference(fit: Answers, reference: Answers) -> Difference:
 
     Functions count half as much as parameters: their bands also differ by the prior's chance.
     """
-    space, noisy = reference.fit.space, reference.fit.space.noisy
-    x = np.unique(np.vstack([block.points for block in space.blocks if not block.smooths]), axis=0)
-    x = x[np.random.default_rng(0).permutation(len(x))[:_POINTS]]
-    errors = np.maximum(reference.errors, 1e-300)
+    noisy, errors = reference.fit.space.noisy, np.maximum(reference.errors, 1e-300)
     if not noisy:
         errors = np.maximum(errors, 10 * _EXACT * abs(reference.parameters))
     shifts = list(abs(fit.parameters - reference.parameters) / errors)
     ratios = list(fit.errors / errors) if noisy else []
+    for run, other in zip(fit.fit.space.runs, reference.fit.space.runs):
+        found = _in_one_run(_Part(fit, run, noisy), _Part(reference, other, noisy), noisy)
+        shifts, ratios = shifts + found[0], ratios + found[1]
+    with np.errstate(divide="ignore"):
+        return Difference(float(np.max(shifts)), float(np.exp(abs(np.log([1.0, *ratios])).max())))
+
+
+class _Part:
+    """One run's part of some answers."""
+
+    def __init__(self, answers: Answers, run: Run, noisy: bool) -> None:
+        self.space, self.values = run.space, answers.values[run.indices]
+        self._answers, self._run, self._noisy = answers, run, noisy
+
+    @property
+    def moves(self) -> Array:
+        return self._answers.moves[:, self._run.indices] if self._noisy else 0 * self.values[None]
+
+
+def _in_one_run(fit: _Part, reference: _Part, noisy: bool) -> tuple[list[float], list[float]]:
+    """The shifts of the solution and of the learned terms, and the ratios of the terms' bands."""
+    space = reference.space
+    x = np.unique(np.vstack([block.points for block in space.blocks if not block.smooths]), axis=0)
+    x = x[np.random.default_rng(0).permutation(len(x))[:_POINTS]]
 
     def spread(quantity: Quantity, centre: Array, moves: Array) -> tuple[Array, Array]:
         """The values of a quantity, and the RMS of each column's standard deviation."""
@@ -81,22 +109,20 @@ def difference(fit: Answers, reference: Answers) -> Difference:
         found = np.concatenate([chunk for _, chunk in chunks])
         return found[0], np.sqrt(np.mean((found[1:] - found[0]) ** 2, axis=(0, 1))) / _SMALL
 
-    none = np.zeros((1, len(reference.values)))
-    u, band = spread(SOLUTION_VALUES, reference.values, reference.moves if noisy else none)
-    own = fit.fit.space.evaluator(SOLUTION_VALUES, fit.values, x)
+    u, band = spread(SOLUTION_VALUES, reference.values, reference.moves)
+    own = fit.space.evaluator(SOLUTION_VALUES, fit.values, x)
     floor = np.maximum(np.std(u, axis=0), 1e-3 * abs(u).max()) * _EXACT
     allowed = np.maximum(3 * band, floor * (3 if noisy else 10)) + 1e-300
-    shifts += list(np.sqrt(np.mean((own - u) ** 2, axis=0)) / allowed)
+    shifts, ratios = list(np.sqrt(np.mean((own - u) ** 2, axis=0)) / allowed), []
     for name in list(space.joint.terms)[1:] if noisy else ():
         if name not in space.joint.outside_equation:
             found = []
-            for answers in (fit, reference):  # each term on the reference's solution
+            for part in (fit, reference):  # each term on the reference's solution
                 centre, moves = reference.values.copy(), np.zeros_like(reference.moves)
-                here, there = space.layout.span(name), answers.fit.space.layout.span(name)
-                centre[here], moves[:, here] = answers.values[there], answers.moves[:, there]
+                here, there = space.layout.span(name), part.space.layout.span(name)
+                centre[here], moves[:, here] = part.values[there], part.moves[:, there]
                 found.append(spread(("output", name), centre, moves))
             (one, narrow), (other, band) = found
             shifts += list(np.sqrt(np.mean((one - other) ** 2, axis=0)) / (2 * band + 1e-300))
             ratios += list(np.sqrt((narrow + 1e-300) / (band + 1e-300)))
-    with np.errstate(divide="ignore"):
-        return Difference(float(np.max(shifts)), float(np.exp(abs(np.log([1.0, *ratios])).max())))
+    return shifts, ratios

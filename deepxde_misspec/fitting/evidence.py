@@ -5,13 +5,15 @@ a variance is a sum of squares over the degrees of freedom that belong to it.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ..numerics.arrays import Array
-from ..numerics.dense import Dense, linearise
 from ..numerics.levenberg import Descent
+from ..numerics.linear import Linearised
 from ..spaces.prior import FIXED, HIDDEN, OUTPUT
+from ..spaces.space import Space
 from .objective import Objective, State, resolution
 from .responses import own_scatter
 
@@ -58,41 +60,54 @@ def _room(objective: Objective) -> dict[int, float]:
     if not objective.noisy:
         return {OUTPUT: 1.0, HIDDEN: 1.0}
     joint = objective.space.joint
-    enforced = {b.equation for b in objective.blocks if b.equation is not None and b.exact}
-    settled = len(enforced) == joint.equation_count and not (joint.corrections or joint.functions)
+    enforced = sum(block.equation is not None and block.exact for block in objective.blocks)
+    equations = sum(run.space.joint.equation_count for run in objective.space.runs)
+    settled = enforced == equations and not (joint.corrections or joint.functions)
     return _ROOM | {OUTPUT: _SETTLED_ROOM} if settled and objective.space.trusted else _ROOM
 
 
 def with_noise(state: State, objective: Objective, descent: Descent) -> State:
     """The state with each unknown noise level estimated from its residuals."""
     noise = state.noise.copy()
-    # Without a learned term, a square scheme leaves as many degrees of freedom as a regression.
-    classical = objective.space.square and len(state.prior.kinds) == 1
     for index, block in enumerate(objective.blocks):
         if block.smooths:
             freedom = block.size - descent.linear.leverage([block.rows])
             size = _ROOM[OUTPUT] ** 2 * np.sum(descent.r[block.rows] ** 2)
             # The 1 is the same hyperprior as on a network's amplitude.
             noise[index] *= np.clip(np.sqrt((size + 1) / freedom), 0.2, 3) if freedom > 0.5 else 1
-        elif block.estimated:
-            spare = block.size - descent.linear.leverage([block.rows])
-            squares = np.sum(descent.r[block.rows] ** 2)
-            if not classical:
-                # A flexible fit can pass through few points, and leave nothing to estimate the
-                # noise from. The data's own scatter then stands in for what is lacking.
-                lacking = max(_LEAST_SPARE - spare, 0.0)
-                found = own_scatter(objective.space, block, (1, 2, 3)) if lacking else []
-                scatter = min((level / noise[index] for level, _ in found), default=1.0)
-                squares, spare = (
-                    squares + lacking * scatter**2,
-                    spare + lacking - min(spare / _LEAST_SPARE, 1) ** 2,
-                )
-            change = np.sqrt(squares / max(spare, 0.5))
-            least = 100 * objective.space.epsilon**0.75 * state.sizes[index]
-            noise[index] = max(
-                noise[index] * np.clip(change, *(0.01, 100) if classical else (0.2, 5)), least
-            )
+    raw = objective.unscaled(descent.z, descent.r)
+    for pool in objective.space.pools:
+        if pool := [index for index in pool if index < len(objective.blocks)]:
+            noise[pool] = _level(state, objective.space, pool, raw, descent.linear)
     return replace(state, noise=noise)
+
+
+def _level(state: State, space: Space, pool: list[int], raw: Array, linear: Linearised) -> float:
+    """The noise level of some blocks, whose residuals `raw` are in the user's units."""
+    blocks, before = [space.blocks[index] for index in pool], float(np.mean(state.noise[pool]))
+    spare = sum(block.size for block in blocks) - linear.leverage([b.rows for b in blocks])
+    # Without a learned term, a square scheme leaves as many degrees of freedom as a regression.
+    classical, stand_in = space.square and len(state.prior.kinds) == 1, 0.0
+    if not classical:
+        # A flexible fit can pass through few points, and leave nothing to estimate the noise
+        # from. The data's own scatter then stands in for what is lacking.
+        if lacking := max(_LEAST_SPARE - spare, 0.0):
+            found = [own / b.unit for b in blocks for own, _ in own_scatter(b, (1, 2, 3))]
+            stand_in = lacking * min(found, default=before) ** 2
+        spare += lacking - min(spare / _LEAST_SPARE, 1) ** 2
+    least = max(100 * space.epsilon**0.75 * state.sizes[i] / space.blocks[i].unit for i in pool)
+    least, level = max(least, blocks[0].likelihood.least_level), before
+    for _ in range(30):  # with heavy tails the weights of the points depend on the level
+        squares = sum(
+            b.likelihood.squares(raw[b.rows] + b.values, b.values, level).sum() for b in blocks
+        )
+        last, level = level, np.sqrt((squares * level**2 + stand_in) / max(spare, 0.5))
+        level = max(
+            np.clip(level / before, *(0.01, 100) if classical else (0.2, 5)) * before, least
+        )
+        if abs(level - last) < 1e-3 * last:
+            break
+    return float(level)
 
 
 def next_tolerance(state: State, objective: Objective, descent: Descent) -> tuple[float, bool]:
@@ -101,8 +116,8 @@ def next_tolerance(state: State, objective: Objective, descent: Descent) -> tupl
     Without noise, as closely as they can be met. With noise, closely enough that their slack
     hides nothing from the data, so that the number of collocation points does not matter.
     """
-    now, linear = state.tolerance, descent.linear
-    assert isinstance(linear, Dense)
+    now = state.tolerance
+    linear: Any = descent.linear  # that of nets
     exact = [block.rows for block in objective.blocks if block.exact]
     noisy = [block.rows for block in objective.blocks if not block.exact]
     if not exact:
@@ -120,7 +135,7 @@ def next_tolerance(state: State, objective: Objective, descent: Descent) -> tupl
         wanted = min(wanted, 10 * resolution(objective.space, state))
         if misfit > len(rows) / 4:
             # Misfit that the data cause goes at a tighter tolerance; what the nets cause stays.
-            alone = linearise(linear.jacobian.of_rows(exact))
+            alone = objective.space.factorise(linear.jacobian.of_rows(exact))
             step = alone.step(descent.r, descent.z, descent.damping)
             limit = now * np.sqrt(np.mean((descent.r + alone.jacobian.dot(step))[rows] ** 2))
     else:
@@ -145,6 +160,6 @@ def change(before: State, after: State) -> float:
     def scales(state: State) -> Array:
         return np.r_[state.prior.amplitudes, state.noise, state.tolerance]
 
-    if after.prior.centre is not before.prior.centre:  # a network was restarted
+    if not np.array_equal(after.prior.centre, before.prior.centre):  # a network was restarted
         return np.inf
     return float(np.abs(np.log(scales(after) / scales(before))).max())

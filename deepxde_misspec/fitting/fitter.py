@@ -8,6 +8,7 @@ import numpy as np
 
 from .._messages import progress_bar
 from ..graphs.assembly import NO_OBSERVATIONS, is_observed, with_unknowns
+from ..graphs.closures import stated
 from ..graphs.joint import SOLUTION, Joint, feature_transform, output_transform
 from ..graphs.layout import Layout
 from ..numerics.arrays import Array
@@ -15,6 +16,7 @@ from ..problem.arguments import as_integer
 from ..problem.guesses import Guesses
 from ..spaces.choice import space_of
 from ..spaces.space import Space, shared_values
+from .pinning import fit_pinned
 from .refinement import nearest_values
 from .report import report
 from .result import MAX_STEPS, Fit, FitReport, Trail, default_tolerance, improves
@@ -26,17 +28,21 @@ class Fitter:
 
     def __init__(self, joint: Joint) -> None:
         self.joint = joint
+        self.stated = stated(joint.data)  # what the user's functions held at the start
+        self._guesses = Guesses()
+        self._traced: tuple[tuple[Any, ...], Space] | None = None
+        self._forget()
+        self.learn([])
+
+    def _forget(self) -> None:
         self.has_weights = False
         self.latest: Fit | None = None
         self.report: FitReport | None = None  # it outlasts its fit
-        self._guesses = Guesses()
-        self._traced: tuple[tuple[Any, ...], Space] | None = None
         # The model's space and its variables' contents, for which the latest fit holds.
         self._holds_for: tuple[Space, Array] | None = None
         self._current = False
         # A fit that was made for a posterior and not taken on, with what it was made from.
         self._aside: tuple[Any, Array, Fit] | None = None
-        self.learn([])
 
     def learn(self, unknowns: list[Any]) -> None:
         """Take on more unknowns, and remember first guesses before training overwrites them."""
@@ -85,13 +91,13 @@ class Fitter:
             self.space().layout.write(values)
         self.latest = self.report = self._holds_for = None
 
-    def adopt(self, fit: Fit) -> None:
+    def adopt(self, fit: Fit, current: bool = True) -> None:
         """Take on a fit, which may have been made at other points or in another space."""
         home, values = fit.home or fit.space, fit.state.values
         if fit.home or fit.space.square:
             values = nearest_values(fit.home or self.space(), fit)
         self.assign(values, [value for _, value in home.joint.frozen])
-        self.hold(fit)
+        self.hold(fit, current)
 
     def hold(self, fit: Fit, current: bool = True) -> None:
         """Take a fit for that of the variables as they are. If not `current`, it only predicts."""
@@ -136,15 +142,21 @@ class Fitter:
     ) -> Fit:
         """A new fit, with its report. The model does not change."""
         rng = np.random.default_rng(as_integer("seed", seed))
-        if not is_observed(space.joint):
+        if not any(is_observed(run.space.joint) for run in space.runs):
             raise ValueError(NO_OBSERVATIONS)
         if nowhere := space.unenforced():
             raise ValueError(nowhere)
         values = space.layout.read() if warm else self.guesses(space)
         least = tolerance or default_tolerance(space)
         with progress_bar("fit", None, progress) as bar, space.threads():
-            trail = Trail(max_steps, bar.update)
-            fit = fit_in(space, values, rng, trail, least, warm=warm, refine=refine)
+
+            def fitted(own: Space, start: Array) -> Fit:
+                trail = Trail(max_steps, bar.update)
+                return fit_in(own, start, rng, trail, least, warm=warm, refine=refine)
+
+            if space.joint.pinned and space.joint.parameters:
+                return fit_pinned(space, values, fitted)
+            fit = fitted(space, values)
             return replace(fit, report=report(fit))
 
     def fitted(self, seed: int, progress: bool, refine: bool = True) -> Fit:

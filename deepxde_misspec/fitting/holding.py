@@ -12,10 +12,9 @@ import numpy as np
 from ..numerics.levenberg import Descent, minimise, restored
 from ..spaces.features import LEAST_SHARPNESS
 from ..spaces.space import Space
-from ..spaces.spline import SplineSpace
 from .evidence import change, data_tolerance, with_amplitudes, with_noise
-from .objective import Objective, State, without_prior
-from .outset import FIRST_NOISE, resized
+from .objective import Objective, State, first_noise, without_prior
+from .outset import resized
 from .result import Fit, Trail
 from .terms import Terms
 
@@ -31,7 +30,7 @@ _SHORTFALL = 0.05
 
 
 def loosely(
-    space: SplineSpace,
+    space: Space,
     state: State,
     trail: Trail,
     *,
@@ -50,7 +49,7 @@ def loosely(
 
 
 def tightened(
-    space: SplineSpace,
+    space: Space,
     state: State,
     trail: Trail,
     first: float = RUNGS[0],
@@ -78,9 +77,9 @@ def tightened(
     return state
 
 
-def grown(space: SplineSpace, state: State, trail: Trail, fixed: bool) -> State:
+def grown(space: Space, state: State, trail: Trail, fixed: bool) -> State:
     """The state after loose fits over ever longer spans. `fixed` holds the parameters at first."""
-    breaks = space.mesh.breaks[-1]
+    breaks = np.sort(np.concatenate([run.space.mesh.breaks[-1] for run in space.runs]))
     measured = [block.points[:, -1] for block in space.blocks if block.measured]
     times = np.sort(np.concatenate([breaks[:1], *measured]))
     counts = np.unique(
@@ -98,13 +97,13 @@ def grown(space: SplineSpace, state: State, trail: Trail, fixed: bool) -> State:
     return state
 
 
-def approached(space: SplineSpace, state: State, trail: Trail) -> State:
+def approached(space: Space, state: State, trail: Trail) -> State:
     """A state that meets the held rows, from one that did before a small change of the problem."""
     return (not state.slack and _met(space, state)) or tightened(space, state, trail, 0.01)
 
 
 def settled(
-    space: SplineSpace, state: State, trail: Trail, least: float, terms: Terms | None = None
+    space: Space, state: State, trail: Trail, least: float, terms: Terms | None = None
 ) -> Fit:
     """Alternate steps of descent with an update of the scales, until neither moves.
 
@@ -179,11 +178,9 @@ def _promise(objective: Objective, descent: Descent) -> float:
 def _blurred(space: Space, state: State) -> Objective:
     """The objective in which no measurement is more precise than a first guess needs."""
     objective = Objective(space, state)
-    for block, size in zip(space.blocks, state.sizes):
+    for block, least in zip(space.blocks, first_noise(space, state.sizes)):
         if block.measured and not block.held:
-            objective.sigma[block.rows] = np.maximum(
-                objective.sigma[block.rows], FIRST_NOISE * size
-            )
+            objective.sigma[block.rows] = np.maximum(objective.sigma[block.rows], least)
     return objective
 
 

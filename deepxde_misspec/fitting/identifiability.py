@@ -10,6 +10,7 @@ from ..spaces.space import Space
 from .objective import Objective, State, without_prior
 from .outset import fading
 from .result import Fit
+from .runs import of_each_run
 
 _LOOSE = 0.5  # a standard error of this share of the value leaves even its size in doubt
 _TIED = 0.1  # with the others fixed, a parameter's standard error falls to this share of itself
@@ -34,7 +35,7 @@ def looseness(fit: Fit) -> Looseness:
     prior, scalars = state.prior, state.prior.scalars
     if not len(scalars):
         return Looseness(*np.zeros((3, 0), bool))
-    objective = Objective(space, state)
+    objective = Objective(space, state).expected(state.z)
     linear = objective.linearise(state.z)
     covariance = linear.covariance(scalars)
     variances = np.maximum(covariance.diagonal(), 1e-300)
@@ -44,7 +45,12 @@ def looseness(fit: Fit) -> Looseness:
         for correction in space.joint.corrections:
             amplitudes[np.unique(prior.group[space.layout.span(correction.name)])] *= 30
         wider, z = prior.with_amplitudes(amplitudes, state.z)
-        widened = Objective(space, replace(state, prior=wider)).linearise(z).covariance(scalars)
+        widened = (
+            Objective(space, replace(state, prior=wider))
+            .expected(z)
+            .linearise(z)
+            .covariance(scalars)
+        )
         unseen |= (widened.diagonal() > 25 * variances) | (widened.diagonal() > 0.8)
     errors = np.sqrt(variances) * prior.slopes(state.z)[scalars]
     loose = (errors > _LOOSE * abs(state.values[scalars])) & without_prior(space, state)
@@ -77,8 +83,9 @@ def undetermined_doubts(fit: Fit) -> list[str]:
     cause = "Nothing that was measured depends on it. Fix it, give it a prior, or add data."
     if fit.space.joint.corrections:
         cause = (
-            "A free discrepancy can absorb any parameter of the equation that it corrects. Fix the "
-            "parameter, give it a prior, narrow the discrepancy's `inputs`, or add data."
+            "A free discrepancy can absorb any parameter of the equation that it corrects. Use "
+            "Discrepancy(orthogonal=True), fix the parameter, give it a prior, narrow the "
+            "discrepancy's `inputs`, or add data."
         )
     doubts = [
         f"{_START} the parameter {name}: its value comes from the priors. {cause}"
@@ -94,7 +101,7 @@ def undetermined_doubts(fit: Fit) -> list[str]:
         "Its band is too narrow above. Fit its reciprocal, or give it an upper bound."
         for name in names(found.unbounded)
     ]
-    return doubts + _field_doubts(fit.space)
+    return doubts + of_each_run(fit.space, fit.state, lambda space, _: _field_doubts(space))
 
 
 def _field_doubts(space: Space) -> list[str]:

@@ -23,6 +23,12 @@ _MUTED = 1e12
 
 def horizons(space: Space, sharpness: float) -> Array:
     """The ends of the growing windows; none if the data cover the time span."""
+    own = [_horizons(run.space, sharpness) for run in space.runs]
+    ends = np.concatenate(own)
+    return np.linspace(ends.min(), ends.max(), max(map(len, own))) if len(ends) else ends
+
+
+def _horizons(space: Space, sharpness: float) -> Array:
     geometry = space.joint.data.geom
     times = space.points[:, -1]
     conditions = [b for b in space.blocks if b.equation is None and (b.measured or b.exact)]

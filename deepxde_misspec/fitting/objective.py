@@ -1,5 +1,6 @@
 """The one function behind every method: from whitened unknowns to noise-scaled residuals."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 
 from ..graphs.blocks import Block
 from ..numerics.arrays import Array
+from ..numerics.likelihoods import NORMAL
 from ..numerics.linear import Limits, Linearised
 from ..spaces.prior import Prior
 from ..spaces.space import Space
 
+FIRST_NOISE = 0.03  # of a block's size
 _TO_BOUND = 0.9  # the share of its way to a bound that a parameter may go in one step
 
 
@@ -52,6 +55,7 @@ class State:
 class Objective:
     """½|r(z) / sigma - shift|² + ½|z - anchor|², the negative log posterior.
 
+    Under noise that is not normal, r / sigma is the deviance residual.
     `shift` and `anchor` are zero but for a perturbed member of an ensemble. With `rows`, only
     that many leading residuals count.
     """
@@ -70,9 +74,11 @@ class Objective:
         self.noisy = any(block.noisy for block in self.blocks)
         self.sigma = state.sigma(space.blocks)[: self.rows]
         self.shift, self.anchor = shift, anchor
-        self.held: Array | None = None
-        if not state.slack and any(block.held for block in self.blocks):
-            self.held = np.repeat([b.held for b in self.blocks], [b.size for b in self.blocks])
+        # The blocks whose noise is not normal, each with its level. `sigma` may be changed.
+        self.shaped = [
+            (b, self.sigma[b.rows].copy()) for b in self.blocks if b.likelihood is not NORMAL
+        ]
+        self.held = space.held if not state.slack and space.held.any() else None
         self.baseline = 0.0  # taken off the cost
         self.fixed = False  # whether the parameters stay where they are
 
@@ -93,7 +99,29 @@ class Objective:
         return Limits(scalars, lower, upper, rigid)
 
     def defect(self, z: Array) -> Array:
-        return self.space.residuals(self.prior.values(z))[: self.rows] / self.sigma - self.shift
+        r = self._raw(z)
+        for block, level in self.shaped:
+            r[block.rows] = level * standardised(block, r[block.rows], level)
+        return r / self.sigma - self.shift
+
+    def _raw(self, z: Array) -> Array:
+        return self.space.residuals(self.prior.values(z))[: self.rows]
+
+    def unscaled(self, z: Array, r: Array) -> Array:
+        """The residuals r at z, in the user's units."""
+        return self._raw(z) if self.shaped else r * self.sigma
+
+    def expected(self, z: Array) -> "Objective":
+        """The objective of normal errors with the same gradient at z, and Fisher's curvature."""
+        if not self.shaped:
+            return self
+        normal, raw = copy.copy(self), self._raw(z)
+        normal.shaped, normal.sigma, normal.shift = [], self.sigma.copy(), np.zeros(self.rows)
+        for block, level in self.shaped:
+            r, y = raw[block.rows], block.values
+            normal.sigma[block.rows] = spread = block.likelihood.spread(r + y, y, level)
+            normal.shift[block.rows] = r / spread - spread * block.likelihood.score(r + y, y, level)
+        return normal
 
     def cost(self, z: Array, r: Array) -> float:
         with np.errstate(over="ignore", invalid="ignore"):
@@ -101,10 +129,29 @@ class Objective:
         return float(cost) if np.isfinite(cost) else np.inf
 
     def jacobian(self, z: Array) -> Any:
-        return self.space.jacobian(self.prior, z, self.sigma)
+        sigma, raw = self.sigma.copy(), self._raw(z) if self.shaped else z
+        for block, level in self.shaped:
+            slope = block.likelihood.deviance(raw[block.rows] + block.values, block.values, level)[
+                1
+            ]
+            sigma[block.rows] /= level * slope
+        return self.space.jacobian(self.prior, z, sigma)
 
     def linearise(self, z: Array) -> Linearised:
         return self.space.factorise(self.jacobian(z))
+
+
+def standardised(block: Block, r: Array, level: Array) -> Array:
+    """A block's residuals, from the user's units to those in which they are standard normal."""
+    if block.likelihood is NORMAL:
+        return r / level
+    return block.likelihood.deviance(r + block.values, block.values, level)[0]
+
+
+def first_noise(space: Space, sizes: Array) -> Array:
+    """For each block, the noise level that a fit starts from."""
+    least = [block.likelihood.least_level for block in space.blocks]
+    return np.maximum(FIRST_NOISE * sizes / [block.unit for block in space.blocks], least)
 
 
 def without_prior(space: Space, state: State) -> Array:
@@ -117,4 +164,6 @@ def resolution(space: Space, state: State) -> float:
     """The change of the solution, against its size, that the best noisy data can just see."""
     sigma = state.sigma(space.blocks)
     noisy = [(block, size) for block, size in zip(space.blocks, state.sizes) if block.noisy]
-    return min((1 / float(np.linalg.norm(size / sigma[b.rows])) for b, size in noisy), default=0.0)
+    return min(
+        (1 / float(np.linalg.norm(size / b.unit / sigma[b.rows])) for b, size in noisy), default=0.0
+    )

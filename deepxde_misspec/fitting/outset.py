@@ -5,6 +5,7 @@ wide priors are centred anew on the present values before each round.
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -17,38 +18,38 @@ from ..spaces.features import LEAST_SHARPNESS, sharpness_of
 from ..spaces.prior import KNOTS, OUTPUT, Prior, blank_prior, quantile_table, transplanted
 from ..spaces.space import Space, shared_values
 from ..spaces.spline import SplineSpace
-from .objective import State
-from .responses import finite_misfits, measured_values, responses
+from .objective import FIRST_NOISE, State, first_noise
+from .responses import finite_misfits, responses
 from .result import Fit, misfits
+from .runs import in_each_run, joined, run_states
 from .sizing import PARAMETER_WIDTH, rival_of, with_typical_functions
 from .terms import Terms
 
-FIRST_NOISE = 0.03  # of a block's size
 _FAR = 1e3  # the factor that stands for a parameter's limit of infinity
 _NEIGHBOURS = 4  # for each axis, that a first guess of the solution averages
 
 
-def first_state(space: SplineSpace, guesses: Array, terms: Terms) -> State:
+def first_state(space: Space, guesses: Array, terms: Terms) -> State:
     """A state whose spline passes near the measurements, with the parameters at their guesses."""
     values = guesses.copy()
-    values[: space.mesh.size] = _through_data(space, values)
+    own = [_through_data(run.space, values[run.indices]) for run in space.runs]
+    values[: space.layout.coefficients] = np.concatenate(own)
     prior = terms.started(blank_prior(space.layout, values), space.layer_inputs(values))
     state = resized(space, _blank_state(space, prior, np.zeros(len(prior.gain))), anew=True)
     if terms.names:
         if any(correction.of_coordinates for correction in space.joint.corrections):
-            terms.sharpness = data_sharpness(space)
+            terms.sharpness = max(data_sharpness(run.space) for run in space.runs)
         state = resized(space, terms.refocused(with_typical_functions(space, state), anew=True))
         state = _with_sized_terms(space, state)
     space.require_finite(space.residuals(state.values))
     return _with_first_noise(space, state)
 
 
-def state_like(space: SplineSpace, fit: Fit) -> State:
+def state_like(space: Any, fit: Fit) -> State:
     """A state near a fit of the same problem in any space, with its terms and their priors."""
-    old, values = fit.state, space.layout.read()
+    old, values = fit.state, shared_values(fit.space, fit.state.values, space)
     solved = output_transform(space.joint.net) is None
     if not solved:  # the spline itself is unknown then, and the first steps find it from the data
-        values = shared_values(fit.space, old.values, space)
         values[: space.mesh.size] = _level_under_transform(space, values)
     for component, span in enumerate(space.mesh.spans if solved else ()):
         x = space.mesh.centres(component)
@@ -60,8 +61,13 @@ def state_like(space: SplineSpace, fit: Fit) -> State:
     return replace(state, noise=np.array(noise))
 
 
-def carried(space: SplineSpace, state: State, finer: SplineSpace) -> State:
-    """The same solution and scales on a finer mesh."""
+def carried(space: Space, state: State, finer: Space) -> State:
+    """The same solution and scales on finer meshes."""
+    pairs = zip(run_states(space, state), finer.runs)
+    return joined(finer, [_carried(run.space, own, fine.space) for (run, own), fine in pairs])
+
+
+def _carried(space: SplineSpace, state: State, finer: SplineSpace) -> State:
     old, count = state.prior, space.mesh.size
     values = np.r_[space.mesh.carried(state.values[:count], finer.mesh), state.values[count:]]
     prior, z = transplanted(old, state.z, finer.layout, values, without=SOLUTION)
@@ -72,8 +78,16 @@ def carried(space: SplineSpace, state: State, finer: SplineSpace) -> State:
     return replace(state, prior=prior, z=z)
 
 
-def resized(space: SplineSpace, state: State, anew: bool = False) -> State:
+def resized(space: Space, state: State, anew: bool = False) -> State:
     """The same values, with the sizes that they give each block, component and parameter."""
+    state = in_each_run(space, state, _with_sizes)
+    own = state.values[state.prior.scalars]
+    if anew:  # the width of the table sets the step of the finite differences
+        state = with_parameters(space, state, own, np.where(own == 0, 1.0, 0.0), anew=True)
+    return with_parameters(space, state, own, natural_sizes(space, state))
+
+
+def _with_sizes(space: SplineSpace, state: State) -> State:
     values, count = state.values, space.mesh.size
     terms, response = space.magnitudes(values)
     misfit = finite_misfits(space, state) * [not block.smooths for block in space.blocks]
@@ -81,7 +95,7 @@ def resized(space: SplineSpace, state: State, anew: bool = False) -> State:
     sizes = np.maximum(terms, np.linalg.norm(response * scales, axis=1))
     for index, block in enumerate(space.blocks):
         if block.measured and block.size > 2:
-            sizes[index] = np.std(space.joint.data.bcs[block.condition].values) or sizes[index]
+            sizes[index] = np.std(block.values) or sizes[index]
     sizes = np.where(
         np.isfinite(sizes) & (sizes > 0), sizes, np.where(misfit > 0, misfit, state.sizes)
     )
@@ -89,11 +103,7 @@ def resized(space: SplineSpace, state: State, anew: bool = False) -> State:
     centre[:count], z[:count] = values[:count], 0.0
     for span, scale in zip(space.mesh.spans, scales):
         gain[span] = space.unit * scale
-    state = replace(state, prior=replace(state.prior, centre=centre, gain=gain), z=z, sizes=sizes)
-    own = values[state.prior.scalars]
-    if anew:  # the width of the table sets the step of the finite differences
-        state = with_parameters(space, state, own, np.where(own == 0, 1.0, 0.0), anew=True)
-    return with_parameters(space, state, own, natural_sizes(space, state))
+    return replace(state, prior=replace(state.prior, centre=centre, gain=gain), z=z, sizes=sizes)
 
 
 def natural_sizes(space: Space, state: State) -> Array:
@@ -117,7 +127,11 @@ def fading(space: Space, state: State, index: int) -> Array | None:
         return None
     moved = np.tile(values, (2, 1))
     moved[:, index] *= [np.sqrt(_FAR), _FAR]
-    near, far = np.array([space.residuals(own) for own in moved]) - space.residuals(values)
+    near, far = changes = np.zeros((2, space.size))
+    for run in space.runs:
+        if not np.array_equal(moved[0, run.indices], values[run.indices]):
+            now = run.space.residuals(values[run.indices])
+            changes[:, run.rows] = [run.space.residuals(own[run.indices]) - now for own in moved]
     return far if np.linalg.norm(far - near) < 0.2 * np.linalg.norm(far) else None
 
 
@@ -143,11 +157,19 @@ def with_parameters(
     return replace(state, prior=replace(prior, tables=tables, centre=centre), z=z)
 
 
-def balanced_guesses(space: SplineSpace, state: State) -> Array:
+def balanced_guesses(space: Space, state: State) -> Array:
     """Parameters at which each one's term is as large as the leading derivative of its equation.
 
     They hardly depend on the user's guesses, of which only the signs are kept.
     """
+    found = np.full((len(space.runs), space.layout.size - space.layout.coefficients), np.nan)
+    for row, (run, own) in zip(found, run_states(space, state)):
+        places = np.arange(space.layout.size)[run.indices][own.prior.scalars]
+        row[places - space.layout.coefficients] = _balanced(run.space, own)
+    return np.nanmedian(found[:, state.prior.scalars - space.layout.coefficients], axis=0)
+
+
+def _balanced(space: SplineSpace, state: State) -> Array:
     values, scalars = state.values, state.prior.scalars
     scales = np.array([state.prior.gain[span.start] for span in space.mesh.spans]) / space.unit
     equations = [i for i, block in enumerate(space.blocks) if block.equation is not None]
@@ -178,7 +200,7 @@ def data_sharpness(space: Space) -> float:
     """The sharpness that a net would need to follow the measurements."""
     middle, half = extent(space.points)
     wanted = [
-        sharpness_of((block.points - middle) / half, measured_values(space, block)[:, None])
+        sharpness_of((block.points - middle) / half, block.values[:, None])
         for block in space.blocks
         if block.measured and block.component is not None and block.size >= 15
     ]
@@ -193,7 +215,7 @@ def _with_first_noise(space: Space, state: State) -> State:
     """A smoothness prior starts wide, where it does not yet hold the solution from the data."""
     rough = np.maximum(30 * state.sizes, finite_misfits(space, state))
     smooths = [block.smooths for block in space.blocks]
-    return replace(state, noise=np.where(smooths, rough, FIRST_NOISE * state.sizes))
+    return replace(state, noise=np.where(smooths, rough, first_noise(space, state.sizes)))
 
 
 def _with_sized_terms(space: Space, state: State) -> State:
@@ -216,9 +238,7 @@ def _scales(space: SplineSpace, values: Array, response: Array, misfit: Array) -
     scales = np.where(scales > 1e-9 * levels, np.maximum(scales, 1e-4 * levels), 0.0)
     for block in space.blocks if output_transform(space.joint.net) is None else ():
         if block.measured and block.component is not None:  # the fit may be flatter than its data
-            scales[block.component] = max(
-                scales[block.component], np.std(measured_values(space, block))
-            )
+            scales[block.component] = max(scales[block.component], np.std(block.values))
     for _ in scales:
         for component in range(len(scales)):
             others = np.linalg.norm(np.delete(response * scales, component, axis=1), axis=1)

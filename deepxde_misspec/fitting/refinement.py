@@ -17,7 +17,7 @@ from ..problem.observations import Observations
 from ..spaces.choice import spline_for
 from ..spaces.net import NetSpace
 from ..spaces.space import Space, shared_values
-from ..spaces.spline import SplineSpace
+from ..spaces.stack import Stack
 from .annealing import fit_net
 from .between import collocated, has_a_gap, slips
 from .comparison import Answers, difference
@@ -38,9 +38,11 @@ _NEAREST_STEPS, _NEAREST_TOLERANCE = 40, 3e-4
 
 
 def fit_refined(
-    home: NetSpace, values: Array, rng: np.random.Generator, trail: Trail, least: float, warm: bool
+    home: Space, values: Array, rng: np.random.Generator, trail: Trail, least: float, warm: bool
 ) -> Fit:
     """The net's own fit if that is the answer, and else one whose `home` is the net."""
+    if isinstance(home, Stack):
+        return _of_several(home, values, rng, trail, least, warm)
     dimension, learns = home.joint.data.geom.dim, len(home.joint.terms) > 1
     spline = _Spline(home, values, rng.spawn(1)[0], trail, least)
     affordable = dimension == 1 or (dimension == 2 and not learns)
@@ -84,18 +86,41 @@ def fit_refined(
     return fit if steady() else on_plateau(fit, values, rng, trail, least, is_plain(home))
 
 
+def _of_several(
+    home: Stack, values: Array, rng: np.random.Generator, trail: Trail, least: float, warm: bool
+) -> Fit:
+    """Splines wherever they apply to all the runs, which they solve far faster than nets do."""
+    if fit := _Spline(home, values, rng.spawn(1)[0], trail, least).fit(None):
+        return fit
+    require_one_kind(home)
+    fit = fit_net(home, values, rng, trail.branch(), least, warm=warm)
+    locks = home.noisy and fit.converged and any(_can_lock(run.space) for run in home.runs)
+    return (
+        on_plateau(fit, values, rng, trail, least, False) if locks and not is_steady(fit) else fit
+    )
+
+
+def require_one_kind(space: Space) -> None:
+    """Refuse to solve some runs by nets and others by splines."""
+    if 0 < len(nets := [run.name for run in space.runs if not run.space.square]) < len(space.runs):
+        raise NotImplementedError(
+            f"The experiment {nets[0]!r} is solved by its net, and others by a Spline. Give every "
+            "experiment a net."
+        )
+
+
 @dataclass
 class _Spline:
     """The spline that could take a net's place."""
 
-    home: NetSpace
+    home: Space
     values: Array
     rng: np.random.Generator
     trail: Trail
     least: float
 
     @cached_property
-    def space(self) -> SplineSpace | None:
+    def space(self) -> Space | None:
         try:
             return spline_in_place_of(self.home)
         except NoSpline:
@@ -128,8 +153,12 @@ def _can_lock(space: Space) -> bool:
     return any(("equation", block.equation) not in free for block in collocated(space))
 
 
-def spline_in_place_of(home: Space) -> SplineSpace:
-    """NoSpline if the problem has none, or the net imposes something that a spline would lose."""
+def spline_in_place_of(home: Space) -> Space:
+    """NoSpline if the problem has none, or a net imposes something that a spline would lose."""
+    return home.mapped(lambda own: own if own.square else _spline_of(own))
+
+
+def _spline_of(home: Space) -> Space:
     box_of(home.joint.data.geom)
     if not is_plain(home):
         raise NoSpline("the net has a symmetry or a constraint built in")

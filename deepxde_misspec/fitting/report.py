@@ -4,6 +4,7 @@ from ..spaces.space import Space
 from .between import slips
 from .identifiability import undetermined_doubts
 from .objective import State
+from .outliers import outlier_doubts, outliers
 from .result import MET, Fit, FitReport, misfits, noise_levels, number, parameter_values
 from .scatter import unfollowed, unmet
 from .statement import setup_doubts
@@ -26,7 +27,7 @@ def report(fit: Fit) -> FitReport:
     if not fit.converged:
         doubts.append(f"The fit did not converge in {fit.steps} steps. Raise `max_steps`.")
     doubts += misfit_doubts(fit) + representation_doubts(fit) + slip_doubts(space, state)
-    doubts += undetermined_doubts(fit) + _rival_doubts(fit)
+    doubts += outlier_doubts(fit) + undetermined_doubts(fit) + rival_doubts(fit)
     return FitReport(
         fit.converged,
         _REASONS[fit.stop],
@@ -38,6 +39,7 @@ def report(fit: Fit) -> FitReport:
         tuple(doubts),
         str(space) if space.square or fit.home else None,
         fit.home is not None,
+        outliers(fit),
     )
 
 
@@ -100,7 +102,7 @@ def slip_doubts(space: Space, state: State) -> list[str]:
     ]
 
 
-def _rival_doubts(fit: Fit) -> list[str]:
+def rival_doubts(fit: Fit) -> list[str]:
     """The other minima that the search came upon."""
     values, shown = fit.state.values, []
     for rival in fit.rivals:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..graphs.blocks import Block
 from ..numerics.arrays import Array, rms
-from ..numerics.jacobian import Jacobian
+from ..numerics.jacobian import Jacobian, Tile
 from ..spaces.prior import OUTPUT, Prior
 from ..spaces.space import Space
 from .objective import Objective, State
@@ -15,7 +15,7 @@ from .objective import Objective, State
 def unweighted(space: Space, state: State, rows: int | None = None) -> Objective:
     """The objective whose residuals are in the user's units."""
     objective = Objective(space, state, rows)
-    objective.sigma = np.ones(objective.rows)
+    objective.sigma, objective.shaped = np.ones(objective.rows), []
     return objective
 
 
@@ -41,24 +41,23 @@ def responses(space: Space, state: State) -> tuple[Array, Array]:
     prior = state.prior
     jacobian, slopes = unweighted(space, state).jacobian(state.z), prior.slopes(state.z)
     outputs = np.zeros((len(space.blocks), len(prior.kinds)))
-    scalars = np.zeros((len(outputs), len(slopes)))
+    scalars, first = np.zeros((len(outputs), len(prior.scalars))), len(slopes) - len(prior.scalars)
+    tiles: dict[int, list[Tile]] = {}
+    for tile in jacobian.tiles:
+        tiles.setdefault(tile.rows.start, []).append(tile)
     for index, block in enumerate(space.blocks):
-        for group, columns in output_columns(jacobian, block.rows, prior).items():
+        own = Jacobian(tiles.get(block.rows.start, []), jacobian.shape)
+        for group, columns in output_columns(own, block.rows, prior).items():
             outputs[index, group] = rms(np.linalg.norm(columns, axis=1)) / prior.amplitudes[group]
-        for tile in jacobian.tiles:
-            if tile.rows == block.rows and tile.columns.start in prior.scalars:
+        for tile in own.tiles:
+            if tile.columns.start in prior.scalars:
                 columns = np.sqrt(np.mean(tile.dense() ** 2, axis=0))
-                scalars[index, tile.columns] = columns / np.maximum(slopes[tile.columns], 1e-300)
-    return np.nan_to_num(outputs, posinf=0), np.nan_to_num(scalars[:, prior.scalars], posinf=0)
+                columns /= np.maximum(slopes[tile.columns], 1e-300)
+                scalars[index, tile.columns.start - first : tile.columns.stop - first] = columns
+    return np.nan_to_num(outputs, posinf=0), np.nan_to_num(scalars, posinf=0)
 
 
-def measured_values(space: Space, block: Block) -> Array:
-    """What was measured at each of a block's points."""
-    values = np.ravel(space.joint.data.bcs[block.condition].values)
-    return np.broadcast_to(values, block.size).astype(np.float64)
-
-
-def own_scatter(space: Space, block: Block, degrees: Sequence[int]) -> list[tuple[float, float]]:
+def own_scatter(block: Block, degrees: Sequence[int]) -> list[tuple[float, float]]:
     """What polynomials through its neighbours leave of each measurement on a line.
 
     Gives the RMS and its degrees of freedom for each degree. Signal adds to it, so it bounds the
@@ -67,7 +66,7 @@ def own_scatter(space: Space, block: Block, degrees: Sequence[int]) -> list[tupl
     if block.points.shape[1] > 1 or block.size < 6:
         return []
     order = np.argsort(block.points[:, 0], kind="stable")
-    t, y = block.points[order, 0].astype(np.float64), measured_values(space, block)[order]
+    t, y = block.points[order, 0].astype(np.float64), block.values[order]
     found = []
     for degree in degrees:
         times, values = (np.lib.stride_tricks.sliding_window_view(a, degree + 2) for a in (t, y))

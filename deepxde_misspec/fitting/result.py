@@ -1,7 +1,7 @@
 """The end of a fit: one immutable value, and the report that its user reads."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +11,9 @@ from .._messages import Tabular
 from ..graphs.blocks import Block
 from ..graphs.joint import SOLUTION
 from ..numerics.arrays import Array, rms
+from ..numerics.likelihoods import NORMAL
 from ..spaces.space import Space
-from .objective import State
+from .objective import Objective, State, standardised
 
 OnStep = Callable[[], object] | None
 MAX_STEPS = 600
@@ -47,6 +48,9 @@ class FitReport(Tabular):
         What the solution is, if it is not your net: "a spline on 40 cells", say.
     refined : bool
         Whether that took the place of your net, which limited the answer or was too large.
+    outliers : dict
+        For each set of measurements that has any, the rows of your arrays that "robust" noise
+        discounts, or that stand far out under normal noise.
     """
 
     converged: bool
@@ -59,6 +63,7 @@ class FitReport(Tabular):
     warnings: tuple[str, ...]
     representation: str | None = None
     refined: bool = False
+    outliers: dict[str, list[int]] = field(default_factory=dict)
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         verdict = "converged" if self.converged else "did not converge"
@@ -70,6 +75,7 @@ class FitReport(Tabular):
         if self.representation:
             why = ", refined from the net, which holds the nearest fit to it" * self.refined
             notes.append(f"The solution is {self.representation}{why}.")
+        notes += [f"Outliers in {name}: rows {own}." for name, own in self.outliers.items()]
         notes += [f"Warning: {warning}" for warning in self.warnings]
         return f"The fit {verdict} in {self.steps} steps: {self.reason}.", rows, notes
 
@@ -105,6 +111,8 @@ class Fit:
     home: Space | None = None
     # Other minima that suit the data about as well, each as the values of the parameters.
     rivals: tuple[Array, ...] = ()
+    # If the parameters are pinned: each row is a change of them by one standard error.
+    spread: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
     def converged(self) -> bool:
@@ -119,6 +127,11 @@ class Fit:
         """In the user's units."""
         return self.space.residuals(self.state.values)
 
+    @cached_property
+    def standardised(self) -> Array:
+        """The residuals in the units in which they should be standard normal."""
+        return Objective(self.space, self.state).defect(self.state.z)
+
 
 def default_tolerance(space: Space) -> float:
     return 1e-5 if space.epsilon < 1e-10 else 3e-5
@@ -129,7 +142,9 @@ def badness(result: Fit, weights: Fit) -> float:
     sigma = weights.state.sigma(weights.space.blocks)
     known = {b.name: sigma[b.rows] for b in weights.space.blocks if not (b.held or b.smooths)}
     own = [b for b in result.space.blocks if not b.held and len(known.get(b.name, ())) == b.size]
-    return float(sum(np.sum((result.residuals[b.rows] / known[b.name]) ** 2) for b in own))
+    return float(
+        sum(np.sum(standardised(b, result.residuals[b.rows], known[b.name]) ** 2) for b in own)
+    )
 
 
 def improves(new: Fit, old: Fit) -> bool:
@@ -190,10 +205,14 @@ def surprise(fit: Fit) -> float:
     sigma = state.sigma(space.blocks)
     for block, size in zip(space.blocks, state.sizes):
         r = fit.residuals[block.rows]
-        if block.noisy and not block.estimated:
+        if block.likelihood is not NORMAL:
+            total += block.likelihood.cost(r + block.values, block.values, sigma[block.rows]).sum()
+        elif block.noisy and not block.estimated:
             total += np.sum((r / sigma[block.rows]) ** 2) / 2
-        elif block.estimated or (block.exact and not block.held):
-            total += block.size * np.log(
-                max(rms(r), default_tolerance(space) * size * block.exact, 1e-300)
-            )
+        elif block.exact and not block.held:
+            total += block.size * np.log(max(rms(r), default_tolerance(space) * size, 1e-300))
+    for pool in space.pools:
+        if space.blocks[pool[0]].likelihood is NORMAL:
+            r = np.concatenate([fit.residuals[space.blocks[index].rows] for index in pool])
+            total += len(r) * np.log(max(rms(r), 1e-300))
     return float(total + np.sum(state.z[space.layout.span(SOLUTION).stop :] ** 2) / 2)

@@ -10,7 +10,7 @@ from ..numerics.arrays import Array, extent
 from ..spaces.features import LEAST_SHARPNESS, drawn, sharpness_of
 from ..spaces.net import NetSpace
 from ..spaces.prior import OUTPUT, blank_prior
-from .objective import State
+from .objective import State, first_noise
 from .responses import finite_misfits, responses
 from .sizing import balanced, sized_by_data, with_typical_functions
 from .terms import Terms
@@ -76,9 +76,8 @@ class Scaler:
         sizes = np.linalg.norm(response[:, prior.outputs_of(SOLUTION)], axis=1)
         sizes = np.where(sizes > 0, sizes, finite_misfits(self.space, state))
         sizes = np.where(sizes > 0, sizes, state.sizes)
-        return replace(
-            state, sizes=sizes, noise=np.where(state.noise > 0, state.noise, 0.03 * sizes)
-        )
+        noise = np.where(state.noise > 0, state.noise, first_noise(self.space, sizes))
+        return replace(state, sizes=sizes, noise=noise)
 
     def _sharpness(self, inputs: dict[Part, Array]) -> float:
         """Enough for the most rapidly varying data, and no more than the first layer can tile."""
@@ -90,11 +89,8 @@ class Scaler:
         wanted = LEAST_SHARPNESS
         for block in blocks:
             if block.component is not None and block.measured and block.size >= 15:
-                measured = self.space.joint.data.bcs[block.condition].values.numpy()
                 points = (inputs[first][block.sources[0]] - middle) / half
-                wanted = max(
-                    wanted, sharpness_of(points, np.broadcast_to(measured, (block.size, 1)))
-                )
+                wanted = max(wanted, sharpness_of(points, block.values[:, None]))
         dimension = self.space.joint.data.geom.dim
         return min(wanted, max(LEAST_SHARPNESS, first.shape[1] / (2 * dimension**2)))
 

@@ -8,7 +8,7 @@ from ..numerics.arrays import Array
 from .annealing import fit_net
 from .holding import approached
 from .objective import State
-from .refinement import fit_refined
+from .refinement import fit_refined, require_one_kind
 from .result import MAX_STEPS, Fit, Trail
 from .starts import fit_on_mesh, fit_spline
 
@@ -32,6 +32,7 @@ def fit_in(
         return fit_spline(space, values, rng, trail, least)
     if refine:
         return fit_refined(space, values, rng, trail, least, warm)
+    require_one_kind(space)
     return fit_net(space, values, rng, trail, least, warm=warm, sharpness=sharpness)
 
 

@@ -1,6 +1,7 @@
 """A fit as plain arrays, for files and for other processes, and the identity of its model."""
 
-from dataclasses import fields
+import json
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,13 @@ from ..graphs.evaluation import SOLUTION_VALUES
 from ..graphs.joint import Joint
 from ..graphs.spline import NoSpline
 from ..numerics.arrays import Array
+from ..numerics.likelihoods import NORMAL
+from ..problem.noise import Errors
 from ..problem.pde import is_measured
 from ..spaces.choice import rebuilt
 from ..spaces.prior import Prior
 from ..spaces.space import Space, shared_values
+from ..spaces.stack import Stack
 from .objective import State
 from .result import Fit
 
@@ -26,6 +30,22 @@ def pack(space: Space, values: Array, fit: Fit | None = None, own: Array | None 
     If the fit was refined, `own` are the values of the user's own net. Without them, arbitrary
     ones serve to tell that net from another.
     """
+    home = fit.home if fit else None
+    if isinstance(space, Stack):
+        arrays: Arrays = {"runs": _sharing(space)}
+        for index, (run, net) in enumerate(zip(space.runs, (home or space).runs)):
+            refined = net.space if home and not net.space.square else None
+            arrays |= nested(f"run/{index}", _model(run.space, values[run.indices], refined, None))
+    else:
+        arrays = _model(space, values, home, own)
+    if fit is not None:
+        plain = _fields(fit, "space", "state", "report", "history", "home", "rivals")
+        arrays |= nested("fit", plain | _fields(fit.state, "prior"))
+        arrays |= nested("prior", _fields(fit.state.prior, "layout"))
+    return arrays
+
+
+def _model(space: Space, values: Array, home: Space | None, own: Array | None) -> Arrays:
     joint = space.joint
     # The terms of a residual cancel at a fit. Its response to a change of 10% shows their size.
     shaken = space.residuals(values * (1 + 0.1 * np.cos(np.arange(len(values)))))
@@ -39,19 +59,19 @@ def pack(space: Space, values: Array, fit: Fit | None = None, own: Array | None 
         **nested("limits", _limits(joint)),
     }
     arrays = nested("model", model)
-    if space.square or (fit and fit.home):
+    if space.square or home:
         arrays |= nested("space", space.description())
-    if fit and fit.home:
-        own = 0.5 * np.cos(np.arange(fit.home.layout.size) ** 2) if own is None else own
-        arrays |= nested("net", _networks(fit.home, own))
-    if fit is not None:
-        arrays |= nested(
-            "fit",
-            _fields(fit, "space", "state", "report", "history", "home", "rivals")
-            | _fields(fit.state, "prior"),
-        )
-        arrays |= nested("prior", _fields(fit.state.prior, "layout"))
+    if home:
+        own = 0.5 * np.cos(np.arange(home.layout.size) ** 2) if own is None else own
+        arrays |= nested("net", _networks(home, own))
     return arrays
+
+
+def _sharing(space: Space) -> str:
+    """The names of the runs, and which unknowns and noise levels they share."""
+    owners = {run.name: list(run.owners.values()) for run in space.runs}
+    sets = [[space.blocks[index].name for index in pool] for pool in space.pools if pool[1:]]
+    return json.dumps([owners, sets])
 
 
 def _networks(space: Space, values: Array) -> Arrays:
@@ -68,12 +88,24 @@ def _networks(space: Space, values: Array) -> Arrays:
 
 def unpack(home: Space, arrays: Arrays, origin: PathLike) -> Fit:
     """The fit, provided that it was made for this very model."""
+    if isinstance(home, Stack) != ("runs" in arrays):
+        raise different_model(origin, "one is of Experiments, and the other of a single model")
+    if not isinstance(home, Stack):
+        return saved_fit(home, _same_model(home, arrays, origin), arrays)
+    if str(arrays["runs"]) != _sharing(home):
+        raise different_model(origin, "its experiments have other names, or share other things")
+    own = {run.space: under(f"run/{index}", arrays) for index, run in enumerate(home.runs)}
+    fit = saved_fit(home, home.mapped(lambda one: _same_model(one, own[one], origin)), arrays)
+    return replace(fit, home=home if fit.space.square and not home.square else None)
+
+
+def _same_model(home: Space, arrays: Arrays, origin: PathLike) -> Space:
     space, difference = saved_space(home, arrays, origin)
     if space is not None:
         space, difference = as_saved(space, arrays)
     if space is None or difference:
         raise different_model(origin, str(difference))
-    return saved_fit(home, space, arrays)
+    return space
 
 
 def saved_space(home: Space, arrays: Arrays, origin: PathLike) -> tuple[Space | None, str | None]:
@@ -199,13 +231,19 @@ def _same(space: Space, now: Arrays, saved: Arrays) -> bool:
 
 def _data(joint: Joint) -> Arrays:
     """For each set of measurements, the points, the values and the noise: -1 unknown, 0 exact."""
-    tables = {}
+    tables, levels = {}, []
     for index, bc in enumerate(joint.data.bcs):
         if is_measured(bc):
             noise = getattr(bc, "noise", None)
             level = noise if isinstance(noise, np.ndarray) else -float(noise is not None)
             columns = np.broadcast_arrays(*bc.points.T, np.ravel(bc.values), level)
-            tables[str(index)] = np.column_stack(columns).astype(np.float64)
+            errors, name = getattr(bc, "errors", Errors()), str(index)
+            levels.append(errors.shared)
+            if errors.likelihood is not NORMAL:
+                name += f" {errors.likelihood.kind}"
+            if errors.shared is not None and errors.shared in levels[:-1]:
+                name += f" like {levels.index(errors.shared)}"
+            tables[name] = np.column_stack(columns).astype(np.float64)
     return tables
 
 

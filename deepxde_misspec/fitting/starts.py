@@ -8,14 +8,13 @@ from functools import partial
 import numpy as np
 
 from ..numerics.arrays import Array, rms
-from ..spaces.spline import SplineSpace
+from ..spaces.space import Space
 from .comparison import Answers
 from .holding import grown, settled, tightened
 from .identifiability import looseness
 from .meshing import on_fine_mesh
 from .objective import State
 from .outset import balanced_guesses, first_state, resized, state_like, with_parameters
-from .responses import measured_values
 from .result import Fit, Trail, surprise
 from .scatter import unfollowed, unmet
 from .terms import Terms
@@ -34,7 +33,7 @@ _APART = 3.0  # standard errors between two minima
 
 
 def fit_spline(
-    space: SplineSpace,
+    space: Space,
     guesses: Array,
     rng: np.random.Generator,
     trail: Trail,
@@ -48,7 +47,7 @@ def fit_spline(
 
 
 def fit_on_mesh(
-    space: SplineSpace,
+    space: Space,
     guesses: Array,
     rng: np.random.Generator,
     trail: Trail,
@@ -58,7 +57,7 @@ def fit_on_mesh(
     """The best fit on the space's own mesh, with its `rivals`."""
     search = _Search(space, guesses, rng, trail, least)
     # On a line a route costs less than the tracing, and few points can hide a poor minimum.
-    cheap = len(space.mesh.breaks) == 1 and not search.terms.names and space.size < _LONG
+    cheap = space.dimension == 1 and not search.terms.names and space.size < _LONG
     budget = _CHEAP_ROUTES if cheap else _ROUTES_WITH_TERMS if search.terms.names else _ROUTES
     for number, route in enumerate(itertools.islice(search.routes(near), budget)):
         if not (cheap and number < 2 + (near is not None)) and search.is_done():
@@ -75,7 +74,7 @@ class _Search:
 
     def __init__(
         self,
-        space: SplineSpace,
+        space: Space,
         guesses: Array,
         rng: np.random.Generator,
         trail: Trail,
@@ -115,8 +114,9 @@ class _Search:
 
     def twins(self) -> Iterator[Route]:
         """Starts with two parameters swapped: hidden states can often trade their rates."""
-        measured = {block.component for block in self.space.blocks if block.measured}
-        if not self.fits or measured >= set(range(self.space.joint.component_count)):
+        first = self.space.runs[0].space
+        measured = {block.component for block in first.blocks if block.measured}
+        if not self.fits or measured >= set(range(first.joint.component_count)):
             return
         own = Answers(min(self.fits, key=surprise)).parameters
         with np.errstate(all="ignore"):
@@ -226,11 +226,12 @@ class _Search:
 
 def _confirmations(fit: Fit) -> int:
     """How many routes must reach a fit before no better one is sought."""
-    space = fit.space
-    measured = [block for block in space.blocks if block.measured and block.size > 2]
-    shares = [
-        rms(fit.residuals[b.rows]) / (np.std(measured_values(space, b)) or np.inf) for b in measured
-    ]
+    space, shares = fit.space, []
+    for run in space.runs:
+        measured = [b for b in space.blocks[run.blocks] if b.measured and b.size > 2]
+        own = [rms(fit.residuals[b.rows]) / (np.std(b.values) or np.inf) for b in measured]
+        shares += [max(own)] if own else []
+    shares = [float(np.median(shares))] if shares else []
     # A fit that explains hardly anything is where many poor starts end.
     if max(shares, default=0) > 0.5:
         return _CHEAP_ROUTES if unfollowed(fit) or unmet(fit) or _is_sparse(fit) else 3
@@ -244,4 +245,4 @@ def _confirmations(fit: Fit) -> int:
 
 def _is_sparse(fit: Fit) -> bool:
     """Whether the noise is estimated from so few points that a misfit could pass for it."""
-    return any(block.estimated and block.size < 20 for block in fit.space.blocks)
+    return any(sum(fit.space.blocks[i].size for i in pool) < 20 for pool in fit.space.pools)

@@ -6,12 +6,17 @@ from ..problem.pde import contains
 from ..spaces.space import Space
 from .objective import State
 from .result import noise_levels, number
+from .runs import of_each_run
 
 _LINE = 2001  # points on a line along which jumps are sought
 
 
 def setup_doubts(space: Space, state: State) -> list[str]:
     """What spoils any fit of the problem as it is stated, whether or not its equation is right."""
+    return of_each_run(space, state, _run_doubts)
+
+
+def _run_doubts(space: Space, state: State) -> list[str]:
     doubts = _unlisted_doubts(space) + _precision_doubts(space, state)
     return doubts + _jump_doubts(space, state) + _comparison_doubts(space)
 
@@ -35,15 +40,13 @@ def _unlisted_doubts(space: Space) -> list[str]:
 def _precision_doubts(space: Space, state: State) -> list[str]:
     """Whether rounding blurs coordinates or values that vary little about a large offset."""
     columns = list(space.points.T)
-    columns += [
-        np.ravel(space.joint.data.bcs[block.condition].values)
-        for block in space.blocks
-        if block.measured and block.size > 2
-    ]
+    columns += [block.values for block in space.blocks if block.measured and block.size > 2]
     offset = max([float(abs(c).max() / np.ptp(c)) for c in columns if np.ptp(c) > 0], default=0)
     noise = noise_levels(space, state)
     relative = [
-        noise[b.name] / size for b, size in zip(space.blocks, state.sizes) if b.name in noise
+        noise[b.name] * b.unit / size
+        for b, size in zip(space.blocks, state.sizes)
+        if b.name in noise
     ]
     if space.epsilon * offset <= max(3e-6, 0.01 * min(relative, default=0)):
         return []

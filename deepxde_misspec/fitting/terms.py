@@ -55,7 +55,7 @@ class Terms:
         if not any(c.name == owner and c.of_coordinates for c in joint.corrections):
             return LEAST_SHARPNESS
         # In more dimensions the same number of units cannot tile the finer scales.
-        rougher = self.space.noisy and joint.data.geom.dim == 1
+        rougher = self.space.noisy and self.space.dimension == 1
         return self.sharpness * (_ROUGHER if rougher else 1.0)
 
 

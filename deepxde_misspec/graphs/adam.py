@@ -26,7 +26,7 @@ class Adam:
 
         def gradient(values: tf.Tensor) -> tf.Tensor:
             loss = tf.reduce_sum(weights * residuals.evaluate(values) ** 2)
-            return tf.gradients(loss, values)[0]
+            return tf.convert_to_tensor(tf.gradients(loss, values)[0])
 
         graph = trace(gradient, residuals.layout.spec)
 

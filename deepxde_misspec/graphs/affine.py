@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..numerics.arrays import Array
-from ..problem.observations import Observations
+from ..problem.observations import Observations, measures_operator
 from ..problem.pde import is_measured
 from .blocks import Batch
 from .joint import Joint, output_transform
@@ -27,9 +27,6 @@ class Affine:
 
     def __init__(self, weights: Array, values: Array, order: int) -> None:
         self._weights, self._values, self.order = weights, values, order
-
-    def inputs(self, points: Array, softness: float = 0.0) -> list[Any]:
-        return []
 
     def __call__(self, values: Array, jets: Array, inputs: list[Any]) -> Array:
         return np.einsum("nk,nk->n", self._weights.reshape(jets.shape), jets) - self._values
@@ -53,7 +50,7 @@ def affine(joint: Joint, batch: Batch) -> Affine | None:
         return None
     conditions = [joint.data.bcs[block.condition] for block in blocks]
     corrected = any(("condition", block.condition) in joint.targets for block in blocks)
-    if corrected or not all(type(condition) in _KINDS for condition in conditions):
+    if corrected or not all(type(c) in _KINDS and not measures_operator(c) for c in conditions):
         return None
     order, dimension = int(isinstance(conditions[0], dde.icbc.NeumannBC)), batch.points.shape[1]
     wanted = derivatives(dimension, order)

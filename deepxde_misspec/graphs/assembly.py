@@ -13,8 +13,8 @@ import tensorflow as tf
 from .._messages import warn
 from ..numerics.arrays import Array, extent
 from ..problem.discrepancy import Correction, Discrepancy, coordinate_inputs, input_columns
-from ..problem.observations import SourceObservations
-from ..problem.pde import condition_name, is_measured, sourced_equations
+from ..problem.observations import SourceObservations, measures_operator
+from ..problem.pde import EVERY_EQUATION, condition_name, is_measured, sourced_equations
 from ..problem.perceptron import Perceptron
 from ..problem.unknowns import USES, Function, Parameter
 from .joint import SOLUTION, Joint
@@ -67,7 +67,9 @@ def assemble(data: Any, net: Any) -> Joint:
                 joint, outside_equation=frozenset(u.name for u, _ in uses) - in_equation
             )
             names[:] = [
-                tuple(input_columns(d.inputs or coordinate_inputs(data.geom), x, joint.state(y)))
+                tuple(
+                    input_columns(d.inputs or coordinate_inputs(data.geom), x, joint.caller(x, y))
+                )
                 for d in data.discrepancies
             ]
 
@@ -89,8 +91,7 @@ def assemble(data: Any, net: Any) -> Joint:
                 "Use it there, or take it off the list."
             )
     joint = replace(
-        joint,
-        corrections=corrections,
+        joint.with_corrections(corrections),
         whole_batch=_whole_batch(joint),
         compared=compared,
         data=data,
@@ -133,7 +134,9 @@ def _whole_batch(joint: Joint) -> frozenset[int]:
         return trace(traced)().numpy()
 
     for index, rows in enumerate(joint.condition_rows()):
-        if rows.stop > rows.start and not isinstance(joint.data.bcs[index], pointwise):
+        condition = joint.data.bcs[index]
+        plain = isinstance(condition, pointwise) and not measures_operator(condition)
+        if rows.stop > rows.start and not plain:
             among = error(index, points, rows)
             try:
                 alone = error(index, points[rows], slice(0, rows.stop - rows.start))
@@ -280,4 +283,14 @@ def _correction(joint: Joint, spec: Discrepancy, inputs: tuple[str, ...], name: 
                 "for each equation that it corrects."
             )
     columns = spec.inputs or coordinate_inputs(joint.data.geom)
-    return Correction(name, columns, inputs, tuple(targets), net, spec.inputs is None, spec.penalty)
+    return Correction(
+        name,
+        columns,
+        inputs,
+        tuple(targets),
+        net,
+        spec.inputs is None,
+        spec.penalty,
+        orthogonal=spec.orthogonal,
+        origin=None if spec is EVERY_EQUATION else spec,
+    )

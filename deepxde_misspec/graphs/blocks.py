@@ -1,21 +1,20 @@
 """A problem's residuals as named blocks, and the batches of points that they are taken at."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, field
+from functools import cached_property, partial
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
 from ..numerics.arrays import Array
+from ..numerics.likelihoods import NORMAL, Likelihood
 from ..problem.discrepancy import Correction, Target
-from ..problem.observations import Noise, SourceObservations
+from ..problem.noise import Errors, Level
+from ..problem.observations import SourceObservations, on_values
 from ..problem.pde import condition_name, is_measured, sourced_equations
 from .joint import PAIRED, Joint
-
-_ON_VALUES = (dde.icbc.PointSetBC, dde.icbc.DirichletBC, dde.icbc.IC)
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,8 +26,9 @@ class Block:
     points: Array  # one for each row
     # The points of its batch that its rows depend on: one slice, or two for a paired condition.
     sources: tuple[slice, ...]
-    noise: Noise = None
-    measured: bool = False
+    noise: Level = None
+    errors: Errors = Errors()
+    values: Array = field(default_factory=lambda: np.zeros(0))  # what was measured, if anything
     equation: int | None = None
     condition: int | None = None
     component: int | None = None  # set if the rows compare this component with values
@@ -41,6 +41,19 @@ class Block:
     @property
     def size(self) -> int:
         return len(self.points)
+
+    @property
+    def measured(self) -> bool:
+        return bool(len(self.values))
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.errors.likelihood
+
+    @cached_property
+    def unit(self) -> float:
+        """The error in the user's units that a noise level of one stands for."""
+        return 1.0 if self.likelihood is NORMAL else self.likelihood.unit(self.values)
 
     @property
     def exact(self) -> bool:
@@ -103,10 +116,13 @@ class Arrangement:
             points,
             *(halves if isinstance(bc, PAIRED) else (rows,)),
             noise=getattr(bc, "noise", None),
-            measured=is_measured(bc),
+            errors=getattr(bc, "errors", Errors()),
+            values=np.resize(np.ravel(bc.values), rows.stop - rows.start).astype(np.float64)
+            if is_measured(bc)
+            else np.zeros(0),
             condition=index,
             equation=bc.equation if sourced else None,
-            component=bc.component if isinstance(bc, _ON_VALUES) and not sourced else None,
+            component=bc.component if on_values(bc) else None,
         )
 
     def _condition_batches(self) -> list[Batch]:
@@ -115,7 +131,7 @@ class Arrangement:
         groups: list[list[int]] = [[]]
         for index, bc in enumerate(self.joint.data.bcs):
             if spans[index].stop > spans[index].start and not isinstance(bc, SourceObservations):
-                if isinstance(bc, _ON_VALUES) and ("condition", index) not in self.joint.targets:
+                if on_values(bc) and ("condition", index) not in self.joint.targets:
                     groups[0].append(index)
                 else:
                     groups.append([index])
@@ -198,4 +214,4 @@ def _equations(
 
 
 def _penalty(joint: Joint, correction: Correction, x: tf.Tensor, y: tf.Tensor) -> list[tf.Tensor]:
-    return tf.split(correction(x, joint.state(y)), len(correction.targets), axis=1)
+    return tf.split(correction(x, joint.caller(x, y)), len(correction.targets), axis=1)

@@ -1,8 +1,11 @@
 """What a user's function takes from its surroundings, which a trace turns into constants."""
 
+import dis
+import inspect
 import numbers
-from functools import partial
-from types import CodeType, FunctionType, ModuleType
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from types import CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -15,15 +18,24 @@ _LIBRARIES = ("builtins", "deepxde", "math", "numpy", "scipy", "tensorflow")
 _LIVE = (ModuleType, type, np.ufunc, Parameter, Function, tf.Variable, tf.keras.layers.Layer)
 
 
-def contents(item: Any, within: tuple[int, ...] = ()) -> Any:
-    """A value that is equal on two calls only if a trace of `item` would be the same."""
+def contents(
+    item: Any,
+    aliases: Mapping[int, Any] = MappingProxyType({}),
+    opaque: Callable[[Any], Any] = lambda _: object(),
+    within: tuple[int, ...] = (),
+) -> Any:
+    """A value that is equal on two calls only if a trace of `item` would be the same.
+
+    `aliases` stand for some objects, by their `id`. `opaque` is for those that cannot be looked
+    into, and by default equals nothing.
+    """
     if item is None or isinstance(item, numbers.Number | str):
         return repr(item)
     if isinstance(item, np.ndarray | tf.Tensor):
         return item.shape, hash(np.asarray(item).tobytes())
     library = callable(item) and str(getattr(item, "__module__", "")).split(".")[0] in _LIBRARIES
     if id(item) in within or isinstance(item, _LIVE) or library:
-        return id(item)
+        return aliases.get(id(item), id(item))
     if isinstance(item, list | tuple):
         parts = item
     elif isinstance(item, dict):
@@ -35,14 +47,23 @@ def contents(item: Any, within: tuple[int, ...] = ()) -> Any:
         cells = [_held(cell) for cell in item.__closure__ or ()]
         parts = (id(item.__code__), used, cells, item.__defaults__, item.__kwdefaults__)
     else:
-        return object()  # there is no telling, so it equals nothing
-    return [contents(part, (*within, id(item))) for part in parts]
+        return opaque(item)
+    return [contents(part, aliases, opaque, (*within, id(item))) for part in parts]
 
 
+def stated(data: Any) -> list[Any]:
+    """The `contents` of each of the user's functions in a problem, as far as they can be seen."""
+    functions = [data.pde, data.auxiliary_var_fn]
+    functions += [getattr(bc, name, None) for bc in data.bcs for name in ("func", "operator")]
+    functions += [discrepancy.inputs for discrepancy in data.discrepancies]
+    return [contents(own and inspect.unwrap(own), opaque=id) for own in functions]
+
+
+@cache
 def _names(code: CodeType) -> list[str]:
-    """The global names that some code, or a function inside it, may read."""
+    """The global names that some code, or a function inside it, reads."""
     inner = [name for own in code.co_consts if isinstance(own, CodeType) for name in _names(own)]
-    return [*code.co_names, *inner]
+    return [op.argval for op in dis.get_instructions(code) if op.opname == "LOAD_GLOBAL"] + inner
 
 
 def _held(cell: Any) -> Any:

@@ -40,6 +40,7 @@ class Evaluator:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.joint = layout, layout.joint
         self._graphs: dict[Any, Any] = {}
+        self._operators: dict[Any, Any] = {}
         self._row_size: int | None = layout.size
 
     def __call__(self, quantity: Quantity, values: Array, x: Array) -> Array:
@@ -78,7 +79,13 @@ class Evaluator:
 
     def _inputs(self, quantity: Quantity, x: Array) -> list[tf.Tensor]:
         x = x.astype(self.layout.dtype.as_numpy_dtype)
-        auxiliary = None if quantity[0] == "term" else self.joint.auxiliary(x)
+        # A plain solution can be continued beyond a logged input.
+        plain = (
+            quantity == SOLUTION_VALUES
+            and self.joint.signal
+            and not output_transform(self.joint.net)
+        )
+        auxiliary = None if quantity[0] == "term" or plain else self.joint.auxiliary(x)
         return [tf.constant(array) for array in (x, auxiliary) if array is not None]
 
     def _packer(self, traced: _Traced, x: Array) -> tuple[Callable[[Array], Array], int]:
@@ -107,7 +114,7 @@ class Evaluator:
 
         def probe() -> None:
             with self.joint.at(x, self.joint.auxiliary(x)) as (points, y):
-                names[:] = input_columns(inputs, points, self.joint.state(y))
+                names[:] = input_columns(inputs, points, self.joint.caller(points, y))
 
         trace(probe)
         return tuple(names)
@@ -115,16 +122,17 @@ class Evaluator:
     def _graph(self, quantity: Quantity, inputs: list[tf.Tensor]) -> Any:
         # Between two calls a script may change what its operator closes over.
         operator = quantity[1] if quantity[0] == "operator" else None
+        graphs = self._graphs if operator is None else self._operators
         for key in (quantity, (quantity, len(inputs[0]))):
-            if key in self._graphs and self._graphs[key][1] == contents(operator):
-                return self._graphs[key][0]
+            if key in graphs and graphs[key][1] == contents(operator):
+                return graphs[key][0]
         try:
             key, graph = quantity, self._trace(quantity, inputs, None)
         except (TypeError, ValueError):  # the user's code may need the number of points
             key, graph = (quantity, len(inputs[0])), self._trace(quantity, inputs, len(inputs[0]))
-        self._graphs[key] = (graph, contents(operator))
-        for old in list(self._graphs)[:-_KEPT]:
-            del self._graphs[old]
+        graphs[key] = (graph, contents(operator))
+        for old in list(graphs)[:-_KEPT]:
+            del graphs[old]
         return graph
 
     def _trace(self, quantity: Quantity, inputs: list[tf.Tensor], points: int | None) -> Any:
@@ -185,7 +193,7 @@ class Evaluator:
         return tf.concat(columns, axis=1)
 
     def _columns(self, x: tf.Tensor, y: tf.Tensor, inputs: Any) -> tf.Tensor:
-        return tf.concat(list(input_columns(inputs, x, self.joint.state(y)).values()), axis=1)
+        return tf.concat(list(input_columns(inputs, x, self.joint.caller(x, y)).values()), axis=1)
 
     def _arguments(self, x: tf.Tensor, y: tf.Tensor, function: Any) -> tf.Tensor:
         """What the equation first hands to a Function."""
@@ -204,7 +212,7 @@ class Evaluator:
         """One discrepancy or Function, at the inputs that the solution gives it."""
         for correction in self.joint.corrections:
             if correction.name == name:
-                return correction(x, self.joint.state(y))
+                return correction(x, self.joint.caller(x, y))
         function = next(f for f in self.joint.functions if f.name == name)
         return function(self._arguments(x, y, function))
 
@@ -217,8 +225,10 @@ class Evaluator:
 class JetEvaluator(Evaluator):
     """For a spline. A graph's row holds the other values, and then the jets at every point."""
 
-    def __init__(self, layout: Layout) -> None:
+    def __init__(self, layout: Layout, shared: dict[Any, Any]) -> None:
+        """Other runs of the same equation may hold `shared` too."""
         super().__init__(layout)
+        self._graphs = shared
         self._row_size = None
         self._jets: Any = None
 

@@ -1,7 +1,7 @@
 """The joint network: the user's net for u, with s and the unknowns attached."""
 
 import copy
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,11 +11,12 @@ import numpy as np
 import tensorflow as tf
 
 from ..numerics.arrays import Array
-from ..problem.arguments import as_list
-from ..problem.discrepancy import UNUSED, Correction, Target, as_column
-from ..problem.observations import SourceObservations
+from ..problem.arguments import as_list, needs_input
+from ..problem.discrepancy import UNUSED, Caller, Correction, Target, as_column
+from ..problem.observations import SourceObservations, measures_operator
 from ..problem.pde import condition_name, sourced_equations
 from ..problem.perceptron import Term
+from ..problem.signal import Signal
 from ..problem.unknowns import Function, Parameter
 from .tracing import patched, substituted
 
@@ -49,6 +50,8 @@ class Joint:
     stand_ins: Mapping[str, Term] = field(default_factory=dict)
     # Weights that no optimiser moves (random features, batch statistics), each with its value.
     frozen: tuple[tuple[Any, Array], ...] = ()
+    # Whether a fit leaves the parameters as it finds them, as an orthogonal discrepancy asks.
+    pinned: bool = False
 
     @property
     def terms(self) -> dict[str, Any]:
@@ -105,6 +108,16 @@ class Joint:
                 )
             yield
 
+    def with_corrections(self, corrections: Iterable[Correction]) -> "Joint":
+        """The same problem with these corrections in place of its own."""
+        corrections = tuple(corrections)
+        return replace(self, corrections=corrections, pinned=any(c.orthogonal for c in corrections))
+
+    @property
+    def signal(self) -> Signal | None:
+        function = self.data.auxiliary_var_fn
+        return function if isinstance(function, Signal) else None
+
     def auxiliary(self, points: Array) -> Array | None:
         """The values of `auxiliary_var_function`, if the problem has one."""
         function = self.data.auxiliary_var_fn
@@ -132,7 +145,7 @@ class Joint:
 
     def apply(self, operator: Callable[..., Any], x: tf.Tensor, y: tf.Tensor) -> Any:
         """Call a function that is written like an equation."""
-        if dde.utils.get_num_args(operator) == 3:
+        if dde.utils.get_num_args(operator) == 3 or needs_input(operator):
             if self.data.auxiliary_var_fn is not None:
                 return operator(x, self.state(y), self.net._auxiliary_vars)
             if not dde.utils.has_default_values(operator)[-1]:
@@ -141,6 +154,10 @@ class Joint:
                     "(x, y), as the problem has no `auxiliary_var_function` to supply a third."
                 )
         return operator(x, self.state(y))
+
+    def caller(self, x: tf.Tensor, y: tf.Tensor) -> Caller:
+        """What calls `inputs`, `replace` or an operator, whose third argument may be its own."""
+        return lambda f: self.apply(f, x, y) if needs_input(f) else f(x, self.state(y))
 
     def written(self, x: tf.Tensor, y: tf.Tensor) -> list[tf.Tensor]:
         """The residuals of the equation as the user wrote it."""
@@ -154,7 +171,7 @@ class Joint:
         """The sum of what is added to each target."""
         sums: dict[Target, tf.Tensor] = {}
         for correction in self.corrections:
-            s = correction(x, self.state(y))
+            s = correction(x, self.caller(x, y))
             columns = tf.split(s, len(correction.targets), axis=1) if s.shape[1] > 1 else [s]
             for target, column in zip(correction.targets, columns):
                 sums[target] = sums[target] + column if target in sums else column
@@ -173,7 +190,10 @@ class Joint:
     ) -> tf.Tensor:
         """The corrected error of one condition, whose points are `points[rows]`."""
         condition = self.data.bcs[index]
-        error = condition.error(points, x, y, rows.start, rows.stop)
+        if measures_operator(condition):
+            error = condition.error_of(self.caller(x, y)(condition.operator), x, rows)
+        else:
+            error = condition.error(points, x, y, rows.start, rows.stop)
         count = (rows.stop - rows.start) // (2 if isinstance(condition, PAIRED) else 1)
         if error.shape not in ([count], [count, 1]):
             raise ValueError(
@@ -233,7 +253,7 @@ class Joint:
             if getattr(correction.term, "regularizer", None) is not None:
                 losses[0] += tf.add_n(getattr(correction.term, "losses"))  # noqa: B009
             if correction.penalty:
-                s, held = correction(x, self.state(y)), self._enforced(x)
+                s, held = correction(x, self.caller(x, y)), self._enforced(x)
                 for column, (kind, index) in enumerate(correction.targets):
                     on_condition = kind == "condition"
                     own = s[spans[index], column] if on_condition else tf.gather(s[:, column], held)

@@ -1,6 +1,7 @@
 """Every variable of a joint network, laid out in one flat vector."""
 
 import copy
+from bisect import bisect
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..numerics.arrays import Array
+from ..problem.perceptron import Perceptron
 from .joint import SOLUTION, Joint
 from .tangent import tangent
 from .tracing import storage, substituted, trace
@@ -47,50 +49,36 @@ class Part:
         return flat[self.span].reshape(self.shape)
 
 
-class Layout:
-    """The order of the flat vector: the parts that a fit moves, then those that it holds.
+class Order:
+    """The order of a flat vector: the parts that a fit moves, then those that it holds."""
 
-    With `only_solution`, everything but the solution's net is held.
-    """
+    joint: Any  # what is learned, by the names of the parts' owners
 
-    def __init__(self, joint: Joint, only_solution: bool = False) -> None:
-        # A copy, so that later resampling of the user's data does not reach it.
-        self.joint = joint.at_points(joint.data.train_x, joint.data.num_bcs).with_frozen()
-        self.dtype = dde.config.real(tf)
-        widths = {SOLUTION: joint.data.geom.dim}
-        widths |= {c.name: len(c.input_names) for c in joint.corrections}
-        widths |= {f.name: f._net.inputs for f in joint.functions if f._net is not None}
-        parts: list[Part] = []
-        for owner, term in joint.terms.items():
-            parts += _parts_of(owner, term, widths[owner], self.dtype)
-        parts += [Part(name, (v,)) for name, v in joint.parameter_variables.items()]
+    def __init__(self, parts: list[Part], free: int) -> None:
         ends = np.cumsum([0] + [np.prod(part.shape) for part in parts]).tolist()
         self.parts = [replace(p, span=slice(*ends[i : i + 2])) for i, p in enumerate(parts)]
-        self.free = [p for p in self.parts if p.owner == SOLUTION or not only_solution]
+        self.free = self.parts[:free]
         self.size: int = ends[-1]
-        self.free_size: int = self.free[-1].span.stop if self.free else 0
-        self.coefficients = 0
-        self.variables = [variable for part in self.parts for variable in part.variables]
-        self._tangents: dict[str, Array] = {}
-        self.spec = tf.TensorSpec([self.size], tf.float64)
+        self.free_size: int = ends[free]
+        # A spline's stand in front.
+        self.coefficients = sum(part.shape[1] for part in parts if not part.variables)
+        self.dtype = dde.config.real(tf)
+        self._ends = ends[1:]
+        self._owned: dict[str, list[Part]] = {}
+        for part in self.parts:
+            self._owned.setdefault(part.owner, []).append(part)
 
-    def with_coefficients(self, count: int) -> "Layout":
-        """The layout with a spline's coefficients in front. Traces take the one without them."""
-        layout = copy.copy(self)
-        layout.parts = [Part(SOLUTION, (), span=slice(0, count))] + [
-            replace(p, span=slice(p.span.start + count, p.span.stop + count)) for p in self.parts
-        ]
-        layout.free = layout.parts[: 1 + len(self.free)]
-        layout.size, layout.free_size = self.size + count, self.free_size + count
-        layout.coefficients = count
-        return layout
+    @property
+    def spec(self) -> tf.TensorSpec:
+        """Of the values that a trace takes."""
+        return tf.TensorSpec([self.size - self.coefficients], tf.float64)
 
     def owned(self, owner: str) -> list[Part]:
-        return [part for part in self.parts if part.owner == owner]
+        return self._owned.get(owner, [])
 
     def part_at(self, index: int) -> Part:
         """The part that holds one entry of the flat vector."""
-        return next(part for part in self.parts if part.span.start <= index < part.span.stop)
+        return self.parts[bisect(self._ends, index)]
 
     def span(self, owner: str) -> slice:
         """The entries of one network or parameter."""
@@ -99,8 +87,38 @@ class Layout:
 
     def read(self) -> Array:
         """What the variables hold now."""
-        held = [np.ravel(v.numpy()) for v in self.variables]
+        held = [np.ravel(v.numpy()) for part in self.parts for v in part.variables]
         return np.concatenate([np.zeros(self.coefficients), *held], dtype=np.float64)
+
+
+class Layout(Order):
+    """The order of one problem's values. With `only_solution`, all but the solution is held."""
+
+    joint: Joint
+
+    def __init__(self, joint: Joint, only_solution: bool = False) -> None:
+        # A copy, so that later resampling of the user's data does not reach it.
+        self.joint = joint.at_points(joint.data.train_x, joint.data.num_bcs).with_frozen()
+        widths = {SOLUTION: joint.data.geom.dim}
+        widths |= {c.name: len(c.input_names) for c in joint.corrections}
+        widths |= {f.name: f._net.inputs for f in joint.functions if f._net is not None}
+        parts: list[Part] = []
+        for owner, term in joint.terms.items():
+            parts += _parts_of(owner, term, widths[owner], dde.config.real(tf))
+        parts += [Part(name, (v,)) for name, v in joint.parameter_variables.items()]
+        held = joint.parameters if joint.pinned else ()
+        free = [p.owner == SOLUTION or not (only_solution or p.owner in held) for p in parts]
+        super().__init__(parts, sum(free))
+        self.variables = [variable for part in self.parts for variable in part.variables]
+        self._tangents: dict[str, Array] = {}
+
+    def with_coefficients(self, count: int) -> "Layout":
+        """The layout with a spline's coefficients in front. Traces take the one without them."""
+        layout = copy.copy(self)
+        Order.__init__(
+            layout, [Part(SOLUTION, (), span=slice(0, count)), *self.parts], 1 + len(self.free)
+        )
+        return layout
 
     def shaken(self) -> Array:
         """The same, moved a little: a weight at zero would hide what it multiplies."""
@@ -119,6 +137,10 @@ class Layout:
         layout = copy.copy(self)
         layout._tangents = {owner: about for owner in owners if self.is_network(owner)}
         return layout
+
+    def tangent_points(self) -> dict[str, Array]:
+        """The weights about which each network is linear."""
+        return {owner: about[self.span(owner)] for owner, about in self._tangents.items()}
 
     def is_network(self, owner: str) -> bool:
         return hasattr(self.joint.terms.get(owner), "call")
@@ -169,6 +191,9 @@ def _parts_of(owner: str, term: Any, inputs: int, dtype: tf.DType) -> list[Part]
     variables = [storage(variable) for variable in term.trainable_variables]
     if not hasattr(term, "call"):
         return [Part(owner, (variable,)) for variable in variables]
+    if isinstance(term, Perceptron):
+        layers = list(zip(variables[::2], variables[1::2]))
+        return [Part(owner, own, True, own is layers[0], own is layers[-1]) for own in layers]
     parts: list[Part] = []
 
     def inspect(x: tf.Tensor) -> None:

@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from ..numerics.arrays import Array
 from .blocks import Batch
+from .joint import Joint
 from .jumps import softened_signs
 from .layers import Layers
 from .layout import Layout, ancestors
@@ -25,6 +26,15 @@ class Slopes:
     layer_inputs: dict[int, Array]
 
 
+def inputs_at(joint: Joint, points: Array, softness: float = 1e-3) -> list[tf.Tensor]:
+    """What a `Pointwise` takes: the softness of a sign, the points and their auxiliary values."""
+    auxiliary = joint.auxiliary(points)
+    if auxiliary is not None and len(auxiliary) != len(points):
+        raise NoSpline("`auxiliary_var_function` does not give one row for each point")
+    share = np.array(softness, points.dtype)
+    return [tf.constant(array) for array in (share, points, auxiliary) if array is not None]
+
+
 class Pointwise:
     """Traces a batch for its own points if `fixed`, and else for any number of them."""
 
@@ -33,7 +43,7 @@ class Pointwise:
         self._count = len(batch.points) if fixed else None
         self.order = 0  # of the highest derivative that it takes
         self.softens = False  # whether it holds a sign
-        inputs = self.inputs(batch.points)
+        inputs = inputs_at(layout.joint, batch.points)
         self._specs = [
             layout.spec,
             tf.TensorSpec([self._count, None], layout.dtype),
@@ -41,14 +51,6 @@ class Pointwise:
             *(tf.TensorSpec([self._count, *t.shape[1:]], t.dtype) for t in inputs[1:]),
         ]
         self._graph = trace(partial(self._traced, False), *self._specs)
-
-    def inputs(self, points: Array, softness: float = 1e-3) -> list[tf.Tensor]:
-        """For the calls below: the softness of a sign, the points and their auxiliary values."""
-        auxiliary = self.layout.joint.auxiliary(points)
-        if auxiliary is not None and len(auxiliary) != len(points):
-            raise NoSpline("`auxiliary_var_function` does not give one row for each point")
-        share = np.array(softness, points.dtype)
-        return [tf.constant(array) for array in (share, points, auxiliary) if array is not None]
 
     def __call__(self, values: Array, jets: Array, inputs: list[tf.Tensor]) -> Array:
         """The residuals of all sweeps, one after another."""

@@ -1,13 +1,14 @@
 """The residuals of a joint network, as a function of one flat vector of values."""
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import tensorflow as tf
 
 from ..numerics.arrays import Array
-from .blocks import Arrangement, Batch
-from .layout import Layout
+from .blocks import Arrangement, Batch, Block
+from .layout import Layout, Order
 from .tracing import trace
 
 
@@ -39,3 +40,17 @@ class Residuals(Arrangement):
     def unlearned(self) -> set[int]:
         """The ids of trainable variables that the graph reads: what is learned is an argument."""
         return {id(variable) for variable in self.graph.concrete.trainable_variables}
+
+
+@dataclass(frozen=True)
+class Concatenated:
+    """The `Residuals` of several runs as one, each with the indices of its values among all."""
+
+    runs: list[tuple[Residuals, Array]]
+    layout: Order
+    blocks: list[Block]
+    size: int
+
+    def evaluate(self, values: tf.Tensor) -> tf.Tensor:
+        own = [run.evaluate(tf.gather(values, indices)) for run, indices in self.runs]
+        return tf.concat(own, axis=0)

@@ -17,23 +17,28 @@ from scipy import linalg, stats
 from .._archive import Arrays
 from ..fitting.objective import Objective, State
 from ..fitting.result import Fit
-from ..graphs.blocks import Block
 from ..numerics.arrays import Array
 from ..numerics.dense import linearise
+from ..numerics.jacobian import Jacobian
 from ..numerics.levenberg import minimise
 from ..spaces.prior import KNOTS, SPACING, Prior, blank_prior, quantile_table
 from ..spaces.space import Space
 from .draws import Draws
-from .laplace import noise_freedom
+from .levels import NoiseLevels, noise_freedom
 
 # A direction is left out if the data narrow its prior variance by less than this fraction.
 UNINFORMED = 0.01
 OFFSETS = 500
+_ON_TENSORS = SimpleNamespace(
+    sum=tf.reduce_sum,
+    **{n: getattr(tf.math, n) for n in ("exp", "log", "log1p", "sqrt", "maximum")},
+)
 
 
 def informed_coordinates(space: Space, state: State) -> Arrays:
     """The `directions` such that z = state.z + w @ directions, and the `freedom` for the noise."""
-    linear = linearise(Objective(space, state).jacobian(state.z))
+    jacobian = Objective(space, state).expected(state.z).jacobian(state.z)
+    linear = linearise(Jacobian(jacobian.tiles, jacobian.shape))
     axes = np.zeros((len(state.z), len(state.prior.scalars)))
     axes[state.prior.scalars, np.arange(axes.shape[1])] = 1.0
     span = linalg.orth(np.hstack([axes, linear.directions(UNINFORMED)[1]]), rcond=1e-8)
@@ -49,6 +54,7 @@ def informed_coordinates(space: Space, state: State) -> Arrays:
 def with_standard_prior(space: Space, state: State) -> State:
     """The same values under the paper's prior: a standard normal on every weight and parameter."""
     prior = blank_prior(space.layout, np.zeros(space.layout.size))
+    prior.centre[space.layout.free_size :] = state.values[space.layout.free_size :]
     tables, bounds = state.prior.tables.copy(), prior.bounds
     for name, unknown in space.joint.parameters.items():
         if getattr(unknown, "prior", None) is None:
@@ -65,39 +71,6 @@ def standard_coordinates(space: Space, state: State) -> Arrays:
     return {"z": descent.z, "freedom": noise_freedom(space, descent.linear)}
 
 
-class NoiseLevels:
-    """Each unknown noise is its estimate times a factor, with a wide lognormal prior."""
-
-    def __init__(self, blocks: list[Block], freedom: Array) -> None:
-        self.blocks, self.estimated = blocks, np.flatnonzero(freedom)
-        self.widths = (2 * freedom[self.estimated]) ** -0.5
-        self.size = len(self.estimated)
-
-    def factors(self, w: Array) -> Array:
-        """For each row of these entries of w, the factor of each block."""
-        factors = np.ones((len(w), len(self.blocks)))
-        factors[:, self.estimated] = np.exp(self.widths * w)
-        return factors
-
-    def log_likelihood(self, squares: Any, w: Any, xp: Any) -> Any:
-        """Of squared residuals in units of the estimates, with `xp` as NumPy or TensorFlow's."""
-        total = -xp.sum(squares) / 2
-        for column, (index, width) in enumerate(zip(self.estimated, self.widths)):
-            block, log_factor = self.blocks[index], width * w[column]
-            total -= xp.sum(squares[block.rows]) * (xp.exp(-2 * log_factor) - 1) / 2
-            total -= block.size * log_factor + (log_factor / 2) ** 2 / 2
-        return total
-
-    def likelihood(self, r: Array, w: Array) -> tuple[float, Array, Array]:
-        """The same on arrays, with its gradients by the residuals and by w."""
-        by_r, by_w = -r, np.zeros(self.size)
-        for column, (index, width) in enumerate(zip(self.estimated, self.widths)):
-            block, log_factor = self.blocks[index], width * w[column]
-            by_r[block.rows] *= np.exp(-2 * log_factor)
-            by_w[column] = -width * (r[block.rows] @ by_r[block.rows] + block.size + log_factor / 4)
-        return self.log_likelihood(r**2, w, np), by_r, by_w
-
-
 class Density:
     """The posterior over w: the moves of z, then one entry for each unknown noise level."""
 
@@ -110,7 +83,7 @@ class Density:
         self.state = with_standard_prior(space, fit.state) if self.directions is None else fit.state
         self.prior = self.state.prior
         self.moves = len(self.z if self.directions is None else self.directions)
-        self.noise = NoiseLevels(space.blocks, coordinates["freedom"])
+        self.noise = NoiseLevels(fit, coordinates["freedom"])
         self.size = self.moves + self.noise.size
         self.centre = self.prior.values(self.z)
         if self.directions is not None:
@@ -126,7 +99,10 @@ class Density:
     def _log_density(self, w: tf.Tensor) -> tf.Tensor:
         moves, scalars = w[: self.moves], self.prior.scalars
         if self.directions is None:
-            values, own = self.centre + moves, tf.gather(moves, scalars)
+            values, own = (
+                self.centre + tf.pad(moves, [[0, len(self.centre) - self.moves]]),
+                tf.gather(moves, scalars),
+            )
             parameters = _parameters(self.prior, self.z[scalars] + own) if len(scalars) else None
             log_prior = -tf.reduce_sum((self.z + moves) ** 2) / 2
         else:
@@ -144,10 +120,8 @@ class Density:
             log_prior -= tf.reduce_sum(moves * (self.directions @ self.z + half))
         if parameters is not None:  # they stand last
             values = tf.concat([values[: scalars[0]], parameters], 0)
-        blocks = self.space.blocks
-        squares = (self.space.traced.evaluate(values) / self.state.sigma(blocks)) ** 2
-        on_tensors = SimpleNamespace(sum=tf.reduce_sum, exp=tf.exp)
-        return log_prior + self.noise.log_likelihood(squares, w[self.moves :], on_tensors)
+        r = self.space.traced.evaluate(values)
+        return log_prior + self.noise.log_likelihood(r, w[self.moves :], _ON_TENSORS)
 
     def draws(self, w: Array, rng: np.random.Generator) -> tuple[Draws, Array]:
         """The values and each block's noise factor for some rows of w."""

@@ -39,6 +39,19 @@ class Draws:
         offsets = None if self.offsets is None else factor * self.offsets
         return replace(self, moves=factor * self.moves, offsets=offsets)
 
+    def moved(self, amounts: Array, directions: Array) -> "Draws":
+        """The draws, each moved by its amounts of some more directions."""
+        if self.basis is None:
+            return replace(self, moves=self.moves + amounts @ directions)
+        moves, basis = np.hstack([self.moves, amounts]), np.vstack([self.basis, directions])
+        return replace(self, moves=moves, basis=basis)
+
+    def of(self, indices: Array) -> "Draws":
+        """The draws of some of the values."""
+        parts = ("moves" if self.basis is None else "basis", "offsets", "centre")
+        own = {n: a[..., indices] for n in parts if (a := getattr(self, n)) is not None}
+        return replace(self, **own)
+
     def entries(self, span: slice) -> Array:
         """Some of the values, in every draw."""
         moves = self.moves[:, span] if self.basis is None else self.moves @ self.basis[:, span]

@@ -18,7 +18,8 @@ from ..problem.arguments import as_choice, as_integer, as_number
 from . import jobs
 from .diagnostics import Diagnostics
 from .draws import Draws
-from .laplace import mean_factor, noise_draws, noise_factors, noise_freedom
+from .laplace import with_pinned
+from .levels import mean_factor, noise_draws, noise_factors, noise_freedom
 from .posterior import Posterior, announced
 from .sampled import Sampled
 from .tasks import Worker
@@ -47,7 +48,7 @@ def ensemble(
 
     Parameters
     ----------
-    model : CorrectedModel, or a function that builds one
+    model : CorrectedModel or Experiments, or a function that builds one
         It is fitted first if it needs it. A fitted model's weights are not changed.
     members : int
         The number of fits.
@@ -109,7 +110,9 @@ def ensemble(
         run.fit.widening
     )
     noise = noise_draws(run.fit, np.array([state["noise"] for state in good]))
-    return announced(Posterior(Sampled(run.fit, draws), diagnostics, noise))
+    return announced(
+        Posterior(Sampled(run.fit, with_pinned(run.fit, draws, seed)), diagnostics, noise)
+    )
 
 
 class _Failure(Exception):
@@ -131,7 +134,8 @@ class _Member(Worker):
             self._state = unbent(fit) if space.noisy else fit.state
             self._bounds = None
             if space.noisy and self._state.prior.unbent.any():
-                objective, z = Objective(space, self._state), self._state.z
+                z = self._state.z
+                objective = Objective(space, self._state).expected(z)
                 self._linear, self._lock = objective.linearise(z), threading.Lock()
                 self._bounds = Truncation(objective, self._linear, z)
 
@@ -152,7 +156,7 @@ class _Member(Worker):
     def advance(self, task: int, state: Arrays) -> Arrays:
         for attempt in range(1, _ATTEMPTS + 1):
             rng = np.random.default_rng([self.options["seed"], 2, task, attempt])
-            noise = noise_factors(self.space, self.shared["freedom"], rng, 1)[0]
+            noise = noise_factors(self.fit, self.shared["freedom"], rng, 1)[0]
             outcome = {"done": 1, "attempts": attempt, "noise": noise}
             try:
                 if self.options["optimizer"] == "adam":
@@ -193,7 +197,7 @@ class _Member(Worker):
         objective = Objective(self.space, state, shift=shift, anchor=anchor)
         if self._bounds is not None and self._bounds.matters:
             with self._lock:
-                errors = np.repeat(noise, [block.size for block in self.space.blocks]) * shift
+                errors = self.space.by_rows(noise) * shift
                 move = self._linear.step(-errors, -anchor)
             width = mean_factor(noise[None], self.shared["freedom"])
             bounds, plain = self._bounds, objective.cost(state.z, 0 * shift)

@@ -14,7 +14,8 @@ from . import jobs
 from .chain import Chain, density_of
 from .diagnostics import LEAST_ESS, R_HAT_LIMIT, Diagnostics, mixing
 from .draws import spaced
-from .laplace import noise_draws
+from .laplace import with_pinned
+from .levels import noise_draws
 from .posterior import Posterior, announced
 from .sampled import Sampled
 
@@ -44,7 +45,7 @@ def hmc(
 
     Parameters
     ----------
-    model : CorrectedModel, or a function that builds one
+    model : CorrectedModel or Experiments, or a function that builds one
         It is fitted first if it needs it. A fitted model's weights are not changed.
     draws : int
         The draws that each chain keeps.
@@ -110,7 +111,9 @@ def hmc(
     )
     noise = noise_draws(run.fit, factors)
     sampled = Sampled(run.fit, values.widened(run.fit.widening))
-    posterior = Posterior(sampled, diagnostics, noise)
+    posterior = Posterior(
+        Sampled(run.fit, with_pinned(run.fit, sampled.draws, seed)), diagnostics, noise
+    )
     lengths = [len(state["w"][kept]) for state in states]
     by_chain = np.split(_diagnosed(posterior, sampled), np.cumsum(lengths)[:-1])
     r_hat, ess = mixing(np.array([own[: min(lengths)] for own in by_chain]))
@@ -132,13 +135,14 @@ def hmc(
 
 def _diagnosed(posterior: Posterior, source: Sampled) -> Array:
     """What must have mixed, shape (draws, quantities). Weights need not: many are equivalent."""
-    space, draws = source.space, source.draws
-    points = np.unique(space.points, axis=0)
-    points = points[spaced(len(points), _PROBES)]
-    # The offsets are independent draws, and would flatter the chains.
-    sampled = replace(draws, offsets=None)
-    quantities = [SOLUTION_VALUES, *(("output", name) for name in source.inputs.in_equation())]
-    columns = [sampled.evaluate(source.evaluator, ("joined", *quantities), points)]
+    draws, columns = source.draws, []
+    for run in source.runs:
+        points = np.unique(run.space.points, axis=0)
+        points = points[spaced(len(points), max(_PROBES // len(source.runs), 3))]
+        quantities = [SOLUTION_VALUES, *(("output", name) for name in run.inputs.in_equation())]
+        # The offsets are independent draws, and would flatter the chains.
+        sampled = replace(run.draws, offsets=None)
+        columns.append(sampled.evaluate(run.evaluator, ("joined", *quantities), points))
     columns += [
         samples.draws for samples in (*posterior.parameters.values(), *posterior.noise.values())
     ]

@@ -1,6 +1,6 @@
 """The inputs of learned terms: their names, and the values that the data reach."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -51,25 +51,13 @@ class TermInputs:
         evaluator = self.space.evaluator
         return evaluator(evaluator.inputs_of(term), self.values, x)
 
-    def extrapolation(self, term: str) -> Callable[[Array], list[str]]:
-        """A function that says which columns of inputs leave the range where `term` was learned."""
-        # Where a condition gives the solution, its values count as seen.
+    def seen(self, term: str) -> Array:
+        """The inputs on which a term was learned. Those that a condition gives count too."""
         given = [b.points for b in self.space.blocks if b.condition is not None and not b.measured]
         x = np.vstack([self.reached(), *given])
         if isinstance(self.space.joint.data.geom, dde.geometry.GeometryXTime):
             x = x[x[:, -1] <= self.reached()[:, -1].max()]
-        names, known = self.names(term), self.at(term, x)
-        ranges = list(zip(known.min(axis=0), known.max(axis=0), _MARGIN * np.ptp(known, axis=0)))
-
-        def departures(inputs: Array) -> list[str]:
-            return [
-                f"input {name!r} of {term!r} from {new.min():.3g} to {new.max():.3g}, outside the "
-                f"range {low:.3g} to {high:.3g} on which it was learned"
-                for name, new, (low, high, margin) in zip(names, inputs.T, ranges)
-                if new.min() < low - margin or new.max() > high + margin
-            ]
-
-        return departures
+        return self.at(term, x)
 
     def reached(self, count: int = 2000, target: Target | None = None) -> Array:
         """Points at which an equation (or the target) is enforced, among the measurements."""
@@ -82,6 +70,17 @@ class TermInputs:
             near = ((points >= low - margin) & (points <= high + margin)).all(axis=1)
             points = points[near] if near.sum() >= 10 else points
         return points[np.sort(np.random.default_rng(0).permutation(len(points))[:count])]
+
+
+def departures(term: str, names: Sequence[str], seen: Array, inputs: Array) -> list[str]:
+    """The columns of a term's inputs that leave the range of those that were `seen`."""
+    ranges = zip(seen.min(axis=0), seen.max(axis=0), _MARGIN * np.ptp(seen, axis=0))
+    return [
+        f"input {name!r} of {term!r} from {new.min():.3g} to {new.max():.3g}, outside the "
+        f"range {low:.3g} to {high:.3g} on which it was learned"
+        for name, new, (low, high, margin) in zip(names, inputs.T, ranges)
+        if new.min() < low - margin or new.max() > high + margin
+    ]
 
 
 def stacked_inputs(

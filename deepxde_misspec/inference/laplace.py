@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 
 from ..fitting.objective import Objective
+from ..fitting.pinning import pinned_moves
 from ..fitting.result import Fit
-from ..model import CorrectedModel, fitter_of
-from ..numerics.arrays import Array
-from ..numerics.linear import Linearised
+from ..model import Fitted, fitter_of
 from ..problem.arguments import as_integer
-from ..spaces.space import Space
 from .diagnostics import Diagnostics
 from .draws import Draws
+from .levels import mean_factor, noise_draws, noise_factors, noise_freedom
 from .posterior import Posterior, announced
 from .sampled import Sampled
 from .truncation import Truncation, unbent
@@ -20,14 +19,12 @@ from .truncation import Truncation, unbent
 _ENTRIES = 2**22  # of the perturbations that are solved for at a time
 
 
-def laplace(
-    model: CorrectedModel, draws: int = 1000, seed: int = 0, *, progress: bool = True
-) -> Posterior:
+def laplace(model: Fitted, draws: int = 1000, seed: int = 0, *, progress: bool = True) -> Posterior:
     """The Gaussian posterior of the model linearised about its fit: the quick look.
 
     Parameters
     ----------
-    model : CorrectedModel
+    model : CorrectedModel or Experiments
         It is fitted first if it needs it. A fitted model's weights are not changed.
     draws : int
         The number of draws.
@@ -42,7 +39,7 @@ def laplace(
 
 def as_posterior(given: Any, seed: int, progress: bool) -> Posterior:
     """The user's argument if it is a posterior, or else their model's quickest one."""
-    if isinstance(given, CorrectedModel):
+    if isinstance(given, Fitted):
         return laplace(given, seed=seed, progress=progress)
     if not isinstance(given, Posterior):
         raise TypeError(
@@ -57,14 +54,14 @@ def linearised_posterior(fit: Fit, draws: int, seed: int) -> Posterior:
     space, rng = fit.space, np.random.default_rng([seed, 1])
     with space.threads():
         state = unbent(fit)
-        objective = Objective(space, state)
+        objective = Objective(space, state).expected(state.z)
         linear = objective.linearise(state.z)
         freedom = noise_freedom(space, linear)
-        factors = noise_factors(space, freedom, rng, draws)
+        factors = noise_factors(fit, freedom, rng, draws)
         moves = np.empty((draws, len(state.z)))
         chunk = int(np.clip(_ENTRIES // space.size, 8, 250))
         for start in range(0, draws, chunk):
-            own = np.repeat(factors[start : start + chunk], [b.size for b in space.blocks], axis=1)
+            own = space.by_rows(factors[start : start + chunk])
             errors = own.T * rng.standard_normal(own.T.shape)
             anchors = rng.standard_normal((len(state.z), len(own)))
             moves[start : start + chunk] = linear.step(errors, anchors).T
@@ -72,41 +69,18 @@ def linearised_posterior(fit: Fit, draws: int, seed: int) -> Posterior:
         if (bounds := Truncation(objective, linear, state.z)).matters:
             widths = fit.widening * mean_factor(factors, freedom)
             moves += bounds.forces(moves, widths, rng) @ bounds.columns.T
+    found = Draws(state.values, state.prior.values(state.z + moves) - state.values, linear=True)
     return Posterior(
-        Sampled(
-            fit,
-            Draws(state.values, state.prior.values(state.z + moves) - state.values, linear=True),
-        ),
+        Sampled(fit, with_pinned(fit, found, seed)),
         Diagnostics("laplace", draws, fit.converged, fit.warnings),
         noise_draws(fit, factors),
     )
 
 
-def noise_freedom(space: Space, linear: Linearised) -> Array:
-    """For each block of unknown noise, the residuals that are left to estimate it; else zero."""
-    return np.array(
-        [max(b.size - linear.leverage([b.rows]), 3.0) if b.estimated else 0 for b in space.blocks]
-    )
-
-
-def noise_factors(space: Space, freedom: Array, rng: np.random.Generator, draws: int) -> Array:
-    """Draws of each block's noise over its estimate, shape (draws, blocks)."""
-    factors = np.ones((draws, len(space.blocks)))
-    for index in np.flatnonzero(freedom):
-        factors[:, index] = np.sqrt(freedom[index] / rng.chisquare(freedom[index], draws))
-    return factors
-
-
-def mean_factor(factors: Array, freedom: Array) -> Array:
-    """For each draw, the RMS of its factors on the unknown noise levels."""
-    own = factors[:, freedom > 0] if freedom.any() else factors
-    return np.sqrt(np.mean(own**2, axis=1))
-
-
-def noise_draws(fit: Fit, factors: Array) -> dict[str, Array]:
-    """The draws of each unknown noise level, by the name of its block."""
-    return {
-        block.name: fit.state.noise[index] * factors[:, index]
-        for index, block in enumerate(fit.space.blocks)
-        if block.estimated
-    }
+def with_pinned(fit: Fit, draws: Draws, seed: int) -> Draws:
+    """The draws, with those of any parameters that the fit held in place."""
+    if not len(fit.spread):
+        return draws
+    amounts = np.random.default_rng([seed, 5]).standard_normal((len(draws), len(fit.spread)))
+    with fit.space.threads():
+        return draws.moved(amounts, pinned_moves(fit))

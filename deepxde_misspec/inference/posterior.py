@@ -12,17 +12,20 @@ from .._messages import Tabular, warn
 from ..fitting import snapshot
 from ..fitting.result import noise_levels, number
 from ..graphs.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
-from ..model import CorrectedModel, fitter_of
+from ..model import Fitted, fitter_of
 from ..numerics.arrays import Array
 from .diagnostics import Diagnostics
 from .draws import Draws
 from .inputs import stacked_inputs
 from .sampled import Sampled
 from .samples import Samples
+from .sensors import Sensor, measured, sensors_of
 
 
 class Posterior(Tabular):
     """Draws of the solution, the discrepancy and the unknowns. Methods make one; you do not.
+
+    For `Experiments`, `posterior["low"]` predicts for the run of that name.
 
     Attributes
     ----------
@@ -40,6 +43,7 @@ class Posterior(Tabular):
         sampled: Sampled,
         diagnostics: Diagnostics,
         noise: dict[str, Array] | None = None,
+        sensors: list[Sensor] | None = None,
     ) -> None:
         self._sampled, self.diagnostics = sampled, diagnostics
         space, fit, draws = sampled.space, sampled.fit, sampled.draws
@@ -52,6 +56,7 @@ class Posterior(Tabular):
             name: Samples((noise or {}).get(name, np.full(len(draws), level)), _bounds=(0, np.inf))
             for name, level in noise_levels(space, fit.state).items()
         }
+        self._sensors = sensors or sensors_of(space, self.noise)
 
     def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
         """The solution at the points x, or `operator(x, y)` there, written like an equation.
@@ -62,17 +67,16 @@ class Posterior(Tabular):
             The points.
         operator : callable, optional
             It may use derivatives, parameters and functions, and may return a list of columns.
-        noise : bool, float or array_like
-            Predict new measurements: True adds the noise of each component's observations (its
-            RMS if it varies), and numbers add that standard deviation.
+        noise : bool, float, array_like or Noise
+            Predict new measurements. True gives them the noise, of whatever kind, that the
+            observations of each component or of this operator have (its RMS if it varies).
+            Numbers are the standard deviation of a normal error.
         """
         if operator is None:
-            return self._measured(SOLUTION_VALUES, x, noise, "component")
+            return self._measured(SOLUTION_VALUES, x, noise)
         if not callable(operator):
             raise TypeError(f"`operator` must be a function of (x, y), but is {operator!r}.")
-        if noise is True:
-            raise ValueError("An operator has no noise of its own; give `noise` as a number.")
-        return self._measured(("operator", operator), x, noise, "")
+        return self._measured(("operator", operator), x, noise)
 
     def predict_discrepancy(self, x: Any) -> Samples:
         """s at the points x: a column for each corrected equation, then for each condition."""
@@ -82,7 +86,7 @@ class Posterior(Tabular):
         """The corrected residual of each equation: f, if it was written without f."""
         if not self._sampled.evaluator.has_traced(SOURCE):
             self._sampled.require_same_equation()
-        return self._measured(SOURCE, x, noise, "equation")
+        return self._measured(SOURCE, x, noise)
 
     def function(self, target: Any = None) -> Callable[..., Samples]:
         """A learned discrepancy or `Function`, as a NumPy callable of its own inputs.
@@ -97,14 +101,10 @@ class Posterior(Tabular):
         target : str or Function, optional
             Which one. It may be left out if there is one discrepancy, or else one Function.
         """
-        name = self._sampled.target(target)
-        names = self._sampled.inputs.names(name)
-        bounds = _bounds(
-            next((f for f in self._sampled.space.joint.functions if f.name == name), None)
-        )
-
-        watched = name in self._sampled.inputs.in_equation()
-        departures = self._sampled.inputs.extrapolation(name) if watched else None
+        run, name = self._sampled.holders(target, alike=False)[0]
+        names = run.inputs.names(name)
+        bounds = _bounds(next((f for f in run.space.joint.functions if f.name == name), None))
+        departures = run.extrapolation(name) if name in run.inputs.in_equation() else None
 
         def learned(*columns: Any, **named: Any) -> Samples:
             nonlocal departures
@@ -115,10 +115,7 @@ class Posterior(Tabular):
                     f"The call takes the {found[0]}. A network levels off there, and its band "
                     "does not cover that. Use a law from `discover`, or add data."
                 )
-            return Samples(
-                self._sampled.draws.evaluate(self._sampled.evaluator, ("term", name), x),
-                _bounds=bounds,
-            )
+            return Samples(run.draws.evaluate(run.evaluator, ("term", name), x), _bounds=bounds)
 
         return learned
 
@@ -129,6 +126,8 @@ class Posterior(Tabular):
                 "A simulation has no model to be loaded into. Save the posterior that it came "
                 "from, or the arrays that `predict` gives."
             )
+        if self._sampled.whole is not None:
+            raise ValueError("This is one experiment's part of a posterior. Save the whole one.")
         draws = {
             name: array for name, array in vars(self._sampled.draws).items() if array is not None
         }
@@ -137,41 +136,36 @@ class Posterior(Tabular):
         arrays |= _archive.nested("noise", {name: s.draws for name, s in self.noise.items()})
         _archive.write(path, "posterior", {"diagnostics": asdict(self.diagnostics)}, arrays)
 
-    def _measured(self, quantity: Quantity, x: Any, noise: Any, column_of: str) -> Samples:
-        if noise is True and self.diagnostics.method == "simulate":
-            raise ValueError(
-                "A simulation has no measurements; give `noise` as a number, such as the mean of "
-                "an entry in the `noise` of the posterior that it came from."
+    def __getitem__(self, name: Any) -> "Posterior":
+        """The part that belongs to one of several `Experiments`, with the names of its model."""
+        runs = {run.run.name: run for run in self._sampled.runs if run is not self._sampled}
+        if str(name) not in runs:
+            raise KeyError(
+                f"There is no experiment {name!r}; the posterior has {list(runs) or 'none'}."
             )
+        own = runs[str(name)]
+        noise = {
+            b.name: self.noise[own.run.label(b.name)].draws for b in own.space.blocks if b.noisy
+        }
+        return Posterior(own, self.diagnostics, noise)
+
+    def _measured(self, quantity: Quantity, x: Any, noise: Any) -> Samples:
+        if noise is True and self.diagnostics.method == "simulate" and not self._sensors:
+            raise ValueError("The simulation comes from no measurements; give `noise` as a number.")
         samples = self._sampled.at(quantity, x)
         if noise is False or noise is None:
             return samples
-        if noise is True:
-            variance = np.zeros((len(samples.draws), 1, samples.draws.shape[2]))
-            for column in range(variance.shape[2]):
-                own = [
-                    b
-                    for b in self._sampled.space.blocks
-                    if b.name in self.noise and getattr(b, column_of) == column
-                ]
-                for block in own:
-                    share = block.size / sum(other.size for other in own)
-                    variance[:, 0, column] += share * self.noise[block.name].draws ** 2
-            sigma: Any = Samples(np.sqrt(variance))
-        else:
-            sigma = np.asarray(noise, float)
-            if not np.all(sigma > 0):
-                raise ValueError(f"`noise` is {noise!r}; expected True or positive numbers.")
         # The same call gives the same errors; other points or another quantity get their own.
         seed = zlib.crc32(np.asarray(x, float).tobytes() + quantity[0].encode())
-        errors = np.random.default_rng(seed).standard_normal(samples.draws.shape)
-        return samples + Samples(errors) * sigma
+        return Samples(measured(samples.draws, quantity, noise, self._sensors, seed))
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
-        estimated = {b.name for b in self._sampled.space.blocks if b.estimated}
-        quantities = self.parameters | {
-            f"noise of {n}": s for n, s in self.noise.items() if n in estimated
-        }
+        space, quantities = self._sampled.space, dict(self.parameters)
+        for first, *others in space.pools:
+            name = space.blocks[first].name
+            quantities[f"noise of {name}" + f" and {len(others)} more" * bool(others)] = self.noise[
+                name
+            ]
         rows = [("unknown", "mean", "std", "95% interval")] + [
             (name, number(s.mean), number(s.std), " to ".join(map(number, s.interval())))
             for name, s in quantities.items()
@@ -185,6 +179,11 @@ def sampled_of(posterior: Posterior) -> Sampled:
     return posterior._sampled
 
 
+def sensors_in(posterior: Posterior) -> list[Sensor]:
+    """The sets of noisy measurements behind a posterior."""
+    return posterior._sensors
+
+
 def announced(posterior: Posterior) -> Posterior:
     """The same posterior, once its warnings are raised."""
     for warning in posterior.diagnostics.warnings:
@@ -196,7 +195,7 @@ def _bounds(unknown: Any) -> tuple[float, float]:
     return getattr(unknown, "lower", -np.inf), getattr(unknown, "upper", np.inf)
 
 
-def load(path: _archive.PathLike, model: CorrectedModel) -> Posterior:
+def load(path: _archive.PathLike, model: Fitted) -> Posterior:
     """The posterior that `Posterior.save` wrote, for a model built by the same script.
 
     The model need not be fitted, and is not changed.

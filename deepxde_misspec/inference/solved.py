@@ -21,10 +21,9 @@ from ..fitting.result import Fit
 from ..numerics.arrays import Array
 from ..numerics.bordered import Bordered, BorderedJacobian
 from ..spaces.space import Space
-from ..spaces.spline import SplineSpace
-from .density import OFFSETS, UNINFORMED, NoiseLevels
+from .density import OFFSETS, UNINFORMED
 from .draws import Draws
-from .laplace import noise_freedom
+from .levels import NoiseLevels, noise_freedom
 
 _NEWTON_STEPS, _NEW_FACTORS = 25, 5
 _ADJOINT_STEPS = 4
@@ -34,14 +33,19 @@ _SOFTNESS = 0.5  # in standard errors: the distance from a bound within which w 
 
 def solved_coordinates(space: Any, state: State) -> Arrays:
     """The `directions` of z for each w, the free `rows` that stay, and what follows `offsets`."""
-    linear = Objective(space, state).linearise(state.z)
-    jacobian, count, scalars = linear.jacobian, space.mesh.size, len(state.prior.scalars)
-    held = _held(space)
-    rows = _independent(space, jacobian, held)
-    square = sparse.vstack([jacobian.sparse[held], space.free_rows()[rows]], "csr")
-    right = linalg.block_diag(-jacobian.border[held], np.eye(len(rows)))
+    linear = Objective(space, state).expected(state.z).linearise(state.z)
+    jacobian, count, scalars = linear.jacobian, space.layout.coefficients, len(state.prior.scalars)
+    held, parts = space.held, [strip.jacobian for strip in getattr(jacobian, "strips", [])]
+    chosen = [_independent(run.space, part) for run, part in zip(space.runs, parts or [jacobian])]
+    rows = np.flatnonzero(np.concatenate(chosen))
+    by_coefficients = sparse.csr_array(sparse.block_diag([p.sparse for p in parts or [jacobian]]))
+    square = sparse.vstack([by_coefficients[held], _free_rows(space)[rows]], "csr")
+    border = np.zeros((space.size, len(state.z) - count))
+    for tile in jacobian.tiles:
+        border[tile.rows, tile.columns.start - count : tile.columns.stop - count] = tile.dense()
+    right = linalg.block_diag(-border[held], np.eye(len(rows)))
     # How z follows each unknown of the border, and then each free row.
-    tangent = np.vstack([_solver(square)(right), np.eye(jacobian.border.shape[1], right.shape[1])])
+    tangent = np.vstack([_solver(square)(right), np.eye(border.shape[1], right.shape[1])])
     tangent /= np.where(
         np.arange(right.shape[1]) < len(tangent) - count, 1, np.linalg.norm(tangent, axis=0)
     )
@@ -69,13 +73,15 @@ class SolvedDensity:
         self.state, self.prior, self.z = fit.state, fit.state.prior, fit.state.z
         self.centre, self.directions = fit.state.values, coordinates["directions"]
         space: Any = fit.space.linearised(self.centre)
-        self.space: SplineSpace = space
-        self.noise = NoiseLevels(fit.space.blocks, coordinates["freedom"])
+        self.space: Space = space
+        self.noise = NoiseLevels(fit, coordinates["freedom"])
         self.size = len(self.directions) + self.noise.size
-        self._offsets, self._count = coordinates["offsets"], self.space.mesh.size
-        self._held, self._sigma = _held(self.space), self.state.sigma(self.space.blocks)
-        self._free = self.space.free_rows()[coordinates["rows"]]
+        self._offsets, self._count = coordinates["offsets"], self.space.layout.coefficients
+        self._held, self._sigma = space.held, self.state.sigma(self.space.blocks)
+        self._free = _free_rows(space)[coordinates["rows"]]
         self._gains = self.prior.gain[: self._count]
+        sizes = [run.space.mesh.size for run in space.runs]
+        self._units = np.repeat([run.space.unit for run in space.runs], sizes)
         self._weight_changes = self.prior.weight_changes(self.directions)
         own = self.directions[:, self.prior.scalars]
         # The shortest move of w that changes each parameter's entry of z by one.
@@ -86,7 +92,7 @@ class SolvedDensity:
         seen = resolution(self.space, self.state) or self.state.tolerance / 10
         self._close = max(min(_CLOSE * seen, 1e-4), 30 * self.space.epsilon)
         self._solve = self._factorised(self.centre)
-        self.space.pullback(self.centre, self._sigma)  # traced here, and not inside the sampler
+        self._pullback(self.centre, self._sigma)  # traced here, and not inside the sampler
 
     def with_gradient(self, w: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The log density and its gradient, inside a trace."""
@@ -117,8 +123,15 @@ class SolvedDensity:
         return w + lag @ self._follow, slope, bend
 
     def _factorised(self, values: Array) -> Callable:
-        rows = self.space.by_coefficients(values)[self._held] * self._gains
+        own = [run.space.by_coefficients(values[run.indices]) for run in self.space.runs]
+        rows = sparse.csr_array(sparse.block_diag(own))[self._held] * self._gains
         return _solver(sparse.vstack([rows, self._free], "csr"))
+
+    def _pullback(self, values: Array, seeds: Array) -> Array:
+        gradient = np.zeros(len(values))
+        for run in self.space.runs:
+            gradient[run.indices] += run.space.pullback(values[run.indices], seeds[run.rows])
+        return gradient
 
     def _solved(self, w: Array) -> tuple[Array, Array, Array, Callable] | None:
         """z, the values and the residuals there, and a factorisation that served."""
@@ -131,7 +144,7 @@ class SolvedDensity:
             r = self.space.residuals(values)
             right[: self._held.sum()] = -r[self._held]
             step = solve(right)
-            size = abs(step).max() * self.space.unit
+            size = abs(step * self._units).max()
             if size < self._close or before / 2 < size < 1e-4:
                 return z, values, r, solve
             if not size < before / 5:
@@ -139,7 +152,7 @@ class SolvedDensity:
                     return None
                 solve = self._factorised(values)
                 step = solve(right)
-            before = abs(step).max() * self.space.unit
+            before = abs(step * self._units).max()
             z[:count] += step
             values[:count] += self._gains * step
         return None
@@ -149,9 +162,8 @@ class SolvedDensity:
         with np.errstate(all="ignore"), suppress(FloatingPointError):
             if np.isfinite(w).all() and (found := self._solved(moves)):
                 z, values, r, solve = found
-                r = np.where(self._held, 0.0, r / self._sigma)
                 value, by_r, by_noise = self.noise.likelihood(r, w[len(self.directions) :])
-                gradient = self._adjoint(z, values, by_r / self._sigma, solve)
+                gradient = self._adjoint(z, values, by_r, solve)
                 own = self.directions[:, self.prior.scalars]
                 gradient += own @ ((slope - 1) * (self._follow @ gradient) + bend / slope)
                 return np.array(value - z @ z / 2 + np.log(slope).sum()), np.r_[gradient, by_noise]
@@ -162,13 +174,13 @@ class SolvedDensity:
         count, scalars, rows = self._count, self.prior.scalars, self._held.sum()
         first = None
         for _ in range(_ADJOINT_STEPS):
-            gradient = self.space.pullback(values, seeds)
+            gradient = self._pullback(values, seeds)
             forces = solve(self._gains * gradient[:count] - z[:count], transposed=True)[:rows]
             size = np.linalg.norm(forces)
             if not size > 0.02 * (first := first or size):
                 break
             seeds[self._held] -= forces
-        by_parameters = (gradient * self.prior.slopes(z))[scalars]
+        by_parameters = gradient[scalars] * self.prior.slopes(z)[scalars]
         return (
             self._weight_changes @ gradient
             + self.directions[:, scalars] @ by_parameters
@@ -176,22 +188,23 @@ class SolvedDensity:
         )
 
 
-def _held(space: Space) -> Array:
-    return np.repeat([block.held for block in space.blocks], [b.size for b in space.blocks])
+def _free_rows(space: Space) -> Any:
+    return sparse.csr_array(sparse.block_diag([run.space.free_rows() for run in space.runs]))
 
 
-def _independent(space: Any, jacobian: BorderedJacobian, held: Array) -> Array:
-    """As many of the space's free rows as make its held rows a regular square system."""
-    candidates, count = space.free_rows(), space.mesh.size - held.sum()
-    if candidates.shape[0] == count or count <= 0:
-        return np.arange(max(count, 0))
+def _independent(space: Any, jacobian: BorderedJacobian) -> Array:
+    """A mask of as many of a run's free rows as make its held rows a regular square system."""
+    candidates, held = space.free_rows(), space.held
+    count, every = space.mesh.size - held.sum(), np.arange(candidates.shape[0])
+    if len(every) == count or count <= 0:
+        return every < count
     entries = jacobian.entries * held[jacobian.band.rows]
     alone = Bordered(
         replace(jacobian, entries=entries, tiles=[], shape=jacobian.band.shape), 0, 1.0
     )
     rows = candidates.toarray().T
     free = alone.step(np.zeros((space.size, rows.shape[1])), rows / np.linalg.norm(rows, axis=0))
-    return np.sort(linalg.qr(free, mode="r", pivoting=True)[1][:count])
+    return np.isin(every, linalg.qr(free, mode="r", pivoting=True)[1][:count])
 
 
 def _solver(matrix: Any) -> Callable:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from ..fitting.objective import Objective, State
-from ..fitting.outset import with_parameters
+from ..fitting.outset import natural_sizes, with_parameters
 from ..fitting.result import Fit
 from ..numerics.arrays import Array
 from ..numerics.linear import Linearised
@@ -26,8 +26,8 @@ def unbent(fit: Fit) -> State:
     if space.square or not np.isfinite(prior.bounds).any():
         return state
     own = state.values[prior.scalars]
-    flat = with_parameters(space, state, own, np.ptp(prior.tables, axis=1) / 140, anew=True)
-    objective = Objective(space, flat)
+    flat = with_parameters(space, state, own, natural_sizes(space, state), anew=True)
+    objective = Objective(space, flat).expected(flat.z)
     return flat if Truncation(objective, objective.linearise(flat.z), flat.z).matters else state
 
 

@@ -68,7 +68,7 @@ class Bordered(Linearised):
         self._norms = np.maximum(np.sqrt(np.bincount(band.rows, entries**2, band.shape[0])), 1.0)
         self._entries = entries / self._norms[band.rows]
         weights, rest = np.split(jacobian.border, [jacobian.border.shape[1] - kept], axis=1)
-        seen = _row_space(weights, jacobian.negligible)
+        seen = row_space(weights, jacobian.negligible)
         self._axes = linalg.block_diag(seen, np.eye(kept))
         self._border = np.hstack([weights @ seen, rest]) / self._norms[:, None]
         self._latest: tuple[float, Callable, Array, Array] | None = None
@@ -120,8 +120,11 @@ class Bordered(Linearised):
         return np.vstack([solved[rows:] / unit, border]), -solved[:rows] / norms
 
     def relative(self, step: Array) -> float:
-        """The largest change that a step makes in the sparse unknowns, against the solution."""
         return float(abs(step[: self._count]).max() * self.jacobian.unit)
+
+    def weighted(self, steps: Array, damping: float) -> Array:
+        sparse = np.sqrt(1 + self._stiffness * damping) * steps[: self._count]
+        return np.vstack([sparse, np.sqrt(1 + damping) * steps[self._count :]])
 
     @cached_property
     def _determined(self) -> Array:
@@ -151,7 +154,7 @@ class Bordered(Linearised):
         return self._leverages[key]
 
 
-def _row_space(matrix: Array, negligible: float) -> Array:
+def row_space(matrix: Array, negligible: float) -> Array:
     """Orthonormal columns that span the rows of a matrix, found from random mixtures of them."""
     norms = np.linalg.norm(matrix, axis=1)
     used = np.flatnonzero(norms)

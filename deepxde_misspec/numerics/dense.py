@@ -36,6 +36,9 @@ class Dense(Linearised):
         moves = super().responses(indices, damping)[0]
         return moves, self.jacobian.dot(moves)
 
+    def weighted(self, steps: Array, damping: float) -> Array:
+        return np.sqrt(self._factor(damping)[0]) * steps
+
     def _solve(self, right: Array, damping: float) -> Array:
         return cholesky.solve(self._factor(damping)[1], right)
 

@@ -8,7 +8,6 @@ from typing import Any, Protocol
 import numpy as np
 
 from .arrays import Array
-from .bordered import Bordered
 from .linear import Limits, Linearised
 
 _ATTEMPTS = 12
@@ -22,16 +21,17 @@ _STRAIGHT = 1e8  # the damping under which a correction is simply the shortest
 
 
 class Squares(Protocol):
-    """½|r(z)|² + ½|z - anchor|². Times `sigma`, the residuals are in their own units."""
+    """½|r(z)|² + ½|z - anchor|²."""
 
     anchor: Any
-    sigma: Array
     # The rows that must be zero, if any. `residual` leaves them out, and `defect` does not.
     held: Array | None
 
     def residual(self, z: Array) -> Array: ...
 
     def defect(self, z: Array) -> Array: ...
+
+    def unscaled(self, z: Array, r: Array) -> Array: ...
 
     def limits(self, z: Array) -> Limits | None: ...
 
@@ -73,7 +73,7 @@ def minimise(
         meet = partial(restored, objective, linear, z, limits=objective.limits(z))
         if (start := meet(damping=damping) or meet(damping=damping + _STRAIGHT)) is None:
             raise FloatingPointError("the equations could not be solved")
-        linear = linear if _relative(linear, start[0] - z) < _MET else None
+        linear = linear if linear.relative(start[0] - z) < _MET else None
         z, r = start
     cost = objective.cost(z, r)
     steps, settled = 0, False
@@ -97,7 +97,7 @@ def minimise(
             damping *= 0.25 if quality > 0.9 else max(1 / 3, 1 - (2 * quality - 1) ** 3)
             damping = damping if damping > 0.05 else 0.0
         if on_step is not None:
-            on_step(r * objective.sigma)
+            on_step(objective.unscaled(z, r))
     assert linear is not None
     return Descent(z, r, cost, linear, damping, steps, settled)
 
@@ -153,7 +153,7 @@ def restored(
             return None
         unmet, r = r * held, np.where(held, 0.0, r)
         step, change = linear.move_within(unmet, 0 * z, damping, limits)
-        size = _relative(linear, step)
+        size = linear.relative(step)
         if not size < before / 4 and not size < _MET:
             if (fresh := fresh + 1) > _NEW_JACOBIANS:
                 return None
@@ -162,7 +162,7 @@ def restored(
                 step, change = linear.move_within(unmet, 0 * z, damping, limits)
             except FloatingPointError:
                 return None
-            size = _relative(linear, step)
+            size = linear.relative(step)
             if not size < max(3 * before, 0.1):
                 return None
         z, limits = z + step, limits and limits.after(step)
@@ -172,8 +172,3 @@ def restored(
             return z, r + change
         before = size
     return None
-
-
-def _relative(linear: Linearised, step: Array) -> float:
-    assert isinstance(linear, Bordered), "only a sparse problem can hold rows exactly"
-    return linear.relative(step)

@@ -52,6 +52,14 @@ class Linearised(ABC):
         step = self.step(r, p, damping)
         return step, r + self.jacobian.dot(step)
 
+    def weighted(self, steps: Array, damping: float) -> Array:
+        """Columns whose sums of squares are what the prior and the damping charge for these."""
+        return np.sqrt(1 + damping) * steps
+
+    def relative(self, step: Array) -> float:
+        """The largest change that a step makes in a spline, against the solution's size."""
+        raise NotImplementedError("only a sparse problem can hold rows exactly")
+
     @abstractmethod
     def determined(self, chosen: Array) -> float:
         """The directions that the residuals determine in the output units marked by a mask."""

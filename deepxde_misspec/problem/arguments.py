@@ -27,6 +27,8 @@ class Fixed:
 def as_columns(name: str, given: Any) -> np.ma.MaskedArray:
     """`given` as float64 rows and columns. A flat sequence is one column; masks are kept."""
     try:
+        if hasattr(given, "isna") and np.asarray(given).dtype == object:  # pandas's own NA
+            given = np.where(given.isna(), np.nan, np.asarray(given))
         if np.iscomplexobj(given):
             raise TypeError("complex values")
         if np.asarray(given).dtype.kind in "mM":
@@ -50,6 +52,16 @@ def require_finite(name: str, array: Array, remedy: str) -> None:
             f"`{name}` holds NaN or infinity in {bad.sum()} row(s), first in row {bad.argmax()}; "
             f"expected finite numbers. {remedy}"
         )
+
+
+def present_rows(columns: dict[str, np.ma.MaskedArray]) -> Array:
+    """The rows in which nothing is masked or NaN. Infinity in them is refused."""
+    table = np.hstack([column.filled(np.nan) for column in columns.values()])
+    present = ~np.isnan(table).any(axis=1)
+    for name, column in columns.items():
+        remedy = "Drop those rows, or mask them with numpy.ma.masked_invalid."
+        require_finite(name, np.where(present[:, None], column.data, 0.0), remedy)
+    return present
 
 
 def as_points(name: str, given: Any, dimension: int) -> Array:
@@ -103,16 +115,25 @@ def as_choice(name: str, given: Any, choices: tuple[str, ...]) -> str:
 
 
 def as_operator(name: str, given: Any, example: str) -> Any:
-    """None, or a function of the coordinates and the solution."""
+    """None, or a function of the coordinates and the solution, and maybe of a logged input."""
     try:
         if given is not None:
-            inspect.signature(given).bind("x", "y")
+            inspect.signature(given).bind(*"xyu"[: 2 + needs_input(given)])
     except (TypeError, ValueError):
         raise TypeError(
             f"`{name}` must be a function of (x, y), the coordinates and the solution, such as "
             f"{example}; but is {given!r}."
         ) from None
     return given
+
+
+def needs_input(operator: Any) -> bool:
+    """Whether a function of (x, y) has a third argument that it cannot do without."""
+    try:
+        inspect.signature(operator).bind("x", "y")
+    except TypeError:
+        return True
+    return False
 
 
 def as_list(given: Any) -> list[Any]:

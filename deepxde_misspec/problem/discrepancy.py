@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import deepxde as dde
+import numpy as np
 import tensorflow as tf
 
 from .arguments import Fixed, as_integer, as_list, as_number, as_operator
 from .perceptron import Term, as_widths
 
-Inputs = Callable[[tf.Tensor, Any], Mapping[str, tf.Tensor]]
+Inputs = Callable[..., Mapping[str, tf.Tensor]]
+# Calls one of the user's functions with the coordinates, the solution and any logged input.
+Caller = Callable[[Callable[..., Any]], Any]
 # ("equation", i) or ("condition", i)
 Target = tuple[str, int]
 UNUSED: Target = ("nothing", 0)  # an output whose place a formula has taken
@@ -23,7 +26,8 @@ class Discrepancy(Fixed):
     ----------
     inputs : callable, optional
         `inputs(x, y)` gives a dict of named columns for s to depend on: coordinates, the state,
-        its derivatives. By default all coordinates.
+        its derivatives. With a third argument it also gets the problem's `Signal`. By default all
+        coordinates.
     equations : int or sequence of int, optional
         The equations that s corrects, one output each. By default all of them.
     condition : a boundary or initial condition, or its index, optional
@@ -36,9 +40,12 @@ class Discrepancy(Fixed):
         Adds `penalty * mean(s**2)` to the loss of `train` and to the chi-squared of `fit`.
     name : str, optional
         How results refer to it. By default "s", or "s0", "s1"... where there are several.
+    orthogonal : bool
+        Keep the parameters at their best fit without s. Then s holds only what no change of them
+        could explain, and cannot absorb them. `fit` does this, and `train` does not.
     """
 
-    _fixed = ("inputs", "equations", "condition", "hidden", "net", "penalty", "name")
+    _fixed = ("inputs", "equations", "condition", "hidden", "net", "penalty", "name", "orthogonal")
 
     def __init__(
         self,
@@ -50,7 +57,11 @@ class Discrepancy(Fixed):
         net: Any = None,
         penalty: float = 0.0,
         name: str | None = None,
+        orthogonal: bool = False,
     ) -> None:
+        if not isinstance(orthogonal, bool | np.bool_):
+            raise TypeError(f"`orthogonal` must be True or False, but is {orthogonal!r}.")
+        self.orthogonal = bool(orthogonal)
         self.inputs = as_inputs(inputs)
         self.equations = [as_integer("equations", index) for index in as_list(equations)]
         repeated = len(set(self.equations)) < len(self.equations)
@@ -97,12 +108,15 @@ class Correction:
     of_coordinates: bool = False
     penalty: float = 0.0
     # A part of the residual, as a function of (x, y), whose place the term takes.
-    replaces: Callable[[tf.Tensor, Any], tf.Tensor] | None = None
+    replaces: Callable[..., tf.Tensor] | None = None
+    orthogonal: bool = False
+    # The experiments in which this is one and the same object share the term.
+    origin: Any = None
 
-    def __call__(self, x: tf.Tensor, y: Any) -> tf.Tensor:
+    def __call__(self, x: tf.Tensor, call: Caller) -> tf.Tensor:
         """One column for each target."""
-        s = self.term(tf.concat(list(input_columns(self.inputs, x, y).values()), axis=1))
-        return s if self.replaces is None else s - as_column("`replace`", self.replaces(x, y), x)
+        s = self.term(tf.concat(list(input_columns(self.inputs, x, call).values()), axis=1))
+        return s if self.replaces is None else s - as_column("`replace`", call(self.replaces), x)
 
 
 def as_inputs(inputs: Any) -> Inputs | None:
@@ -123,9 +137,9 @@ def coordinate_inputs(geometry: Any) -> Inputs:
     return lambda x, _: {name: x[:, i : i + 1] for i, name in enumerate(names)}
 
 
-def input_columns(inputs: Inputs, x: tf.Tensor, y: Any) -> dict[str, tf.Tensor]:
+def input_columns(inputs: Inputs, x: tf.Tensor, call: Caller) -> dict[str, tf.Tensor]:
     """The named columns that `inputs` gives, each of shape (N, 1)."""
-    columns = inputs(x, y)
+    columns = call(inputs)
     if not isinstance(columns, Mapping) or not columns or not all(type(k) is str for k in columns):
         raise TypeError(
             f"`inputs` returned {type(columns).__name__}; expected a dict from names to columns, "

@@ -1,20 +1,21 @@
 """Measurements of the solution and of the source, with their noise."""
 
-from typing import Any, Literal
+import copy
+from typing import Any
 
 import deepxde as dde
 import numpy as np
+import tensorflow as tf
 
-from ..numerics.arrays import Array
-from .arguments import Fixed, as_columns, as_integer, require_finite
-
-Noise = Array | Literal["unknown"] | None
+from .arguments import Fixed, as_columns, as_integer, as_operator, needs_input, present_rows
+from .discrepancy import as_column
+from .noise import Errors, Level, Noise, errors_of, level_column
 
 
 class _Measurements(Fixed, dde.icbc.PointSetBC):
-    """Checked points, values and noise. Masked rows are dropped."""
+    """Checked points, values and noise. Rows with a masked or missing entry are dropped."""
 
-    _fixed = ("noise", "equation")
+    _fixed = ("noise", "equation", "operator", "errors")
 
     def __init__(self, points: Any, values: Any, component: int, noise: Any) -> None:
         x, y = as_columns("points", points), as_columns("values", values)
@@ -28,58 +29,71 @@ class _Measurements(Fixed, dde.icbc.PointSetBC):
                 f"expected one value per point, shape ({len(x)},) or ({len(x)}, 1). "
                 "Give each measured component its own set of observations."
             )
-        sigma = _noise_column(noise, len(x))
-        columns = {"points": x, "values": y} | ({} if sigma is None else {"noise": sigma})
-        masked: Any = np.ma.getmaskarray(np.ma.hstack(list(columns.values()))).any(axis=1)
-        for name, column in columns.items():
-            remedy = "Drop those rows, or mask them with numpy.ma.masked_invalid."
-            require_finite(name, np.where(masked[:, None], 0.0, column.data), remedy)
-        if masked.all():
-            raise ValueError("`points` holds no observations; give at least one unmasked row.")
-        super().__init__(x.data[~masked], y.data[~masked], component)
-        self.noise: Noise = noise if sigma is None else sigma.data[~masked, 0]
-
-
-def _noise_column(noise: Any, count: int) -> np.ma.MaskedArray | None:
-    """One standard deviation per point, or None where the noise is not given in numbers."""
-    expected = "a positive standard deviation (one, or one per point), 'unknown', or None if exact"
-    if noise is None or isinstance(noise, str | bool):
-        if noise not in (None, "unknown"):
-            raise ValueError(f"`noise` is {noise!r}; expected {expected}.")
-        return None
-    sigma = as_columns("noise", noise)
-    if sigma.shape not in ((1, 1), (count, 1)):
-        raise ValueError(
-            f"`noise` has shape {np.shape(noise)} for {count} points; expected {expected}."
+        sigma = level_column(noise, len(x))
+        kept = present_rows(
+            {"points": x, "values": y} | ({} if sigma is None else {"noise": sigma})
         )
-    if (sigma.filled(1.0) <= 0).any():
-        raise ValueError(f"`noise` holds {sigma.min():g}; expected {expected}.")
-    return np.ma.repeat(sigma, count // len(sigma), axis=0)
+        if not kept.any():
+            raise ValueError("`points` holds no observations; give at least one unmasked row.")
+        super().__init__(x.data[kept], y.data[kept], component)
+        self.errors: Errors = errors_of(noise, y.data[kept, 0], np.flatnonzero(kept))
+        estimated: Any = "unknown" if isinstance(noise, Noise) else noise
+        self.noise: Level = estimated if sigma is None else sigma.data[kept, 0]
 
 
 class Observations(_Measurements):
-    """Measurements of one component of the solution: a `PointSetBC` that knows its noise.
+    """Measurements of the solution: a `PointSetBC` that knows its noise.
 
     Parameters
     ----------
     points : array_like, shape (N, dimension) or (N,)
-        Where the measurements were taken. Rows masked here or in `values` are left out.
+        Where the measurements were taken. A row that is masked or missing (NaN or None) here,
+        in `values` or in `noise` is left out.
     values : array_like, shape (N,) or (N, 1)
         What was measured, in your own units.
     component : int
         The column of the solution that was measured.
-    noise : float, array_like of shape (N,), "unknown" or None
-        The standard deviation of the measurement error. "unknown" has it estimated; None says
-        that the values are exact.
+    noise : float, array_like of shape (N,), "unknown", Noise or None
+        The standard deviation of a normal error. "unknown" has it estimated; None says that the
+        values are exact. A `Noise` gives other kinds of error, or one level to several sets.
+    operator : callable, optional
+        What was measured, if that is no component: `operator(x, y)` is written like an equation,
+        and gives an acceleration, a flux or a sum of species, say.
     """
 
-    def __init__(self, points: Any, values: Any, component: int = 0, noise: Any = None) -> None:
+    def __init__(
+        self,
+        points: Any,
+        values: Any,
+        component: int = 0,
+        noise: Any = None,
+        operator: Any = None,
+    ) -> None:
         if isinstance(component, float | str):
             raise TypeError(
                 f"`component` must be one whole number, but is {component!r}. Give a noise level "
                 "by name, as noise=."
             )
+        self.operator = as_operator("operator", operator, "lambda t, u: dde.grad.hessian(u, t)")
+        if operator is not None and component:
+            raise ValueError(
+                "Give `component` or `operator`, not both: the operator gets all of y."
+            )
         super().__init__(points, values, as_integer("component", component), noise)
+
+    def error(
+        self, X: Any, inputs: Any, outputs: Any, beg: int, end: int, aux_var: Any = None
+    ) -> tf.Tensor:
+        """As in DeepXDE."""
+        if self.operator is None:
+            return super().error(X, inputs, outputs, beg, end, aux_var)
+        if needs_input(self.operator):
+            raise TypeError("An `operator` with three arguments needs a CorrectedModel.")
+        return self.error_of(self.operator(inputs, outputs), inputs, slice(beg, end))
+
+    def error_of(self, result: Any, x: tf.Tensor, rows: slice) -> tf.Tensor:
+        """The error, given the operator's result at the points x, of which these rows are ours."""
+        return as_column("The result of `operator`", result, x)[rows] - self.values
 
 
 class SourceObservations(_Measurements):
@@ -103,3 +117,35 @@ class SourceObservations(_Measurements):
     def error(self, *args: Any, **kwargs: Any) -> Any:
         """Refuse to act as a condition on the solution, which a plain PDE would make it."""
         raise TypeError("SourceObservations need a CorrectedPDE or a CorrectedTimePDE.")
+
+
+def measures_operator(condition: Any) -> bool:
+    return isinstance(condition, Observations) and condition.operator is not None
+
+
+def on_values(condition: Any) -> bool:
+    """Whether a condition compares one component of the solution with numbers."""
+    plain = isinstance(condition, dde.icbc.PointSetBC | dde.icbc.DirichletBC | dde.icbc.IC)
+    return plain and not (measures_operator(condition) or isinstance(condition, SourceObservations))
+
+
+def with_noise(condition: Any, noise: Any) -> Any:
+    """A copy with this noise if the condition is one of DeepXDE's own and holds data.
+
+    An operator that is set to one value throughout is a constraint, such as a slope of zero.
+    """
+    if type(condition) is dde.icbc.PointSetBC:
+        return Observations(condition.points, condition.values.numpy(), condition.component, noise)
+    if type(condition) is not dde.icbc.PointSetOperatorBC or not np.ptp(condition.values.numpy()):
+        return condition
+    like, noisy = (
+        Observations(condition.points, condition.values.numpy(), 0, noise),
+        copy.copy(condition),
+    )
+    noisy.points, noisy.values, noisy.noise, noisy.errors = (
+        like.points,
+        like.values,
+        like.noise,
+        like.errors,
+    )
+    return noisy

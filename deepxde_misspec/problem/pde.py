@@ -12,6 +12,7 @@ from ..numerics.arrays import Array
 from .arguments import Fixed, as_list
 from .discrepancy import Discrepancy
 from .observations import SourceObservations
+from .signal import Signal
 from .unknowns import Function, Parameter
 
 EVERY_EQUATION = Discrepancy()
@@ -47,6 +48,7 @@ class _Corrected(Fixed, dde.data.PDE):
     ) -> None:
         self._state(geometry, pde, as_list(conditions), discrepancy, unknowns)
         super().__init__(geometry, pde, as_list(conditions), *args, **kwargs)
+        _check_signal(self)
 
     def _state(
         self, geometry: Any, pde: Any, conditions: list[Any], discrepancy: Any, unknowns: Any
@@ -167,6 +169,7 @@ def corrected_copy(
     own = data.bcs if conditions is None else conditions
     copy.bcs = own if linked else list(own)
     copy._state(data.geom, data.pde, copy.bcs, discrepancy, unknowns)
+    _check_signal(copy)
     return copy
 
 
@@ -200,6 +203,12 @@ def condition_name(index: int, condition: Any) -> str:
 def sourced_equations(data: Any) -> set[int]:
     """The equations that are written without their source, and so have no collocation points."""
     return {bc.equation for bc in data.bcs if isinstance(bc, SourceObservations)}
+
+
+def _check_signal(data: Any) -> None:
+    if isinstance(data.auxiliary_var_fn, Signal):
+        time = getattr(data.geom, "timedomain", data.geom)
+        data.auxiliary_var_fn.require_covers(np.asarray(time.bbox, float)[:, -1])
 
 
 def _check_points(geometry: Any, condition: Any, name: str) -> None:

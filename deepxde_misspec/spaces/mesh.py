@@ -163,7 +163,7 @@ def first_mesh(
     """A mesh that can follow some records, and that breaks where conditions take over."""
     points = np.vstack([np.zeros((0, len(form.low))), *(own for own, _ in measured)])
     if len(form.low) == 1:
-        return Mesh(form, [_along_a_record(form.low[0], form.high[0], measured)])
+        return Mesh(form, [_along_a_record(form.low[0], form.high[0], measured, switches[0])])
     breaks = []
     for low, high, column, own in zip(form.low, form.high, points.T, switches):
         count = len(np.unique(column))
@@ -177,8 +177,10 @@ def first_mesh(
     return Mesh(form, breaks)
 
 
-def _along_a_record(low: float, high: float, measured: list[tuple[Array, Array]]) -> Array:
-    """Breaks at as many of the measured times as it takes to follow the values."""
+def _along_a_record(
+    low: float, high: float, measured: list[tuple[Array, Array]], forced: list[float]
+) -> Array:
+    """The forced breaks, and as many at measured times as it takes to follow the values."""
     times = [np.array([low, high])]
     for points, values in measured:
         t, first = np.unique(points[:, 0].astype(np.float64), return_index=True)
@@ -195,5 +197,13 @@ def _along_a_record(low: float, high: float, measured: list[tuple[Array, Array]]
     beside = np.maximum(np.r_[gaps[1:], 0], np.r_[0, gaps[:-1]])
     wide = gaps > 0.02 * np.minimum(beside, (high - low) / _CELLS)
     breaks = np.r_[low, breaks[1:][wide][:-1], high]
+    if forced:
+        corners = np.unique(np.r_[low, forced, high])
+        corners = np.r_[low, corners[1:][np.diff(corners) > 1e-9 * (high - low)][:-1], high]
+        distances = abs(
+            breaks[1:-1, None] - corners[np.searchsorted(corners, breaks[1:-1])[:, None] - [0, 1]]
+        )
+        apart = distances.min(axis=1) > 0.2 * np.minimum(np.diff(breaks)[1:], np.diff(breaks)[:-1])
+        breaks = np.union1d(corners, breaks[1:-1][apart])
     widest = np.clip(4 * np.median(np.diff(breaks)), (high - low) / 200, (high - low) / _CELLS)
     return subdivided(breaks, np.ceil(np.diff(breaks) / widest - 1e-9).astype(int))

@@ -25,7 +25,8 @@ class NetSpace(Space):
 
     def __init__(self, layout: Layout, trusted: bool = True) -> None:
         self.traced = Residuals(layout)
-        super().__init__(layout, self.traced.blocks, Evaluator(layout), trusted)
+        self.evaluator = Evaluator(layout)
+        super().__init__(layout, self.traced.blocks, trusted)
 
     def residuals(self, values: Array) -> Array:
         return self.traced(values)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..graphs.layout import Layout, Part
+from ..graphs.layout import Order, Part
 from ..numerics.arrays import Array
 from ..numerics.jacobian import Tile
 
@@ -30,7 +30,7 @@ class Prior:
     The pivot is the middle of a first layer's inputs: about it, kernel and bias are independent.
     """
 
-    layout: Layout
+    layout: Order
     centre: Array  # one for each value, held ones too
     gain: Array  # one for each free value, as are `pivot` and `group`
     pivot: Array
@@ -161,7 +161,7 @@ def quantile_table(distribution: Any, lower: float, upper: float) -> Array:
     return np.maximum.accumulate(np.clip(table, lower, upper))
 
 
-def blank_prior(layout: Layout, values: Array) -> Prior:
+def blank_prior(layout: Order, values: Array) -> Prior:
     """Unit variances about `values`, with each network's hidden weights and outputs grouped."""
     size = layout.free_size
     group, kinds = np.zeros(size, int), [FIXED]
@@ -194,13 +194,13 @@ def blank_prior(layout: Layout, values: Array) -> Prior:
 
 
 def transplanted(
-    old: Prior, z: Array, layout: Layout, values: Array, without: str = ""
+    old: Prior, z: Array, layout: Order, values: Array, without: str = ""
 ) -> tuple[Prior, Array]:
     """A prior and a z for another layout, the same as before for everything that the two share."""
     new, moved = blank_prior(layout, values), np.zeros(layout.free_size)
     for owner in {part.owner for part in layout.free} - {without}:
         here, there = layout.span(owner), old.layout.span(owner)
-        if there.stop > there.start:
+        if there.start < there.stop <= len(z):
             moved[here] = z[there]
             for name in ("centre", "gain", "pivot"):
                 getattr(new, name)[here] = getattr(old, name)[there]

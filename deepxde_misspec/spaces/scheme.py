@@ -13,9 +13,11 @@ from ..graphs.blocks import Arrangement, Batch, Block
 from ..graphs.evaluation import JetEvaluator
 from ..graphs.joint import output_transform
 from ..graphs.layout import Layout
-from ..graphs.pointwise import Pointwise
+from ..graphs.pointwise import Pointwise, inputs_at
+from ..graphs.sharing import shelf
 from ..graphs.spline import NoSpline, box_of, derivatives
 from ..numerics.arrays import Array
+from ..problem.observations import on_values
 from ..problem.pde import condition_name, contains, is_measured, sourced_equations
 from .faces import Faces
 from .mesh import Form
@@ -23,6 +25,7 @@ from .mesh import Form
 # Points in each cell along an axis, by the number of axes. More give a higher order, but widen
 # the band of the matrix.
 _NODES = {1: 4, 2: 3, 3: 2}
+_CORNERS = {1: 2000, 2: 60, 3: 12}  # of a signal that the first mesh follows, likewise
 _PROBES = 24
 _SAMPLES = 2049  # at which an input is looked at for the first mesh
 _KEPT = 24  # traces
@@ -34,7 +37,8 @@ class Scheme:
     def __init__(self, layout: Layout, like: "Scheme | None" = None) -> None:
         """With `like`, the problem differs from that one only in its learned terms."""
         self.layout, self.joint = layout, layout.joint
-        self.evaluator = JetEvaluator(layout)
+        self._shared = shelf(layout)
+        self.evaluator = JetEvaluator(layout, self._shared.setdefault("quantities", {}))
         self._graphs: dict[Any, Pointwise] = {}
         if like is not None:
             self.form: Form = like.form
@@ -70,11 +74,14 @@ class Scheme:
         for key in keys:
             if key in self._graphs:
                 return self._graphs[key]
+        common = len(keys) == 2 and not any(block.measured for block in blocks)
+        if common and keys[0] in self._shared:
+            return self._shared[keys[0]]
         try:
             key, graph = keys[0], Pointwise(self.layout, batch, fixed=len(keys) == 1)
         except (TypeError, ValueError):  # the user's code may need the number of points
             key, graph = keys[-1], Pointwise(self.layout, batch, fixed=True)
-        self._graphs[key] = graph
+        (self._shared if common and key[1] is None else self._graphs)[key] = graph
         for old in [key for key in self._graphs if key[1] is not None][:-_KEPT]:
             del self._graphs[old]
         return graph
@@ -90,9 +97,25 @@ class Scheme:
             t = np.linspace(self.form.low, self.form.high, count).astype(
                 self.layout.dtype.as_numpy_dtype
             )
-            if (inputs := self.joint.auxiliary(t)) is not None:
+            # Between its corners a signal is straight, and needs no cells of its own.
+            signal = self.joint.signal
+            cornered = signal and signal.kind != "cubic" and len(signal.corners()[0]) <= _CORNERS[1]
+            if not cornered and (inputs := self.joint.auxiliary(t)) is not None:
                 found += [(t, column) for column in np.nan_to_num(inputs).reshape(count, -1).T]
         return found
+
+    def switches(self) -> list[list[float]]:
+        """For each axis, where a mesh must break: at a condition's ends, and a signal's corners."""
+        switches = [list(own) for own in self.faces.switches]
+        if self.joint.signal is not None:
+            times, sizes = self.joint.signal.corners()
+            inside = (self.form.low[-1] < times) & (times < self.form.high[-1])
+            times, sizes, most = times[inside], sizes[inside], _CORNERS[len(switches)]
+            if len(times) > most:  # a dense log is a curve, but for the corners that stand out
+                largest = np.argsort(-sizes)[:most]
+                times = times[largest[sizes[largest] > 10 * np.median(sizes)]]
+            switches[-1] += times.tolist()
+        return switches
 
     def _own_points(self) -> list[Array]:
         return [self.joint.data.train_x[rows] for rows in self.joint.condition_rows()]
@@ -117,7 +140,7 @@ class Scheme:
         graph, rng = self.graph(batch), np.random.default_rng(0)
         wanted = derivatives(batch.points.shape[1], graph.order)
         shape = (len(batch.points), len(wanted), self.joint.net.outputs)
-        values, inputs = self.layout.shaken(), graph.inputs(batch.points)
+        values, inputs = self.layout.shaken(), inputs_at(self.joint, batch.points)
         used = np.zeros((len(batch.sweeps), *shape[1:]), bool)
         # Branches, roots and saturation each hide a dependence at some sizes or signs.
         for size in (1.0, -1.0, 1e-3, 1e3):
@@ -151,7 +174,7 @@ class Scheme:
         width = len(derivatives(batch.points.shape[1], graph.order)) * self.joint.net.outputs
         jets = rng.uniform(0.2, 0.8, (2, len(batch.points), width))
         jets[1, ::2] = jets[0, ::2]
-        values, inputs = self.layout.shaken(), graph.inputs(batch.points)
+        values, inputs = self.layout.shaken(), inputs_at(self.joint, batch.points)
         before, after = (graph(values, own, inputs) for own in jets)
         points = np.r_[tuple(block.sources[0] for sweep in batch.sweeps for block in sweep)]
         changed = (before != after) & np.isfinite(before)
@@ -163,7 +186,7 @@ class Scheme:
         """What `Faces` asks of a condition."""
         condition, form = self.joint.data.bcs[index], self.form
         touched = np.full(form.orders.shape, -1)
-        if isinstance(condition, dde.icbc.PointSetBC | dde.icbc.IC | dde.icbc.DirichletBC):
+        if on_values(condition):
             touched[condition.component] = 0
         elif isinstance(condition, dde.icbc.NeumannBC | dde.icbc.RobinBC | dde.icbc.PeriodicBC):
             touched[condition.component] = getattr(condition, "derivative_order", 1)
@@ -192,7 +215,9 @@ class Scheme:
             sweeps = [[Block(f"output {i}", slice(0), x, ())] for i in range(count)]
             graph = self.graph(Batch(x, sweeps, lambda _, y: [y[:, i, None] for i in range(count)]))
             jets = np.full((len(x), count * len(derivatives(len(low), graph.order))), 0.1)
-            slopes = np.array(graph.slopes(self.layout.shaken(), jets, graph.inputs(x)).by_jets)
+            slopes = np.array(
+                graph.slopes(self.layout.shaken(), jets, inputs_at(self.joint, x)).by_jets
+            )
             at, near, far = abs(slopes).sum(axis=(2, 3)).reshape(count, 3, -1).sum(axis=2).T
             with np.errstate(all="ignore"):
                 orders = np.where(at < 0.01 * near, np.maximum(np.round(np.log2(far / near)), 1), 0)

@@ -1,20 +1,41 @@
 """The one interface between a representation of the solution and all that uses it."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from contextlib import nullcontext
-from typing import Any, ClassVar
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ..graphs.blocks import Block
 from ..graphs.evaluation import Evaluator
 from ..graphs.joint import SOLUTION, Joint
-from ..graphs.layout import Layout, Part
+from ..graphs.layout import Part
 from ..numerics.arrays import Array
 from ..numerics.linear import Linearised
 from ..numerics.machine import blas_threads
 from ..problem.discrepancy import Target
 from .prior import Prior
+
+_ONE_RUN = "this is asked of each run"
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where one experiment stands in a space. A single problem is its own only run."""
+
+    name: str
+    space: Any
+    indices: Any  # of its values
+    rows: slice
+    blocks: slice
+    owners: Mapping[str, str]  # the name that each of its unknowns has in the whole
+
+    def label(self, name: str) -> str:
+        """The name that one of its blocks has in the whole."""
+        return f"{self.name}/{name}" if self.name else name
 
 
 class Space(ABC):
@@ -24,14 +45,13 @@ class Space(ABC):
     """
 
     # Whether the equations can be met exactly, whatever the parameters. If not, they are weighted.
-    square: ClassVar[bool] = False
+    square = False
+    evaluator: Evaluator  # of a single run
 
-    def __init__(
-        self, layout: Layout, blocks: list[Block], evaluator: Evaluator, trusted: bool
-    ) -> None:
+    def __init__(self, layout: Any, blocks: list[Block], trusted: bool) -> None:
         """`trusted` says that equations without a learned term may settle the solution."""
         self.layout, self.joint, self.trusted = layout, layout.joint, trusted
-        self.blocks, self.evaluator = blocks, evaluator
+        self.blocks = blocks
         self.size = sum(block.size for block in blocks)
         self.epsilon = float(np.finfo(layout.dtype.as_numpy_dtype).eps)
 
@@ -51,9 +71,9 @@ class Space(ABC):
     def layer_inputs(self, values: Array) -> dict[Part, Array]:
         """What the first layer of each network receives."""
 
-    @abstractmethod
     def for_joint(self, joint: Joint, trusted: bool = True) -> "Space":
         """The same representation, for a problem with other learned terms."""
+        raise NotImplementedError(_ONE_RUN)
 
     @abstractmethod
     def linearised(self, about: Array) -> "Space":
@@ -63,17 +83,49 @@ class Space(ABC):
     def is_current(self) -> bool:
         """Whether a new trace of the user's code would give the residuals that this one gives."""
 
-    @abstractmethod
     def unlearned(self) -> set[int]:
         """The ids of the trainable variables that the problem reads and does not learn."""
+        raise NotImplementedError(_ONE_RUN)
 
     @abstractmethod
     def prepare(self, values: Array) -> None:
         """Do at these values all that is done on first use, so that threads need not."""
 
-    @abstractmethod
     def description(self) -> dict[str, Array]:
         """What it takes to build this space again, in place of the user's own."""
+        raise NotImplementedError(_ONE_RUN)
+
+    @property
+    def runs(self) -> list[Run]:
+        owners = {name: name for name in (*self.joint.terms, *self.joint.parameters)}
+        return [Run("", self, slice(None), slice(0, self.size), slice(None), owners)]
+
+    def mapped(self, change: Callable[[Any], "Space"]) -> Any:
+        """The space in which each run has been changed."""
+        return change(self)
+
+    @property
+    def dimension(self) -> int:
+        """The most coordinates that a run has."""
+        return max(run.space.joint.data.geom.dim for run in self.runs)
+
+    @cached_property
+    def held(self) -> Array:
+        """A mask of the rows that a square scheme meets exactly."""
+        return self.by_rows([block.held for block in self.blocks])
+
+    def by_rows(self, entries: Any) -> Array:
+        """One entry for each block, along the last axis, as one for each row."""
+        return np.repeat(entries, [block.size for block in self.blocks], axis=-1)
+
+    @cached_property
+    def pools(self) -> list[list[int]]:
+        """For each noise level that is estimated, the indices of the blocks that have it."""
+        pools: dict[Any, list[int]] = {}
+        for index, block in enumerate(self.blocks):
+            if block.estimated:
+                pools.setdefault(block.errors.shared or index, []).append(index)
+        return list(pools.values())
 
     def warn_if_outside(self, x: Array) -> None:  # noqa: B027
         """Say so if a prediction at these points means nothing."""
@@ -83,9 +135,9 @@ class Space(ABC):
         return False
 
     @property
-    @abstractmethod
     def points(self) -> Array:
         """Every point at which a residual is taken."""
+        raise NotImplementedError(_ONE_RUN)
 
     @property
     @abstractmethod

@@ -16,7 +16,7 @@ from ..graphs.differences import difference_steps, differenced
 from ..graphs.joint import Joint, output_transform
 from ..graphs.layers import gathered
 from ..graphs.layout import Layout, Part
-from ..graphs.pointwise import Pointwise, Slopes
+from ..graphs.pointwise import Pointwise, Slopes, inputs_at
 from ..graphs.spline import at_new_points, derivatives
 from ..numerics.arrays import Array
 from ..numerics.banded import Band
@@ -61,9 +61,7 @@ class SplineSpace(Space):
     def __init__(self, scheme: Scheme, mesh: Mesh | None = None, trusted: bool = True) -> None:
         self.scheme = scheme
         with at_new_points():
-            self.mesh = mesh = mesh or first_mesh(
-                scheme.form, scheme.records(), scheme.faces.switches
-            )
+            self.mesh = mesh = mesh or first_mesh(scheme.form, scheme.records(), scheme.switches())
             conditions = [scheme.faces.points(i, mesh) for i in range(len(scheme.joint.data.bcs))]
         self.collocation, self._weights = mesh.grid(scheme.form.pinned)
         rounded = self.collocation.astype(scheme.layout.dtype.as_numpy_dtype)
@@ -86,8 +84,8 @@ class SplineSpace(Space):
             blocks.append(Block(name, rows, mesh.centres(component)[last], (), smooths=True))
             self._priors.append((blocks[-1], matrix, component))
         self._bands: dict[Any, Band] = {}
-        evaluator = scheme.evaluator.on(partial(_jets, mesh))
-        super().__init__(scheme.layout.with_coefficients(mesh.size), blocks, evaluator, trusted)
+        self.evaluator = scheme.evaluator.on(partial(_jets, mesh))
+        super().__init__(scheme.layout.with_coefficients(mesh.size), blocks, trusted)
 
     def _marked(self, block: Block) -> Block:
         if block.equation is not None and not block.measured:
@@ -105,20 +103,17 @@ class SplineSpace(Space):
         for batch in self._arranged.batches:
             with at_new_points():
                 graph, exact = self.scheme.graph(batch), batch.points.astype(np.float64)
-                inputs = graph.inputs(batch.points, self.mesh.softness)
+                inputs = (
+                    []
+                    if isinstance(graph, Affine)
+                    else inputs_at(self.joint, batch.points, self.mesh.softness)
+                )
             if any(block.weights is not None for block in self._own(batch.sweeps)):
                 exact[-len(self.collocation) :] = self.collocation
             stencil = self.mesh.stencil(
                 np.clip(exact, self.mesh.form.low, self.mesh.form.high), graph.order
             )
-            batches.append(
-                _Batch(
-                    batch.sweeps,
-                    graph,
-                    stencil,
-                    inputs,
-                )
-            )
+            batches.append(_Batch(batch.sweeps, graph, stencil, inputs))
         return batches
 
     def _own(self, sweeps: list[list[Block]]) -> list[Block]:
@@ -130,7 +125,7 @@ class SplineSpace(Space):
         levels = np.zeros(len(self.mesh.spans))
         for block in self.blocks if output_transform(self.joint.net) is None else ():
             if block.measured and block.component is not None:
-                levels[block.component] = np.mean(self.joint.data.bcs[block.condition].values)
+                levels[block.component] = block.values.mean()
         return levels
 
     def residuals(self, values: Array) -> Array:

@@ -1,8 +1,9 @@
 """From a posterior to ranked formulas."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace as replace_fields
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import softmax
@@ -29,6 +30,11 @@ _DRAWS = 500
 # The misfit of exact data is smooth, and counts as about this many independent errors.
 _EXACT_ERRORS = 30
 _FEWEST = 5  # independent errors that any data count as, however correlated
+
+
+class _Term(NamedTuple):
+    holders: list[tuple[Sampled, str]]
+    target: Target | None
 
 
 def discover(
@@ -90,6 +96,8 @@ def discover(
     source = sampled_of(posterior)
     if posterior.diagnostics.method == "simulate":
         raise ValueError("`posterior` is a simulation; pass the posterior that it came from.")
+    if source.whole is not None:
+        raise ValueError("`posterior` is one experiment's part. Pass the whole, with `target=`.")
     source.require_same_equation()
     options: dict[str, Any] = {
         "operators": operators,
@@ -97,14 +105,23 @@ def discover(
         "time_limit": time_limit,
         "seed": seed,
     }
-    terms, warnings = _describable(source, list(_terms(source, target, equation, replace)))
+    terms, warnings = _describable(list(_terms(source, target, equation, replace)))
     warnings += [NOT_CONVERGED] * (not posterior.diagnostics.converged)
     warnings += [w for w in posterior.diagnostics.warnings if w.startswith(NOT_FOLLOWED)]
     if edges and len({_equation(own) for _, own in terms}) < len(terms):
         raise ValueError("`edges` holds one pair for each equation; choose a term with `target=`.")
     rankings, bands, edge_laws = [], [], {}
-    for name, own_target in terms:
-        subject, band = _subject(source, name, own_target, inputs, replace)
+    for holders, own_target in terms:
+        count = max(_POINTS // len(holders), FEWEST_POINTS)
+        parts = [_subject(*own, own_target, inputs, replace, count) for own in holders]
+        subject = replace_fields(
+            parts[0][0],
+            runs=tuple(run.space for run, _ in holders),
+            columns={
+                n: np.concatenate([s.columns[n] for s, _ in parts]) for n in parts[0][0].columns
+            },
+        )
+        band = Samples(np.concatenate([own.draws for _, own in parts], axis=1))
         proposal = search.propose(subject.columns, band.draws[..., 0], count=candidates, **options)
         options["engine"] = None if proposal.engine == "none" else proposal.engine
         refits = []
@@ -131,44 +148,41 @@ def discover(
     return Laws(rankings, bands, proposal.engine, edge_laws, tuple(warnings))
 
 
-def _terms(
-    source: Sampled, target: Any, equation: int | None, replace: Any
-) -> Iterator[tuple[str, Target | None]]:
-    """The name and the output of each thing to describe."""
-    corrections = source.space.joint.corrections
-    names = (
-        [c.name for c in corrections] if target is None and corrections else [source.target(target)]
-    )
-    terms: list[tuple[str, Target | None]] = [
-        (c.name, t) for c in corrections if c.name in names for t in c.targets
+def _terms(source: Sampled, target: Any, equation: int | None, replace: Any) -> Iterator[_Term]:
+    """Each thing to describe. The terms of several runs that have one name are one thing."""
+    every = dict.fromkeys(c.name for run in source.runs for c in run.space.joint.corrections)
+    found = [source.holders(own) for own in (every if target is None and every else [target])]
+    terms = [
+        _Term(holders, own)
+        for holders in found
+        for c in holders[0][0].space.joint.corrections
+        if c.name == holders[0][1]
+        for own in c.targets
     ]
     if not terms and (replace is not None or equation is not None):
         raise ValueError("`replace` and `equation` apply to a discrepancy, not to a Function.")
     if equation is not None:
-        terms = [
-            term for term in terms if term[1] == ("equation", as_integer("equation", equation))
-        ]
+        terms = [t for t in terms if t.target == ("equation", as_integer("equation", equation))]
         if not terms:
+            names = [holders[0][1] for holders in found]
             raise ValueError(f"`equation` is {equation}, which no discrepancy of {names} corrects.")
     if replace is not None and len(terms) > 1:
         raise ValueError("`replace` stands in one equation; say which with `equation=`.")
-    yield from terms or [(names[0], None)]
+    yield from terms or [_Term(found[0], None)]
 
 
-def _describable(
-    source: Sampled, terms: list[tuple[str, Target | None]]
-) -> tuple[list[tuple[str, Target | None]], list[str]]:
+def _describable(terms: list[_Term]) -> tuple[list[_Term], list[str]]:
     """The terms that are known at enough points to have a shape, and what to say of the rest."""
-    kept = [term for term in terms if len(source.inputs.reached(target=term[1])) >= FEWEST_POINTS]
+    counts = [sum(len(run.inputs.reached(target=t.target)) for run, _ in t.holders) for t in terms]
     notes = [
-        f"{name!r} is known at fewer than {FEWEST_POINTS} points, so it has no formula. Read its "
-        "values with `predict_discrepancy`."
-        for name, target in terms
-        if (name, target) not in kept
+        f"{term.holders[0][1]!r} is known at fewer than {FEWEST_POINTS} points, so it has no "
+        "formula. Read its values with `predict_discrepancy`."
+        for term, count in zip(terms, counts)
+        if count < FEWEST_POINTS
     ]
-    if not kept:
+    if len(notes) == len(terms):
         raise ValueError(notes[0])
-    return kept, notes
+    return [term for term, count in zip(terms, counts) if count >= FEWEST_POINTS], notes
 
 
 def _equation(target: Target | None) -> int | None:
@@ -176,11 +190,16 @@ def _equation(target: Target | None) -> int | None:
 
 
 def _subject(
-    source: Sampled, name: str, target: Target | None, inputs: Inputs | None, replace: Any
+    source: Sampled,
+    name: str,
+    target: Target | None,
+    inputs: Inputs | None,
+    replace: Any,
+    count: int,
 ) -> tuple[Subject, Samples]:
     """The term to describe, and its draws where the data reach."""
     space = source.space
-    x = source.inputs.reached(_POINTS, target)
+    x = source.inputs.reached(count, target)
     band = source.at(("output", name), x, _DRAWS)
     names = source.inputs.names(name) if inputs is None else space.evaluator.names_of(inputs, x)
     size = 0.0

@@ -115,8 +115,8 @@ class Law:
         posterior = linearised_posterior(self._refit.fit, _DRAWS, self._seed)
         sampled = sampled_of(posterior)
         moves = self._widening * sampled.draws.moves
-        if count := len(self._refit.names):  # the constants stand last
-            moves[:, -count:] = bent(self._refit, moves[:, -count:])
+        if own := [sampled.space.layout.span(name).start for name in self._refit.names]:
+            moves[:, own] = bent(self._refit, moves[:, own])
         draws = replace(sampled.draws, moves=moves)
         return Posterior(Sampled(sampled.fit, draws), posterior.diagnostics)
 

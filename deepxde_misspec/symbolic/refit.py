@@ -10,6 +10,7 @@ from scipy.spatial import KDTree
 
 from ..fitting.evidence import with_noise
 from ..fitting.objective import Objective, State
+from ..fitting.outset import with_parameters
 from ..fitting.result import Fit
 from ..fitting.schedule import solvable
 from ..graphs.joint import Joint
@@ -19,7 +20,7 @@ from ..numerics.levenberg import Descent, minimise
 from ..problem.discrepancy import UNUSED, Correction, Inputs, Target
 from ..problem.unknowns import Parameter
 from ..spaces.prior import quantile_table, transplanted
-from ..spaces.space import Space
+from ..spaces.space import Space, shared_values
 from .formula import Formula
 
 _STEPS = 25
@@ -36,6 +37,7 @@ class Subject:
     replaces: Any
     columns: dict[str, Array]  # the inputs, where the data reach
     size: float  # how large a term could plausibly be
+    runs: tuple[Space, ...] = ()  # those that have it
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,12 @@ def refit(source: Sampled, subject: Subject, formula: Formula) -> Refit | None:
     constants = [
         Parameter(f"{subject.name}: {c}", v) for c, v in zip(formula.constants, formula.values)
     ]
-    space = source.space.for_joint(_with_formula(source.space.joint, subject, formula, constants))
+    term = _FormulaTerm(formula, constants)
+    space = source.space.mapped(
+        lambda own: (
+            own.for_joint(_with_formula(own.joint, subject, term)) if own in subject.runs else own
+        )
+    )
     state = _starting_state(source, space, constants, _widths(subject, formula))
     if not np.isfinite(space.residuals(state.values)).all():
         return None
@@ -87,8 +94,7 @@ def refit(source: Sampled, subject: Subject, formula: Formula) -> Refit | None:
             state = with_noise(weights, objective, descent)
     except FloatingPointError:
         return None
-    scalars, own = state.prior.scalars, slice(len(state.prior.scalars) - len(constants), None)
-    covariance = descent.linear.covariance(scalars)
+    covariance = descent.linear.covariance(state.prior.scalars)
     # An unknown noise is scored by its own estimate, on the residuals that remain to estimate it.
     surprise = _misfit(space, descent) + sum(
         (block.size - descent.linear.leverage([block.rows])) * np.log(weights.noise[index])
@@ -96,7 +102,12 @@ def refit(source: Sampled, subject: Subject, formula: Formula) -> Refit | None:
         if block.estimated
     )
     return Refit(
-        replace(formula, values=tuple(state.values[scalars[own]].tolist())),
+        replace(
+            formula,
+            values=tuple(
+                state.values[[space.layout.span(c.name).start for c in constants]].tolist()
+            ),
+        ),
         subject.target,
         list(subject.columns.values()),
         Fit(space, weights, steps, "settled" if descent.settled else "steps", source.fit.sharpness),
@@ -108,25 +119,29 @@ def refit(source: Sampled, subject: Subject, formula: Formula) -> Refit | None:
     )
 
 
-def _with_formula(
-    joint: Joint, subject: Subject, formula: Formula, constants: list[Parameter]
-) -> Joint:
-    term = _FormulaTerm(formula, constants)
+def _with_formula(joint: Joint, subject: Subject, term: _FormulaTerm) -> Joint:
+    formula, constants = term.formula, term.constants
     joint = replace(joint, parameters={**joint.parameters, **{c.name: c for c in constants}})
     if subject.target is None or subject.inputs is None:
-        return replace(joint, stand_ins={**joint.stand_ins, subject.name: term})
+        return replace(joint, pinned=False, stand_ins={**joint.stand_ins, subject.name: term})
     corrections = []
     for old in joint.corrections:
         targets = tuple(
             UNUSED if (old.name, t) == (subject.name, subject.target) else t for t in old.targets
         )
         if set(targets) != {UNUSED}:
-            corrections.append(replace(old, targets=targets))
+            corrections.append(replace(old, targets=targets, orthogonal=False))
     name = "formula" if subject.name in (c.name for c in corrections) else subject.name
     new = Correction(
-        name, subject.inputs, formula.inputs, (subject.target,), term, replaces=subject.replaces
+        name,
+        subject.inputs,
+        formula.inputs,
+        (subject.target,),
+        term,
+        replaces=subject.replaces,
+        origin=term,
     )
-    return replace(joint, corrections=(*corrections, new))
+    return joint.with_corrections([*corrections, new])
 
 
 def _widths(subject: Subject, formula: Formula) -> list[float]:
@@ -146,11 +161,16 @@ def _starting_state(
 ) -> State:
     """The posterior's own fit, prior and weights, with the constants at their searched values."""
     old = source.fit.state
-    values = space.layout.read()
+    values = shared_values(source.space, old.values, space)
     prior, z = transplanted(old.prior, old.z, space.layout, values)
-    for row, width in enumerate(widths, len(prior.scalars) - len(constants)):
-        prior.tables[row] = quantile_table(stats.norm(0, width), -np.inf, np.inf)
-        z[prior.scalars[row]] = values[prior.scalars[row]] / width
+    if source.space.joint.pinned:  # a formula cannot absorb the parameters, so they are free again
+        own = values[prior.scalars]
+        freed = with_parameters(space, replace(old, prior=prior, z=z), own, 0 * own, anew=True)
+        prior, z = freed.prior, freed.z
+    for constant, width in zip(constants, widths):
+        index = space.layout.span(constant.name).start
+        prior.tables[prior.scalars == index] = quantile_table(stats.norm(0, width), -np.inf, np.inf)
+        z[index] = values[index] / width
     names = [block.name for block in source.space.blocks]
     kept = [names.index(block.name) for block in space.blocks]
     # With few constants left to absorb a misfit, the equation's slack must not do it for them.

@@ -112,6 +112,10 @@ def _check(outcome, model):
     outcome.rejected, outcome.conclusive = bool(verdict.misspecified), bool(verdict.conclusive)
 
 
+def count_points(problem):
+    return len(problem.points) * len(problem.measured)
+
+
 def measure(seed, space="net", check=True):
     problem = draw(seed)
     setting = (
@@ -119,7 +123,7 @@ def measure(seed, space="net", check=True):
         f"unknown initial values: {len(problem.system.free)}, "
         f"guesses at {', '.join(f'{factor:.2g}' for factor in problem.off)} times the truth"
     )
-    points = len(problem.points) * len(problem.measured)
+    points = count_points(problem)
     outcome = Outcome(seed, family_of(seed), points, setting, problem.truth, problem.reference())
     dde.config.set_random_seed(seed)
     with warnings.catch_warnings(action="ignore", category=dm.MisspecWarning):
@@ -214,11 +218,13 @@ def main(argv=None):
         default=list(FAMILIES),
         help="skip the seeds of other families",
     )
+    parser.add_argument("--few", action="store_true", help=f"only those of at most {FEW} points")
     parser.add_argument("--space", choices=["net", "spline"], default="net")
     parser.add_argument("--no-check", action="store_true", help="leave out dm.check")
     parser.add_argument("--jobs", type=int, default=1, help="the number of processes")
     args = parser.parse_args(argv)
     wanted = (s for s in itertools.count(args.first_seed) if family_of(s) in args.families)
+    wanted = (s for s in wanted if not args.few or count_points(draw(s)) <= FEW)
     seeds = args.seeds or list(itertools.islice(wanted, args.count))
     use_float("float64")
 

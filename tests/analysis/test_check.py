@@ -7,7 +7,7 @@ from scipy import stats
 
 import deepxde_misspec as dm
 from deepxde_misspec.analysis.hypotheses import Hypotheses
-from deepxde_misspec.analysis.score import p_value, smooth_basis
+from deepxde_misspec.analysis.score import ScoreTest, smooth_basis
 from deepxde_misspec.fitting.objective import Objective
 
 TIME = dde.geometry.TimeDomain(0, 1)
@@ -93,5 +93,5 @@ def test_with_six_points_and_unknown_noise_the_p_value_is_uniform():
         errors -= line @ np.linalg.lstsq(line, errors)[0]
         r = np.pad(2 * errors / np.linalg.norm(errors), (0, equation.size))
         objective.residual = lambda _, r=r: r
-        found.append(p_value(objective, fit.state.z, features, rng))
+        found.append(ScoreTest(objective, fit.state.z)(features, rng)[0])
     assert stats.kstest(found, "uniform").pvalue > 0.01

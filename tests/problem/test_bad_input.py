@@ -69,8 +69,8 @@ def test_a_row_masked_in_any_argument_is_dropped(masked_in):
     [
         ({"values": U[:2]}, r"`values` has shape \(2,\), but `points` has length 3"),
         ({"values": np.ones((3, 2))}, "each measured component its own"),
-        ({"values": [1, np.nan, 2]}, "`values` holds NaN or infinity.*row 1"),
-        ({"values": [1, None, 2]}, "`values` holds NaN or infinity.*row 1"),
+        ({"values": [1, np.inf, 2]}, "`values` holds NaN or infinity.*row 1"),
+        ({"values": [None, np.nan, None]}, "holds no observations"),
         ({"points": [0, 1, np.inf]}, "`points` holds NaN or infinity.*row 2"),
         ({"points": [[0], [1, 2], [3]]}, "`points` must hold real numbers"),
         ({"points": pd.date_range("2020-01-01", periods=3)}, "`points`.*dates and durations"),
