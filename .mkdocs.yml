@@ -4,6 +4,10 @@ strict: true
 nav:
   - index.md
   - tutorial.md
+  - how/driven.md
+  - how/runs.md
+  - how/partial.md
+  - how/noise.md
   - splines.md
   - choosing.md
   - warnings.md

@@ -1,10 +1,12 @@
 """How the package speaks: its warning category, progress bars and tables."""
 
 import html
+import inspect
+import os
+import sys
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
-from sys import _getframe
 from typing import Any
 
 from tqdm.auto import tqdm
@@ -17,14 +19,17 @@ class MisspecWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue a `MisspecWarning` that points at the user's own line."""
     package = str(Path(__file__).parent)
-    frame, level = _getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, MisspecWarning, stacklevel=level)
 
 
 def progress_bar(label: str, total: int | None, show: bool, unit: str = "step") -> tqdm:
-    """A bar on standard error that appears only once the job has taken a second."""
+    """A bar on standard error that appears once the job has taken a second, unless in a log."""
+    notebook = tqdm.__mro__[1].__module__.endswith("notebook")
+    watched = notebook or getattr(sys.stderr, "isatty", bool)()
+    show = show and watched and os.environ.get("TQDM_DISABLE", "").lower() in ("", "0", "false")
     return tqdm(desc=label, total=total, disable=not show, unit=unit, leave=False, delay=1.0)
 
 

@@ -13,7 +13,7 @@ from .inference.posterior import Posterior, sampled_of
 from .inference.samples import Samples
 from .numerics.arrays import Array, extent
 from .problem.arguments import as_choice, as_columns, as_points
-from .symbolic.law import Laws
+from .symbolic.law import Law, Laws, rankings_of, rounded
 
 __all__ = ["band", "check", "discrepancy", "field", "laws", "parameter", "trace", "tradeoff"]
 
@@ -181,8 +181,7 @@ def laws(
     found: Laws, ax: Axes | None = None, *, count: int = 3, equation: int | None = None
 ) -> Axes:
     """The first few laws over the posterior's band, against the first input that the best uses."""
-    index = _ranking(found, equation)
-    (columns, samples), ranking = found._bands[index], found._rankings[index]
+    columns, samples, ranking = _ranking(found, equation)
     used = {symbol.name for symbol in ranking[0].expression.free_symbols}
     name = next((name for name in columns if name in used), next(iter(columns)))
     ax, order = _axes(ax), np.argsort(columns[name])
@@ -197,7 +196,7 @@ def laws(
     for rank, law in enumerate(ranking[:count], 1):
         if rank == 1 or law.weight >= _FAINT:
             own = "".join(f", {n} = {np.mean(s.mean):.3g}" for n, s in law.parameters.items())
-            label = f"{law._rounded} (weight {law.weight:.2f}{own})"
+            label = f"{rounded(law)} (weight {law.weight:.2f}{own})"
             options: Any = {"color": f"C{rank}", "ms": 3, "lw": 1.3, "zorder": 3 + 1 / rank}
             ax.plot(x, law(**columns)[order], style, label=label, **options)
     return _labelled(ax, name, "learned term")
@@ -205,12 +204,11 @@ def laws(
 
 def tradeoff(found: Laws, ax: Axes | None = None, *, equation: int | None = None) -> Axes:
     """Each law's distance from the posterior's mean against its complexity."""
-    index = _ranking(found, equation)
-    (columns, samples), ranking = found._bands[index], found._rankings[index]
+    columns, samples, ranking = _ranking(found, equation)
     errors = [np.sqrt(np.mean((law(**columns) - samples.mean[:, 0]) ** 2)) for law in ranking]
     ax, sizes = _axes(ax), [law.complexity for law in ranking]
     ax.semilogy(sizes[1:], errors[1:], "o", alpha=0.6, label="other laws, numbered by rank")
-    ax.semilogy(sizes[0], errors[0], "*", ms=14, label=str(ranking[0]._rounded))
+    ax.semilogy(sizes[0], errors[0], "*", ms=14, label=str(rounded(ranking[0])))
     for rank, point in enumerate(zip(sizes, errors), 1):
         ax.annotate(str(rank), point, (5, 3), textcoords="offset points", fontsize="small")
     ax.axhline(np.sqrt(np.mean(samples.std**2)), color="k", ls=":", label="posterior's std")
@@ -263,9 +261,10 @@ def _scalar(posterior: Posterior, name: str, argument: str = "name") -> tuple[Sa
     return known[name], name if name in posterior.parameters else f"noise of {name}"
 
 
-def _ranking(found: Laws, equation: int | None) -> int:
+def _ranking(found: Laws, equation: int | None) -> tuple[dict[str, Array], Samples, list[Law]]:
     _given("found", found, Laws)
-    equations = [ranking[0].equation for ranking in found._rankings]
+    equations = [subject.equation for subject, _ in rankings_of(found)]
     if equation is not None and equation not in equations:
         raise ValueError(f"`equation` is {equation}; the laws are for {equations}.")
-    return 0 if equation is None else equations.index(equation)
+    subject, ranking = rankings_of(found)[0 if equation is None else equations.index(equation)]
+    return subject.columns, subject.band, ranking

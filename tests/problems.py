@@ -1,10 +1,14 @@
 """Problems with known answers that several tests share."""
 
+from types import SimpleNamespace
+
 import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
 import deepxde_misspec as dm
+from deepxde_misspec.symbolic.search import Search
+from deepxde_misspec.symbolic.target import Target
 
 jacobian, hessian = dde.grad.jacobian, dde.grad.hessian
 GRID = np.linspace(0, 1, 41)[:, None]
@@ -49,3 +53,9 @@ def growth_model(noise=None, seed=0, equation=growth, known=True, num_domain=40,
         dde.geometry.TimeDomain(0, 1), equation, [observations], num_domain, 2, **options
     )
     return dm.CorrectedModel(data, fnn(1, 16, 16, 1))
+
+
+def propose(inputs, draws, count=10, **options):
+    """The formulas of a whole search for a term with these draws, and the engine that ran."""
+    search = Search(Target(inputs, draws), **options).run(thorough=True)
+    return SimpleNamespace(formulas=[f.formula for f in search.best(count)], engine=search.engine)

@@ -19,16 +19,18 @@ from ..graphs.evaluation import SOLUTION_VALUES
 from ..graphs.joint import SOLUTION, Joint
 from ..graphs.spline import NoSpline
 from ..numerics.arrays import Array
+from ..numerics.smooth import smooth_basis
 from ..problem.discrepancy import Correction, coordinate_inputs, coordinate_names
 from ..problem.pde import sourced_equations
 from ..problem.perceptron import Perceptron
 from ..spaces.space import Run, Space, shared_values
-from .score import ScoreTest, smooth_basis
+from .score import ScoreTest
 
 LEVEL = 0.05
 # Exact data are tested at this relative accuracy, unless the nets fall short of a tenth of it.
 _EXACT = 3e-4
 _STEPS = 100  # for a spline with a free discrepancy, which only has to locate the fault
+_MANY = 3000  # coefficients
 _REFINEMENTS = 2
 _MOST_NEW_POINTS = 3000
 
@@ -139,7 +141,9 @@ class Hypotheses:
 
         def freed(own: Space) -> Space:
             free = _with_free_discrepancy(homes[own])
-            return own.for_joint(replace(free, net=own.joint.net).with_frozen())
+            space: Any = own.for_joint(replace(free, net=own.joint.net).with_frozen())
+            # With a free s the solution has only its data to follow, as the first mesh does.
+            return space.on(None) if space.mesh.size > _MANY and own.dimension == 1 else space
 
         space = null.space.mapped(freed)
         least = default_tolerance(space) if space.noisy else _EXACT / 10

@@ -7,34 +7,17 @@ noise is estimated, the simulation estimates it too.
 """
 
 import numpy as np
-from scipy.spatial import distance
 from scipy.special import logsumexp
 
 from ..fitting.objective import Objective
-from ..numerics.arrays import Array, extent
+from ..numerics.arrays import Array
 
-_LANDMARKS = 60
 _SIMULATIONS = 20_000
 LEAST_P = 1 / (_SIMULATIONS + 1)
 _FEW = 500  # measurements, beyond which the scores are normal under any kind of noise
 _VISIBLE = 1e-5  # a mode that is this much weaker than the first has no say at any size
 # Sizes of the term, as signal-to-noise ratios of its most visible mode.
 _SIZES = np.logspace(0.5, 4.5, 5)
-
-
-def smooth_basis(inputs: Array, length: float) -> Array:
-    """Features whose Gaussian process varies over `length`, with the inputs mapped to [-1, 1]."""
-    middle, half = extent(inputs)
-    points = np.nan_to_num((inputs - middle) / half)
-    distinct = np.unique(points, axis=0)
-    landmarks = distinct[np.random.default_rng(0).permutation(len(distinct))[:_LANDMARKS]]
-
-    def kernel(rows: Array) -> Array:
-        return np.exp(-distance.cdist(rows, landmarks, "sqeuclidean") / (2 * length**2))
-
-    spectrum, modes = np.linalg.eigh(kernel(landmarks))
-    kept = spectrum > 1e-6 * spectrum[-1]
-    return kernel(points) @ (modes[:, kept] / np.sqrt(spectrum[kept]))
 
 
 class ScoreTest:

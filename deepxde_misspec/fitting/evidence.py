@@ -87,7 +87,8 @@ def _level(state: State, space: Space, pool: list[int], raw: Array, linear: Line
     blocks, before = [space.blocks[index] for index in pool], float(np.mean(state.noise[pool]))
     spare = sum(block.size for block in blocks) - linear.leverage([b.rows for b in blocks])
     # Without a learned term, a square scheme leaves as many degrees of freedom as a regression.
-    classical, stand_in = space.square and len(state.prior.kinds) == 1, 0.0
+    free = len(state.prior.kinds) > 1 or any(b.smooths and b.size > spare for b in space.blocks)
+    classical, stand_in = space.square and not free, 0.0
     if not classical:
         # A flexible fit can pass through few points, and leave nothing to estimate the noise
         # from. The data's own scatter then stands in for what is lacking.

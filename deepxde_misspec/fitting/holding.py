@@ -69,7 +69,7 @@ def tightened(
         state, descent = loosely(space, replace(state, slack=rung), trail, fixed=fixed)
         misfit = descent.r @ descent.r
         state = between(state) if between else state
-        if rung <= _HOLD_FROM and (met := _met(space, state, fixed)) is not None:
+        if rung <= _HOLD_FROM and (met := meeting(space, state, fixed)) is not None:
             objective = _blurred(space, met)
             # Far from the loose solution, the one that meets the equations is a poor start.
             if np.sum(objective.residual(met.z) ** 2) < 2 * misfit + 10 or rung <= 1e-3:
@@ -99,7 +99,7 @@ def grown(space: Space, state: State, trail: Trail, fixed: bool) -> State:
 
 def approached(space: Space, state: State, trail: Trail) -> State:
     """A state that meets the held rows, from one that did before a small change of the problem."""
-    return (not state.slack and _met(space, state)) or tightened(space, state, trail, 0.01)
+    return (not state.slack and meeting(space, state)) or tightened(space, state, trail, 0.01)
 
 
 def settled(
@@ -184,7 +184,7 @@ def _blurred(space: Space, state: State) -> Objective:
     return objective
 
 
-def _met(space: Space, state: State, fixed: bool = False) -> State | None:
+def meeting(space: Space, state: State, fixed: bool = False) -> State | None:
     """The nearest state without slack, if Newton's method finds one."""
     state = replace(state, slack=0.0)
     objective = Objective(space, state)

@@ -61,6 +61,14 @@ def state_like(space: Any, fit: Fit) -> State:
     return replace(state, noise=np.array(noise))
 
 
+def state_at(space: Space, values: Array) -> State:
+    """The state of a forward problem whose solution is known."""
+    prior = blank_prior(space.layout, values)
+    return replace(
+        resized(space, _blank_state(space, prior, np.zeros(len(prior.gain))), anew=True), slack=0.0
+    )
+
+
 def carried(space: Space, state: State, finer: Space) -> State:
     """The same solution and scales on finer meshes."""
     pairs = zip(run_states(space, state), finer.runs)

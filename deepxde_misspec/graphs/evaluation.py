@@ -195,6 +195,9 @@ class Evaluator:
     def _columns(self, x: tf.Tensor, y: tf.Tensor, inputs: Any) -> tf.Tensor:
         return tf.concat(list(input_columns(inputs, x, self.joint.caller(x, y)).values()), axis=1)
 
+    def _replaced(self, x: tf.Tensor, y: tf.Tensor, term: Any) -> tf.Tensor:
+        return as_column("`replace`", self.joint.caller(x, y)(term), x)
+
     def _arguments(self, x: tf.Tensor, y: tf.Tensor, function: Any) -> tf.Tensor:
         """What the equation first hands to a Function."""
         uses: list[tuple[Any, Any]] = []

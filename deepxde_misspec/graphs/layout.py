@@ -120,6 +120,20 @@ class Layout(Order):
         )
         return layout
 
+    def without(self, owners: set[str]) -> tuple["Layout", Array]:
+        """The layout without some corrections and parameters, and the indices of what is left."""
+        parts, layout = [p for p in self.parts if p.owner not in owners], copy.copy(self)
+        kept = np.r_[(slice(0), *(part.span for part in parts))].astype(int)
+        Order.__init__(layout, parts, sum(part.owner not in owners for part in self.free))
+        layout.joint = replace(
+            self.joint,
+            corrections=tuple(c for c in self.joint.corrections if c.name not in owners),
+            parameters={n: p for n, p in self.joint.parameters.items() if n not in owners},
+        )
+        layout.variables = [variable for part in parts for variable in part.variables]
+        layout._tangents = {owner: about[kept] for owner, about in self._tangents.items()}
+        return layout, kept
+
     def shaken(self) -> Array:
         """The same, moved a little: a weight at zero would hide what it multiplies."""
         values = self.read()

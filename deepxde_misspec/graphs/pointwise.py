@@ -40,7 +40,7 @@ class Pointwise:
 
     def __init__(self, layout: Layout, batch: Batch, fixed: bool) -> None:
         self.layout, self._errors = layout, batch.errors
-        self._count = len(batch.points) if fixed else None
+        self.fixed, self._count = fixed, len(batch.points) if fixed else None
         self.order = 0  # of the highest derivative that it takes
         self.softens = False  # whether it holds a sign
         inputs = inputs_at(layout.joint, batch.points)

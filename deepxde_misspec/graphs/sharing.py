@@ -14,13 +14,17 @@ from .closures import contents
 from .joint import SOLUTION, output_transform
 from .layout import Layout
 
-_SHELVES: ContextVar[list[tuple[Any, dict]] | None] = ContextVar("shelves", default=None)
+Shelves = list[tuple[Any, dict[Any, Any]]]
+_SHELVES: ContextVar[Shelves | None] = ContextVar("shelves", default=None)
 
 
 @contextmanager
-def sharing() -> Iterator[None]:
-    """The problems that are set up in this context share what traces they can."""
-    token = _SHELVES.set([])
+def sharing(shelves: Shelves | None = None) -> Iterator[None]:
+    """The problems that are set up in this context share what traces they can.
+
+    They are kept on `shelves`, or else on those of an enclosing context.
+    """
+    token = _SHELVES.set(next(own for own in (shelves, _SHELVES.get(), []) if own is not None))
     try:
         yield
     finally:
@@ -33,9 +37,9 @@ def shelf(layout: Layout) -> dict[Any, Any]:
         return {}
     wanted = _signature(layout)
     for signature, traces in shelves:
-        if signature == wanted:
+        if signature[0] == wanted:
             return traces
-    shelves.append((wanted, {}))
+    shelves.append(((wanted, layout), {}))  # the layout keeps the ids in its signature alive
     return shelves[-1][1]
 
 
@@ -51,7 +55,7 @@ def _signature(layout: Layout) -> Any:
     terms = {name: term for name, term in joint.terms.items() if name != SOLUTION}
     auxiliary = joint.auxiliary(joint.data.train_x[:1]) if joint.signal else None
     return (
-        contents(code, places),
+        contents(code, places, id),
         {name: isinstance(term, Perceptron) or id(term) for name, term in terms.items()},
         [(part.owner, part.shape) for part in layout.parts],
         (layout.free_size, joint.data.geom.dim, joint.net.outputs),

@@ -156,7 +156,9 @@ class Posterior(Tabular):
         if noise is False or noise is None:
             return samples
         # The same call gives the same errors; other points or another quantity get their own.
-        seed = zlib.crc32(np.asarray(x, float).tobytes() + quantity[0].encode())
+        seed = zlib.crc32(
+            np.asarray(x, float).tobytes() + quantity[0].encode() + samples.draws[0].tobytes()
+        )
         return Samples(measured(samples.draws, quantity, noise, self._sensors, seed))
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import optimize
 from scipy.stats import qmc
 
-from ..graphs.affine import Affine, affine
+from ..graphs.affine import affine
 from ..graphs.blocks import Arrangement, Batch, Block
 from ..graphs.evaluation import JetEvaluator
+from ..graphs.formulas import Formulas, WithFormulas
 from ..graphs.joint import output_transform
 from ..graphs.layout import Layout
 from ..graphs.pointwise import Pointwise, inputs_at
@@ -37,8 +38,10 @@ class Scheme:
     def __init__(self, layout: Layout, like: "Scheme | None" = None) -> None:
         """With `like`, the problem differs from that one only in its learned terms."""
         self.layout, self.joint = layout, layout.joint
-        self._shared = shelf(layout)
-        self.evaluator = JetEvaluator(layout, self._shared.setdefault("quantities", {}))
+        self.formulas = Formulas(layout)
+        self._shared = shelf(self.formulas.traced)
+        quantities = {} if self.formulas.corrections else self._shared.setdefault("quantities", {})
+        self.evaluator = JetEvaluator(layout, quantities)
         self._graphs: dict[Any, Pointwise] = {}
         if like is not None:
             self.form: Form = like.form
@@ -60,30 +63,38 @@ class Scheme:
     def arranged(self, conditions: list[Array], collocation: Array) -> Arrangement:
         """The blocks at these points, which are rounded to the problem's float."""
         points = np.vstack([*conditions, collocation]).astype(self.layout.dtype.as_numpy_dtype)
-        return Arrangement(self.joint.at_points(points, map(len, conditions)))
+        return Arrangement(self.formulas.traced.joint.at_points(points, map(len, conditions)))
 
-    def graph(self, batch: Batch) -> Pointwise | Affine:
-        """A condition's trace holds its values, and so its points. An equation's serves any."""
+    def graph(self, batch: Batch) -> Any:
+        """The `Pointwise` of a batch, or what stands for it."""
         if (plain := affine(self.joint, batch)) is not None:
             return plain
-        blocks = [block for sweep in batch.sweeps for block in sweep]
-        names = tuple(block.name for block in blocks)
-        keys: list[Any] = [(names, batch.points.tobytes())]
+        if not self.formulas.corrections:
+            return self._traced(batch)
+        if batch.sweeps[0][0].equation is None:
+            return WithFormulas(self._traced(batch), self.formulas, None)
+        graph = self._traced(self.formulas.with_inputs(batch), self.formulas.key)
+        return WithFormulas(graph, self.formulas, batch)
+
+    def _traced(self, batch: Batch, additions: Any = ()) -> Pointwise:
+        """A condition's trace holds its values, and so its points. An equation's serves any."""
+        blocks, bcs = [block for sweep in batch.sweeps for block in sweep], self.joint.data.bcs
+        what = (additions, *(b.name if b.condition is None else bcs[b.condition] for b in blocks))
+        keys: list[Any] = [(what, batch.points.tobytes())]
         if all(block.condition is None or block.equation is not None for block in blocks):
-            keys = [(names, None), *keys]
+            keys = [(what, None), *keys]
         for key in keys:
-            if key in self._graphs:
-                return self._graphs[key]
-        common = len(keys) == 2 and not any(block.measured for block in blocks)
-        if common and keys[0] in self._shared:
-            return self._shared[keys[0]]
+            if (graph := self._graphs.get(key) or self._shared.get(key)) is not None:
+                return self._graphs.setdefault(key, graph)
+        layout = self.formulas.traced
         try:
-            key, graph = keys[0], Pointwise(self.layout, batch, fixed=len(keys) == 1)
+            key, graph = keys[0], Pointwise(layout, batch, fixed=len(keys) == 1)
         except (TypeError, ValueError):  # the user's code may need the number of points
-            key, graph = keys[-1], Pointwise(self.layout, batch, fixed=True)
-        (self._shared if common and key[1] is None else self._graphs)[key] = graph
+            key, graph = keys[-1], Pointwise(layout, batch, fixed=True)
+        self._graphs[key] = self._shared[key] = graph
         for old in [key for key in self._graphs if key[1] is not None][:-_KEPT]:
             del self._graphs[old]
+            self._shared.pop(old, None)
         return graph
 
     def records(self) -> list[tuple[Array, Array]]:

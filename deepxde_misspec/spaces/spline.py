@@ -16,7 +16,7 @@ from ..graphs.differences import difference_steps, differenced
 from ..graphs.joint import Joint, output_transform
 from ..graphs.layers import gathered
 from ..graphs.layout import Layout, Part
-from ..graphs.pointwise import Pointwise, Slopes, inputs_at
+from ..graphs.pointwise import Slopes, inputs_at
 from ..graphs.spline import at_new_points, derivatives
 from ..numerics.arrays import Array
 from ..numerics.banded import Band
@@ -38,7 +38,7 @@ class _Batch:
     """A batch on one mesh."""
 
     sweeps: list[list[Block]]
-    graph: Pointwise | Affine
+    graph: Any  # a Pointwise, or what stands for it
     stencil: Stencil
     inputs: list[Any]
 
@@ -289,8 +289,8 @@ class SplineSpace(Space):
         """Whether the problem holds a sign, and so depends on the mesh's softness."""
         return any(batch.graph.softens for batch in self._batches)
 
-    def on(self, mesh: Mesh) -> "SplineSpace":
-        """The same problem on another mesh."""
+    def on(self, mesh: Mesh | None) -> "SplineSpace":
+        """The same problem on another mesh, or on its first."""
         return SplineSpace(self.scheme, mesh, self.trusted)
 
     def layer_inputs(self, values: Array) -> dict[Part, Array]:

@@ -137,7 +137,7 @@ class Stack(Space):
         return self.mapped(lambda space: space.linearised(own[space]))
 
     def is_current(self) -> bool:
-        with sharing():
+        with sharing([]):
             return all(run.space.is_current() for run in self.runs)
 
     def prepare(self, values: Array) -> None:

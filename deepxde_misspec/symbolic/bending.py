@@ -3,20 +3,28 @@
 import numpy as np
 
 from ..numerics.arrays import Array
-from .refit import Refit
+from .fitting import amplitudes
+from .formula import Formula
+
+_POINTS = 40
 
 
-def bent(refit: Refit, moves: Array) -> Array:
+def bent(formula: Formula, columns: list[Array], moves: Array) -> Array:
     """Gaussian moves of the constants (draws, constants), bent to follow the formula's curvature.
 
     In a * (b + x) the data may fix the product a b and neither factor. Straight moves would then
     leave that valley. Each is replaced by the move that has its first-order effect.
     """
-    formula, centre = refit.formula, np.array(refit.formula.values)
+    if len(amplitudes(formula)) == len(formula.constants):
+        return moves
+    centre, columns = (
+        np.array(formula.values),
+        [column[:: -(-len(column) // _POINTS)] for column in columns],
+    )
     steps = 1e-4 * np.diag(np.maximum(moves.std(axis=0), 1e-3 * abs(centre)))
 
     def curves(points: Array) -> Array:
-        return formula.evaluate(refit.columns, list(points.T[:, :, None]))
+        return formula.evaluate(columns, list(points.T[:, :, None]))
 
     def slopes(points: Array) -> Array:
         return np.stack([(curves(points + h) - curves(points - h)) / 2 for h in steps], axis=2)

@@ -20,6 +20,7 @@ class Task:
     operators: tuple[str, ...]
     seconds: float
     seed: int
+    thorough: bool = True  # or else a first look, where the engine starts quickly enough for one
 
     @property
     def names(self) -> list[str]:

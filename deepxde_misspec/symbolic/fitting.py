@@ -3,7 +3,7 @@
 import time
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
+from functools import cached_property, lru_cache
 
 import numpy as np
 import sympy
@@ -13,12 +13,6 @@ from .grammar import is_allowed
 from .target import Target
 
 _STEPS = 20
-# Complex-step derivatives are exact to rounding, which can tell a redundant constant from a
-# poorly determined one. They need an absolute value that is analytic.
-_ANALYTIC = SimpleNamespace(
-    **{name: getattr(np, name) for name in ("sin", "cos", "exp", "log", "sqrt", "tanh")},
-    abs=lambda z: z * np.sign(np.real(z)),
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,11 +24,11 @@ class Fit:
     jacobian: np.ndarray
     score: float  # in nats; lower is better
 
-    @property
+    @cached_property
     def chi2(self) -> float:
         return float(self.residual @ self.residual)
 
-    @property
+    @cached_property
     def identifiable(self) -> bool:
         """Whether no change of the constants leaves the curve as it is."""
         singular = np.linalg.svd(unit_columns(self.jacobian)[0], compute_uv=False)
@@ -72,12 +66,17 @@ class Pool:
 
 def amplitudes(formula: Formula) -> list[int]:
     """The indices of the constants that only multiply a term of the sum: at most one a term."""
+    return _amplitudes(formula.template, formula.constants)
+
+
+@lru_cache(4096)
+def _amplitudes(template: sympy.Expr, constants: tuple[sympy.Symbol, ...]) -> list[int]:
     inner = set()
-    for term in sympy.Add.make_args(formula.template):
+    for term in sympy.Add.make_args(template):
         factors = sympy.Mul.make_args(term)
-        inner.update([factor for factor in factors if factor in formula.constants][1:])
+        inner.update([factor for factor in factors if factor in constants][1:])
         inner.update(*(factor.free_symbols for factor in factors if not factor.is_Symbol))
-    return [i for i, constant in enumerate(formula.constants) if constant not in inner]
+    return [i for i, constant in enumerate(constants) if constant not in inner]
 
 
 def unit_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -142,12 +141,7 @@ def _project(
 
 
 def _jacobian(formula: Formula, target: Target, values: np.ndarray) -> np.ndarray:
-    if len(values) == 0:
-        return np.zeros((len(target.mean), 0))
-    steps = 1e-20 * np.where(values == 0, 1e-20, abs(values))
-    shifted = (values[:, None] + 1j * np.diag(steps))[:, :, None]
-    curves = formula.evaluate(target.columns, list(shifted), _ANALYTIC)
-    return target.whiten(curves.imag / steps[:, None]).T
+    return target.whiten(formula.slopes(target.columns, list(values), False)).T
 
 
 def _has_pole(formula: Formula, target: Target) -> bool:

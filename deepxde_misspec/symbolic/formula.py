@@ -3,9 +3,10 @@
 import math
 import operator
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,12 @@ OPERATORS = ("+", "-", "*", "/", *FUNCTIONS)
 # SymPy writes a square root as a power, so it has no node of its own.
 FUNCTION_NAMES = {function: name for name, function in FUNCTIONS.items() if name != "sqrt"}
 
+# Complex steps need an absolute value that is analytic.
+_ANALYTIC = SimpleNamespace(
+    **{name: getattr(np, name) for name in FUNCTIONS if name != "abs"},
+    abs=lambda z: z * np.sign(np.real(z)),
+)
+_STATED = 2.0  # nats: a form that the user states is at least as likely as a plain product
 # Code lengths in nats: the rarer a piece is in the laws of physics, the longer its code.
 _NATS = {
     "constant": 0.3,
@@ -60,12 +67,15 @@ class Formula:
         The names of all the inputs on offer, used or not, in the order of their columns.
     constants, values
         The free constants and their fitted values, in the user's units.
+    stated
+        Whether it is one of the user's own `forms`.
     """
 
     template: sympy.Expr
     inputs: tuple[str, ...]
     constants: tuple[sympy.Symbol, ...]
     values: tuple[float, ...]
+    stated: bool = False
 
     @classmethod
     def from_template(
@@ -100,7 +110,8 @@ class Formula:
         used = len(self.template.free_symbols - set(self.constants))
         # Which input is meant is paid for once, however often it appears.
         choice = used * math.log(max(len(self.inputs), 1))
-        return -(_code_length(self.template, self.constants) + choice)
+        length = _code_length(self.template, self.constants) + choice
+        return -(min(length, _STATED) if self.stated else length)
 
     @cached_property
     def terms(self) -> frozenset[str]:
@@ -123,18 +134,38 @@ class Formula:
         `xp` supplies sin, cos, exp, log, sqrt, tanh and abs: ``numpy`` for arrays, ``tf.math``
         for tensors. Columns and values broadcast against each other.
         """
-        known = dict(zip(self._symbols, columns, strict=True))
-        known.update(zip(self.constants, values, strict=True))
-        result = _value(self.template, known, xp)
-        return result + 0.0 * columns[0] if self._ignores_inputs else result
+        if (len(columns), len(values)) != (len(self.inputs), len(self.constants)):
+            raise ValueError(f"Expected columns for {self.inputs} and values for {self.constants}.")
+        result = self._compiled([*columns, *values], xp)
+        return result if self.uses_inputs else result + 0.0 * columns[0]
+
+    def slopes(self, columns: Sequence[Any], values: Sequence[Any], by_inputs: bool) -> Any:
+        """The derivative by each input or else by each constant, one in each row.
+
+        A complex step is exact to rounding, which can tell a redundant constant from a poorly
+        determined one.
+        """
+        varied = np.array(
+            np.broadcast_arrays(*columns) if by_inputs else np.reshape(values, (-1, 1))
+        )
+        if not len(varied):
+            return np.zeros((0, len(columns[0])))
+        steps = 1e-20 * np.where(varied == 0, 1e-20, abs(varied))
+        shifted = list(varied[:, None] + 1j * np.eye(len(varied))[..., None] * steps)
+        columns, values = (shifted, values) if by_inputs else (columns, shifted)
+        return np.imag(self.evaluate(columns, values, _ANALYTIC)) / steps
+
+    @cached_property
+    def _compiled(self) -> Callable[[list[Any], Any], Any]:
+        return _compiled(self.template, (*self._symbols, *self.constants))
 
     @cached_property
     def _symbols(self) -> tuple[sympy.Symbol, ...]:
         return tuple(sympy.Symbol(name) for name in self.inputs)
 
     @cached_property
-    def _ignores_inputs(self) -> bool:
-        return self.template.free_symbols.isdisjoint(self._symbols)
+    def uses_inputs(self) -> bool:
+        return not self.template.free_symbols.isdisjoint(self._symbols)
 
 
 def _outline(node: sympy.Expr, constants: Mapping) -> tuple[str, list[sympy.Symbol]]:
@@ -162,26 +193,35 @@ def _is_divisor(node: sympy.Expr) -> bool:
     return bool(node.is_Pow and node.exp.is_Number and node.exp.is_negative)
 
 
-def _value(node: sympy.Expr, known: Mapping[sympy.Symbol, Any], xp: Any) -> Any:
+@lru_cache(4096)
+def _compiled(node: sympy.Expr, symbols: tuple[sympy.Symbol, ...]) -> Callable[[list, Any], Any]:
+    """A function of the symbols' values and of `xp`. Walking SymPy's tree each time is slow."""
     if node.is_Symbol:
-        return known[node]
+        index = symbols.index(node)
+        return lambda known, _: known[index]
     if node.is_number:
-        return float(node)  # a Python number takes the precision of the tensor that it meets
-    if node.is_Add:
-        return reduce(operator.add, (_value(arg, known, xp) for arg in node.args))
-    if node.is_Mul:
-        return reduce(operator.mul, (_value(arg, known, xp) for arg in node.args))
+        number = float(node)  # a Python number takes the precision of the tensor that it meets
+        return lambda *_: number
+    parts = [_compiled(arg, symbols) for arg in node.args]
+    if node.is_Add or node.is_Mul:
+        join = operator.add if node.is_Add else operator.mul
+        return lambda known, xp: reduce(join, [part(known, xp) for part in parts])
+    if node.is_Pow and not (node.exp.is_Rational and node.exp.q <= 2 and abs(node.exp.p) <= 12):
+        return lambda known, xp: parts[0](known, xp) ** parts[1](known, xp)
     if node.is_Pow:
-        base = _value(node.base, known, xp)
-        if not (node.exp.is_Rational and node.exp.q <= 2 and abs(node.exp.p) <= 12):
-            return base ** _value(node.exp, known, xp)
-        # Products, unlike pow, have finite derivatives of every order at zero.
-        whole, half = divmod(abs(node.exp.p), node.exp.q)
-        power = reduce(operator.mul, [base] * whole + ([xp.sqrt(base)] if half else []))
-        return power if node.exp.p > 0 else 1.0 / power
+        (whole, half), above = divmod(abs(node.exp.p), node.exp.q), node.exp.p > 0
+
+        def power(known: list[Any], xp: Any) -> Any:
+            # Products, unlike pow, have finite derivatives of every order at zero.
+            base = parts[0](known, xp)
+            product = reduce(operator.mul, [base] * whole + ([xp.sqrt(base)] if half else []))
+            return product if above else 1.0 / product
+
+        return power
     if node.func not in FUNCTION_NAMES:
         raise ValueError(f"A formula may use only {' '.join(OPERATORS)} and powers; got {node}.")
-    return getattr(xp, FUNCTION_NAMES[node.func])(_value(node.args[0], known, xp))
+    name = FUNCTION_NAMES[node.func]
+    return lambda known, xp: getattr(xp, name)(parts[0](known, xp))
 
 
 def _operands(node: sympy.Expr) -> list[sympy.Expr]:
@@ -199,7 +239,8 @@ def _size(node: sympy.Expr) -> int:
     return operations + sum(map(_size, operands))
 
 
-def _code_length(node: sympy.Expr, constants: Sequence[sympy.Symbol]) -> float:
+@lru_cache(4096)
+def _code_length(node: sympy.Expr, constants: tuple[sympy.Symbol, ...]) -> float:
     if node.is_Symbol:
         return _NATS["constant" if node in constants else "input"]
     if node.is_number:

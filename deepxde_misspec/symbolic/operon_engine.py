@@ -13,6 +13,7 @@ from .engine import EngineError, Task
 _SYMBOLS = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
 _ROWS = 128
 _EVALUATIONS = 400_000
+_FIRST_LOOK = 10_000
 
 
 def is_installed() -> bool:
@@ -31,7 +32,7 @@ def search(task: Task) -> list[str]:
     for operators in dict.fromkeys([arithmetic, task.operators]):
         if (left := deadline - time.monotonic()) > 0:
             front += _evolve(replace(task, operators=operators, seconds=left))
-    return front
+    return sorted(front, key=len)
 
 
 def _evolve(task: Task) -> list[str]:
@@ -53,7 +54,7 @@ def _evolve(task: Task) -> list[str]:
         max_length=12,
         max_depth=7,
         optimizer_iterations=6,
-        max_evaluations=_EVALUATIONS,
+        max_evaluations=_EVALUATIONS if task.thorough else _FIRST_LOOK,
         epsilon=1e-7,
         max_time=math.ceil(task.seconds),
         n_threads=1,  # with more, the same seed gives different answers

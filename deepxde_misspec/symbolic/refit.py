@@ -1,141 +1,239 @@
-"""Put a formula in a network's place, and refit its constants against the raw observations."""
+"""Put formulas in the networks' places, and refit their constants against the raw observations."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from scipy import stats
 from scipy.spatial import KDTree
 
 from ..fitting.evidence import with_noise
+from ..fitting.holding import tightened
+from ..fitting.meshing import on_fine_mesh
 from ..fitting.objective import Objective, State
-from ..fitting.outset import with_parameters
-from ..fitting.result import Fit
+from ..fitting.outset import state_like, with_parameters
+from ..fitting.refinement import spline_in_place_of
+from ..fitting.result import MAX_STEPS, Fit, Trail, default_tolerance
 from ..fitting.schedule import solvable
-from ..graphs.joint import Joint
+from ..graphs.closures import stated
+from ..graphs.joint import SOLUTION, Joint
+from ..graphs.sharing import Shelves, sharing
+from ..graphs.spline import NoSpline
 from ..inference.sampled import Sampled
-from ..numerics.arrays import Array, extent
+from ..numerics.arrays import Array, extent, rms
 from ..numerics.levenberg import Descent, minimise
-from ..problem.discrepancy import UNUSED, Correction, Inputs, Target
+from ..problem.discrepancy import UNUSED, Correction
+from ..problem.pde import sourced_equations
 from ..problem.unknowns import Parameter
-from ..spaces.prior import quantile_table, transplanted
+from ..spaces.prior import KNOTS, transplanted
 from ..spaces.space import Space, shared_values
 from .formula import Formula
+from .subject import Subject
 
 _STEPS = 25
 _EXACT = 1e-4  # the relative accuracy to which a formula must meet exact data
 
 
-@dataclass(frozen=True)
-class Subject:
-    """What a formula stands for: one output of a discrepancy, or a Function."""
-
-    name: str
-    target: Target | None  # None for a Function
-    inputs: Inputs | None
-    replaces: Any
-    columns: dict[str, Array]  # the inputs, where the data reach
-    size: float  # how large a term could plausibly be
-    runs: tuple[Space, ...] = ()  # those that have it
-
-
-@dataclass(frozen=True)
-class Refit:
-    """A formula with the constants that suit the observations."""
-
-    formula: Formula
-    target: Target | None
-    columns: list[Array]  # its inputs, where the data reach
-    fit: Fit
-    names: tuple[str, ...]  # of its constants among the problem's parameters
-    surprise: float  # minus the log likelihood
-    occam: float  # the log of the share of the constants' prior that the data leave
-    chi2: float
-    correlation: float  # of each residual with that of the nearest measurement
-
-
-class _FormulaTerm:
+class FormulaTerm:
     """A formula as a term of the joint network. Its constants are parameters of the problem."""
 
     trainable_variables = ()
 
-    def __init__(self, formula: Formula, constants: list[Parameter]) -> None:
-        self.formula, self.constants = formula, constants
+    def __init__(self, formula: Formula, subject: Subject, label: str) -> None:
+        self.formula, self.subject, self.widths = formula, subject, prior_widths(subject, formula)
+        self.constants = [
+            Parameter(f"{label}: {name}", value, prior=(0.0, width))
+            for name, value, width in zip(formula.constants, formula.values, self.widths)
+        ]
 
     def __call__(self, inputs: tf.Tensor) -> tf.Tensor:
         columns = [inputs[:, i : i + 1] for i in range(inputs.shape[1])]
-        return self.formula.evaluate(columns, [c._tensor() for c in self.constants], tf.math)
+        return self.formula.evaluate(columns, [+c for c in self.constants], tf.math)
+
+    def on_arrays(self, columns: list[Array], constants: list[Any]) -> Array:
+        return self.formula.evaluate(columns, constants)
+
+    def slopes(self, columns: list[Array], constants: list[Any]) -> Array:
+        """The derivative by each input."""
+        return self.formula.slopes(columns, constants, True)
 
 
-def refit(source: Sampled, subject: Subject, formula: Formula) -> Refit | None:
-    """Solve the whole problem again with the formula in it. None if it is not finite there."""
-    constants = [
-        Parameter(f"{subject.name}: {c}", v) for c, v in zip(formula.constants, formula.values)
-    ]
-    term = _FormulaTerm(formula, constants)
-    space = source.space.mapped(
-        lambda own: (
-            own.for_joint(_with_formula(own.joint, subject, term)) if own in subject.runs else own
+@dataclass(frozen=True, eq=False)
+class Refit:
+    """A formula for each subject, with the constants that suit the observations."""
+
+    fit: Fit
+    terms: tuple[FormulaTerm, ...]
+    surprise: float  # minus the log likelihood
+    occam: float  # the log of the share of the constants' prior that the data leave
+    chi2: float
+    r: Array
+
+    def indices(self, subject: int) -> list[int]:
+        """Where one formula's constants stand among the values."""
+        return [self.fit.space.layout.span(c.name).start for c in self.terms[subject].constants]
+
+    @cached_property
+    def formulas(self) -> tuple[Formula, ...]:
+        values = self.fit.state.values
+        return tuple(
+            replace(term.formula, values=tuple(values[self.indices(i)].tolist()))
+            for i, term in enumerate(self.terms)
         )
-    )
-    state = _starting_state(source, space, constants, _widths(subject, formula))
-    if not np.isfinite(space.residuals(state.values)).all():
+
+    def evidence(self, temperature: float = 1.0) -> float:
+        """The log of the posterior weight, but for a constant."""
+        constants = sum(len(term.constants) for term in self.terms)
+        prior = sum(formula.log_prior for formula in self.formulas)
+        return (
+            -self.surprise / temperature + self.occam + constants * np.log(temperature) / 2 + prior
+        )
+
+
+class Refitter:
+    """All refits of one posterior share their traces. They use a spline where one applies."""
+
+    def __init__(self, source: Sampled, subjects: Sequence[Subject]) -> None:
+        self.source, self.subjects = source, subjects
+        self._shelves: Shelves = []
+        self._stated = [stated(run.space.joint.data) for run in source.runs]
+        space = source.space
+        self._to_spline = space.noisy and not space.square and space.runs[0].space is space
+        self._to_spline &= space.dimension < 3 and not sourced_equations(
+            space.runs[0].space.joint.data
+        )
+
+    def __call__(self, formulas: Sequence[Formula], near: Refit | None = None) -> Refit | None:
+        """Solve the problem again, from the posterior's fit or another refit, if it can be."""
+        labels = [s.name + f"[{i}]" * (len(formulas) > 1) for i, s in enumerate(self.subjects)]
+        with np.errstate(all="ignore"), sharing(self._shelves), suppress(FloatingPointError):
+            terms = tuple(map(FormulaTerm, formulas, self.subjects, labels))
+            start = near.fit if near else self.source.fit
+            space = self._space(start.space, terms)
+            if self._to_spline and not space.square:
+                try:
+                    space = spline_in_place_of(space)
+                except NoSpline:
+                    self._to_spline = False
+            with space.threads():
+                return _descended(space, self._state(start, space, terms, near), terms, start)
         return None
+
+    def require_same_equation(self) -> None:
+        """For a late refit. It traces the equation only if what that closes over has changed."""
+        if self._stated != [stated(run.space.joint.data) for run in self.source.runs]:
+            self.source.require_same_equation()
+
+    def refined(self, refit: Refit) -> Refit:
+        """On a mesh that is fine enough for the narrower bands that formulas give."""
+        fit = replace(refit.fit, stop="settled")
+        if not (fit.space.square and fit.space.noisy):
+            return refit
+        with np.errstate(all="ignore"), sharing(self._shelves), fit.space.threads():
+            fine = on_fine_mesh(fit, Trail(MAX_STEPS, None), default_tolerance(fit.space))
+            with suppress(FloatingPointError):
+                if fine.space is not fit.space:
+                    return _descended(fine.space, fine.state, refit.terms, fit)
+        return refit
+
+    def _space(self, like: Space, terms: Sequence[FormulaTerm]) -> Space:
+        places = {run.space: place for place, run in enumerate(like.runs)}
+
+        def changed(own: Space) -> Space:
+            joint = self.source.space.runs[places[own]].space.joint
+            if joint.net is not own.joint.net:
+                joint = replace(joint, net=own.joint.net).with_frozen()
+            for term in terms:
+                if places[own] in term.subject.runs:
+                    joint = _with_formula(joint, term, term.subject.runs[places[own]])
+            return own.for_joint(joint)
+
+        return like.mapped(changed)
+
+    def _state(
+        self, start: Fit, space: Space, terms: Sequence[FormulaTerm], near: Refit | None
+    ) -> State:
+        """The solution, the priors and the weights of the start, with the constants as given."""
+        old, constants = start.state, [c for term in terms for c in term.constants]
+        indices = [space.layout.span(constant.name).start for constant in constants]
+        if space.square and not start.space.square:
+            return tightened(space, state_like(space, start), Trail(MAX_STEPS, None), 0.03)
+        values = shared_values(start.space, old.values, space)
+        values[indices] = [constant.initial for constant in constants]
+        prior, z = transplanted(old.prior, old.z, space.layout, values)
+        if start.space.joint.pinned:  # a formula cannot absorb the parameters, so they are free
+            own = values[prior.scalars]
+            freed = with_parameters(space, replace(old, prior=prior, z=z), own, 0 * own, anew=True)
+            prior, z = freed.prior, freed.z
+        for index, width in zip(indices, [width for term in terms for width in term.widths]):
+            prior.tables[prior.scalars == index], z[index] = width * KNOTS, values[index] / width
+        names = [block.name for block in start.space.blocks]
+        kept = [names.index(block.name) for block in space.blocks]
+        # With few constants left to absorb a misfit, the equation's slack must not do it for them.
+        tolerance = old.tolerance / 3 if space.noisy else max(3 * old.tolerance, _EXACT)
+        tolerance = old.tolerance if near else tolerance
+        state = State(prior, z, old.sizes[kept], old.noise[kept], tolerance, old.slack)
+        space.require_finite(space.residuals(state.values))
+        if not space.square:
+            space.prepare(state.values)
+        return solvable(space, state)
+
+
+def prior_widths(subject: Subject, formula: Formula) -> list[float]:
+    """For each constant, twice the change that would alter the term by as much as could matter."""
+    slopes = formula.slopes(list(subject.columns.values()), list(formula.values), False)
+    sizes = [subject.size / slope if (slope := rms(own)) > 0 else 1.0 for own in slopes]
+    return [2 * max(abs(value), min(size, 1e300)) for value, size in zip(formula.values, sizes)]
+
+
+def _descended(space: Space, state: State, terms: tuple[FormulaTerm, ...], start: Fit) -> Refit:
+    if state.slack > start.state.slack:
+        raise FloatingPointError("the equations could not be solved")
+    # The first round is loose, so that the solution can move to where the formula takes it.
+    loose = [30.0] * any(block.exact and not block.held for block in space.blocks)
     steps = 0
-    try:
-        space.prepare(state.values)
-        state = solvable(space, state)
-        # The first round is loose, so that the solution can move to where the formula takes it.
-        for slack in (30.0, 1.0, 1.0) if any(b.estimated for b in space.blocks) else (30.0, 1.0):
-            objective = Objective(space, replace(state, tolerance=slack * state.tolerance))
-            descent = minimise(objective, state.z, _STEPS, 0.0, 0.05 if slack == 1 else 1.0)
-            weights, steps = replace(state, z=descent.z), steps + descent.steps
-            state = with_noise(weights, objective, descent)
-    except FloatingPointError:
-        return None
-    covariance = descent.linear.covariance(state.prior.scalars)
-    # An unknown noise is scored by its own estimate, on the residuals that remain to estimate it.
-    surprise = _misfit(space, descent) + sum(
-        (block.size - descent.linear.leverage([block.rows])) * np.log(weights.noise[index])
-        for index, block in enumerate(space.blocks)
-        if block.estimated
-    )
-    return Refit(
-        replace(
-            formula,
-            values=tuple(
-                state.values[[space.layout.span(c.name).start for c in constants]].tolist()
-            ),
-        ),
-        subject.target,
-        list(subject.columns.values()),
-        Fit(space, weights, steps, "settled" if descent.settled else "steps", source.fit.sharpness),
-        tuple(constant.name for constant in constants),
-        float(surprise),
-        float(np.linalg.slogdet(covariance)[1] / 2),
-        float(descent.r @ descent.r),
-        _correlation(space, descent.r),
-    )
+    for slack in (*loose, *[1.0] * (1 + 2 * bool(space.pools))):
+        objective = Objective(space, replace(state, tolerance=slack * state.tolerance))
+        descent = minimise(objective, state.z, _STEPS, 0.0, 0.05 if slack == 1 else 1.0)
+        weights, steps = replace(state, z=descent.z), steps + descent.steps
+        state = with_noise(weights, objective, descent)
+        if slack == 1 and np.allclose(state.noise, weights.noise, 0.02, 0):
+            break
+    prior, z = weights.prior, weights.z
+    # Wide priors on the equation's own parameters are no part of the comparison.
+    widths = [width for term in terms for width in term.widths]
+    volume = np.linalg.slogdet(descent.linear.covariance(prior.scalars))[1] / 2
+    occam = volume + np.log(prior.slopes(z)[prior.scalars]).sum() - np.log(widths).sum()
+    surprise = _misfit(space, descent)
+    for pool in space.pools:  # each unknown noise at its best
+        rows = np.r_[tuple(space.blocks[index].rows for index in pool)]
+        ratio = state.noise[pool[0]] / weights.noise[pool[0]]
+        surprise += len(rows) * np.log(state.noise[pool[0]])
+        surprise += np.sum(descent.r[rows] ** 2) * (ratio**-2 - 1) / 2
+    fit = Fit(space, weights, steps, "settled" if descent.settled else "steps", start.sharpness)
+    return Refit(fit, terms, float(surprise), float(occam), float(descent.r @ descent.r), descent.r)
 
 
-def _with_formula(joint: Joint, subject: Subject, term: _FormulaTerm) -> Joint:
-    formula, constants = term.formula, term.constants
-    joint = replace(joint, parameters={**joint.parameters, **{c.name: c for c in constants}})
-    if subject.target is None or subject.inputs is None:
+def _with_formula(joint: Joint, term: FormulaTerm, inputs: Any) -> Joint:
+    subject = term.subject
+    joint = replace(joint, parameters={**joint.parameters, **{c.name: c for c in term.constants}})
+    if subject.target is None:
         return replace(joint, pinned=False, stand_ins={**joint.stand_ins, subject.name: term})
     corrections = []
     for old in joint.corrections:
-        targets = tuple(
-            UNUSED if (old.name, t) == (subject.name, subject.target) else t for t in old.targets
-        )
+        own = old.name == subject.name and not isinstance(old.term, FormulaTerm)
+        targets = tuple(UNUSED if own and t == subject.target else t for t in old.targets)
         if set(targets) != {UNUSED}:
             corrections.append(replace(old, targets=targets, orthogonal=False))
-    name = "formula" if subject.name in (c.name for c in corrections) else subject.name
+    taken = subject.name in (c.name for c in corrections)
+    name = f"formula for {' '.join(map(str, subject.target))}" if taken else subject.name
     new = Correction(
         name,
-        subject.inputs,
-        formula.inputs,
+        inputs,
+        term.formula.inputs,
         (subject.target,),
         term,
         replaces=subject.replaces,
@@ -144,51 +242,18 @@ def _with_formula(joint: Joint, subject: Subject, term: _FormulaTerm) -> Joint:
     return joint.with_corrections([*corrections, new])
 
 
-def _widths(subject: Subject, formula: Formula) -> list[float]:
-    """For each constant, the change that would alter the term by as much as it could matter."""
-    columns, values = list(subject.columns.values()), np.array(formula.values)
-    widths = []
-    for index, value in enumerate(values):
-        step = 1e-6 * (abs(value) or 1.0) * np.eye(len(values))[index]
-        change = formula.evaluate(columns, values + step) - formula.evaluate(columns, values - step)
-        slope = np.sqrt(np.mean(change**2)) / (2 * step[index])
-        widths.append(2 * max(abs(value), subject.size / slope if slope > 0 else 1.0))
-    return widths
-
-
-def _starting_state(
-    source: Sampled, space: Space, constants: list[Parameter], widths: list[float]
-) -> State:
-    """The posterior's own fit, prior and weights, with the constants at their searched values."""
-    old = source.fit.state
-    values = shared_values(source.space, old.values, space)
-    prior, z = transplanted(old.prior, old.z, space.layout, values)
-    if source.space.joint.pinned:  # a formula cannot absorb the parameters, so they are free again
-        own = values[prior.scalars]
-        freed = with_parameters(space, replace(old, prior=prior, z=z), own, 0 * own, anew=True)
-        prior, z = freed.prior, freed.z
-    for constant, width in zip(constants, widths):
-        index = space.layout.span(constant.name).start
-        prior.tables[prior.scalars == index] = quantile_table(stats.norm(0, width), -np.inf, np.inf)
-        z[index] = values[index] / width
-    names = [block.name for block in source.space.blocks]
-    kept = [names.index(block.name) for block in space.blocks]
-    # With few constants left to absorb a misfit, the equation's slack must not do it for them.
-    tolerance = old.tolerance / 3 if space.noisy else max(3 * old.tolerance, _EXACT)
-    return State(prior, z, old.sizes[kept], old.noise[kept], tolerance, old.slack)
-
-
 def _misfit(space: Space, descent: Descent) -> float:
-    """Half the chi-squared of a fit, with the nets' prior only where it stands in for data."""
+    """Half the chi-squared of a fit, with the solution's prior only where it stands in for data."""
     if all(block.noisy or block.smooths for block in space.blocks):
         return descent.cost
     # An enforced equation settles the solution. How easily the net then follows it, or meets it
     # within the tolerance, says nothing about the formula.
     squares = [np.sum(descent.r[b.rows] ** 2) - b.size * b.exact for b in space.blocks]
-    return float(np.sum(np.maximum(squares, 0)) / 2)
+    priors = np.sum(descent.z[space.layout.span(SOLUTION).stop :] ** 2)
+    return float(np.sum(np.maximum(squares, 0)) + priors) / 2
 
 
-def _correlation(space: Space, r: Array) -> float:
+def correlation(space: Space, r: Array) -> float:
     """The correlation of neighbouring residuals, less what chance could give."""
     products = total = count = 0.0
     for block in space.blocks:
@@ -202,5 +267,5 @@ def _correlation(space: Space, r: Array) -> float:
                 total + own @ own,
                 count + len(own),
             )
-    correlation = products / total if total else 0.0
-    return float(correlation) if correlation > 3.5 / np.sqrt(max(count, 1)) else 0.0
+    found = products / total if total else 0.0
+    return float(found) if found > 3.5 / np.sqrt(max(count, 1)) else 0.0

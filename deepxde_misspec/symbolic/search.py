@@ -3,14 +3,14 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from numbers import Real
+from typing import Any
 
 import numpy as np
 import sympy
-from threadpoolctl import threadpool_limits
 
 from .._messages import warn
+from ..numerics.machine import blas_threads
 from . import operon_engine, pysr_engine
 from .engine import Engine, EngineError, Task
 from .fitting import Fit, Pool
@@ -28,18 +28,11 @@ ENGINES: dict[str, Engine] = {
 }
 TIME_LIMIT = 60.0
 
-# How many of the best sums are pruned, snapped and tied.
-_SIMPLIFIED = 25
+# How many of the best sums are pruned, snapped and tied, if they are within so many nats.
+_SIMPLIFIED, _NEAR = 10, 8.0
+_SHORTEST = 10  # of an engine's front, that a first look takes
 # A lone curve has no noise to stop at, so accuracy must buy less complexity than it does for draws.
 _CURVE_FREEDOM = 8.0
-
-
-@dataclass(frozen=True)
-class Proposal:
-    """Candidate formulas, the most promising first, and the name of the engine that ran."""
-
-    formulas: tuple[Formula, ...]
-    engine: str
 
 
 def check_options(
@@ -47,7 +40,7 @@ def check_options(
     engine: str | None = None,
     time_limit: float = TIME_LIMIT,
 ) -> None:
-    """Raise `ValueError` if `propose` would not accept these options."""
+    """Raise `ValueError` if `Search` would not accept these options."""
     if operators is not None:
         expected = f"operators must be a list of names from {list(OPERATORS)}"
         if not isinstance(operators, list | tuple | set | frozenset):
@@ -71,94 +64,97 @@ def check_options(
         )
 
 
-def propose(
-    inputs: Mapping[str, np.ndarray],
-    draws: np.ndarray,
-    *,
-    operators: Sequence[str] | None = None,
-    engine: str | None = None,
-    time_limit: float = TIME_LIMIT,
-    seed: int = 0,
-    count: int = 10,
-) -> Proposal:
-    """Shortlist formulas for a term, given posterior draws of it.
+class Search:
+    """The formulas that were tried for one target, and the name of the engine that ran.
 
     Parameters
     ----------
-    inputs
-        One array of shape (N,) per name, in any units.
-    draws
-        The term at those points, of shape (D, N). With D = 1 there is no uncertainty.
     operators
         Names from ``+ - * / sin cos exp log sqrt tanh abs``; by default all.
     engine
         A key of `ENGINES`; by default the first of PySR and Operon that is there and starts.
     time_limit
         A cap in seconds. The work is set by a number of evaluations, so the same seed gives the
-        same answer unless the cap is hit, which warns. Starting Julia may take five minutes more.
-    count
-        The most formulas to return, besides 0 and a constant, which are always there.
+        same answer unless the cap is hit, which warns. Starting Julia comes on top.
     """
-    # The matrices are small: more threads only compete, and change the rounding.
-    with threadpool_limits(1):
-        fits, ran = _search(Target(inputs, draws), operators, engine, time_limit, seed, count)
-    return Proposal(tuple(found.formula for found in fits), ran)
 
+    def __init__(
+        self,
+        target: Target,
+        *,
+        operators: Sequence[str] | None = None,
+        engine: str | None = None,
+        time_limit: float = TIME_LIMIT,
+        seed: int = 0,
+    ) -> None:
+        self.target, self._wanted, self._seconds, self._seed = target, engine, time_limit, seed
+        allowed = tuple(name for name in OPERATORS if operators is None or name in operators)
+        self._pool, self.engine, self._spent = Pool(target, allowed, math.inf), "none", 0.0
+        level = sympy.Dummy()
+        # 0 and a constant are always candidates.
+        plain = [
+            Formula.from_template(t, target.names, {level: 0.0}) for t in (sympy.S.Zero, level)
+        ]
+        self.plain = [found for formula in plain if (found := self._pool.add(formula))]
 
-def fit_curve(
-    inputs: Mapping[str, np.ndarray],
-    values: np.ndarray,
-    *,
-    operators: Sequence[str] | None = None,
-    engine: str | None = None,
-    time_limit: float = TIME_LIMIT,
-    seed: int = 0,
-) -> Formula:
-    """The best formula for one curve, `values` of shape (N,). See `propose` for the rest."""
-    with threadpool_limits(1):
-        target = Target(inputs, np.asarray(values)[None], _CURVE_FREEDOM)
-        return _search(target, operators, engine, time_limit, seed, 1)[0][0].formula
+    def run(self, thorough: bool) -> "Search":
+        """Take a first look, or search wider and longer."""
+        pool, seconds = self._pool, self._seconds - self._spent
+        # The matrices are small: more threads only compete, and change the rounding.
+        with blas_threads(1):
+            # The engine has half of the time. The rest starts when it returns, so that a slow
+            # start of Julia does not cancel the work that follows.
+            started, front = time.monotonic(), list[Formula]()
+            if self.engine in ("none", "operon"):
+                task = (self._wanted, max(seconds / 2, 1e-3), self._seed, thorough)
+                front, self.engine = _engine_front(self.target, tuple(pool.operators), *task)
+                self._wanted = self._wanted if self.engine == "none" else self.engine
+            spent = time.monotonic() - started
+            pool.deadline = time.monotonic() + max(seconds - spent, seconds / 2)
+            add_sums(pool, 1 + 2 * thorough)
+            for formula in front:
+                if not pool.expired:
+                    pool.add(formula)
+            ranked = pool.ranked()
+            near = [found for found in ranked if thorough or found.score < ranked[0].score + _NEAR]
+            templates = {formula.template for formula in front}
+            evolved = [found for found in ranked if found.formula.template in templates]
+            chosen = near[: _SIMPLIFIED * (1 + 2 * thorough)] + evolved[: None if thorough else 2]
+            for found in dict.fromkeys(chosen):
+                add_simpler(pool, found)
+        self._spent += time.monotonic() - started - spent * (self.engine == "pysr")
+        if pool.expired or (spent > seconds / 2 and self.engine == "operon"):
+            warn(
+                f"The formula search reached its time limit of {self._seconds:g} s, so it may have "
+                "missed formulas and the same seed may give another answer. Raise time_limit."
+            )
+        return self
 
+    @property
+    def expired(self) -> bool:
+        return self._spent > self._seconds
 
-def _search(
-    target: Target,
-    operators: Sequence[str] | None,
-    engine: str | None,
-    seconds: float,
-    seed: int,
-    count: int,
-) -> tuple[list[Fit], str]:
-    allowed = tuple(name for name in OPERATORS if operators is None or name in operators)
-    # The engine has half of the time. The rest starts when it returns, so that a slow start of
-    # Julia does not cancel the work that follows.
-    started = time.monotonic()
-    front, ran = _engine_front(target, allowed, engine, seconds / 2, seed)
-    spent = time.monotonic() - started
-    pool = Pool(target, allowed, time.monotonic() + max(seconds - spent, seconds / 2))
-
-    level = sympy.Dummy()
-    plain = [
-        pool.add(Formula.from_template(template, target.names, {level: 0.0}))
-        for template in (sympy.Integer(0), level)
-    ]
-    add_sums(pool)
-    for found in pool.ranked()[:_SIMPLIFIED]:
-        add_simpler(pool, found)
-    for formula in front:
-        if not pool.expired and (fitted := pool.add(formula)) is not None:
-            add_simpler(pool, fitted)
-
-    if pool.expired or spent > seconds / 2:
-        warn(
-            f"The formula search reached its time limit of {seconds:g} s, so it may have missed "
-            "formulas and the same seed may give another answer. Raise time_limit."
+    def best(self, count: int) -> list[Fit]:
+        """At most so many distinct fits besides 0 and a constant, the most promising first."""
+        others = shortlist(
+            [found for found in self._pool.ranked() if found not in self.plain], count
         )
-    others = shortlist([found for found in pool.ranked() if found not in plain], count)
-    return sorted([*filter(None, plain), *others], key=lambda found: found.score), ran
+        return sorted([*self.plain, *others], key=lambda found: found.score)
+
+
+def fit_curve(inputs: Mapping[str, np.ndarray], values: np.ndarray, **options: Any) -> Formula:
+    """The best formula for one curve, `values` of shape (N,). The options are those of `Search`."""
+    target = Target(inputs, np.asarray(values)[None], _CURVE_FREEDOM)
+    return Search(target, **options).run(True).best(1)[0].formula
 
 
 def _engine_front(
-    target: Target, operators: tuple[str, ...], engine: str | None, seconds: float, seed: int
+    target: Target,
+    operators: tuple[str, ...],
+    engine: str | None,
+    seconds: float,
+    seed: int,
+    thorough: bool,
 ) -> tuple[list[Formula], str]:
     """Run an engine on a scaled copy of the target, and bring its front to the user's units."""
     variables = target.variables()
@@ -176,6 +172,7 @@ def _engine_front(
         operators=operators,
         seconds=seconds,
         seed=int(np.random.default_rng(seed).integers(2**31)),
+        thorough=thorough,
     )
     texts, ran = _run(engine, task)
 
@@ -183,7 +180,7 @@ def _engine_front(
     scaled = {x.name: x / float(scale) for x, scale in zip(symbols, scales)}
     meanings = {x: symbol - origin for x, (symbol, _, origin) in zip(symbols, variables)}
     formulas = []
-    for text in texts:
+    for text in texts[: None if thorough or ran != "operon" else _SHORTEST]:
         try:
             expression = size * parse(text, scaled) + offset
             formulas += with_free_constants(expression, target.names, meanings)

@@ -64,20 +64,74 @@ def _shapes(target: Target) -> Iterator[_Shape]:
         waves = (np.linspace(1.0, 40.0, 27) / np.ptp(column)).tolist()
         yield sympy.sin(_B * (x - origin) + _C), [waves, [0.4, 1.2, 2.0, 2.8]]
 
-    for (x, column, _), (y, _, _) in itertools.permutations(variables, 2):
-        for factor in (x**2, x**3, sympy.Abs(x), sympy.sin(x), sympy.cos(x)):
-            if factor != sympy.Abs(x) or _changes_sign(column):
-                yield factor * y, []
-        yield y * sympy.exp(_B * x), [_rates(column)]
-        if not _changes_sign(column):
-            yield y / x, []
-            yield y * x / (_B + x), [_levels(column)]
-    symbols = [x for x, _, _ in variables]
-    for x, y in itertools.combinations(symbols, 2):
-        yield x * y, []
-        yield x**2 * y**2, []
-    for x, y, z in itertools.combinations(symbols, 3):
-        yield x * y * z, []
+        # A switch between zero and its amplitude, in x and in its logarithm (Hill's).
+        yield 1 / (1 + sympy.exp(_C * (x - _B))), [places, [*rates, *(-rate for rate in rates)]]
+        if column.min() >= 0:
+            yield 1 / (1 + (_B * x) ** _C), [_inverses(column), [1.5, 3.0, 6.0]]
+            yield x**_C / (_B**_C + x**_C), [[1 / b for b in _inverses(column)], [1.5, 3.0, 6.0]]
+    yield from _products([(x, column) for x, column, _ in variables])
+
+
+def _products(variables: list[tuple[sympy.Symbol, np.ndarray]]) -> Iterator[_Shape]:
+    """A factor of one input times a plain factor of another, and products of more inputs."""
+    plain = {x: list(_plain_factors(x, column)) for x, column in variables}
+    for (x, column), (y, other) in itertools.combinations(variables, 2):
+        yield from ((one * two, []) for one in plain[x] for two in plain[y])
+        if _is_angle(column) and _is_angle(other):
+            yield from (
+                (wave(x + sign * y), []) for wave in (sympy.sin, sympy.cos) for sign in (1, -1)
+            )
+    for (x, column), (y, other) in itertools.permutations(variables, 2):
+        yield from ((shape * y, grid) for shape, grid in _shaped_factors(x, column))
+        if not (_changes_sign(column) or _changes_sign(other)):  # two that compete
+            ratios = (np.geomspace(0.1, 10, 5) * abs(column).max() / abs(other).max()).tolist()
+            yield x * y / (_B + x + _C * y), [_levels(column)[:9:2], ratios]
+            yield x * y / (x + _B * y), [ratios]
+    for x, column in variables:
+        if _is_angle(column):
+            yield from ((sympy.sin(x) * own, []) for own in (x, sympy.cos(x), sympy.sin(x)))
+            yield from ((sympy.cos(x) * own, []) for own in (x, sympy.cos(x)))
+    for group in itertools.combinations(variables, 3):
+        product = sympy.Mul(*(x for x, _ in group))
+        yield product, []
+        for x, column in group:
+            yield product * x, []
+            if not _changes_sign(column):
+                yield product / x**2, []
+                yield product / (_B + x), [_levels(column)]
+                yield product / x / (_B + x), [_levels(column)]
+    for four in itertools.combinations([x for x, _ in variables], 4):
+        yield sympy.Mul(*four), []
+
+
+def _plain_factors(x: sympy.Expr, column: np.ndarray) -> Iterator[sympy.Expr]:
+    yield from (x, x**2, x**3)
+    yield from (sympy.Abs(x),) if _changes_sign(column) else (1 / x, sympy.sqrt(x), sympy.log(x))
+    if _is_angle(column):
+        yield from (sympy.sin(x), sympy.cos(x), sympy.sin(x) ** 2, sympy.cos(x) ** 2)
+
+
+def _shaped_factors(x: sympy.Expr, column: np.ndarray) -> Iterator[_Shape]:
+    """Factors that grow or saturate, on scales set by the input's own range."""
+    size = float(abs(column).max())
+    yield sympy.exp(_B * x), [_rates(column)]
+    yield sympy.tanh(_B * x), [(np.geomspace(0.5, 50.0, 10) / size).tolist()]
+    yield 1 / (_B + x), [_levels(column)]
+    yield x / (_B + x), [_levels(column)]
+    for power in (0, 1, 2):
+        yield x**power / (_B + x**2), [(np.geomspace(0.03, 3.0, 10) ** 2 * size**2).tolist()]
+    if not _changes_sign(column):
+        yield sympy.exp(_B / x), [_rates(1.0 / column[column != 0])]
+        yield sympy.log(_B * x), [_inverses(column)]
+
+
+def _is_angle(column: np.ndarray) -> bool:
+    """A rate of exactly 1 means something only where the input's own scale is near 1."""
+    return bool(0.3 < abs(column).max() < 50.0)
+
+
+def _inverses(column: np.ndarray) -> list[float]:
+    return (np.geomspace(0.3, 30.0, 7) / abs(column).max()).tolist()
 
 
 def _powers(x: sympy.Expr, column: np.ndarray) -> Iterator[_Shape]:
@@ -99,26 +153,18 @@ def _powers(x: sympy.Expr, column: np.ndarray) -> Iterator[_Shape]:
 def _responses(x: sympy.Expr, column: np.ndarray) -> Iterator[_Shape]:
     """Terms that oscillate, grow or saturate, on scales set by the input's own range."""
     size = float(abs(column).max())
-    # A rate of exactly 1 means something only where the input's own scale is near 1.
-    if 0.3 < size < 50.0:
+    if _is_angle(column):
         for shape in (sympy.sin(x), sympy.cos(x), sympy.tanh(x), sympy.exp(x), sympy.exp(-x)):
             yield shape, []
     waves = (np.linspace(0.5, 30.0, 60) / size).tolist()
     yield sympy.sin(_B * x), [waves]
     yield sympy.cos(_B * x), [waves]
-    yield sympy.tanh(_B * x), [(np.geomspace(0.5, 50.0, 10) / size).tolist()]
-    yield sympy.exp(_B * x), [_rates(column)]
+    yield from _shaped_factors(x, column)
     yield x * sympy.exp(_B * x), [_rates(column)]
-    levels = _levels(column)
-    squares = (np.geomspace(0.03, 3.0, 10) ** 2 * size**2).tolist()
-    yield 1 / (_B + x), [levels]
-    yield x / (_B + x), [levels]
-    for power in (0, 1, 2):
-        yield x**power / (_B + x**2), [squares]
-    yield sympy.sqrt(_B + x**2), [squares]
+    yield x**2 / (_B + x), [_levels(column)]
+    yield sympy.sqrt(_B + x**2), [(np.geomspace(0.03, 3.0, 10) ** 2 * size**2).tolist()]
     if not _changes_sign(column):
-        yield sympy.log(1 + _B * x), [[1.0 / level for level in levels if level]]
-        yield sympy.exp(_B / x), [_rates(1.0 / column[column != 0])]
+        yield sympy.log(1 + _B * x), [[1.0 / level for level in _levels(column) if level]]
 
 
 def _changes_sign(column: np.ndarray) -> bool:

@@ -3,6 +3,7 @@
 import argparse
 import resource
 import time
+import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
 import deepxde as dde
@@ -94,6 +95,39 @@ def record():
         )
 
 
+def runs():
+    """Logistic growth in 10 and in 100 runs, each with its own start and capacity."""
+
+    def run_of(rate, noise, rng):
+        t, start = np.sort(rng.uniform(0, 8, 20)), rng.uniform(0.05, 0.5)
+        u = rng.normal(rng.uniform(1, 2) / (1 + (1 / start - 1) * np.exp(-0.9 * t)), 0.02)
+        capacity = dm.Parameter("K", 1.0)
+        data = dm.CorrectedPDE(
+            dde.geometry.TimeDomain(0, 8),
+            lambda t, u: dde.grad.jacobian(u, t) - rate * u * (1 - u / capacity),
+            [dm.Observations(t, u, noise=noise)],
+            discrepancy=None,
+        )
+        return dm.CorrectedModel(data, dm.Spline())
+
+    def fitted(count):
+        shared = dm.Parameter("r", 0.5), dm.Noise(), np.random.default_rng(0)
+        experiments = dm.Experiments({index: run_of(*shared) for index in range(count)})
+        return dm.laplace(experiments, progress=False).parameters["r"]
+
+    fitted(2)  # TensorFlow starts
+    costs = []
+    for count in (10, 100):
+        start = time.perf_counter()
+        rate, seconds = fitted(count), time.perf_counter() - start
+        tracemalloc.start()
+        fitted(count)
+        costs.append((seconds, tracemalloc.get_traced_memory()[1] / 1e6))
+        tracemalloc.stop()
+        print(f"{count} runs: {seconds:.1f} s, {costs[-1][1]:.0f} MB; r = {rate} for 0.9")
+    print("{:.1f} times the time and {:.1f} times the memory".format(*np.divide(*costs[::-1])))
+
+
 def weights():
     """One fit of the cavity with the paper's nets: three of 3 × 100."""
     import cavity
@@ -137,7 +171,7 @@ def cores():
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (points, record, weights, prediction, cores)}
+    jobs = {job.__name__: job for job in (points, record, runs, weights, prediction, cores)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("job", choices=list(jobs))
     dde.config.set_default_float("float64")

@@ -12,7 +12,6 @@ from pathlib import Path
 import deepxde_misspec as dm  # isort: skip  (first, so that it chooses DeepXDE's backend)
 
 import deepxde as dde
-import numpy as np
 import tensorflow as tf
 from scipy.io import loadmat
 
@@ -20,6 +19,12 @@ GUESSES = {"M": 50.0, "Fv": 100.0, "Fc": 10.0, "F0": 0.0}
 # Friction changes its sign over this speed, in m/s. With a true jump the equation has no solution
 # where the carriage sticks. Written as tf.sign, the fit would choose this speed itself.
 CREEP = 1e-3
+
+
+def read(path):
+    """The time, the position and the force."""
+    file = loadmat(path)
+    return file["t"].ravel(), file["qm"].ravel(), (file["gtau"] * file["vir"]).ravel()
 
 
 def left_side():
@@ -50,7 +55,7 @@ def force_exact(t, position, force):
         dde.geometry.TimeDomain(t[0], t[-1]),
         lambda t, x, force: terms(t, x) - force,
         [dm.Observations(t, position, noise="unknown")],
-        auxiliary_var_function=lambda times: np.interp(times, t, force),
+        auxiliary_var_function=dm.Signal(t, force),
         discrepancy=None,
     )
 
@@ -59,8 +64,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path, help="DATA_EMPS.mat")
     dde.config.set_default_float("float64")
-    file = loadmat(parser.parse_args(argv).path)
-    record = file["t"].ravel(), file["qm"].ravel(), (file["gtau"] * file["vir"]).ravel()
+    record = read(parser.parse_args(argv).path)
 
     results = {}
     for state in (force_measured, force_exact):

@@ -1,7 +1,5 @@
 """`discover` from end to end, and the plots of its laws."""
 
-from types import SimpleNamespace
-
 import deepxde as dde
 import numpy as np
 import pytest
@@ -26,7 +24,11 @@ def test_a_law_has_its_interval_and_forecasts_another_initial_value():
     laws = dm.discover(posterior, edges=True, **FEW)
     law, (lower, upper) = laws[0], laws[0].intervals["c0"]
     assert law.template == sympy.Symbol("c0") * U**2 and lower < 4 < upper < lower + 0.2
-    assert sum(law.weight for law in laws) == pytest.approx(1) and laws.engine == "operon"
+    assert sum(law.weight for law in laws) + laws.unlisted + laws.unexplained == pytest.approx(1)
+    assert laws.engine == "operon" and 0 < laws.unexplained < 0.1 and len(laws) == 6
+    assert (
+        laws.ranges["u"] == pytest.approx((0.1, 0.86), abs=0.02) and "$c_{0}" in laws._repr_html_()
+    )
     assert law(u=[1.0, 2.0]) == pytest.approx([4, 16], rel=0.02) and "u^{2}" in law.latex
     low, high = (float(edge.subs(U, 0.5)) for edge in laws.edges[0])
     assert 0.9 < low < high < 1.1
@@ -65,6 +67,7 @@ def test_the_first_law_for_a_right_equation_is_zero():
 def test_formulas_that_the_data_cannot_tell_apart_are_said_to_be_so():
     laws = dm.discover(growth_model(0.15), candidates=8, progress=False)
     assert laws.ambiguous and "cannot tell" in str(laws) and laws[0].weight < 0.9
+    assert laws.ranges["u"][1] <= laws.agreement["u"][1] < 2 and "laws part" in str(laws)
 
 
 def test_a_function_inside_a_derivative():
@@ -97,9 +100,9 @@ def test_each_equation_of_a_system_gets_its_own_laws():
 def test_draws_of_constants_follow_a_curved_valley():
     a, b = sympy.symbols("a b")
     formula = Formula.from_template(a * (b + U), ["u"], {a: 1.0, b: 100.0})
-    refit = SimpleNamespace(formula=formula, columns=[GRID[:, 0]])
     straight = np.outer([-0.3, 0.4], np.where(np.array(formula.values) == 1, 1, -100))
-    np.testing.assert_allclose(np.prod(formula.values + bent(refit, straight), axis=1), 100, 1e-6)
+    moves = bent(formula, [GRID[:, 0]], straight)
+    np.testing.assert_allclose(np.prod(formula.values + moves, axis=1), 100, 1e-6)
 
 
 def test_bad_input():

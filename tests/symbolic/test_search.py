@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 import sympy
+from problems import propose
 
 from deepxde_misspec._messages import MisspecWarning
 from deepxde_misspec.symbolic import operon_engine
 from deepxde_misspec.symbolic.formula import Formula
-from deepxde_misspec.symbolic.search import check_options, fit_curve, propose
+from deepxde_misspec.symbolic.search import check_options, fit_curve
 
 a, b, c, u, v, x = sympy.symbols("a b c u v x")
 T = np.linspace(0.0, 1.0, 100)
@@ -40,6 +41,9 @@ LAWS = [
     ({"u": U}, 2 * U / (0.4 + U), a * u / (b + u)),
     ({"x": X, "v": V}, 2 * np.sin(X) - 2 * X + 0.3 * V, a * (x - sympy.sin(x)) + b * v),
     ({"u": U, "x": X, "v": V}, 0.7 * X**2 * V, a * x**2 * v),
+    ({"x": X, "v": V}, 3e-9 * np.sin(V) * np.cos(X), a * sympy.sin(v) * sympy.cos(x)),
+    ({"u": 1e4 * U, "x": X, "v": V}, X * V * U / (0.3 + U), a * x * v * u / (b + u)),
+    ({"u": U}, 2 / (1 + np.exp(9 * (U - 0.4))), a / (1 + sympy.exp(c * (u - b)))),
     # No sum of simple terms gives this one: it has to come from the engine.
     ({"x": X, "v": V}, 1.7 * np.sin(0.6 * X * V), a * sympy.sin(b * x * v)),
 ]
@@ -47,7 +51,8 @@ LAWS = [
 
 @pytest.mark.parametrize(("inputs", "truth", "template"), LAWS, ids=[str(law[2]) for law in LAWS])
 def test_the_true_form_comes_first_on_clean_draws(inputs, truth, template):
-    best = propose(inputs, draws_about(inputs, truth, 1e-4, 20), engine="operon").formulas[0]
+    engine = "operon" if template == LAWS[-1][2] else "sums"
+    best = propose(inputs, draws_about(inputs, truth, 1e-4, 20), engine=engine).formulas[0]
     assert best.template == form(template, inputs)
     np.testing.assert_allclose(best.evaluate(list(inputs.values()), best.values), truth, atol=5e-3)
 

@@ -1,0 +1,45 @@
+"""A posterior whose draws come from several, such as the forecasts of several laws."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .diagnostics import Diagnostics
+from .posterior import Posterior, sampled_of
+from .samples import Samples
+
+
+class Pooled(Posterior):
+    """It has the parameters that all its parts have."""
+
+    def __init__(self, parts: list[Posterior], diagnostics: Diagnostics) -> None:
+        super().__init__(sampled_of(parts[0]), diagnostics)
+        self._parts = parts
+        # Constants of one name mean other things in other formulas.
+        one_law = (
+            len({tuple(sampled_of(part).space.joint.terms.values())[1:] for part in parts}) == 1
+        )
+        names = [n for n in self.parameters if all(n in part.parameters for part in parts)]
+        self.parameters = {
+            name: _joined([part.parameters[name] for part in parts])
+            for name in names
+            if one_law or ": " not in name
+        }
+
+    def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
+        return _joined([part.predict(x, operator, noise=noise) for part in self._parts])
+
+    def predict_discrepancy(self, x: Any) -> Samples:
+        return _joined([part.predict_discrepancy(x) for part in self._parts])
+
+    def predict_source(self, x: Any, *, noise: Any = False) -> Samples:
+        return _joined([part.predict_source(x, noise=noise) for part in self._parts])
+
+    def function(self, target: Any = None) -> Callable[..., Samples]:
+        functions = [part.function(target) for part in self._parts]
+        return lambda *columns, **named: _joined([f(*columns, **named) for f in functions])
+
+
+def _joined(parts: list[Samples]) -> Samples:
+    return Samples(np.concatenate([part.draws for part in parts]))

@@ -1,0 +1,89 @@
+"""A finished ranking: the posterior of each combination of formulas, and draws among them."""
+
+from collections import Counter
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ..inference.laplace import linearised_posterior
+from ..inference.posterior import Posterior, sampled_of
+from ..inference.sampled import Sampled
+from .bending import bent
+from .parting import agreed_ranges, part_between
+from .ranking import Choice, Ranking
+from .refit import Refit
+
+_DRAWS = 1000
+# Each combination costs a refit and a solution, so those of little weight stand in for each other.
+_OWN, _STAND_INS = 0.08, 3
+_FREE = 0.05  # with less weight, the free term lies outside a band, and is not worth its traces
+Ranges = dict[str, tuple[float, float]]
+
+
+class Outcome:
+    def __init__(self, ranking: Ranking, posterior: Posterior, seed: int) -> None:
+        self.ranking, self.posterior, self._seed = ranking, posterior, seed
+        self._posteriors: dict[Choice, Posterior] = {}
+
+    def refit(self, choice: Choice) -> Refit | None:
+        if not self.ranking.has_refit(choice):
+            self.ranking.refitter.require_same_equation()
+        return self.ranking.refit(choice)
+
+    def posterior_with(self, choice: Choice) -> Posterior | None:
+        """Laplace's posterior of the problem with these formulas in it."""
+        if choice not in self._posteriors and (refit := self.refit(choice)) is not None:
+            posterior = linearised_posterior(refit.fit, _DRAWS, self._seed)
+            draws = sampled_of(posterior).draws.widened(np.sqrt(self.ranking.temperature))
+            for place, term in enumerate(refit.terms):
+                own, columns = refit.indices(place), list(term.subject.columns.values())
+                draws.moves[:, own] = bent(refit.formulas[place], columns, draws.moves[:, own])
+            noise = {name: samples.draws for name, samples in posterior.noise.items()}
+            # Where no network is left, no trace need be made linear.
+            draws = replace(draws, linear=any(part.dense for part in refit.fit.space.layout.parts))
+            diagnostics = replace(
+                posterior.diagnostics, warnings=self.posterior.diagnostics.warnings
+            )
+            self._posteriors[choice] = Posterior(Sampled(refit.fit, draws), diagnostics, noise)
+        return self._posteriors.get(choice)
+
+    def drawn(self, draws: int, rng: np.random.Generator) -> list[tuple[Posterior, int]]:
+        """A draw in which some term has none of the formulas comes from the free posterior."""
+        columns = []
+        for weights in self.ranking.weights:
+            order = [*weights.order, -1]
+            shares = np.r_[weights.candidates, weights.unexplained][order]
+            shares[-1] *= shares[-1] >= _FREE
+            places = np.searchsorted(
+                np.cumsum(shares), (np.arange(draws) + 0.5) / draws * shares.sum()
+            )
+            columns.append(rng.permutation(np.array(order)[places]).tolist())
+        counts = Counter(() if -1 in choice else choice for choice in zip(*columns))
+        rare = [c for c in counts.elements() if c and counts[c] < _OWN * draws]
+        if len(set(rare)) > _STAND_INS:
+            counts -= Counter(rare)
+            for group in np.array_split(np.array(sorted(rare)), _STAND_INS):
+                counts[tuple(rng.choice(group).tolist())] += len(group)
+        found = [(self.posterior_with(c) if c else None, n) for c, n in counts.most_common()]
+        free = sum(count for posterior, count in found if posterior is None)
+        return [(own, count) for own, count in found if own] + [(self.posterior, free)] * bool(free)
+
+    @cached_property
+    def reach(self) -> tuple[Ranges, Ranges, bool]:
+        """Each input's range in the data and where the laws agree, and if they part inside."""
+        ranges: Ranges = {}
+        agreement: Ranges = {}
+        inside, ranking = False, self.ranking
+        for place, (subject, weights) in enumerate(zip(ranking.refitter.subjects, ranking.weights)):
+            order = [i for i in weights.order if weights.candidates[i] >= 1e-3] or weights.order[:1]
+            leading = [ranking.formula(place, i) for i in order], weights.candidates[order] + 1e-300
+            inside |= part_between(*leading, subject.columns)
+            for name, (low, high) in agreed_ranges(*leading, subject.columns).items():
+                before = agreement.get(name, (low, high))
+                agreement[name] = (max(low, before[0]), min(high, before[1]))
+                ranges[name] = (
+                    float(subject.columns[name].min()),
+                    float(subject.columns[name].max()),
+                )
+        return ranges, agreement, inside

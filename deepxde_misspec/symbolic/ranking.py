@@ -1,0 +1,190 @@
+"""Weigh the candidates of all subjects together, and refit only those that can matter.
+
+The best combination is refitted through the equation. About it, every candidate of each subject is
+estimated on arrays. Those with weight are refitted in turn, and a better one takes its place.
+"""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from ..fitting.objective import Objective
+from ..spaces.space import Space
+from .fitting import Fit, amplitudes
+from .formula import Formula
+from .refit import Refit, Refitter, correlation
+from .screen import Estimate, Screen
+
+_STARTS = 2  # refits that succeed before the first screen, for each subject
+_ROUNDS = 4
+_MATTERS = 0.02  # the weight from which a formula is refitted
+_PRINTED = 3  # so many are refitted in any case
+_NONE_OF_THESE = 0.2  # the prior odds that the best formula lacks a term that no candidate has
+# The misfit of exact data is smooth, and counts as about this many independent errors.
+_EXACT_ERRORS = 30
+_FEWEST = 5  # independent errors that any data count as, however correlated
+Choice = tuple[int, ...]  # a candidate of each subject
+
+
+@dataclass
+class Weights:
+    """Those of one subject's candidates, and that of none of them. Together they make one."""
+
+    candidates: np.ndarray
+    unexplained: float
+    order: list[int] = field(default_factory=list)  # of the candidates that are finite, best first
+
+
+class Ranking:
+    def __init__(self, refitter: Refitter, most: int, on_refit: Callable[[], object]) -> None:
+        """`most` limits the refits of each subject's candidates in one round."""
+        self.refitter, self._most, self._on_refit = refitter, most, on_refit
+        self.formulas: list[list[Formula]] = [[] for _ in refitter.subjects]
+        self._scores: list[list[float]] = [[] for _ in refitter.subjects]
+        self._refits: dict[Choice, Refit | None] = {}
+        self._refined: set[Choice] = set()
+        self.best: Choice = ()
+        self.temperature, fit = 1.0, refitter.source.fit
+        # Whatever correlation even the free term leaves belongs to the noise.
+        self._thinning = _thinning(fit.space, fit.standardised)
+        self.weights: list[Weights] = []
+
+    def add(self, subject: int, fits: list[Fit]) -> None:
+        known = {formula.template for formula in self.formulas[subject]}
+        for found in fits:
+            if found.formula.template not in known:
+                self.formulas[subject].append(found.formula)
+                self._scores[subject].append(found.score)
+
+    def refit(self, choice: Choice) -> Refit | None:
+        """From the best refit so far, or from the posterior if that fails."""
+        if choice not in self._refits:
+            formulas = [own[index] for own, index in zip(self.formulas, choice)]
+            near = self._refits.get(self.best)
+            found = self.refitter(formulas, near)
+            if found is None and near is not None and near.fit.space.dimension == 1:
+                found = self.refitter(formulas)
+            self._refits[choice] = found
+            self._on_refit()
+        return self._refits[choice]
+
+    def has_refit(self, choice: Choice) -> bool:
+        return choice in self._refits
+
+    def formula(self, subject: int, candidate: int) -> Formula:
+        """With the best constants that are known without another refit."""
+        refit = self._refits.get(self.with_one(subject, candidate))
+        return refit.formulas[subject] if refit else self.formulas[subject][candidate]
+
+    def with_one(self, subject: int, candidate: int) -> Choice:
+        """The best combination, with one subject's formula changed."""
+        return (*self.best[:subject], candidate, *self.best[subject + 1 :])
+
+    def settle(self) -> None:
+        """Find the best combination, and the weights about it."""
+        if not self.best:
+            self._start()
+        for number in range(_ROUNDS):
+            before = self.best
+            if before not in self._refined:
+                self._refined.add(before)
+                self._refits[before] = self.refitter.refined(self._best)
+            self.temperature = _temperature(self.refitter, self._best)
+            self.weights = [self._weighed(subject) for subject in range(len(self.formulas))]
+            if number == _ROUNDS - 1 or self._choose() == before:
+                break
+        # A subject's first law is that of the best combination.
+        self.best = (
+            tuple(own.order[0] for own in self.weights) if len(self.weights) == 1 else self.best
+        )
+
+    @property
+    def _best(self) -> Refit:
+        found = self._refits[self.best]
+        assert found is not None
+        return found
+
+    def _start(self) -> None:
+        orders = [np.argsort(scores, kind="stable")[: self._most + 2] for scores in self._scores]
+        choices = sorted(
+            itertools.product(*(own[: None if len(orders) < 3 else 3].tolist() for own in orders)),
+            key=lambda choice: sum(own[i] for own, i in zip(self._scores, choice)),
+        )
+        found = filter(None, (self.refit(choice) and self._choose() for choice in choices))
+        if not list(itertools.islice(found, _STARTS * len(orders))):
+            raise FloatingPointError("No formula gave finite residuals; try other `operators`.")
+
+    def _choose(self) -> Choice:
+        known = {c: refit.evidence(self.temperature) for c, refit in self._refits.items() if refit}
+        self.best = max(known, key=known.__getitem__)
+        return self.best
+
+    def _weighed(self, subject: int) -> Weights:
+        formulas, best, temperature = self.formulas[subject], self._best, self.temperature
+        own, scores = best.formulas[subject], np.array(self._scores[subject])
+        if screened := self.refitter.subjects[subject].equation is not None:
+            with np.errstate(all="ignore"), best.fit.space.threads():
+                screen = Screen(best, subject, formulas)
+                estimates, free = screen.estimates(), screen.free_term(self._thinning)
+            gains = np.array([_gain(estimate, own, temperature) for estimate in estimates])
+            for index, estimate in enumerate(estimates):
+                # A step that is far off in a constant inside a function is no better start.
+                if estimate is not None and _is_near(estimate.formula, formulas[index]):
+                    formulas[index] = estimate.formula
+        else:  # the search's own scores must do
+            gains, free = scores[self.best[subject]] - scores, (-np.inf, -np.inf)
+        exact = np.zeros(len(formulas), bool)
+        stated, budget = np.array([formula.stated for formula in formulas]), self._most
+        while True:
+            for index in np.flatnonzero(~exact).tolist():
+                if (choice := self.with_one(subject, index)) in self._refits:
+                    refit, exact[index] = self._refits[choice], True
+                    gain = refit.evidence(temperature) if refit else -np.inf
+                    gains[index] = gain - best.evidence(temperature)
+            order = np.argsort(-gains, kind="stable")
+            wanted = softmax(gains) > _MATTERS
+            wanted[order[: _PRINTED if screened else self._most]] = True
+            wanted = (wanted & np.isfinite(gains) & (budget > 0) | stated) & ~exact
+            wanted[order[0]] |= not exact[order[0]]
+            if not wanted.any():
+                break
+            self.refit(self.with_one(subject, int(order[wanted[order]][0])))
+            budget -= 1
+        large, small = np.array(free) + np.log(_NONE_OF_THESE)
+        unexplained = softmax([large, logsumexp(np.r_[gains, small])])[0]
+        finite = [int(index) for index in order if np.isfinite(gains[index])]
+        return Weights(softmax(gains) * (1 - unexplained), float(unexplained), finite)
+
+
+def _gain(estimate: Estimate | None, own: Formula, temperature: float) -> float:
+    """The log of a formula's weight over that of the best refit's own, as in `Refit.evidence`."""
+    if estimate is None:
+        return -np.inf
+    more = len(estimate.formula.constants) - len(own.constants)
+    prior = estimate.formula.log_prior - own.log_prior
+    gain = -estimate.surprise / temperature + estimate.occam + more * np.log(temperature) / 2
+    return float(np.nan_to_num(gain + prior, nan=-np.inf, neginf=-np.inf))
+
+
+def _is_near(new: Formula, old: Formula) -> bool:
+    inner = np.delete(np.array([new.values, old.values]), amplitudes(old), axis=1)
+    return bool(np.all(abs(inner[0] - inner[1]) < 0.3 * abs(inner[1])))
+
+
+def _temperature(refitter: Refitter, best: Refit) -> float:
+    """What divides the log likelihood where even the best leaves more than white noise."""
+    fit = refitter.source.fit
+    space, r = fit.space, Objective(fit.space, fit.state).residual(fit.state.z)
+    count = sum(b.size for b in space.blocks if b.noisy) if space.noisy else _EXACT_ERRORS
+    excess = best.chi2 / max(count, r @ r if space.noisy else 0)
+    excess = excess if excess > 1 + 4 * np.sqrt(2 / count) else 1.0
+    return float(excess * _thinning(best.fit.space, best.r))
+
+
+def _thinning(space: Space, r: np.ndarray) -> float:
+    """Correlated errors are fewer errors: a series with correlation ρ counts (1 - ρ) / (1 + ρ)."""
+    rho, count = min(correlation(space, r), 0.999), sum(b.size for b in space.blocks if b.noisy)
+    return min((1 + rho) / (1 - rho), max(count / _FEWEST, 1))

@@ -1,0 +1,146 @@
+"""Weigh many formulas on arrays, in the problem linearised about the best refit so far."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ..fitting.objective import Objective
+from ..numerics.arrays import Array
+from ..numerics.smooth import smooth_basis
+from .formula import Formula
+from .refit import Refit, prior_widths
+
+_NEGLIGIBLE = 1e-7  # the share of a curve that the reduced basis may lose
+_WRONG = 0.03  # the share of a formula that a free term must have to make it wrong
+# The sizes of a term that no formula has, as signal-to-noise ratios of its most visible mode.
+_SIZES = np.logspace(0.5, 6.5, 7)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A formula with better constants, and what it gains on the refit's own."""
+
+    formula: Formula
+    surprise: float
+    occam: float
+
+
+class Screen:
+    """For one subject that is added to equations. The other unknowns make way, to first order."""
+
+    def __init__(self, refit: Refit, index: int, formulas: list[Formula]) -> None:
+        self._refit, self._subject, self._own = (
+            refit,
+            refit.terms[index].subject,
+            refit.formulas[index],
+        )
+        space, state, values = refit.fit.space, refit.fit.state, refit.fit.state.values
+        rows, columns, points = [], [], []
+        for place, inputs in self._subject.runs.items():
+            run = space.runs[place]
+            blocks = run.space.blocks_of(self._subject.target)
+            rows.append(run.rows.start + np.r_[tuple(block.rows for block in blocks)])
+            points.append(np.vstack([block.points for block in blocks]))
+            columns.append(
+                run.space.evaluator(("columns", inputs), values[run.indices], points[-1])
+            )
+        table = np.vstack(columns)
+        present = self._own.evaluate(list(table.T), self._own.values)
+        curves = [_curves(formula, list(table.T), present) for formula in (self._own, *formulas)]
+        smooth = [smooth_basis(table, 1.0), smooth_basis(table, 0.4)]
+        smooth += (
+            [smooth_basis(np.vstack(points), 0.4)] if len({x.shape[1] for x in points}) == 1 else []
+        )
+        every = [*curves, *smooth]
+        basis = _basis(np.hstack([own for own in every if own is not None]))
+
+        # The formula's own constants are held, so that others can take their place.
+        tables, z = state.prior.tables.copy(), state.z.copy()
+        held = np.isin(state.prior.scalars, refit.indices(index))
+        tables[held] = values[state.prior.scalars[held], None] + 1e-9 * tables[held]
+        z[state.prior.scalars[held]] = 0.0
+        objective = Objective(space, replace(state, prior=replace(state.prior, tables=tables), z=z))
+        objective = objective.expected(z)
+        effects = np.zeros((space.size, basis.shape[1] + 1))
+        effects[np.concatenate(rows), 1:] = basis
+        effects /= objective.sigma[:, None]
+        effects[:, 0], priors = objective.residual(z), np.zeros((len(z), effects.shape[1]))
+        priors[:, 0] = z
+        steps, left = objective.linearise(z).move(effects, priors)
+        root: Any = np.linalg.qr(np.vstack([left, priors + steps]), mode="r")
+        self._r = root[:, 0]
+        seen = [None if own is None else root[:, 1:] @ (basis.T @ own) for own in every]
+        self._seen, self._size = seen[: len(curves)], np.linalg.norm(present)
+        # What the formula's own constants could do is no part of a free term.
+        axes = np.linalg.qr(np.asarray(curves[0])[:, 1:])[0]
+        shapes = [own - axes @ (axes.T @ own) for own in smooth]
+        self._smooth: list[tuple[Any, Array]] = list(zip(seen[len(curves) :], shapes))
+        self._formulas = formulas
+
+    def estimates(self) -> list[Estimate | None]:
+        """One for each formula; None where it is not finite."""
+        space = self._refit.fit.space
+        _, chi2, occam = self._fitted(self._own, self._seen[0])
+        count = sum(block.size for block in space.blocks if block.estimated)
+        found: list[Estimate | None] = []
+        for formula, seen in zip(self._formulas, self._seen[1:]):
+            if seen is None:
+                found.append(None)
+                continue
+            better, own_chi2, own_occam = self._fitted(formula, seen)
+            rise = own_chi2 - chi2
+            rise = count * np.log1p(max(rise / count, -0.99)) if count else rise
+            found.append(Estimate(better, rise / 2, own_occam - occam))
+        return found
+
+    def free_term(self, temperature: float) -> tuple[float, float]:
+        """Two logs that add up to the Bayes factor for a free term beside the refit's formula.
+
+        The first is of the terms that are large enough to make the formula wrong.
+        """
+        space, seen = self._refit.fit.space, np.asarray(self._seen[0])
+        axes = np.linalg.qr(seen[:, 1:])[0]
+        # Within their tolerance, exact terms count as met.
+        allowed = 0 if space.noisy else sum(b.size for b in space.blocks if b.exact and not b.held)
+        factors, sizes = [np.full(1, -np.inf)], [np.zeros(1)]
+        for own, curves in self._smooth:
+            modes, strengths, shapes = np.linalg.svd(own - axes @ (axes.T @ own), False)
+            if strengths[0] > 0:
+                ratios = _SIZES * (strengths[:, None] / strengths[0]) ** 2
+                scores = (self._r @ modes)[:, None] * ratios / (1 + ratios)
+                gain = np.maximum(self._r @ modes @ scores - allowed, 0)
+                factors.append((gain / temperature - np.log1p(ratios).sum(axis=0)) / 2)
+                means = curves @ shapes.T @ (scores / np.maximum(strengths[:, None], 1e-300))
+                sizes.append(np.linalg.norm(means, axis=0))
+        found = np.concatenate(factors) - np.log(len(self._smooth) * len(_SIZES))
+        large = np.concatenate(sizes) > _WRONG * self._size
+        return float(logsumexp(found, b=large)), float(logsumexp(found, b=~large))
+
+    def _fitted(self, formula: Formula, seen: Array | None) -> tuple[Formula, float, float]:
+        """A step of Gauss and Newton: the formula, its chi-squared and its log Occam factor."""
+        assert seen is not None
+        widths = np.array(prior_widths(self._subject, formula))
+        matrix = np.vstack([seen[:, 1:] * widths, np.eye(len(widths))])
+        r = np.r_[self._r + seen[:, 0], formula.values / widths]
+        axes, root = np.linalg.qr(matrix)
+        step = -np.linalg.solve(root, axes.T @ r)
+        better = replace(formula, values=tuple((formula.values + step * widths).tolist()))
+        return better, float(np.sum((r + matrix @ step) ** 2)), -np.log(abs(root.diagonal())).sum()
+
+
+def _curves(formula: Formula, columns: list[Array], present: Array) -> Array | None:
+    """What the formula would add to the residuals, and its derivative by each constant."""
+    with np.errstate(all="ignore"):
+        change = formula.evaluate(columns, list(np.array(formula.values))) - present
+        curves = np.vstack([change, formula.slopes(columns, list(formula.values), False)]).T
+        return curves if np.isfinite(np.sum(curves**2)) else None
+
+
+def _basis(curves: Array) -> Array:
+    """Orthonormal columns that span these."""
+    norms = np.linalg.norm(curves, axis=0)
+    unit = curves[:, norms > 0] / norms[norms > 0]
+    spectrum, mixtures = np.linalg.eigh(unit.T @ unit)
+    return np.linalg.qr(unit @ mixtures[:, spectrum > _NEGLIGIBLE**2 * spectrum[-1]])[0]
