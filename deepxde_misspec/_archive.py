@@ -2,8 +2,10 @@
 
 import json
 import os
+import time
 import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -29,9 +31,25 @@ def write(path: PathLike, kind: str, header: Mapping[str, Any], arrays: Arrays) 
             np.savez(file, header=np.array(text), **arrays)
             file.flush()
             os.fsync(file.fileno())
-        partial.replace(path)
+        _replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _replace(partial: Path, path: Path) -> None:
+    """Windows cannot replace a file that is open, as a virus scanner has it for a moment."""
+    for pause in (0.1, 0.4, 1.5):
+        with suppress(PermissionError):
+            partial.replace(path)
+            return
+        time.sleep(pause)
+    try:
+        partial.replace(path)
+    except PermissionError as error:
+        raise PermissionError(
+            f"{path} cannot be replaced, and keeps its old contents. Close any program that has it "
+            "open, or choose another path."
+        ) from error
 
 
 def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:

@@ -1,5 +1,6 @@
 """Import DeepXDE on its `tensorflow` backend, choosing that backend only if none was chosen."""
 
+import importlib
 import json
 import os
 import sys
@@ -37,4 +38,15 @@ def require_tensorflow() -> None:
         )
 
 
+def import_deepxde() -> None:
+    """Under Open MPI, DeepXDE asks for Horovod, which this backend lacks and we do not need."""
+    size = os.environ.pop("OMPI_COMM_WORLD_SIZE", None)
+    try:
+        importlib.import_module("deepxde")
+    finally:
+        if size is not None:
+            os.environ["OMPI_COMM_WORLD_SIZE"] = size
+
+
 require_tensorflow()
+import_deepxde()

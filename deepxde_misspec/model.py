@@ -201,14 +201,21 @@ class CorrectedModel(Fitted, dde.Model):
         with self._fitter.training():
             return super().train(*args, **kwargs)
 
-    def save(self, save_path: Any, protocol: str = "backend", verbose: int = 0) -> str:
+    def save(
+        self,
+        save_path: Any,
+        protocol: str = "backend",
+        verbose: int = 0,
+        *,
+        use_iteration_suffix: bool = True,
+    ) -> str:
         """Save every net, every unknown and the latest fit, and return the file's path.
 
-        As in DeepXDE, the iteration is added to the name: `save_path`-<iteration>.npz. Either
-        `protocol` writes the same file.
+        As in DeepXDE, the iteration is added to the name: `save_path`-<iteration>.npz, unless
+        `use_iteration_suffix` is false. Either `protocol` writes the same file.
         """
         as_choice("protocol", protocol, ("backend", "pickle"))
-        path = f"{save_path}-{self.train_state.iteration}.npz"
+        path = f"{save_path}{f'-{self.train_state.iteration}' * bool(use_iteration_suffix)}.npz"
         own, fit = self._fitter.space(), self._fitter.current()
         solution = self._fitter.solution() if fit or self._fitter.latest else None
         # A refined solution outlasts its fit, as when the points are drawn anew.

@@ -30,7 +30,7 @@ LEVEL = 0.05
 # Exact data are tested at this relative accuracy, unless the nets fall short of a tenth of it.
 _EXACT = 3e-4
 _STEPS = 100  # for a spline with a free discrepancy, which only has to locate the fault
-_MANY = 3000  # coefficients
+_MANY = 3000  # coefficients or measurements
 _REFINEMENTS = 2
 _MOST_NEW_POINTS = 3000
 
@@ -150,7 +150,13 @@ class Hypotheses:
         guesses = shared_values(null.space, null.state.values, space)
         try:
             with space.threads():
-                return fit_on_mesh(space, guesses, self.rng, Trail(_STEPS, self.on_step), least)
+                return fit_on_mesh(
+                    space,
+                    guesses,
+                    self.rng,
+                    Trail(_STEPS if space.size < 5 * _MANY else _STEPS // 3, self.on_step),
+                    least,
+                )
         except FloatingPointError:
             if self.home.square:
                 raise
@@ -176,12 +182,14 @@ def _with_free_discrepancy(home: Space) -> Joint:
     """A fresh s of the coordinates on every equation, and the model's own on its conditions."""
     joint, width = home.joint, max(32, home.layout.parts[0].shape[1] * (not home.square))
     geometry, count = joint.data.geom, joint.equation_count
+    # Each weight costs a column of all the rows. On a line, one layer can place a fault.
+    long = geometry.dim == 1 and sum(b.size for b in home.blocks if b.measured) > _MANY
     everywhere = Correction(
         "free discrepancy",
         coordinate_inputs(geometry),
         coordinate_names(geometry),
         tuple(("equation", index) for index in range(count)),
-        Perceptron("s", geometry.dim, [width, 32], count),
+        Perceptron("s", geometry.dim, [48] if long else [width, 32], count),
         of_coordinates=True,
     )
     own = [c for c in joint.corrections if c.targets[0][0] == "condition"]

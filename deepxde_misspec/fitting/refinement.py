@@ -71,7 +71,8 @@ def fit_refined(
         sound = fit.converged and not (
             fit.limited or other.rivals or home.joint.compared_parameters
         )
-        return fit if sound and difference(Answers(fit), Answers(other)).within(*limits) else other
+        same = sound and difference(Answers(fit), Answers(other)).within(*limits)
+        return replace(fit, twin=other) if same else other
     if brief and not fit.converged and trail.limit > _BRIEF:
         fit = net()
     for factor in _OTHER_ORDERS if unknowns and not warm else ():

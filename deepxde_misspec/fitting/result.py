@@ -109,6 +109,8 @@ class Fit:
     history: tuple[list[float], ...] = ()
     # The user's own net, if the fit has another representation.
     home: Space | None = None
+    # The fit of a spline that gave the same answer as this net, if one was made.
+    twin: "Fit | None" = None
     # Other minima that suit the data about as well, each as the values of the parameters.
     rivals: tuple[Array, ...] = ()
     # If the parameters are pinned: each row is a change of them by one standard error.

@@ -20,7 +20,7 @@ from ..problem.unknowns import USES, Function, Parameter
 from .joint import SOLUTION, Joint
 from .jumps import compared_variables, differentiates_a_step
 from .spline import Spline, box_of
-from .tracing import trace
+from .tracing import require_substitution, trace
 
 NO_OBSERVATIONS = (
     "The problem has no observations, so nothing determines its correction. Add "
@@ -30,6 +30,7 @@ NO_OBSERVATIONS = (
 
 def assemble(data: Any, net: Any) -> Joint:
     """Trace the problem once, to learn its sizes and its unknowns and to check its shapes."""
+    require_substitution()
     joint = (
         _with_points(Joint(data, net, 0, 0)) if isinstance(net, Spline) else Joint(data, net, 0, 0)
     )

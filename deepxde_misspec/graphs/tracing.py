@@ -15,8 +15,12 @@ import deepxde as dde
 import tensorflow as tf
 from deepxde.gradients import gradients_forward, gradients_reverse
 from deepxde.gradients.jacobian import Jacobians
-from tensorflow.python.eager import context
-from tensorflow.python.framework import ops
+
+try:
+    from tensorflow.python.eager import context
+    from tensorflow.python.framework import ops
+except ImportError:  # both only save time and memory
+    context = ops = None
 
 # Tracing patches shared objects and DeepXDE's cache of derivatives.
 _TRACING = threading.RLock()
@@ -38,8 +42,11 @@ class Graph:
         self._flat = not any(word in kind for kind in kinds for word in _NESTED)
 
     def __call__(self, *arguments: tf.Tensor) -> Any:
-        if not tf.executing_eagerly():
-            return self.concrete(*arguments)
+        fast = tf.executing_eagerly() and _has_fast_calls()
+        return self.unchecked(*arguments) if fast else self.concrete(*arguments)
+
+    def unchecked(self, *arguments: tf.Tensor) -> Any:
+        """The call by TensorFlow's private interfaces."""
         runtime = context.context()
         before = runtime.function_call_options
         runtime.function_call_options = _call_options(self._flat)
@@ -49,6 +56,32 @@ class Graph:
         finally:
             runtime.function_call_options = before
         return self.concrete.function_type.pack_output(flat)
+
+
+@cache
+def _has_fast_calls() -> bool:
+    """Whether the private interfaces of a call work in this release."""
+    try:
+        graph = Graph(tf.function(lambda x: [2 * x]).get_concrete_function(tf.TensorSpec([])))
+        return float(graph.unchecked(tf.constant(1.5))[0]) == 3
+    except Exception:
+        return False
+
+
+@cache
+def require_substitution() -> None:
+    """Refuse a release in which a variable cannot be read as a tensor: nothing public does that."""
+    variable = tf.Variable(1.0)
+
+    def doubled(x: tf.Tensor) -> tf.Tensor:
+        with substituted([variable], [x]):
+            return 2 * variable
+
+    if float(trace(doubled, tf.TensorSpec([]))(tf.constant(3.0))) != 6:
+        raise RuntimeError(
+            f"TensorFlow {tf.__version__} reads its variables in a way that deepxde-misspec does "
+            "not know. Upgrade deepxde-misspec, or install TensorFlow 2.22."
+        )
 
 
 @cache
@@ -100,7 +133,7 @@ def _hand_over(names: list[str]) -> None:
     TensorFlow registers each use of a custom gradient for good, and with it the whole graph. In
     float64 every tanh is such a use.
     """
-    graph = ops.get_default_graph()
+    graph = tf.compat.v1.get_default_graph()
     kept = graph._own_gradients = getattr(graph, "_own_gradients", [])
     for name in names:
         entry = _GRADIENTS.get(name)

@@ -1,6 +1,7 @@
 """One Markov chain, advanced a stretch at a time by TensorFlow Probability."""
 
 import threading
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..fitting.result import Fit
 from ..graphs.tracing import trace
 from ..numerics.arrays import Array
 from .density import Density, informed_coordinates, standard_coordinates
+from .emulated import EmulatedDensity, with_interpolant
 from .solved import SolvedDensity, solved_coordinates
 from .tasks import Worker
 
@@ -25,9 +27,15 @@ _DIVERGENT = 1000.0
 _COMPILE_SECONDS = 90.0
 
 
-def density_of(fit: Fit, coordinates: Arrays) -> Density | SolvedDensity:
+def density_of(fit: Fit, coordinates: Arrays) -> Density | SolvedDensity | EmulatedDensity:
     """The log posterior, in the coordinates that `Chain.prepare` gave."""
-    return (SolvedDensity if fit.space.square else Density)(fit, coordinates)
+    if "shape/mean" in coordinates:
+        return EmulatedDensity(fit, coordinates)
+    return (
+        SolvedDensity(fit, coordinates).prepared()
+        if fit.space.square
+        else Density(fit, coordinates)
+    )
 
 
 class Chain(Worker):
@@ -46,12 +54,23 @@ class Chain(Worker):
         specs = [tf.TensorSpec.from_tensor(t) for t in tf.nest.flatten(self._results)]
         specs = [tf.TensorSpec([2], tf.int32), tf.TensorSpec([], tf.int32), self._spec, *specs]
         self._stretch = trace(self._transitions, *specs)
+        self._compiled: Any = None
         if options["xla"] and self.density.compiles:
             self._compile(specs)
 
     @classmethod
     def needs_net(cls, options: dict[str, Any]) -> str | None:
         return "prior='standard'" if options["prior"] == "standard" else None
+
+    @classmethod
+    def preferred(cls, fit: Fit) -> Fit:
+        """A net that is linear in its weights cannot follow an ODE's parameters far."""
+        plain = fit.space.dimension == 1 and len(fit.space.joint.terms) == 1 and fit.space.noisy
+        return (
+            replace(fit.twin, report=fit.report)
+            if fit.twin and plain and not len(fit.spread)
+            else fit
+        )
 
     @property
     def threads(self) -> int:
@@ -61,8 +80,9 @@ class Chain(Worker):
     @classmethod
     def prepare(cls, fit: Fit, options: dict[str, Any]) -> Arrays:
         coordinates = informed_coordinates if options["prior"] == "scaled" else standard_coordinates
-        coordinates = solved_coordinates if fit.space.square else coordinates
-        with fit.space.threads():
+        with fit.space.threads(), np.errstate(all="ignore"):
+            if fit.space.square:
+                return with_interpolant(fit, solved_coordinates(fit.space, fit.state))
             return coordinates(fit.space, fit.state)
 
     def advance(self, task: int, state: Arrays) -> Arrays:
@@ -76,10 +96,20 @@ class Chain(Worker):
             position = tf.constant(self._own_fit(rng))
             results = tf.nest.flatten(self._bootstrap(position))
         seed = tf.constant(rng.integers(2**31 - 1, size=2), tf.int32)
-        results, (w, statistics) = self._stretch(seed, tf.constant(STRETCH), position, *results)
+        # XLA draws other random numbers, so a chain goes on as it began.
+        xla = bool(state.get("xla", self._compiled is not None))
+        if xla and self._compiled is None:
+            warn(
+                "A chain began with XLA, which does not compile here. It goes on without, so its "
+                "draws are sound but differ from those of an unbroken run."
+            )
+        xla = xla and self._compiled is not None
+        stretch = self._compiled if xla else self._stretch
+        results, (w, statistics) = stretch(seed, tf.constant(STRETCH), position, *results)
         new = {"w": w.numpy(), "statistics": statistics.numpy()}
         return {
             "done": done + STRETCH,
+            "xla": xla,
             **{name: np.concatenate([state[name], a]) if done else a for name, a in new.items()},
             **{f"results/{index}": tensor.numpy() for index, tensor in enumerate(results)},
         }
@@ -157,7 +187,11 @@ class Chain(Worker):
         """Set the leapfrog steps for a trajectory of random length, so that none resonates."""
         if self.options["sampler"] == "nuts" or self.options["leapfrog_steps"]:
             return results
-        length = _TRAJECTORY * tf.random.stateless_uniform([], seed, 0.5, 1.5, tf.float64)
+        length = (
+            self.density.reach
+            * _TRAJECTORY
+            * tf.random.stateless_uniform([], seed, 0.5, 1.5, tf.float64)
+        )
         steps = tf.clip_by_value(tf.math.ceil(length / results.new_step_size), 1, _MAX_LEAPFROG)
         inner = results.inner_results
         accepted = inner.accepted_results._replace(num_leapfrog_steps=tf.cast(steps, tf.int32))
@@ -182,7 +216,7 @@ class Chain(Worker):
         thread.start()
         thread.join(_COMPILE_SECONDS)
         if finished:
-            self._stretch = compiled
+            self._compiled = compiled
         elif thread.is_alive():
             warn(
                 f"XLA did not compile the sampler in {_COMPILE_SECONDS:.0f} s, so HMC runs without "

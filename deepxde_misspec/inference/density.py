@@ -29,8 +29,13 @@ from .levels import NoiseLevels, noise_freedom
 # A direction is left out if the data narrow its prior variance by less than this fraction.
 UNINFORMED = 0.01
 OFFSETS = 500
-_ON_TENSORS = SimpleNamespace(
+# TensorFlow's functions under NumPy's names, for code that serves both.
+ON_TENSORS = SimpleNamespace(
     sum=tf.reduce_sum,
+    concatenate=tf.concat,
+    take=tf.gather,
+    clip=tf.clip_by_value,
+    logaddexp=lambda a, b: a + tf.math.softplus(b - a),
     **{n: getattr(tf.math, n) for n in ("exp", "log", "log1p", "sqrt", "maximum")},
 )
 
@@ -75,6 +80,7 @@ class Density:
     """The posterior over w: the moves of z, then one entry for each unknown noise level."""
 
     compiles = True  # whether XLA can take it
+    reach = 1.0  # the length of a trajectory, against the usual
 
     def __init__(self, fit: Fit, coordinates: Arrays) -> None:
         space: Any = fit.space
@@ -121,7 +127,7 @@ class Density:
         if parameters is not None:  # they stand last
             values = tf.concat([values[: scalars[0]], parameters], 0)
         r = self.space.traced.evaluate(values)
-        return log_prior + self.noise.log_likelihood(r, w[self.moves :], _ON_TENSORS)
+        return log_prior + self.noise.log_likelihood(r, w[self.moves :], ON_TENSORS)
 
     def draws(self, w: Array, rng: np.random.Generator) -> tuple[Draws, Array]:
         """The values and each block's noise factor for some rows of w."""

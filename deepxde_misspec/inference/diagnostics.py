@@ -8,8 +8,8 @@ import numpy as np
 from .._messages import Tabular
 from ..numerics.arrays import Array
 
-R_HAT_LIMIT = 1.05
-LEAST_ESS = 100.0
+R_HAT_LIMIT = 1.01
+LEAST_ESS = 400.0
 NOT_CONVERGED = "The posterior has not converged; see its diagnostics."
 
 
@@ -29,8 +29,9 @@ class Diagnostics(Tabular):
         Each doubt, with its remedy. Some, such as an undetermined parameter, leave
         `converged` true.
     r_hat, ess : float or None
-        For HMC: the largest rank-normalised R-hat and the least bulk effective sample size,
-        over the solution, the discrepancy, each Function, each parameter and each noise level.
+        For HMC: the largest rank-normalised R-hat and the least effective sample size, of the
+        bulk or a tail, over the solution, the discrepancy, each Function, each parameter and each
+        noise level. They must be at most 1.01 and at least 400.
     acceptance, step_size : float or None
         For HMC: the mean acceptance probability and step size after warm-up.
     divergences : int or None
@@ -89,7 +90,8 @@ def mixing(draws: Array) -> tuple[float, float]:
     )
     with np.errstate(all="ignore"):
         r_hat = array_stats.rhat(halves, chain_axis=0, draw_axis=1)
-        ess = array_stats.ess(draws, chain_axis=0, draw_axis=1)
+        bulk = array_stats.ess(draws, chain_axis=0, draw_axis=1)
+        ess = np.minimum(bulk, array_stats.ess(draws, 0, 1, method="tail", prob=(0.05, 0.95)))
     return float(np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf).max()), float(
         np.nan_to_num(ess).min()
     )

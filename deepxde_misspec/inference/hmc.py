@@ -158,7 +158,7 @@ def _doubts(diagnostics: Any, least_acceptance: float) -> list[str]:
         )
     if diagnostics.r_hat > R_HAT_LIMIT or diagnostics.ess < LEAST_ESS:
         doubts.append(
-            f"HMC has not converged: R-hat is {diagnostics.r_hat:.2f} and the effective sample "
+            f"HMC has not converged: R-hat is {diagnostics.r_hat:.3f} and the effective sample "
             f"size {diagnostics.ess:.0f}, where at most {R_HAT_LIMIT} and at least {LEAST_ESS:.0f} "
             "are needed. Raise `draws`, or use `ensemble`, which suits exact data better."
         )

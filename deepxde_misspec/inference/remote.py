@@ -16,6 +16,8 @@ from ..model import fitter_of
 from ..numerics.machine import blas_threads
 from .tasks import Worker
 
+_KEPT = 4  # models in one process, since the tasks of several runs may take turns there
+
 
 def check_executor(executor: Any, build: Any) -> None:
     """Refuse an executor that cannot run the model that `build` makes."""
@@ -63,9 +65,10 @@ class Remote:
     def __call__(self, task: int, state: Arrays) -> Arrays:
         with self._lock:
             if self.key not in self._workers:
-                self._workers.clear()
                 self._workers[self.key] = self._built()
-            worker = self._workers[self.key]
+            worker = self._workers[self.key] = self._workers.pop(self.key)  # the latest stands last
+            for old in list(self._workers)[:-_KEPT]:
+                del self._workers[old]
         with blas_threads(1):
             return worker.advance(task, state)
 

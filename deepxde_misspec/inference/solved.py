@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from scipy import linalg, sparse, special
+from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from .._archive import Arrays
@@ -67,7 +67,7 @@ def solved_coordinates(space: Any, state: State) -> Arrays:
 class SolvedDensity:
     """The posterior over w: the moves of the free unknowns, then each unknown noise level."""
 
-    compiles = False
+    compiles, reach = False, 1.0
 
     def __init__(self, fit: Fit, coordinates: Arrays) -> None:
         self.state, self.prior, self.z = fit.state, fit.state.prior, fit.state.z
@@ -76,10 +76,10 @@ class SolvedDensity:
         self.space: Space = space
         self.noise = NoiseLevels(fit, coordinates["freedom"])
         self.size = len(self.directions) + self.noise.size
-        self._offsets, self._count = coordinates["offsets"], self.space.layout.coefficients
+        self._offsets, self.count = coordinates["offsets"], self.space.layout.coefficients
         self._held, self._sigma = space.held, self.state.sigma(self.space.blocks)
         self._free = _free_rows(space)[coordinates["rows"]]
-        self._gains = self.prior.gain[: self._count]
+        self._gains = self.prior.gain[: self.count]
         sizes = [run.space.mesh.size for run in space.runs]
         self._units = np.repeat([run.space.unit for run in space.runs], sizes)
         self._weight_changes = self.prior.weight_changes(self.directions)
@@ -92,7 +92,11 @@ class SolvedDensity:
         seen = resolution(self.space, self.state) or self.state.tolerance / 10
         self._close = max(min(_CLOSE * seen, 1e-4), 30 * self.space.epsilon)
         self._solve = self._factorised(self.centre)
-        self._pullback(self.centre, self._sigma)  # traced here, and not inside the sampler
+
+    def prepared(self) -> "SolvedDensity":
+        """With its gradient traced, which cannot be done inside the sampler."""
+        self._pullback(self.centre, self._sigma)
+        return self
 
     def with_gradient(self, w: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """The log density and its gradient, inside a trace."""
@@ -102,25 +106,34 @@ class SolvedDensity:
     def draws(self, w: Array, rng: np.random.Generator) -> tuple[Draws, Array]:
         """The values and each block's noise factor for some rows of w."""
         moves = np.zeros((len(w), len(self.centre)))
-        for index, own in enumerate(w[:, : len(self.directions)]):
+        for index, own in enumerate(self.inside(w[:, : len(self.directions)])[0]):
             if index and np.array_equal(w[index], w[index - 1]):
                 moves[index] = moves[index - 1]
-            elif found := self._solved(self._inside(own)[0]):
+            elif found := self.solved(own):
                 moves[index] = found[1] - self.centre
-        offsets = self.prior.weight_changes(self._offsets) if len(self._offsets) else None
-        factors = self.noise.factors(w[:, len(self.directions) :])
-        return Draws(self.centre, moves, None, offsets, linear=True), factors
+        return self.as_draws(moves), self.noise.factors(w[:, len(self.directions) :])
 
-    def _inside(self, w: Array) -> tuple[Array, Array, Array]:
+    def as_draws(self, moves: Array) -> Draws:
+        """For moves of the values."""
+        offsets = self.prior.weight_changes(self._offsets) if len(self._offsets) else None
+        return Draws(self.centre, moves, None, offsets, linear=True)
+
+    def inside(self, w: Any, xp: Any = np) -> tuple[Any, Any, Any]:
         """The move that keeps the bounds, and each parameter's slope and bend along it."""
         scalars = self.prior.scalars
         straight = self.z[scalars] + w @ self.directions[:, scalars]
-        lower, upper = np.clip((straight - self.prior.box) / self._softness, -1e6, 1e6)
-        lag = self._softness * (np.logaddexp(0, -lower) - np.logaddexp(0, upper))
-        above, beyond = special.expit(lower), special.expit(upper)
-        slope = np.maximum(above - beyond, 1e-300)
+        box = np.clip(self.prior.box, -1e100, 1e100)
+        lower, upper = (xp.clip((straight - end) / self._softness, -1e6, 1e6) for end in box)
+        below, over = xp.logaddexp(0.0, -lower), xp.logaddexp(0.0, upper)
+        above, beyond = xp.exp(-below), xp.exp(upper - over)
+        slope = xp.maximum(above - beyond, 1e-300)
         bend = (above * (1 - above) - beyond * (1 - beyond)) / self._softness
-        return w + lag @ self._follow, slope, bend
+        return w + (self._softness * (below - over)) @ self._follow, slope, bend
+
+    def prior_cost(self, moves: Any, xp: Any) -> Any:
+        """Half the square of z for rows of moves, with the solution taken as linear in them."""
+        half = moves @ (self.directions @ self.directions.T / 2)
+        return xp.sum(moves * (half + self.directions @ self.z), axis=1) + self.z @ self.z / 2
 
     def _factorised(self, values: Array) -> Callable:
         own = [run.space.by_coefficients(values[run.indices]) for run in self.space.runs]
@@ -133,11 +146,19 @@ class SolvedDensity:
             gradient[run.indices] += run.space.pullback(values[run.indices], seeds[run.rows])
         return gradient
 
-    def _solved(self, w: Array) -> tuple[Array, Array, Array, Callable] | None:
-        """z, the values and the residuals there, and a factorisation that served."""
-        z, count, scalars = self.z + w @ self.directions, self._count, self.prior.scalars
+    def solved(
+        self, w: Array, start: Array | None = None
+    ) -> tuple[Array, Array, Array, Callable] | None:
+        """z, the values and the residuals there, and a factorisation that served.
+
+        `start` is a guess of the coefficients' entries of z.
+        """
+        z, count, scalars = self.z + w @ self.directions, self.count, self.prior.scalars
         values = self.centre + w @ self._weight_changes
         values[scalars] = self.prior.parameters(z[scalars])
+        if start is not None:
+            values[:count] += self._gains * (start - z[:count])
+            z[:count] = start
         solve, before, fresh = self._solve, np.inf, 0
         right = np.zeros(count)
         for _ in range(_NEWTON_STEPS):
@@ -150,7 +171,10 @@ class SolvedDensity:
             if not size < before / 5:
                 if (fresh := fresh + 1) > _NEW_FACTORS or not np.isfinite(size):
                     return None
-                solve = self._factorised(values)
+                try:
+                    solve = self._factorised(values)
+                except FloatingPointError:
+                    return None
                 step = solve(right)
             before = abs(step * self._units).max()
             z[:count] += step
@@ -158,9 +182,9 @@ class SolvedDensity:
         return None
 
     def _evaluate(self, w: Array) -> tuple[Array, Array]:
-        moves, slope, bend = self._inside(w[: len(self.directions)])
+        moves, slope, bend = self.inside(w[: len(self.directions)])
         with np.errstate(all="ignore"), suppress(FloatingPointError):
-            if np.isfinite(w).all() and (found := self._solved(moves)):
+            if np.isfinite(w).all() and (found := self.solved(moves)):
                 z, values, r, solve = found
                 value, by_r, by_noise = self.noise.likelihood(r, w[len(self.directions) :])
                 gradient = self._adjoint(z, values, by_r, solve)
@@ -171,7 +195,7 @@ class SolvedDensity:
 
     def _adjoint(self, z: Array, values: Array, seeds: Array, solve: Callable) -> Array:
         """The gradient by the moves. Forces on the held rows take up that by the coefficients."""
-        count, scalars, rows = self._count, self.prior.scalars, self._held.sum()
+        count, scalars, rows = self.count, self.prior.scalars, self._held.sum()
         first = None
         for _ in range(_ADJOINT_STEPS):
             gradient = self._pullback(values, seeds)

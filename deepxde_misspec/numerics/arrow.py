@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from .arrays import Array
-from .bordered import row_space
+from .bordered import root_of, row_space
 from .jacobian import Tile
 from .linear import Linearised
 
@@ -92,8 +92,7 @@ class Arrow(Linearised):
                 self._border, np.zeros((self.jacobian.shape[1], width)), damping
             )
             squares = [part.weighted(steps[s.columns], damping)[s.own] for s, part in self._each()]
-            squares += [left, np.sqrt(1 + damping) * np.eye(width)]
-            root: Any = np.linalg.qr(np.vstack(squares), mode="r")
+            root = root_of(np.vstack([*squares, left]), damping)
             steps[self.jacobian.shared] = self._axes
             self._latest = (damping, steps, left, root)
         return self._latest[1:]

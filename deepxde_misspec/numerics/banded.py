@@ -16,7 +16,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from .arrays import Array
 
-_MANY = 40  # right-hand sides, and diagonals, from which matrix products pay
+_MANY = 40  # right-hand sides from which matrix products pay, and the rows of a panel
+_WORTH = 1600  # the same for right-hand sides times diagonals
 
 
 class Band:
@@ -68,7 +69,7 @@ class Band:
         blocks = cache(lambda: _Blocks(factor, pivots, self.width))
 
         def solve(right: Array) -> Array:
-            if min(right.shape[1], self.width) >= _MANY:
+            if right.shape[1] >= max(_MANY, _WORTH / self.width):
                 return blocks().solve(right[self._order])[self._place]
             ordered = np.asfortranarray(right[self._order])
             found = lapack.dgbtrs(factor, self.width, self.width, ordered, pivots, overwrite_b=True)

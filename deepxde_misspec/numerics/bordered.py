@@ -10,9 +10,10 @@ from scipy import linalg, sparse
 
 from .arrays import Array
 from .banded import Band
-from .jacobian import Tile
+from .jacobian import Jacobian, Tile
 from .linear import Linearised
 
+_SAMPLE = 1500  # rows
 _PROBES = 24  # random vectors that estimate a trace; smaller blocks are summed exactly
 
 
@@ -37,18 +38,9 @@ class BorderedJacobian:
             (self.entries, (self.band.rows, self.band.columns)), self.band.shape
         )
 
-    @cached_property
-    def border(self) -> Array:
-        count = self.band.shape[1]
-        border = np.zeros((self.shape[0], self.shape[1] - count))
-        for tile in self.tiles:
-            border[tile.rows, tile.columns.start - count : tile.columns.stop - count] = tile.dense()
-        return border
-
     def dot(self, z: Array) -> Array:
         """J z, for a vector or a matrix z."""
-        count = self.band.shape[1]
-        return self.sparse @ z[:count] + self.border @ z[count:]
+        return self.sparse @ z[: self.band.shape[1]] + Jacobian(self.tiles, self.shape).dot(z)
 
 
 class Bordered(Linearised):
@@ -63,14 +55,22 @@ class Bordered(Linearised):
         self.jacobian, self._stiffness = jacobian, stiffness
         band, entries = jacobian.band, jacobian.entries / jacobian.unit
         self._count = band.shape[1]
-        if not (np.isfinite(entries).all() and np.isfinite(jacobian.border).all()):
+        factors = [factor for tile in jacobian.tiles for factor in (tile.left, tile.right)]
+        if not all(np.isfinite(own).all() for own in (entries, *factors)):
             raise FloatingPointError("the derivatives of the residuals are not finite")
         self._norms = np.maximum(np.sqrt(np.bincount(band.rows, entries**2, band.shape[0])), 1.0)
         self._entries = entries / self._norms[band.rows]
-        weights, rest = np.split(jacobian.border, [jacobian.border.shape[1] - kept], axis=1)
-        seen = row_space(weights, jacobian.negligible)
+        end = jacobian.shape[1] - kept
+        weights = [tile for tile in jacobian.tiles if tile.columns.start < end]
+        seen = row_space(_some_rows(weights, self._count, end), jacobian.negligible)
         self._axes = linalg.block_diag(seen, np.eye(kept))
-        self._border = np.hstack([weights @ seen, rest]) / self._norms[:, None]
+        self._border = np.zeros((band.shape[0], self._axes.shape[1]))
+        for tile in jacobian.tiles:
+            axes = self._axes[tile.columns.start - self._count : tile.columns.stop - self._count]
+            for start in range(0, len(tile.left), _SAMPLE):
+                own = slice(start, start + _SAMPLE)
+                self._border[tile.rows][own] += tile.dense(own) @ axes
+        self._border /= self._norms[:, None]
         self._latest: tuple[float, Callable, Array, Array] | None = None
         self._leverages: dict[tuple[int, int], float] = {}
 
@@ -84,13 +84,13 @@ class Bordered(Linearised):
             responses = np.vstack([self._border, np.zeros((self._count, width))])
             responses = solve(responses) if width else responses
             # As a sum of squares the complement stays positive, however large it is.
-            squares = [
-                responses[:rows] / self._norms[:, None],
-                responses[rows:] * np.sqrt(precision),
-                np.sqrt(1 + damping) * np.eye(width),
-            ]
-            root: Any = np.linalg.qr(np.vstack(squares), mode="r")
-            self._latest = (damping, solve, responses, root)
+            scales = np.r_[1 / self._norms, np.full(self._count, np.sqrt(precision))]
+            self._latest = (
+                damping,
+                solve,
+                responses,
+                root_of(scales[:, None] * responses, damping),
+            )
         return self._latest[1:]
 
     def step(self, r: Array, p: Array, damping: float = 0.0) -> Array:
@@ -152,6 +152,30 @@ class Bordered(Linearised):
             left = self.move(r, np.zeros((self.jacobian.shape[1], probes.shape[1])))[1]
             self._leverages[key] = size - float(np.sum(left[span] * probes))
         return self._leverages[key]
+
+
+def root_of(squares: Array, damping: float) -> Array:
+    """The upper triangular R with RᵀR = squaresᵀ squares + (1 + damping) I."""
+    identity = np.eye(squares.shape[1])
+    # Cholesky's factor is ten times as fast as QR, but loses the identity beside huge columns.
+    if len(squares) > _SAMPLE and np.trace(gram := squares.T @ squares) < 1e12 * (1 + damping):
+        return np.linalg.cholesky(gram + (1 + damping) * identity).T
+    return np.asarray(np.linalg.qr(np.vstack([squares, np.sqrt(1 + damping) * identity]), mode="r"))
+
+
+def _some_rows(tiles: list[Tile], start: int, end: int) -> Array:
+    """Enough of the rows of these columns to span them all: nearby points have like rows."""
+    blocks: dict[int, Array] = {}
+    for tile in tiles:
+        count = len(tile.left)
+        rows = np.arange(count)
+        if count > _SAMPLE:  # both ends, and one at random in each stratum
+            strata = np.arange(_SAMPLE) + np.random.default_rng(0).random(_SAMPLE)
+            rows = rows[np.r_[0, strata * count / _SAMPLE, count - 1].astype(int)]
+        own = blocks.setdefault(tile.rows.start, np.zeros((len(rows), end - start)))
+        columns = own[:, tile.columns.start - start : tile.columns.stop - start]
+        columns[:] = tile.dense(rows)[:, : columns.shape[1]]
+    return np.vstack([np.zeros((0, end - start)), *blocks.values()])
 
 
 def row_space(matrix: Array, negligible: float) -> Array:

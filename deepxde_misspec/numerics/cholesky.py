@@ -39,19 +39,24 @@ def inverse(lower: Array) -> Array:
 
 def _in_place(name: str, matrix: Array) -> bool:
     """Run a routine on the lower triangle of a square Fortran array. True if it succeeded."""
+    if (routine := _routine(name)) is None:
+        matrix[:], failed = getattr(lapack, name)(matrix, lower=True)
+        return not failed
     size, status = ctypes.byref(ctypes.c_int(len(matrix))), ctypes.c_int()
-    _routine(name)(b"L", size, matrix.ctypes.data, size, ctypes.byref(status))
+    routine(b"L", size, matrix.ctypes.data, size, ctypes.byref(status))
     return status.value == 0
 
 
 @cache
 def _routine(name: str) -> Any:
-    capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
-    signature = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
-    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", api)
-    )
-    if not signature(capsule).startswith(b"void (char *, int *"):
-        raise ImportError("This SciPy's LAPACK has 64-bit integers; install SciPy from PyPI.")
-    arguments = [ctypes.c_char_p, *[ctypes.c_void_p] * 4]
-    return ctypes.CFUNCTYPE(None, *arguments)(address(capsule, signature(capsule)))
+    """The bare routine; None if this SciPy or Python does not export it with 32-bit integers."""
+    try:
+        capsule, api = cython_lapack.__pyx_capi__[name], ctypes.pythonapi
+        named = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(("PyCapsule_GetName", api))
+        pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+        signature = named(capsule)
+        address = pointer(("PyCapsule_GetPointer", api))(capsule, signature)
+    except (AttributeError, KeyError, ValueError):
+        return None
+    routine = ctypes.CFUNCTYPE(None, ctypes.c_char_p, *[ctypes.c_void_p] * 4)(address)
+    return routine if signature.startswith(b"void (char *, int *") else None

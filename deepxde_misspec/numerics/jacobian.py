@@ -30,7 +30,7 @@ class Tile:
         """The shape of the layer."""
         return self.left.shape[2], self.right.shape[2]
 
-    def dense(self, rows: slice = slice(None)) -> Array:
+    def dense(self, rows: slice | Array = slice(None)) -> Array:
         left, right = self.left[rows], self.right[rows]
         return np.matmul(left.transpose(0, 2, 1), right).reshape(len(left), -1)
 

@@ -39,7 +39,8 @@ def request(task: Task, folder: str) -> dict[str, dict[str, Any]]:
             "max_evals": 1_000_000,
             "maxsize": 20,
             "timeout_in_seconds": task.seconds,
-            "precision": 64,
+            # PySR comes compiled for 32 bits. The task is scaled, and we refit every constant.
+            "precision": 32,
             "print_precision": 12,
             "random_state": task.seed,
             "deterministic": True,

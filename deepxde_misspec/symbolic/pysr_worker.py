@@ -9,8 +9,9 @@ from pathlib import Path
 
 
 def main(question: Path, answer: Path) -> None:
+    # First, as PySR asks: NumPy could load older libraries than Julia needs.
+    from pysr import PySRRegressor  # noqa: I001
     import numpy as np
-    from pysr import PySRRegressor
 
     request = json.loads(question.read_text(encoding="utf-8"))
     arguments = request["fit"]

@@ -102,13 +102,14 @@ class Search:
         pool, seconds = self._pool, self._seconds - self._spent
         # The matrices are small: more threads only compete, and change the rounding.
         with blas_threads(1):
-            # The engine has half of the time. The rest starts when it returns, so that a slow
-            # start of Julia does not cancel the work that follows.
+            # The engine has half of the time, and the rest starts when it returns.
             started, front = time.monotonic(), list[Formula]()
             if self.engine in ("none", "operon"):
                 task = (self._wanted, max(seconds / 2, 1e-3), self._seed, thorough)
                 front, self.engine = _engine_front(self.target, tuple(pool.operators), *task)
                 self._wanted = self._wanted if self.engine == "none" else self.engine
+            # PySR keeps its own clock, which starts once Julia has.
+            started = time.monotonic() if self.engine == "pysr" else started
             spent = time.monotonic() - started
             pool.deadline = time.monotonic() + max(seconds - spent, seconds / 2)
             add_sums(pool, 1 + 2 * thorough)
@@ -122,8 +123,8 @@ class Search:
             chosen = near[: _SIMPLIFIED * (1 + 2 * thorough)] + evolved[: None if thorough else 2]
             for found in dict.fromkeys(chosen):
                 add_simpler(pool, found)
-        self._spent += time.monotonic() - started - spent * (self.engine == "pysr")
-        if pool.expired or (spent > seconds / 2 and self.engine == "operon"):
+        self._spent += time.monotonic() - started
+        if pool.expired or spent > seconds / 2:
             warn(
                 f"The formula search reached its time limit of {self._seconds:g} s, so it may have "
                 "missed formulas and the same seed may give another answer. Raise time_limit."

@@ -12,8 +12,6 @@ import deepxde as dde
 import numpy as np
 from emps import left_side, read
 
-SPEEDS = np.array([0.04, 0.08, 0.12])  # m/s
-
 
 def carriage(t, position, force, discrepancy):
     measured = [
@@ -28,7 +26,7 @@ def carriage(t, position, force, discrepancy):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path, help="DATA_EMPS.mat")
-    parser.add_argument("--every", type=int, default=10, help="use every so many samples")
+    parser.add_argument("--every", type=int, default=2, help="use every so many samples")
     parser.add_argument("--figures", type=Path, default=Path("figures"))
     args = parser.parse_args(argv)
     dde.config.set_default_float("float64")
@@ -36,16 +34,18 @@ def main(argv=None):
 
     symmetric = carriage(*record, None)
     before, verdict = symmetric.fit(), dm.check(symmetric)
-    s = dm.Discrepancy(lambda t, x: {"v": dde.grad.jacobian(x, t)}, orthogonal=True)
+    s = dm.Discrepancy(
+        lambda t, x: {"v": dde.grad.jacobian(x, t)}, hidden=[12, 12], orthogonal=True
+    )
     corrected = carriage(*record, s)
-    after, posterior = corrected.fit(), dm.laplace(corrected)
+    after, posterior = corrected.fit(), dm.laplace(corrected, 200)
     print(f"{verdict}\n\n{after}\n")
 
-    # The slope of the whole friction over the speeds of travel, in each direction.
-    slopes = {}
-    for name, v in {"forwards": SPEEDS, "backwards": -SPEEDS}.items():
+    # The slope of the whole friction in each direction, over the velocities of the record.
+    slopes, seen = {}, np.gradient(record[1], record[0])[::10]
+    for name, v in {"forwards": seen[seen > 0.005], "backwards": seen[seen < -0.005]}.items():
         learned = posterior.function()(v)[:, 0]
-        slopes[name] = posterior.parameters["Fv"] + (learned[-1] - learned[0]) / (v[-1] - v[0])
+        slopes[name] = posterior.parameters["Fv"] + np.polyfit(v, learned, 1)[0]
         print(f"Viscous friction {name}: {slopes[name]} N s/m")
     ax = dm.plot.discrepancy(posterior)
     ax.set(xlabel="velocity (m/s)", ylabel="missing friction (N)")
