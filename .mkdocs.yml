@@ -3,15 +3,18 @@ theme: readthedocs
 strict: true
 nav:
   - index.md
+  - when.md
   - tutorial.md
   - how/driven.md
   - how/runs.md
   - how/partial.md
   - how/noise.md
+  - how/hypotheses.md
   - splines.md
   - choosing.md
   - warnings.md
   - method.md
+  - measured.md
   - paper.md
   - performance.md
   - storage.md

@@ -22,7 +22,7 @@ from .graphs.tracing import patched, self_contained
 from .numerics.arrays import Array
 from .problem.arguments import as_choice, as_fraction, as_integer, as_list, as_points
 from .problem.pde import CorrectedPDE, CorrectedTimePDE, require_supported
-from .problem.unknowns import Parameter
+from .problem.unknowns import Parameter, variable_of
 from .spaces.space import Space
 
 _KERAS = ".weights.h5"
@@ -275,7 +275,7 @@ class CorrectedModel(Fitted, dde.Model):
     def _own_variables(self) -> list[Any]:
         """Those of each `Parameter`, discrepancy and `Function`, which DeepXDE does not know."""
         constants = [
-            p._variable for p in self._joint.parameters.values() if isinstance(p, Parameter)
+            variable_of(p) for p in self._joint.parameters.values() if isinstance(p, Parameter)
         ]
         terms = list(self._joint.terms.values())[1:]
         return constants + [variable for term in terms for variable in term.trainable_variables]
@@ -319,4 +319,4 @@ def fitter_of(model: Any) -> Fitter:
             f"`model` is {type(model).__name__}; expected a CorrectedModel or Experiments. For a "
             "dde.Model, call correct(model) first."
         )
-    return model._fitter
+    return model._fitter  # noqa: SLF001

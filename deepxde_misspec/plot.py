@@ -6,16 +6,19 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
+from mpl_toolkits.axes_grid1 import make_axes_locatable
 
-from .analysis.verdict import Check
+from .analysis.verdict import Check, coordinates_of, p_text
+from .graphs.evaluation import SOLUTION_VALUES
 from .inference.laplace import as_posterior
 from .inference.posterior import Posterior, sampled_of
 from .inference.samples import Samples
 from .numerics.arrays import Array, extent
 from .problem.arguments import as_choice, as_columns, as_points
+from .problem.discrepancy import coordinate_names
 from .symbolic.law import Law, Laws, rankings_of, rounded
 
-__all__ = ["band", "check", "discrepancy", "field", "laws", "parameter", "trace", "tradeoff"]
+__all__ = ["band", "check", "discrepancy", "field", "fit", "laws", "parameter", "trace", "tradeoff"]
 
 _COLOURS = {"mean": "viridis", "std": "magma"}
 _FAINT = 0.005  # laws of less weight are not drawn beside the first
@@ -91,6 +94,61 @@ def field(
     return _labelled(ax, xlabel, ylabel)
 
 
+def fit(
+    model: Any, ax: Axes | None = None, *, observations: int | None = None, experiment: Any = None
+) -> Axes:
+    """A fit against its data, with the residuals in a panel below.
+
+    Parameters
+    ----------
+    model : CorrectedModel, Experiments or Posterior
+        A model is fitted first if it needs it.
+    observations : int, optional
+        Only the set at this place in your list of conditions. By default every set.
+    experiment : str, optional
+        Only this run of `Experiments`. By default every run.
+
+    On a line the fit is a curve, with its 95% band if it is one of an output. In more coordinates
+    the measured values stand against the fitted ones.
+    """
+    runs = sampled_of(as_posterior(model, 0, True)).runs
+    sets = [
+        (run, block)
+        for run in runs
+        for block in run.space.blocks
+        if block.measured and observations in (None, block.condition)
+        if experiment is None or run.run.name == str(experiment)
+    ]
+    # A single exact value is a condition, unless it is all that there is.
+    sets = [own for own in sets if own[1].noisy or own[1].size > 1] or sets
+    if not sets:
+        raise ValueError(
+            f"`observations` is {observations!r} and `experiment` {experiment!r}, which name no "
+            "measurements of the model. Leave them out to draw all."
+        )
+    ax, along = _axes(ax), all(block.points.shape[1] == 1 for _, block in sets)
+    below = make_axes_locatable(ax).append_axes("bottom", "30%", pad=0.1, sharex=ax)
+    for number, (run, block) in enumerate(sets):
+        style: Any = {"color": f"C{number % 10}", "ms": 3}
+        fitted = block.values + run.space.residuals(run.draws.centre)[block.rows]
+        x = block.points[:, 0] if along else fitted
+        label = run.run.label(block.name) if len(sets) <= 10 else None
+        ax.plot(x, block.values, "o", label=label, **style)
+        below.plot(x, block.values - fitted, "o", **style)
+        if along and block.component is not None:
+            grid = np.linspace(x.min(), x.max(), 400)
+            curve = run.at(SOLUTION_VALUES, grid, 200)[:, block.component]
+            ax.fill_between(grid, *curve.interval(), color=style["color"], alpha=0.25, lw=0)
+            ax.plot(grid, curve.mean, lw=1, **style)
+        else:
+            ax.plot(np.sort(x), fitted[np.argsort(x)], lw=1, **style)
+    name = coordinate_names(runs[0].space.joint.data.geom)[0] if along else "fitted value"
+    below.axhline(0, color="k", lw=0.8)
+    _labelled(below, name, "residual")
+    ax.tick_params(labelbottom=False)
+    return _labelled(ax, "", "measured value")
+
+
 def discrepancy(
     posterior: Any,
     ax: Axes | None = None,
@@ -160,7 +218,7 @@ def trace(posterior: Posterior, quantity: str | Samples, ax: Axes | None = None)
 def check(result: Check, ax: Axes | None = None) -> Axes:
     """What the equation lacks, and where: a band in one coordinate, a map in more."""
     _given("result", result, Check)
-    ax, names, s = _axes(ax), result._coordinates, result.discrepancy
+    ax, names, s = _axes(ax), coordinates_of(result), result.discrepancy
     if len(names) == 1:
         ax.axhline(0, color="k", lw=1, label="equation as written")
         if result.region is not None:
@@ -173,7 +231,7 @@ def check(result: Check, ax: Axes | None = None) -> Axes:
         ax.figure.colorbar(dots, ax=ax, label="missing term / its std")
         _labelled(ax, names[0], names[-1])
     verdict = "rejected" if result.misspecified else "not rejected"
-    ax.set_title(f"{verdict}, {result._p}" if result.conclusive else "inconclusive")
+    ax.set_title(f"{verdict}, {p_text(result)}" if result.conclusive else "inconclusive")
     return ax
 
 
@@ -209,8 +267,14 @@ def tradeoff(found: Laws, ax: Axes | None = None, *, equation: int | None = None
     ax, sizes = _axes(ax), [law.complexity for law in ranking]
     ax.semilogy(sizes[1:], errors[1:], "o", alpha=0.6, label="other laws, numbered by rank")
     ax.semilogy(sizes[0], errors[0], "*", ms=14, label=str(rounded(ranking[0])))
-    for rank, point in enumerate(zip(sizes, errors), 1):
-        ax.annotate(str(rank), point, (5, 3), textcoords="offset points", fontsize="small")
+    # Laws that would be drawn on top of each other share one label.
+    heights = np.log(np.maximum(errors, 1e-300))
+    cells = np.round((heights - heights.min()) / (np.ptp(heights) or 1.0) * 12)
+    for cell in dict.fromkeys(zip(sizes, cells)):
+        ranks = np.flatnonzero((np.array(sizes) == cell[0]) & (cells == cell[1]))
+        text, point = ", ".join(map(str, ranks + 1)), (cell[0], np.exp(heights[ranks].mean()))
+        ax.annotate(text, point, (7, 0), textcoords="offset points", fontsize="small", va="center")
+    ax.margins(x=0.12)
     ax.axhline(np.sqrt(np.mean(samples.std**2)), color="k", ls=":", label="posterior's std")
     return _labelled(ax, "complexity", "RMS distance from the mean")
 

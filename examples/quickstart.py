@@ -4,6 +4,11 @@ A tank is fed in pulses, and the textbook equation says that it only fills: u' =
 truth something takes up the contents at the rate 1.6 u / (0.5 + u).
 """
 
+import os
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # TensorFlow starts quietly
+os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")
+
 import deepxde_misspec as dm  # isort: skip  (first, so that it chooses DeepXDE's backend)
 
 import deepxde as dde
@@ -45,7 +50,7 @@ laws = dm.discover(posterior)  # What is the formula?
 print(laws)
 
 figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-dm.plot.band(t, posterior.predict(t), left, data=observations, xlabel="t", ylabel="u")
+dm.plot.fit(posterior, left)
 dm.plot.laws(laws, right, count=1).set_ylabel("missing term s(u)")
 figure.savefig("quickstart.png", dpi=90)
 print("\nSaved quickstart.png")

@@ -64,3 +64,15 @@ def test_plots_of_a_posterior_and_a_check():
     assert np.array_equal(dm.plot.trace(posterior, middle).lines[0].get_ydata(), middle.draws)
     ax = dm.plot.check(dm.check(model, progress=False))
     assert ax.get_title().startswith("rejected") and "most at fault" in legend(ax)
+
+
+def test_a_fit_is_drawn_over_its_data_and_its_residuals():
+    model = growth_model(0.01)
+    ax = dm.plot.fit(model)
+    seen, curve = ax.lines
+    assert legend(ax) == ["Observations 0"]
+    np.testing.assert_allclose(curve.get_ydata(), logistic(curve.get_xdata()), atol=0.02)
+    misfit = seen.get_ydata() - model.predict(seen.get_xdata())[:, 0]
+    np.testing.assert_allclose(ax.figure.axes[1].lines[0].get_ydata(), misfit, atol=1e-6)
+    with pytest.raises(ValueError, match="`observations` is 3"):
+        dm.plot.fit(model, observations=3)

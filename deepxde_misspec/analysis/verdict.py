@@ -64,19 +64,15 @@ class Check(Tabular):
     experiment: str | None = None
     experiments: dict[str, float] = field(default_factory=dict)
 
-    @property
-    def _p(self) -> str:
-        return f"p {'<=' if self.p_value <= LEAST_P else '='} {self.p_value:.2g}"
-
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         if not self.conclusive:
             headline = "Inconclusive: the equation cannot be judged, for the reason below."
         elif self.region is None:
-            headline = f"The data do not contradict the equation ({self._p})."
+            headline = f"The data do not contradict the equation ({p_text(self)})."
         else:
             where = ", ".join(f"{n} from {a:.3g} to {b:.3g}" for n, (a, b) in self.region.items())
             run = f" in the experiment {self.experiment!r}" * (self.experiment is not None)
-            headline = f"The data reject {self.at_fault} ({self._p}), most{run} for {where}."
+            headline = f"The data reject {self.at_fault} ({p_text(self)}), most{run} for {where}."
         rows = [("RMS misfit", "as written", "with a discrepancy")] + [
             (name, f"{misfit:.3g}", f"{self.corrected_misfit[name]:.3g}")
             for name, misfit in self.misfit.items()
@@ -85,3 +81,12 @@ class Check(Tabular):
         if len(doubted := [repr(n) for n, p in self.experiments.items() if p < 0.01]) > 1:
             values.append(f"A term of their own would help {', '.join(doubted)}.")
         return headline, rows, [*values, *self.notes]
+
+
+def p_text(check: Check) -> str:
+    return f"p {'<=' if check.p_value <= LEAST_P else '='} {check.p_value:.2g}"
+
+
+def coordinates_of(check: Check) -> tuple[str, ...]:
+    """The names of the columns of its points."""
+    return check._coordinates  # noqa: SLF001

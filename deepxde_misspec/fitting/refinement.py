@@ -14,7 +14,7 @@ from ..numerics.arrays import Array
 from ..numerics.levenberg import minimise
 from ..numerics.machine import memory_limit
 from ..problem.observations import Observations
-from ..spaces.choice import spline_for
+from ..spaces.choice import spline_for, wider
 from ..spaces.net import NetSpace
 from ..spaces.space import Space, shared_values
 from ..spaces.stack import Stack
@@ -24,7 +24,7 @@ from .comparison import Answers, difference
 from .objective import Objective
 from .plainness import is_plain
 from .plateau import is_steady, on_plateau
-from .result import Fit, Trail, surprise
+from .result import Fit, Trail, improves, surprise
 from .scatter import unfollowed, unmet
 from .starts import fit_spline
 
@@ -32,6 +32,8 @@ from .starts import fit_spline
 # band by more than this ratio. A learned term's prior adds its own chance to both.
 _SAME, _SAME_WITH_TERMS = (0.1, 1.08), (0.5, 1.5)
 _LARGE = 4e9  # the operations in one step from which a net is not worth trying before a spline
+_MOST_WEIGHTS = 3500  # and rows, from which smaller nets are tried in the place of the user's
+_SMALLER = ([20, 20, 20], [32, 32, 32])
 _BRIEF = 60  # steps
 _OTHER_ORDERS = (1e-2, 1e2)  # factors on the guesses, for a net that does not follow its data
 _NEAREST_STEPS, _NEAREST_TOLERANCE = 40, 3e-4
@@ -49,6 +51,8 @@ def fit_refined(
     costly = affordable and home.size * home.order**2 > _LARGE
     if (costly or home.step_bytes > 0.8 * memory_limit()) and (direct := spline.fit(None)):
         return direct
+    if not warm and (compact := _by_a_smaller_net(home, values, rng, trail, least)):
+        return compact
 
     def net(start: Array = values, patience: int | None = None) -> Fit:
         return fit_net(home, start, rng, trail.branch(), least, warm=warm, patience=patience)
@@ -85,6 +89,25 @@ def fit_refined(
                     fit, values = again, start
                     steady.cache_clear()
     return fit if steady() else on_plateau(fit, values, rng, trail, least, is_plain(home))
+
+
+def _by_a_smaller_net(
+    home: Space, values: Array, rng: np.random.Generator, trail: Trail, least: float
+) -> Fit | None:
+    """A net that is sized for Adam has far more weights than least squares needs."""
+    weights, best = home.layout.span(SOLUTION).stop, None
+    if min(weights, home.size) < _MOST_WEIGHTS or not is_plain(home):
+        return None
+    for hidden in _SMALLER:
+        space = wider(home, hidden)
+        if 2 * space.layout.span(SOLUTION).stop > weights or space.unlearned() - home.unlearned():
+            break
+        with space.threads():
+            fit = fit_refined(space, shared_values(home, values, space), rng, trail, least, False)
+        best = fit if best is None or improves(fit, best) else best
+        if not (unmet(fit) or fit.limited):
+            break
+    return best and replace(best, home=home, twin=None)
 
 
 def _of_several(

@@ -11,6 +11,7 @@ from scipy import stats
 
 from ..graphs.joint import SOLUTION
 from ..numerics.arrays import Array, rms
+from ..problem.unknowns import bound_count, raw_start
 from ..spaces.net import NetSpace
 from ..spaces.prior import OUTPUT, Prior, quantile_table
 from ..spaces.space import Space
@@ -68,8 +69,8 @@ def with_typical_functions(space: Space, state: State) -> State:
         if function.name not in free:
             continue
         bias = space.layout.span(function.name).stop - 1
-        state = _recentred(state, bias, function._raw_start)
-        for _ in range(4 if function._bounds == 1 and function.initial is None else 0):
+        state = _recentred(state, bias, raw_start(function))
+        for _ in range(4 if bound_count(function) == 1 and function.initial is None else 0):
             # The function is exp(bias), so doubling it shows its own share of the residual.
             level, now = state.prior.centre[bias], space.residuals(state.values)
             share = space.residuals(_recentred(state, bias, level + np.log(2)).values) - now
@@ -100,7 +101,7 @@ def balanced(space: Space, state: State, given: Array, guesses: Array) -> State:
     for group in np.flatnonzero((prior.kinds == OUTPUT) & ~solution):
         references[group] = rival_of(sizes, response[:, group]) or 1.0
     for function in space.joint.functions:
-        if function._bounds:  # a logarithm or a logit has no units
+        if bound_count(function):  # a logarithm or a logit has no units
             references[prior.outputs_of(function.name)] = 1.0
     amplitudes = np.where((prior.kinds == OUTPUT) & ~given, references, prior.amplitudes)
     tables = _tables(prior, guesses, [rival_of(sizes, column) for column in scalar_response.T])

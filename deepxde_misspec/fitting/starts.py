@@ -238,7 +238,8 @@ def _confirmations(fit: Fit) -> int:
     if fit.stop in ("stuck", "steps") or unfollowed(fit) or unmet(fit):
         # No equation follows a long, precise record to its noise, and each route there is dear.
         dear = space.size >= _LONG or len(space.joint.terms) > 1
-        return 1 if dear and max(shares, default=1) < (0.1 if space.size >= _LONG else 0.5) else 4
+        near = max(shares, default=1) < (0.1 if space.size >= _LONG else 0.5)
+        return 1 if dear and near else 2 if space.size >= _LONG / 2 else 4
     learns = len(space.joint.terms) > 1
     return 1 if learns else 6 if looseness(fit).any() else 3 if _is_sparse(fit) else 1
 

@@ -6,6 +6,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..numerics.arrays import Array
+from ..problem.unknowns import raw_start
 from .residuals import Residuals
 from .tracing import trace
 
@@ -57,7 +58,7 @@ class Adam:
                     0, np.sqrt(2 / (inputs + units)), (inputs, units)
                 )
         for function in self.layout.joint.functions:
-            values[self.layout.span(function.name).stop - 1] = function._raw_start
+            values[self.layout.span(function.name).stop - 1] = raw_start(function)
         state = [tf.constant(a, tf.float64) for a in (0.0, values, 0 * values, 0 * values)]
         for start in range(0, steps, _STRETCH):
             state = self._run(tf.constant(min(start + _STRETCH, steps), tf.float64), *state)

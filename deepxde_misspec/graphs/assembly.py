@@ -12,7 +12,13 @@ import tensorflow as tf
 
 from .._messages import warn
 from ..numerics.arrays import Array, extent
-from ..problem.discrepancy import Correction, Discrepancy, coordinate_inputs, input_columns
+from ..problem.discrepancy import (
+    Correction,
+    Discrepancy,
+    coordinate_inputs,
+    input_columns,
+    targets_of,
+)
 from ..problem.observations import SourceObservations, measures_operator
 from ..problem.pde import EVERY_EQUATION, condition_name, is_measured, sourced_equations
 from ..problem.perceptron import Perceptron
@@ -268,7 +274,7 @@ def _check_indices(joint: Joint) -> None:
 
 def _correction(joint: Joint, spec: Discrepancy, inputs: tuple[str, ...], name: str) -> Correction:
     name = spec.name or name
-    targets = spec._targets(joint.equation_count, joint.data.bcs)
+    targets = targets_of(spec, joint.equation_count, joint.data.bcs)
     if targets[0][0] == "condition" and isinstance(
         joint.data.bcs[targets[0][1]], SourceObservations
     ):

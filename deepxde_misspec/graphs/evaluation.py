@@ -233,12 +233,12 @@ class JetEvaluator(Evaluator):
         super().__init__(layout)
         self._graphs = shared
         self._row_size = None
-        self._jets: Any = None
+        self.jets: Any = None
 
     def on(self, jets: Callable[[Array, int], Any]) -> "JetEvaluator":
         """The same traces on one mesh, where `jets(x, order)` maps coefficients to jets."""
         evaluator = copy.copy(self)
-        evaluator._jets = jets
+        evaluator.jets = jets
         return evaluator
 
     def chunks(
@@ -247,7 +247,7 @@ class JetEvaluator(Evaluator):
         if quantity != SOLUTION_VALUES or output_transform(self.joint.net) is not None:
             yield from super().chunks(quantity, values, count, x)
             return
-        matrix = self._jets(x, 0)
+        matrix = self.jets(x, 0)
         step = max(1, _CHUNK // max(matrix.shape))
         for start in range(0, count, step):
             rows = slice(start, min(start + step, count))
@@ -257,7 +257,7 @@ class JetEvaluator(Evaluator):
     def _packer(self, traced: _Traced, x: Array) -> tuple[Callable[[Array], Array], int]:
         if traced.order < 0:
             return lambda values: values[:, values.shape[1] - self.layout.size :], self.layout.size
-        matrix = self._jets(x, traced.order)
+        matrix = self.jets(x, traced.order)
         count = matrix.shape[1]
 
         def packed(values: Array) -> Array:

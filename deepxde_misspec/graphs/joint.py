@@ -17,7 +17,7 @@ from ..problem.observations import SourceObservations, measures_operator
 from ..problem.pde import condition_name, sourced_equations
 from ..problem.perceptron import Term
 from ..problem.signal import Signal
-from ..problem.unknowns import Function, Parameter
+from ..problem.unknowns import Function, Parameter, network_of, variable_of
 from .tracing import patched, substituted
 
 SOLUTION = "solution"
@@ -57,14 +57,11 @@ class Joint:
     def terms(self) -> dict[str, Any]:
         """The learned functions by name, the solution first."""
         terms = {SOLUTION: self.net} | {c.name: c.term for c in self.corrections}
-        return terms | {f.name: self.stand_ins.get(f.name, f._net) for f in self.functions}
+        return terms | {f.name: self.stand_ins.get(f.name, network_of(f)) for f in self.functions}
 
     @property
     def parameter_variables(self) -> dict[str, tf.Variable]:
-        return {
-            name: p._variable if isinstance(p, Parameter) else p
-            for name, p in self.parameters.items()
-        }
+        return {name: variable_of(constant) for name, constant in self.parameters.items()}
 
     @property
     def compared_parameters(self) -> list[str]:
@@ -147,7 +144,7 @@ class Joint:
         """Call a function that is written like an equation."""
         if dde.utils.get_num_args(operator) == 3 or needs_input(operator):
             if self.data.auxiliary_var_fn is not None:
-                return operator(x, self.state(y), self.net._auxiliary_vars)
+                return operator(x, self.state(y), self.net._auxiliary_vars)  # noqa: SLF001
             if not dde.utils.has_default_values(operator)[-1]:
                 raise TypeError(
                     f"{getattr(operator, '__name__', operator)} takes three arguments; expected "

@@ -14,6 +14,7 @@ import tensorflow as tf
 
 from ..numerics.arrays import Array
 from ..problem.perceptron import Perceptron
+from ..problem.unknowns import network_of
 from .joint import SOLUTION, Joint
 from .tangent import tangent
 from .tracing import storage, substituted, trace
@@ -101,7 +102,7 @@ class Layout(Order):
         self.joint = joint.at_points(joint.data.train_x, joint.data.num_bcs).with_frozen()
         widths = {SOLUTION: joint.data.geom.dim}
         widths |= {c.name: len(c.input_names) for c in joint.corrections}
-        widths |= {f.name: f._net.inputs for f in joint.functions if f._net is not None}
+        widths |= {f.name: network_of(f).inputs for f in joint.functions if network_of(f)}
         parts: list[Part] = []
         for owner, term in joint.terms.items():
             parts += _parts_of(owner, term, widths[owner], dde.config.real(tf))
@@ -110,7 +111,7 @@ class Layout(Order):
         free = [p.owner == SOLUTION or not (only_solution or p.owner in held) for p in parts]
         super().__init__(parts, sum(free))
         self.variables = [variable for part in self.parts for variable in part.variables]
-        self._tangents: dict[str, Array] = {}
+        self.tangents: dict[str, Array] = {}
 
     def with_coefficients(self, count: int) -> "Layout":
         """The layout with a spline's coefficients in front. Traces take the one without them."""
@@ -131,7 +132,7 @@ class Layout(Order):
             parameters={n: p for n, p in self.joint.parameters.items() if n not in owners},
         )
         layout.variables = [variable for part in parts for variable in part.variables]
-        layout._tangents = {owner: about[kept] for owner, about in self._tangents.items()}
+        layout.tangents = {owner: about[kept] for owner, about in self.tangents.items()}
         return layout, kept
 
     def shaken(self) -> Array:
@@ -149,12 +150,12 @@ class Layout(Order):
     def linearised(self, about: Array, owners: Iterable[str]) -> "Layout":
         """The same layout, in which these networks are linear in their weights."""
         layout = copy.copy(self)
-        layout._tangents = {owner: about for owner in owners if self.is_network(owner)}
+        layout.tangents = {owner: about for owner in owners if self.is_network(owner)}
         return layout
 
     def tangent_points(self) -> dict[str, Array]:
         """The weights about which each network is linear."""
-        return {owner: about[self.span(owner)] for owner, about in self._tangents.items()}
+        return {owner: about[self.span(owner)] for owner, about in self.tangents.items()}
 
     def is_network(self, owner: str) -> bool:
         return hasattr(self.joint.terms.get(owner), "call")
@@ -166,7 +167,7 @@ class Layout(Order):
         with ExitStack() as stack:
             stack.enter_context(self.joint.active())
             stack.enter_context(substituted(self.variables, tensors))
-            for owner, about in self._tangents.items():
+            for owner, about in self.tangents.items():
                 span, own = self.span(owner), [v for p in self.owned(owner) for v in p.variables]
                 start, moves = (
                     self._tensors(f, own) for f in (about[span], values[span] - about[span])

@@ -67,9 +67,15 @@ class Diagnostics(Tabular):
             ]
         elif self.method == "ensemble":
             rows += [("retried", f"{self.retried}", "few"), ("left out", f"{self.failed}", "0")]
-        verdict = "converged" if self.converged else "NOT converged"
-        headline = f"{self.method}: {self.draws} draws, {verdict}."
-        return headline, rows if rows[1:] else [], [f"Warning: {w}" for w in self.warnings]
+        headline, notes = summary_of(self)
+        return headline, rows if rows[1:] else [], notes
+
+
+def summary_of(diagnostics: Diagnostics) -> tuple[str, list[str]]:
+    """A headline, and the warnings as notes."""
+    verdict = "converged" if diagnostics.converged else "NOT converged"
+    headline = f"{diagnostics.method}: {diagnostics.draws} draws, {verdict}."
+    return headline, [f"Warning: {warning}" for warning in diagnostics.warnings]
 
 
 def mixing(draws: Array) -> tuple[float, float]:

@@ -11,6 +11,7 @@ from ..graphs.evaluation import SOLUTION_VALUES
 from ..numerics.arrays import Array
 from ..problem.arguments import as_points
 from ..problem.discrepancy import Target, coordinate_names
+from ..problem.unknowns import network_of
 from ..spaces.space import Space
 
 _MARGIN = 0.05  # how far inputs may leave their learned range, as a fraction of it
@@ -34,7 +35,7 @@ class TermInputs:
             if correction.name == term:
                 return correction.input_names
         if term in joint.outside_equation:
-            count = next(f._net.inputs for f in joint.functions if f.name == term and f._net)
+            count = next(network_of(f).inputs for f in joint.functions if f.name == term)
             return tuple(f"a{i}" for i in range(count))
         # A Function's arguments have no names, but are mostly coordinates or the state.
         x = self.reached()

@@ -14,7 +14,7 @@ from ..fitting.result import noise_levels, number
 from ..graphs.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
 from ..model import Fitted, fitter_of
 from ..numerics.arrays import Array
-from .diagnostics import Diagnostics
+from .diagnostics import Diagnostics, summary_of
 from .draws import Draws
 from .inputs import stacked_inputs
 from .sampled import Sampled
@@ -172,18 +172,18 @@ class Posterior(Tabular):
             (name, number(s.mean), number(s.std), " to ".join(map(number, s.interval())))
             for name, s in quantities.items()
         ]
-        headline, _, notes = self.diagnostics._table()
+        headline, notes = summary_of(self.diagnostics)
         return f"Posterior by {headline}", rows if quantities else [], notes
 
 
 def sampled_of(posterior: Posterior) -> Sampled:
     """The fit and the draws behind a posterior."""
-    return posterior._sampled
+    return posterior._sampled  # noqa: SLF001
 
 
 def sensors_in(posterior: Posterior) -> list[Sensor]:
     """The sets of noisy measurements behind a posterior."""
-    return posterior._sensors
+    return posterior._sensors  # noqa: SLF001
 
 
 def announced(posterior: Posterior) -> Posterior:

@@ -5,15 +5,17 @@ products, one for each time that the residual multiplies by the layer's kernel. 
 and often J Jᵀ, cost less from those factors than from J itself.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
 
 import numpy as np
 
 from .arrays import Array
+from .machine import in_order
 
-_CHUNK = 2**23  # entries of J that are formed at a time
+_CHUNK = 2**21  # entries of J that are formed at a time
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Tile:
 
     def dense(self, rows: slice | Array = slice(None)) -> Array:
         left, right = self.left[rows], self.right[rows]
+        if left.shape[1] == 1:  # as a product of matrices, this takes several times as long
+            return (left[:, 0, :, None] * right).reshape(len(left), -1)
         return np.matmul(left.transpose(0, 2, 1), right).reshape(len(left), -1)
 
 
@@ -79,12 +83,13 @@ class Jacobian:
     def column_gram(self) -> Array:
         """Jᵀ J."""
         gram = np.zeros((self.shape[1],) * 2)
-        for _, columns, block in self._chunks():
+        pieces = list(self._pieces())
+        size = 8 * min(_CHUNK, self.shape[0] * self.shape[1]) + gram.nbytes
+        for (_, columns, _), product in zip(pieces, in_order(_gram, pieces, size)):
             runs = np.split(np.arange(len(columns)), np.flatnonzero(np.diff(columns) > 1) + 1)
             spans = [
                 (slice(r[0], r[-1] + 1), slice(columns[r[0]], columns[r[-1]] + 1)) for r in runs
             ]
-            product = block.T @ block
             for own, rows in spans:
                 for other, cols in spans:
                     gram[rows, cols] += product[own, other]
@@ -105,15 +110,32 @@ class Jacobian:
 
     def _chunks(self) -> Iterator[tuple[slice, Array, Array]]:
         """Dense pieces of J without its zero columns: the rows, the columns and the entries."""
+        return ((rows, columns, dense()) for rows, columns, dense in self._pieces())
+
+    def _pieces(self) -> Iterator[tuple[slice, Array, Callable[[], Array]]]:
+        """The same, with a function that forms the entries."""
         by_block = sorted(self.tiles, key=lambda tile: (tile.rows.start, tile.columns.start))
         for rows, block in groupby(by_block, lambda tile: tile.rows):
             tiles = list(block)
             columns = np.r_[tuple(tile.columns for tile in tiles)]
-            step = max(1, _CHUNK // len(columns))
+            step = (
+                max(len(columns), _CHUNK // len(columns))
+                if len(columns) < 4000
+                else 4 * _CHUNK // len(columns) + 1
+            )
             for start in range(rows.start, rows.stop, step):
                 stop = min(start + step, rows.stop)
                 local = slice(start - rows.start, stop - rows.start)
-                yield slice(start, stop), columns, np.hstack([t.dense(local) for t in tiles])
+                yield slice(start, stop), columns, partial(_joined, tiles, local)
+
+
+def _joined(tiles: list[Tile], rows: slice) -> Array:
+    return np.hstack([tile.dense(rows) for tile in tiles])
+
+
+def _gram(piece: tuple[slice, Array, Callable[[], Array]]) -> Array:
+    block = piece[2]()
+    return block.T @ block
 
 
 def _add_layer_gram(gram: Array, tiles: list[Tile]) -> None:

@@ -2,6 +2,9 @@
 
 import os
 import sys
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -29,3 +32,18 @@ def parallel_jobs(job_bytes: int) -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     available = min(psutil.virtual_memory().available, memory_limit())
     return max(1, min(cores or 1, available // job_bytes))
+
+
+def in_order(task: Callable[[Any], Any], items: Sequence[Any], job_bytes: int) -> Iterator[Any]:
+    """The results for some items, worked out on several cores unless this is a worker's thread.
+
+    These threads sleep while they wait. BLAS's own spin, which starves a busy machine.
+    """
+    small = len(items) < 2 or job_bytes < 2**20
+    if small or threading.current_thread() is not threading.main_thread():
+        yield from map(task, items)
+        return
+    count = min(parallel_jobs(4 * job_bytes), len(items))
+    with blas_threads(1), ThreadPoolExecutor(count) as pool:
+        for start in range(0, len(items), 2 * count):  # results wait in memory until they are used
+            yield from pool.map(task, items[start : start + 2 * count])

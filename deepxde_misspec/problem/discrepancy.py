@@ -78,22 +78,23 @@ class Discrepancy(Fixed):
             raise ValueError(f"`penalty` must be zero or positive, but is {penalty}.")
         self.condition, self.hidden, self.net, self.name = condition, as_widths(hidden), net, name
 
-    def _targets(self, equations: int, conditions: Sequence[Any]) -> list[Target]:
-        """What each output corrects, in a problem with these equations and conditions."""
-        if self.condition is not None:
-            for index, condition in enumerate(conditions):
-                if self.condition is condition or self.condition == index:
-                    return [("condition", index)]
-            raise ValueError(
-                f"`condition` of the Discrepancy is {self.condition!r}; expected one of the "
-                f"problem's {len(conditions)} conditions, or its index."
-            )
-        if self.equations and max(self.equations) >= equations:
-            raise ValueError(
-                f"`equations` of the Discrepancy is {self.equations}, out of range: the equation "
-                f"returns {equations} residual(s). Count them from 0."
-            )
-        return [("equation", index) for index in self.equations or range(equations)]
+
+def targets_of(discrepancy: Discrepancy, equations: int, conditions: Sequence[Any]) -> list[Target]:
+    """What each output corrects, in a problem with these equations and conditions."""
+    if discrepancy.condition is not None:
+        for index, condition in enumerate(conditions):
+            if discrepancy.condition is condition or discrepancy.condition == index:
+                return [("condition", index)]
+        raise ValueError(
+            f"`condition` of the Discrepancy is {discrepancy.condition!r}; expected one of the "
+            f"problem's {len(conditions)} conditions, or its index."
+        )
+    if discrepancy.equations and max(discrepancy.equations) >= equations:
+        raise ValueError(
+            f"`equations` of the Discrepancy is {discrepancy.equations}, out of range: the "
+            f"equation returns {equations} residual(s). Count them from 0."
+        )
+    return [("equation", index) for index in discrepancy.equations or range(equations)]
 
 
 @dataclass(frozen=True)

@@ -168,7 +168,7 @@ def corrected_copy(
     copy.__dict__ = vars(data) if linked else dict(vars(data))
     own = data.bcs if conditions is None else conditions
     copy.bcs = own if linked else list(own)
-    copy._state(data.geom, data.pde, copy.bcs, discrepancy, unknowns)
+    copy._state(data.geom, data.pde, copy.bcs, discrepancy, unknowns)  # noqa: SLF001
     _check_signal(copy)
     return copy
 

@@ -63,7 +63,7 @@ _OPERATORS: dict[np.ufunc, Callable[[Any, Any], Any]] = {
 def _exact(value: Any) -> tf.Tensor:
     """A tensor of the default float. `tf.cast` would take a Python number through float32."""
     if isinstance(value, Parameter):
-        return value._tensor()
+        return +value
     if tf.is_tensor(value):
         return tf.cast(value, dde.config.real(tf))
     return tf.constant(np.asarray(value, dde.config.real(np)))
@@ -237,7 +237,7 @@ class Function(_Unknown):
         if self._net is None:
             self._net = Perceptron(self.name, inputs.shape[1], self._hidden, 1)
             with tf.init_scope():
-                self._net.trainable_variables[-1].assign([self._raw_start])
+                self._net.trainable_variables[-1].assign([raw_start(self)])
         if inputs.shape[1] != self._net.inputs:
             raise ValueError(
                 f"Function {self.name!r} was first called with {self._net.inputs} input "
@@ -246,25 +246,37 @@ class Function(_Unknown):
         return self._bounded(self._net(inputs))
 
     def _bounded(self, raw: tf.Tensor) -> tf.Tensor:
-        if self._bounds == 2:
+        if bound_count(self) == 2:
             return self.lower + (self.upper - self.lower) * tf.sigmoid(raw)
-        if self._bounds == 1:
+        if bound_count(self) == 1:
             return self.lower + tf.exp(raw) if np.isfinite(self.lower) else self.upper - tf.exp(raw)
         return raw
 
-    @property
-    def _bounds(self) -> int:
-        return int(np.isfinite([self.lower, self.upper]).sum())
-
-    @property
-    def _raw_start(self) -> float:
-        """The network's output at which the function has its initial value."""
-        if self.initial is None:
-            return 0.0
-        above, below = self.initial - self.lower, self.upper - self.initial
-        if self._bounds == 0:
-            return self.initial
-        return float(np.log(above / below if self._bounds == 2 else min(above, below)))
-
     def __repr__(self) -> str:
         return f"Function({self.name!r})"
+
+
+# What other parts need of an unknown, which its user does not.
+
+
+def variable_of(constant: Parameter | tf.Variable) -> tf.Variable:
+    return constant._variable if isinstance(constant, Parameter) else constant  # noqa: SLF001
+
+
+def network_of(function: Function) -> Any:
+    """None until the function is first called."""
+    return function._net  # noqa: SLF001
+
+
+def bound_count(function: Function) -> int:
+    return int(np.isfinite([function.lower, function.upper]).sum())
+
+
+def raw_start(function: Function) -> float:
+    """The network's output at which the function has its initial value."""
+    if function.initial is None:
+        return 0.0
+    above, below = function.initial - function.lower, function.upper - function.initial
+    if bound_count(function) == 0:
+        return function.initial
+    return float(np.log(above / below if bound_count(function) == 2 else min(above, below)))

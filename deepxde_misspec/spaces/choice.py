@@ -42,7 +42,7 @@ def spline_for(home: Space) -> SplineSpace:
 
 
 def wider(home: Space, hidden: Sequence[int] | None = None) -> NetSpace:
-    """The same problem with a plain net that is twice as wide, under the same transforms."""
+    """The same problem with a plain net, by default twice as wide, under the same transforms."""
     net, layers = home.joint.net, [part for part in home.layout.owned(SOLUTION) if part.dense]
     if hidden is None:
         first = sum(part.shape[1] for part in layers if part.first)

@@ -19,6 +19,7 @@ from ..numerics.machine import blas_threads
 from ..problem.discrepancy import Target
 from .prior import Prior
 
+_THREADED = 2500  # the order of a matrix
 _ONE_RUN = "this is asked of each run"
 
 
@@ -159,8 +160,8 @@ class Space(ABC):
         return [block for block in self.blocks if block.belongs_to(target)]
 
     def threads(self) -> Any:
-        """A context for a fit. On small matrices BLAS's threads only get in TensorFlow's way."""
-        return blas_threads(1) if self.order < 700 else nullcontext()
+        """A context for a fit. BLAS's threads spin while they wait, so only large matrices pay."""
+        return blas_threads(1) if self.order < _THREADED else nullcontext()
 
     def unenforced(self) -> str | None:
         """What to tell a user who would learn nothing, because an equation has no points."""

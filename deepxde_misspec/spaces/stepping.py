@@ -140,7 +140,7 @@ class _Cell:
         # Rounding must not put a point on the cell's edge, where an input may jump.
         points = np.minimum(points, np.nextafter(self.real(t + step), self.real(-np.inf)))
         inputs = inputs_at(self.joint, np.tile(points, count)[:, None])
-        values = np.repeat(values, _NODES, axis=0) if count > 1 else values[0]
+        values = np.repeat(values, _NODES, axis=0) if np.ptp(values, axis=0).any() else values[0]
         unknowns, used = np.repeat(highest[..., None], _NODES, axis=2), self.graph.order + 1
         change = np.full(count, np.inf)
         for _ in range(_NEWTON_STEPS):

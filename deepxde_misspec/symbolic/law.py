@@ -1,5 +1,8 @@
 """What `discover` returns: laws with intervals and weights, in a ranked list."""
 
+# Users hold these classes, so what the rest of the package needs of them is given by functions.
+# ruff: noqa: SLF001
+
 import html
 from collections.abc import Sequence
 from functools import cached_property

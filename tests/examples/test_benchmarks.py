@@ -2,6 +2,7 @@
 
 import agreement
 import bands
+import chains
 import formulas
 import honesty
 import numpy as np
@@ -19,7 +20,14 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("problem", bands.PROBLEMS)
 def test_bands_cover_as_they_claim(problem, method):
     covered, error, _, _ = bands.measure(problem, method)
-    assert 0.88 <= covered <= 0.995 and error <= 0.25
+    most = 1.2 * bands.measure(problem, "laplace")[1] if method == "ensemble" else 0.25
+    assert 0.88 <= covered <= 0.995 and error <= most
+
+
+@pytest.mark.parametrize("problem", chains.PROBLEMS)
+def test_hmc_matches_quadrature_through_a_solver(problem):
+    diagnostics, shift, widening = chains.main(["--problems", problem])[problem]
+    assert diagnostics.converged and shift < 0.15 and widening < 0.1
 
 
 def test_hmc_converges_on_the_noisy_ode():

@@ -1,21 +1,26 @@
 """The quickstart, and the examples on real measurements."""
 
+import os
 import runpy
 from pathlib import Path
 
 import emps
 import falling_ball
+import friction
+import indometacin
 import numpy as np
 import pendulum
 import pytest
 import scratch_assay
 import sympy
+import tanks
 
 pytestmark = pytest.mark.filterwarnings("ignore::deepxde_misspec.MisspecWarning")
 
 
 def test_quickstart(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "environ", dict(os.environ))
     found = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "quickstart.py"))
     u = np.linspace(0.2, 1.5, 20)
     np.testing.assert_allclose(found["laws"][0](u), found["uptake"](u), rtol=0.02)
@@ -65,3 +70,34 @@ def test_emps(outside_data):
     by_a_solver = {"M": 96.2, "Fv": 218, "Fc": 19.0, "F0": -3.28}
     assert results["force_measured"].parameters == pytest.approx(published, rel=0.02)
     assert results["force_exact"].parameters == pytest.approx(by_a_solver, rel=0.03)
+
+
+@pytest.mark.slow
+def test_indometacin(outside_data):
+    results = indometacin.main([str(outside_data / "indometacin" / "Indometh.csv")])
+    assert results["one_compartment"][1].misspecified
+    for name, (rate, error) in {
+        "k10": (0.90, 0.075),
+        "k12": (0.61, 0.07),
+        "k21": (0.335, 0.049),
+    }.items():
+        found = results["two_compartments"][0].parameters[name]
+        assert abs(found.mean - rate) < error / 2 and found.std == pytest.approx(error, rel=0.25)
+
+
+@pytest.mark.slow
+def test_friction(outside_data, tmp_path):
+    results = friction.main(
+        [str(outside_data / "emps" / "DATA_EMPS.mat"), "--figures", str(tmp_path)]
+    )
+    assert results["check"].misspecified
+    assert results["after"].parameters == pytest.approx(results["before"].parameters, rel=1e-3)
+    assert (results["backwards"] - results["forwards"]).interval()[0] > 40
+
+
+@pytest.mark.slow
+def test_tanks(outside_data, tmp_path):
+    results = tanks.main(
+        [str(outside_data / "tanks" / "dataBenchmark.csv"), "--figures", str(tmp_path)]
+    )
+    assert results["corrected"] < 0.7 * results["textbook"] and results["inside"] > 0.8

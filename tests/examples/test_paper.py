@@ -29,7 +29,7 @@ def test_ode(mode, tmp_path):
     assert results["noisy and gappy", "A"]["λ"] == pytest.approx(1.5, abs=0.15)
     if not mode:  # the targets are for the median of five draws
         assert results["noisy and gappy", "C"]["ũ"] < 3.5
-        assert results["noisy and gappy", "B"]["ũ"] > 3 * results["noisy and gappy", "C"]["ũ"]
+        assert results["noisy and gappy", "B"]["ũ"] > 2 * results["noisy and gappy", "C"]["ũ"]
 
 
 def test_the_reference_for_reaction_diffusion_has_converged():

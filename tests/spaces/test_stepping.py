@@ -62,3 +62,12 @@ def test_draws_that_blow_up_are_counted_and_the_others_are_right():
     u = some.predict([0.9]).draws.ravel()
     assert u == pytest.approx(1 / (1 - 0.9 * some.parameters["k"].draws), rel=1e-4)
     assert np.isnan(forecast(2.0).predict([0.5, 1.9]).mean[:, 0]).tolist() == [False, True]
+
+
+def test_an_equation_without_unknowns_is_forecast():
+    def equation(t, u):
+        return jacobian(u, t) + u
+
+    data = dde.data.PDE(dde.geometry.TimeDomain(0, 3), equation, dm.Observations([0], [2.0]))
+    forecast = dm.simulate(posterior_of(equation, np.exp(-GRID), 0.01), data, progress=False)
+    assert forecast.predict([3.0]).draws == pytest.approx(2 * np.exp(-3), rel=1e-6)
