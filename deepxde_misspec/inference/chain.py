@@ -150,7 +150,7 @@ class Chain(Worker):
             )
         return tfp.mcmc.DualAveragingStepSizeAdaptation(
             inner,
-            self.options["warmup"],
+            self.options["warmup"] * self.density.thinning,
             target_accept_prob=tf.constant(self.options["target_acceptance"], tf.float64),
         )
 
@@ -158,6 +158,8 @@ class Chain(Worker):
         self, seed: tf.Tensor, count: tf.Tensor, w: tf.Tensor, *flat: tf.Tensor
     ) -> Any:
         """TFP's results after `count` transitions, with each position and its statistics."""
+
+        thinning = self.density.thinning
 
         def transition(i: Any, w: Any, results: Any, positions: Any, statistics: Any) -> Any:
             own, jitter = tfp.random.split_seed(
@@ -176,11 +178,20 @@ class Chain(Worker):
                 tf.cast(diverged, tf.float64),
                 results.new_step_size,
             ]
-            return i + 1, w, results, positions.write(i, w), statistics.write(i, tf.stack(row))
+            draw = i // thinning  # the last of its transitions stays
+            return (
+                i + 1,
+                w,
+                results,
+                positions.write(draw, w),
+                statistics.write(draw, tf.stack(row)),
+            )
 
         arrays = [tf.TensorArray(tf.float64, STRETCH, element_shape=[n]) for n in (w.shape[0], 3)]
         start = (0, w, tf.nest.pack_sequence_as(self._results, flat), *arrays)
-        _, _, results, *arrays = tf.while_loop(lambda i, *_: i < count, transition, start)
+        _, _, results, *arrays = tf.while_loop(
+            lambda i, *_: i < count * thinning, transition, start
+        )
         return tf.nest.flatten(results), [array.stack() for array in arrays]
 
     def _with_length(self, results: Any, seed: tf.Tensor) -> Any:

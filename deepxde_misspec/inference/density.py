@@ -80,7 +80,7 @@ class Density:
     """The posterior over w: the moves of z, then one entry for each unknown noise level."""
 
     compiles = True  # whether XLA can take it
-    reach = 1.0  # the length of a trajectory, against the usual
+    reach, thinning = 1.0, 1  # a trajectory's length against the usual, and how many make a draw
 
     def __init__(self, fit: Fit, coordinates: Arrays) -> None:
         space: Any = fit.space

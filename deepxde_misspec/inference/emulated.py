@@ -21,7 +21,8 @@ from .draws import Draws
 from .solved import SolvedDensity
 
 _MOST_UNKNOWNS, _MOST_ROWS = 10, 600
-_ROUNDS, _WALKERS, _MOVES = 4, 96, 150
+_ROUNDS, _WALKERS, _MOVES = 12, 96, 150
+_ACCURATE = 0.05  # standard deviations that the residuals may be off at new points, all together
 _WARMER = 2.0  # the temperature at which solutions are placed, so that they cover the tails
 
 
@@ -48,10 +49,16 @@ def with_interpolant(fit: Fit, coordinates: Arrays) -> Arrays:
         misfit = (freedom + count) / 2 * np.log1p(rise / freedom) + exact.prior_cost(moves, np)
         return misfit / _WARMER - np.log(slopes).sum(axis=1)
 
-    for _ in range(_ROUNDS + count // 3):
+    for number in range(_ROUNDS):
+        errors = [0.0]
         for moves in exact.inside(walkers)[0]:
-            start = interpolant(moves[None], np)[0, loose.sum() :] if interpolant else None
+            r, start = (
+                np.split(interpolant(moves[None], np)[0], [loose.sum()])
+                if interpolant
+                else (0, None)
+            )
             if found := exact.solved(moves, start):
+                errors.append(float(np.linalg.norm((found[2][loose] - r) / objective.sigma[loose])))
                 known[moves.tobytes()] = np.r_[moves, found[2][loose], found[0][: exact.count]]
         if len(table := np.array(list(known.values()))) < (count + 1) * (count + 2):
             return coordinates
@@ -59,6 +66,8 @@ def with_interpolant(fit: Fit, coordinates: Arrays) -> Arrays:
         r = table[:, count : count + loose.sum()] / objective.sigma[loose] - shift
         least = np.sum(r**2, axis=1).min()
         walkers = _evolved(walkers, cost, rng)
+        if number >= 2 and np.quantile(errors, 0.97) < _ACCURATE:
+            break
     assert interpolant is not None
     shape = {
         "mean": walkers.mean(0),
@@ -120,7 +129,8 @@ class EmulatedDensity:
     """The posterior over w as in `SolvedDensity`, but scaled by the spread that was found."""
 
     compiles = True
-    reach = 2.5  # leapfrog steps are cheap, so trajectories may follow a curved valley far
+    # Leapfrog steps are cheap, and the last Metropolis step needs draws that are independent.
+    reach, thinning = 2.0, 3
 
     def __init__(self, fit: Fit, coordinates: Arrays) -> None:
         self._exact = SolvedDensity(fit, coordinates)

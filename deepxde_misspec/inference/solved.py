@@ -67,7 +67,7 @@ def solved_coordinates(space: Any, state: State) -> Arrays:
 class SolvedDensity:
     """The posterior over w: the moves of the free unknowns, then each unknown noise level."""
 
-    compiles, reach = False, 1.0
+    compiles, reach, thinning = False, 1.0, 1
 
     def __init__(self, fit: Fit, coordinates: Arrays) -> None:
         self.state, self.prior, self.z = fit.state, fit.state.prior, fit.state.z
