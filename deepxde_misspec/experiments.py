@@ -11,6 +11,7 @@ from .fitting.result import MAX_STEPS, FitReport, saved_report
 from .fitting.several import StackFitter
 from .graphs.closures import stated
 from .model import CorrectedModel, Fitted, fit_and_report, fitter_of
+from .problem.discrepancy import Correction
 from .spaces.unknowns import Unknowns
 
 
@@ -48,6 +49,7 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
                     "CorrectedModel. For a dde.Model, call correct(model) first."
                 )
         _require_apart(self._models)
+        _require_plain_sharing(self._models)
         self._fitter = StackFitter({name: fitter_of(m) for name, m in self._models.items()})
 
     def fit(
@@ -143,3 +145,22 @@ def _require_apart(models: Mapping[str, CorrectedModel]) -> None:
                 "model was made, as a loop's variable does, so it now has the last run's value. "
                 "Build each model inside a function, or bind the value with functools.partial."
             )
+
+
+def _require_plain_sharing(models: Mapping[str, CorrectedModel]) -> None:
+    """Refuse a network that two discrepancies have, and a discrepancy with two names."""
+    first: dict[int, tuple[str, Correction]] = {}
+    for name, model in models.items():
+        for own in fitter_of(model).joint.corrections:
+            run, other = first.setdefault(id(own.term), (name, own))
+            if other.origin is not own.origin:
+                raise ValueError(
+                    f"The experiments {run!r} and {name!r} give one `net` to two Discrepancy "
+                    "objects. To share the term, use one object; else give each its own net."
+                )
+            run, other = first.setdefault(id(own.origin or own), (name, own))
+            if other.name != own.name:
+                raise ValueError(
+                    f"One Discrepancy is called {other.name!r} in the experiment {run!r} and "
+                    f"{own.name!r} in {name!r}. Give it a `name`."
+                )

@@ -174,3 +174,55 @@ def test_what_cannot_be_fitted_as_one_is_refused():
         dm.Experiments({"a": runs[2.0], "b": runs[2.0]})
     with pytest.raises(TypeError, match="expected a dict"):
         dm.Experiments(list(runs.values()))
+
+
+def test_a_discrepancy_is_shared_as_one_object_with_one_name():
+    def run(discrepancy):
+        data = dm.CorrectedPDE(
+            dde.geometry.TimeDomain(0, 1),
+            lambda t, u: [J(u, t, i=0), J(u, t, i=1)],
+            dm.Observations([0, 1], [1, 2]),
+            discrepancy=discrepancy,
+        )
+        return dm.CorrectedModel(data, dm.Spline(2))
+
+    net, s = dde.nn.FNN([1, 4, 2], "tanh", "Glorot normal"), dm.Discrepancy(equations=0)
+    with pytest.raises(ValueError, match="one `net` to two Discrepancy"):
+        dm.Experiments({name: run(dm.Discrepancy(net=net)) for name in "ab"})
+    with pytest.raises(ValueError, match="called 's' in the experiment 'a' and 's0' in 'b'"):
+        dm.Experiments({"a": run(s), "b": run([s, dm.Discrepancy(equations=1)])})
+
+
+def test_a_posterior_leaves_the_weights_of_a_run_alone():
+    experiments = decays()
+    experiments["a"].fit(progress=False)
+    alone = experiments["a"].parameters
+    assert dm.laplace(experiments).parameters["k"].mean == pytest.approx(reference()[0][0], 0.01)
+    assert experiments["a"].parameters == alone
+
+
+def pushed(orthogonal, equations):
+    """Two runs of u' = -k u and v' = -v, where one equation of each also has a push of 0.5."""
+    t, k, rng, runs = np.linspace(0, 3, 20), dm.Parameter("k", 1.0), np.random.default_rng(0), {}
+
+    def equation(t, u):
+        return [J(u, t, i=0) + (k if orthogonal else 1) * u[:, :1], J(u, t, i=1) + u[:, 1:]]
+
+    for name, index in zip("ab", equations):
+        exact = [2 * np.exp(-t) + 0.5 * (i == index) for i in range(2)]
+        seen = [dm.Observations(t, rng.normal(u, 0.01), i, 0.01) for i, u in enumerate(exact)]
+        s = dm.Discrepancy(equations=index, hidden=[6], orthogonal=orthogonal)
+        data = dm.CorrectedPDE(dde.geometry.TimeDomain(0, 3), equation, seen, discrepancy=s)
+        runs[name] = dm.CorrectedModel(data, dm.Spline(2))
+    return dm.Experiments(runs)
+
+
+@pytest.mark.parametrize(
+    ("orthogonal", "equations", "target"), [(True, (0, 0), "a/s"), (False, (0, 1), None)]
+)
+def test_laws_are_found_for_the_terms_of_single_runs(orthogonal, equations, target):
+    options = {"engine": "sums", "operators": ["+"], "candidates": 1, "progress": False}
+    laws = dm.discover(pushed(orthogonal, equations), target=target, **options)
+    first = laws[: len(set(equations))]
+    assert [law.equation for law in first] == sorted(set(equations))
+    assert [law(t=1.0) for law in first] == pytest.approx([-0.5] * len(first), rel=0.05)

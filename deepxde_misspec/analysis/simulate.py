@@ -7,12 +7,14 @@ import numpy as np
 from .._messages import progress_bar
 from ..fitting.report import NOT_FOLLOWED
 from ..graphs.assembly import assemble
+from ..graphs.joint import SOLUTION
 from ..graphs.sharing import sharing
 from ..inference.diagnostics import NOT_CONVERGED, Diagnostics
 from ..inference.draws import spaced
 from ..inference.laplace import as_posterior
 from ..inference.pooled import Pooled
 from ..inference.posterior import Posterior, announced, sampled_of, sensors_in
+from ..inference.sampled import Sampled
 from ..problem.arguments import as_integer
 from ..problem.pde import corrected_copy
 from ..symbolic.law import Law, Laws, drawn_posteriors, posterior_of
@@ -22,6 +24,10 @@ from .transfer import transfer_doubts
 
 _INHERITED = (NOT_FOLLOWED, "Another minimum")  # the warnings of a fit that a forecast repeats
 _DRAWS, _DRAWS_OF_LAWS = 50, 200
+_NO_FREE_TERM = (
+    "The band leaves out the {:.0%} chance that no law is right, because each experiment has its "
+    "own s. Give them one Discrepancy."
+)
 
 
 def simulate(
@@ -76,16 +82,24 @@ def simulate(
     with progress_bar("simulate", draws, progress, "draw") as bar, sharing([]):
         for own, count in sources:
             if len((source := sampled_of(own)).runs) > 1 or source.runs[0] is not source:
-                source = run_for(source, forecaster.joint or assemble(data, first.net))
+                try:
+                    source = run_for(source, forecaster.joint or assemble(data, first.net))
+                except ValueError:
+                    if not parts:
+                        raise
+                    doubts.append(_NO_FREE_TERM.format(count / draws))
+                    continue
                 own = own[source.run.name]
             chosen = spaced(len(source.draws), count)
             forecast = forecaster(source, source.draws.values(chosen), bar.update)
+            # The laws share their data and their inputs, so the first is examined for them all.
+            if forecast.groups and (not parts or _has_a_network(source)):
+                new = forecast.groups[0][0]
+                notes += transfer_doubts(source, new.space, new.draws.centre)
             for sampled, indices in forecast.groups:
                 parts.append((sampled, [s.at(chosen[indices]) for s in sensors_in(own)]))
             failures, remains = failures + forecast.failures, remains or forecast.remains
             doubts += forecast.doubts + [NOT_CONVERGED] * (not own.diagnostics.converged)
-            if forecast.groups and len(parts) == len(forecast.groups):  # the laws share their data
-                notes += transfer_doubts(source, parts[0][0].space, parts[0][0].draws.centre)
             notes += [w for w in own.diagnostics.warnings if w.startswith(_INHERITED)]
     solved = sum(len(sampled.draws) for sampled, _ in parts)
     doubts += _failure_doubts(failures, solved)
@@ -96,6 +110,10 @@ def simulate(
         return announced(Pooled(found, diagnostics))
     assert found or remains is not None
     return announced(found[0] if found else Posterior(remains, diagnostics))  # type: ignore[arg-type]
+
+
+def _has_a_network(source: Sampled) -> bool:
+    return any(part.dense and part.owner != SOLUTION for part in source.space.layout.parts)
 
 
 def _failure_doubts(failures: list[float], solved: int) -> list[str]:

@@ -31,11 +31,11 @@ class Fitter:
         self.stated = stated(joint.data)  # what the user's functions held at the start
         self._guesses = Guesses()
         self._traced: tuple[tuple[Any, ...], Space] | None = None
+        self.has_weights = False
         self._forget()
         self.learn([])
 
     def _forget(self) -> None:
-        self.has_weights = False
         self.latest: Fit | None = None
         self.report: FitReport | None = None  # it outlasts its fit
         # The model's space and its variables' contents, for which the latest fit holds.

@@ -19,6 +19,10 @@ class StackFitter(Fitter):
         self._stack: Stack | None = None
         self._forget()
 
+    @property
+    def has_weights(self) -> bool:  # type: ignore[override]
+        return any(fitter.has_weights for fitter in self._fitters.values())
+
     def space(self, verify: bool = False) -> Space:
         with sharing():
             spaces = {name: fitter.space(verify) for name, fitter in self._fitters.items()}
@@ -35,5 +39,4 @@ class StackFitter(Fitter):
     def adopt(self, fit: Fit, current: bool = True) -> None:
         for fitter, own in zip(self._fitters.values(), run_fits(fit)):
             fitter.adopt(own, current=False)
-        self.has_weights = True
         self.hold(fit, current)

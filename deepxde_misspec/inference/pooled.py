@@ -37,7 +37,13 @@ class Pooled(Posterior):
         return _joined([part.predict_source(x, noise=noise) for part in self._parts])
 
     def function(self, target: Any = None) -> Callable[..., Samples]:
-        functions = [part.function(target) for part in self._parts]
+        def inputs(part: Posterior) -> Any:
+            run, name = sampled_of(part).holders(target, alike=False)[0]
+            return run.inputs.names(name)
+
+        # The free term may have other inputs than the laws, and is then no function of theirs.
+        alike = [part for part in self._parts if inputs(part) == inputs(self._parts[0])]
+        functions = [part.function(target) for part in alike]
         return lambda *columns, **named: _joined([f(*columns, **named) for f in functions])
 
 

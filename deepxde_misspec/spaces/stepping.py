@@ -44,7 +44,10 @@ def can_step(space: SplineSpace) -> bool:
     form, conditions = space.mesh.form, [b for b in space.blocks if b.equation is None]
     if len(form.low) > 1 or form.smooth.any() or output_transform(space.joint.net) or space.softens:
         return False
-    given = all(block.held and np.all(block.points < space.collocation[0]) for block in conditions)
+    given = all(
+        block.held and len(block.sources) == 1 and np.all(block.points < space.collocation[0])
+        for block in conditions
+    )
     complete = sum(block.size for block in conditions) == form.orders.sum()
     return given and complete and not _batches(space)[-1][1].fixed
 

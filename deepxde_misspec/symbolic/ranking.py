@@ -109,10 +109,16 @@ class Ranking:
 
     def _start(self) -> None:
         orders = [np.argsort(scores, kind="stable")[: self._most + 2] for scores in self._scores]
-        choices = sorted(
-            itertools.product(*(own[: None if len(orders) < 3 else 3].tolist() for own in orders)),
-            key=lambda choice: sum(own[i] for own, i in zip(self._scores, choice)),
+        first = tuple(int(own[0]) for own in orders)
+        # All combinations of many subjects would be too many, so those change one at a time.
+        tried = (
+            itertools.product(*(own.tolist() for own in orders))
+            if len(orders) < 3
+            else {
+                (*first[:s], int(i), *first[s + 1 :]) for s, own in enumerate(orders) for i in own
+            }
         )
+        choices = sorted(tried, key=lambda c: (sum(own[i] for own, i in zip(self._scores, c)), c))
         found = filter(None, (self.refit(choice) and self._choose() for choice in choices))
         if not list(itertools.islice(found, _STARTS * len(orders))):
             raise FloatingPointError("No formula gave finite residuals; try other `operators`.")

@@ -149,7 +149,7 @@ class Refitter:
             for term in terms:
                 if places[own] in term.subject.runs:
                     joint = _with_formula(joint, term, term.subject.runs[places[own]])
-            return own.for_joint(joint)
+            return own.for_joint(replace(joint, pinned=False))
 
         return like.mapped(changed)
 
@@ -221,7 +221,7 @@ def _with_formula(joint: Joint, term: FormulaTerm, inputs: Any) -> Joint:
     subject = term.subject
     joint = replace(joint, parameters={**joint.parameters, **{c.name: c for c in term.constants}})
     if subject.target is None:
-        return replace(joint, pinned=False, stand_ins={**joint.stand_ins, subject.name: term})
+        return replace(joint, stand_ins={**joint.stand_ins, subject.name: term})
     corrections = []
     for old in joint.corrections:
         own = old.name == subject.name and not isinstance(old.term, FormulaTerm)

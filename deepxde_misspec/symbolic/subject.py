@@ -58,11 +58,9 @@ def _terms(
     every = dict.fromkeys(c.name for run in source.runs for c in run.space.joint.corrections)
     found = [source.holders(own) for own in (every if target is None and every else [target])]
     terms: list[tuple[Holders, Target | None]] = [
-        (holders, own)
+        ([holder for holder in holders if own in _targets(*holder)], own)
         for holders in found
-        for c in holders[0][0].space.joint.corrections
-        if c.name == holders[0][1]
-        for own in c.targets
+        for own in dict.fromkeys(own for holder in holders for own in _targets(*holder))
     ]
     if not terms and (replace is not None or equation is not None):
         raise ValueError("`replace` and `equation` apply to a discrepancy, not to a Function.")
@@ -74,6 +72,10 @@ def _terms(
     if replace is not None and len(terms) > 1:
         raise ValueError("`replace` stands in one equation; say which with `equation=`.")
     return terms or [(found[0], None)]
+
+
+def _targets(run: Sampled, name: str) -> list[Target]:
+    return [own for c in run.space.joint.corrections if c.name == name for own in c.targets]
 
 
 def _subject(

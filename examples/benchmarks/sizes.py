@@ -45,10 +45,12 @@ def steady():
         )
 
     box = dde.geometry.Rectangle([-0.5, -0.5], [1, 1.5])
-    where = [lambda x, on: on] * 2 + [lambda x, on: on and np.isclose(x[0], 1)]
-    bcs = [
-        dde.icbc.DirichletBC(box, lambda x, i=i: exact(x)[:, [i]], where[i], i) for i in range(3)
-    ]
+
+    def given(i, where):
+        return dde.icbc.DirichletBC(box, lambda x: exact(x)[:, [i]], where, i)
+
+    bcs = [given(i, lambda x, on: on) for i in range(2)]
+    bcs.append(given(2, lambda x, on: on and np.isclose(x[0], 1)))
     data = dde.data.PDE(box, lambda x, y: flow(x, y, 1, 0.05), bcs, 2600, 400)
     x = box.random_points(2000)
     return data, dde.nn.FNN([2, *[50] * 4, 3], "tanh", "Glorot normal"), {}, (x, exact(x)), 45_000

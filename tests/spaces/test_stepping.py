@@ -3,6 +3,7 @@
 import deepxde as dde
 import numpy as np
 import pytest
+import tensorflow as tf
 from problems import GRID, hessian, jacobian
 from scipy.integrate import solve_ivp
 
@@ -71,3 +72,13 @@ def test_an_equation_without_unknowns_is_forecast():
     data = dde.data.PDE(dde.geometry.TimeDomain(0, 3), equation, dm.Observations([0], [2.0]))
     forecast = dm.simulate(posterior_of(equation, np.exp(-GRID), 0.01), data, progress=False)
     assert forecast.predict([3.0]).draws == pytest.approx(2 * np.exp(-3), rel=1e-6)
+
+
+def test_a_periodic_condition_is_no_initial_value():
+    k, span = dm.Parameter("k", 2.0), dde.geometry.TimeDomain(0, 2 * np.pi)
+    posterior = posterior_of(lambda t, u: jacobian(u, t) + k * u, np.exp(-GRID))
+    cycle = dde.icbc.PeriodicBC(span, 0, lambda t, on: on and t[0] == 0)
+    data = dde.data.PDE(span, lambda t, u: jacobian(u, t) + k * u - tf.cos(t), cycle, 20, 2)
+    t = np.linspace(0, 6, 7)
+    found = dm.simulate(posterior, data, draws=2, progress=False).predict(t).mean[:, 0]
+    assert found == pytest.approx((np.cos(t) + np.sin(t)) / 2, abs=1e-3)

@@ -101,3 +101,26 @@ def test_a_forecast_by_all_laws_shows_the_doubt_about_the_form():
     lower, upper = every.interval()
     assert laws.ambiguous and every.std > 1.5 * one.std
     assert lower < solved(uptake, [6.0], np.array([2.0]))[0] < upper
+
+
+@pytest.mark.filterwarnings("ignore::deepxde_misspec.MisspecWarning")
+@pytest.mark.parametrize(
+    ("runs", "warning"), [(1, "depends on the coordinates alone"), (2, "no law is right")]
+)
+def test_a_forecast_says_what_is_amiss_with_its_free_share(runs, warning):
+    y = solved(lambda t, u: -u * (1 + 0.25 * np.sin(5 * u)) / 2, [2.0])[0]
+    models = {}
+    for seed in range(runs):
+        seen = dm.Observations(T, np.random.default_rng(seed).normal(y, 0.01), noise=0.01)
+        models[seed] = dm.CorrectedModel(dm.CorrectedPDE(SPAN, growth, seen), dm.Spline())
+    fitted = dm.Experiments(models) if runs > 1 else models[0]
+    laws = dm.discover(fitted, lambda t, u: {"u": u}, operators=["+"], candidates=1, **QUICK)
+    for weights in laws._outcome.ranking.weights:  # half for the laws, half for the free term
+        weights.candidates, weights.unexplained = (
+            np.eye(len(weights.candidates))[weights.order[0]],
+            1,
+        )
+    new = dde.data.PDE(SPAN, growth, dm.Observations([0], [1.0]), 4)
+    forecast = dm.simulate(laws, new, draws=6, progress=False)
+    assert any(warning in own for own in forecast.diagnostics.warnings)
+    assert forecast.function()(u=1.0).draws == pytest.approx(0.5, abs=0.2)
