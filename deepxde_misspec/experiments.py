@@ -8,7 +8,7 @@ from typing import Any
 from . import _archive
 from .fitting import snapshot
 from .fitting.result import MAX_STEPS, FitReport, saved_report
-from .fitting.several import StackFitter
+from .fitting.stack_fitter import StackFitter
 from .graphs.closures import stated
 from .model import CorrectedModel, Fitted, fit_and_report, fitter_of
 from .problem.discrepancy import Correction

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ..fitting.holding import meeting
-from ..fitting.outset import state_at
 from ..fitting.report import misfit_doubts, representation_doubts
 from ..fitting.result import MAX_STEPS, MET, Fit, Trail
 from ..fitting.schedule import fit_in
+from ..fitting.spline_start import state_at
 from ..graphs.assembly import assemble
 from ..graphs.evaluation import SOLUTION_VALUES
 from ..graphs.joint import SOLUTION, Joint
@@ -19,7 +19,7 @@ from ..inference.draws import Draws
 from ..inference.sampled import Sampled
 from ..numerics.arrays import Array
 from ..problem.perceptron import Perceptron
-from ..spaces.features import LEAST_SHARPNESS
+from ..spaces.hidden_weights import LEAST_SHARPNESS
 from ..spaces.space import Space
 from ..spaces.stepping import TOLERANCE, Stepped, can_step, roughness, stepped
 from .carrying import carried, forward_problem

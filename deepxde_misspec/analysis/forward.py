@@ -5,10 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..fitting.between import misses_between
 from ..fitting.objective import Objective, State
 from ..fitting.result import MET, Fit
 from ..fitting.schedule import solvable
-from ..graphs.evaluation import SOLUTION_VALUES, SOURCE
+from ..graphs.evaluation import SOLUTION_VALUES
 from ..numerics.arrays import Array
 from ..numerics.levenberg import minimise
 from ..spaces.space import Space
@@ -21,14 +22,12 @@ def forward_error(result: Fit) -> float:
     """The largest relative error: of an exact block, an equation at new points, or the solution."""
     space, values, sizes = result.space, result.state.values, result.state.sizes
     r, errors = space.residuals(values), [0.0]
-    between = space.joint.data.geom.random_points(250, random="Halton")
     for block, size in zip(space.blocks, sizes):
         if block.exact:
             errors.append(np.sqrt(np.mean(r[block.rows] ** 2)) / size)
-        if block.equation is not None and not block.measured:
-            residual = space.evaluator(SOURCE, values, between)[:, block.equation]
-            errors.append(np.mean(abs(residual)) / size)
-    errors.append(_solution_error(space, result.state, between))
+    for block, misses in misses_between(space, values):
+        errors.append(misses.mean() / sizes[space.blocks.index(block)])
+    errors.append(_solution_error(space, result.state, space.points))
     return float(np.nan_to_num(np.max(errors), nan=np.inf))
 
 

@@ -10,10 +10,10 @@ from ..fitting.between import collocated, points_between, slips
 from ..fitting.fitter import Fitter
 from ..fitting.objective import Objective
 from ..fitting.refinement import spline_in_place_of
+from ..fitting.restarts import fit_on_mesh
 from ..fitting.result import MAX_STEPS, Fit, OnStep, Trail, default_tolerance, improves
 from ..fitting.scatter import beyond_noise, unmet
 from ..fitting.schedule import fit_in
-from ..fitting.starts import fit_on_mesh
 from ..graphs.assembly import NO_OBSERVATIONS, is_observed
 from ..graphs.evaluation import SOLUTION_VALUES
 from ..graphs.joint import SOLUTION, Joint

@@ -78,7 +78,8 @@ def simulate(
         sources = [(as_posterior(own, seed, progress), draws)]
     first = sampled_of(sources[0][0]).runs[0].space.joint
     forecaster = Forecaster(data, net, first.component_count, rng)
-    parts, failures, doubts, notes, remains = [], list[float](), [], [], None
+    parts: list[tuple[Sampled, list[Any]]] = []
+    failures, doubts, notes, remains = list[float](), [], [], None
     with progress_bar("simulate", draws, progress, "draw") as bar, sharing([]):
         for own, count in sources:
             if len((source := sampled_of(own)).runs) > 1 or source.runs[0] is not source:

@@ -10,17 +10,32 @@ from ..numerics.levenberg import minimise
 from ..spaces.space import Space
 from .evidence import change, next_tolerance, with_amplitudes, with_noise
 from .marching import horizons, marched
+from .net_start import NetStart
 from .objective import Objective, State
 from .result import MET, Fit, Trail
 from .runs import in_each_run, joined
-from .scales import Scaler
 from .terms import Terms
 
 _ROUND = 8  # steps between two updates of the scales
-_DATA_ROUNDS = 12
-_STILL = 0.12  # a change of the scales, as a log ratio, that no longer matters
-_DATA_TOLERANCE = 0.01
-_REFOCUS_ROUNDS = 3
+_REFOCUS_ROUNDS = 3  # after these the solution has formed, and the inputs of s keep their range
+# The fit to the data alone is only a start, so it is rough and leaves most steps to the rest.
+_DATA_ROUNDS, _DATA_TOLERANCE, _DATA_SHARE = 12, 0.01, 0.25
+_MARCHING_SHARE = 0.5  # of the steps, after which all equations are switched on at once
+
+# Changes of the scales in one round, as log ratios.
+_STILL = 0.12  # one that no longer matters
+_ROUGHLY_STILL = 0.24  # enough for the data alone
+_NEARLY_STILL = 0.36  # the next round may be the last
+_LEAP = 1.0  # whatever a round gains under such scales is soon out of date
+
+# The gains, in nats, below which a round ends. Only the last ones need to be precise.
+_PRECISE, _ORDINARY, _HASTY = 0.05, 1.0, 30.0
+
+# Falls of the log tolerance in one round that are not worth another, for a small problem and for
+# a large one, whose rounds are dear. Once exact terms are met fairly well, slow gains come from
+# bending the nets between their points; before that, only a standstill counts.
+_LARGE_ORDER = 1200
+_SLOW, _STANDSTILL = (0.07, 0.35), (0.03, 0.1)
 
 
 def fit_net(
@@ -40,31 +55,31 @@ def fit_net(
     limits the steps that are taken with all equations switched on.
     """
     max_steps, on_step = trail.left, trail.recorder(space)
-    scalers = {run.space: Scaler(run.space, values[run.indices], rng) for run in space.runs}
+    starts = {run.space: NetStart(run.space, values[run.indices], rng) for run in space.runs}
     states, steps = [], 0
-    for own, scaler in scalers.items():
-        state = scaler.for_data(sharpness)
+    for own, start in starts.items():
+        state = start.for_data(sharpness)
         if warm:
-            state = scaler.from_present(state)
+            state = start.from_present(state)
         elif rows := own.traced.condition_size:
             budget, noted = (
-                min(_DATA_ROUNDS * _ROUND, max_steps // 4),
+                min(_DATA_ROUNDS * _ROUND, int(_DATA_SHARE * max_steps)),
                 on_step if own is space else None,
             )
             first = anneal(own, state, budget, _DATA_TOLERANCE, rows=rows, on_step=noted)
             state, steps = first.state, first.steps * (own is space)
-        states.append(scaler.for_equations(state))
-    state, terms = joined(space, states), scaler.terms
-    if space not in scalers:  # a term that runs share must suit the inputs of them all
+        states.append(start.for_equations(state))
+    state, terms = joined(space, states), start.terms
+    if space not in starts:  # a term that runs share must suit the inputs of them all
         terms = Terms(space, rng)
-        terms.sharpness = max(scaler.sharpness for scaler in scalers.values())
+        terms.sharpness = max(start.sharpness for start in starts.values())
         state = terms.refocused(state, anew=True)
 
     def resized(state: State) -> State:
-        return in_each_run(space, state, lambda own, part: scalers[own].resized(part))
+        return in_each_run(space, state, lambda own, part: starts[own].resized(part))
 
     for horizon in () if warm else horizons(space, terms.sharpness):
-        if steps < max_steps // 2:
+        if steps < int(_MARCHING_SHARE * max_steps):
             state, taken = marched(space, state, horizon, on_step)
             state, steps = resized(state), steps + taken
     last = anneal(
@@ -95,9 +110,9 @@ def anneal(
     moved, limited, tolerances = np.inf, False, [state.tolerance]
     while steps < max_steps:
         objective = Objective(space, state, rows)
-        final = objective.noisy and rows is None and moved < 3 * _STILL
-        # The gain, in nats, below which a round ends. Only the last ones need to be precise.
-        enough = 0.05 if final else 1.0 if objective.noisy or moved < 1 else 30.0
+        final = objective.noisy and rows is None and moved < _NEARLY_STILL
+        hasty = not (objective.noisy or moved < _LEAP)
+        enough = _PRECISE if final else _HASTY if hasty else _ORDINARY
         budget = min(_ROUND, max_steps - steps)
         descent = minimise(objective, state.z, budget, damping, enough, on_step)
         steps, rounds = steps + descent.steps, rounds + 1
@@ -112,11 +127,11 @@ def anneal(
         if rescale is not None and rounds <= _REFOCUS_ROUNDS:
             updated = rescale(updated)
         moved = change(state, updated)
-        if descent.settled and (final if objective.noisy else enough <= 1) and moved < _STILL:
+        if descent.settled and (final if objective.noisy else not hasty) and moved < _STILL:
             stop = "settled"
             break
         tolerances.append(updated.tolerance)
-        earnest = enough <= 1 or descent.steps == _ROUND or rows is not None
+        earnest = not hasty or descent.steps == _ROUND or rows is not None
         if earnest and steps < max_steps and _stalled(objective, tolerances, moved):
             stop = "stalled"
             break
@@ -129,12 +144,11 @@ def anneal(
 def _stalled(objective: Objective, tolerances: list[float], moved: float) -> bool:
     """Whether another round is not worth its time, though the descent has not settled."""
     if objective.rows < objective.space.size:  # the data alone are only a start
-        return moved < 2 * _STILL
+        return moved < _ROUGHLY_STILL
     if objective.noisy:
         return False
     gains = -np.diff(np.log(tolerances[-3:]))
-    large = objective.space.order > 1200  # a small problem can afford more patience
-    # Once exact terms are met fairly well, slow gains come from bending the nets between points.
-    if tolerances[-2] < MET / 2 and 0 < gains[-1] < (0.35 if large else 0.07):
+    large = int(objective.space.order > _LARGE_ORDER)
+    if tolerances[-2] < MET / 2 and 0 < gains[-1] < _SLOW[large]:
         return True
-    return len(gains) == 2 and abs(gains).max() < (0.1 if large else 0.03)
+    return len(gains) == 2 and abs(gains).max() < _STANDSTILL[large]

@@ -55,18 +55,24 @@ def slips(space: Space, state: State) -> dict[str, float]:
     }
 
 
-def _slips(space: Space, state: State) -> dict[str, float]:
+def misses_between(space: Space, values: Array) -> list[tuple[Block, Array]]:
+    """The size of each equation's residual between its points, where it can be tried there."""
     blocks = [b for b in collocated(space) if not space.couples(b)]
     if not blocks or not np.ptp(blocks[0].points, axis=0).any():
-        return {}
+        return []
     try:
-        between = space.evaluator(SOURCE, state.values, points_between(space, _PROBES))
+        between = space.evaluator(SOURCE, values, points_between(space, _PROBES))
     except Exception:  # the user's code may hold tables that have only the collocation points
+        return []
+    return [(block, abs(between[:, block.equation])) for block in blocks]
+
+
+def _slips(space: Space, state: State) -> dict[str, float]:
+    if not (misses := misses_between(space, state.values)):
         return {}
     at_points = np.maximum(abs(space.residuals(state.values)), state.sigma(space.blocks))
     found = {}
-    for block in blocks:
-        own = abs(between[:, block.equation])
+    for block, own in misses:
         own = own[np.isfinite(own)]
         if len(own) and np.mean(own**2) > _FACTOR**2 * np.mean(at_points[block.rows] ** 2):
             found[block.name] = float(own.mean() / state.sizes[space.blocks.index(block)])

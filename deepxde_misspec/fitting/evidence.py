@@ -15,7 +15,7 @@ from ..numerics.linear import Linearised
 from ..spaces.prior import FIXED, HIDDEN, OUTPUT
 from ..spaces.space import Space
 from .objective import Objective, State, resolution
-from .responses import own_scatter
+from .own_scatter import own_scatter
 
 # The degrees of freedom that the data may gain from the slack in equations and conditions:
 # a fixed number, and a fraction of those that they have anyway.

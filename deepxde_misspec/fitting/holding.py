@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from ..numerics.levenberg import Descent, minimise, restored
-from ..spaces.features import LEAST_SHARPNESS
+from ..spaces.hidden_weights import LEAST_SHARPNESS
 from ..spaces.space import Space
 from .evidence import change, data_tolerance, with_amplitudes, with_noise
 from .objective import Objective, State, first_noise, without_prior
-from .outset import resized
 from .result import Fit, Trail
+from .spline_start import resized
 from .terms import Terms
 
 # The slack of the equations against their size, with the data known to 3% of theirs.

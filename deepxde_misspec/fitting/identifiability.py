@@ -8,9 +8,9 @@ from ..numerics.arrays import Array
 from ..numerics.linear import Limits, Linearised
 from ..spaces.space import Space
 from .objective import Objective, State, without_prior
-from .outset import fading
 from .result import Fit
 from .runs import of_each_run
+from .spline_start import fading
 
 _LOOSE = 0.5  # a standard error of this share of the value leaves even its size in doubt
 _TIED = 0.1  # with the others fixed, a parameter's standard error falls to this share of itself

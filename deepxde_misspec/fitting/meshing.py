@@ -12,11 +12,11 @@ from ..numerics.arrays import Array
 from ..spaces.mesh import Mesh
 from ..spaces.space import Space
 from ..spaces.spline import SplineSpace
+from .finer_mesh import ROOM, SHARE, Trial
 from .holding import approached, settled
 from .objective import Objective, State
-from .outset import carried, resized
 from .result import MET, Fit, Trail
-from .trial import ROOM, SHARE, Trial
+from .spline_start import carried, resized
 
 _ROUNDS = 40
 # A mesh is not refined if a step on it would cost more than one on a dense matrix of this order.

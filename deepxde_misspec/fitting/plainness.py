@@ -17,7 +17,7 @@ from ..graphs.joint import feature_transform, features_at, output_transform
 from ..graphs.spline import NoSpline, box_of
 from ..numerics.arrays import extent
 from ..problem.perceptron import Perceptron
-from .scales import Scaler
+from .net_start import NetStart
 
 _INWARD = 0.01  # the share of an axis over which a slope at a face is taken
 
@@ -46,7 +46,7 @@ def is_plain(home: Any) -> bool:
         columns, moving = features_at(net, x), np.ones(len(x), bool)
     else:  # there is no telling but by trying it with random weights
         rng = np.random.default_rng(0)
-        prior = Scaler(home, home.layout.shaken(), rng).for_data().prior
+        prior = NetStart(home, home.layout.shaken(), rng).for_data().prior
         tries = prior.values(rng.standard_normal((4, len(prior.gain))))
         found = np.array([home.evaluator(SOLUTION_VALUES, own, x) for own in tries])
         moving = (np.ptp(found, axis=0) > 1e-5 * np.ptp(found, axis=(0, 1))).all(axis=1)

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..numerics.arrays import Array
 from ..numerics.levenberg import minimise
-from ..spaces.choice import wider
+from ..spaces.choice import with_plain_net
 from ..spaces.net import NetSpace
 from ..spaces.space import Space, shared_values
 from .annealing import fit_net
@@ -60,7 +60,7 @@ def on_plateau(
 
 
 def _wider(home: Space) -> NetSpace:
-    space, joint = wider(home), home.joint
+    space, joint = with_plain_net(home), home.joint
     count = min(collocated(home)[0].size, _MOST_POINTS)
     points = np.vstack([joint.data.train_x, points_between(home, count)])
     if any(map(home.couples, home.blocks)) or joint.auxiliary_fails_at(points):

@@ -14,7 +14,7 @@ from ..numerics.arrays import Array
 from ..numerics.levenberg import minimise
 from ..numerics.machine import memory_limit
 from ..problem.observations import Observations
-from ..spaces.choice import spline_for, wider
+from ..spaces.choice import MOST_WEIGHTS, spline_for, with_plain_net
 from ..spaces.net import NetSpace
 from ..spaces.space import Space, shared_values
 from ..spaces.stack import Stack
@@ -24,15 +24,14 @@ from .comparison import Answers, difference
 from .objective import Objective
 from .plainness import is_plain
 from .plateau import is_steady, on_plateau
+from .restarts import fit_spline
 from .result import Fit, Trail, improves, surprise
 from .scatter import unfollowed, unmet
-from .starts import fit_spline
 
 # A net is kept if a spline moves no answer by more than this many standard errors, and changes no
 # band by more than this ratio. A learned term's prior adds its own chance to both.
 _SAME, _SAME_WITH_TERMS = (0.1, 1.08), (0.5, 1.5)
 _LARGE = 4e9  # the operations in one step from which a net is not worth trying before a spline
-_MOST_WEIGHTS = 3500  # and rows, from which smaller nets are tried in the place of the user's
 _SMALLER = ([20, 20, 20], [32, 32, 32])
 _BRIEF = 60  # steps
 _OTHER_ORDERS = (1e-2, 1e2)  # factors on the guesses, for a net that does not follow its data
@@ -94,12 +93,12 @@ def fit_refined(
 def _by_a_smaller_net(
     home: Space, values: Array, rng: np.random.Generator, trail: Trail, least: float
 ) -> Fit | None:
-    """A net that is sized for Adam has far more weights than least squares needs."""
+    """The fit of a smaller net, if the user's has too many weights and too many residuals."""
     weights, best = home.layout.span(SOLUTION).stop, None
-    if min(weights, home.size) < _MOST_WEIGHTS or not is_plain(home):
+    if min(weights, home.size) < MOST_WEIGHTS or not is_plain(home):
         return None
     for hidden in _SMALLER:
-        space = wider(home, hidden)
+        space = with_plain_net(home, hidden)
         if 2 * space.layout.span(SOLUTION).stop > weights or space.unlearned() - home.unlearned():
             break
         with space.threads():

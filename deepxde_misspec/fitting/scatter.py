@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from ..graphs.blocks import Block
 from ..numerics.arrays import Array, extent, rms
 from ..numerics.likelihoods import NORMAL
-from .responses import own_scatter
+from .own_scatter import own_scatter
 from .result import MET, Fit, default_tolerance
 
 _LEVEL = 1e-3  # for each of the tests, over all sets of measurements

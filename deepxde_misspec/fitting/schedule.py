@@ -9,8 +9,8 @@ from .annealing import fit_net
 from .holding import approached
 from .objective import State
 from .refinement import fit_refined, require_one_kind
+from .restarts import fit_on_mesh, fit_spline
 from .result import MAX_STEPS, Fit, Trail
-from .starts import fit_on_mesh, fit_spline
 
 
 def fit_in(

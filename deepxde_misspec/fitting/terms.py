@@ -7,7 +7,7 @@ import numpy as np
 from ..graphs.joint import SOLUTION
 from ..graphs.layout import Part
 from ..numerics.arrays import Array, extent
-from ..spaces.features import LEAST_SHARPNESS, drawn
+from ..spaces.hidden_weights import LEAST_SHARPNESS, drawn
 from ..spaces.prior import Prior
 from ..spaces.space import Space
 from .objective import State

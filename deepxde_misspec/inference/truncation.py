@@ -8,8 +8,8 @@ import numpy as np
 from scipy import stats
 
 from ..fitting.objective import Objective, State
-from ..fitting.outset import natural_sizes, with_parameters
 from ..fitting.result import Fit
+from ..fitting.spline_start import natural_sizes, with_parameters
 from ..numerics.arrays import Array
 from ..numerics.linear import Linearised
 

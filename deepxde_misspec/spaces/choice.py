@@ -13,6 +13,8 @@ from ..graphs.layout import Layout
 from ..graphs.spline import NoSpline, Spline, at_new_points, box_of
 from ..graphs.tracing import storage
 from ..numerics.arrays import Array
+from ..problem.discrepancy import Correction
+from ..problem.perceptron import Perceptron
 from .mesh import Mesh
 from .net import NetSpace
 from .scheme import Scheme
@@ -20,6 +22,8 @@ from .space import Space
 from .spline import SplineSpace
 
 _WIDEST = 96
+# A net that is sized for Adam has far more weights than least squares needs.
+MOST_WEIGHTS, _NARROW = 3500, 20
 
 
 def space_of(layout: Layout) -> Space:
@@ -41,8 +45,11 @@ def spline_for(home: Space) -> SplineSpace:
     return space
 
 
-def wider(home: Space, hidden: Sequence[int] | None = None) -> NetSpace:
-    """The same problem with a plain net, by default twice as wide, under the same transforms."""
+def with_plain_net(home: Space, hidden: Sequence[int] | None = None) -> NetSpace:
+    """The same problem with a plain net, by default twice as wide, under the same transforms.
+
+    A very large s is narrowed.
+    """
     net, layers = home.joint.net, [part for part in home.layout.owned(SOLUTION) if part.dense]
     if hidden is None:
         first = sum(part.shape[1] for part in layers if part.first)
@@ -52,13 +59,30 @@ def wider(home: Space, hidden: Sequence[int] | None = None) -> NetSpace:
     own.apply_feature_transform(feature_transform(net))
     own.apply_output_transform(output_transform(net))
     build(own, home.points[:2], "`net`")
-    return NetSpace(Layout(_with_net(home.joint, own)), home.trusted)
+    corrections = tuple(
+        replace(c, term=_narrow(home, c)) if _is_too_large(home, c) else c
+        for c in home.joint.corrections
+    )
+    joint = replace(home.joint, corrections=corrections)
+    return NetSpace(Layout(_with_net(joint, own)), home.trusted)
+
+
+def _is_too_large(home: Space, correction: Correction) -> bool:
+    span = home.layout.span(correction.name)
+    return isinstance(correction.term, Perceptron) and span.stop - span.start > MOST_WEIGHTS
+
+
+def _narrow(home: Space, correction: Correction) -> Perceptron:
+    """As deep as the user's s, which can therefore hold it exactly."""
+    *hidden, outputs = (part.shape[1] for part in home.layout.owned(correction.name))
+    hidden = [min(width, _NARROW) for width in hidden]
+    return Perceptron(correction.name, len(correction.input_names), hidden, outputs)
 
 
 def rebuilt(home: Space, description: dict[str, Array]) -> Space:
     """The space that gave this `description`, for the same model."""
     if "hidden" in description:
-        return wider(home, description["hidden"].tolist())
+        return with_plain_net(home, description["hidden"].tolist())
     space = home if isinstance(home, SplineSpace) else spline_for(home)
     breaks = [description[f"breaks/{axis}"] for axis in range(len(description) - 1)]
     if not np.allclose(

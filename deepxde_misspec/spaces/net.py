@@ -68,7 +68,7 @@ class NetSpace(Space):
         return {"hidden": np.array([part.shape[1] for part in layers])}
 
     def __str__(self) -> str:
-        return f"a net of {' and '.join(map(str, self.description()['hidden']))} units"
+        return f"a net with layers of {self.description()['hidden'].tolist()} units"
 
     def couples(self, block: Block) -> bool:
         return self.differentiator.couples(block)

@@ -192,6 +192,16 @@ def shared_values(source: Space, values: Array, target: Space) -> Array:
     """The target's present values, with all but the solution taken from the source's."""
     shared = target.layout.read()
     for owner in {part.owner for part in target.layout.parts} - {SOLUTION}:
-        if source.layout.owned(owner):
-            shared[target.layout.span(owner)] = values[source.layout.span(owner)]
+        for old, new in zip(source.layout.owned(owner), target.layout.owned(owner)):
+            if old.shape == new.shape:
+                shared[new.span] = values[old.span]
+            else:
+                _copy_units(old.of(values), new.of(shared))
     return shared
+
+
+def _copy_units(old: Array, new: Array) -> None:
+    """Between dense layers of two widths. Nothing reads the units that the old one lacks."""
+    inputs, units = min(len(old), len(new)) - 1, min(old.shape[1], new.shape[1])
+    new[:, :units] = 0.0
+    new[:inputs, :units], new[-1, :units] = old[:inputs, :units], old[-1, :units]

@@ -14,10 +14,10 @@ from ..fitting.evidence import with_noise
 from ..fitting.holding import tightened
 from ..fitting.meshing import on_fine_mesh
 from ..fitting.objective import Objective, State
-from ..fitting.outset import state_like, with_parameters
 from ..fitting.refinement import spline_in_place_of
 from ..fitting.result import MAX_STEPS, Fit, Trail, default_tolerance
 from ..fitting.schedule import solvable
+from ..fitting.spline_start import state_like, with_parameters
 from ..graphs.closures import stated
 from ..graphs.joint import SOLUTION, Joint
 from ..graphs.sharing import Shelves, sharing

@@ -129,14 +129,19 @@ def runs():
 
 
 def weights():
-    """One fit of the cavity with the paper's nets: three of 3 × 100."""
+    """One fit of the cavity with our nets, and one with the paper's: three of 3 × 100."""
     import cavity
 
-    model = cavity.build(True, True, hidden=[100] * 3, collocation=(900, 0))
-    report, found = model.fit(refine=False), model.predict(cavity.POINTS)
-    u, v = (common.error(found[:, i], cavity.FIELDS[:, i]) for i in range(2))
-    print(f"{report}\nErrors of {u:.2%} in u and {v:.2%} in v")
-    print(f"{time.process_time() / 60:.0f} core-minutes; peak memory {peak_gigabytes():.1f} GB")
+    for width in (16, 100):
+        model, start = cavity.build(True, True, hidden=[width] * 3), time.perf_counter()
+        report, seconds = model.fit(progress=False), time.perf_counter() - start
+        found = model.predict(cavity.POINTS)
+        u, v = (common.error(found[:, i], cavity.FIELDS[:, i]) for i in range(2))
+        print(
+            f"3 × {width}: {seconds:.0f} s, errors of {u:.2%} in u and {v:.2%} in v; peak memory "
+            f"{peak_gigabytes():.1f} GB\n{report}",
+            flush=True,
+        )
 
 
 def prediction():

@@ -11,6 +11,8 @@ from scipy.optimize import curve_fit
 from scripts import UNIT, on_edge
 
 import deepxde_misspec as dm
+from deepxde_misspec.fitting import refinement
+from deepxde_misspec.spaces import choice
 
 QUIET = {"progress": False}
 HOURS = np.array([0, 0.2, 0.5, 1, 1.5, 3, 5, 8, 10, 14, 20, 30])
@@ -216,3 +218,28 @@ def test_where_no_spline_applies_the_answer_is_right_or_its_band_says_so(seed, r
     k = found.parameters["k"]
     assert abs(k.mean - value) < k.std and k.std > 0.7 * np.sqrt(variance)
     assert k.std < 1.5 * np.sqrt(variance) or found.diagnostics.warnings
+
+
+def test_large_nets_are_fitted_by_small_ones_which_they_then_hold(monkeypatch, tmp_path):
+    for module in (choice, refinement):
+        monkeypatch.setattr(module, "MOST_WEIGHTS", 100)
+    disk = dde.geometry.Disk([0, 0], 1)
+    x = disk.random_points(250, "Halton")
+
+    def build():
+        s = dm.Discrepancy(hidden=[40, 40])
+        seen = dm.Observations(x, x[:, 0] ** 2 * x[:, 1])
+        data = dm.CorrectedPDE(disk, lambda x, u: jacobian(u, x, j=0), seen, 250, discrepancy=s)
+        return dm.CorrectedModel(data, fnn(2, 50, 50, 1))
+
+    model, again, lacking = build(), build(), -2 * x[:, :1] * x[:, 1:]
+    assert "[20, 20, 20]" in model.fit(tolerance=1e-3, **QUIET).representation
+    assert error(model.predict_discrepancy(x), lacking) < 0.03
+    posterior = dm.laplace(model, 20)
+    posterior.save(tmp_path / "posterior")
+    loaded = dm.load(tmp_path / "posterior", again)
+    assert np.array_equal(*(own.predict_discrepancy(x).draws for own in (loaded, posterior)))
+    again.restore(model.save(tmp_path / "model"))
+    assert again.predict_discrepancy(x) == pytest.approx(model.predict_discrepancy(x))
+    model.net.trainable_variables[-1].assign_add([1e-9])  # from here on the large nets predict
+    assert model.predict_discrepancy(x) == pytest.approx(again.predict_discrepancy(x))

@@ -1,10 +1,7 @@
 """How large the residuals are, and how they respond to each unknown, in the user's units."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from ..graphs.blocks import Block
 from ..numerics.arrays import Array, rms
 from ..numerics.jacobian import Jacobian, Tile
 from ..spaces.prior import OUTPUT, Prior
@@ -55,23 +52,3 @@ def responses(space: Space, state: State) -> tuple[Array, Array]:
                 columns /= np.maximum(slopes[tile.columns], 1e-300)
                 scalars[index, tile.columns.start - first : tile.columns.stop - first] = columns
     return np.nan_to_num(outputs, posinf=0), np.nan_to_num(scalars, posinf=0)
-
-
-def own_scatter(block: Block, degrees: Sequence[int]) -> list[tuple[float, float]]:
-    """What polynomials through its neighbours leave of each measurement on a line.
-
-    Gives the RMS and its degrees of freedom for each degree. Signal adds to it, so it bounds the
-    noise from above.
-    """
-    if block.points.shape[1] > 1 or block.size < 6:
-        return []
-    order = np.argsort(block.points[:, 0], kind="stable")
-    t, y = block.points[order, 0].astype(np.float64), block.values[order]
-    found = []
-    for degree in degrees:
-        times, values = (np.lib.stride_tricks.sliding_window_view(a, degree + 2) for a in (t, y))
-        times = (times - times[:, :1]) / np.maximum(np.ptp(times, axis=1), 1e-300)[:, None]
-        contrasts = np.linalg.svd(times[:, None] ** np.arange(degree + 1)[:, None])[2][:, -1]
-        # Neighbouring contrasts share their values, and so count for less.
-        found.append((rms(np.sum(contrasts * values, axis=1)), len(times) / (1.5 + degree / 2)))
-    return found

@@ -14,9 +14,9 @@ from .holding import grown, settled, tightened
 from .identifiability import looseness
 from .meshing import on_fine_mesh
 from .objective import State
-from .outset import balanced_guesses, first_state, resized, state_like, with_parameters
 from .result import Fit, Trail, surprise
 from .scatter import unfollowed, unmet
+from .spline_start import balanced_guesses, first_state, resized, state_like, with_parameters
 from .terms import Terms
 
 Route = Callable[[Trail], State]

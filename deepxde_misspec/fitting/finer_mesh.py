@@ -8,7 +8,7 @@ from ..numerics.arrays import Array, rms
 from ..numerics.jacobian import Jacobian
 from ..spaces.space import Space
 from .objective import Objective, State, resolution
-from .outset import carried
+from .spline_start import carried
 
 SHARE = 0.1  # of a standard error, that a finer mesh may move an answer
 ROOM = 0.7  # of the allowed error, from which an axis is refined along with another

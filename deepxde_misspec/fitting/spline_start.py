@@ -14,16 +14,16 @@ from ..graphs.evaluation import SOLUTION_VALUES
 from ..graphs.joint import SOLUTION, output_transform
 from ..graphs.spline import NoSpline
 from ..numerics.arrays import Array, extent, rms
-from ..spaces.features import LEAST_SHARPNESS, sharpness_of
+from ..spaces.hidden_weights import LEAST_SHARPNESS, sharpness_of
 from ..spaces.prior import KNOTS, OUTPUT, Prior, blank_prior, quantile_table, transplanted
 from ..spaces.space import Space, shared_values
 from ..spaces.spline import SplineSpace
 from .objective import FIRST_NOISE, State, first_noise
-from .responses import finite_misfits, responses
 from .result import Fit, misfits
 from .runs import in_each_run, joined, run_states
-from .sizing import PARAMETER_WIDTH, rival_of, with_typical_functions
+from .sensitivity import finite_misfits, responses
 from .terms import Terms
+from .unknown_sizes import PARAMETER_WIDTH, rival_of, with_typical_functions
 
 _FAR = 1e3  # the factor that stands for a parameter's limit of infinity
 _NEIGHBOURS = 4  # for each axis, that a first guess of the solution averages

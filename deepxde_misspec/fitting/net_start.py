@@ -1,4 +1,4 @@
-"""The state that a fit starts from, and the scales that follow the solution as it forms."""
+"""Where the fit of a net starts, and the scales that follow the solution as it forms."""
 
 from dataclasses import replace
 
@@ -7,18 +7,18 @@ import numpy as np
 from ..graphs.joint import SOLUTION
 from ..graphs.layout import Part
 from ..numerics.arrays import Array, extent
-from ..spaces.features import LEAST_SHARPNESS, drawn, sharpness_of
+from ..spaces.hidden_weights import LEAST_SHARPNESS, drawn, sharpness_of
 from ..spaces.net import NetSpace
 from ..spaces.prior import OUTPUT, blank_prior
 from .objective import State, first_noise
-from .responses import finite_misfits, responses
-from .sizing import balanced, sized_by_data, with_typical_functions
+from .sensitivity import finite_misfits, responses
 from .terms import Terms
+from .unknown_sizes import balanced, sized_by_data, with_typical_functions
 
 _FIRST_TOLERANCE = 0.03
 
 
-class Scaler:
+class NetStart:
     """Builds the starting state of a fit, in two halves around the fit to the data alone."""
 
     def __init__(self, space: NetSpace, values: Array, rng: np.random.Generator) -> None:

@@ -16,7 +16,7 @@ from ..spaces.net import NetSpace
 from ..spaces.prior import OUTPUT, Prior, quantile_table
 from ..spaces.space import Space
 from .objective import State
-from .responses import finite_misfits, output_columns, responses, unweighted
+from .sensitivity import finite_misfits, output_columns, responses, unweighted
 
 PARAMETER_WIDTH = 10.0
 
