@@ -75,6 +75,19 @@ def adam():
     )
 
 
+def recipe():
+    """The paper's own recipe to its end, with three members: 100,000 steps of Adam each."""
+    start = time.perf_counter()
+    model, assumed = clean_model()
+    posterior = dm.ensemble(model, 3, optimizer="adam", iterations=100_000, progress=False)
+    phi = ode.learned_reaction(posterior, "C", assumed)
+    errors = ", ".join(f"{common.error(own, plain.PHI):.2%}" for own in phi.draws)
+    return (
+        f"{time.perf_counter() - start:.0f} s to an error of "
+        f"{common.error(phi.mean, plain.PHI):.2%}; the members have {errors}"
+    )
+
+
 def cavity():
     """The corrected cavity ensemble, against the paper's 10 × 200,000 Adam steps."""
     import cavity as flow
@@ -92,7 +105,7 @@ def cavity():
     )
 
 
-JOBS = {job.__name__: job for job in (ensemble, fit, hmc, adam, cavity)}
+JOBS = {job.__name__: job for job in (ensemble, fit, hmc, adam, recipe, cavity)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -1,4 +1,4 @@
-"""Learn a pendulum's true restoring force and its damping, starting from x'' + ω² x = 0.
+"""Learn a pendulum's true restoring force and its damping, starting from x'' + 55 x = 0.
 
 The data are from Kaheman, Fasel, Bramburger, Strom, Kutz and Brunton (2022), arXiv:2205.06231:
 ParameterEstimation/SinglePendulum/SinglePendulumDataForParameterEstimation.mat at
@@ -16,6 +16,9 @@ from matplotlib import pyplot
 from scipy.io import loadmat
 
 GUESS = 55.0  # ω² in 1/s², from the period of the first swings
+# The sensor resolves a hundred times as much. A free s takes minutes to follow it that far, and
+# leads to the same law.
+NOISE = 0.01
 
 
 def read(path, piece):
@@ -28,7 +31,7 @@ def small_angle(t, x):
     return dde.grad.hessian(x, t) + GUESS * x
 
 
-def velocity(t, x, _=None):
+def velocity(t, x):
     return dde.grad.jacobian(x, t)
 
 
@@ -40,17 +43,13 @@ def main(argv=None):
     dde.config.set_default_float("float64")
 
     t, x, _ = read(args.path, 0)
-    data = dm.CorrectedPDE(
-        dde.geometry.TimeDomain(0, t[-1]),
-        small_angle,
-        [dm.Observations(t, x, noise="unknown")],
-        num_domain=500,
-        discrepancy=dm.Discrepancy(lambda t, x: {"x": x, "v": velocity(t, x)}),
-    )
-    model = dm.CorrectedModel(data, dde.nn.FNN([1, 48, 32, 1], "tanh", "Glorot normal"))
+    span = dde.geometry.TimeDomain(0, t[-1])
+    s = dm.Discrepancy(lambda t, x: {"x": x, "v": velocity(t, x)})
+    data = dm.CorrectedPDE(span, small_angle, dm.Observations(t, x, noise=NOISE), discrepancy=s)
+    model = dm.CorrectedModel(data, dm.Spline())
     print(model.fit())
     posterior = dm.laplace(model)
-    laws = dm.discover(posterior, replace=lambda t, x: GUESS * x, candidates=6)
+    laws = dm.discover(posterior, replace=lambda t, x: GUESS * x)
     print(laws)
 
     # Whatever its form, a law has a nearest ω² sin x + c v over the swings that were measured.
@@ -59,21 +58,30 @@ def main(argv=None):
     stiffness, damping = np.linalg.lstsq(basis, laws[0](x=x, v=v))[0]
     print(f"The first law amounts to ω² = {stiffness:.2f} and a damping of {damping:.3f}.")
 
-    later, angle, rate = (series[:101] for series in read(args.path, 1))
-    start = [
-        dm.Observations([0], angle[:1]),
-        dde.icbc.PointSetOperatorBC(np.zeros((1, 1)), rate[:1, None], velocity),
-    ]
-    ahead = dde.data.PDE(dde.geometry.TimeDomain(0, 2), small_angle, start, 200, 2)
-    forecast = dm.simulate(laws[0], ahead, draws=20).predict(later)
-    error = np.linalg.norm(forecast.mean[:, 0] - angle) / np.linalg.norm(angle)
-    print(f"It forecasts the first 2 s of the second piece to {error:.2%}.")
+    _, angle, rate = read(args.path, 1)
+    start = [dm.Observations([0], angle[:1]), dm.Observations([0], rate[:1], operator=velocity)]
+    forecast = dm.simulate(laws, dde.data.PDE(span, small_angle, start)).predict(t)
+    misses, (lower, upper) = forecast.mean[:, 0] - angle, forecast[:, 0].interval()
+    error, whole = (np.linalg.norm(misses[:n]) / np.linalg.norm(angle[:n]) for n in (101, None))
+    inside = np.mean((lower - NOISE < angle) & (angle < upper + NOISE))
+    print(
+        f"The laws forecast the second piece to {whole:.1%}, and its first 2 s to {error:.2%}. "
+        f"{inside:.0%} of it is within the noise of the band."
+    )
 
-    figure, axes = pyplot.subplots(1, 3, figsize=(12, 3), layout="constrained")
-    dm.plot.band(t, posterior.predict(t), axes[0], data=data.bcs[0], xlabel="t (s)", ylabel="angle")
-    dm.plot.discrepancy(posterior, axes[1])
-    dm.plot.band(later, forecast, axes[2], data=(later, angle), xlabel="t (s)", ylabel="forecast")
-    figure.savefig(args.figures / "pendulum.png", dpi=75)
+    figure, (left, right) = pyplot.subplots(
+        1, 2, figsize=(11, 3), layout="constrained", width_ratios=[1, 2.2]
+    )
+    force = posterior.predict_discrepancy(t)[:, 0] + GUESS * x
+    left.plot(np.sort(x), GUESS * np.sort(x), "k--", label="as written")
+    left.plot(x, force.mean, ".", markersize=3, label="learned")
+    left.plot(x, laws[0](x=x, v=v), linewidth=0.6, label="the first law")
+    left.set(xlabel="angle (rad)", ylabel="restoring term (rad/s²)")
+    left.legend()
+    dm.plot.band(t, forecast, right, data=(t, angle), xlabel="t (s)", ylabel="forecast (rad)")
+    right.set_ylim(top=1.7)
+    right.legend(loc="upper right", ncols=3)
+    figure.savefig(args.figures / "pendulum.png", dpi=80)
     return {"law": laws[0], "ω²": stiffness, "damping": damping, "forecast": error}
 
 
