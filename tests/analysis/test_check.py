@@ -7,8 +7,9 @@ from scipy import stats
 
 import deepxde_misspec as dm
 from deepxde_misspec.analysis.hypotheses import Hypotheses
-from deepxde_misspec.analysis.score import ScoreTest, smooth_basis
+from deepxde_misspec.analysis.score import ScoreTest
 from deepxde_misspec.fitting.objective import Objective
+from deepxde_misspec.numerics.smooth import smooth_basis
 
 TIME = dde.geometry.TimeDomain(0, 1)
 NOISES = [{}, {"noise": 0.01}, {"noise": 0.01, "known": False}]
