@@ -70,7 +70,9 @@ def test_a_problem_that_is_too_large_is_refused_before_it_allocates(call):
         600_000,
         train_distribution="pseudo",
     )
-    model = dm.CorrectedModel(data, fnn(2, 800, 800, 1))
+    net = fnn(2, 800, 800, 1)
+    net.apply_feature_transform(lambda x: x**2)  # nor a smaller net, under a symmetry
+    model = dm.CorrectedModel(data, net)
     tracemalloc.start()
     try:
         with pytest.raises(MemoryError, match=r"6\d\d,\d+ weights to 600,041.* GB.*smaller net"):

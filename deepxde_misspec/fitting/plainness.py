@@ -5,7 +5,6 @@ problem does not list them. Only an output transform can be carried over.
 """
 
 import itertools
-from contextlib import suppress
 from typing import Any
 
 import deepxde as dde
@@ -14,8 +13,7 @@ from scipy.spatial import KDTree
 
 from ..graphs.evaluation import SOLUTION_VALUES
 from ..graphs.joint import feature_transform, features_at, output_transform
-from ..graphs.spline import NoSpline, box_of
-from ..numerics.arrays import extent
+from ..numerics.arrays import Array, extent
 from ..problem.perceptron import Perceptron
 from .net_start import NetStart
 
@@ -28,9 +26,7 @@ def is_plain(home: Any) -> bool:
     standard = type(net).call in (dde.nn.FNN.call, dde.nn.PFNN.call, Perceptron.call)
     if standard and feature_transform(net) is None:
         return True
-    low, high = home.points.min(axis=0), home.points.max(axis=0)
-    with suppress(NoSpline):
-        low, high = box_of(home.joint.data.geom)
+    low, high = _bounding_box(home.joint.data.geom)
     grid = np.array(list(itertools.product(*np.linspace(low, high, 5 if len(low) < 4 else 3).T)))
     # For each face: its points, and the same one and two steps inside.
     faces = [
@@ -60,3 +56,11 @@ def is_plain(home: Any) -> bool:
     at, near, far = columns[len(grid) :].reshape(len(faces), 3, -1).transpose(1, 0, 2)
     # With no slope across a face, twice the step changes four times as much.
     return bool(np.all(np.linalg.norm(far - at, axis=1) < 3.5 * np.linalg.norm(near - at, axis=1)))
+
+
+def _bounding_box(geometry: Any) -> tuple[Array, Array]:
+    """The geometry's own, which has its symmetries where random points do not."""
+    timed = isinstance(geometry, dde.geometry.GeometryXTime)
+    parts = [geometry.geometry, geometry.timedomain] if timed else [geometry]
+    low, high = (np.hstack([part.bbox[end] for part in parts]).astype(float) for end in range(2))
+    return low, high

@@ -190,6 +190,14 @@ class _Member(Worker):
         return member.state.values
 
     def _perturbed(self, rng: np.random.Generator, noise: Array) -> Array:
+        """A member that ends on a bound is drawn again: the posterior has no mass there."""
+        for _ in range(_ATTEMPTS):
+            z = self._drawn(rng, noise)
+            if self._bounds is None or not self._bounds.touched_by(z - self._state.z):
+                break
+        return self._state.prior.values(z)
+
+    def _drawn(self, rng: np.random.Generator, noise: Array) -> Array:
         """Randomised maximum likelihood: the exact draw where the problem is linear."""
         state = replace(self._state, noise=self._state.noise * noise)
         shift = rng.standard_normal(self.space.size)
@@ -213,4 +221,4 @@ class _Member(Worker):
         # The perturbation adds a half for each residual, on average, to the model's own cost.
         if descent.cost > 1.5 * (self.shared["cost"] + len(shift) / 2) + 25:
             raise _Failure("it stopped far from the data; try `laplace` or a larger net")
-        return state.prior.values(descent.z)
+        return descent.z

@@ -14,6 +14,7 @@ from ..numerics.arrays import Array
 from ..numerics.linear import Linearised
 
 _NEAR = 5.0  # standard errors, within which a bound matters
+_ON = 1e-3  # standard errors, within which a draw lies on it
 _SWEEPS = 25
 
 
@@ -62,6 +63,13 @@ class Truncation:
             starts = own[inside] if inside.any() else np.zeros((1, own.shape[1]))
             own[~inside] = self._mixed(rng.choice(starts, count), widths[~inside], rng)
         return (own - moves[:, self.indices]) @ self.precision
+
+    def touched_by(self, move: Array) -> bool:
+        """Whether a move from the fit ends on a bound."""
+        if not self.matters:
+            return False
+        room = np.minimum(move[self.indices] - self.lower, self.upper - move[self.indices])
+        return bool(np.any(room < _ON * np.sqrt(self.columns[self.indices].diagonal())))
 
     def _mixed(self, points: Array, widths: Array, rng: np.random.Generator) -> Array:
         """Gibbs's sampler along the axes of the whitened normal, where it mixes fast."""

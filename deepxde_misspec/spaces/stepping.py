@@ -30,6 +30,9 @@ _SHORTEST = 1e-10  # cell, against the span
 # A solution blows up if it is this many times its usual size while the cells are this short.
 _HUGE, _SHORT = 1e3, 1e-4
 _MOST_CELLS = 50_000
+# At a pole that attracts it, a solution hops to and fro in tiny cells for ever. No transient takes
+# this many cells in a row at a pace that would need more than the most.
+_CRAWL = 500
 
 
 @dataclass(frozen=True)
@@ -63,7 +66,7 @@ def stepped(space: SplineSpace, values: Array, sizes: Array) -> Stepped:
     floor = np.where(start > 0, np.minimum(1e-3 * start, 1e-3 * sizes), 1e-3 * sizes)
     low, high, highest = state[:, :, 0].copy(), state[:, :, 0].copy(), np.zeros(start.shape)
     reached, length = np.where(np.isfinite(state).all(axis=(1, 2)), np.inf, breaks[0]), span
-    ends, samples = [breaks[0]], []
+    ends, samples, slowest = [breaks[0]], [], list[int]()
     shortest = max(_SHORTEST * span, 8 * space.epsilon * abs(breaks).max())
     while ends[-1] < breaks[-1] and (live := np.isinf(reached)).any():
         left = breaks[np.searchsorted(breaks, ends[-1], "right")] - (t := ends[-1])
@@ -77,6 +80,11 @@ def stepped(space: SplineSpace, values: Array, sizes: Array) -> Stepped:
         u = jets[:, :, 0, _NODES + 1 :]
         usual = np.maximum(start, sizes)[live]
         failing |= (step < _SHORT * span) & (abs(u).max(axis=2) > _HUGE * usual).any(axis=1)
+        if step * _MOST_CELLS > span or step == left:
+            slowest.clear()
+        elif len(slowest := [*slowest, np.flatnonzero(live)[error.argmax()]]) > _CRAWL:
+            failing |= np.bincount(slowest, minlength=len(live))[live] > _CRAWL / 10
+            slowest.clear()
         reached[np.flatnonzero(live)[failing]] = t
         if failing.all():
             break

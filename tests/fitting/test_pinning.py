@@ -30,10 +30,11 @@ def decay(net, orthogonal=True):
     return dm.CorrectedModel(data, net)
 
 
-def require_pinned(posterior, slack):
+def require_pinned(posterior, slack, error=None):
     k, u = posterior.parameters["k"], np.array([0.5, 1.0, 1.5])
     assert k.mean == pytest.approx(BEST.x[0], abs=0.6 * ERROR)
-    assert k.std == pytest.approx(ERROR * posterior.noise["Observations 1"].mean / 0.005, rel=slack)
+    error = error or ERROR * posterior.noise["Observations 1"].mean / 0.005
+    assert k.std == pytest.approx(error, rel=slack)
     whole = posterior.function()(u)[:, 0] + k * u
     assert np.all(abs(whole.mean - u - u**2 / 2) < 4 * whole.std) and whole.std.max() < 0.05
 
@@ -57,6 +58,9 @@ def test_parameters_stay_and_a_formula_frees_them(tmp_path):
 def test_every_posterior_keeps_them(spline):
     model = decay(dm.Spline() if spline else dde.nn.FNN([1, 24, 24, 1], "tanh", "Glorot normal"))
     model.fit(refine=False, progress=False)
-    require_pinned(dm.ensemble(model, 40, progress=False), 0.4)
-    require_pinned(dm.hmc(model, 300, 2, progress=False), 0.3)
+    # A net alone holds a wrong equation loosely, which widens the band of the first fit.
+    require_pinned(first := dm.laplace(model), 0.2 if spline else 0.5)
+    error = first.parameters["k"].std
+    require_pinned(dm.ensemble(model, 40, progress=False), 0.3, error)
+    require_pinned(dm.hmc(model, 800, 2, progress=False), 0.2, error)
     assert dm.check(model, progress=False).misspecified

@@ -8,6 +8,7 @@ from problems import GRID, hessian, jacobian
 from scipy.integrate import solve_ivp
 
 import deepxde_misspec as dm
+from deepxde_misspec.spaces import stepping
 
 
 def posterior_of(equation, values, noise=None):
@@ -82,3 +83,16 @@ def test_a_periodic_condition_is_no_initial_value():
     t = np.linspace(0, 6, 7)
     found = dm.simulate(posterior, data, draws=2, progress=False).predict(t).mean[:, 0]
     assert found == pytest.approx((np.cos(t) + np.sin(t)) / 2, abs=1e-3)
+
+
+def test_a_solution_that_ends_at_a_pole_is_given_up_there(monkeypatch):
+    """u' = -1 / (u - 1000) runs into its pole at t = 0.5, and has no way on from there."""
+    cells, solved = [], stepping._Cell.solved
+    monkeypatch.setattr(stepping._Cell, "solved", lambda *a: cells.append(1) or solved(*a))
+    k, span = dm.Parameter("k", 2.0), dde.geometry.TimeDomain(0, 1)
+    posterior = posterior_of(lambda t, u: jacobian(u, t) + k * u, np.exp(-GRID))
+    start = dm.Observations([0], [1001.0])
+    data = dde.data.PDE(span, lambda t, u: jacobian(u, t) + k / (u - 1000), start)
+    with pytest.warns(dm.MisspecWarning, match=r"the first near 0\.(5|49)"):
+        dm.simulate(posterior, data, draws=2, progress=False)
+    assert len(cells) < 2000
