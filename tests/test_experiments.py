@@ -37,7 +37,7 @@ def test_the_fit_is_least_squares_on_all_runs(fitted):
     [
         (lambda m: dm.laplace(m, 2000), 0.1),
         (lambda m: dm.ensemble(m, 60, progress=False), 0.3),
-        pytest.param(lambda m: dm.hmc(m, 300, 2, progress=False), 0.2, marks=pytest.mark.slow),
+        pytest.param(lambda m: dm.hmc(m, 1000, 2, progress=False), 0.2, marks=pytest.mark.slow),
     ],
 )
 def test_posteriors_have_its_standard_errors(fitted, method, slack):
@@ -66,7 +66,7 @@ def test_nets_are_sampled_and_trained_too():
     experiments = decays(lambda: dde.nn.FNN([1, 16, 16, 1], "tanh", "Glorot normal"))
     experiments.fit(refine=False, progress=False)
     best, errors, _ = reference()
-    found = dm.hmc(experiments, 300, 2, progress=False).parameters.values()
+    found = dm.hmc(experiments, progress=False).parameters.values()
     assert [s.std for s in found] == pytest.approx(errors, rel=0.3)
     trained = dm.ensemble(experiments, 2, optimizer="adam", iterations=15_000, progress=False)
     assert trained.parameters["k"].mean == pytest.approx(best[0], rel=0.15)

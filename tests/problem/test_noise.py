@@ -97,10 +97,9 @@ def test_samplers_and_check_follow_the_kind(kind, spline):
     net = None if spline else dde.nn.FNN([1, 24, 24, 1], "tanh", "Glorot normal")
     model = decay(y, dm.Noise(kind), net)
     model.fit(refine=False, progress=False)
-    for posterior in (
-        dm.hmc(model, 400, 2, progress=False),
-        dm.ensemble(model, 60, progress=False),
-    ):
+    members = dm.ensemble(model, 60, progress=False)
+    model.fit(progress=False)  # on a net alone, chains for an ODE's rate mix badly and say so
+    for posterior in (dm.hmc(model, progress=False), members):
         assert posterior.parameters["k"].mean == pytest.approx(best, abs=0.6 * error)
         assert posterior.parameters["k"].std == pytest.approx(error, rel=0.4)
     assert not dm.check(model, progress=False).misspecified
