@@ -6,7 +6,6 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
-from mpl_toolkits.axes_grid1 import make_axes_locatable
 
 from .analysis.verdict import Check, coordinates_of, p_text
 from .graphs.evaluation import SOLUTION_VALUES
@@ -127,7 +126,7 @@ def fit(
             "measurements of the model. Leave them out to draw all."
         )
     ax, along = _axes(ax), all(block.points.shape[1] == 1 for _, block in sets)
-    below = make_axes_locatable(ax).append_axes("bottom", "30%", pad=0.1, sharex=ax)
+    below = ax.inset_axes((0, -0.33, 1, 0.3), sharex=ax)  # the layout makes room for an inset
     for number, (run, block) in enumerate(sets):
         style: Any = {"color": f"C{number % 10}", "ms": 3}
         fitted = block.values + run.space.residuals(run.draws.centre)[block.rows]

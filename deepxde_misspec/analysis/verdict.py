@@ -45,7 +45,8 @@ class Check(Tabular):
         `discrepancy` are about that run.
     experiments : dict
         For `Experiments`, each run's p-value for a term of its own. Among many runs, some are
-        small by chance.
+        small by chance. A large one does not clear a run where others are at fault: their misfit
+        counts as noise that it shares. Check that run alone.
     """
 
     p_value: float
@@ -70,7 +71,7 @@ class Check(Tabular):
         elif self.region is None:
             headline = f"The data do not contradict the equation ({p_text(self)})."
         else:
-            where = ", ".join(f"{n} from {a:.3g} to {b:.3g}" for n, (a, b) in self.region.items())
+            where = ", ".join(f"{n} from {a:.4g} to {b:.4g}" for n, (a, b) in self.region.items())
             run = f" in the experiment {self.experiment!r}" * (self.experiment is not None)
             headline = f"The data reject {self.at_fault} ({p_text(self)}), most{run} for {where}."
         rows = [("RMS misfit", "as written", "with a discrepancy")] + [

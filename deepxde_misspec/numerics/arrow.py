@@ -118,6 +118,11 @@ class Arrow(Linearised):
     def relative(self, step: Array) -> float:
         return max(part.relative(step[strip.columns]) for strip, part in self._each())
 
+    def leaning(self, step: Array, damping: float) -> float:
+        shared = self._factors(damping)[0] @ (self._axes.T @ step[self.jacobian.shared])
+        own = [part.leaning(step[strip.columns], damping) for strip, part in self._each()]
+        return max(self.relative(shared), *own)
+
     @cached_property
     def _spread(self) -> list[Array]:
         """What the shared unknowns add to A⁻¹ and to H, each as U in U Uᵀ."""

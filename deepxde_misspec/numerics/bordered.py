@@ -122,6 +122,10 @@ class Bordered(Linearised):
     def relative(self, step: Array) -> float:
         return float(abs(step[: self._count]).max() * self.jacobian.unit)
 
+    def leaning(self, step: Array, damping: float) -> float:
+        responses = self._factors(damping)[1][-self._count :]
+        return float(abs(responses @ (self._axes.T @ step[self._count :])).max())
+
     def weighted(self, steps: Array, damping: float) -> Array:
         sparse = np.sqrt(1 + self._stiffness * damping) * steps[: self._count]
         return np.vstack([sparse, np.sqrt(1 + damping) * steps[self._count :]])

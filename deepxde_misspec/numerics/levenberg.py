@@ -168,7 +168,9 @@ def restored(
         z, limits = z + step, limits and limits.after(step)
         change = np.where(held, 0.0, change)
         # Corrections that are tiny and no longer shrink are rounding.
-        if size < _MET and (abs(r @ change) + change @ change < 2e-3 or size > before / 2):
+        done = size < _MET and (abs(r @ change) + change @ change < 2e-3 or size > before / 2)
+        # One that spares the solution by moving parameters leaves an error of the second order.
+        if done and linear.leaning(step, damping) ** 2 < _MET:
             return z, r + change
         before = size
     return None

@@ -60,6 +60,10 @@ class Linearised(ABC):
         """The largest change that a step makes in a spline, against the solution's size."""
         raise NotImplementedError("only a sparse problem can hold rows exactly")
 
+    def leaning(self, step: Array, damping: float) -> float:
+        """The change of a spline, as in `relative`, that the step's other unknowns amount to."""
+        raise NotImplementedError("only a sparse problem can hold rows exactly")
+
     @abstractmethod
     def determined(self, chosen: Array) -> float:
         """The directions that the residuals determine in the output units marked by a mask."""

@@ -97,7 +97,9 @@ def test_samplers_and_check_follow_the_kind(kind, spline):
     net = None if spline else dde.nn.FNN([1, 24, 24, 1], "tanh", "Glorot normal")
     model = decay(y, dm.Noise(kind), net)
     model.fit(refine=False, progress=False)
-    members = dm.ensemble(model, 60, progress=False)
+    # A net's members take minutes where the noise spans decades.
+    method = dm.ensemble if spline or kind == "robust" else dm.laplace
+    members = method(model, 60, progress=False)
     model.fit(progress=False)  # on a net alone, chains for an ODE's rate mix badly and say so
     for posterior in (dm.hmc(model, progress=False), members):
         assert posterior.parameters["k"].mean == pytest.approx(best, abs=0.6 * error)

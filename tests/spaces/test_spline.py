@@ -1,5 +1,7 @@
 """`Spline` under unchanged DeepXDE problems, against exact solutions."""
 
+from dataclasses import replace
+
 import deepxde as dde
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from scipy.integrate import solve_ivp
 from scripts import UNIT, at, built, on_edge
 
 import deepxde_misspec as dm
+from deepxde_misspec.fitting.holding import meeting
 
 QUIET = {"progress": False}
 TIME, SQUARE = dde.geometry.TimeDomain(0, 1), dde.geometry.Rectangle([0, 0], [1, 1])
@@ -289,3 +292,22 @@ def test_what_needs_weights_is_refused():
             call()
     with pytest.raises(ValueError, match="`outputs` must be at least 1"):
         dm.Spline(0)
+
+
+def test_equations_count_as_met_only_if_they_are():
+    """The data fix a / b. A correction that moves both far can leave the solution as it is."""
+    a, b = dm.Parameter("a", 2.0, prior=(0, 50)), dm.Parameter("b", 1.0, prior=(0, 50))
+    data = dm.CorrectedPDE(
+        dde.geometry.TimeDomain(0, 1),
+        lambda t, u: jacobian(u, t) - a / b,
+        dm.Observations(GRID, 2 * GRID, noise=1e-3),
+        discrepancy=None,
+    )
+    model = dm.CorrectedModel(data, dm.Spline())
+    with pytest.warns(dm.MisspecWarning):
+        model.fit(progress=False)
+    fit = model._fitter.latest
+    z = fit.state.z.copy()
+    z[-2:] = fit.state.prior.locate(np.r_[fit.state.values[:-2], 1.0, 2.0])[-2:]
+    met = meeting(fit.space, replace(fit.state, z=z))
+    assert met is None or met.values[-2] / met.values[-1] == pytest.approx(2, rel=1e-3)
