@@ -22,7 +22,7 @@ class Run:
     parameters: dict
     ratios: list  # of each 95% interval's width to the reference's
     warnings: list
-    seconds: float  # of the fit, tracing included
+    seconds: float  # of `fit` and `laplace`, tracing included
 
 
 @dataclass
@@ -80,8 +80,8 @@ def run(problem, reference, variant):
         model = problem.model(space, problem.collocation * (2 if variant == "points" else 1))
         start = time.perf_counter()
         report = model.fit(seed, progress=False)
-        seconds = time.perf_counter() - start
         posterior = dm.laplace(model, 4000, progress=False)
+        seconds = time.perf_counter() - start
     ratios = [
         float(np.ptp(posterior.parameters[name].interval(0.95)) / np.ptp(reference.interval(name)))
         for name in problem.truth
@@ -131,6 +131,11 @@ def summarise(results):
         missed = [name for name, result in results.items() if not result.met[target]]
         show(target, f"{len(results) - len(missed)} of {len(results)}", ", ".join(missed))
     print()
+    for variant in ("net", "spline"):
+        own = [r for r in results.values() if variant in r.runs]
+        if ratios := [r.runs[variant].seconds / r.reference.seconds for r in own]:
+            least, median, most = np.percentile(ratios, [0, 50, 100])
+            print(f"{variant}: {median:.1f} × the reference's time, from {least:.1f} to {most:.1f}")
     for name, result in results.items():
         for variant, found in result.runs.items():
             for warning in found.warnings:

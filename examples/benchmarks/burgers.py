@@ -5,6 +5,9 @@ https://github.com/dynamicslab/pysindy. They solve u_t + u u_x = 0.1 u_xx.
 """
 
 import argparse
+import os
+import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -35,15 +38,35 @@ def build(path, seed=0):
     return dm.CorrectedModel(data, dde.nn.FNN([2, 24, 24, 1], "tanh", "Glorot normal"))
 
 
+def under_load(path):
+    """The net's fit alone, and while as many other processes as there are cores keep them busy."""
+    seconds = []
+    for count in (0, os.cpu_count()):
+        others = [
+            subprocess.Popen([sys.executable, "-c", "while True: pass"]) for _ in range(count)
+        ]
+        try:
+            model, start = build(path), time.perf_counter()
+            model.fit(progress=False, refine=False)
+            seconds.append(time.perf_counter() - start)
+        finally:
+            for other in others:
+                other.kill()
+    alone, busy = seconds
+    print(f"{alone:.0f} s alone and {busy:.0f} s on a busy machine: {busy / alone:.1f} ×")
+
+
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path, help="burgers.mat")
     parser.add_argument("--fit-only", action="store_true", help="for timing another checkout")
-    parser.add_argument("--no-refine", action="store_true", help="fit with the net alone")
+    parser.add_argument("--busy", action="store_true", help="time the net alone, under load")
     args = parser.parse_args(argv)
     use_float("float64")
+    if args.busy:
+        return under_load(args.path)
     model, start = build(args.path), time.perf_counter()
-    report = model.fit(progress=False, **{"refine": False} if args.no_refine else {})
+    report = model.fit(progress=False)
     print(f"{report}\nThe fit took {time.perf_counter() - start:.0f} s.", flush=True)
     if args.fit_only:
         return None
