@@ -49,9 +49,8 @@ def test_adam_starts_from_the_losses_of_the_plain_model_and_moves_s(name):
 
 
 @pytest.mark.filterwarnings("ignore:HMC has not converged")
-@pytest.mark.parametrize(
-    "name", [n if n == "forward_mode" else pytest.param(n, marks=pytest.mark.slow) for n in UNUSUAL]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", UNUSUAL)
 def test_posteriors_cover_the_truth_and_check_rejects(name):
     with built(name) as case:
         model, x = corrected(case, noise=1e-3), inner_points(case)

@@ -53,6 +53,7 @@ def test_adam_trains_everything_jointly(either_float):
     assert_all_learned(model, g)
 
 
+@pytest.mark.slow
 def test_lbfgs_trains_everything_jointly(short_lbfgs):
     model, g = one_of_each()
     model.compile("L-BFGS")
@@ -99,6 +100,7 @@ def test_the_regulariser_of_a_discrepancy_counts():
     assert losses(model)[0] == pytest.approx(np.mean(residual**2) + 0.5 * squares)
 
 
+@pytest.mark.slow
 def test_source_observations_need_no_collocation_points():
     conditions = [dm.Observations(GRID, GRID**2), dm.SourceObservations(GRID, 3 * GRID)]
     data = dm.CorrectedPDE(UNIT, lambda t, u: jacobian(u, t), conditions)

@@ -73,6 +73,6 @@ def test_a_fit_is_drawn_over_its_data_and_its_residuals():
     assert legend(ax) == ["Observations 0"]
     np.testing.assert_allclose(curve.get_ydata(), logistic(curve.get_xdata()), atol=0.02)
     misfit = seen.get_ydata() - model.predict(seen.get_xdata())[:, 0]
-    np.testing.assert_allclose(ax.figure.axes[1].lines[0].get_ydata(), misfit, atol=1e-6)
+    np.testing.assert_allclose(ax.child_axes[0].lines[0].get_ydata(), misfit, atol=1e-6)
     with pytest.raises(ValueError, match="`observations` is 3"):
         dm.plot.fit(model, observations=3)

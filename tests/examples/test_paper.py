@@ -1,4 +1,4 @@
-"""The paper's scripts: each in quick mode, and under `slow` in full against their targets."""
+"""The paper's scripts: each in quick mode, and in full against its targets."""
 
 import cavity
 import channel
@@ -9,7 +9,7 @@ import reaction_diffusion
 import sympy
 
 pytestmark = pytest.mark.filterwarnings("ignore::deepxde_misspec.MisspecWarning")
-MODES = [["--quick"], pytest.param([], marks=pytest.mark.slow)]
+MODES = [["--quick"], []]
 
 
 def run(script, mode, folder):
@@ -19,6 +19,7 @@ def run(script, mode, folder):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_ode(mode, tmp_path):
     results = run(ode, mode, tmp_path)
     assert results["clean", "A"]["λ"] == pytest.approx(1.5, abs=5e-4)
@@ -40,6 +41,7 @@ def test_the_reference_for_reaction_diffusion_has_converged():
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_reaction_diffusion(mode, tmp_path):
     results = run(reaction_diffusion, mode, tmp_path)
     assert results["A"]["λ"] == pytest.approx(2, rel=0.1)
@@ -49,6 +51,7 @@ def test_reaction_diffusion(mode, tmp_path):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.slow
 def test_channel(mode, tmp_path):
     results = run(channel, mode, tmp_path)
     # No weight brings both of the Newtonian errors within a hundred times of the corrected ones.

@@ -84,11 +84,12 @@ class Counting(futures.ThreadPoolExecutor):
     ("method", "stop"),
     [
         ("ensemble", signal.SIGKILL),
-        pytest.param("hmc", signal.SIGKILL, marks=pytest.mark.slow),
-        pytest.param("ensemble", signal.SIGINT, marks=pytest.mark.slow),
-        pytest.param("hmc", signal.SIGINT, marks=pytest.mark.slow),
+        ("hmc", signal.SIGKILL),
+        ("ensemble", signal.SIGINT),
+        ("hmc", signal.SIGINT),
     ],
 )
+@pytest.mark.slow
 def test_a_killed_run_resumes(unbroken, method, stop, tmp_path):
     checkpoint, (tasks, units) = tmp_path / "run.npz", SIZES[method]
     with start(f"import runs; runs.stall({method!r}, {str(checkpoint)!r})") as process:
@@ -179,7 +180,8 @@ def pool():
         yield executor
 
 
-@pytest.mark.parametrize("method", HMC_SLOW)
+@pytest.mark.slow
+@pytest.mark.parametrize("method", METHODS)
 def test_a_process_pool_matches_the_serial_run(unbroken, pool, method):
     assert_same_run(sample(method, build, executor=pool), unbroken[method])
 

@@ -63,6 +63,7 @@ def test_a_restored_model_is_identical_and_needs_no_new_fit(saved):
     assert_same(outputs(dm.laplace(model, 20, **QUIET)), outputs(results["laplace"]))
 
 
+@pytest.mark.slow
 def test_identical_in_a_new_process(saved, tmp_path):
     folder, results = saved
     run(

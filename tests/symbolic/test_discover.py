@@ -19,6 +19,7 @@ def coefficients(expression, symbol=U):
     return [float(c) for c in sympy.Poly(expression, symbol).all_coeffs()]
 
 
+@pytest.mark.slow
 def test_a_law_has_its_interval_and_forecasts_another_initial_value():
     posterior = dm.laplace(growth_model(0.01), progress=False)
     laws = dm.discover(posterior, edges=True, **FEW)
@@ -70,6 +71,7 @@ def test_formulas_that_the_data_cannot_tell_apart_are_said_to_be_so():
     assert laws.ranges["u"][1] <= laws.agreement["u"][1] < 2 and "laws part" in str(laws)
 
 
+@pytest.mark.slow
 def test_a_function_inside_a_derivative():
     diffusivity = dm.Function("K", lower=0)
 
@@ -82,6 +84,7 @@ def test_a_function_inside_a_derivative():
     assert coefficients(laws[0].expression) == pytest.approx([3, 2], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_each_equation_of_a_system_gets_its_own_laws():
     observed = [dm.Observations(GRID, np.sin(3 * GRID)), dm.Observations(GRID, np.cos(3 * GRID), 1)]
     s = dm.Discrepancy(lambda t, y: {"a": y[:, :1], "b": y[:, 1:]}, hidden=[12, 12])
