@@ -52,10 +52,19 @@ class Draws:
         own = {n: a[..., indices] for n in parts if (a := getattr(self, n)) is not None}
         return replace(self, **own)
 
-    def entries(self, span: slice) -> Array:
+    def moves_of(self, span: slice | Array) -> Array:
+        """How far some of the values are from the centre, in every draw."""
+        return self.moves[:, span] if self.basis is None else self.moves @ self.basis[:, span]
+
+    def with_moves(self, indices: Array, moves: Array) -> "Draws":
+        """The draws, with other `moves_of` some of the values."""
+        axes = np.zeros((len(indices), len(self.centre)))
+        axes[np.arange(len(indices)), indices] = 1.0
+        return self.moved(moves - self.moves_of(indices), axes)
+
+    def entries(self, span: slice | Array) -> Array:
         """Some of the values, in every draw."""
-        moves = self.moves[:, span] if self.basis is None else self.moves @ self.basis[:, span]
-        return self.centre[span] + moves
+        return self.centre[span] + self.moves_of(span)
 
     def evaluate(
         self, evaluator: Evaluator, quantity: Quantity, x: Array, count: int | None = None

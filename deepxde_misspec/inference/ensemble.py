@@ -209,7 +209,8 @@ class _Member(Worker):
                 move = self._linear.step(-errors, -anchor)
             width = mean_factor(noise[None], self.shared["freedom"])
             bounds, plain = self._bounds, objective.cost(state.z, 0 * shift)
-            forces = bounds.forces(move[None], width, rng)[0] - bounds.centre @ bounds.precision
+            forces = bounds.forces(move[None, bounds.indices], width, rng)[0]
+            forces -= bounds.centre @ bounds.precision
             anchor[bounds.indices] += forces / width**2
             objective.baseline = objective.cost(state.z, 0 * shift) - plain
         # A square scheme's steps are cheap, and nothing else limits how close they get.

@@ -4,19 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from ..fitting.objective import Objective
+from ..fitting.objective import Objective, State
 from ..fitting.pinning import pinned_moves
 from ..fitting.result import Fit
 from ..model import Fitted, fitter_of
 from ..problem.arguments import as_integer
 from .diagnostics import Diagnostics
 from .draws import Draws
+from .gaussian import gaussian_draws
 from .levels import mean_factor, noise_draws, noise_factors, noise_freedom
 from .posterior import Posterior, announced
 from .sampled import Sampled
 from .truncation import Truncation, unbent
-
-_ENTRIES = 2**22  # of the perturbations that are solved for at a time
 
 
 def laplace(model: Fitted, draws: int = 1000, seed: int = 0, *, progress: bool = True) -> Posterior:
@@ -50,7 +49,7 @@ def as_posterior(given: Any, seed: int, progress: bool) -> Posterior:
 
 
 def linearised_posterior(fit: Fit, draws: int, seed: int) -> Posterior:
-    """Each draw solves the linear problem with perturbed data and prior, which is exact for it."""
+    """`laplace` of a fit, without announcing its warnings."""
     space, rng = fit.space, np.random.default_rng([seed, 1])
     with space.threads():
         state = unbent(fit)
@@ -58,23 +57,28 @@ def linearised_posterior(fit: Fit, draws: int, seed: int) -> Posterior:
         linear = objective.linearise(state.z)
         freedom = noise_freedom(space, linear)
         factors = noise_factors(fit, freedom, rng, draws)
-        moves = np.empty((draws, len(state.z)))
-        chunk = int(np.clip(_ENTRIES // space.size, 8, 250))
-        for start in range(0, draws, chunk):
-            own = space.by_rows(factors[start : start + chunk])
-            errors = own.T * rng.standard_normal(own.T.shape)
-            anchors = rng.standard_normal((len(state.z), len(own)))
-            moves[start : start + chunk] = linear.step(errors, anchors).T
-        moves *= fit.widening
+        whitened = gaussian_draws(space, linear, state.z, factors, rng).widened(fit.widening)
         if (bounds := Truncation(objective, linear, state.z)).matters:
             widths = fit.widening * mean_factor(factors, freedom)
-            moves += bounds.forces(moves, widths, rng) @ bounds.columns.T
-    found = Draws(state.values, state.prior.values(state.z + moves) - state.values, linear=True)
+            forces = bounds.forces(whitened.moves_of(bounds.indices), widths, rng)
+            whitened = whitened.moved(forces, bounds.columns.T)
+    found = _as_values(whitened, state)
     return Posterior(
         Sampled(fit, with_pinned(fit, found, seed)),
         Diagnostics("laplace", draws, fit.converged, fit.warnings),
         noise_draws(fit, factors),
     )
+
+
+def _as_values(whitened: Draws, state: State) -> Draws:
+    prior = state.prior
+    if whitened.basis is None:
+        return Draws(
+            state.values, prior.values(state.z + whitened.moves) - state.values, linear=True
+        )
+    draws = Draws(state.values, whitened.moves, prior.weight_changes(whitened.basis), linear=True)
+    parameters = prior.parameters(whitened.entries(prior.scalars))
+    return draws.with_moves(prior.scalars, parameters - state.values[prior.scalars])
 
 
 def with_pinned(fit: Fit, draws: Draws, seed: int) -> Draws:

@@ -53,16 +53,16 @@ class Truncation:
             self.centre = linear.step(objective.residual(z), z)[self.indices]
 
     def forces(self, moves: Array, widths: Array, rng: np.random.Generator) -> Array:
-        """For moves (draws, unknowns) about the minimum, each drawn with its own width.
+        """For moves (draws, `indices`) about the minimum, each drawn with its own width.
 
-        Adding `forces @ columns.T` to the moves gives draws about the fit, inside the bounds.
+        Adding `forces @ columns.T` to the whole moves gives draws about the fit, inside the bounds.
         """
-        own = self.centre + moves[:, self.indices]
+        own = self.centre + moves
         inside = ((self.lower <= own) & (own <= self.upper)).all(axis=1)
         if count := int((~inside).sum()):
             starts = own[inside] if inside.any() else np.zeros((1, own.shape[1]))
             own[~inside] = self._mixed(rng.choice(starts, count), widths[~inside], rng)
-        return (own - moves[:, self.indices]) @ self.precision
+        return (own - moves) @ self.precision
 
     def touched_by(self, move: Array) -> bool:
         """Whether a move from the fit ends on a bound."""

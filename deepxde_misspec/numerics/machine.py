@@ -20,6 +20,7 @@ def blas_threads(count: int) -> Any:
     return _thread_pools().limit(limits=count, user_api="blas")
 
 
+@cache
 def memory_limit() -> int:
     """The machine's memory in bytes, or a container's share of it."""
     limit = Path("/sys/fs/cgroup/memory.max")

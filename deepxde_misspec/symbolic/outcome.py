@@ -37,8 +37,12 @@ class Outcome:
             posterior = linearised_posterior(refit.fit, _DRAWS, self._seed)
             draws = sampled_of(posterior).draws.widened(np.sqrt(self.ranking.temperature))
             for place, term in enumerate(refit.terms):
-                own, columns = refit.indices(place), list(term.subject.columns.values())
-                draws.moves[:, own] = bent(refit.formulas[place], columns, draws.moves[:, own])
+                own, columns = (
+                    np.array(refit.indices(place), int),
+                    list(term.subject.columns.values()),
+                )
+                moves = bent(refit.formulas[place], columns, draws.moves_of(own))
+                draws = draws.with_moves(own, moves)
             noise = {name: samples.draws for name, samples in posterior.noise.items()}
             # Where no network is left, no trace need be made linear.
             draws = replace(draws, linear=any(part.dense for part in refit.fit.space.layout.parts))

@@ -19,7 +19,10 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("method", bands.METHODS)
 @pytest.mark.parametrize("problem", bands.PROBLEMS)
 def test_bands_cover_as_they_claim(problem, method):
-    covered, error, _, _ = bands.measure(problem, method)
+    covered, error, _, converged = bands.measure(problem, method)
+    print(
+        f"{problem}, {method}: {covered:.1%} covered, error {error:.1%}, {converged:.0%} converged"
+    )
     most = 1.2 * bands.measure(problem, "laplace")[1] if method == "ensemble" else 0.25
     assert 0.88 <= covered <= 0.995 and error <= most
 
