@@ -123,30 +123,34 @@ class Jets:
             raise NoSpline(f"the problem has derivatives beyond order {HIGHEST_ORDER}")
         x, dimension = self._x, self._x.shape[1]
         own = np.flatnonzero(derivatives(dimension, order).sum(axis=1) == order)
-        level = self.table[:, own[0] * self.outputs : (own[-1] + 1) * self.outputs]
-        level = tf.ensure_shape(level, [x.shape[0], len(own) * self.outputs])
+        width, real = len(own) * self.outputs, x.dtype.as_numpy_dtype
+        # Tracing takes longer than a small fit. These operations have the shortest gradients.
+        level = tf.slice(self.table, [0, own[0] * self.outputs], [-1, width])
+        level.set_shape([x.shape[0], width])
 
         def slope(upstream: tf.Tensor) -> tf.Tensor:
             upstream, higher = tf.convert_to_tensor(upstream), self._level(order + 1)
-            shifts = _shifts(dimension, order, self.outputs).astype(x.dtype.as_numpy_dtype)
-            along = [higher] if dimension == 1 else [tf.matmul(higher, shift) for shift in shifts]
-            return tf.concat([tf.reduce_sum(upstream * a, 1, keepdims=True) for a in along], 1)
+            if dimension > 1:  # a copy of the level's columns for each coordinate
+                higher = tf.matmul(higher, _shifts(dimension, order, self.outputs).astype(real))
+                upstream = tf.matmul(upstream, np.tile(np.eye(width, dtype=real), dimension))
+            sums = np.repeat(np.eye(dimension, dtype=real), width, axis=0)
+            return upstream * higher if sums.size == 1 else tf.matmul(upstream * higher, sums)
 
         def zero(x: tf.Tensor) -> tuple[tf.Tensor, Any]:
             """Made of x alone, so that a gradient by the jets does not come through here."""
-            return tf.tile(0 * x[:, :1], [1, level.shape[1]]), slope
+            return tf.matmul(x, np.zeros((dimension, width), real)), slope
 
         self.levels.append(level)
-        self._functions.append(level + tf.custom_gradient(zero)(x))
+        self._functions.append(tf.add_n([level, tf.custom_gradient(zero)(x)]))
         return self._functions[order]
 
 
 def _shifts(dimension: int, order: int, outputs: int) -> Array:
-    """For each coordinate, the matrix that picks from the next level this level's derivative."""
+    """The matrix that picks from the next level this level's derivative along each coordinate."""
     every = derivatives(dimension, order + 1)
     own, higher = (every[every.sum(axis=1) == total] for total in (order, order + 1))
     picks = [(higher[:, None] == own + unit).all(axis=2) for unit in np.eye(dimension, dtype=int)]
-    return np.array([np.kron(pick, np.eye(outputs)) for pick in picks])
+    return np.hstack([np.kron(pick, np.eye(outputs)) for pick in picks])
 
 
 def box_of(geometry: Any) -> tuple[Array, Array]:

@@ -230,7 +230,7 @@ class SplineSpace(Space):
                 if block.measured and block.component is not None and block.size > 100:
                     touched = j[(i >= block.rows.start) & (i < block.rows.stop)]
                     folded[block.rows] = block.size > len(np.unique(touched))
-            band = Band(i, j, (self.size, self.mesh.size), folded)
+            band = Band(i, j, (self.size, self.mesh.size), folded, self.mesh.sweeps())
             self._bands = {key: band}
         return band
 
