@@ -8,7 +8,7 @@ and often J Jᵀ, cost less from those factors than from J itself.
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from .arrays import Array
 from .machine import in_order
 
 _CHUNK = 2**21  # entries of J that are formed at a time
+_WIDE = 4000  # columns, from which a square piece would take too much memory
 
 
 @dataclass(frozen=True)
@@ -32,11 +33,27 @@ class Tile:
         """The shape of the layer."""
         return self.left.shape[2], self.right.shape[2]
 
-    def dense(self, rows: slice | Array = slice(None)) -> Array:
+    def dense(self, rows: slice | Array = slice(None), out: Array | None = None) -> Array:
+        """The entries of some rows. `out` may be adjacent columns of a larger matrix."""
         left, right = self.left[rows], self.right[rows]
-        if left.shape[1] == 1:  # as a product of matrices, this takes several times as long
-            return (left[:, 0, :, None] * right).reshape(len(left), -1)
-        return np.matmul(left.transpose(0, 2, 1), right).reshape(len(left), -1)
+        out = None if out is None else out.reshape(len(left), *self.shape)
+        # With one factor, a product of matrices takes several times as long.
+        product = np.multiply if left.shape[1] == 1 else np.matmul
+        return product(left.transpose(0, 2, 1), right, out=out).reshape(len(left), -1)
+
+    def dot(self, z: Array) -> Array:
+        """For a vector z on its columns. Here and below, the narrower factor is the temporary."""
+        wide, narrow, layer = self.left, self.right, z.reshape(self.shape)
+        if self.shape[0] < self.shape[1]:
+            wide, narrow, layer = narrow, wide, layer.T
+        spread = (_flat(wide) @ layer).reshape(narrow.shape)
+        return np.einsum("nkb,nkb->n", spread, narrow)
+
+    def transposed_dot(self, r: Array) -> Array:
+        """For a vector r on its rows."""
+        if self.shape[0] < self.shape[1]:
+            return (_flat(self.left * r[:, None, None]).T @ _flat(self.right)).ravel()
+        return (_flat(self.left).T @ _flat(self.right * r[:, None, None])).ravel()
 
 
 @dataclass(frozen=True)
@@ -54,10 +71,7 @@ class Jacobian:
                 result[rows] = block @ z[columns]
             return result
         for tile in self.tiles:
-            spread = tile.left.reshape(-1, tile.shape[0]) @ z[tile.columns].reshape(tile.shape)
-            result[tile.rows] += np.einsum(
-                "nkb,nkb->n", spread.reshape(tile.right.shape), tile.right
-            )
+            result[tile.rows] += tile.dot(z[tile.columns])
         return result
 
     def transposed_dot(self, r: Array) -> Array:
@@ -68,8 +82,7 @@ class Jacobian:
                 result[columns] += block.T @ r[rows]
             return result
         for tile in self.tiles:
-            weighted = (tile.right * r[tile.rows, None, None]).reshape(-1, tile.shape[1])
-            result[tile.columns] += (tile.left.reshape(-1, tile.shape[0]).T @ weighted).ravel()
+            result[tile.columns] += tile.transposed_dot(r[tile.rows])
         return result
 
     def row_gram(self) -> Array:
@@ -118,19 +131,26 @@ class Jacobian:
         for rows, block in groupby(by_block, lambda tile: tile.rows):
             tiles = list(block)
             columns = np.r_[tuple(tile.columns for tile in tiles)]
-            step = (
-                max(len(columns), _CHUNK // len(columns))
-                if len(columns) < 4000
-                else 4 * _CHUNK // len(columns) + 1
-            )
-            for start in range(rows.start, rows.stop, step):
-                stop = min(start + step, rows.stop)
+            count, width = rows.stop - rows.start, len(columns)
+            most = max(width, _CHUNK // width) if width < _WIDE else 4 * _CHUNK // width + 1
+            pieces = -(-count // most)
+            if count > width:  # an even number of equal pieces keeps two cores busy to the end
+                pieces += pieces % 2
+            for start, stop in pairwise(np.linspace(rows.start, rows.stop, pieces + 1, dtype=int)):
                 local = slice(start - rows.start, stop - rows.start)
                 yield slice(start, stop), columns, partial(_joined, tiles, local)
 
 
+def _flat(factor: Array) -> Array:
+    return factor.reshape(-1, factor.shape[2])
+
+
 def _joined(tiles: list[Tile], rows: slice) -> Array:
-    return np.hstack([tile.dense(rows) for tile in tiles])
+    ends = np.cumsum([0, *(np.prod(tile.shape) for tile in tiles)])
+    block = np.empty((rows.stop - rows.start, ends[-1]))
+    for tile, (start, stop) in zip(tiles, pairwise(ends)):
+        tile.dense(rows, block[:, start:stop])
+    return block
 
 
 def _gram(piece: tuple[slice, Array, Callable[[], Array]]) -> Array:

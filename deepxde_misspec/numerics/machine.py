@@ -3,8 +3,9 @@
 import os
 import sys
 import threading
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -46,5 +47,10 @@ def in_order(task: Callable[[Any], Any], items: Sequence[Any], job_bytes: int) -
         return
     count = min(parallel_jobs(4 * job_bytes), len(items))
     with blas_threads(1), ThreadPoolExecutor(count) as pool:
-        for start in range(0, len(items), 2 * count):  # results wait in memory until they are used
-            yield from pool.map(task, items[start : start + 2 * count])
+        waiting: deque[Future] = deque()
+        for item in items:
+            waiting.append(pool.submit(task, item))
+            if len(waiting) == 2 * count:  # results wait in memory until they are used
+                yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
