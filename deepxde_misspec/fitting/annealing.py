@@ -14,10 +14,9 @@ from .net_start import NetStart
 from .objective import Objective, State
 from .result import MET, Fit, Trail
 from .runs import in_each_run, joined
-from .terms import Terms
+from .terms import REFOCUS_ROUNDS, Terms
 
 _ROUND = 8  # steps between two updates of the scales
-_REFOCUS_ROUNDS = 3  # after these the solution has formed, and the inputs of s keep their range
 # The fit to the data alone is only a start, so it is rough and leaves most steps to the rest.
 _DATA_ROUNDS, _DATA_TOLERANCE, _DATA_SHARE = 12, 0.01, 0.25
 _MARCHING_SHARE = 0.5  # of the steps, after which all equations are switched on at once
@@ -124,7 +123,7 @@ def anneal(
         tolerance, limited = next_tolerance(state, objective, descent)
         updated = with_noise(with_amplitudes(state, objective, descent), objective, descent)
         updated = replace(updated, tolerance=max(tolerance, least))
-        if rescale is not None and rounds <= _REFOCUS_ROUNDS:
+        if rescale is not None and rounds <= REFOCUS_ROUNDS:
             updated = rescale(updated)
         moved = change(state, updated)
         if descent.settled and (final if objective.noisy else not hasty) and moved < _STILL:

@@ -18,7 +18,6 @@ from .objective import Objective, State
 
 _TOLERANCE = 3e-3
 _STEPS = 6  # for each window
-_MUTED = 1e12
 
 
 def horizons(space: Space, sharpness: float) -> Array:
@@ -54,7 +53,6 @@ def marched(
     """The state after a few steps on the residuals up to a time, and the number of steps."""
     state = replace(state, tolerance=_TOLERANCE)
     objective = Objective(space, state)
-    later = np.concatenate([block.points[:, -1] > horizon for block in space.blocks])
-    objective.sigma = np.where(later, _MUTED * objective.sigma, objective.sigma)
+    objective.mute_after(horizon)
     descent = minimise(objective, state.z, _STEPS, 0.0, 1.0, on_step)
     return with_amplitudes(replace(state, z=descent.z), objective, descent), descent.steps

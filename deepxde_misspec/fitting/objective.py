@@ -15,6 +15,7 @@ from ..spaces.space import Space
 
 FIRST_NOISE = 0.03  # of a block's size
 _TO_BOUND = 0.9  # the share of its way to a bound that a parameter may go in one step
+_MUTED = 1e12  # times its standard deviation, at which a row no longer counts
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,11 @@ class Objective:
         self.held = space.held if not state.slack and space.held.any() else None
         self.baseline = 0.0  # taken off the cost
         self.fixed = False  # whether the parameters stay where they are
+
+    def mute_after(self, horizon: float) -> None:
+        """Take all weight from the rows beyond a time, but for the priors on the solution."""
+        later = [(block.points[:, -1] > horizon) & (not block.smooths) for block in self.blocks]
+        self.sigma = np.where(np.concatenate(later), _MUTED * self.sigma, self.sigma)
 
     def residual(self, z: Array) -> Array:
         r = self.defect(z)

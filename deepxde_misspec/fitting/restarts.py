@@ -10,7 +10,7 @@ import numpy as np
 from ..numerics.arrays import Array, rms
 from ..spaces.space import Space
 from .comparison import Answers
-from .holding import grown, settled, tightened
+from .holding import HOLD_FROM, NEARLY_HELD, grown, settled, tightened
 from .identifiability import looseness
 from .meshing import on_fine_mesh
 from .objective import State
@@ -27,9 +27,19 @@ _LONG = 5000  # rows, from which a route on a line is no longer cheap
 _UNANIMOUS = 7  # routes that end the search if all reach one minimum, however poor
 _TWINS, _TWIN_RATIO = 3, 300.0  # the swaps that are tried, of values within this ratio
 _BRIEF = 25  # steps
-# In nats: two fits count as one minimum, and another minimum as about equally good.
-_SAME, _RIVAL = 0.5, 2.0
-_APART = 3.0  # standard errors between two minima
+# The spread of random starts, in decades: about the balanced guesses, and about the user's.
+_NEAR, _FAR = 0.8, 1.5
+# In nats: two fits tie, they count as one minimum, and another minimum is about equally good.
+_TIE, _SAME, _RIVAL = 0.05, 0.5, 2.0
+# Two minima are this many standard errors apart, and this share of a parameter's value.
+_APART, _APART_SHARE = 3.0, 0.05
+
+# The routes that must reach a fit before no better one is sought, by the doubt about it.
+_IF_DOUBTED, _IF_UNMET, _IF_LOOSE = 3, 4, 6
+# The misfit, against the data's own spread, of a fit that explains hardly anything, and of one
+# that is as close as equations come to a long record.
+_POOR, _CLOSE = 0.5, 0.1
+_SPARSE = 20  # measurements, below which a misfit could pass for their unknown noise
 
 
 def fit_spline(
@@ -93,7 +103,7 @@ class _Search:
         """Ways to a state that meets the equations, the most promising first."""
         space, first = self.space, self.first
         if near is not None:
-            yield lambda trail: tightened(space, state_like(space, near), trail, 0.03)
+            yield lambda trail: tightened(space, state_like(space, near), trail, HOLD_FROM)
         yield partial(self._following, first, False)
         if not len(self.guesses):
             yield partial(self._growing, first, True)
@@ -106,7 +116,7 @@ class _Search:
         yield partial(self._following, self._at(balanced), False)
         yield partial(self._growing, first, True)
         for number in itertools.count():
-            centre, decades = (self.guesses, 1.5) if number % 4 == 3 else (balanced, 0.8)
+            centre, decades = (self.guesses, _FAR) if number % 4 == 3 else (balanced, _NEAR)
             start = self._at(centre * 10 ** rng.normal(0, decades, len(centre)))
             yield partial(
                 self._growing if number % 3 == 2 else self._following, start, number % 3 != 1
@@ -170,7 +180,7 @@ class _Search:
         distinct: list[Fit] = []
         for fit in ranked:
             own = Answers(fit).parameters
-            apart = np.maximum(_APART * errors, 0.05 * abs(own))
+            apart = np.maximum(_APART * errors, _APART_SHARE * abs(own))
             new = all(np.any(abs(own - Answers(f).parameters) > apart) for f in distinct)
             if (
                 new
@@ -178,7 +188,7 @@ class _Search:
                 and (fit is best or fit.stop != "steps")
             ):
                 distinct.append(fit)
-        ties = [fit for fit in distinct if surprise(fit) < surprise(best) + 0.05]
+        ties = [fit for fit in distinct if surprise(fit) < surprise(best) + _TIE]
         best = min(ties, key=self._distance)
         return replace(best, rivals=tuple(Answers(f).parameters for f in distinct if f is not best))
 
@@ -219,31 +229,30 @@ class _Search:
 
     def _growing(self, start: State, guesses: bool, trail: Trail) -> State:
         """Fit a short time span first, over which a wrong frequency does little harm."""
-        return tightened(
-            self.space, grown(self.space, resized(self.space, start), trail, guesses), trail, 0.01
-        )
+        state = grown(self.space, resized(self.space, start), trail, guesses)
+        return tightened(self.space, state, trail, NEARLY_HELD)
 
 
 def _confirmations(fit: Fit) -> int:
     """How many routes must reach a fit before no better one is sought."""
-    space, shares = fit.space, []
-    for run in space.runs:
-        measured = [b for b in space.blocks[run.blocks] if b.measured and b.size > 2]
-        own = [rms(fit.residuals[b.rows]) / (np.std(b.values) or np.inf) for b in measured]
-        shares += [max(own)] if own else []
-    shares = [float(np.median(shares))] if shares else []
-    # A fit that explains hardly anything is where many poor starts end.
-    if max(shares, default=0) > 0.5:
-        return _CHEAP_ROUTES if unfollowed(fit) or unmet(fit) or _is_sparse(fit) else 3
+    space, misfit = fit.space, _misfit(fit)
+    sparse = any(sum(space.blocks[i].size for i in pool) < _SPARSE for pool in space.pools)
+    learns, long = len(space.joint.terms) > 1, space.size >= _LONG
+    if misfit > _POOR:  # this is where many poor starts end
+        return _CHEAP_ROUTES if unfollowed(fit) or unmet(fit) or sparse else _IF_DOUBTED
     if fit.stop in ("stuck", "steps") or unfollowed(fit) or unmet(fit):
         # No equation follows a long, precise record to its noise, and each route there is dear.
-        dear = space.size >= _LONG or len(space.joint.terms) > 1
-        near = max(shares, default=1) < (0.1 if space.size >= _LONG else 0.5)
-        return 1 if dear and near else 2 if space.size >= _LONG / 2 else 4
-    learns = len(space.joint.terms) > 1
-    return 1 if learns else 6 if looseness(fit).any() else 3 if _is_sparse(fit) else 1
+        if (long or learns) and misfit < (_CLOSE if long else _POOR):
+            return 1
+        return _IF_UNMET // 2 if space.size >= _LONG / 2 else _IF_UNMET
+    return 1 if learns else _IF_LOOSE if looseness(fit).any() else _IF_DOUBTED if sparse else 1
 
 
-def _is_sparse(fit: Fit) -> bool:
-    """Whether the noise is estimated from so few points that a misfit could pass for it."""
-    return any(sum(fit.space.blocks[i].size for i in pool) < 20 for pool in fit.space.pools)
+def _misfit(fit: Fit) -> float:
+    """The median over the runs of their worst residuals, against the spread of the data."""
+    shares = []
+    for run in fit.space.runs:
+        measured = [b for b in fit.space.blocks[run.blocks] if b.measured and b.size > 2]
+        own = [rms(fit.residuals[b.rows]) / (np.std(b.values) or np.inf) for b in measured]
+        shares += [max(own)] if own else []
+    return float(np.median(shares)) if shares else np.nan

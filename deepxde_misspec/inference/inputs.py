@@ -77,11 +77,16 @@ def departures(term: str, names: Sequence[str], seen: Array, inputs: Array) -> l
     """The columns of a term's inputs that leave the range of those that were `seen`."""
     ranges = zip(seen.min(axis=0), seen.max(axis=0), _MARGIN * np.ptp(seen, axis=0))
     return [
-        f"input {name!r} of {term!r} from {new.min():.3g} to {new.max():.3g}, outside the "
-        f"range {low:.3g} to {high:.3g} on which it was learned"
+        f"input {name!r} of {term!r} from {_range(new.min(), new.max())}, outside the "
+        f"range {_range(low, high)} on which it was learned"
         for name, new, (low, high, margin) in zip(names, inputs.T, ranges)
         if new.min() < low - margin or new.max() > high + margin
     ]
+
+
+def _range(*ends: float) -> str:
+    """Three digits of each end, with 2000 as that and not as 2e+03."""
+    return " to ".join(f"{float(f'{end:.3g}'):g}" for end in ends)
 
 
 def stacked_inputs(

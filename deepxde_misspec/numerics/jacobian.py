@@ -41,20 +41,6 @@ class Tile:
         product = np.multiply if left.shape[1] == 1 else np.matmul
         return product(left.transpose(0, 2, 1), right, out=out).reshape(len(left), -1)
 
-    def dot(self, z: Array) -> Array:
-        """For a vector z on its columns. Here and below, the narrower factor is the temporary."""
-        wide, narrow, layer = self.left, self.right, z.reshape(self.shape)
-        if self.shape[0] < self.shape[1]:
-            wide, narrow, layer = narrow, wide, layer.T
-        spread = (_flat(wide) @ layer).reshape(narrow.shape)
-        return np.einsum("nkb,nkb->n", spread, narrow)
-
-    def transposed_dot(self, r: Array) -> Array:
-        """For a vector r on its rows."""
-        if self.shape[0] < self.shape[1]:
-            return (_flat(self.left * r[:, None, None]).T @ _flat(self.right)).ravel()
-        return (_flat(self.left).T @ _flat(self.right * r[:, None, None])).ravel()
-
 
 @dataclass(frozen=True)
 class Jacobian:
@@ -71,7 +57,10 @@ class Jacobian:
                 result[rows] = block @ z[columns]
             return result
         for tile in self.tiles:
-            result[tile.rows] += tile.dot(z[tile.columns])
+            spread = tile.left.reshape(-1, tile.shape[0]) @ z[tile.columns].reshape(tile.shape)
+            result[tile.rows] += np.einsum(
+                "nkb,nkb->n", spread.reshape(tile.right.shape), tile.right
+            )
         return result
 
     def transposed_dot(self, r: Array) -> Array:
@@ -82,7 +71,8 @@ class Jacobian:
                 result[columns] += block.T @ r[rows]
             return result
         for tile in self.tiles:
-            result[tile.columns] += tile.transposed_dot(r[tile.rows])
+            weighted = (tile.right * r[tile.rows, None, None]).reshape(-1, tile.shape[1])
+            result[tile.columns] += (tile.left.reshape(-1, tile.shape[0]).T @ weighted).ravel()
         return result
 
     def row_gram(self) -> Array:
@@ -139,10 +129,6 @@ class Jacobian:
             for start, stop in pairwise(np.linspace(rows.start, rows.stop, pieces + 1, dtype=int)):
                 local = slice(start - rows.start, stop - rows.start)
                 yield slice(start, stop), columns, partial(_joined, tiles, local)
-
-
-def _flat(factor: Array) -> Array:
-    return factor.reshape(-1, factor.shape[2])
 
 
 def _joined(tiles: list[Tile], rows: slice) -> Array:
