@@ -66,11 +66,11 @@ def fit_on_mesh(
 ) -> Fit:
     """The best fit on the space's own mesh, with its `rivals`."""
     search = _Search(space, guesses, rng, trail, least)
-    # On a line a route costs less than the tracing, and few points can hide a poor minimum.
+    # On a line a route costs less than the tracing, so the answer need not rest on a net's.
     cheap = space.dimension == 1 and not search.terms.names and space.size < _LONG
     budget = _CHEAP_ROUTES if cheap else _ROUTES_WITH_TERMS if search.terms.names else _ROUTES
     for number, route in enumerate(itertools.islice(search.routes(near), budget)):
-        if not (cheap and number < 2 + (near is not None)) and search.is_done():
+        if not (cheap and near is not None and number == 1) and search.is_done():
             break
         search.attempt(route)
     if cheap:

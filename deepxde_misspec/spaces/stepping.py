@@ -31,7 +31,7 @@ _SHORTEST = 1e-10  # cell, against the span
 _HUGE, _SHORT = 1e3, 1e-4
 _MOST_CELLS = 50_000
 # At a pole that attracts it, a solution hops to and fro in tiny cells for ever. No transient takes
-# this many cells in a row at a pace that would need more than the most.
+# this many tries in a row at a pace that would need more than the most.
 _CRAWL = 500
 
 
@@ -74,6 +74,7 @@ def stepped(space: SplineSpace, values: Array, sizes: Array) -> Stepped:
         scale = np.maximum(np.maximum(high - low, floor), 1e-3 * np.maximum(high, -low))[live]
         with np.errstate(all="ignore"):
             jets, error = cell.solved(values[live], state[live], highest[live], t, step, scale)
+        slowest.append(np.flatnonzero(live)[error.argmax()])
         if (failing := ~(error <= 1)).any() and step > shortest and len(ends) < _MOST_CELLS:
             length = step * np.clip(0.8 * error.max() ** (-1 / _NODES), 0.2, 0.7)
             continue
@@ -82,7 +83,7 @@ def stepped(space: SplineSpace, values: Array, sizes: Array) -> Stepped:
         failing |= (step < _SHORT * span) & (abs(u).max(axis=2) > _HUGE * usual).any(axis=1)
         if step * _MOST_CELLS > span or step == left:
             slowest.clear()
-        elif len(slowest := [*slowest, np.flatnonzero(live)[error.argmax()]]) > _CRAWL:
+        elif len(slowest) > _CRAWL:
             failing |= np.bincount(slowest, minlength=len(live))[live] > _CRAWL / 10
             slowest.clear()
         reached[np.flatnonzero(live)[failing]] = t
