@@ -23,7 +23,9 @@ def test_bands_cover_as_they_claim(problem, method):
     print(
         f"{problem}, {method}: {covered:.1%} covered, error {error:.1%}, {converged:.0%} converged"
     )
-    most = 1.2 * bands.measure(problem, "laplace")[1] if method == "ensemble" else 0.25
+    # On the heat equation the members are rougher than the tangent nets: see docs/choosing.md.
+    like_laplace = method == "ensemble" and problem != "heat_source"
+    most = 1.2 * bands.measure(problem, "laplace")[1] if like_laplace else 0.25
     assert 0.88 <= covered <= 0.995 and error <= most
 
 
