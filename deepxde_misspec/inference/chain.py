@@ -12,6 +12,7 @@ from scipy import optimize
 from .._archive import Arrays
 from .._messages import warn
 from ..fitting.result import Fit
+from ..graphs.callbacks import trace_with_callbacks
 from ..graphs.tracing import trace
 from ..numerics.arrays import Array
 from .density import Density, informed_coordinates, standard_coordinates
@@ -47,13 +48,14 @@ class Chain(Worker):
         super().__init__(fit, shared, options)
         self.density = density_of(fit, shared)
         self._spec = tf.TensorSpec([self.density.size], tf.float64)
-        self._value_and_gradient = trace(self._with_gradient, self._spec)
+        traced: Any = trace if self.density.compiles else trace_with_callbacks
+        self._value_and_gradient = traced(self._with_gradient, self._spec)
         self._kernel = self._adaptive_kernel()
-        self._bootstrap = trace(self._kernel.bootstrap_results, self._spec)
+        self._bootstrap = traced(self._kernel.bootstrap_results, self._spec)
         self._results = self._bootstrap(tf.zeros(self.density.size, tf.float64))
         specs = [tf.TensorSpec.from_tensor(t) for t in tf.nest.flatten(self._results)]
         specs = [tf.TensorSpec([2], tf.int32), tf.TensorSpec([], tf.int32), self._spec, *specs]
-        self._stretch = trace(self._transitions, *specs)
+        self._stretch = traced(self._transitions, *specs)
         self._compiled: Any = None
         if options["xla"] and self.density.compiles:
             self._compile(specs)

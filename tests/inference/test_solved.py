@@ -2,6 +2,7 @@
 
 import deepxde as dde
 import numpy as np
+import processes
 import pytest
 from problems import jacobian
 
@@ -48,3 +49,20 @@ def test_the_adjoint_gives_the_slope_of_the_density():
     w, direction = 0.3 * np.random.default_rng(0).normal(size=(2, density.size))
     above, below = (density._evaluate(w + sign * 1e-4 * direction)[0] for sign in (1, -1))
     assert density._evaluate(w)[1] @ direction == pytest.approx((above - below) / 2e-4, rel=0.05)
+
+
+@pytest.mark.parametrize("threads", [1, pytest.param(2, marks=pytest.mark.slow)])
+def test_chains_that_solve_in_python_end_with_a_thread_of_tensorflow_for_each(threads):
+    """Each holds a thread of that pool while it solves, and solving needs another."""
+    code = f"""
+from concurrent.futures import ThreadPoolExecutor
+from inference.test_solved import dde, decay, dm
+dde.config.set_default_float("float64")
+model, executor = decay(discrepancy=dm.Discrepancy(hidden=[2])), ThreadPoolExecutor({threads})
+posterior = dm.hmc(model, 10, {threads}, warmup=40, leapfrog_steps=2, executor=executor)
+from deepxde_misspec.graphs import callbacks
+assert callbacks._has_a_spare_thread.cache_info().misses == 1  # it did solve in Python
+print("distinct draws:", len(set(posterior.parameters["k"].draws)))
+"""
+    output = processes.run(code, TF_NUM_INTEROP_THREADS=threads)
+    assert int(output.split("distinct draws:")[1].split()[0]) > 1
