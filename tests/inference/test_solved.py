@@ -57,10 +57,11 @@ def test_chains_that_solve_in_python_end_with_a_thread_of_tensorflow_for_each(th
     code = f"""
 from concurrent.futures import ThreadPoolExecutor
 from inference.test_solved import dde, decay, dm
-dde.config.set_default_float("float64")
-model, executor = decay(discrepancy=dm.Discrepancy(hidden=[2])), ThreadPoolExecutor({threads})
-posterior = dm.hmc(model, 10, {threads}, warmup=40, leapfrog_steps=2, executor=executor)
 from deepxde_misspec.graphs import callbacks
+from deepxde_misspec.inference import emulated
+dde.config.set_default_float("float64")
+emulated._MOST_UNKNOWNS, executor = 0, ThreadPoolExecutor({threads})
+posterior = dm.hmc(decay(), 10, {threads}, warmup=40, leapfrog_steps=2, executor=executor)
 assert callbacks._has_a_spare_thread.cache_info().misses == 1  # it did solve in Python
 print("distinct draws:", len(set(posterior.parameters["k"].draws)))
 """
