@@ -21,6 +21,7 @@ __all__ = ["band", "check", "discrepancy", "field", "fit", "laws", "parameter", 
 
 _COLOURS = {"mean": "viridis", "std": "magma"}
 _FAINT = 0.005  # laws of less weight are not drawn beside the first
+_LABEL = (0.07, 0.1)  # the room that a law's number takes, as shares of the axes
 
 
 def band(
@@ -256,6 +257,7 @@ def laws(
             label = f"{rounded(law)} (weight {law.weight:.2f}{own})"
             options: Any = {"color": f"C{rank}", "ms": 3, "lw": 1.3, "zorder": 3 + 1 / rank}
             ax.plot(x, law(**columns)[order], style, label=label, **options)
+    _make_room_for_legend(ax)
     return _labelled(ax, name, "learned term")
 
 
@@ -266,20 +268,27 @@ def tradeoff(found: Laws, ax: Axes | None = None, *, equation: int | None = None
     ax, sizes = _axes(ax), [law.complexity for law in ranking]
     ax.semilogy(sizes[1:], errors[1:], "o", alpha=0.6, label="other laws, numbered by rank")
     ax.semilogy(sizes[0], errors[0], "*", ms=14, label=str(rounded(ranking[0])))
-    # Laws that would be drawn on top of each other share one label.
-    heights = np.log(np.maximum(errors, 1e-300))
-    cells = np.round((heights - heights.min()) / (np.ptp(heights) or 1.0) * 12)
-    for cell in dict.fromkeys(zip(sizes, cells)):
-        ranks = np.flatnonzero((np.array(sizes) == cell[0]) & (cells == cell[1]))
-        text, point = ", ".join(map(str, ranks + 1)), (cell[0], np.exp(heights[ranks].mean()))
-        ax.annotate(text, point, (7, 0), textcoords="offset points", fontsize="small", va="center")
-    ax.margins(x=0.12)
     ax.axhline(np.sqrt(np.mean(samples.std**2)), color="k", ls=":", label="posterior's std")
+    ax.margins(x=0.08)
+    _make_room_for_legend(ax)
+    # A law is numbered unless a better one's number stands in the way.
+    points = list(zip(sizes, errors))
+    places, taken = (ax.transData + ax.transAxes.inverted()).transform(points), list[Array]()
+    for rank, (point, place) in enumerate(zip(points, places), 1):
+        if not any(np.all(abs(place - other) < _LABEL) for other in taken):
+            taken.append(place)
+            options: Any = {"textcoords": "offset points", "fontsize": "small", "ha": "center"}
+            ax.annotate(str(rank), point, (0, 7), **options)
     return _labelled(ax, "complexity", "RMS distance from the mean")
 
 
 def _axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _make_room_for_legend(ax: Axes) -> None:
+    ax.autoscale_view()
+    ax.set_ylim(top=(ax.transAxes + ax.transData.inverted()).transform((0, 1.45))[1])
 
 
 def _labelled(ax: Axes, xlabel: str, ylabel: str) -> Axes:

@@ -41,7 +41,11 @@ def test_a_law_has_its_interval_and_forecasts_another_initial_value():
     assert error(forecast.predict(GRID).mean, logistic(GRID, 0.2)) < 0.02
 
     assert np.allclose(dm.plot.laws(laws).lines[1].get_ydata()[-1], 4 * logistic(1) ** 2, rtol=0.05)
-    assert dm.plot.tradeoff(laws).lines[1].get_xdata() == law.complexity
+    ax = dm.plot.tradeoff(laws)
+    assert ax.lines[1].get_xdata() == law.complexity
+    ax.figure.canvas.draw()
+    boxes = [text.get_window_extent() for text in ax.texts]
+    assert ax.texts[0].get_text() == "1" and all(box.count_overlaps(boxes) == 1 for box in boxes)
 
 
 def test_a_doubted_term_is_replaced_in_other_inputs(either_float):
