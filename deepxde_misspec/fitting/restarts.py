@@ -66,11 +66,13 @@ def fit_on_mesh(
 ) -> Fit:
     """The best fit on the space's own mesh, with its `rivals`."""
     search = _Search(space, guesses, rng, trail, least)
-    # On a line a route costs less than the tracing, so the answer need not rest on a net's.
+    # On a line a route costs less than the tracing.
     cheap = space.dimension == 1 and not search.terms.names and space.size < _LONG
     budget = _CHEAP_ROUTES if cheap else _ROUTES_WITH_TERMS if search.terms.names else _ROUTES
+    # There the answer need not rest on a net's; and hidden states can give two equal minima.
+    always = 1 + (near is not None) + _hides_states(space) if cheap else 1
     for number, route in enumerate(itertools.islice(search.routes(near), budget)):
-        if not (cheap and near is not None and number == 1) and search.is_done():
+        if number >= always and search.is_done():
             break
         search.attempt(route)
     if cheap:
@@ -124,9 +126,7 @@ class _Search:
 
     def twins(self) -> Iterator[Route]:
         """Starts with two parameters swapped: hidden states can often trade their rates."""
-        first = self.space.runs[0].space
-        measured = {block.component for block in first.blocks if block.measured}
-        if not self.fits or measured >= set(range(first.joint.component_count)):
+        if not self.fits or not _hides_states(self.space):
             return
         own = Answers(min(self.fits, key=surprise)).parameters
         with np.errstate(all="ignore"):
@@ -231,6 +231,12 @@ class _Search:
         """Fit a short time span first, over which a wrong frequency does little harm."""
         state = grown(self.space, resized(self.space, start), trail, guesses)
         return tightened(self.space, state, trail, NEARLY_HELD)
+
+
+def _hides_states(space: Space) -> bool:
+    first = space.runs[0].space
+    measured = {block.component for block in first.blocks if block.measured}
+    return not measured >= set(range(first.joint.component_count))
 
 
 def _confirmations(fit: Fit) -> int:

@@ -62,5 +62,5 @@ def test_every_posterior_keeps_them(spline):
     require_pinned(first := dm.laplace(model), 0.2 if spline else 0.5)
     error = first.parameters["k"].std
     require_pinned(dm.ensemble(model, 40, progress=False), 0.3, error)
-    require_pinned(dm.hmc(model, 800, 2, progress=False), 0.2, error)
+    require_pinned(dm.hmc(model, progress=False), 0.2, error)
     assert dm.check(model, progress=False).misspecified
