@@ -25,6 +25,7 @@ class Looseness:
     unseen: Array  # they keep their prior's width, or s can absorb them
     tied: Array  # only a combination of them is determined
     unbounded: Array  # infinity suits the data too
+    vague: Array  # even their size is in doubt, as their bands say: alone, no reason to warn
 
     def any(self) -> bool:
         return bool((self.unseen | self.tied | self.unbounded).any())
@@ -34,7 +35,7 @@ def looseness(fit: Fit) -> Looseness:
     space, state = fit.space, fit.state
     prior, scalars = state.prior, state.prior.scalars
     if not len(scalars):
-        return Looseness(*np.zeros((3, 0), bool))
+        return Looseness(*np.zeros((4, 0), bool))
     objective = Objective(space, state).expected(state.z)
     linear = objective.linearise(state.z)
     covariance = linear.covariance(scalars)
@@ -61,7 +62,7 @@ def looseness(fit: Fit) -> Looseness:
     unbounded = loose & ~tied & ~(unseen & bool(space.joint.corrections))
     for row in np.flatnonzero(unbounded):
         unbounded[row] = _runs_away(objective, linear, state, scalars[row])
-    return Looseness(unseen & ~tied & ~unbounded, tied, unbounded)
+    return Looseness(unseen & ~tied & ~unbounded, tied, unbounded, loose)
 
 
 def _runs_away(objective: Objective, linear: Linearised, state: State, index: int) -> bool:

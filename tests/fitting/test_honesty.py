@@ -1,6 +1,7 @@
 """A result is right, or it warns: far guesses, few points, and what data and equations hide."""
 
 import deepxde as dde
+import honesty
 import numpy as np
 import pytest
 import tensorflow as tf
@@ -56,6 +57,13 @@ def test_a_frequency_is_found_from_far_off():
         lambda t, u: jacobian(u, t) - tf.cos(frequency * t), np.sin(25 * GRID) / 25, 0.002
     )
     assert model.fit(**QUIET).parameters["w"] == pytest.approx(25, rel=0.01)
+
+
+@pytest.mark.parametrize("seed", [20066, 21130, 21223])
+def test_a_dip_where_a_rate_hardly_acts_is_not_taken_for_the_minimum(seed):
+    """These draws have a few points, and a guess that leads the first starts to such a dip."""
+    outcome = honesty.measure(seed, "spline", check=False)
+    assert outcome.distance < 0.05 and not outcome.errors
 
 
 def test_two_equal_minima_are_both_reported():
