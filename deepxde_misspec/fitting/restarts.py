@@ -247,7 +247,7 @@ def _confirmations(fit: Fit) -> int:
     if misfit > _POOR:  # this is where many poor starts end
         return _CHEAP_ROUTES if unfollowed(fit) or unmet(fit) or sparse else _IF_DOUBTED
     # Far from its best value a rate hardly acts, and on that plateau any dip is a minimum.
-    if space.dimension == 1 and not (learns or long) and looseness(fit).vague.any():
+    if not (learns or long) and looseness(fit).vague.any():
         return _IF_LOOSE
     if fit.stop in ("stuck", "steps") or unfollowed(fit) or unmet(fit):
         # No equation follows a long, precise record to its noise, and each route there is dear.

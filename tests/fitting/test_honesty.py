@@ -59,7 +59,7 @@ def test_a_frequency_is_found_from_far_off():
     assert model.fit(**QUIET).parameters["w"] == pytest.approx(25, rel=0.01)
 
 
-@pytest.mark.parametrize("seed", [20066, 21130, 21223])
+@pytest.mark.parametrize("seed", [20066, 21130, 21223, 30273])
 def test_a_dip_where_a_rate_hardly_acts_is_not_taken_for_the_minimum(seed):
     """These draws have a few points, and a guess that leads the first starts to such a dip."""
     outcome = honesty.measure(seed, "spline", check=False)
