@@ -3,26 +3,26 @@
 from . import _backend  # noqa: F401, I001  (chooses the backend before DeepXDE is imported)
 from . import plot
 from ._messages import MisspecWarning
-from .analysis.check import check
-from .analysis.simulate import simulate
-from .analysis.verdict import Check
-from .conversion import correct
-from .graphs.spline import Spline
-from .inference.diagnostics import Diagnostics
-from .inference.ensemble import ensemble
-from .inference.hmc import hmc
-from .inference.laplace import laplace
-from .inference.posterior import Posterior, load
-from .inference.samples import Samples
-from .model import CorrectedModel
+from .lack_of_fit.check import check
+from .forecast.simulate import simulate
+from .lack_of_fit.verdict import Check
+from .model.conversion import correct
+from .backend.spline import Spline
+from .posterior.diagnostics import Diagnostics
+from .posterior.gaussian.ensemble import ensemble
+from .posterior.hmc.sampler import hmc
+from .posterior.gaussian.laplace import laplace
+from .posterior.posterior import Posterior, load
+from .posterior.samples import Samples
+from .model.corrected import CorrectedModel
 from .problem.discrepancy import Discrepancy
 from .problem.noise import Noise
 from .problem.signal import Signal
-from .experiments import Experiments
+from .model.experiments import Experiments
 from .problem.observations import Observations, SourceObservations
 from .problem.pde import CorrectedPDE, CorrectedTimePDE
 from .problem.unknowns import Function, Parameter
-from .fitting.result import FitReport
+from .estimation.result import FitReport
 from .symbolic.discover import discover
 from .symbolic.law import Law, Laws
 

@@ -7,12 +7,12 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
 
-from .analysis.verdict import Check, coordinates_of, p_text
-from .graphs.evaluation import SOLUTION_VALUES
-from .inference.laplace import as_posterior
-from .inference.posterior import Posterior, sampled_of
-from .inference.samples import Samples
-from .numerics.arrays import Array, extent
+from .backend.evaluation import SOLUTION_VALUES
+from .lack_of_fit.verdict import Check, coordinates_of, p_text
+from .linalg.arrays import Array, extent
+from .posterior.gaussian.laplace import as_posterior
+from .posterior.posterior import Posterior, sampled_of
+from .posterior.samples import Samples
 from .problem.arguments import as_choice, as_columns, as_points
 from .problem.discrepancy import coordinate_names
 from .symbolic.law import Law, Laws, rankings_of, rounded

@@ -7,8 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 import deepxde_misspec as dm
-from deepxde_misspec.symbolic.search import Search
-from deepxde_misspec.symbolic.target import Target
+from deepxde_misspec.symbolic.search.search import Search
+from deepxde_misspec.symbolic.search.target import Target
 
 jacobian, hessian = dde.grad.jacobian, dde.grad.hessian
 GRID = np.linspace(0, 1, 41)[:, None]

@@ -16,7 +16,7 @@ from deepxde_misspec._archive import VERSION  # isort: skip
 import deepxde as dde  # isort: skip
 from problems import GRID, fnn, jacobian, logistic, of_state, use_float  # isort: skip
 
-FILES = Path(__file__).parent / "inference"
+FILES = Path(__file__).parent / "posterior"
 # For each folder, the solution's net. The second is so small that its fit is refined.
 NETS = {
     "version_1": lambda: fnn(1, 10, 2),

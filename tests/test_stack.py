@@ -13,9 +13,9 @@ from problems import GRID, growth_model
 
 import deepxde_misspec as dm
 from deepxde_misspec import _archive
-from deepxde_misspec.graphs import tracing
-from deepxde_misspec.inference.chain import Chain
-from deepxde_misspec.numerics import cholesky
+from deepxde_misspec.backend import tracing
+from deepxde_misspec.linalg import cholesky
+from deepxde_misspec.posterior.hmc.chain import Chain
 
 
 def test_a_fit_needs_no_private_call_and_no_bare_lapack(monkeypatch, request, tmp_path):

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from ..numerics.arrays import Array
+from ..linalg.arrays import Array
 
 
 class Fixed:

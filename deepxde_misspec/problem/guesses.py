@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..numerics.arrays import Array
+from ..linalg.arrays import Array
 from .unknowns import Parameter
 
 # The value at which a model last left a variable. It is kept on the variable, which models share.

@@ -5,9 +5,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from ..numerics.arrays import Array
-from ..numerics.likelihoods import KINDS, NORMAL, Likelihood
+from ..linalg.arrays import Array
 from .arguments import Fixed, as_choice, as_columns
+from .likelihoods import KINDS, NORMAL, Likelihood
 
 # One for each point, or estimated, or none at all.
 Level = Array | Literal["unknown"] | None

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._messages import warn
-from ..numerics.arrays import Array
+from ..linalg.arrays import Array
 from .arguments import Fixed, as_list
 from .discrepancy import Discrepancy
 from .observations import SourceObservations

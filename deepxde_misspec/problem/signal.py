@@ -6,7 +6,7 @@ import numpy as np
 import tensorflow as tf
 from scipy.interpolate import CubicSpline
 
-from ..numerics.arrays import Array
+from ..linalg.arrays import Array
 from .arguments import Fixed, as_choice, as_columns, present_rows
 
 

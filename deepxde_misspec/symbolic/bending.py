@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..numerics.arrays import Array
-from .fitting import amplitudes
-from .formula import Formula
+from ..linalg.arrays import Array
+from .formulas.formula import Formula
+from .search.fitting import amplitudes
 
 _POINTS = 40
 

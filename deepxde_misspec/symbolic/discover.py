@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 
 from .._messages import progress_bar, warn
-from ..fitting.report import NOT_FOLLOWED
-from ..inference.diagnostics import NOT_CONVERGED
-from ..inference.laplace import as_posterior
-from ..inference.posterior import sampled_of
+from ..diagnostics.report import NOT_FOLLOWED
+from ..posterior.diagnostics import NOT_CONVERGED
+from ..posterior.gaussian.laplace import as_posterior
+from ..posterior.posterior import sampled_of
 from ..problem.arguments import as_integer, as_operator
 from ..problem.discrepancy import Inputs, as_inputs
-from .fitting import Fit
-from .forms import as_forms, fitted
-from .formula import Formula
+from .formulas.formula import Formula
 from .law import Laws
 from .outcome import Outcome
 from .ranking import Ranking
 from .refit import Refitter
-from .search import TIME_LIMIT, Search, check_options, fit_curve
-from .shortlist import same_family
+from .search.fitting import Fit
+from .search.forms import as_forms, fitted
+from .search.search import TIME_LIMIT, Search, check_options, fit_curve
+from .search.shortlist import same_family
+from .search.target import Target
 from .subject import Subject, subjects
-from .target import Target
 
 _WEIGHED = 80  # formulas for each term
 _DOUBTED = 0.3  # the weight of none of them from which the search goes on

@@ -12,12 +12,12 @@ import numpy as np
 import sympy
 
 from .._messages import Tabular
-from ..fitting.result import number, parameter_values
-from ..inference.inputs import stacked_inputs
-from ..inference.posterior import Posterior
-from ..inference.samples import Samples
-from ..numerics.arrays import Array
-from .formula import Formula
+from ..estimation.result import number, parameter_values
+from ..linalg.arrays import Array
+from ..posterior.inputs import stacked_inputs
+from ..posterior.posterior import Posterior
+from ..posterior.samples import Samples
+from .formulas.formula import Formula
 from .outcome import Outcome
 from .subject import Subject
 

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ..inference.laplace import linearised_posterior
-from ..inference.posterior import Posterior, sampled_of
-from ..inference.sampled import Sampled
+from ..posterior.gaussian.laplace import linearised_posterior
+from ..posterior.posterior import Posterior, sampled_of
+from ..posterior.sampled import Sampled
 from .bending import bent
 from .parting import agreed_ranges, part_between
 from .ranking import Choice, Ranking

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..numerics.arrays import Array, rms
-from .formula import Formula
+from ..linalg.arrays import Array, rms
+from .formulas.formula import Formula
 
 _APART = 0.1  # the spread of the formulas, against their size
 _FURTHEST = 3.0  # times an input's range, beyond its ends

@@ -11,12 +11,12 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from ..fitting.objective import Objective
-from ..spaces.space import Space
-from .fitting import Fit, amplitudes
-from .formula import Formula
+from ..discretization.base import Space
+from ..estimation.objective import Objective
+from .formulas.formula import Formula
 from .refit import Refit, Refitter, correlation
 from .screen import Estimate, Screen
+from .search.fitting import Fit, amplitudes
 
 _STARTS = 2  # refits that succeed before the first screen, for each subject
 _ROUNDS = 4

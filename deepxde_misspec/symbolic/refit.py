@@ -10,27 +10,27 @@ import numpy as np
 import tensorflow as tf
 from scipy.spatial import KDTree
 
-from ..fitting.evidence import with_noise
-from ..fitting.holding import tightened
-from ..fitting.meshing import on_fine_mesh
-from ..fitting.objective import Objective, State
-from ..fitting.refinement import spline_in_place_of
-from ..fitting.result import MAX_STEPS, Fit, Trail, default_tolerance
-from ..fitting.schedule import solvable
-from ..fitting.spline_start import state_like, with_parameters
-from ..graphs.closures import stated
-from ..graphs.joint import SOLUTION, Joint
-from ..graphs.sharing import Shelves, sharing
-from ..graphs.spline import NoSpline
-from ..inference.sampled import Sampled
-from ..numerics.arrays import Array, extent, rms
-from ..numerics.levenberg import Descent, minimise
+from ..backend.closures import stated
+from ..backend.joint import SOLUTION, Joint
+from ..backend.sharing import Shelves, sharing
+from ..backend.spline import NoSpline
+from ..discretization.base import Space, shared_values
+from ..discretization.prior import KNOTS, transplanted
+from ..estimation.adaptivity.refine import on_fine_mesh
+from ..estimation.continuation import tightened
+from ..estimation.estimator import solvable
+from ..estimation.hyperparameters import with_noise
+from ..estimation.objective import Objective, State
+from ..estimation.refinement import spline_in_place_of
+from ..estimation.result import MAX_STEPS, Fit, Trail, default_tolerance
+from ..estimation.scaling.collocation import state_like, with_parameters
+from ..linalg.arrays import Array, extent, rms
+from ..linalg.levenberg import Descent, minimise
+from ..posterior.sampled import Sampled
 from ..problem.discrepancy import UNUSED, Correction
 from ..problem.pde import sourced_equations
 from ..problem.unknowns import Parameter
-from ..spaces.prior import KNOTS, transplanted
-from ..spaces.space import Space, shared_values
-from .formula import Formula
+from .formulas.formula import Formula
 from .subject import Subject
 
 _STEPS = 25

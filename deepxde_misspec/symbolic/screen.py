@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from ..fitting.objective import Objective
-from ..numerics.arrays import Array
-from ..numerics.smooth import smooth_basis
-from .formula import Formula
+from ..estimation.objective import Objective
+from ..linalg.arrays import Array
+from ..linalg.smooth import smooth_basis
+from .formulas.formula import Formula
 from .refit import Refit, prior_widths
 
 _NEGLIGIBLE = 1e-7  # the share of a curve that the reduced basis may lose

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ..inference.sampled import Sampled
-from ..inference.samples import Samples
-from ..numerics.arrays import Array, rms
+from ..linalg.arrays import Array, rms
+from ..posterior.sampled import Sampled
+from ..posterior.samples import Samples
 from ..problem.arguments import as_integer
 from ..problem.discrepancy import Inputs, Target
-from .target import FEWEST_POINTS
+from .search.target import FEWEST_POINTS
 
 _POINTS = 200
 _DRAWS = 200

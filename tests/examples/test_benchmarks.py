@@ -11,7 +11,7 @@ import pytest
 import rejections
 
 import deepxde_misspec as dm
-from deepxde_misspec.inference.diagnostics import mixing
+from deepxde_misspec.posterior.diagnostics import mixing
 
 pytestmark = pytest.mark.slow
 

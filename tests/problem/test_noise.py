@@ -7,7 +7,7 @@ import pytest
 from scipy import optimize, stats
 
 import deepxde_misspec as dm
-from deepxde_misspec.numerics.likelihoods import KINDS
+from deepxde_misspec.problem.likelihoods import KINDS
 
 pytestmark = pytest.mark.filterwarnings("error::deepxde_misspec.MisspecWarning")
 T = np.linspace(0, 4, 40)

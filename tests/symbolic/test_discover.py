@@ -8,7 +8,7 @@ from problems import GRID, error, fnn, growth, growth_model, jacobian, logistic,
 
 import deepxde_misspec as dm
 from deepxde_misspec.symbolic.bending import bent
-from deepxde_misspec.symbolic.formula import Formula
+from deepxde_misspec.symbolic.formulas.formula import Formula
 
 FEW = {"candidates": 4, "engine": "operon", "progress": False}
 TIME = dde.geometry.TimeDomain(0, 1)

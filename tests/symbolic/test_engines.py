@@ -14,9 +14,9 @@ import sympy
 from problems import propose
 
 from deepxde_misspec._messages import MisspecWarning
-from deepxde_misspec.symbolic import operon_engine, pysr_engine
-from deepxde_misspec.symbolic.engine import EngineError, Task
-from deepxde_misspec.symbolic.formula import OPERATORS
+from deepxde_misspec.symbolic.engines import operon_engine, pysr_engine
+from deepxde_misspec.symbolic.engines.engine import EngineError, Task
+from deepxde_misspec.symbolic.formulas.formula import OPERATORS
 
 U = np.linspace(0.1, 2.0, 50)
 TASK = Task(U[:, None], U**2, np.ones_like(U), OPERATORS, 10.0, 0)

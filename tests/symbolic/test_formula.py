@@ -3,8 +3,8 @@ import pytest
 import sympy
 from sympy import Abs, cos, exp, log, sin, sqrt, tanh
 
-from deepxde_misspec.symbolic.formula import Formula
-from deepxde_misspec.symbolic.grammar import is_allowed
+from deepxde_misspec.symbolic.formulas.formula import Formula
+from deepxde_misspec.symbolic.formulas.grammar import is_allowed
 
 a, b, u, v = sympy.symbols("a b u v")
 COLUMNS = [np.linspace(0.2, 2.0, 7), np.linspace(-1.0, 1.3, 7)]

@@ -1,7 +1,7 @@
 import pytest
 import sympy
 
-from deepxde_misspec.symbolic.parse import parse
+from deepxde_misspec.symbolic.formulas.parse import parse
 
 x, y = sympy.symbols("x y", real=True)
 NAMES = {"x0": x, "x1": y}

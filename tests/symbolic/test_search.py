@@ -4,9 +4,9 @@ import sympy
 from problems import propose
 
 from deepxde_misspec._messages import MisspecWarning
-from deepxde_misspec.symbolic import operon_engine
-from deepxde_misspec.symbolic.formula import Formula
-from deepxde_misspec.symbolic.search import check_options, fit_curve
+from deepxde_misspec.symbolic.engines import operon_engine
+from deepxde_misspec.symbolic.formulas.formula import Formula
+from deepxde_misspec.symbolic.search.search import check_options, fit_curve
 
 a, b, c, u, v, x = sympy.symbols("a b c u v x")
 T = np.linspace(0.0, 1.0, 100)

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import sympy
 
-from deepxde_misspec.symbolic.fitting import Pool, fit
-from deepxde_misspec.symbolic.formula import OPERATORS, Formula
-from deepxde_misspec.symbolic.shortlist import shortlist
-from deepxde_misspec.symbolic.simplify import add_simpler, with_free_constants
-from deepxde_misspec.symbolic.target import Target
+from deepxde_misspec.symbolic.formulas.formula import OPERATORS, Formula
+from deepxde_misspec.symbolic.search.fitting import Pool, fit
+from deepxde_misspec.symbolic.search.shortlist import shortlist
+from deepxde_misspec.symbolic.search.simplify import add_simpler, with_free_constants
+from deepxde_misspec.symbolic.search.target import Target
 
 a, b, c, u = sympy.symbols("a b c u")
 U = np.linspace(0.1, 2.0, 60)

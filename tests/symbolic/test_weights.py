@@ -9,7 +9,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 
 import deepxde_misspec as dm
-from deepxde_misspec.symbolic.forms import as_forms
+from deepxde_misspec.symbolic.search.forms import as_forms
 
 QUICK = {"engine": "sums", "progress": False}
 SPAN, T = dde.geometry.TimeDomain(0, 4), np.linspace(0, 4, 30)

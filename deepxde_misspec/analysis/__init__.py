@@ -1,1 +1,0 @@
-"""Conclusions: whether the equation is wrong, and what the corrected one predicts."""

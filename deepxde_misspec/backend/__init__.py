@@ -1,0 +1,1 @@
+"""All of TensorFlow: tracing the user's code, and the networks' Jacobians."""

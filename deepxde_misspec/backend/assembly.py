@@ -1,0 +1,303 @@
+"""Build the joint network of a problem, and refuse one that cannot be trained."""
+
+import itertools
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import deepxde as dde
+import numpy as np
+import tensorflow as tf
+
+from .._messages import warn
+from ..linalg.arrays import Array, extent
+from ..problem.discrepancy import (
+    Correction,
+    Discrepancy,
+    coordinate_inputs,
+    input_columns,
+    targets_of,
+)
+from ..problem.observations import SourceObservations, measures_operator
+from ..problem.pde import EVERY_EQUATION, condition_name, is_measured, sourced_equations
+from ..problem.perceptron import Perceptron
+from ..problem.unknowns import USES, Function, Parameter
+from .joint import SOLUTION, Joint
+from .jumps import compared_variables, differentiates_a_step
+from .spline import Spline, box_of
+from .tracing import require_substitution, trace
+
+NO_OBSERVATIONS = (
+    "The problem has no observations, so nothing determines its correction. Add "
+    "Observations(points, values) to its conditions, or pass discrepancy=None."
+)
+
+
+def assemble(data: Any, net: Any) -> Joint:
+    """Trace the problem once, to learn its sizes and its unknowns and to check its shapes."""
+    require_substitution()
+    joint = (
+        _with_points(Joint(data, net, 0, 0)) if isinstance(net, Spline) else Joint(data, net, 0, 0)
+    )
+    points = joint.data.train_x
+    if not len(points):
+        raise ValueError(
+            "The problem has no observations and no collocation points. Add Observations to its "
+            "conditions, and `num_domain` points or SourceObservations."
+        )
+    _require_float("the problem's points", points.dtype.name)
+    if dde.config.autodiff == "forward" and points.dtype != np.float32:
+        raise NotImplementedError(
+            "DeepXDE's forward-mode autodiff works in float32 only on this backend. Use float32, "
+            "or dde.config.set_default_autodiff('reverse')."
+        )
+    _check_variables(data.unknowns)
+    build(net, points[:2], "`net`")
+    uses: list[tuple[Any, Any]] = []
+    names: list[tuple[str, ...]] = []
+    results: list[tf.Tensor] = []
+
+    def probe() -> None:
+        nonlocal joint
+        with joint.at(points, joint.auxiliary(points)) as (x, y):
+            results[:] = _written(joint, x, y)
+            equations = len(results)
+            joint = replace(joint, equation_count=equations, component_count=y.shape[1])
+            joint = replace(joint, differentiates_step=differentiates_a_step(x))
+            _check_indices(joint)
+            in_equation = {unknown.name for unknown, _ in uses}
+            for index, rows in enumerate(joint.condition_rows()):
+                if not isinstance(data.bcs[index], SourceObservations) and rows.stop > rows.start:
+                    results.append(joint.condition(index, points, x, y, rows))
+            joint = replace(
+                joint, outside_equation=frozenset(u.name for u, _ in uses) - in_equation
+            )
+            names[:] = [
+                tuple(
+                    input_columns(d.inputs or coordinate_inputs(data.geom), x, joint.caller(x, y))
+                )
+                for d in data.discrepancies
+            ]
+
+    token = USES.set(uses)
+    try:
+        graph = trace(probe)
+        compared = compared_variables(graph.concrete.graph, results)
+    finally:
+        USES.reset(token)
+    corrections = tuple(
+        _correction(joint, discrepancy, inputs, "s" if len(names) == 1 else f"s{index}")
+        for index, (discrepancy, inputs) in enumerate(zip(data.discrepancies, names))
+    )
+    used = [unknown for unknown, _ in uses]
+    for unknown in data.unknowns:
+        if isinstance(unknown, Parameter | Function) and not any(unknown is u for u in used):
+            raise ValueError(
+                f"`unknowns` lists {unknown!r}, which no equation or condition uses. "
+                "Use it there, or take it off the list."
+            )
+    joint = replace(
+        joint.with_corrections(corrections),
+        whole_batch=_whole_batch(joint),
+        compared=compared,
+        data=data,
+    )
+    return with_unknowns(joint, [*data.unknowns, *used])
+
+
+def _with_points(joint: Joint) -> Joint:
+    """The problem with some points for every condition, which a `Spline`'s user need not give."""
+    data = joint.data
+    grid = np.array(
+        list(itertools.product(*np.linspace(*box_of(data.geom), 6).T)), data.train_x.dtype
+    )
+    ends = (grid == grid.min(axis=0)) | (grid == grid.max(axis=0))
+    grid = grid[ends.sum(axis=1) <= 1]  # a corner has no normal
+    own = [data.train_x[rows] for rows in joint.condition_rows()]
+    own = [x if len(x) else bc.collocation_points(grid) for x, bc in zip(own, data.bcs)]
+    return joint.at_points(
+        np.vstack([*own, data.train_x[sum(data.num_bcs) :], grid]), map(len, own)
+    )
+
+
+def _whole_batch(joint: Joint) -> frozenset[int]:
+    """The conditions that give other errors on their own points than among all, as in `train`."""
+    pointwise = (dde.icbc.PointSetBC, dde.icbc.IC, dde.icbc.DirichletBC, dde.icbc.NeumannBC)
+    pointwise += (dde.icbc.RobinBC, dde.icbc.PeriodicBC)  # type: ignore[assignment]
+    points, found = joint.data.train_x, set()
+    middle, half = extent(points)
+    wave = Spline(joint.component_count)
+    wave.apply_output_transform(
+        lambda x, y: 0 * y + 0.5 + 0.3 * tf.sin(tf.reduce_sum((x - middle) / half, 1, True) + 0.4)
+    )
+    joint = replace(joint, net=wave)
+
+    def error(index: int, batch: Array, rows: slice) -> Array:
+        def traced() -> tf.Tensor:
+            with joint.at(batch, joint.auxiliary(batch)) as (x, y):
+                return joint.condition(index, batch, x, y, rows)
+
+        return trace(traced)().numpy()
+
+    for index, rows in enumerate(joint.condition_rows()):
+        condition = joint.data.bcs[index]
+        plain = isinstance(condition, pointwise) and not measures_operator(condition)
+        if rows.stop > rows.start and not plain:
+            among = error(index, points, rows)
+            try:
+                alone = error(index, points[rows], slice(0, rows.stop - rows.start))
+            except (ValueError, IndexError, tf.errors.InvalidArgumentError):
+                alone = np.inf * np.ones_like(among)
+            if not np.allclose(alone, among, 1e-4, 1e-5 * np.nanmax(abs(among)), equal_nan=True):
+                found.add(index)
+    return frozenset(found)
+
+
+def with_unknowns(joint: Joint, unknowns: list[Any]) -> Joint:
+    """`joint`, learning these unknowns too. A plain variable is named by its position."""
+    _check_variables(unknowns)
+    everything = [*joint.parameters.values(), *joint.functions, *unknowns]
+    distinct = list({id(unknown): unknown for unknown in everything}.values())
+    functions = tuple(u for u in distinct if isinstance(u, Function))
+    constants = [u for u in distinct if not isinstance(u, Function)]
+    names = [_name(constant, position) for position, constant in enumerate(constants)]
+    taken = Counter(
+        [SOLUTION, *names, *(f.name for f in functions), *(c.name for c in joint.corrections)]
+    )
+    if (name := taken.most_common(1)[0][0]) and taken[name] > 1:
+        raise ValueError(f"Two unknowns or discrepancies have the name {name!r}; rename one.")
+    return replace(joint, functions=functions, parameters=dict(zip(names, constants)))
+
+
+def is_observed(joint: Joint) -> bool:
+    """Whether the problem has anything to learn a correction from, if it needs to."""
+    data = joint.data
+    if not joint.corrections or any(map(is_measured, data.bcs)):
+        return True
+    # Older scripts state measurements as conditions at anchors inside the domain.
+    points = data.train_x[: sum(data.num_bcs)]
+    on_edge = np.ravel(data.geom.on_boundary(points))
+    if isinstance(data.geom, dde.geometry.GeometryXTime):
+        on_edge |= data.geom.on_initial(points)
+    return not on_edge.all()
+
+
+def check_observations(joint: Joint) -> None:
+    """Refuse a problem with unknowns and no conditions; warn of points that go unused."""
+    data = joint.data
+    if not data.bcs and (joint.corrections or joint.functions or joint.parameters):
+        raise ValueError(NO_OBSERVATIONS)
+    if data.num_domain and len(sourced_equations(data)) == joint.equation_count:
+        warn(
+            "The `num_domain` collocation points are not used: an equation with "
+            "SourceObservations is enforced only where its source is measured. Leave them out."
+        )
+
+
+def _check_variables(unknowns: Sequence[Any]) -> None:
+    for unknown in unknowns:
+        if isinstance(unknown, tf.Variable):
+            _require_float("a dde.Variable that is to be learned", unknown.dtype.name)
+        elif not isinstance(unknown, Parameter | Function):
+            raise TypeError(
+                f"`external_trainable_variables` holds {unknown!r}; expected dde.Variable, "
+                "Parameter or Function."
+            )
+
+
+def _name(constant: Any, position: int) -> str:
+    name = constant.name if isinstance(constant, Parameter) else constant.name.removesuffix(":0")
+    return f"variable_{position}" if name == "Variable" else name
+
+
+def _written(joint: Joint, x: tf.Tensor, y: tf.Tensor) -> list[tf.Tensor]:
+    try:
+        return joint.written(x, y)
+    except TypeError as error:
+        if "float32" in str(error) and "float64" in str(error):
+            raise TypeError(
+                "The equation mixes float32 and float64. dde.Variable(1.0) is float32 whatever "
+                f"the default: give it dtype={dde.config.default_float()!r}, or use Parameter."
+            ) from error
+        raise
+    except NotImplementedError as error:
+        if "symbolic" in str(error) and "numpy" in str(error).lower():
+            raise TypeError(
+                "The equation calls NumPy on a tensor. Use tf.exp, tf.sin and the like there."
+            ) from error
+        raise
+
+
+def _require_float(what: str, dtype: str) -> None:
+    default = dde.config.default_float()
+    if default not in ("float32", "float64"):
+        raise NotImplementedError(f"{default} is not supported; use float32 or float64.")
+    if dtype != default:
+        raise TypeError(
+            f"DeepXDE's default float is {default}, but {what} is in {dtype}. Call "
+            "dde.config.set_default_float first of all, before any network is built, and give "
+            f"each dde.Variable dtype={default!r}."
+        )
+
+
+def build(net: Any, inputs: Any, what: str) -> int:
+    """Create a Keras net's weights and return the number of its outputs."""
+    if not isinstance(net, Perceptron | Spline | tf.keras.layers.Layer):
+        raise TypeError(f"{what} must be a network such as dde.nn.FNN, but is {net!r}.")
+    if isinstance(net, dde.nn.DeepONet | dde.nn.DeepONetCartesianProd | dde.nn.PODDeepONet):
+        raise NotImplementedError(f"Operator learning ({type(net).__name__}) is not supported.")
+    for layer in getattr(net, "layers", []):
+        _require_float(what, layer.dtype)
+    shapes = []
+    trace(lambda: shapes.append(net(tf.identity(inputs), training=False).shape))
+    return shapes[-1][-1]
+
+
+def _check_indices(joint: Joint) -> None:
+    for index, condition in enumerate(joint.data.bcs):
+        name = condition_name(index, condition)
+        if isinstance(condition, SourceObservations):
+            if condition.equation >= joint.equation_count:
+                raise ValueError(
+                    f"`equation` of {name} is {condition.equation}, out of range: the equation "
+                    f"returns {joint.equation_count} residual(s). Count them from 0."
+                )
+        elif not 0 <= getattr(condition, "component", 0) < joint.component_count:
+            raise ValueError(
+                f"`component` of {name} is {condition.component}, out of range: the net has "
+                f"{joint.component_count} output(s). Count them from 0."
+            )
+        if is_measured(condition):
+            _require_float(name, condition.values.dtype.name)
+
+
+def _correction(joint: Joint, spec: Discrepancy, inputs: tuple[str, ...], name: str) -> Correction:
+    name = spec.name or name
+    targets = targets_of(spec, joint.equation_count, joint.data.bcs)
+    if targets[0][0] == "condition" and isinstance(
+        joint.data.bcs[targets[0][1]], SourceObservations
+    ):
+        raise ValueError("`condition` names SourceObservations; correct their equation instead.")
+    net = spec.net
+    if net is None:
+        net = Perceptron(name, len(inputs), spec.hidden, len(targets))
+    else:
+        sample = np.ones((2, len(inputs)), dde.config.real(np))
+        if (outputs := build(net, sample, "`net` of the Discrepancy")) != len(targets):
+            raise ValueError(
+                f"`net` of the Discrepancy has {outputs} output(s); expected {len(targets)}, one "
+                "for each equation that it corrects."
+            )
+    columns = spec.inputs or coordinate_inputs(joint.data.geom)
+    return Correction(
+        name,
+        columns,
+        inputs,
+        tuple(targets),
+        net,
+        spec.inputs is None,
+        spec.penalty,
+        orthogonal=spec.orthogonal,
+        origin=None if spec is EVERY_EQUATION else spec,
+    )

@@ -1,0 +1,274 @@
+"""Evaluate the solution, the discrepancy or any operator for many vectors of values at once."""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ..linalg.arrays import Array
+from ..problem.discrepancy import as_column, input_columns
+from ..problem.unknowns import USES
+from .closures import contents
+from .joint import output_transform
+from .layout import Layout
+from .spline import Jets
+from .tracing import Graph, differentiated, trace
+
+_KEPT = 16  # graphs
+_CHUNK = 2**20  # numbers that go into, or come out of, one call
+
+# A tuple: the name of a method below that builds the quantity, and that method's arguments.
+Quantity = tuple[Any, ...]
+SOLUTION_VALUES: Quantity = ("solution",)
+DISCREPANCY: Quantity = ("discrepancy",)
+SOURCE: Quantity = ("source",)
+
+
+@dataclass(frozen=True)
+class _Traced:
+    graph: Graph
+    order: int  # of the highest derivative in the jets that it takes; -1 if it takes none
+
+
+class Evaluator:
+    """Traces each quantity once, for any number of points and of vectors."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.joint = layout, layout.joint
+        self._graphs: dict[Any, Any] = {}
+        self._operators: dict[Any, Any] = {}
+        self._row_size: int | None = layout.size
+
+    def __call__(self, quantity: Quantity, values: Array, x: Array) -> Array:
+        """The quantity at the points x for one vector of values, shape (points, columns)."""
+        return next(self.chunks(quantity, lambda _: values[None], 1, x))[1][0]
+
+    def chunks(
+        self, quantity: Quantity, values: Callable[[slice], Array], count: int, x: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        """The quantity for `count` vectors, a few at a time. `values` makes them on demand."""
+        inputs = self._inputs(quantity, x)
+        traced = self._graph(quantity, inputs)
+        packed, width = self._packer(traced, x)
+        step = max(1, _CHUNK // max(len(x), width))
+        for start in range(0, count, step):
+            rows = slice(start, min(start + step, count))
+            yield (
+                rows,
+                traced.graph(tf.constant(packed(values(rows))), *inputs).numpy().astype(np.float64),
+            )
+
+    def as_returned(self, operator: Callable[..., Any], values: Array, x: Array) -> Any:
+        """An operator's result with its own structure, shape and type, as DeepXDE gives it."""
+        inputs, levels = self._inputs(("operator",), x), []
+
+        def applied(row: tf.Tensor) -> Any:
+            with self._bound(row, inputs[0]) as used, self.joint.at(*inputs) as (points, y):
+                levels.append(used)
+                return self.joint.apply(operator, points, y)
+
+        graph = trace(applied, tf.TensorSpec([self._row_size], tf.float64))
+        packed = self._packer(_Traced(graph, len(levels[-1]) - 1), x)[0]
+        return tf.nest.map_structure(
+            lambda t: t.numpy(), graph(tf.constant(packed(values[None])[0]))
+        )
+
+    def _inputs(self, quantity: Quantity, x: Array) -> list[tf.Tensor]:
+        x = x.astype(self.layout.dtype.as_numpy_dtype)
+        # A plain solution can be continued beyond a logged input.
+        plain = (
+            quantity == SOLUTION_VALUES
+            and self.joint.signal
+            and not output_transform(self.joint.net)
+        )
+        auxiliary = None if quantity[0] == "term" or plain else self.joint.auxiliary(x)
+        return [tf.constant(array) for array in (x, auxiliary) if array is not None]
+
+    def _packer(self, traced: _Traced, x: Array) -> tuple[Callable[[Array], Array], int]:
+        """What turns rows of values into the rows that a graph takes, and how long those are."""
+        return lambda values: values, self.layout.size
+
+    @contextmanager
+    def _bound(self, row: tf.Tensor, x: tf.Tensor) -> Iterator[list[Any]]:
+        """Inside a trace, put one such row in place. Gives the levels of jets that get used."""
+        with self.layout.bound(row):
+            yield []
+
+    def has_traced(self, quantity: Quantity) -> bool:
+        return any(quantity in (key, key[0]) for key in self._graphs)
+
+    def inputs_of(self, name: str) -> Quantity:
+        """The quantity that holds the inputs of one discrepancy or Function."""
+        for correction in self.joint.corrections:
+            if correction.name == name:
+                return ("columns", correction.inputs)
+        return ("arguments", next(f for f in self.joint.functions if f.name == name))
+
+    def names_of(self, inputs: Any, x: Array) -> tuple[str, ...]:
+        """The names of the columns that an `inputs` function gives."""
+        names: list[str] = []
+
+        def probe() -> None:
+            with self.joint.at(x, self.joint.auxiliary(x)) as (points, y):
+                names[:] = input_columns(inputs, points, self.joint.caller(points, y))
+
+        trace(probe)
+        return tuple(names)
+
+    def _graph(self, quantity: Quantity, inputs: list[tf.Tensor]) -> Any:
+        # Between two calls a script may change what its operator closes over.
+        operator = quantity[1] if quantity[0] == "operator" else None
+        graphs = self._graphs if operator is None else self._operators
+        for key in (quantity, (quantity, len(inputs[0]))):
+            if key in graphs and graphs[key][1] == contents(operator):
+                return graphs[key][0]
+        try:
+            key, graph = quantity, self._trace(quantity, inputs, None)
+        except (TypeError, ValueError):  # the user's code may need the number of points
+            key, graph = (quantity, len(inputs[0])), self._trace(quantity, inputs, len(inputs[0]))
+        graphs[key] = (graph, contents(operator))
+        for old in list(graphs)[:-_KEPT]:
+            del graphs[old]
+        return graph
+
+    def _trace(self, quantity: Quantity, inputs: list[tf.Tensor], points: int | None) -> Any:
+        name, *arguments = quantity
+        levels: list[list[Any]] = []
+
+        def one(values: tf.Tensor, *tensors: tf.Tensor) -> tf.Tensor:
+            with self._bound(values, tensors[0]) as used:
+                levels.append(used)
+                if name == "term":
+                    return self._term(tensors[0], *arguments)
+                with self.joint.at(*tensors) as (x, y):
+                    return getattr(self, f"_{name}")(x, y, *arguments)
+
+        specs = [tf.TensorSpec([points, *tensor.shape[1:]], tensor.dtype) for tensor in inputs]
+        single = trace(one, tf.TensorSpec([self._row_size], tf.float64), *specs)
+
+        def many(values: tf.Tensor, *tensors: tf.Tensor) -> tf.Tensor:
+            return tf.map_fn(
+                lambda own: single(own, *tensors),
+                values,
+                fn_output_signature=single.concrete.outputs[0].dtype,
+                parallel_iterations=2,
+            )
+
+        graph = trace(many, tf.TensorSpec([None, self._row_size], tf.float64), *specs)
+        return _Traced(graph, len(levels[-1]) - 1)
+
+    def _solution(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+        return y
+
+    def _joined(self, x: tf.Tensor, y: tf.Tensor, *quantities: Quantity) -> tf.Tensor:
+        return tf.concat([getattr(self, f"_{q[0]}")(x, y, *q[1:]) for q in quantities], axis=1)
+
+    def _discrepancy(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+        if not self.joint.corrections:
+            raise ValueError("The model has no discrepancy: it was built with discrepancy=None.")
+        s = self.joint.discrepancies(x, y)
+        return tf.concat([s[target] for target in self.joint.targets], axis=1)
+
+    def _source(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+        return tf.concat(self.joint.equations(x, y), axis=1)
+
+    def _differentiated(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+        """All that the equation takes derivatives of."""
+        self.joint.written(x, y)
+        return tf.concat([tf.reshape(ys, (tf.shape(x)[0], -1)) for ys in differentiated()], axis=1)
+
+    def _operator(self, x: tf.Tensor, y: tf.Tensor, operator: Callable[..., Any]) -> tf.Tensor:
+        result = self.joint.apply(operator, x, y)
+        if isinstance(result, tuple) and callable(result[-1]):  # a forward-mode derivative
+            result = result[0]
+        columns = result if isinstance(result, list | tuple) else [result]
+        what = "The result of `operator`"
+        columns = [
+            c if tf.is_tensor(c) and c.shape.rank == 2 else as_column(what, c, x) for c in columns
+        ]
+        return tf.concat(columns, axis=1)
+
+    def _columns(self, x: tf.Tensor, y: tf.Tensor, inputs: Any) -> tf.Tensor:
+        return tf.concat(list(input_columns(inputs, x, self.joint.caller(x, y)).values()), axis=1)
+
+    def _replaced(self, x: tf.Tensor, y: tf.Tensor, term: Any) -> tf.Tensor:
+        return as_column("`replace`", self.joint.caller(x, y)(term), x)
+
+    def _arguments(self, x: tf.Tensor, y: tf.Tensor, function: Any) -> tf.Tensor:
+        """What the equation first hands to a Function."""
+        uses: list[tuple[Any, Any]] = []
+        token = USES.set(uses)
+        try:
+            self.joint.written(x, y)
+        finally:
+            USES.reset(token)
+        for unknown, inputs in uses:
+            if unknown is function:
+                return inputs
+        raise ValueError(f"{function!r} is not called in the equation, so it has no inputs there.")
+
+    def _output(self, x: tf.Tensor, y: tf.Tensor, name: str) -> tf.Tensor:
+        """One discrepancy or Function, at the inputs that the solution gives it."""
+        for correction in self.joint.corrections:
+            if correction.name == name:
+                return correction(x, self.joint.caller(x, y))
+        function = next(f for f in self.joint.functions if f.name == name)
+        return function(self._arguments(x, y, function))
+
+    def _term(self, inputs: tf.Tensor, name: str) -> tf.Tensor:
+        """One discrepancy or Function, at inputs that are given directly."""
+        functions = {function.name: function for function in self.joint.functions}
+        return functions.get(name, self.joint.terms[name])(inputs)
+
+
+class JetEvaluator(Evaluator):
+    """For a spline. A graph's row holds the other values, and then the jets at every point."""
+
+    def __init__(self, layout: Layout, shared: dict[Any, Any]) -> None:
+        """Other runs of the same equation may hold `shared` too."""
+        super().__init__(layout)
+        self._graphs = shared
+        self._row_size = None
+        self.jets: Any = None
+
+    def on(self, jets: Callable[[Array, int], Any]) -> "JetEvaluator":
+        """The same traces on one mesh, where `jets(x, order)` maps coefficients to jets."""
+        evaluator = copy.copy(self)
+        evaluator.jets = jets
+        return evaluator
+
+    def chunks(
+        self, quantity: Quantity, values: Callable[[slice], Array], count: int, x: Array
+    ) -> Iterator[tuple[slice, Array]]:
+        if quantity != SOLUTION_VALUES or output_transform(self.joint.net) is not None:
+            yield from super().chunks(quantity, values, count, x)
+            return
+        matrix = self.jets(x, 0)
+        step = max(1, _CHUNK // max(matrix.shape))
+        for start in range(0, count, step):
+            rows = slice(start, min(start + step, count))
+            solution = matrix @ values(rows)[:, : matrix.shape[1]].T
+            yield rows, solution.T.reshape(-1, len(x), self.joint.component_count)
+
+    def _packer(self, traced: _Traced, x: Array) -> tuple[Callable[[Array], Array], int]:
+        if traced.order < 0:
+            return lambda values: values[:, values.shape[1] - self.layout.size :], self.layout.size
+        matrix = self.jets(x, traced.order)
+        count = matrix.shape[1]
+
+        def packed(values: Array) -> Array:
+            return np.hstack([values[:, count:], (matrix @ values[:, :count].T).T])
+
+        return packed, self.layout.size + max(matrix.shape)
+
+    @contextmanager
+    def _bound(self, row: tf.Tensor, x: tf.Tensor) -> Iterator[list[Any]]:
+        size = self.layout.size
+        table = tf.reshape(tf.cast(row[size:], self.layout.dtype), (tf.shape(x)[0], -1))
+        jets = Jets(table, self.joint.net.outputs)
+        with self.layout.bound(tf.ensure_shape(row[:size], [size])), jets.given_to(self.joint.net):
+            yield jets.levels

@@ -1,0 +1,1 @@
+"""The residuals of networks and their Jacobians, as TensorFlow graphs."""

@@ -1,0 +1,166 @@
+"""`Spline`, and how it stands in a network's place under the user's unchanged code.
+
+A trace never sees the mesh. It gets the solution's *jets*, its value and derivatives at each
+point, and `dde.grad` finds each derivative as the gradient of the one before.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import deepxde as dde
+import numpy as np
+import tensorflow as tf
+
+from ..linalg.arrays import Array
+from ..problem.arguments import Fixed, as_integer
+from .tracing import patched
+
+HIGHEST_ORDER = 4
+
+
+class NoSpline(NotImplementedError):
+    """A problem that a spline cannot solve."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"A Spline cannot be used: {reason}. Use a network, such as dde.nn.FNN.")
+        self.reason = reason
+
+    def __reduce__(self) -> tuple[type, tuple[str]]:
+        return NoSpline, (self.reason,)
+
+
+@contextmanager
+def at_new_points() -> Iterator[None]:
+    """The user's code may hold tables that have only its own points, and fail in any way."""
+    try:
+        yield
+    except (NoSpline, MemoryError):
+        raise
+    except Exception as error:
+        raise NoSpline(f"the problem fails at new points ({error!r:.200})") from error
+
+
+@cache
+def derivatives(dimension: int, order: int) -> Array:
+    """The orders in each coordinate of all derivatives up to a total order, lowest first."""
+    every = itertools.product(range(order + 1), repeat=dimension)
+    return np.array(sorted((own for own in every if sum(own) <= order), key=sum))
+
+
+class Spline(Fixed):
+    """Piecewise polynomials that take the net's place: `CorrectedModel(data, Spline())`.
+
+    The fit chooses the mesh and refines it until a finer one moves no answer. It meets the
+    equation exactly at points of its own, so `num_domain` and `num_boundary` play no part.
+
+    It needs an interval or a rectangle, with or without time, one equation for each output, and
+    derivatives up to the fourth order. It has `fit`, and no `compile` or `train`.
+
+    Parameters
+    ----------
+    outputs : int
+        The number of columns of the solution.
+    """
+
+    _fixed = ("outputs",)
+    trainable_variables = ()
+
+    def __init__(self, outputs: int = 1) -> None:
+        self.outputs = as_integer("outputs", outputs, 1)
+        self._output_transform: Any = None  # these two as on DeepXDE's nets
+        self._auxiliary_vars: Any = None
+        self._jets: Jets | None = None
+
+    def apply_output_transform(self, transform: Callable[[Any, Any], Any]) -> None:
+        """As for a DeepXDE net: the solution is `transform(x, y)`, with y the spline."""
+        self._output_transform = transform
+
+    def __call__(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
+        if self._jets is not None:
+            y = self._jets.values(inputs)
+        elif tf.executing_eagerly():
+            raise TypeError("A Spline holds no solution of its own; call `model.predict`.")
+        else:  # a trace that only looks at the problem gets something that varies
+            reach = tf.stop_gradient(tf.reduce_max(abs(inputs), 0)) + 1e-30
+            phase = tf.reduce_sum(inputs / reach, 1, keepdims=True)
+            y = 0.5 + 0.3 * tf.sin(phase * np.arange(1.0, self.outputs + 1) + 0.4)
+        return y if self._output_transform is None else self._output_transform(inputs, y)
+
+    def __repr__(self) -> str:
+        return f"Spline({self.outputs})"
+
+
+class Jets:
+    """Inside a trace: a table with a row for each point, and `outputs` columns for each derivative.
+
+    `levels` gathers the part of it that each total order takes, as the user's code asks for them.
+    """
+
+    def __init__(self, table: tf.Tensor, outputs: int) -> None:
+        self.table, self.outputs = table, outputs
+        self.levels: list[tf.Tensor] = []
+        self._functions: list[tf.Tensor] = []
+        self._x: Any = None
+
+    def given_to(self, spline: Spline) -> Any:
+        """A context in which the spline has these jets."""
+        return patched(spline, "_jets", self)
+
+    def values(self, x: tf.Tensor) -> tf.Tensor:
+        if self._x is not None and x is not self._x:
+            raise NoSpline("the problem evaluates the solution at other points than its own")
+        self._x = x
+        return self._level(0)
+
+    def _level(self, order: int) -> tf.Tensor:
+        """The derivatives of one total order, as a function of x."""
+        if order < len(self.levels):
+            return self._functions[order]
+        if order > HIGHEST_ORDER:
+            raise NoSpline(f"the problem has derivatives beyond order {HIGHEST_ORDER}")
+        x, dimension = self._x, self._x.shape[1]
+        own = np.flatnonzero(derivatives(dimension, order).sum(axis=1) == order)
+        width, real = len(own) * self.outputs, x.dtype.as_numpy_dtype
+        # Tracing takes longer than a small fit. These operations have the shortest gradients.
+        level = tf.slice(self.table, [0, own[0] * self.outputs], [-1, width])
+        level.set_shape([x.shape[0], width])
+
+        def slope(upstream: tf.Tensor) -> tf.Tensor:
+            upstream, higher = tf.convert_to_tensor(upstream), self._level(order + 1)
+            if dimension > 1:  # a copy of the level's columns for each coordinate
+                higher = tf.matmul(higher, _shifts(dimension, order, self.outputs).astype(real))
+                upstream = tf.matmul(upstream, np.tile(np.eye(width, dtype=real), dimension))
+            sums = np.repeat(np.eye(dimension, dtype=real), width, axis=0)
+            return upstream * higher if sums.size == 1 else tf.matmul(upstream * higher, sums)
+
+        def zero(x: tf.Tensor) -> tuple[tf.Tensor, Any]:
+            """Made of x alone, so that a gradient by the jets does not come through here."""
+            return tf.matmul(x, np.zeros((dimension, width), real)), slope
+
+        self.levels.append(level)
+        self._functions.append(tf.add_n([level, tf.custom_gradient(zero)(x)]))
+        return self._functions[order]
+
+
+def _shifts(dimension: int, order: int, outputs: int) -> Array:
+    """The matrix that picks from the next level this level's derivative along each coordinate."""
+    every = derivatives(dimension, order + 1)
+    own, higher = (every[every.sum(axis=1) == total] for total in (order, order + 1))
+    picks = [(higher[:, None] == own + unit).all(axis=2) for unit in np.eye(dimension, dtype=int)]
+    return np.hstack([np.kron(pick, np.eye(outputs)) for pick in picks])
+
+
+def box_of(geometry: Any) -> tuple[Array, Array]:
+    """The corners of an interval or a rectangle, with or without time."""
+    timed = isinstance(geometry, dde.geometry.GeometryXTime)
+    parts = [geometry.geometry, geometry.timedomain] if timed else [geometry]
+    if not isinstance(parts[0], dde.geometry.Interval | dde.geometry.Rectangle):
+        raise NoSpline(
+            f"the geometry is a {type(parts[0]).__name__}, and not an Interval, a TimeDomain or a "
+            "Rectangle, with or without time"
+        )
+    low, high = np.hstack([np.asarray(part.bbox, np.float64) for part in parts])
+    return low, high

@@ -1,0 +1,1 @@
+"""What a fit tells its user, and what not to trust."""

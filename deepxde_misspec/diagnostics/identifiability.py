@@ -1,0 +1,122 @@
+"""What the data cannot tell: parameters, their combinations, and fields that s can absorb."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..discretization.base import Space
+from ..estimation.objective import Objective, State, without_prior
+from ..estimation.result import Fit
+from ..estimation.runs import of_each_run
+from ..estimation.scaling.collocation import fading
+from ..linalg.arrays import Array
+from ..linalg.linear import Limits, Linearised
+
+_LOOSE = 0.5  # a standard error of this share of the value leaves even its size in doubt
+_TIED = 0.1  # with the others fixed, a parameter's standard error falls to this share of itself
+_ALLOWED = 2.0  # nats: the cost within which a value belongs to the 95% interval
+_START = "The data do not determine"
+
+
+@dataclass(frozen=True)
+class Looseness:
+    """Masks over the scalar parameters."""
+
+    unseen: Array  # they keep their prior's width, or s can absorb them
+    tied: Array  # only a combination of them is determined
+    unbounded: Array  # infinity suits the data too
+    vague: Array  # even their size is in doubt, as their bands say: alone, no reason to warn
+
+    def any(self) -> bool:
+        return bool((self.unseen | self.tied | self.unbounded).any())
+
+
+def looseness(fit: Fit) -> Looseness:
+    space, state = fit.space, fit.state
+    prior, scalars = state.prior, state.prior.scalars
+    if not len(scalars):
+        return Looseness(*np.zeros((4, 0), bool))
+    objective = Objective(space, state).expected(state.z)
+    linear = objective.linearise(state.z)
+    covariance = linear.covariance(scalars)
+    variances = np.maximum(covariance.diagonal(), 1e-300)
+    unseen = variances > 0.8
+    if space.joint.corrections:
+        amplitudes = prior.amplitudes.copy()
+        for correction in space.joint.corrections:
+            amplitudes[np.unique(prior.group[space.layout.span(correction.name)])] *= 30
+        wider, z = prior.with_amplitudes(amplitudes, state.z)
+        widened = (
+            Objective(space, replace(state, prior=wider))
+            .expected(z)
+            .linearise(z)
+            .covariance(scalars)
+        )
+        unseen |= (widened.diagonal() > 25 * variances) | (widened.diagonal() > 0.8)
+    errors = np.sqrt(variances) * prior.slopes(state.z)[scalars]
+    loose = (errors > _LOOSE * abs(state.values[scalars])) & without_prior(space, state)
+    correlation = covariance / np.sqrt(np.outer(variances, variances))
+    alone = np.linalg.inv(correlation + 1e-12 * np.eye(len(scalars))).diagonal() ** -0.5
+    tied = loose & (alone < _TIED) if len(scalars) > 1 else np.zeros(1, bool)
+    tied &= tied.sum() > 1
+    unbounded = loose & ~tied & ~(unseen & bool(space.joint.corrections))
+    for row in np.flatnonzero(unbounded):
+        unbounded[row] = _runs_away(objective, linear, state, scalars[row])
+    return Looseness(unseen & ~tied & ~unbounded, tied, unbounded, loose)
+
+
+def _runs_away(objective: Objective, linear: Linearised, state: State, index: int) -> bool:
+    """Whether a parameter loses its effect as it grows, and the others can make up for that."""
+    if (far := fading(objective.space, state, index)) is None:
+        return False
+    r, pinned = objective.residual(state.z), Limits(np.array([index]), np.zeros(1), np.zeros(1))
+    step, left = linear.move_within(r + far / objective.sigma, state.z, 0.0, pinned)
+    return objective.cost(state.z + step, left) - objective.cost(state.z, r) < _ALLOWED
+
+
+def undetermined_doubts(fit: Fit) -> list[str]:
+    """Each names what is not determined, with a remedy."""
+    found, layout, scalars = looseness(fit), fit.space.layout, fit.state.prior.scalars
+
+    def names(mask: Array) -> list[str]:
+        return list(dict.fromkeys(repr(layout.part_at(index).owner) for index in scalars[mask]))
+
+    cause = "Nothing that was measured depends on it. Fix it, give it a prior, or add data."
+    if fit.space.joint.corrections:
+        cause = (
+            "A free discrepancy can absorb any parameter of the equation that it corrects. Use "
+            "Discrepancy(orthogonal=True), fix the parameter, give it a prior, narrow the "
+            "discrepancy's `inputs`, or add data."
+        )
+    doubts = [
+        f"{_START} the parameter {name}: its value comes from the priors. {cause}"
+        for name in names(found.unseen)
+    ]
+    if tied := names(found.tied):
+        doubts.append(
+            f"{_START} the parameters {', '.join(tied)} apart, only in combination, so their "
+            "values and bands mean little. Fix one of them, or fit the combination as one."
+        )
+    doubts += [
+        f"{_START} how large {name} is: its effect vanishes as it grows, and the data allow that. "
+        "Its band is too narrow above. Fit its reciprocal, or give it an upper bound."
+        for name in names(found.unbounded)
+    ]
+    return doubts + of_each_run(fit.space, fit.state, lambda space, _: _field_doubts(space))
+
+
+def _field_doubts(space: Space) -> list[str]:
+    """An output that is not measured needs an equation that has no free function in it."""
+    joint = space.joint
+    free = {
+        t for c in joint.corrections if c.of_coordinates for t in c.targets if t[0] == "equation"
+    }
+    measured = [block for block in space.blocks if block.measured and block.equation is None]
+    hidden = sorted(set(range(joint.component_count)) - {block.component for block in measured})
+    operators = sum(block.component is None for block in measured)
+    if not free or len(hidden) - operators <= joint.equation_count - len(free):
+        return []
+    return [
+        f"{_START} output(s) {hidden}, which are not measured: a discrepancy of the coordinates "
+        "can absorb them. Pass discrepancy=None, or correct fewer `equations`."
+    ]

@@ -1,0 +1,90 @@
+"""Doubts about a problem as it is stated, which no better fit would remove."""
+
+import numpy as np
+
+from ..discretization.base import Space
+from ..estimation.objective import State
+from ..estimation.result import noise_levels, number
+from ..estimation.runs import of_each_run
+from ..problem.pde import contains
+
+_LINE = 2001  # points on a line along which jumps are sought
+
+
+def setup_doubts(space: Space, state: State) -> list[str]:
+    """What spoils any fit of the problem as it is stated, whether or not its equation is right."""
+    return of_each_run(space, state, _run_doubts)
+
+
+def _run_doubts(space: Space, state: State) -> list[str]:
+    doubts = _unlisted_doubts(space) + _precision_doubts(space, state)
+    return doubts + _jump_doubts(space, state) + _comparison_doubts(space)
+
+
+def _unlisted_doubts(space: Space) -> list[str]:
+    """Whether the problem reads variables that the user may take to be learned."""
+    if not (held := space.unlearned()):
+        return []
+    if hidden := [name for name, v in space.joint.parameter_variables.items() if id(v) in held]:
+        return [
+            f"The problem reads {hidden[0]!r} through its handle, where a fit cannot change it. "
+            "Read it with tf.convert_to_tensor first."
+        ]
+    return [
+        f"The problem uses {len(held)} trainable variable(s) that it does not learn, and "
+        "they keep their values. List them in `unknowns`, or give them to `compile` as "
+        "`external_trainable_variables` first."
+    ]
+
+
+def _precision_doubts(space: Space, state: State) -> list[str]:
+    """Whether rounding blurs coordinates or values that vary little about a large offset."""
+    columns = list(space.points.T)
+    columns += [block.values for block in space.blocks if block.measured and block.size > 2]
+    offset = max([float(abs(c).max() / np.ptp(c)) for c in columns if np.ptp(c) > 0], default=0)
+    noise = noise_levels(space, state)
+    relative = [
+        noise[b.name] * b.unit / size
+        for b, size in zip(space.blocks, state.sizes)
+        if b.name in noise
+    ]
+    if space.epsilon * offset <= max(3e-6, 0.01 * min(relative, default=0)):
+        return []
+    return [
+        f"Coordinates or values are {offset:.0e} times as large as their range, and rounding "
+        "blurs them. float64 is needed: call dde.config.set_default_float('float64') first, or "
+        "subtract the offset."
+    ]
+
+
+def _jump_doubts(space: Space, state: State) -> list[str]:
+    """Whether the equation differentiates something that jumps, seen along two diagonals."""
+    if not space.joint.differentiates_step:
+        return []
+    low, high = space.points.min(axis=0), space.points.max(axis=0)
+    for ends in ((low, high), (np.r_[high[0], low[1:]], np.r_[low[0], high[1:]])):
+        x = np.linspace(*ends, _LINE)[1:-1]
+        if space.joint.auxiliary_fails_at(x):
+            break
+        found = space.evaluator(("differentiated",), state.values, x)
+        steps = abs(np.diff(found, axis=0))
+        beside = np.maximum(steps[:-2], steps[2:])
+        jumps = (steps[1:-1] > 20 * beside) & (steps[1:-1] > 0.01 * abs(found).max(axis=0))
+        if (where := jumps.any(axis=1) & contains(space.joint.data.geom, x[1:-2])).any():
+            place = number(x[1:-2][where][0], 3)
+            return [
+                f"The equation takes a derivative across a jump, near {place}. "
+                "Automatic derivatives lose the jump, so another equation is solved. Make what is "
+                "differentiated (a flux, say) an output with its own equation, or smooth the jump "
+                "with tanh."
+            ]
+    return []
+
+
+def _comparison_doubts(space: Space) -> list[str]:
+    """A spline refines its mesh at a switch. A net has only the user's points."""
+    return [
+        f"The parameter {name!r} goes into a comparison, where it has no gradient, so a net finds "
+        "it only roughly. Write the switch as a tanh that is a few collocation points wide."
+        for name in ([] if space.square else space.joint.compared_parameters)
+    ]

@@ -1,0 +1,1 @@
+"""What a solution can be, behind one interface."""

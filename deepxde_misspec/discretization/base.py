@@ -1,0 +1,207 @@
+"""The one interface between a representation of the solution and all that uses it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..backend.blocks import Block
+from ..backend.evaluation import Evaluator
+from ..backend.joint import SOLUTION, Joint
+from ..backend.layout import Part
+from ..linalg.arrays import Array
+from ..linalg.linear import Linearised
+from ..linalg.machine import blas_threads
+from ..problem.discrepancy import Target
+from .prior import Prior
+
+_THREADED = 2500  # the order of a matrix
+_ONE_RUN = "this is asked of each run"
+
+
+@dataclass(frozen=True)
+class Run:
+    """Where one experiment stands in a space. A single problem is its own only run."""
+
+    name: str
+    space: Any
+    indices: Any  # of its values
+    rows: slice
+    blocks: slice
+    owners: Mapping[str, str]  # the name that each of its unknowns has in the whole
+
+    def label(self, name: str) -> str:
+        """The name that one of its blocks has in the whole."""
+        return f"{self.name}/{name}" if self.name else name
+
+
+class Space(ABC):
+    """A problem with its solution represented in one way, traced once. Threads may share it.
+
+    It maps one flat vector of values, in the order of `layout`, to residuals in `blocks`.
+    """
+
+    # Whether the equations can be met exactly, whatever the parameters. If not, they are weighted.
+    square = False
+    evaluator: Evaluator  # of a single run
+
+    def __init__(self, layout: Any, blocks: list[Block], trusted: bool) -> None:
+        """`trusted` says that equations without a learned term may settle the solution."""
+        self.layout, self.joint, self.trusted = layout, layout.joint, trusted
+        self.blocks = blocks
+        self.size = sum(block.size for block in blocks)
+        self.epsilon = float(np.finfo(layout.dtype.as_numpy_dtype).eps)
+
+    @abstractmethod
+    def residuals(self, values: Array) -> Array:
+        """The residuals, in the user's units."""
+
+    @abstractmethod
+    def jacobian(self, prior: Prior, z: Array, sigma: Array) -> Any:
+        """The derivative of the leading residuals, each divided by its sigma, with respect to z."""
+
+    @abstractmethod
+    def factorise(self, jacobian: Any) -> Linearised:
+        """The linear least-squares problem of one of this space's Jacobians."""
+
+    @abstractmethod
+    def layer_inputs(self, values: Array) -> dict[Part, Array]:
+        """What the first layer of each network receives."""
+
+    def for_joint(self, joint: Joint, trusted: bool = True) -> "Space":
+        """The same representation, for a problem with other learned terms."""
+        raise NotImplementedError(_ONE_RUN)
+
+    @abstractmethod
+    def linearised(self, about: Array) -> "Space":
+        """The same equations, with each network linear in its weights about these values."""
+
+    @abstractmethod
+    def is_current(self) -> bool:
+        """Whether a new trace of the user's code would give the residuals that this one gives."""
+
+    def unlearned(self) -> set[int]:
+        """The ids of the trainable variables that the problem reads and does not learn."""
+        raise NotImplementedError(_ONE_RUN)
+
+    @abstractmethod
+    def prepare(self, values: Array) -> None:
+        """Do at these values all that is done on first use, so that threads need not."""
+
+    def description(self) -> dict[str, Array]:
+        """What it takes to build this space again, in place of the user's own."""
+        raise NotImplementedError(_ONE_RUN)
+
+    @property
+    def runs(self) -> list[Run]:
+        owners = {name: name for name in (*self.joint.terms, *self.joint.parameters)}
+        return [Run("", self, slice(None), slice(0, self.size), slice(None), owners)]
+
+    def mapped(self, change: Callable[[Any], "Space"]) -> Any:
+        """The space in which each run has been changed."""
+        return change(self)
+
+    @property
+    def dimension(self) -> int:
+        """The most coordinates that a run has."""
+        return max(run.space.joint.data.geom.dim for run in self.runs)
+
+    @cached_property
+    def held(self) -> Array:
+        """A mask of the rows that a square scheme meets exactly."""
+        return self.by_rows([block.held for block in self.blocks])
+
+    def by_rows(self, entries: Any) -> Array:
+        """One entry for each block, along the last axis, as one for each row."""
+        return np.repeat(entries, [block.size for block in self.blocks], axis=-1)
+
+    @cached_property
+    def pools(self) -> list[list[int]]:
+        """For each noise level that is estimated, the indices of the blocks that have it."""
+        pools: dict[Any, list[int]] = {}
+        for index, block in enumerate(self.blocks):
+            if block.estimated:
+                pools.setdefault(block.errors.shared or index, []).append(index)
+        return list(pools.values())
+
+    def warn_if_outside(self, x: Array) -> None:  # noqa: B027
+        """Say so if a prediction at these points means nothing."""
+
+    def couples(self, block: Block) -> bool:
+        """Whether a block's rows depend on other points than their own."""
+        return False
+
+    @property
+    def points(self) -> Array:
+        """Every point at which a residual is taken."""
+        raise NotImplementedError(_ONE_RUN)
+
+    @property
+    @abstractmethod
+    def order(self) -> int:
+        """The size of the dense linear system that costs as much as one step."""
+
+    @property
+    def step_bytes(self) -> int:
+        """A matrix of that order, its factor, its inverse and one temporary."""
+        return 4 * 8 * self.order**2
+
+    @property
+    def noisy(self) -> bool:
+        """Whether any measurement has noise."""
+        return any(block.noisy for block in self.blocks)
+
+    def blocks_of(self, target: Target) -> list[Block]:
+        """Those of one equation or condition."""
+        return [block for block in self.blocks if block.belongs_to(target)]
+
+    def threads(self) -> Any:
+        """A context for a fit. BLAS's threads spin while they wait, so only large matrices pay."""
+        return blas_threads(1) if self.order < _THREADED else nullcontext()
+
+    def unenforced(self) -> str | None:
+        """What to tell a user who would learn nothing, because an equation has no points."""
+        missing = set(range(self.joint.equation_count)) - {block.equation for block in self.blocks}
+        learns = self.joint.corrections or self.joint.functions or self.joint.parameters
+        if not (missing and learns):
+            return None
+        return (
+            f"Equation {min(missing)} is enforced nowhere, so nothing in it can be learned. Give "
+            "the problem `num_domain` collocation points, `anchors` or SourceObservations."
+        )
+
+    def require_finite(self, r: Array) -> None:
+        """Name the first residual that is NaN or infinite, and its point."""
+        for block in self.blocks:
+            bad = ~np.isfinite(r[block.rows])
+            if bad.any():
+                raise FloatingPointError(
+                    f"The residual of {block.name} is NaN or infinite at {bad.sum()} point(s), "
+                    f"first at {block.points[bad][0]}. Guard any logarithm, root, power or "
+                    "division in it, or exclude that point."
+                    + " If it overflows, float64 is needed."
+                    * (self.epsilon > 1e-10)
+                )
+
+
+def shared_values(source: Space, values: Array, target: Space) -> Array:
+    """The target's present values, with all but the solution taken from the source's."""
+    shared = target.layout.read()
+    for owner in {part.owner for part in target.layout.parts} - {SOLUTION}:
+        for old, new in zip(source.layout.owned(owner), target.layout.owned(owner)):
+            if old.shape == new.shape:
+                shared[new.span] = values[old.span]
+            else:
+                _copy_units(old.of(values), new.of(shared))
+    return shared
+
+
+def _copy_units(old: Array, new: Array) -> None:
+    """Between dense layers of two widths. Nothing reads the units that the old one lacks."""
+    inputs, units = min(len(old), len(new)) - 1, min(old.shape[1], new.shape[1])
+    new[:, :units] = 0.0
+    new[:inputs, :units], new[-1, :units] = old[:inputs, :units], old[-1, :units]

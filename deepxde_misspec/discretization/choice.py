@@ -1,0 +1,96 @@
+"""Which representations a model can have: its own, and those that may take its net's place."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import deepxde as dde
+import numpy as np
+
+from ..backend.assembly import build
+from ..backend.joint import SOLUTION, Joint, feature_transform, output_transform
+from ..backend.layout import Layout
+from ..backend.spline import NoSpline, Spline, at_new_points, box_of
+from ..backend.tracing import storage
+from ..linalg.arrays import Array
+from ..problem.discrepancy import Correction
+from ..problem.perceptron import Perceptron
+from .base import Space
+from .collocation.mesh import Mesh
+from .collocation.scheme import Scheme
+from .collocation.spline import SplineSpace
+from .network.net import NetSpace
+
+_WIDEST = 96
+# A net that is sized for Adam has far more weights than least squares needs.
+MOST_WEIGHTS, _NARROW = 3500, 20
+
+
+def space_of(layout: Layout) -> Space:
+    """The problem as it is stated."""
+    return SplineSpace(Scheme(layout)) if isinstance(layout.joint.net, Spline) else NetSpace(layout)
+
+
+def spline_for(home: Space) -> SplineSpace:
+    """The same problem with a spline under the net's output transform, or NoSpline."""
+    net = home.joint.net
+    box_of(home.joint.data.geom)
+    spline = Spline(home.joint.component_count)
+    spline.apply_output_transform(output_transform(net))
+    joint = _with_net(home.joint, spline)
+    with at_new_points():
+        space = SplineSpace(Scheme(Layout(joint)), trusted=home.trusted)
+        if space.unlearned() & {id(storage(variable)) for variable in net.trainable_variables}:
+            raise NoSpline("the problem calls the net itself")
+    return space
+
+
+def with_plain_net(home: Space, hidden: Sequence[int] | None = None) -> NetSpace:
+    """The same problem with a plain net, by default twice as wide, under the same transforms.
+
+    A very large s is narrowed.
+    """
+    net, layers = home.joint.net, [part for part in home.layout.owned(SOLUTION) if part.dense]
+    if hidden is None:
+        first = sum(part.shape[1] for part in layers if part.first)
+        hidden = [int(np.clip(2 * first, 48, _WIDEST)), 32]
+    outputs = sum(part.shape[1] for part in layers if part.last)
+    own = dde.nn.FNN([home.joint.data.geom.dim, *hidden, outputs], "tanh", "zeros")
+    own.apply_feature_transform(feature_transform(net))
+    own.apply_output_transform(output_transform(net))
+    build(own, home.points[:2], "`net`")
+    corrections = tuple(
+        replace(c, term=_narrow(home, c)) if _is_too_large(home, c) else c
+        for c in home.joint.corrections
+    )
+    joint = replace(home.joint, corrections=corrections)
+    return NetSpace(Layout(_with_net(joint, own)), home.trusted)
+
+
+def _is_too_large(home: Space, correction: Correction) -> bool:
+    span = home.layout.span(correction.name)
+    return isinstance(correction.term, Perceptron) and span.stop - span.start > MOST_WEIGHTS
+
+
+def _narrow(home: Space, correction: Correction) -> Perceptron:
+    """As deep as the user's s, which can therefore hold it exactly."""
+    *hidden, outputs = (part.shape[1] for part in home.layout.owned(correction.name))
+    hidden = [min(width, _NARROW) for width in hidden]
+    return Perceptron(correction.name, len(correction.input_names), hidden, outputs)
+
+
+def rebuilt(home: Space, description: dict[str, Array]) -> Space:
+    """The space that gave this `description`, for the same model."""
+    if "hidden" in description:
+        return with_plain_net(home, description["hidden"].tolist())
+    space = home if isinstance(home, SplineSpace) else spline_for(home)
+    breaks = [description[f"breaks/{axis}"] for axis in range(len(description) - 1)]
+    if not np.allclose(
+        [[own[0], own[-1]] for own in breaks], np.transpose(box_of(home.joint.data.geom)), 1e-6, 0
+    ):
+        raise NoSpline("the geometry is another")
+    return space.on(Mesh(space.mesh.form, breaks, float(description["softness"])))
+
+
+def _with_net(joint: Joint, net: Any) -> Joint:
+    return replace(joint, net=net).with_frozen()

@@ -1,0 +1,1 @@
+"""Splines that meet their equations at as many points as they have coefficients."""

@@ -1,0 +1,238 @@
+"""Read a square collocation scheme off the user's equation. It serves every mesh."""
+
+import itertools
+from typing import Any
+
+import deepxde as dde
+import numpy as np
+from scipy import optimize
+from scipy.stats import qmc
+
+from ...backend.affine import affine
+from ...backend.blocks import Arrangement, Batch, Block
+from ...backend.evaluation import JetEvaluator
+from ...backend.formulas import Formulas, WithFormulas
+from ...backend.joint import output_transform
+from ...backend.layout import Layout
+from ...backend.pointwise import Pointwise, inputs_at
+from ...backend.sharing import shelf
+from ...backend.spline import NoSpline, box_of, derivatives
+from ...linalg.arrays import Array
+from ...problem.observations import on_values
+from ...problem.pde import condition_name, contains, is_measured, sourced_equations
+from .conditions import Faces
+from .mesh import Form
+
+# Points in each cell along an axis, by the number of axes. More give a higher order, but widen
+# the band of the matrix.
+_NODES = {1: 4, 2: 3, 3: 2}
+_CORNERS = {1: 2000, 2: 60, 3: 12}  # of a signal that the first mesh follows, likewise
+_PROBES = 24
+_SAMPLES = 2049  # at which an input is looked at for the first mesh
+_KEPT = 24  # traces
+
+
+class Scheme:
+    """A problem's form, its conditions by face, and its traces. NoSpline if it has no scheme."""
+
+    def __init__(self, layout: Layout, like: "Scheme | None" = None) -> None:
+        """With `like`, the problem differs from that one only in its learned terms."""
+        self.layout, self.joint = layout, layout.joint
+        self.formulas = Formulas(layout)
+        self._shared = shelf(self.formulas.traced)
+        quantities = {} if self.formulas.corrections else self._shared.setdefault("quantities", {})
+        self.evaluator = JetEvaluator(layout, quantities)
+        self._graphs: dict[Any, Pointwise] = {}
+        if like is not None:
+            self.form: Form = like.form
+            self.faces: Faces = like.faces
+            return
+        low, high = self._box = box_of(self.joint.data.geom)
+        self._require_pointwise_data()
+        inside = low + (high - low) * qmc.Halton(len(low), seed=0).random(_PROBES)
+        self._probe = self.arranged(self._own_points(), inside)
+        orders, smooth = self._orders()
+        radau = np.zeros(len(low), bool)
+        geometry = self.joint.data.geom
+        radau[-1] = isinstance(geometry, dde.geometry.GeometryXTime | dde.geometry.TimeDomain) or (
+            len(low) == 1 and orders.max() <= 1
+        )
+        self.form = Form(low, high, orders, radau, _NODES[len(low)], smooth, self._pinned(inside))
+        self.faces = Faces(self.joint, self.form, self._touched)
+
+    def arranged(self, conditions: list[Array], collocation: Array) -> Arrangement:
+        """The blocks at these points, which are rounded to the problem's float."""
+        points = np.vstack([*conditions, collocation]).astype(self.layout.dtype.as_numpy_dtype)
+        return Arrangement(self.formulas.traced.joint.at_points(points, map(len, conditions)))
+
+    def graph(self, batch: Batch) -> Any:
+        """The `Pointwise` of a batch, or what stands for it."""
+        if (plain := affine(self.joint, batch)) is not None:
+            return plain
+        if not self.formulas.corrections:
+            return self._traced(batch)
+        if batch.sweeps[0][0].equation is None:
+            return WithFormulas(self._traced(batch), self.formulas, None)
+        graph = self._traced(self.formulas.with_inputs(batch), self.formulas.key)
+        return WithFormulas(graph, self.formulas, batch)
+
+    def _traced(self, batch: Batch, additions: Any = ()) -> Pointwise:
+        """A condition's trace holds its values, and so its points. An equation's serves any."""
+        blocks, bcs = [block for sweep in batch.sweeps for block in sweep], self.joint.data.bcs
+        what = (additions, *(b.name if b.condition is None else bcs[b.condition] for b in blocks))
+        keys: list[Any] = [(what, batch.points.tobytes())]
+        if all(block.condition is None or block.equation is not None for block in blocks):
+            keys = [(what, None), *keys]
+        for key in keys:
+            if (graph := self._graphs.get(key) or self._shared.get(key)) is not None:
+                return self._graphs.setdefault(key, graph)
+        layout = self.formulas.traced
+        try:
+            key, graph = keys[0], Pointwise(layout, batch, fixed=len(keys) == 1)
+        except (TypeError, ValueError):  # the user's code may need the number of points
+            key, graph = keys[-1], Pointwise(layout, batch, fixed=True)
+        self._graphs[key] = self._shared[key] = graph
+        for old in [key for key in self._graphs if key[1] is not None][:-_KEPT]:
+            del self._graphs[old]
+            self._shared.pop(old, None)
+        return graph
+
+    def records(self) -> list[tuple[Array, Array]]:
+        """The points and the values of what a mesh must follow: measurements and inputs."""
+        measured = filter(is_measured, self.joint.data.bcs)
+        found = [
+            (bc.points, np.broadcast_to(np.ravel(bc.values), len(bc.points))) for bc in measured
+        ]
+        if len(self.form.low) == 1:
+            count = max([_SAMPLES, *(len(points) for points, _ in found)])
+            t = np.linspace(self.form.low, self.form.high, count).astype(
+                self.layout.dtype.as_numpy_dtype
+            )
+            # Between its corners a signal is straight, and needs no cells of its own.
+            signal = self.joint.signal
+            cornered = signal and signal.kind != "cubic" and len(signal.corners()[0]) <= _CORNERS[1]
+            if not cornered and (inputs := self.joint.auxiliary(t)) is not None:
+                found += [(t, column) for column in np.nan_to_num(inputs).reshape(count, -1).T]
+        return found
+
+    def switches(self) -> list[list[float]]:
+        """For each axis, where a mesh must break: at a condition's ends, and a signal's corners."""
+        switches = [list(own) for own in self.faces.switches]
+        if self.joint.signal is not None:
+            times, sizes = self.joint.signal.corners()
+            inside = (self.form.low[-1] < times) & (times < self.form.high[-1])
+            times, sizes, most = times[inside], sizes[inside], _CORNERS[len(switches)]
+            if len(times) > most:  # a dense log is a curve, but for the corners that stand out
+                largest = np.argsort(-sizes)[:most]
+                times = times[largest[sizes[largest] > 10 * np.median(sizes)]]
+            switches[-1] += times.tolist()
+        return switches
+
+    def _own_points(self) -> list[Array]:
+        return [self.joint.data.train_x[rows] for rows in self.joint.condition_rows()]
+
+    def _require_pointwise_data(self) -> None:
+        joint = self.joint
+        for index, condition in enumerate(joint.data.bcs):
+            if index in joint.whole_batch:
+                raise NoSpline(f"{condition_name(index, condition)} depends on all the points")
+            if is_measured(condition) and not contains(joint.data.geom, condition.points).all():
+                raise NoSpline(
+                    f"{condition_name(index, condition)} has points outside the geometry"
+                )
+        if not joint.equation_count == joint.component_count == joint.net.outputs:
+            raise NoSpline(
+                f"the system has {joint.equation_count} equation(s) for {joint.net.outputs} "
+                "output(s), so it has no square form; an unknown field can be a Function"
+            )
+
+    def _dependence(self, batch: Batch) -> list[Array]:
+        """For each sweep: the highest order by component and axis, or -1, seen at random jets."""
+        graph, rng = self.graph(batch), np.random.default_rng(0)
+        wanted = derivatives(batch.points.shape[1], graph.order)
+        shape = (len(batch.points), len(wanted), self.joint.net.outputs)
+        values, inputs = self.layout.shaken(), inputs_at(self.joint, batch.points)
+        used = np.zeros((len(batch.sweeps), *shape[1:]), bool)
+        # Branches, roots and saturation each hide a dependence at some sizes or signs.
+        for size in (1.0, -1.0, 1e-3, 1e3):
+            jets = size * rng.uniform(0.2, 0.8, shape).reshape(shape[0], -1)
+            slopes = np.array(graph.slopes(values, jets, inputs).by_jets)
+            used |= (np.isfinite(slopes) & (slopes != 0)).any(axis=1)
+        return list(np.where(used[..., None], wanted[:, None], -1).max(axis=1))
+
+    def _orders(self) -> tuple[Array, Array]:
+        """Each component's order along each axis, and whether its equation has a source."""
+        batch = next(b for b in self._probe.batches if b.sweeps[0][0].equation is not None)
+        self._require_pointwise(batch)
+        by_equation = np.array(self._dependence(batch))  # (equations, components, axes)
+        orders = by_equation.max(axis=0)
+        # Every component must have an equation of its own in which its highest derivatives stand.
+        for own, highest in zip(by_equation.transpose(2, 0, 1), orders.T):
+            pairs = optimize.linear_sum_assignment(own != highest)
+            if (own != highest)[pairs].any() or highest.min() < 0:
+                raise NoSpline(
+                    "the system has no square form, in which each output has an equation for its "
+                    "highest derivatives (incompressible flow has none for its pressure)"
+                )
+        equations, components = optimize.linear_sum_assignment((by_equation != orders).sum(axis=2))
+        smooth = np.zeros(len(orders), bool)
+        smooth[components] = np.isin(equations, list(sourced_equations(self.joint.data)))
+        return orders, smooth
+
+    def _require_pointwise(self, batch: Batch) -> None:
+        """Change the solution at every other point, and look at the residuals of the rest."""
+        graph, rng = self.graph(batch), np.random.default_rng(0)
+        width = len(derivatives(batch.points.shape[1], graph.order)) * self.joint.net.outputs
+        jets = rng.uniform(0.2, 0.8, (2, len(batch.points), width))
+        jets[1, ::2] = jets[0, ::2]
+        values, inputs = self.layout.shaken(), inputs_at(self.joint, batch.points)
+        before, after = (graph(values, own, inputs) for own in jets)
+        points = np.r_[tuple(block.sources[0] for sweep in batch.sweeps for block in sweep)]
+        changed = (before != after) & np.isfinite(before)
+        # A softened sign looks at other points too, but that shows only where it turns.
+        if np.mean(changed[points % 2 == 0]) > 0.25 / len(batch.sweeps):
+            raise NoSpline("the residual at one point depends on other points")
+
+    def _touched(self, index: int) -> Array:
+        """What `Faces` asks of a condition."""
+        condition, form = self.joint.data.bcs[index], self.form
+        touched = np.full(form.orders.shape, -1)
+        if on_values(condition):
+            touched[condition.component] = 0
+        elif isinstance(condition, dde.icbc.NeumannBC | dde.icbc.RobinBC | dde.icbc.PeriodicBC):
+            touched[condition.component] = getattr(condition, "derivative_order", 1)
+        else:
+            points = [own[:0] for own in self._own_points()]
+            points[index] = self._own_points()[index]
+            if not len(points[index]):
+                grid = np.array(list(itertools.product(*np.linspace(form.low, form.high, 5).T)))
+                points[index] = condition.collocation_points(grid.astype(points[index].dtype))
+            arranged = self.arranged(points, points[index][:0])
+            if arranged.condition_size:
+                touched = self._dependence(arranged.batches[0])[0]
+        return touched
+
+    def _pinned(self, inside: Array) -> Array:
+        """The order to which an output transform makes the spline's share vanish at each end."""
+        (low, high), count = self._box, self.joint.net.outputs
+        pinned = np.zeros((len(low), 2), int)
+        if output_transform(self.joint.net) is None:
+            return pinned
+        for axis, side in itertools.product(range(len(low)), (0, 1)):
+            x = np.repeat(inside[None], 3, axis=0)
+            distances = (high - low)[axis] * np.array([0, 1e-3, 2e-3])
+            x[..., axis] = (high[axis] - distances if side else low[axis] + distances)[:, None]
+            x = x.reshape(-1, len(low)).astype(self.layout.dtype.as_numpy_dtype)
+            sweeps = [[Block(f"output {i}", slice(0), x, ())] for i in range(count)]
+            graph = self.graph(Batch(x, sweeps, lambda _, y: [y[:, i, None] for i in range(count)]))
+            jets = np.full((len(x), count * len(derivatives(len(low), graph.order))), 0.1)
+            slopes = np.array(
+                graph.slopes(self.layout.shaken(), jets, inputs_at(self.joint, x)).by_jets
+            )
+            at, near, far = abs(slopes).sum(axis=(2, 3)).reshape(count, 3, -1).sum(axis=2).T
+            with np.errstate(all="ignore"):
+                orders = np.where(at < 0.01 * near, np.maximum(np.round(np.log2(far / near)), 1), 0)
+            if np.ptp(orders):
+                raise NoSpline("the output transform fixes only some of the outputs at an end")
+            pinned[axis, side] = orders[0]
+        return pinned

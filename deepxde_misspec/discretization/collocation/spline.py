@@ -1,0 +1,363 @@
+"""The solution as a spline that meets its equations exactly, at points of its own."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ..._messages import warn
+from ...backend.affine import Affine
+from ...backend.blocks import Block
+from ...backend.joint import Joint, output_transform
+from ...backend.layout import Layout, Part
+from ...backend.network.differences import difference_steps, differenced
+from ...backend.network.layers import gathered
+from ...backend.pointwise import Slopes, inputs_at
+from ...backend.spline import at_new_points, derivatives
+from ...linalg.arrays import Array
+from ...linalg.banded import Band
+from ...linalg.bordered import Bordered, BorderedJacobian
+from ...linalg.jacobian import Tile
+from ...linalg.machine import blas_threads, memory_limit
+from ..base import Space
+from ..prior import Prior
+from .mesh import Mesh, Stencil, first_mesh
+from .scheme import Scheme
+
+# The coefficients have a prior only so that every step has a solution. It lets their RMS move
+# this many times the solution's size, and damping restrains them as if that were ten times.
+WIDTH = 1e3
+
+
+@dataclass(frozen=True)
+class _Batch:
+    """A batch on one mesh."""
+
+    sweeps: list[list[Block]]
+    graph: Any  # a Pointwise, or what stands for it
+    stencil: Stencil
+    inputs: list[Any]
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.sweeps[0][0].rows.start, self.sweeps[-1][-1].rows.stop)
+
+    def jets(self, coefficients: Array) -> Array:
+        return (self.stencil.matrix @ coefficients).reshape(len(self.stencil.columns[0]), -1)
+
+
+class SplineSpace(Space):
+    """A scheme on one mesh. The flat vector starts with the coefficients, component by component.
+
+    After the problem's own blocks come those of the priors on what its conditions leave free.
+    """
+
+    square = True
+
+    def __init__(self, scheme: Scheme, mesh: Mesh | None = None, trusted: bool = True) -> None:
+        self.scheme = scheme
+        with at_new_points():
+            self.mesh = mesh = mesh or first_mesh(scheme.form, scheme.records(), scheme.switches())
+            conditions = [scheme.faces.points(i, mesh) for i in range(len(scheme.joint.data.bcs))]
+        self.collocation, self._weights = mesh.grid(scheme.form.pinned)
+        rounded = self.collocation.astype(scheme.layout.dtype.as_numpy_dtype)
+        # Rounding must not put a point on its cell's edge, where an input may jump.
+        edges = mesh.breaks[-1][mesh.cells(self.collocation, -1) + 1].astype(rounded.dtype)
+        rounded[:, -1] = np.minimum(rounded[:, -1], np.nextafter(edges, -np.inf))
+        self._arranged = scheme.arranged(conditions, rounded)
+        blocks = [self._marked(block) for block in self._arranged.blocks]
+        self._priors: list[tuple[Block, Any, int]] = []
+        openings: list[Any] = [(o.component, o.face, o.normal) for o in scheme.faces.openings()]
+        for component, *where in [
+            *openings,
+            *((c, None, 0) for c in np.flatnonzero(mesh.form.smooth).tolist()),
+        ]:
+            matrix, start = mesh.roughness(component, *where), blocks[-1].rows.stop
+            # Each row is placed at the last coefficient that it holds.
+            last = np.zeros(matrix.shape[0], int)
+            np.maximum.at(last, matrix.row, matrix.col - mesh.spans[component].start)
+            rows, name = slice(start, start + len(last)), f"smoothness {len(self._priors)}"
+            blocks.append(Block(name, rows, mesh.centres(component)[last], (), smooths=True))
+            self._priors.append((blocks[-1], matrix, component))
+        self._bands: dict[Any, Band] = {}
+        self.evaluator = scheme.evaluator.on(partial(_jets, mesh))
+        super().__init__(scheme.layout.with_coefficients(mesh.size), blocks, trusted)
+
+    def _marked(self, block: Block) -> Block:
+        if block.equation is not None and not block.measured:
+            return replace(block, held=True, weights=self._weights)
+        placement = self.scheme.faces.placements.get(block.condition)  # type: ignore[arg-type]
+        # Slopes or periodicity alone can leave a steady solution's level open, and constrain the
+        # source instead. Such rows need some give, or the coefficients' system would be singular.
+        steady = len(self.mesh.breaks) == 1 or not self.mesh.form.radau.any()
+        give = 1e-5 if steady and block.component is None else block.give
+        return replace(block, held=bool(placement and placement.held), give=give)
+
+    @cached_property
+    def _batches(self) -> list[_Batch]:
+        batches = []
+        for batch in self._arranged.batches:
+            with at_new_points():
+                graph, exact = self.scheme.graph(batch), batch.points.astype(np.float64)
+                inputs = (
+                    []
+                    if isinstance(graph, Affine)
+                    else inputs_at(self.joint, batch.points, self.mesh.softness)
+                )
+            if any(block.weights is not None for block in self._own(batch.sweeps)):
+                exact[-len(self.collocation) :] = self.collocation
+            stencil = self.mesh.stencil(
+                np.clip(exact, self.mesh.form.low, self.mesh.form.high), graph.order
+            )
+            batches.append(_Batch(batch.sweeps, graph, stencil, inputs))
+        return batches
+
+    def _own(self, sweeps: list[list[Block]]) -> list[Block]:
+        return [self.blocks[self._arranged.blocks.index(b)] for sweep in sweeps for b in sweep]
+
+    @cached_property
+    def levels(self) -> Array:
+        """The mean of each component's measurements, about which its priors are centred."""
+        levels = np.zeros(len(self.mesh.spans))
+        for block in self.blocks if output_transform(self.joint.net) is None else ():
+            if block.measured and block.component is not None:
+                levels[block.component] = block.values.mean()
+        return levels
+
+    def residuals(self, values: Array) -> Array:
+        coefficients, rest = np.split(values, [self.mesh.size])
+        parts = [b.graph(rest, b.jets(coefficients), b.inputs) for b in self._batches]
+        parts += [matrix @ (coefficients - self.levels[c]) for _, matrix, c in self._priors]
+        return np.concatenate(parts)
+
+    def _slopes(self, values: Array) -> Iterator[tuple[_Batch, Array, Slopes]]:
+        coefficients, rest = np.split(values, [self.mesh.size])
+        for batch in self._batches:
+            jets = batch.jets(coefficients)
+            slopes = batch.graph.slopes(rest, jets, batch.inputs)
+            for own in slopes.by_jets:  # as of a root at zero, which the next step will leave
+                own[~np.isfinite(own)] = 0.0
+            yield batch, jets, slopes
+
+    def jacobian(self, prior: Prior, z: Array, sigma: Array) -> BorderedJacobian:
+        values, gains = prior.values(z), prior.slopes(z)
+        slopes = list(self._slopes(values))
+        band, entries = self._by_coefficients(slopes)
+        layers = [part for part in self.layout.free if part.dense]
+        raw: list[tuple[Part, Tile]] = []
+        for batch, _, own in slopes:
+            for sweep, factors in zip(batch.sweeps, own.factors):
+                for block, (index, pair) in itertools.product(sweep, factors.items()):
+                    left, right = (gathered(factor, block.sources) for factor in pair)
+                    raw.append((layers[index], Tile(block.rows, layers[index].span, left, right)))
+
+        def moving(values: Array) -> Array:
+            """The residuals that the other values can change, at the same jets."""
+            r = np.zeros(self.size)
+            for batch, jets, _ in slopes:
+                if batch.graph.reads_values:
+                    r[batch.rows] = batch.graph(values[self.mesh.size :], jets, batch.inputs)
+            return r
+
+        steps = difference_steps(values, gains, self.epsilon)
+        for part in self.layout.free[1:]:
+            if not part.dense:
+                raw += differenced(
+                    moving,
+                    self.blocks,
+                    values,
+                    part,
+                    steps,
+                    prior.bounds,
+                    part.owner in self.joint.compared_parameters,
+                )
+        tiles = [prior.whitened(part, tile, gains, sigma) for part, tile in raw]
+        entries *= gains[band.columns] / sigma[band.rows]
+        # How many standard deviations the data would see of a shift by the solution's own size.
+        shifts = np.bincount(band.rows, entries, self.size) / self.unit
+        seen = [np.linalg.norm(shifts[b.rows]) for b in self.blocks if not (b.held or b.smooths)]
+        negligible = np.clip(0.01 / np.max([1.0, *seen]), 1e-7, 1e-3) if self.noisy else 1e-7
+        shape = (self.size, len(z))
+        return BorderedJacobian(band, entries, tiles, shape, self.unit, float(negligible))
+
+    def by_coefficients(self, values: Array) -> Any:
+        """The sparse derivative of the residuals with respect to the coefficients."""
+        band, entries = self._by_coefficients(self._slopes(values))
+        return sparse.csr_array((entries, (band.rows, band.columns)), band.shape)
+
+    def pullback(self, values: Array, seeds: Array) -> Array:
+        """The gradient of seeds · residuals with respect to the values."""
+        count, gradient = self.mesh.size, np.zeros(len(values))
+        for batch in (batch for batch in self._batches if seeds[batch.rows].any()):
+            arguments = values[count:], batch.jets(values[:count]), batch.inputs
+            by_values, by_jets = batch.graph.pullback(*arguments, seeds[batch.rows])
+            gradient[:count] += batch.stencil.transposed @ by_jets.ravel()
+            gradient[count:] += by_values
+        for block, matrix, _ in self._priors:
+            gradient[:count] += seeds[block.rows] @ matrix
+        return gradient
+
+    def _by_coefficients(
+        self, slopes: Iterable[tuple[_Batch, Array, Slopes]]
+    ) -> tuple[Band, Array]:
+        pieces: dict[Any, tuple[slice, Array]] = {}
+        entries = [np.zeros(0)]
+        for batch, _, own in slopes:
+            stencil = batch.stencil
+            for sweep, by_jets in zip(batch.sweeps, own.by_jets):
+                for block, component in itertools.product(sweep, range(by_jets.shape[2])):
+                    for source in block.sources:
+                        if (slope := by_jets[source, None, :, component]).any():
+                            entries.append((slope @ stencil.weights[component][source]).ravel())
+                            key = (block.name, component, source.start)
+                            pieces[key] = block.rows, stencil.columns[component][source]
+        entries += [matrix.data for _, matrix, _ in self._priors]
+        return self._band(pieces), np.concatenate(entries)
+
+    def _band(self, pieces: dict[Any, tuple[slice, Array]]) -> Band:
+        key = tuple(pieces)
+        if (band := self._bands.get(key)) is None:
+            rows = [np.repeat(np.r_[own], c.shape[1]) for own, c in pieces.values()]
+            rows += [block.rows.start + matrix.row for block, matrix, _ in self._priors]
+            columns = [c.ravel() for _, c in pieces.values()] + [p[1].col for p in self._priors]
+            i, j = (np.concatenate([np.zeros(0, int), *own]) for own in (rows, columns))
+            folded = np.zeros(self.size, bool)
+            for block in self.blocks:
+                if block.measured and block.component is not None and block.size > 100:
+                    touched = j[(i >= block.rows.start) & (i < block.rows.stop)]
+                    folded[block.rows] = block.size > len(np.unique(touched))
+            band = Band(i, j, (self.size, self.mesh.size), folded, self.mesh.sweeps())
+            self._bands = {key: band}
+        return band
+
+    @property
+    def unit(self) -> float:
+        """A coefficient's prior width, in sizes of its component."""
+        return WIDTH * float(np.sqrt(self.mesh.size))
+
+    def factorise(self, jacobian: BorderedJacobian) -> Bordered:
+        if jacobian.band.bytes > 0.5 * memory_limit():
+            raise MemoryError(
+                f"A spline with {self.mesh.size:,} coefficients needs about "
+                f"{jacobian.band.bytes / 1e9:.1f} GB. Use a network, such as dde.nn.FNN."
+            )
+        parameters = [p for p in self.layout.free if p.owner in self.joint.parameters]
+        return Bordered(jacobian, sum(part.shape[1] for part in parameters), (WIDTH / 10) ** 2)
+
+    def magnitudes(self, values: Array, leading: bool = False) -> tuple[Array, Array]:
+        """The RMS of each block's terms, and its response to a slow change of each component.
+
+        With `leading`, only the terms with the highest derivative along the last axis count.
+        """
+        lengths = self.mesh.form.high - self.mesh.form.low
+        terms = np.zeros(len(self.blocks))
+        responses = np.zeros((len(self.blocks), len(self.mesh.spans)))
+        means = [np.mean(values[span]) for span in self.mesh.spans]
+        for batch, jets, slopes in self._slopes(values):
+            jets = jets.reshape(slopes.by_jets[0].shape).copy()
+            jets[:, 0] -= means
+            wanted = derivatives(len(lengths), batch.graph.order)
+            slow = np.prod(lengths**-wanted, axis=1)
+            counted = (wanted[:, -1:] == self.mesh.form.orders[:, -1]) | (not leading)
+            for sweep, by_jets in zip(batch.sweeps, slopes.by_jets):
+                by_jets = by_jets * counted
+                for block in sweep:
+                    index, own = self._arranged.blocks.index(block), block.sources[0]
+                    weights = self.blocks[index].weights
+                    squares = np.sum((by_jets[own] * jets[own]) ** 2, axis=(1, 2))
+                    terms[index] = np.sqrt(np.average(squares, weights=weights))
+                    squares = np.sum((by_jets[own] * slow[:, None]) ** 2, axis=1)
+                    responses[index] = np.sqrt(np.average(squares, 0, weights))
+        for block, _, component in self._priors:
+            responses[self.blocks.index(block), component] = 1.0
+        return terms, responses
+
+    def free_rows(self) -> Any:
+        """Linear functions of the coefficients that include all that the held rows leave free."""
+        rows = [matrix for _, matrix, _ in self._priors]
+        if len(self.mesh.breaks) == 1:  # the value and the derivatives at the start
+            for component, order in enumerate(self.mesh.form.orders[:, 0] * ~self.mesh.form.smooth):
+                rows += [self.mesh.roughness(component, (0, 0), normal) for normal in range(order)]
+        return sparse.vstack([sparse.coo_array((0, self.mesh.size)), *rows], "csr")
+
+    @property
+    def softens(self) -> bool:
+        """Whether the problem holds a sign, and so depends on the mesh's softness."""
+        return any(batch.graph.softens for batch in self._batches)
+
+    def on(self, mesh: Mesh | None) -> "SplineSpace":
+        """The same problem on another mesh, or on its first."""
+        return SplineSpace(self.scheme, mesh, self.trusted)
+
+    def layer_inputs(self, values: Array) -> dict[Part, Array]:
+        layers = [part for part in self.layout.free if part.dense]
+        inputs: dict[Part, list[Array]] = {}
+        for _, _, slopes in self._slopes(values) if layers else ():
+            for index, own in slopes.layer_inputs.items():
+                inputs.setdefault(layers[index], []).append(own)
+        return {part: np.vstack(own) for part, own in inputs.items()}
+
+    def for_joint(self, joint: Joint, trusted: bool = True) -> "SplineSpace":
+        return SplineSpace(Scheme(Layout(joint), self.scheme), self.mesh, trusted)
+
+    def linearised(self, about: Array) -> "SplineSpace":
+        if not any(part.dense for part in self.layout.parts):
+            return self
+        layout = self.scheme.layout.linearised(about[self.mesh.size :], self.joint.terms)
+        return SplineSpace(Scheme(layout, self.scheme), self.mesh)
+
+    def is_current(self) -> bool:
+        values = self.layout.shaken()
+        values[: self.mesh.size] = 0.5 + 0.3 * np.cos(
+            np.arange(self.mesh.size) / self.mesh.size * 5
+        )
+        fresh = SplineSpace(Scheme(self.scheme.layout, self.scheme), self.mesh)
+        return np.array_equal(fresh.residuals(values), self.residuals(values), equal_nan=True)
+
+    def unlearned(self) -> set[int]:
+        return set().union(*(batch.graph.unlearned() for batch in self._batches))
+
+    def prepare(self, values: Array) -> None:
+        list(self._slopes(values))
+
+    @property
+    def points(self) -> Array:
+        return self._arranged.points
+
+    @property
+    def order(self) -> int:
+        operations = max((band.operations for band in self._bands.values()), default=0.0)
+        return int(np.cbrt(3 * operations))
+
+    @property
+    def step_bytes(self) -> int:
+        border = 4 * 8 * self.size * (self.layout.size - self.mesh.size + 24)
+        return border + 2 * max((band.bytes for band in self._bands.values()), default=0)
+
+    def threads(self) -> Any:
+        return blas_threads(1)
+
+    def warn_if_outside(self, x: Array) -> None:
+        low, high = np.array([own[[0, -1]] for own in self.mesh.breaks]).T
+        margin = 0.01 * (high - low)
+        if (outside := ((x < low - margin) | (x > high + margin)).any(axis=1)).any():
+            warn(
+                f"{outside.sum()} point(s) lie outside the geometry, first {x[outside][0]}. The "
+                "spline's last piece is only continued there. To forecast, use `simulate`."
+            )
+
+    def description(self) -> dict[str, Array]:
+        breaks = {f"breaks/{axis}": own for axis, own in enumerate(self.mesh.breaks)}
+        return breaks | {"softness": np.array(self.mesh.softness)}
+
+    def __str__(self) -> str:
+        cells = " × ".join(f"{len(own) - 1:,}" for own in self.mesh.breaks)
+        return f"a spline on {cells} cells"
+
+
+def _jets(mesh: Mesh, x: Array, order: int) -> Any:
+    return mesh.stencil(x, order).matrix

@@ -1,0 +1,1 @@
+"""Networks that are held to their equations at the user's points."""

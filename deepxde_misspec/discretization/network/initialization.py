@@ -1,0 +1,86 @@
+"""Where a network's hidden weights start, and so which functions its prior favours."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.spatial import distance
+from scipy.stats import qmc
+
+from ...backend.layout import Part
+from ...linalg.arrays import Array, extent
+from ..prior import HIDDEN, Prior
+
+# The prior spread of hidden weights, as a fraction of their typical size. The evidence moves it.
+HIDDEN_AMPLITUDE = 0.2
+LEAST_SHARPNESS = 2.0
+_SAMPLE = 300
+
+
+def drawn(
+    prior: Prior, owner: str, inputs: dict[Part, Array], sharpness: float, rng: np.random.Generator
+) -> Prior:
+    """The prior with fresh hidden weights for one network, and its last layers at zero.
+
+    `inputs` holds what each first layer receives. `sharpness` is the typical slope of a first
+    unit when those inputs are mapped to [-1, 1].
+    """
+    centre, gain, pivot = prior.centre.copy(), prior.gain.copy(), prior.pivot.copy()
+    amplitudes = prior.amplitudes.copy()
+    for part in prior.layout.owned(owner):
+        if prior.kinds[prior.group[part.span.start]] == HIDDEN:
+            amplitudes[prior.group[part.span]] = HIDDEN_AMPLITUDE
+        if not part.dense:
+            gain[part.span] = np.abs(centre[part.span]).max() or 1.0
+            continue
+        fan_in, units = part.shape[0] - part.biased, part.shape[1]
+        if part.last:
+            weights, spread = np.zeros((fan_in + 1, units)), np.r_[[fan_in**-0.5] * fan_in, 1]
+        elif part.first:
+            weights = _first_layer(fan_in, units, sharpness, rng)
+            # Sharp units get no more room than moderate ones, or a small step would move them
+            # by many times their own width.
+            room = min(sharpness, 2 * LEAST_SHARPNESS)
+            spread = np.r_[[room / np.sqrt(fan_in)] * fan_in, room / 2]
+        else:
+            spread = np.r_[[fan_in**-0.5] * fan_in, 0.3]
+            weights = spread[:, None] * rng.standard_normal((fan_in + 1, units))
+        if part in inputs:
+            middle, half = extent(inputs[part], about_zero=not part.biased)
+            weights[:-1] /= half[:, None]
+            spread[:-1] /= half
+            part.of(pivot)[:fan_in] = middle[:, None]
+        part.of(centre)[:] = weights[: part.shape[0]]
+        part.of(gain)[:] = spread[: part.shape[0], None]
+    return replace(prior, centre=centre, gain=gain, pivot=pivot, amplitudes=amplitudes)
+
+
+def sharpness_of(points: Array, values: Array) -> float:
+    """The sharpness that suits some data on [-1, 1], from a Gaussian process's length scale."""
+    table = np.unique(np.hstack([points, values]).astype(np.float64), axis=0)
+    table = table[np.random.default_rng(0).permutation(len(table))[:_SAMPLE]]
+    y = table[:, -1] - table[:, -1].mean()
+    if not np.ptp(y):
+        return 0.0
+    distances = distance.cdist(table[:, :-1], table[:, :-1], "sqeuclidean")
+    noise_ratios = np.logspace(-6, 1, 15)[:, None]
+
+    def surprise(length: float) -> float:
+        """Minus twice the log evidence, at the best noise level and amplitude."""
+        spectrum, modes = np.linalg.eigh(np.exp(-distances / (2 * length**2)))
+        variances = np.maximum(spectrum, 0) + noise_ratios
+        misfit = np.sum((y @ modes) ** 2 / variances, axis=1)
+        return float(np.min(len(y) * np.log(misfit) + np.log(variances).sum(axis=1)))
+
+    sharpnesses = LEAST_SHARPNESS * 1.6 ** np.arange(8)
+    # A sharper net must earn its place, or noise alone would choose one.
+    scores = [surprise(1.2 / sharpness) + 4 * i for i, sharpness in enumerate(sharpnesses)]
+    return float(sharpnesses[np.argmin(scores)])
+
+
+def _first_layer(inputs: int, units: int, sharpness: float, rng: np.random.Generator) -> Array:
+    """Kernel and bias of units with slopes over two octaves, that turn evenly over [-1, 1]."""
+    even = qmc.LatinHypercube(inputs + 1, seed=rng).random(units).T
+    directions = rng.standard_normal((inputs, units))
+    kernel = directions / np.linalg.norm(directions, axis=0) * sharpness * 4 ** (even[-1] - 0.5)
+    turning_points = 2.2 * even[:-1] - 1.1
+    return np.vstack([kernel, -np.sum(kernel * turning_points, axis=0)])

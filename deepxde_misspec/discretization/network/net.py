@@ -1,0 +1,99 @@
+"""The solution as a network, held to its equations at the user's collocation points."""
+
+from functools import cached_property
+
+import numpy as np
+
+from ...backend.blocks import Block
+from ...backend.evaluation import Evaluator
+from ...backend.joint import SOLUTION, Joint
+from ...backend.layout import Layout, Part
+from ...backend.network.differences import difference_steps
+from ...backend.network.factors import Differentiator
+from ...backend.network.residuals import Residuals
+from ...linalg.arrays import Array
+from ...linalg.dense import linearise
+from ...linalg.jacobian import Jacobian
+from ...linalg.linear import Linearised
+from ...linalg.machine import memory_limit
+from ..base import Space
+from ..prior import Prior
+
+
+class NetSpace(Space):
+    """A joint network at its present points. It has more equations than it can meet exactly."""
+
+    def __init__(self, layout: Layout, trusted: bool = True) -> None:
+        self.traced = Residuals(layout)
+        self.evaluator = Evaluator(layout)
+        super().__init__(layout, self.traced.blocks, trusted)
+
+    def residuals(self, values: Array) -> Array:
+        return self.traced(values)
+
+    def jacobian(self, prior: Prior, z: Array, sigma: Array) -> Jacobian:
+        values, slopes = prior.values(z), prior.slopes(z)
+        steps = difference_steps(values, slopes, self.epsilon)
+        raw = self.differentiator.tiles(values, len(sigma), steps, prior.bounds)
+        tiles = [prior.whitened(part, tile, slopes, sigma) for part, tile in raw]
+        return Jacobian(tiles, (len(sigma), len(z)))
+
+    def factorise(self, jacobian: Jacobian) -> Linearised:
+        return linearise(jacobian)
+
+    def layer_inputs(self, values: Array) -> dict[Part, Array]:
+        return self.differentiator.layer_inputs(values)
+
+    def for_joint(self, joint: Joint, trusted: bool = True) -> "NetSpace":
+        return NetSpace(Layout(joint), trusted)
+
+    def linearised(self, about: Array) -> "NetSpace":
+        return NetSpace(self.layout.linearised(about, self.joint.terms))
+
+    def is_current(self) -> bool:
+        if "graph" not in vars(self.traced):
+            return True
+        values = self.layout.shaken()
+        return np.array_equal(Residuals(self.layout)(values), self.traced(values), equal_nan=True)
+
+    def unlearned(self) -> set[int]:
+        return self.traced.unlearned()
+
+    def prepare(self, values: Array) -> None:
+        _ = self.traced.graph
+        self.differentiator.find_coupling(values)
+
+    def description(self) -> dict[str, Array]:
+        layers = [part for part in self.layout.owned(SOLUTION) if part.dense and not part.last]
+        return {"hidden": np.array([part.shape[1] for part in layers])}
+
+    def __str__(self) -> str:
+        return f"a net with layers of {self.description()['hidden'].tolist()} units"
+
+    def couples(self, block: Block) -> bool:
+        return self.differentiator.couples(block)
+
+    @property
+    def points(self) -> Array:
+        return self.traced.points
+
+    @property
+    def order(self) -> int:
+        return min(self.size, self.layout.free_size)
+
+    @cached_property
+    def differentiator(self) -> Differentiator:
+        self._require_memory(self.step_bytes)
+        differentiator = Differentiator(self.traced)
+        self._require_memory(self.step_bytes + 24 * differentiator.factor_entries)
+        return differentiator
+
+    def _require_memory(self, needed: int) -> None:
+        total = memory_limit()
+        if needed > 0.8 * total:
+            raise MemoryError(
+                f"Fitting {self.layout.free_size:,} weights to {self.size:,} residuals "
+                f"needs about {needed / 1e9:.1f} GB, and this machine has {total / 1e9:.1f} GB. "
+                "Use a smaller net (a few thousand weights often do) or fewer points, or use "
+                "`compile` and `train`."
+            )

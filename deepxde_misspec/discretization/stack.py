@@ -1,0 +1,194 @@
+"""Several runs as one space. Each keeps its own solution, mesh and traces."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ..backend.joint import SOLUTION
+from ..backend.layout import Order, Part
+from ..backend.network.residuals import Concatenated
+from ..backend.sharing import sharing
+from ..linalg.arrays import Array
+from ..linalg.arrow import Arrow, ArrowJacobian, Strip
+from .base import Run, Space
+from .prior import Prior, blank_prior
+from .unknowns import Unknowns
+
+
+class Stack(Space):
+    """The values hold the solutions, then the terms, then the parameters. Rows go run by run."""
+
+    def __init__(self, spaces: Mapping[str, Space]) -> None:
+        unknowns = Unknowns({name: space.joint for name, space in spaces.items()})
+        layout = _order(spaces, unknowns)
+        self._runs: list[Run] = []
+        blocks: list[Any] = []
+        row = solved = 0
+        for name, space in spaces.items():
+            owners, own = unknowns.names[name], space.layout.span(SOLUTION).stop
+            others = dict.fromkeys(p.owner for p in space.layout.parts if p.owner != SOLUTION)
+            spans = [slice(solved, solved + own), *(layout.span(owners[o]) for o in others)]
+            if len(indices := np.r_[tuple(spans)]) != space.layout.size:
+                raise ValueError(
+                    f"The experiment {name!r} shares a Discrepancy that has other inputs or "
+                    "outputs there than in an earlier one. Give it its own, or its `equations`."
+                )
+            places = (
+                slice(row, row + space.size),
+                slice(len(blocks), len(blocks) + len(space.blocks)),
+            )
+            self._runs.append(run := Run(name, space, indices, *places, owners))
+            blocks += [
+                replace(b, name=run.label(b.name), rows=_moved(b.rows, row)) for b in space.blocks
+            ]
+            row, solved = row + space.size, solved + own
+        self.square = all(space.square for space in spaces.values())
+        super().__init__(layout, blocks, self._runs[0].space.trusted)
+        uses = np.bincount(np.concatenate([run.indices for run in self._runs]))
+        self._shared = np.flatnonzero(uses[: layout.free_size] > 1)
+        self._priors: tuple[Prior, list[Prior]] | None = None
+
+    @property
+    def runs(self) -> list[Run]:
+        return self._runs
+
+    def mapped(self, change: Callable[[Any], Space]) -> "Stack":
+        with sharing():
+            return Stack({run.name: change(run.space) for run in self.runs})
+
+    @cached_property
+    def _blanks(self) -> tuple[Prior, list[tuple[Prior, Array, Array]]]:
+        """Blank priors. A run's comes with the places of its groups and its parameters."""
+        whole, own = blank_prior(self.layout, np.zeros(self.layout.size)), []
+        for run in self.runs:
+            blank = blank_prior(run.space.layout, np.zeros(len(run.indices)))
+            groups = np.zeros(len(blank.kinds), int)
+            groups[blank.group] = whole.group[free(run)]
+            own.append((blank, groups, np.searchsorted(whole.scalars, run.indices[blank.scalars])))
+        return whole, own
+
+    def priors(self, prior: Prior) -> list[Prior]:
+        """Each run's part of a prior."""
+        if (latest := self._priors) is None or latest[0] is not prior:
+            own = [
+                replace(
+                    blank,
+                    centre=prior.centre[run.indices],
+                    gain=prior.gain[free(run)],
+                    pivot=prior.pivot[free(run)],
+                    amplitudes=prior.amplitudes[groups],
+                    references=prior.references[groups],
+                    tables=prior.tables[rows],
+                )
+                for run, (blank, groups, rows) in zip(self.runs, self._blanks[1])
+            ]
+            self._priors = latest = (prior, own)
+        return latest[1]
+
+    def joined(self, priors: list[Prior]) -> Prior:
+        """The prior of which these are the parts. Where they disagree, the first counts."""
+        whole = blank_prior(self.layout, np.zeros(self.layout.size))
+        for run, (_, groups, rows), own in list(zip(self.runs, self._blanks[1], priors))[::-1]:
+            whole.centre[run.indices], whole.tables[rows] = own.centre, own.tables
+            whole.gain[free(run)], whole.pivot[free(run)] = own.gain, own.pivot
+            whole.amplitudes[groups], whole.references[groups] = own.amplitudes, own.references
+        return whole
+
+    def residuals(self, values: Array) -> Array:
+        return np.concatenate([run.space.residuals(values[run.indices]) for run in self.runs])
+
+    def jacobian(self, prior: Prior, z: Array, sigma: Array) -> ArrowJacobian:
+        place = np.full(len(z), -1)
+        place[self._shared] = np.arange(len(self._shared))
+        strips, tiles = [], []
+        for run, own_prior in zip(self.runs, self.priors(prior)):
+            columns = free(run)
+            found = run.space.jacobian(own_prior, z[columns], sigma[run.rows])
+            border, kept = np.zeros((run.space.size, len(self._shared))), []
+            for tile in found.tiles:
+                start = tile.columns.start
+                span = _moved(tile.columns, int(columns[start]) - start)
+                tiles.append(replace(tile, rows=_moved(tile.rows, run.rows.start), columns=span))
+                if place[span.start] < 0:
+                    kept.append(tile)
+                else:
+                    border[tile.rows, _moved(span, place[span.start] - span.start)] = tile.dense()
+            strips.append(
+                Strip(replace(found, tiles=kept), border, run.rows, columns, place[columns] < 0)
+            )
+        return ArrowJacobian(strips, self._shared, tiles, (self.size, len(z)))
+
+    def factorise(self, jacobian: ArrowJacobian) -> Arrow:
+        parts = [run.space.factorise(s.jacobian) for run, s in zip(self.runs, jacobian.strips)]
+        return Arrow(jacobian, parts, int(np.isin(self._shared, self._blanks[0].scalars).sum()))
+
+    def layer_inputs(self, values: Array) -> dict[Part, Array]:
+        inputs: dict[Part, list[Array]] = {}
+        for run in self.runs:
+            for part, own in run.space.layer_inputs(values[run.indices]).items():
+                inputs.setdefault(self.layout.part_at(run.indices[part.span.start]), []).append(own)
+        return {part: np.vstack(own) for part, own in inputs.items()}
+
+    def linearised(self, about: Array) -> "Stack":
+        own = {run.space: about[run.indices] for run in self.runs}
+        return self.mapped(lambda space: space.linearised(own[space]))
+
+    def is_current(self) -> bool:
+        with sharing([]):
+            return all(run.space.is_current() for run in self.runs)
+
+    def prepare(self, values: Array) -> None:
+        for run in self.runs:
+            run.space.prepare(values[run.indices])
+
+    def unenforced(self) -> str | None:
+        found = ((run.name, run.space.unenforced()) for run in self.runs)
+        return next((f"In the experiment {name!r}: {why}" for name, why in found if why), None)
+
+    @cached_property
+    def traced(self) -> Concatenated:
+        """The residuals of nets, for use inside a trace."""
+        runs = [(run.space.traced, run.indices) for run in self.runs]
+        return Concatenated(runs, self.layout, self.blocks, self.size)
+
+    @property
+    def order(self) -> int:
+        return max(run.space.order for run in self.runs)
+
+    @property
+    def step_bytes(self) -> int:
+        return sum(run.space.step_bytes for run in self.runs)
+
+    def threads(self) -> Any:
+        return max((run.space for run in self.runs), key=lambda space: space.order).threads()
+
+    def __str__(self) -> str:
+        kinds = {str(run.space) for run in self.runs}
+        each = kinds.pop() if len(kinds) == 1 else "a spline" if self.square else "a net"
+        return f"{each} for each of {len(self.runs)} experiments"
+
+
+def free(run: Run) -> Array:
+    """The indices of the values that a fit moves."""
+    return run.indices[: run.space.layout.free_size]
+
+
+def _moved(span: slice, shift: int) -> slice:
+    return slice(span.start + shift, span.stop + shift)
+
+
+def _order(spaces: Mapping[str, Space], unknowns: Unknowns) -> Order:
+    solutions = [part for space in spaces.values() for part in space.layout.owned(SOLUTION)]
+    others: dict[str, list[Part]] = {}
+    for run, space in spaces.items():
+        for own, name in unknowns.names[run].items():
+            if own != SOLUTION and name not in others:
+                others[name] = [replace(part, owner=name) for part in space.layout.owned(own)]
+    names = sorted(others, key=lambda name: name in unknowns.parameters)
+    parts = solutions + [part for name in names for part in others[name]]
+    order = Order(parts, len(parts) - unknowns.pinned * len(unknowns.parameters))
+    order.joint = unknowns
+    return order

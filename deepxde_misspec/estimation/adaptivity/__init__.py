@@ -1,0 +1,1 @@
+"""Adaptive refinement of a spline's mesh."""

@@ -1,0 +1,50 @@
+"""The fit of a problem in any space. Only here does the schedule depend on the space."""
+
+from typing import Any
+
+import numpy as np
+
+from ..linalg.arrays import Array
+from .continuation import approached
+from .multistart import fit_on_mesh, fit_spline
+from .network.annealing import fit_net
+from .objective import State
+from .refinement import fit_refined, require_one_kind
+from .result import MAX_STEPS, Fit, Trail
+
+
+def fit_in(
+    space: Any,
+    values: Array,
+    rng: np.random.Generator,
+    trail: Trail,
+    least: float,
+    *,
+    warm: bool = False,
+    refine: bool = False,
+    sharpness: float | None = None,
+) -> Fit:
+    """From a fresh start, or if `warm` from the net's weights in `values`.
+
+    `values` also supplies the held values and the first guesses of the parameters.
+    """
+    if space.square:
+        return fit_spline(space, values, rng, trail, least)
+    if refine:
+        return fit_refined(space, values, rng, trail, least, warm)
+    require_one_kind(space)
+    return fit_net(space, values, rng, trail, least, warm=warm, sharpness=sharpness)
+
+
+def fit_again(fit: Fit, rng: np.random.Generator, trail: Trail, least: float) -> Fit:
+    """Another fit in the very same space, with other random weights."""
+    space: Any = fit.space
+    guesses = fit.state.prior.centre
+    if not space.square:
+        return fit_net(space, guesses, rng, trail, least, sharpness=fit.sharpness)
+    return fit_on_mesh(space, guesses, rng, trail, least) if len(space.joint.terms) > 1 else fit
+
+
+def solvable(space: Any, state: State) -> State:
+    """A state that `minimise` can start from, after a small change of the problem."""
+    return approached(space, state, Trail(MAX_STEPS, None)) if space.square else state

@@ -1,0 +1,100 @@
+"""Look between the collocation points, where a net can break an equation unseen."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from ...backend.blocks import Block
+from ...backend.evaluation import SOURCE
+from ...backend.spline import box_of
+from ...discretization.base import Space
+from ...linalg.arrays import Array, extent
+from ...problem.pde import contains
+from ..objective import State
+from ..runs import run_states
+
+_PROBES = 500
+# Sound fits of noisy data miss by up to four times as much between the points as at them. Nets that
+# slip through to follow the data of a wrong equation miss by fifty times and more.
+_FACTOR = 10
+_GAP = 12  # times the spacing on both sides, from which a stretch counts as left out
+
+
+def collocated(space: Space) -> list[Block]:
+    """The equations that are held at collocation points, which they all share."""
+    return [
+        block
+        for block in space.blocks
+        if block.equation is not None and not block.measured and not block.held
+    ]
+
+
+def points_between(space: Space, count: int) -> Array:
+    """Up to `count` points in the geometry, each between two neighbouring collocation points.
+
+    So they stay in the region where the user chose to enforce the equation.
+    """
+    points, rng = np.unique(collocated(space)[0].points, axis=0), np.random.default_rng(0)
+    middle, half = extent(points)
+    scaled, first = (points - middle) / half, np.resize(rng.permutation(len(points)), count)
+    nearest = KDTree(scaled).query(scaled[first], min(1 + 4 * points.shape[1], len(points)))[1]
+    second = rng.permuted(nearest[:, 1:], axis=1)[:, 0]
+    new = points[first] + rng.random((count, 1)) * (points[second] - points[first])
+    return new[contains(space.joint.data.geom, new)].astype(points.dtype)
+
+
+def slips(space: Space, state: State) -> dict[str, float]:
+    """The equations that are missed far more between their points than at them.
+
+    Each comes with its mean miss there, relative to its size. An equation that couples its points,
+    as through a mean, is left out: other points would make it another equation.
+    """
+    return {
+        run.label(name): miss
+        for run, own in run_states(space, state)
+        for name, miss in _slips(run.space, own).items()
+    }
+
+
+def misses_between(space: Space, values: Array) -> list[tuple[Block, Array]]:
+    """The size of each equation's residual between its points, where it can be tried there."""
+    blocks = [b for b in collocated(space) if not space.couples(b)]
+    if not blocks or not np.ptp(blocks[0].points, axis=0).any():
+        return []
+    try:
+        between = space.evaluator(SOURCE, values, points_between(space, _PROBES))
+    except Exception:  # the user's code may hold tables that have only the collocation points
+        return []
+    return [(block, abs(between[:, block.equation])) for block in blocks]
+
+
+def _slips(space: Space, state: State) -> dict[str, float]:
+    if not (misses := misses_between(space, state.values)):
+        return {}
+    at_points = np.maximum(abs(space.residuals(state.values)), state.sigma(space.blocks))
+    found = {}
+    for block, own in misses:
+        own = own[np.isfinite(own)]
+        if len(own) and np.mean(own**2) > _FACTOR**2 * np.mean(at_points[block.rows] ** 2):
+            found[block.name] = float(own.mean() / state.sizes[space.blocks.index(block)])
+    return found
+
+
+def has_a_gap(space: Space) -> bool:
+    """Whether the collocation points leave out a region on purpose, as anchors can.
+
+    Points that only thin out, like the times of most experiments, leave no such gap.
+    """
+    if not (blocks := collocated(space)) or len(points := np.unique(blocks[0].points, axis=0)) < 20:
+        return False
+    low, high = box_of(space.joint.data.geom)
+    points = (points - low) / (high - low)
+    if points.shape[1] == 1:
+        gaps = np.diff(points[:, 0])
+        around = np.lib.stride_tricks.sliding_window_view(np.pad(gaps, 5, "reflect"), 11)
+        beside = np.maximum(np.median(around[:, :5], axis=1), np.median(around[:, 6:], axis=1))
+        return bool(np.any(gaps > np.maximum(_GAP * beside, 0.03)))
+    tree = KDTree(points)
+    distances, nearest = tree.query(np.random.default_rng(0).random((_PROBES, points.shape[1])))
+    # Among so many neighbours, some lie across the rows of a grid whose rows are far apart.
+    spacing = tree.query(points[nearest], min(32, len(points)))[0][:, -1]
+    return bool(np.any(distances > np.maximum(2 * spacing, 0.15)))

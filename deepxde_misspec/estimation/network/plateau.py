@@ -1,0 +1,81 @@
+"""Refine a net where no spline applies: a wider one, and then a looser tolerance.
+
+A net has fewer freedoms than it has equations to meet. Held too tightly, its own error outweighs
+the data: it draws the parameters to whatever is easiest to represent, and narrows their bands.
+The answer that belongs to the data lies on a plateau, where the tolerance changes nothing.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ...discretization.base import Space, shared_values
+from ...discretization.choice import with_plain_net
+from ...discretization.network.net import NetSpace
+from ...linalg.arrays import Array
+from ...linalg.levenberg import minimise
+from ..comparison import Answers, Difference, difference
+from ..hyperparameters import change, with_noise
+from ..objective import Objective
+from ..result import Fit, Trail
+from .annealing import fit_net
+from .off_points import collocated, points_between
+
+_FACTOR = 3.0  # between two tolerances
+_LOOSEST = 0.03
+# What two neighbours on the plateau may differ by: in standard errors, and in their bands.
+_SHIFT, _RATIO = 0.35, 1.3
+_MOST_POINTS = 2000  # that the wider net gets beyond the user's
+_LARGEST_ORDER = 2500
+
+
+def is_steady(fit: Fit) -> bool:
+    """Whether a looser tolerance gives the same answer."""
+    return difference(Answers(fit), Answers(_loosened(fit))).within(_SHIFT, _RATIO)
+
+
+def on_plateau(
+    fit: Fit, guesses: Array, rng: np.random.Generator, trail: Trail, least: float, widen: bool
+) -> Fit:
+    """For a fit that is not steady: one that is, or else one with a `widening`."""
+    if widen and (space := _wider(fit.space)).order <= _LARGEST_ORDER:
+        with suppress(FloatingPointError, MemoryError), space.threads():
+            start = shared_values(fit.space, guesses, space)
+            better = fit_net(space, start, rng, trail.branch(), least)
+            # Two nets that lock do so far apart. If these agree, exact terms settle the answer.
+            if difference(Answers(fit), Answers(better)).within(_SHIFT, _RATIO):
+                return fit
+            fit = replace(better, home=fit.space) if better.converged else fit
+    rungs = [Answers(fit)]
+    gaps: list[Difference] = []
+    while not gaps or rungs[-1].fit.state.tolerance < _LOOSEST:
+        rungs.append(Answers(_loosened(rungs[-1].fit)))
+        gaps.append(difference(*rungs[-2:]))
+        if gaps[-1].within(_SHIFT, _RATIO):
+            return replace(rungs[-2].fit, limited=False)
+    best = int(np.argmin([gap.ratio + gap.shift for gap in gaps]))
+    widening = gaps[best].ratio * float(np.hypot(1, gaps[best].shift))
+    return replace(rungs[best].fit, limited=False, widening=widening)
+
+
+def _wider(home: Space) -> NetSpace:
+    space, joint = with_plain_net(home), home.joint
+    count = min(collocated(home)[0].size, _MOST_POINTS)
+    points = np.vstack([joint.data.train_x, points_between(home, count)])
+    if any(map(home.couples, home.blocks)) or joint.auxiliary_fails_at(points):
+        return space
+    return space.for_joint(space.joint.at_points(points, joint.data.num_bcs), home.trusted)
+
+
+def _loosened(fit: Fit) -> Fit:
+    """The fit at the next tolerance, with its noise levels estimated again."""
+    state = replace(fit.state, tolerance=_FACTOR * fit.state.tolerance)
+    for _ in range(6):
+        objective = Objective(fit.space, state)
+        descent = minimise(objective, state.z, 10, 0.0, 0.01)
+        reached = replace(state, z=descent.z)
+        state = with_noise(reached, objective, descent)
+        if descent.settled and change(reached, state) < 0.03:
+            break
+    return replace(fit, state=state)

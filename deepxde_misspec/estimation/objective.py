@@ -1,0 +1,175 @@
+"""The one function behind every method: from whitened unknowns to noise-scaled residuals."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..backend.blocks import Block
+from ..discretization.base import Space
+from ..discretization.prior import Prior
+from ..linalg.arrays import Array
+from ..linalg.linear import Limits, Linearised
+from ..problem.likelihoods import NORMAL
+
+FIRST_NOISE = 0.03  # of a block's size
+_TO_BOUND = 0.9  # the share of its way to a bound that a parameter may go in one step
+_MUTED = 1e12  # times its standard deviation, at which a row no longer counts
+
+
+@dataclass(frozen=True)
+class State:
+    """A point z, with the prior and the weights of the residuals under which it was reached."""
+
+    prior: Prior
+    z: Array
+    # For each block: the size of its terms in the user's units, and its noise if estimated.
+    sizes: Array
+    noise: Array
+    # How closely the exact blocks are held, relative to their sizes.
+    tolerance: float
+    # The same for the rows that a square scheme holds. At zero they are met exactly.
+    slack: float = 0.0
+
+    @property
+    def values(self) -> Array:
+        return self.prior.values(self.z)
+
+    def sigma(self, blocks: list[Block]) -> Array:
+        """The standard deviation by which each residual is divided."""
+        sigma = []
+        for block, size, estimate in zip(blocks, self.sizes, self.noise):
+            own: Any = estimate if block.estimated or block.smooths else block.noise
+            if block.weights is not None:
+                own = (self.slack or block.give) * size / np.sqrt(100 * block.weights)
+            elif block.exact:
+                # An exact block counts by its mean square, so more points do not make it more
+                # certain. Conditions are held ten times as closely as equations.
+                own = (self.slack or block.give) if block.held else self.tolerance
+                own *= size * np.sqrt(max(block.size, 10) / 100)
+                own *= 0.1 if block.equation is None else 1.0
+            sigma.append(np.broadcast_to(own, block.size))
+        return np.concatenate(sigma)
+
+
+class Objective:
+    """½|r(z) / sigma - shift|² + ½|z - anchor|², the negative log posterior.
+
+    Under noise that is not normal, r / sigma is the deviance residual.
+    `shift` and `anchor` are zero but for a perturbed member of an ensemble. With `rows`, only
+    that many leading residuals count.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        state: State,
+        rows: int | None = None,
+        shift: Any = 0.0,
+        anchor: Any = 0.0,
+    ) -> None:
+        self.space, self.prior = space, state.prior
+        self.rows = space.size if rows is None else rows
+        self.blocks = [block for block in space.blocks if block.rows.stop <= self.rows]
+        self.noisy = any(block.noisy for block in self.blocks)
+        self.sigma = state.sigma(space.blocks)[: self.rows]
+        self.shift, self.anchor = shift, anchor
+        # The blocks whose noise is not normal, each with its level. `sigma` may be changed.
+        self.shaped = [
+            (b, self.sigma[b.rows].copy()) for b in self.blocks if b.likelihood is not NORMAL
+        ]
+        self.held = space.held if not state.slack and space.held.any() else None
+        self.baseline = 0.0  # taken off the cost
+        self.fixed = False  # whether the parameters stay where they are
+
+    def mute_after(self, horizon: float) -> None:
+        """Take all weight from the rows beyond a time, but for the priors on the solution."""
+        later = [(block.points[:, -1] > horizon) & (not block.smooths) for block in self.blocks]
+        self.sigma = np.where(np.concatenate(later), _MUTED * self.sigma, self.sigma)
+
+    def residual(self, z: Array) -> Array:
+        r = self.defect(z)
+        return r if self.held is None else np.where(self.held, 0.0, r)
+
+    def limits(self, z: Array) -> Limits | None:
+        """A net's prior keeps parameters inside their bounds; a square scheme limits its steps."""
+        scalars = self.prior.scalars
+        if not len(scalars) or not (self.space.square or self.prior.unbent.any()):
+            return None
+        lower, upper = np.zeros((2, len(scalars))) if self.fixed else self.prior.box - z[scalars]
+        lower, upper = _TO_BOUND * np.minimum(lower, 0), _TO_BOUND * np.maximum(upper, 0)
+        # The residuals are a staircase in a compared parameter, where Newton's method would cycle.
+        compared = self.space.joint.compared_parameters
+        rigid = bool(compared) and [self.space.layout.part_at(i).owner in compared for i in scalars]
+        return Limits(scalars, lower, upper, rigid)
+
+    def defect(self, z: Array) -> Array:
+        r = self._raw(z)
+        for block, level in self.shaped:
+            r[block.rows] = level * standardised(block, r[block.rows], level)
+        return r / self.sigma - self.shift
+
+    def _raw(self, z: Array) -> Array:
+        return self.space.residuals(self.prior.values(z))[: self.rows]
+
+    def unscaled(self, z: Array, r: Array) -> Array:
+        """The residuals r at z, in the user's units."""
+        return self._raw(z) if self.shaped else r * self.sigma
+
+    def expected(self, z: Array) -> "Objective":
+        """The objective of normal errors with the same gradient at z, and Fisher's curvature."""
+        if not self.shaped:
+            return self
+        normal, raw = copy.copy(self), self._raw(z)
+        normal.shaped, normal.sigma, normal.shift = [], self.sigma.copy(), np.zeros(self.rows)
+        for block, level in self.shaped:
+            r, y = raw[block.rows], block.values
+            normal.sigma[block.rows] = spread = block.likelihood.spread(r + y, y, level)
+            normal.shift[block.rows] = r / spread - spread * block.likelihood.score(r + y, y, level)
+        return normal
+
+    def cost(self, z: Array, r: Array) -> float:
+        with np.errstate(over="ignore", invalid="ignore"):
+            cost = (r @ r + np.sum((z - self.anchor) ** 2)) / 2 - self.baseline
+        return float(cost) if np.isfinite(cost) else np.inf
+
+    def jacobian(self, z: Array) -> Any:
+        sigma, raw = self.sigma.copy(), self._raw(z) if self.shaped else z
+        for block, level in self.shaped:
+            slope = block.likelihood.deviance(raw[block.rows] + block.values, block.values, level)[
+                1
+            ]
+            sigma[block.rows] /= level * slope
+        return self.space.jacobian(self.prior, z, sigma)
+
+    def linearise(self, z: Array) -> Linearised:
+        return self.space.factorise(self.jacobian(z))
+
+
+def standardised(block: Block, r: Array, level: Array) -> Array:
+    """A block's residuals, from the user's units to those in which they are standard normal."""
+    if block.likelihood is NORMAL:
+        return r / level
+    return block.likelihood.deviance(r + block.values, block.values, level)[0]
+
+
+def first_noise(space: Space, sizes: Array) -> Array:
+    """For each block, the noise level that a fit starts from."""
+    least = [block.likelihood.least_level for block in space.blocks]
+    return np.maximum(FIRST_NOISE * sizes / [block.unit for block in space.blocks], least)
+
+
+def without_prior(space: Space, state: State) -> Array:
+    """A mask of the scalar parameters to which the user gave no prior."""
+    owners = [space.joint.parameters[space.layout.part_at(i).owner] for i in state.prior.scalars]
+    return np.array([getattr(owner, "prior", None) is None for owner in owners], bool)
+
+
+def resolution(space: Space, state: State) -> float:
+    """The change of the solution, against its size, that the best noisy data can just see."""
+    sigma = state.sigma(space.blocks)
+    noisy = [(block, size) for block, size in zip(space.blocks, state.sizes) if block.noisy]
+    return min(
+        (1 / float(np.linalg.norm(size / b.unit / sigma[b.rows])) for b, size in noisy), default=0.0
+    )

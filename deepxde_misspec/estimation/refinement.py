@@ -1,0 +1,216 @@
+"""Measure whether the user's net moves the answer, and use another representation if it does."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+
+import numpy as np
+
+from ..backend.evaluation import SOLUTION_VALUES
+from ..backend.joint import SOLUTION
+from ..backend.layout import Layout
+from ..backend.spline import NoSpline, box_of
+from ..discretization.base import Space, shared_values
+from ..discretization.choice import MOST_WEIGHTS, spline_for, with_plain_net
+from ..discretization.network.net import NetSpace
+from ..discretization.stack import Stack
+from ..linalg.arrays import Array
+from ..linalg.levenberg import minimise
+from ..linalg.machine import memory_limit
+from ..problem.observations import Observations
+from .comparison import Answers, difference
+from .multistart import fit_spline
+from .network.annealing import fit_net
+from .network.constraints import is_plain
+from .network.off_points import collocated, has_a_gap, slips
+from .network.plateau import is_steady, on_plateau
+from .objective import Objective
+from .residual_tests import unfollowed, unmet
+from .result import Fit, Trail, improves, surprise
+
+# A net is kept if a spline moves no answer by more than this many standard errors, and changes no
+# band by more than this ratio. A learned term's prior adds its own chance to both.
+_SAME, _SAME_WITH_TERMS = (0.1, 1.08), (0.5, 1.5)
+_LARGE = 4e9  # the operations in one step from which a net is not worth trying before a spline
+_SMALLER = ([20, 20, 20], [32, 32, 32])
+_BRIEF = 60  # steps
+_OTHER_ORDERS = (1e-2, 1e2)  # factors on the guesses, for a net that does not follow its data
+_NEAREST_STEPS, _NEAREST_TOLERANCE = 40, 3e-4
+
+
+def fit_refined(
+    home: Space, values: Array, rng: np.random.Generator, trail: Trail, least: float, warm: bool
+) -> Fit:
+    """The net's own fit if that is the answer, and else one whose `home` is the net."""
+    if isinstance(home, Stack):
+        return _of_several(home, values, rng, trail, least, warm)
+    dimension, learns = home.joint.data.geom.dim, len(home.joint.terms) > 1
+    spline = _Spline(home, values, rng.spawn(1)[0], trail, least)
+    affordable = dimension == 1 or (dimension == 2 and not learns)
+    costly = affordable and home.size * home.order**2 > _LARGE
+    if (costly or home.step_bytes > 0.8 * memory_limit()) and (direct := spline.fit(None)):
+        return direct
+    if not warm and (compact := _by_a_smaller_net(home, values, rng, trail, least)):
+        return compact
+
+    def net(start: Array = values, patience: int | None = None) -> Fit:
+        return fit_net(home, start, rng, trail.branch(), least, warm=warm, patience=patience)
+
+    if not _can_lock(home):
+        # The net then limits the answer only by failing to follow the data.
+        fit = net()
+        better = spline.fit(fit) if affordable and not costly and unfollowed(fit) else None
+        count = sum(block.size for block in home.blocks if block.noisy)
+        return better if better and surprise(better) < surprise(fit) - 5 - count / 10 else fit
+    unknowns = home.noisy and bool(learns or home.joint.parameters)
+    # A net that is not done after so many steps is not going to be the answer.
+    brief = affordable and not learns and not costly and spline.space is not None
+    fit = net(patience=_BRIEF if brief else None)
+    steady = cache(lambda: not unknowns or not fit.converged or is_steady(fit))
+    # In three dimensions a spline is dear, and only worth it where the net is seen to lock.
+    other = spline.fit(fit) if not costly and (dimension < 3 or not steady()) else None
+    if other and not _has_failed(other, fit):
+        limits = _SAME_WITH_TERMS if learns and home.noisy else _SAME
+        sound = fit.converged and not (
+            fit.limited or other.rivals or home.joint.compared_parameters
+        )
+        same = sound and difference(Answers(fit), Answers(other)).within(*limits)
+        return replace(fit, twin=other) if same else other
+    if brief and not fit.converged and trail.limit > _BRIEF:
+        fit = net()
+    for factor in _OTHER_ORDERS if unknowns and not warm else ():
+        if len(scalars := fit.state.prior.scalars) and unfollowed(fit):
+            start = values.copy()
+            start[scalars] = np.clip(factor * values[scalars], *fit.state.prior.bounds[:, scalars])
+            with suppress(FloatingPointError):
+                again = net(start)
+                if surprise(again) < surprise(fit) - 1:
+                    fit, values = again, start
+                    steady.cache_clear()
+    return fit if steady() else on_plateau(fit, values, rng, trail, least, is_plain(home))
+
+
+def _by_a_smaller_net(
+    home: Space, values: Array, rng: np.random.Generator, trail: Trail, least: float
+) -> Fit | None:
+    """The fit of a smaller net, if the user's has too many weights and too many residuals."""
+    weights, best = home.layout.span(SOLUTION).stop, None
+    if min(weights, home.size) < MOST_WEIGHTS or not is_plain(home):
+        return None
+    for hidden in _SMALLER:
+        space = with_plain_net(home, hidden)
+        if 2 * space.layout.span(SOLUTION).stop > weights or space.unlearned() - home.unlearned():
+            break
+        with space.threads():
+            fit = fit_refined(space, shared_values(home, values, space), rng, trail, least, False)
+        best = fit if best is None or improves(fit, best) else best
+        if not (unmet(fit) or fit.limited):
+            break
+    return best and replace(best, home=home, twin=None)
+
+
+def _of_several(
+    home: Stack, values: Array, rng: np.random.Generator, trail: Trail, least: float, warm: bool
+) -> Fit:
+    """Splines wherever they apply to all the runs, which they solve far faster than nets do."""
+    if fit := _Spline(home, values, rng.spawn(1)[0], trail, least).fit(None):
+        return fit
+    require_one_kind(home)
+    fit = fit_net(home, values, rng, trail.branch(), least, warm=warm)
+    locks = home.noisy and fit.converged and any(_can_lock(run.space) for run in home.runs)
+    return (
+        on_plateau(fit, values, rng, trail, least, False) if locks and not is_steady(fit) else fit
+    )
+
+
+def require_one_kind(space: Space) -> None:
+    """Refuse to solve some runs by nets and others by splines."""
+    if 0 < len(nets := [run.name for run in space.runs if not run.space.square]) < len(space.runs):
+        raise NotImplementedError(
+            f"The experiment {nets[0]!r} is solved by its net, and others by a Spline. Give every "
+            "experiment a net."
+        )
+
+
+@dataclass
+class _Spline:
+    """The spline that could take a net's place."""
+
+    home: Space
+    values: Array
+    rng: np.random.Generator
+    trail: Trail
+    least: float
+
+    @cached_property
+    def space(self) -> Space | None:
+        try:
+            return spline_in_place_of(self.home)
+        except NoSpline:
+            return None
+
+    def fit(self, near: Fit | None) -> Fit | None:
+        """None if no spline applies, or if it does not solve the problem."""
+        if (space := self.space) is None:
+            return None
+        # To judge a net, a spline need not be much better than the net would have to be.
+        least = self.least if near is None or space.noisy else max(self.least, 1e-4)
+        guesses = shared_values(self.home, self.values, space)
+        with suppress(NoSpline, FloatingPointError, MemoryError), space.threads():
+            fit = fit_spline(space, guesses, self.rng, self.trail.branch(), least, near)
+            return replace(fit, home=self.home) if fit.converged and not fit.state.slack else None
+        return None
+
+
+def _has_failed(spline: Fit, net: Fit) -> bool:
+    """Whether the spline misses data that the net follows while it truly meets the equations."""
+    if not (unfollowed(spline) or unmet(spline)) or surprise(spline) < surprise(net) + 20:
+        return False
+    doubts = unfollowed(net) or unmet(net) or net.limited or not net.converged
+    return not (doubts or slips(net.space, net.state))
+
+
+def _can_lock(space: Space) -> bool:
+    """Whether an equation is enforced that has no free function of the coordinates in it."""
+    free = {t for c in space.joint.corrections if c.of_coordinates for t in c.targets}
+    return any(("equation", block.equation) not in free for block in collocated(space))
+
+
+def spline_in_place_of(home: Space) -> Space:
+    """NoSpline if the problem has none, or a net imposes something that a spline would lose."""
+    return home.mapped(lambda own: own if own.square else _spline_of(own))
+
+
+def _spline_of(home: Space) -> Space:
+    box_of(home.joint.data.geom)
+    if not is_plain(home):
+        raise NoSpline("the net has a symmetry or a constraint built in")
+    if has_a_gap(home):
+        raise NoSpline("the equation is enforced on a part of the geometry only")
+    return spline_for(home)
+
+
+def nearest_values(home: Space, fit: Fit) -> Array:
+    """Values for the user's model: the fit's unknowns, and the net that is nearest its solution."""
+    joint, values = home.joint, shared_values(fit.space, fit.state.values, home)
+    if not home.layout.owned(SOLUTION)[0].variables:
+        return values
+    rng, x = np.random.default_rng(0), np.unique(fit.space.points, axis=0)
+    count = max(600 // joint.component_count, 100) if x.shape[1] > 1 or len(x) > 600 else 150
+    x = x[rng.permutation(len(x))[:count]]
+    solution = fit.space.evaluator(SOLUTION_VALUES, fit.state.values, x)
+    count = solution.shape[1]
+    joint = joint.at_points(np.tile(x, (count, 1)), [len(x)] * count)
+    joint.data.bcs = [Observations(x, column, index) for index, column in enumerate(solution.T)]
+    space = NetSpace(Layout(replace(joint, corrections=(), whole_batch=frozenset()), True))
+    start = shared_values(home, values, space)
+    with suppress(FloatingPointError), space.threads():
+        nearest = fit_net(space, start, rng, Trail(_NEAREST_STEPS, None), _NEAREST_TOLERANCE)
+        state = nearest.state
+        if nearest.stop != "tolerance":  # what is left is no noise, so the prior may give way
+            state = replace(state, tolerance=state.tolerance / 100)
+            state = replace(
+                state, z=minimise(Objective(space, state), state.z, _NEAREST_STEPS, 0.0, 1.0).z
+            )
+        values[home.layout.span(SOLUTION)] = state.values[space.layout.span(SOLUTION)]
+    return values

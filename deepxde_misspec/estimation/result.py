@@ -1,0 +1,220 @@
+"""The end of a fit: one immutable value, and the report that its user reads."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._messages import Tabular
+from ..backend.blocks import Block
+from ..backend.joint import SOLUTION
+from ..discretization.base import Space
+from ..linalg.arrays import Array, rms
+from ..problem.likelihoods import NORMAL
+from .objective import Objective, State, standardised
+
+OnStep = Callable[[], object] | None
+MAX_STEPS = 600
+# Exact terms count as met where their RMS misfit is below this fraction of their size.
+MET = 5e-3
+
+
+@dataclass(frozen=True, repr=False)
+class FitReport(Tabular):
+    """The outcome of `CorrectedModel.fit`.
+
+    Attributes
+    ----------
+    converged : bool
+        Whether the fit stopped by itself. A wrong equation can converge to a large misfit.
+    reason : str
+        Why it stopped.
+    steps : int
+        The number of Levenberg-Marquardt steps.
+    misfit : dict
+        The RMS residual of each term, in your units. A condition is named by its class and its
+        position in your list, as in "Observations 0".
+    noise : dict
+        The noise of each noisy term: as estimated, or the RMS of what you gave.
+    parameters : dict
+        The fitted value of each parameter.
+    history : dict
+        The RMS residual of each term after each step; NaN before the term was switched on.
+    warnings : tuple of str
+        What should not be trusted, each with its remedy.
+    representation : str or None
+        What the solution is, if it is not your net: "a spline on 40 cells", say.
+    refined : bool
+        Whether that took the place of your net, which limited the answer or was too large.
+    outliers : dict
+        For each set of measurements that has any, the rows of your arrays that "robust" noise
+        discounts, or that stand far out under normal noise.
+    """
+
+    converged: bool
+    reason: str
+    steps: int
+    misfit: dict[str, float]
+    noise: dict[str, float]
+    parameters: dict[str, Any]
+    history: dict[str, list[float]]
+    warnings: tuple[str, ...]
+    representation: str | None = None
+    refined: bool = False
+    outliers: dict[str, list[int]] = field(default_factory=dict)
+
+    def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
+        verdict = "converged" if self.converged else "did not converge"
+        rows = [("term", "RMS misfit", "noise")] + [
+            (name, f"{misfit:.3g}", f"{self.noise[name]:.3g}" if name in self.noise else "-")
+            for name, misfit in self.misfit.items()
+        ]
+        notes = [f"{name} = {number(value)}" for name, value in self.parameters.items()]
+        if self.representation:
+            why = ", refined from the net, which holds the nearest fit to it" * self.refined
+            notes.append(f"The solution is {self.representation}{why}.")
+        notes += [f"Outliers in {name}: rows {own}." for name, own in self.outliers.items()]
+        notes += [f"Warning: {warning}" for warning in self.warnings]
+        return f"The fit {verdict} in {self.steps} steps: {self.reason}.", rows, notes
+
+
+def saved_report(header: Any) -> FitReport:
+    """A report from a file's header."""
+    return FitReport(**header | {"warnings": tuple(header["warnings"])})
+
+
+def number(value: Any, digits: int = 5) -> str:
+    """A scalar or a small array, to so many digits."""
+    return ", ".join(f"{entry:.{digits}g}" for entry in np.ravel(value))
+
+
+@dataclass(frozen=True)
+class Fit:
+    """All that posteriors and analyses need to know of a model."""
+
+    space: Space
+    state: State
+    steps: int
+    # "tolerance", "settled", "stalled", "stuck" or "steps"
+    stop: str
+    sharpness: float = 0.0
+    # Whether the net or the finest mesh falls short of what the noise calls for.
+    limited: bool = False
+    # By how much posteriors are widened, for an error of the representation that remains.
+    widening: float = 1.0
+    report: FitReport | None = None
+    # For each step, the RMS of each block.
+    history: tuple[list[float], ...] = ()
+    # The user's own net, if the fit has another representation.
+    home: Space | None = None
+    # The fit of a spline that gave the same answer as this net, if one was made.
+    twin: "Fit | None" = None
+    # Other minima that suit the data about as well, each as the values of the parameters.
+    rivals: tuple[Array, ...] = ()
+    # If the parameters are pinned: each row is a change of them by one standard error.
+    spread: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+    @property
+    def converged(self) -> bool:
+        return self.stop != "steps"
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return self.report.warnings if self.report else ()
+
+    @cached_property
+    def residuals(self) -> Array:
+        """In the user's units."""
+        return self.space.residuals(self.state.values)
+
+    @cached_property
+    def standardised(self) -> Array:
+        """The residuals in the units in which they should be standard normal."""
+        return Objective(self.space, self.state).defect(self.state.z)
+
+
+def default_tolerance(space: Space) -> float:
+    return 1e-5 if space.epsilon < 1e-10 else 3e-5
+
+
+def badness(result: Fit, weights: Fit) -> float:
+    """The chi-squared of one fit under the weights of another, on the rows that they share."""
+    sigma = weights.state.sigma(weights.space.blocks)
+    known = {b.name: sigma[b.rows] for b in weights.space.blocks if not (b.held or b.smooths)}
+    own = [b for b in result.space.blocks if not b.held and len(known.get(b.name, ())) == b.size]
+    return float(
+        sum(np.sum(standardised(b, result.residuals[b.rows], known[b.name]) ** 2) for b in own)
+    )
+
+
+def improves(new: Fit, old: Fit) -> bool:
+    """Whether one fit is clearly better than another, by that other's own weights."""
+    return badness(new, old) < 0.8 * badness(old, old)
+
+
+def misfits(blocks: Sequence[Block], r: Array) -> list[float]:
+    """The RMS of each block; NaN for those beyond the end of r."""
+    return [
+        float(np.sqrt(np.mean(r[block.rows] ** 2))) if block.rows.stop <= len(r) else np.nan
+        for block in blocks
+    ]
+
+
+class Trail:
+    """Counts the steps of a fit against its limit, and keeps the misfits after each."""
+
+    def __init__(self, limit: int, on_step: OnStep, history: Sequence[list[float]] = ()) -> None:
+        self.limit, self.on_step, self.history = limit, on_step, list(history)
+
+    @property
+    def left(self) -> int:
+        return self.limit - len(self.history)
+
+    def branch(self) -> "Trail":
+        """A trail for an attempt that may be given up."""
+        return Trail(self.limit, self.on_step, self.history)
+
+    def recorder(self, space: Space) -> Callable[[Array], None]:
+        """What `minimise` calls after each step."""
+
+        def record(r: Array) -> None:
+            self.history.append(misfits(space.blocks, r))
+            if self.on_step is not None:
+                self.on_step()
+
+        return record
+
+
+def parameter_values(space: Space, values: Array) -> dict[str, Array]:
+    """Each parameter in its own shape."""
+    return {
+        name: values[space.layout.span(name)].reshape(tuple(variable.shape))
+        for name, variable in space.joint.parameter_variables.items()
+    }
+
+
+def noise_levels(space: Space, state: State) -> dict[str, float]:
+    """The RMS noise of each noisy set of measurements."""
+    levels = misfits(space.blocks, state.sigma(space.blocks))
+    return {b.name: level for b, level in zip(space.blocks, levels) if b.noisy}
+
+
+def surprise(fit: Fit) -> float:
+    """Minus the log likelihood of the measurements, with each unknown noise at its best."""
+    space, state, total = fit.space, fit.state, 0.0
+    sigma = state.sigma(space.blocks)
+    for block, size in zip(space.blocks, state.sizes):
+        r = fit.residuals[block.rows]
+        if block.likelihood is not NORMAL:
+            total += block.likelihood.cost(r + block.values, block.values, sigma[block.rows]).sum()
+        elif block.noisy and not block.estimated:
+            total += np.sum((r / sigma[block.rows]) ** 2) / 2
+        elif block.exact and not block.held:
+            total += block.size * np.log(max(rms(r), default_tolerance(space) * size, 1e-300))
+    for pool in space.pools:
+        if space.blocks[pool[0]].likelihood is NORMAL:
+            r = np.concatenate([fit.residuals[space.blocks[index].rows] for index in pool])
+            total += len(r) * np.log(max(rms(r), 1e-300))
+    return float(total + np.sum(state.z[space.layout.span(SOLUTION).stop :] ** 2) / 2)

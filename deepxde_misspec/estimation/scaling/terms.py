@@ -1,0 +1,66 @@
+"""Fit the networks of s and of each Function to the range of their inputs."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...backend.joint import SOLUTION
+from ...backend.layout import Part
+from ...discretization.base import Space
+from ...discretization.network.initialization import LEAST_SHARPNESS, drawn
+from ...discretization.prior import Prior
+from ...linalg.arrays import Array, extent
+from ..objective import State
+
+# Under noise the data cannot show how rough s is, and too smooth a prior would narrow its band.
+_ROUGHER = 2.0
+
+REFOCUS_ROUNDS = 3  # after these the solution has formed, and the inputs of s keep their range
+
+
+class Terms:
+    """The learned terms of one fit, and the inputs that each was last drawn for."""
+
+    def __init__(self, space: Space, rng: np.random.Generator) -> None:
+        self.space, self.layout, self.rng = space, space.layout, rng
+        self.sharpness = LEAST_SHARPNESS  # of the solution
+        self._extents: dict[Part, tuple[Array, Array]] = {}
+        owners = dict.fromkeys(part.owner for part in self.layout.free)
+        self.names = [o for o in owners if o != SOLUTION and o not in space.joint.parameters]
+
+    def started(self, prior: Prior, inputs: dict[Part, Array]) -> Prior:
+        """The prior with every term at zero."""
+        for owner in self.names:
+            prior = drawn(prior, owner, inputs, LEAST_SHARPNESS, self.rng)
+        return prior
+
+    def refocused(self, state: State, anew: bool = False) -> State:
+        """Restart each learned term whose inputs have left the range that it was drawn for."""
+        inputs = self.space.layer_inputs(state.values)
+        prior, z = state.prior, state.z.copy()
+        for owner in self.names:
+            parts = self.layout.owned(owner)
+            extents = {part: extent(inputs[part]) for part in parts if part in inputs}
+            if anew or any(_moved(self._extents[part], now) for part, now in extents.items()):
+                self._extents |= extents
+                fresh = drawn(prior, owner, inputs, self._sharpness_of(owner), self.rng)
+                z[self.layout.span(owner)] = 0.0
+                for part in parts:
+                    if part.last and part.biased:  # the term keeps its level
+                        part.of(fresh.centre)[-1] = part.of(prior.centre)[-1]
+                prior = fresh
+        return replace(state, prior=prior, z=z)
+
+    def _sharpness_of(self, owner: str) -> float:
+        """A term of the coordinates varies as fast as the solution does."""
+        joint = self.space.joint
+        if not any(c.name == owner and c.of_coordinates for c in joint.corrections):
+            return LEAST_SHARPNESS
+        # In more dimensions the same number of units cannot tile the finer scales.
+        rougher = self.space.noisy and self.space.dimension == 1
+        return self.sharpness * (_ROUGHER if rougher else 1.0)
+
+
+def _moved(before: tuple[Array, Array], now: tuple[Array, Array]) -> bool:
+    shift, stretch = abs(now[0] - before[0]) / before[1], now[1] / before[1]
+    return bool(np.any((shift + stretch > 1.6) | (stretch < 0.4)))

@@ -1,1 +1,0 @@
-"""The statistics of one fit: scales, evidence, schedules, refinement and the report."""

@@ -1,0 +1,1 @@
+"""`simulate`: the corrected equation under new conditions."""

@@ -1,0 +1,100 @@
+"""Put what a posterior has learned into a new problem."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..backend.joint import SOLUTION, Joint
+from ..backend.layout import Layout
+from ..discretization.base import Space
+from ..discretization.choice import space_of
+from ..linalg.arrays import Array
+from ..posterior.sampled import Sampled
+
+
+def run_for(whole: Sampled, new: Joint) -> Sampled:
+    """The run whose learned terms and unknowns the new problem is to get."""
+    if len(whole.runs) == 1:
+        return whole.runs[0]
+    wanted = dict(new.parameters) | {function.name: function for function in new.functions}
+
+    def objects(run: Sampled) -> set[int]:
+        return {id(u) for u in (*run.space.joint.parameters.values(), *run.space.joint.functions)}
+
+    shared = [len(objects(run) & set(map(id, wanted.values()))) for run in whole.runs]
+    runs = [run for run, count in zip(whole.runs, shared) if count == max(shared)]
+    for name in (*wanted, *(c.name for run in runs for c in run.space.joint.corrections)):
+        if len({run.run.owners.get(name) for run in runs}) > 1:
+            raise ValueError(
+                f"The experiments do not share {name!r}, so it is not clear whose to use. Choose "
+                f"one, as in simulate(posterior[{runs[0].run.name!r}], data)."
+            )
+    return runs[0]
+
+
+def forward_problem(source: Sampled, new: Joint) -> tuple[Space, list[str]]:
+    """The new problem with the learned terms attached and held, and what had to be left out."""
+    old, data = source.space.joint, new.data
+    if (new.equation_count, data.geom.dim) != (old.equation_count, old.data.geom.dim):
+        raise ValueError(
+            f"`data` has {new.equation_count} equation(s) in {data.geom.dim} coordinate(s); "
+            f"expected {old.equation_count} in {old.data.geom.dim}, as in the fitted model."
+        )
+    for name in (*new.parameters, *(function.name for function in new.functions)):
+        if name not in (*old.parameters, *old.terms):
+            raise ValueError(
+                f"`data` has the unknown {name!r}, which was not learned. Fix its value."
+            )
+    corrections, doubts = [], []
+    for correction in old.corrections:
+        kind, index = correction.targets[0]
+        if kind != "condition":
+            corrections.append(correction)
+        elif any(bc is old.data.bcs[index] for bc in data.bcs):
+            target = ("condition", [id(bc) for bc in data.bcs].index(id(old.data.bcs[index])))
+            corrections.append(replace(correction, targets=(target,)))
+        else:
+            doubts.append(
+                f"The discrepancy {correction.name!r} is not applied, because its condition is not "
+                "among those of `data`. Pass the same condition object to apply it."
+            )
+    # The learned terms may close over the old objects, and the new equation over new ones.
+    shadowed = {
+        f"{n} (as learned)": p
+        for n, p in old.parameters.items()
+        if new.parameters.get(n, p) is not p
+    }
+    functions = {function.name: function for function in (*old.functions, *new.functions)}
+    joint: Joint = replace(
+        new,
+        corrections=tuple(replace(c, penalty=0.0) for c in corrections),
+        functions=tuple(functions.values()),
+        parameters={**old.parameters, **new.parameters, **shadowed},
+        stand_ins=old.stand_ins,
+        outside_equation=new.outside_equation.union(
+            functions.keys() - {f.name for f in new.functions}
+        ),
+    )
+    layout = Layout(joint, only_solution=True)
+    if source.draws.linear:
+        layout = layout.linearised(
+            carried(source, source.draws.centre, layout), list(joint.terms)[1:]
+        )
+    space = space_of(layout)
+    if space.unlearned() - source.space.unlearned():
+        doubts.append(
+            "`data` uses a trainable variable that was not learned, at its present value. Use the "
+            "fitted model's own variable, or list the new one in a CorrectedPDE's `unknowns`."
+        )
+    return space, doubts
+
+
+def carried(source: Sampled, values: Array, layout: Layout) -> Array:
+    """A vector for the new layout that holds the learned terms, for each draw in `values`."""
+    found = np.tile(layout.read(), (*values.shape[:-1], 1))
+    for owner in {part.owner for part in layout.parts} - {SOLUTION}:
+        own = values[..., source.space.layout.span(owner.removesuffix(" (as learned)"))]
+        if own.shape != found[..., layout.span(owner)].shape:
+            raise ValueError(f"{owner!r} of `data` differs in size from the one that was learned.")
+        found[..., layout.span(owner)] = own
+    return found

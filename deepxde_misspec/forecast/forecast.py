@@ -1,0 +1,187 @@
+"""Solve a new problem for each of a posterior's draws."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ..backend.assembly import assemble
+from ..backend.evaluation import SOLUTION_VALUES
+from ..backend.joint import SOLUTION, Joint
+from ..backend.spline import NoSpline, Spline
+from ..diagnostics.report import misfit_doubts, representation_doubts
+from ..discretization.base import Space
+from ..discretization.collocation.stepping import TOLERANCE, Stepped, can_step, roughness, stepped
+from ..discretization.network.initialization import LEAST_SHARPNESS
+from ..estimation.continuation import meeting
+from ..estimation.estimator import fit_in
+from ..estimation.result import MAX_STEPS, MET, Fit, Trail
+from ..estimation.scaling.collocation import state_at
+from ..linalg.arrays import Array
+from ..posterior.draws import Draws
+from ..posterior.sampled import Sampled
+from ..problem.perceptron import Perceptron
+from .carrying import carried, forward_problem
+from .forward import forward_error, solved_for
+
+_ROUGHER = 30  # times the tolerance, from which a draw gets a mesh of its own
+
+
+@dataclass
+class Forecast:
+    """Groups of draws that share a space, each with the draws' indices among those asked for."""
+
+    groups: list[tuple[Sampled, Array]]
+    doubts: list[str]
+    failures: list[float] = field(default_factory=list)  # the time of each, or NaN
+    remains: Sampled | None = None  # what to show if every draw fails
+
+
+class Forecaster:
+    """For one new problem, and the user's `net` for it if any."""
+
+    def __init__(self, data: Any, net: Any, outputs: int, rng: np.random.Generator) -> None:
+        self.data, self.net, self.outputs, self.rng = data, net, outputs, rng
+        self.joint: Joint | None = None  # with a spline
+        try:
+            if isinstance(net, Spline) or (net is None and data.geom.dim < 3):
+                self.joint = assemble(data, net or Spline(outputs))
+        except NoSpline:
+            if net is not None:
+                raise
+
+    def __call__(self, source: Sampled, learned: Array, on_draw: Callable[[int], Any]) -> Forecast:
+        """`learned` holds the source's values in each draw."""
+        try:
+            if self.joint is not None:
+                space, doubts = forward_problem(source, self.joint)
+                if can_step(space):  # type: ignore[arg-type]
+                    return replace(_by_steps(source, space, learned, on_draw), doubts=doubts)
+                fit = self._solved(source, space)
+                if self.net is not None or (fit.converged and not fit.state.slack):
+                    doubts += misfit_doubts(fit) + representation_doubts(fit) + _open(fit)
+                    return _about(fit, source, learned, doubts, on_draw)
+        except (NoSpline, FloatingPointError):
+            if self.net is not None:
+                raise
+        fit, doubts = self._by_nets(source)
+        return _about(fit, source, learned, doubts, on_draw)
+
+    def _by_nets(self, source: Sampled) -> tuple[Fit, list[str]]:
+        """Sharper nets, until one will do."""
+        data, dimension = self.data, self.data.geom.dim
+        if len(data.train_x) == sum(data.num_bcs):
+            raise ValueError("`data` has no collocation points; give it `num_domain`.")
+        before = np.maximum(np.ptp(source.space.points, axis=0), 1e-300)
+        sharpness = (
+            source.fit.sharpness * min(np.max(np.ptp(data.train_x, axis=0) / before), 40) ** 0.7
+        )
+        sharpness, attempts = float(np.clip(sharpness, LEAST_SHARPNESS, 32)), []
+        for _ in range(3):
+            width = int(np.clip(4 * sharpness * dimension, 32, 96))
+            net = self.net or Perceptron(SOLUTION, dimension, [width, 32], self.outputs)
+            space, doubts = forward_problem(source, assemble(data, net))
+            fit = self._solved(source, space, sharpness)
+            attempts.append((forward_error(fit), fit))
+            if attempts[-1][0] < MET / 2:
+                break
+            sharpness *= 2
+        error, fit = min(attempts, key=lambda attempt: attempt[0])
+        if not error < MET:
+            doubts.append(
+                f"The forward solution or its residuals are off by about {error:.1%}. "
+                "Give `data` more collocation points or a shorter span, or pass a larger `net`."
+            )
+        return fit, doubts
+
+    def _solved(self, source: Sampled, space: Space, sharpness: float | None = None) -> Fit:
+        start, trail = carried(source, source.draws.centre, space.layout), Trail(MAX_STEPS, None)
+        least = TOLERANCE if space.dimension == 1 or not space.square else 10 * TOLERANCE
+        with space.threads():
+            return fit_in(space, start, self.rng, trail, least, sharpness=sharpness)
+
+
+def _about(
+    base: Fit, source: Sampled, learned: Array, doubts: list[str], on_draw: Callable[[int], Any]
+) -> Forecast:
+    """Each draw, from the solution for the centre."""
+    solved = {}
+    with base.space.threads():
+        for index, values in enumerate(carried(source, learned, base.space.layout)):
+            if (found := solved_for(base, values)) is not None:
+                solved[index] = found
+            on_draw(1)
+    groups = [(_sampled(base, list(solved.values())), np.array(list(solved)))] if solved else []
+    failures = [np.nan] * (len(learned) - len(solved))
+    return Forecast(groups, doubts, failures, _sampled(base, [base.state.values]))
+
+
+def _by_steps(
+    source: Sampled, space: Any, learned: Array, on_draw: Callable[[int], Any]
+) -> Forecast:
+    """All at once if only formulas differ. Else from the centre, and failing that one by one."""
+    layout, forecast = space.scheme.layout, Forecast([], [])
+    centre, values = (carried(source, own, layout) for own in (source.draws.centre, learned))
+    u = source.space.evaluator(SOLUTION_VALUES, source.draws.centre, source.inputs.reached(200))
+    sizes = np.where(abs(u).max(axis=0) > 0, abs(u).max(axis=0), 1.0)
+
+    def sampled(found: Stepped, rest: Array, rows: Array) -> Sampled:
+        own, whole = space.on(found.mesh), np.hstack([found.coefficients, rest])[rows]
+        state = state_at(own, np.nan_to_num(whole[0]))
+        return _sampled(Fit(own, state, len(found.mesh.breaks[0]), "tolerance"), list(whole))
+
+    def together(indices: Array) -> None:
+        found = stepped(space, values[indices], sizes)
+        good = np.isinf(found.reached)
+        forecast.failures += found.reached[~good].tolist()
+        if good.any():
+            forecast.groups.append((sampled(found, values[indices], good), indices[good]))
+        else:
+            forecast.remains = sampled(found, values[indices], np.argsort(found.reached)[-1:])
+        on_draw(len(indices))
+
+    with space.threads():
+        left = np.arange(len(values))
+        if not np.ptp(values[:, space.scheme.formulas.kept], axis=0).any():
+            together(left)
+            return forecast
+        if np.isinf((middle := stepped(space, centre[None], sizes)).reached[0]):
+            base, solved = sampled(middle, centre[None], left[:1]).fit, {}
+            for index, own in enumerate(values):
+                if (found := _near(base, own)) is not None:
+                    solved[index] = found
+                    on_draw(1)
+            if solved:
+                forecast.groups.append(
+                    (_sampled(base, list(solved.values())), np.array(list(solved)))
+                )
+            left = np.setdiff1d(left, list(solved))
+        for alone in left[:, None]:
+            together(alone)
+    return forecast
+
+
+def _near(base: Fit, rest: Array) -> Array | None:
+    """The solution for other values, if Newton's method finds it and the mesh still suits it."""
+    space: Any = base.space
+    prior = base.state.prior
+    prior = replace(prior, centre=np.r_[prior.centre[: space.mesh.size], rest])
+    with np.errstate(all="ignore"):
+        state = meeting(space, replace(base.state, prior=prior))
+    fine = state is not None and roughness(space, state.values) < _ROUGHER * TOLERANCE
+    return state.values if state and fine else None
+
+
+def _sampled(fit: Fit, values: list[Array]) -> Sampled:
+    return Sampled(fit, Draws(fit.state.values, np.array(values) - fit.state.values))
+
+
+def _open(fit: Fit) -> list[str]:
+    """Whether the conditions leave the solution undetermined."""
+    if sum(b.size for b in fit.space.blocks if not b.smooths) >= fit.space.layout.free_size:
+        return []
+    return [
+        "`data` has fewer conditions than its equation needs, so the forecast is one solution of "
+        "many. Give each output all its initial and boundary values."
+    ]

@@ -1,0 +1,71 @@
+"""Solve a forward problem again for each draw, and measure how well a net solves it."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from ..backend.evaluation import SOLUTION_VALUES
+from ..discretization.base import Space
+from ..estimation.estimator import solvable
+from ..estimation.network.off_points import misses_between
+from ..estimation.objective import Objective, State
+from ..estimation.result import MET, Fit
+from ..linalg.arrays import Array
+from ..linalg.levenberg import minimise
+
+_PROBE = 0.01  # the fraction of a step over which its linear effect is taken
+_DRAW_STEPS = 60
+
+
+def forward_error(result: Fit) -> float:
+    """The largest relative error: of an exact block, an equation at new points, or the solution."""
+    space, values, sizes = result.space, result.state.values, result.state.sizes
+    r, errors = space.residuals(values), [0.0]
+    for block, size in zip(space.blocks, sizes):
+        if block.exact:
+            errors.append(np.sqrt(np.mean(r[block.rows] ** 2)) / size)
+    for block, misses in misses_between(space, values):
+        errors.append(misses.mean() / sizes[space.blocks.index(block)])
+    errors.append(_solution_error(space, result.state, space.points))
+    return float(np.nan_to_num(np.max(errors), nan=np.inf))
+
+
+def _solution_error(space: Space, state: State, x: Array) -> float:
+    """How far the solution would move, against its range, if the misfit that is left were removed.
+
+    A small residual can add up to a large error over a long time span.
+    """
+    objective = Objective(space, replace(state, tolerance=state.tolerance / 30))
+    step = objective.linearise(state.z).step(objective.residual(state.z), 0 * state.z)
+    here, near = (
+        space.evaluator(SOLUTION_VALUES, state.prior.values(state.z + fraction * step), x)
+        for fraction in (0, _PROBE)
+    )
+    scale = np.maximum(np.ptp(here, axis=0), 1e-3 * abs(here).max(axis=0)) + 1e-300
+    return float(np.max(np.sqrt(np.mean((near - here) ** 2, axis=0)) / scale) / _PROBE)
+
+
+def solved_for(base: Fit, held: Array) -> Array | None:
+    """The values that solve one draw's equation, from the centre's solution; None on failure."""
+    space, state, free = base.space, base.state, base.space.layout.free_size
+    prior = replace(state.prior, centre=np.r_[state.prior.centre[:free], held[free:]])
+    z = state.z
+    if space.square:
+        with suppress(FloatingPointError):
+            state = solvable(space, replace(state, prior=prior))
+            descent = minimise(Objective(space, state), state.z, _DRAW_STEPS, 0.0, 3.0)
+            return None if state.slack else state.prior.values(descent.z)
+        return None
+    # A loose tolerance first lets a solution that has moved far be reached in a few steps.
+    for tolerance in (max(state.tolerance, 3e-3), max(state.tolerance, 3e-5)):
+        objective = Objective(
+            space, replace(state, prior=prior, tolerance=tolerance), anchor=state.z
+        )
+        try:
+            descent = minimise(objective, z, _DRAW_STEPS, 0.0, 3.0)
+        except FloatingPointError:
+            return None
+        z = descent.z
+    allowed = max(MET / tolerance, 3.0)
+    return prior.values(z) if np.sqrt(np.mean(descent.r**2)) < allowed else None

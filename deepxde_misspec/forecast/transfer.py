@@ -1,0 +1,53 @@
+"""Whether the terms that were learned on one solution can be trusted on another."""
+
+import numpy as np
+
+from ..backend.evaluation import SOLUTION_VALUES
+from ..discretization.base import Space
+from ..linalg.arrays import Array
+from ..posterior.inputs import TermInputs
+from ..posterior.sampled import Sampled
+
+_SAME = 0.05  # two solutions are the same if their RMS difference is below this share of the range
+
+
+def transfer_doubts(source: Sampled, space: Space, values: Array) -> list[str]:
+    """Warnings for the solution of `problem` at `values`, whose terms come from `source`."""
+    points = np.vstack([block.points for block in space.blocks if block.equation is not None])
+    everywhere = np.vstack([block.points for block in space.blocks if not block.smooths])
+    used = TermInputs(space, values).in_equation()
+    terms = [name for name in source.inputs.in_equation() if name in used]
+    doubts = [
+        f"The discrepancy {name!r} depends on the coordinates alone, and this solution is not the "
+        "measured one. The forecast is wrong unless what was missing is a fixed source. Fit again "
+        "with the state among the `inputs`."
+        for name in _blind(source, space, values, points)
+    ]
+    for name in terms:
+        inputs = space.evaluator(space.evaluator.inputs_of(name), values, everywhere)
+        doubts += [
+            f"The solution takes the {departure}. The forecast extrapolates there; add data in "
+            "that range."
+            for departure in source.extrapolation(name)(inputs)
+        ]
+    return doubts
+
+
+def _blind(source: Sampled, space: Space, values: Array, points: Array) -> list[str]:
+    """The discrepancies whose inputs stay as they were, although the solution has changed."""
+    old, reached = source.space, source.inputs.reached()
+    x = points[((points >= reached.min(axis=0)) & (points <= reached.max(axis=0))).all(axis=1)]
+    if not len(x):
+        return []
+    before = old.evaluator(SOLUTION_VALUES, source.draws.centre, x)
+    change = space.evaluator(SOLUTION_VALUES, values, x) - before
+    if np.all(np.sqrt(np.mean(change**2, axis=0)) <= _SAME * np.ptp(before, axis=0)):
+        return []
+    blind = []
+    for correction in space.joint.corrections:
+        name, evaluator = correction.name, space.evaluator
+        inputs = evaluator(evaluator.inputs_of(name), values, x)
+        same = np.allclose(inputs, source.inputs.at(name, x), rtol=1e-5, atol=0)
+        if same and evaluator(("output", name), values, x).any():
+            blind.append(name)
+    return blind

@@ -1,1 +1,0 @@
-"""The user's code as traced functions: residuals, predictions and their derivatives."""

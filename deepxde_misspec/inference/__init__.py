@@ -1,1 +1,0 @@
-"""Posteriors: ensembles, Hamiltonian Monte Carlo and Laplace, their diagnostics and storage."""

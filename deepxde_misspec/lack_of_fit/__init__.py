@@ -1,0 +1,1 @@
+"""`check`: whether the equation as written is wrong, and where."""

@@ -1,0 +1,93 @@
+"""What `check` tells its user."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from .._messages import Tabular
+from ..estimation.result import number
+from ..linalg.arrays import Array
+from ..posterior.samples import Samples
+from .score import LEAST_P
+
+
+@dataclass(frozen=True, repr=False)
+class Check(Tabular):
+    """The outcome of `check`, which is the only way to make one.
+
+    Attributes
+    ----------
+    p_value : float
+        How often data from the equation would look as much like a missing term as these do. The
+        least that it can be is 5e-5. It is NaN if the check is not conclusive.
+    misspecified : bool
+        Whether the equation is rejected at the 5% level.
+    conclusive : bool
+        False if a fit failed, so that nothing is known about the equation; `notes` says why.
+    equation : int or None
+        The index of the equation most at fault, if one is.
+    at_fault : str or None
+        The name of that equation, or of a condition that has a discrepancy.
+    region : dict or None
+        For each coordinate, the range in which the fault is largest.
+    points : ndarray, shape (N, dimension)
+        Where the equation or condition with the largest fault was examined.
+    discrepancy : Samples
+        What it lacks at those points, whether significant or not.
+    misfit, corrected_misfit : dict
+        The RMS residual of each term: as written, and with a free discrepancy.
+    parameters : dict
+        The parameters that suit the equation as written.
+    notes : tuple of str
+        What qualifies the verdict.
+    experiment : str or None
+        For `Experiments`, the run most at fault, if one is. The attributes from `equation` to
+        `discrepancy` are about that run.
+    experiments : dict
+        For `Experiments`, each run's p-value for a term of its own. Among many runs, some are
+        small by chance. A large one does not clear a run where others are at fault: their misfit
+        counts as noise that it shares. Check that run alone.
+    """
+
+    p_value: float
+    misspecified: bool
+    conclusive: bool
+    equation: int | None
+    at_fault: str | None
+    region: dict[str, tuple[float, float]] | None
+    points: Array
+    discrepancy: Samples
+    misfit: dict[str, float]
+    corrected_misfit: dict[str, float]
+    parameters: dict[str, Any]
+    notes: tuple[str, ...]
+    _coordinates: tuple[str, ...] = field(default=())
+    experiment: str | None = None
+    experiments: dict[str, float] = field(default_factory=dict)
+
+    def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
+        if not self.conclusive:
+            headline = "Inconclusive: the equation cannot be judged, for the reason below."
+        elif self.region is None:
+            headline = f"The data do not contradict the equation ({p_text(self)})."
+        else:
+            where = ", ".join(f"{n} from {a:.4g} to {b:.4g}" for n, (a, b) in self.region.items())
+            run = f" in the experiment {self.experiment!r}" * (self.experiment is not None)
+            headline = f"The data reject {self.at_fault} ({p_text(self)}), most{run} for {where}."
+        rows = [("RMS misfit", "as written", "with a discrepancy")] + [
+            (name, f"{misfit:.3g}", f"{self.corrected_misfit[name]:.3g}")
+            for name, misfit in self.misfit.items()
+        ]
+        values = [f"As written, {name} = {number(v)}." for name, v in self.parameters.items()]
+        if len(doubted := [repr(n) for n, p in self.experiments.items() if p < 0.01]) > 1:
+            values.append(f"A term of their own would help {', '.join(doubted)}.")
+        return headline, rows, [*values, *self.notes]
+
+
+def p_text(check: Check) -> str:
+    return f"p {'<=' if check.p_value <= LEAST_P else '='} {check.p_value:.2g}"
+
+
+def coordinates_of(check: Check) -> tuple[str, ...]:
+    """The names of the columns of its points."""
+    return check._coordinates  # noqa: SLF001

@@ -1,0 +1,1 @@
+"""Least squares on arrays: factorisations, Levenberg-Marquardt and bases."""

@@ -1,0 +1,1 @@
+"""The models that users hold, and what those keep between calls."""

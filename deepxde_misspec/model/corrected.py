@@ -1,0 +1,322 @@
+"""`CorrectedModel`: DeepXDE's model, with a discrepancy and a fast way to fit it."""
+
+from dataclasses import asdict, replace
+from glob import escape
+from pathlib import Path
+from typing import Any
+
+import deepxde as dde
+import numpy as np
+import tensorflow as tf
+
+from .. import _archive
+from .._messages import warn
+from ..backend import assembly
+from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES
+from ..backend.joint import Joint
+from ..backend.spline import NoSpline, Spline
+from ..backend.tracing import patched, self_contained
+from ..discretization.base import Space
+from ..estimation.result import MAX_STEPS, FitReport, saved_report
+from ..linalg.arrays import Array
+from ..problem.arguments import as_choice, as_fraction, as_integer, as_list, as_points
+from ..problem.pde import CorrectedPDE, CorrectedTimePDE, require_supported
+from ..problem.unknowns import Parameter, variable_of
+from . import snapshot
+from .fitter import Fitter
+
+_KERAS = ".weights.h5"
+
+
+class Fitted:
+    """What goes wherever a model goes."""
+
+    _fitter: Fitter
+
+
+class CorrectedModel(Fitted, dde.Model):
+    """A `dde.Model` that learns a discrepancy and unknowns together with the solution.
+
+    Train it with `fit`, or with `compile` and `train` as in DeepXDE.
+
+    Parameters
+    ----------
+    data : CorrectedPDE or CorrectedTimePDE
+        The problem.
+    net : dde.nn.NN or Spline
+        Your network for the solution. It stays `model.net`, and keeps its outputs.
+
+    Attributes
+    ----------
+    report : FitReport or None
+        The outcome of the latest `fit`.
+    """
+
+    def __init__(self, data: Any, net: Any) -> None:
+        require_supported(data)
+        if not isinstance(data, CorrectedPDE | CorrectedTimePDE):
+            raise TypeError(
+                "`data` must be a CorrectedPDE or a CorrectedTimePDE. For a problem that is "
+                "already built, use correct(dde.Model(data, net))."
+            )
+        super().__init__(data, net)
+        self._fitter = Fitter(assembly.assemble(data, net))
+        assembly.check_observations(self._joint)
+
+        def outputs(training: bool, inputs: tf.Tensor) -> tf.Tensor:
+            with self_contained():
+                return net(inputs, training=training)
+
+        self.outputs = tf.function(outputs, autograph=False, reduce_retracing=True)
+        self._verified_for: Any = None
+
+    @property
+    def _joint(self) -> Joint:
+        return self._fitter.joint
+
+    def fit(
+        self,
+        seed: int = 0,
+        *,
+        max_steps: int = MAX_STEPS,
+        tolerance: float | None = None,
+        warm_start: bool = False,
+        refine: bool = True,
+        progress: bool = True,
+    ) -> FitReport:
+        """Fit by Levenberg-Marquardt, with scales, weights and priors chosen from the problem.
+
+        It needs no `compile`. Noisy data are fitted to their noise level and no further.
+
+        Parameters
+        ----------
+        seed : int
+            Chooses the starting weights. The same seed gives the same fit.
+        max_steps : int
+            A limit on the steps, 600 by default; the fit normally stops by itself well before it.
+        tolerance : float, optional
+            The misfit, relative to the size of each term, at which exact terms count as met.
+            By default 1e-5 in float64 and 3e-5 in float32.
+        warm_start : bool
+            Start the solution from its present weights, such as those that `train` left.
+        refine : bool
+            Measure whether the net moves the answer. If it does, or is too large to solve with,
+            the solution is a spline where one applies, and otherwise a wider net. `predict` and
+            the posteriors then use that, and your net gets the nearest fit to it. With False
+            the net alone is used. A `Spline` always refines its mesh.
+        progress : bool
+            Show a progress bar.
+        """
+        return fit_and_report(
+            self._fitter, seed, max_steps, tolerance, warm_start, refine, progress
+        )
+
+    @property
+    def report(self) -> FitReport | None:
+        return self._fitter.report
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The present value of each `Parameter` and `dde.Variable`, by name."""
+        return {name: p.numpy().tolist() for name, p in self._joint.parameters.items()}
+
+    def predict(self, x: Any, operator: Any = None, callbacks: Any = None) -> Any:
+        """The solution, or an operator of it, at points x of shape (N, dimension)."""
+        points = as_points("x", x, self.data.geom.dim)
+        try:
+            if (solution := self._fitter.solution()) is not None:
+                return self._predict_by(*solution, points, operator, callbacks)
+        except NoSpline:  # an operator that only the net can follow
+            if isinstance(self.net, Spline):
+                raise
+        try:
+            return super().predict(points, operator, callbacks)
+        finally:
+            dde.grad.clear()
+
+    def _predict_by(
+        self, space: Space, values: Array, x: Array, operator: Any, callbacks: Any
+    ) -> Any:
+        watchers = dde.callbacks.CallbackList(callbacks)
+        watchers.set_model(self)
+        watchers.on_predict_begin()
+        if operator is None:
+            found = space.evaluator(SOLUTION_VALUES, values, x).astype(dde.config.real(np))
+        else:
+            found = space.evaluator.as_returned(operator, values, x)
+        space.warn_if_outside(x)
+        watchers.on_predict_end()
+        return found
+
+    def predict_discrepancy(self, x: Any) -> Array:
+        """s at the points x: a column for each corrected equation, then for each condition."""
+        own, points = self._fitter.space(), as_points("x", x, self.data.geom.dim)
+        space, values = self._fitter.solution() or (own, own.layout.read())
+        s = space.evaluator(DISCREPANCY, values, points)
+        if not self._fitter.has_weights:
+            warn("The model is not fitted, so s is its random start. Call `fit` or `train` first.")
+        return s.astype(dde.config.real(np))
+
+    def compile(
+        self,
+        optimizer: Any,
+        lr: float | None = None,
+        loss: Any = "MSE",
+        metrics: Any = None,
+        decay: Any = None,
+        loss_weights: Any = None,
+        external_trainable_variables: Any = None,
+        verbose: int = 1,
+    ) -> None:
+        """As in DeepXDE. The discrepancy and the unknowns are trained too, and add no loss term.
+
+        DeepXDE's XLA switch is ignored: XLA can hang for good on a corrected system of equations.
+        """
+        self._require_net()
+        # A script may hand back `model.external_trainable_variables`, which holds our own too.
+        own = {id(variable) for variable in self._own_variables()}
+        given = [v for v in as_list(external_trainable_variables) if id(v) not in own]
+        self._fitter.learn(given)
+        if not assembly.is_observed(self._joint):
+            warn(assembly.NO_OBSERVATIONS)
+        if self._joint.pinned and self._joint.parameters:
+            warn("`train` moves the parameters with s, which is then not orthogonal. Use `fit`.")
+        listed = {id(u) for u in (*given, *self.data.unknowns) if isinstance(u, tf.Variable)}
+        variables = [u for u in self._joint.parameters.values() if id(u) in listed]
+        variables += self._own_variables()
+        with patched(dde.config, "xla_jit", False):
+            super().compile(optimizer, lr, loss, metrics, decay, loss_weights, variables, verbose)
+
+    def train(self, *args: Any, **kwargs: Any) -> Any:
+        """As in DeepXDE: trains the solution, the discrepancy and the unknowns together."""
+        self._require_net()
+        if self.train_step is None:
+            raise RuntimeError("Call `compile` before `train`, or use `fit`, which needs neither.")
+        # DeepXDE keeps its own trace until the next `compile`, so ours need not be newer.
+        space = self._fitter.space(verify=self._verified_for is not self.train_step)
+        self._verified_for = self.train_step
+        space.require_finite(space.residuals(space.layout.read()))
+        if nowhere := space.unenforced():
+            warn(nowhere)
+        with self._fitter.training():
+            return super().train(*args, **kwargs)
+
+    def save(
+        self,
+        save_path: Any,
+        protocol: str = "backend",
+        verbose: int = 0,
+        *,
+        use_iteration_suffix: bool = True,
+    ) -> str:
+        """Save every net, every unknown and the latest fit, and return the file's path.
+
+        As in DeepXDE, the iteration is added to the name: `save_path`-<iteration>.npz, unless
+        `use_iteration_suffix` is false. Either `protocol` writes the same file.
+        """
+        as_choice("protocol", protocol, ("backend", "pickle"))
+        path = f"{save_path}{f'-{self.train_state.iteration}' * bool(use_iteration_suffix)}.npz"
+        own, fit = self._fitter.space(), self._fitter.current()
+        solution = self._fitter.solution() if fit or self._fitter.latest else None
+        # A refined solution outlasts its fit, as when the points are drawn anew.
+        space, values = solution or (fit.space if fit else own, own.layout.read())
+        arrays = snapshot.pack(
+            space, values, self._fitter.latest if solution else fit, own.layout.read()
+        )
+        header = {"report": self.report and asdict(self.report), "current": fit is not None}
+        _archive.write(path, "model", header, arrays)
+        if verbose > 0:
+            print(f"Epoch {self.train_state.iteration}: saving model to {path} ...\n")
+        return path
+
+    def restore(self, save_path: Any, device: Any = None, verbose: int = 0) -> None:
+        """Load what `save` wrote, or the solution's weights from a plain DeepXDE model's file.
+
+        A name that a script spells out in DeepXDE's way, ending in .weights.h5, finds the .npz
+        that `save` wrote in its place. A file for other nets or unknowns is refused. One for
+        another equation or other data gives a warning, and its weights as a starting point.
+        """
+        path = _written_for(save_path)
+        if not path.exists() and (saved := sorted(path.parent.glob(f"{escape(path.name)}-*.npz"))):
+            raise FileNotFoundError(
+                f"`save_path` is {path}, which does not exist. `save` adds the iteration to the "
+                f"name and returns the result: pass one such as {saved[-1]}."
+            )
+        if path.name.endswith(_KERAS):
+            super().restore(str(path), device, verbose)
+            self._fitter.has_weights = True
+            return
+        if verbose > 0:
+            print(f"Restoring model from {path} ...\n")
+        header, arrays = _archive.read(path, "model")
+        home = self._fitter.space(verify=True)
+        space, difference = snapshot.saved_space(home, arrays, path)
+        self._fitter.assign(*snapshot.own_values(home, space, arrays))
+        if space is not None:
+            space, difference = snapshot.as_saved(space, arrays)
+        if difference:
+            warn(
+                f"{path} comes from a different model: {difference}. Its weights are "
+                "restored as a starting point; train again, or call fit(warm_start=True)."
+            )
+        summary = saved_report(header["report"]) if header["report"] and not difference else None
+        if space is not None and "fit/z" in arrays:
+            fit = replace(snapshot.saved_fit(self._fitter.space(), space, arrays), report=summary)
+            self._fitter.hold(fit, current=not difference and header.get("current", True))
+        self._fitter.report = summary
+
+    def _require_net(self) -> None:
+        if isinstance(self.net, Spline):
+            raise NotImplementedError(
+                "A Spline has no weights to `compile` or `train`. Call `fit`, or use a network "
+                "such as dde.nn.FNN."
+            )
+
+    def _own_variables(self) -> list[Any]:
+        """Those of each `Parameter`, discrepancy and `Function`, which DeepXDE does not know."""
+        constants = [
+            variable_of(p) for p in self._joint.parameters.values() if isinstance(p, Parameter)
+        ]
+        terms = list(self._joint.terms.values())[1:]
+        return constants + [variable for term in terms for variable in term.trainable_variables]
+
+
+def _written_for(name: Any) -> Path:
+    """The file that `save` wrote where DeepXDE would have written this one, if it is newer."""
+    path = Path(name)
+    ours = path.with_name(path.name.removesuffix(_KERAS) + ".npz")
+    newer = ours.exists() and (not path.exists() or ours.stat().st_mtime >= path.stat().st_mtime)
+    return ours if newer and (path.name.endswith(_KERAS) or not path.exists()) else path
+
+
+def fit_and_report(
+    fitter: Fitter,
+    seed: int,
+    max_steps: int,
+    tolerance: float | None,
+    warm: bool,
+    refine: bool,
+    progress: bool,
+) -> FitReport:
+    """What `fit` does, with the user's arguments."""
+    max_steps = as_integer("max_steps", max_steps, 1)
+    if tolerance is not None:
+        tolerance = as_fraction("tolerance", tolerance)
+    fit = fitter.solve(
+        fitter.space(verify=True), seed, progress, max_steps, tolerance, warm, refine
+    )
+    fitter.adopt(fit)
+    for warning in fit.warnings:
+        warn(warning)
+    assert fit.report is not None
+    return fit.report
+
+
+def fitter_of(model: Any) -> Fitter:
+    """What makes the fits of the user's `model` argument."""
+    if not isinstance(model, Fitted):
+        raise TypeError(
+            f"`model` is {type(model).__name__}; expected a CorrectedModel or Experiments. For a "
+            "dde.Model, call correct(model) first."
+        )
+    return model._fitter  # noqa: SLF001

@@ -1,0 +1,166 @@
+"""`Experiments`: several models, fitted as one."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import Any
+
+from .. import _archive
+from ..backend.closures import stated
+from ..discretization.unknowns import Unknowns
+from ..estimation.result import MAX_STEPS, FitReport, saved_report
+from ..problem.discrepancy import Correction
+from . import snapshot
+from .corrected import CorrectedModel, Fitted, fit_and_report, fitter_of
+from .stack_fitter import StackFitter
+
+
+class Experiments(Fitted, Mapping[str, CorrectedModel]):
+    """Runs with their own conditions, inputs and time spans. It goes wherever a model goes.
+
+    A `Parameter`, `dde.Variable`, `Function`, `Discrepancy` or `Noise` object that several runs
+    use is shared; the default s is each one's own. Distinct unknowns with one name are reported
+    with the name of their run, as "low/V". `experiments["low"]` is that run's model, which
+    predicts its part of the common fit, and so does `posterior["low"]`.
+
+    Parameters
+    ----------
+    models : dict of CorrectedModel
+        The runs by name. Each needs its own net or `Spline`.
+
+    Attributes
+    ----------
+    report : FitReport or None
+        The outcome of the latest `fit`. Its terms are named as "low/Observations 0".
+    """
+
+    def __init__(self, models: Mapping[Any, CorrectedModel]) -> None:
+        if not isinstance(models, Mapping):
+            raise TypeError(
+                f"`models` is {type(models).__name__}; expected a dict from names to models."
+            )
+        self._models = {str(name): model for name, model in models.items()}
+        if not models or len(self._models) < len(models) or "" in self._models:
+            raise ValueError("`models` must hold one model or more, each with a name of its own.")
+        for name, model in self._models.items():
+            if not isinstance(model, CorrectedModel):
+                raise TypeError(
+                    f"`models` holds {type(model).__name__} under {name!r}; expected a "
+                    "CorrectedModel. For a dde.Model, call correct(model) first."
+                )
+        _require_apart(self._models)
+        _require_plain_sharing(self._models)
+        self._fitter = StackFitter({name: fitter_of(m) for name, m in self._models.items()})
+
+    def fit(
+        self,
+        seed: int = 0,
+        *,
+        max_steps: int = MAX_STEPS,
+        tolerance: float | None = None,
+        warm_start: bool = False,
+        refine: bool = True,
+        progress: bool = True,
+    ) -> FitReport:
+        """Fit all runs together. The arguments are those of `CorrectedModel.fit`.
+
+        With `refine`, splines take the nets' place if they apply to every run.
+        """
+        return fit_and_report(
+            self._fitter, seed, max_steps, tolerance, warm_start, refine, progress
+        )
+
+    @property
+    def report(self) -> FitReport | None:
+        return self._fitter.report
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The present value of each `Parameter` and `dde.Variable`, by name."""
+        unknowns = Unknowns({name: fitter_of(model).joint for name, model in self.items()})
+        return {name: p.numpy().tolist() for name, p in unknowns.parameters.items()}
+
+    def predict(self, *_: Any, **__: Any) -> Any:
+        """Refuse: each run has its own solution."""
+        raise TypeError(
+            f"Each run has its own solution: call experiments[{next(iter(self))!r}].predict."
+        )
+
+    def save(self, save_path: _archive.PathLike) -> str:
+        """Save the latest fit under this name, with .npz added, and return the file's path."""
+        if (fit := self._fitter.current()) is None or fit.report is None:
+            raise RuntimeError("The experiments have no fit of their present state. Call `fit`.")
+        path, arrays = _with_suffix(save_path), snapshot.pack(fit.space, fit.state.values, fit)
+        _archive.write(path, "fit of experiments", {"report": asdict(fit.report)}, arrays)
+        return path
+
+    def restore(self, save_path: _archive.PathLike) -> None:
+        """Load what `save` wrote, into experiments that were built by the same script."""
+        path = save_path if Path(save_path).is_file() else _with_suffix(save_path)
+        header, arrays = _archive.read(path, "fit of experiments")
+        fit = snapshot.unpack(self._fitter.space(verify=True), arrays, path)
+        self._fitter.adopt(replace(fit, report=saved_report(header["report"])))
+
+    def __getitem__(self, name: Any) -> CorrectedModel:
+        if str(name) not in self._models:
+            raise KeyError(f"There is no experiment {name!r}; expected one of {list(self)}.")
+        return self._models[str(name)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._models)
+
+    def __len__(self) -> int:
+        return len(self._models)
+
+    def __repr__(self) -> str:
+        return f"Experiments({list(self)})"
+
+
+def _with_suffix(path: _archive.PathLike) -> str:
+    return str(path).removesuffix(".npz") + ".npz"
+
+
+def _require_apart(models: Mapping[str, CorrectedModel]) -> None:
+    """Refuse runs that have one net, or that a loop has given the same values by accident."""
+    nets: dict[int, str] = {}
+    last = fitter_of(list(models.values())[-1])
+    for name, model in models.items():
+        fitter = fitter_of(model)
+        holder = id(model.net if model.net.trainable_variables else model)
+        if nets.setdefault(holder, name) != name:
+            raise ValueError(
+                f"The experiments {nets[holder]!r} and {name!r} have one net; give each its own."
+            )
+        if fitter.joint.pinned != last.joint.pinned:
+            raise ValueError(
+                f"The experiment {name!r} differs from the last in `orthogonal`, which holds the "
+                "parameters of all. Give every one a Discrepancy(orthogonal=True), or none."
+            )
+        pairs = zip(fitter.stated, stated(model.data))
+        if any(
+            then != now and now in last.stated and then not in last.stated for then, now in pairs
+        ):
+            raise ValueError(
+                f"A function of the experiment {name!r} uses a variable that has changed since its "
+                "model was made, as a loop's variable does, so it now has the last run's value. "
+                "Build each model inside a function, or bind the value with functools.partial."
+            )
+
+
+def _require_plain_sharing(models: Mapping[str, CorrectedModel]) -> None:
+    """Refuse a network that two discrepancies have, and a discrepancy with two names."""
+    first: dict[int, tuple[str, Correction]] = {}
+    for name, model in models.items():
+        for own in fitter_of(model).joint.corrections:
+            run, other = first.setdefault(id(own.term), (name, own))
+            if other.origin is not own.origin:
+                raise ValueError(
+                    f"The experiments {run!r} and {name!r} give one `net` to two Discrepancy "
+                    "objects. To share the term, use one object; else give each its own net."
+                )
+            run, other = first.setdefault(id(own.origin or own), (name, own))
+            if other.name != own.name:
+                raise ValueError(
+                    f"One Discrepancy is called {other.name!r} in the experiment {run!r} and "
+                    f"{own.name!r} in {name!r}. Give it a `name`."
+                )

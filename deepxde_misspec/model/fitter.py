@@ -1,0 +1,182 @@
+"""What a model holds between calls: its problem as last traced, its guesses and its fit."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._messages import progress_bar
+from ..backend.assembly import NO_OBSERVATIONS, is_observed, with_unknowns
+from ..backend.closures import stated
+from ..backend.joint import SOLUTION, Joint, feature_transform, output_transform
+from ..backend.layout import Layout
+from ..diagnostics.report import report
+from ..discretization.base import Space, shared_values
+from ..discretization.choice import space_of
+from ..estimation.estimator import fit_in
+from ..estimation.refinement import nearest_values
+from ..estimation.result import MAX_STEPS, Fit, FitReport, Trail, default_tolerance, improves
+from ..linalg.arrays import Array
+from ..problem.arguments import as_integer
+from ..problem.guesses import Guesses
+from .two_stage import fit_pinned
+
+
+class Fitter:
+    """Makes the fits of one model, and knows for how long each holds."""
+
+    def __init__(self, joint: Joint) -> None:
+        self.joint = joint
+        self.stated = stated(joint.data)  # what the user's functions held at the start
+        self._guesses = Guesses()
+        self._traced: tuple[tuple[Any, ...], Space] | None = None
+        self.has_weights = False
+        self._forget()
+        self.learn([])
+
+    def _forget(self) -> None:
+        self.latest: Fit | None = None
+        self.report: FitReport | None = None  # it outlasts its fit
+        # The model's space and its variables' contents, for which the latest fit holds.
+        self._holds_for: tuple[Space, Array] | None = None
+        self._current = False
+        # A fit that was made for a posterior and not taken on, with what it was made from.
+        self._aside: tuple[Any, Array, Fit] | None = None
+
+    def learn(self, unknowns: list[Any]) -> None:
+        """Take on more unknowns, and remember first guesses before training overwrites them."""
+        known = {id(u) for u in (*self.joint.parameters.values(), *self.joint.functions)}
+        if new := [unknown for unknown in unknowns if id(unknown) not in known]:
+            self.joint = with_unknowns(self.joint, new)
+        for unknown in self.joint.parameters.values():
+            self._guesses.of(unknown)
+
+    def space(self, verify: bool = False) -> Space:
+        """The traced problem, made anew if the points, the unknowns or a transform changed.
+
+        A trace holds the constants that the equation closes over. `verify` looks for a change
+        in those too, at the cost of one more trace.
+        """
+        data, net = self.joint.data, self.joint.net
+        transforms = feature_transform(net), output_transform(net)
+        key = (self.joint, data.train_x, data.pde, data.auxiliary_var_fn, *transforms)
+        if self._traced is not None:
+            before, space = self._traced
+            same = all(a is b for a, b in zip(key, before))
+            same = same and space.joint.data.bcs == list(data.bcs)
+            same = same and all(np.array_equal(v.numpy(), a) for v, a in space.joint.frozen)
+            if same and (not verify or space.is_current()):
+                return space
+        self._traced = (key, space_of(Layout(self.joint)))
+        return self._traced[1]
+
+    def guesses(self, space: Space) -> Array:
+        """The present values, with the parameters at their first guesses."""
+        values = space.layout.read()
+        for name, unknown in space.joint.parameters.items():
+            values[space.layout.span(name)] = self._guesses.of(unknown)
+        return values
+
+    def training(self) -> Any:
+        """A context in which the variables may be overwritten, and their guesses stay."""
+        self.has_weights = True
+        return self._guesses.kept(self.joint.parameters.values())
+
+    def assign(self, values: Array, frozen: list[Array]) -> None:
+        """Overwrite every weight, which ends the validity of any fit."""
+        for variable, value in zip(self.joint.frozen_variables, frozen):
+            variable.assign(value)
+        with self.training():
+            self.space().layout.write(values)
+        self.latest = self.report = self._holds_for = None
+
+    def adopt(self, fit: Fit, current: bool = True) -> None:
+        """Take on a fit, which may have been made at other points or in another space."""
+        home, values = fit.home or fit.space, fit.state.values
+        if fit.home or fit.space.square:
+            values = nearest_values(fit.home or self.space(), fit)
+        self.assign(values, [value for _, value in home.joint.frozen])
+        self.hold(fit, current)
+
+    def hold(self, fit: Fit, current: bool = True) -> None:
+        """Take a fit for that of the variables as they are. If not `current`, it only predicts."""
+        self.latest, self.report, self._current = fit, fit.report, current
+        self._holds_for = (self.space(), self.space().layout.read())
+
+    def solution(self) -> tuple[Space, Array] | None:
+        """The space and the values that predict in the net's place, until the net is changed."""
+        fit, space = self.latest, self.space()
+        if fit is None or self._holds_for is None or not (fit.home or fit.space.square):
+            if space.square:
+                raise RuntimeError(
+                    "A Spline has no solution before it is fitted. Call `fit` first."
+                )
+            return None
+        (before, weights), present = self._holds_for, space.layout.read()
+        own, was = space.layout.span(SOLUTION), before.layout.span(SOLUTION)
+        same = output_transform(space.joint.net) is output_transform(fit.space.joint.net)
+        if not space.square and not (same and np.array_equal(present[own], weights[was])):
+            return None
+        values, own = shared_values(space, present, fit.space), fit.space.layout.span(SOLUTION)
+        values[own] = fit.state.values[own]
+        return fit.space, values
+
+    def current(self) -> Fit | None:
+        """The latest fit, unless the model has changed since."""
+        if self._holds_for is None or not self._current:
+            return None
+        space, values = self._holds_for
+        same = space is self.space() and np.array_equal(values, space.layout.read())
+        return self.latest if same else None
+
+    def solve(
+        self,
+        space: Space,
+        seed: int,
+        progress: bool,
+        max_steps: int = MAX_STEPS,
+        tolerance: float | None = None,
+        warm: bool = False,
+        refine: bool = True,
+    ) -> Fit:
+        """A new fit, with its report. The model does not change."""
+        rng = np.random.default_rng(as_integer("seed", seed))
+        if not any(is_observed(run.space.joint) for run in space.runs):
+            raise ValueError(NO_OBSERVATIONS)
+        if nowhere := space.unenforced():
+            raise ValueError(nowhere)
+        values = space.layout.read() if warm else self.guesses(space)
+        least = tolerance or default_tolerance(space)
+        with progress_bar("fit", None, progress) as bar, space.threads():
+
+            def fitted(own: Space, start: Array) -> Fit:
+                trail = Trail(max_steps, bar.update)
+                return fit_in(own, start, rng, trail, least, warm=warm, refine=refine)
+
+            if space.joint.pinned and space.joint.parameters:
+                return fit_pinned(space, values, fitted)
+            fit = fitted(space, values)
+            return replace(fit, report=report(fit))
+
+    def fitted(self, seed: int, progress: bool, refine: bool = True) -> Fit:
+        """A fit of the model as it stands. Weights that the user has trained stay as they are.
+
+        Without `refine` it is a fit of the net itself.
+        """
+        space = self.space(verify=True)
+        if (current := self.current()) and (refine or not current.home):
+            return current
+        values, aside, key = space.layout.read(), self._aside, (space, seed, refine)
+        if aside and aside[0] == key and np.array_equal(aside[1], values):
+            return aside[2]
+        fit = self.solve(space, seed, progress, refine=refine)
+        if not self.has_weights:
+            self.adopt(fit)
+            return fit
+        if fit.warnings:  # training may have found a better minimum than the guesses lead to
+            with suppress(FloatingPointError):
+                trained = self.solve(space, seed, progress, warm=True, refine=refine)
+                fit = trained if improves(trained, fit) else fit
+        self._aside = (key, values, fit)
+        return fit

@@ -1,0 +1,257 @@
+"""A fit as plain arrays, for files and for other processes, and the identity of its model."""
+
+import json
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from .._archive import Arrays, PathLike, nested, under
+from ..backend.evaluation import SOLUTION_VALUES
+from ..backend.joint import Joint
+from ..backend.spline import NoSpline
+from ..discretization.base import Space, shared_values
+from ..discretization.choice import rebuilt
+from ..discretization.prior import Prior
+from ..discretization.stack import Stack
+from ..estimation.objective import State
+from ..estimation.result import Fit
+from ..linalg.arrays import Array
+from ..problem.likelihoods import NORMAL
+from ..problem.noise import Errors
+from ..problem.pde import is_measured
+
+_PROBES = 8
+
+
+def pack(space: Space, values: Array, fit: Fit | None = None, own: Array | None = None) -> Arrays:
+    """Values, a fit if there is one, and what tells their model from any other.
+
+    If the fit was refined, `own` are the values of the user's own net. Without them, arbitrary
+    ones serve to tell that net from another.
+    """
+    home = fit.home if fit else None
+    if isinstance(space, Stack):
+        arrays: Arrays = {"runs": _sharing(space)}
+        for index, (run, net) in enumerate(zip(space.runs, (home or space).runs)):
+            refined = net.space if home and not net.space.square else None
+            arrays |= nested(f"run/{index}", _model(run.space, values[run.indices], refined, None))
+    else:
+        arrays = _model(space, values, home, own)
+    if fit is not None:
+        plain = _fields(fit, "space", "state", "report", "history", "home", "twin", "rivals")
+        arrays |= nested("fit", plain | _fields(fit.state, "prior"))
+        arrays |= nested("prior", _fields(fit.state.prior, "layout"))
+    return arrays
+
+
+def _model(space: Space, values: Array, home: Space | None, own: Array | None) -> Arrays:
+    joint = space.joint
+    # The terms of a residual cancel at a fit. Its response to a change of 10% shows their size.
+    shaken = space.residuals(values * (1 + 0.1 * np.cos(np.arange(len(values)))))
+    model = {
+        **_networks(space, values),
+        "points": joint.data.train_x,
+        "counts": np.array(joint.data.num_bcs, int),
+        "residuals": space.residuals(values),
+        "sizes": np.array([abs(np.nan_to_num(shaken[b.rows])).max() for b in space.blocks]),
+        **nested("data", _data(joint)),
+        **nested("limits", _limits(joint)),
+    }
+    arrays = nested("model", model)
+    if space.square or home:
+        arrays |= nested("space", space.description())
+    if home:
+        own = 0.5 * np.cos(np.arange(home.layout.size) ** 2) if own is None else own
+        arrays |= nested("net", _networks(home, own))
+    return arrays
+
+
+def _sharing(space: Space) -> str:
+    """The names of the runs, and which unknowns and noise levels they share."""
+    owners = {run.name: list(run.owners.values()) for run in space.runs}
+    sets = [[space.blocks[index].name for index in pool] for pool in space.pools if pool[1:]]
+    return json.dumps([owners, sets])
+
+
+def _networks(space: Space, values: Array) -> Arrays:
+    """The values, with what tells the networks that they are for."""
+    probes = space.points[np.linspace(0, len(space.points) - 1, _PROBES).astype(int)]
+    return {
+        "structure": _structure(space),
+        "values": values,
+        **{f"frozen/{i}": value for i, (_, value) in enumerate(space.joint.frozen)},
+        "probes": probes,
+        "solution": space.evaluator(SOLUTION_VALUES, values, probes),
+    }
+
+
+def unpack(home: Space, arrays: Arrays, origin: PathLike) -> Fit:
+    """The fit, provided that it was made for this very model."""
+    if isinstance(home, Stack) != ("runs" in arrays):
+        raise different_model(origin, "one is of Experiments, and the other of a single model")
+    if not isinstance(home, Stack):
+        return saved_fit(home, _same_model(home, arrays, origin), arrays)
+    if str(arrays["runs"]) != _sharing(home):
+        raise different_model(origin, "its experiments have other names, or share other things")
+    own = {run.space: under(f"run/{index}", arrays) for index, run in enumerate(home.runs)}
+    fit = saved_fit(home, home.mapped(lambda one: _same_model(one, own[one], origin)), arrays)
+    return replace(fit, home=home if fit.space.square and not home.square else None)
+
+
+def _same_model(home: Space, arrays: Arrays, origin: PathLike) -> Space:
+    space, difference = saved_space(home, arrays, origin)
+    if space is not None:
+        space, difference = as_saved(space, arrays)
+    if space is None or difference:
+        raise different_model(origin, str(difference))
+    return space
+
+
+def saved_space(home: Space, arrays: Arrays, origin: PathLike) -> tuple[Space | None, str | None]:
+    """The space of the saved values. Refuses those of other networks or other unknowns.
+
+    If the user's net is the same but what refined it does not suit the problem, gives that reason.
+    """
+    description, refined = under("space", arrays), "net/values" in arrays
+    if refined:
+        _require_same_networks(home, under("net", arrays), origin)
+    try:
+        space = rebuilt(home, description) if description and (refined or home.square) else home
+        _require_same_networks(space, under("model", arrays), origin)
+    except (NoSpline, KeyError, ValueError) as error:
+        reason = "its spline does not suit this geometry or equation"
+        if refined:
+            return None, reason
+        if isinstance(error, ValueError):
+            raise
+        raise different_model(origin, reason) from error
+    return space, None
+
+
+def own_values(home: Space, space: Space | None, arrays: Arrays) -> tuple[Array, list[Array]]:
+    """The saved values of the user's own model, and its frozen weights."""
+    saved = under("net" if "net/values" in arrays else "model", arrays)
+    values = (
+        shared_values(space, saved["values"], home) if space and home.square else saved["values"]
+    )
+    return values, _frozen(saved)
+
+
+def saved_fit(home: Space, space: Space, arrays: Arrays) -> Fit:
+    """The fit, for the space that `as_saved` gives."""
+    own = {name: np.asarray(array) for name, array in under("fit", arrays).items()}
+    plain: Arrays = {name: array if array.ndim else array.item() for name, array in own.items()}
+    state = {f.name: plain.pop(f.name) for f in fields(State) if f.name in plain}
+    if "net/values" in arrays:
+        plain["home"] = _moved(
+            home, home.joint.data.train_x, home.joint.data.num_bcs, under("net", arrays)
+        )
+    return Fit(space, State(Prior(space.layout, **under("prior", arrays)), **state), **plain)
+
+
+def _frozen(saved: Arrays) -> list[Array]:
+    """The saved weights that no optimiser moves."""
+    own = under("frozen", saved)
+    return [own[str(index)] for index in range(len(own))]
+
+
+def _require_same_networks(space: Space, saved: Arrays, origin: PathLike) -> None:
+    if str(saved["structure"]) != _structure(space):
+        raise different_model(origin, f"it has {saved['structure']}, not {_structure(space)}")
+    space = _moved(space, space.joint.data.train_x, space.joint.data.num_bcs, saved)
+    solution = space.evaluator(SOLUTION_VALUES, saved["values"], saved["probes"])
+    if not _close(space, solution, saved["solution"], np.abs(saved["solution"]).max(axis=0)):
+        raise different_model(origin, "its net has another activation or transform")
+
+
+def as_saved(space: Space, arrays: Arrays) -> tuple[Space, str | None]:
+    """The problem at the saved points, and how it differs from the saved one, if it does."""
+    saved, joint = under("model", arrays), space.joint
+    if len(saved["counts"]) != len(joint.data.bcs):
+        return space, f"it has {len(saved['counts'])} conditions, not {len(joint.data.bcs)}"
+    if not _same(space, _data(joint), under("data", saved)):
+        return space, "it has other observations, or another noise"
+    if not _same(space, _limits(joint), under("limits", saved)):
+        return space, "a parameter has other bounds or another prior"
+    space = _moved(space, saved["points"], saved["counts"], saved)
+    if space.size != len(saved["residuals"]):
+        return space, "it has other equations, conditions or penalties"
+    r = space.residuals(saved["values"])
+    for block, size in zip(space.blocks, saved["sizes"]):
+        if not _close(space, r[block.rows], saved["residuals"][block.rows], size):
+            return space, f"its {block.name} is not the same"
+    return space, None
+
+
+def different_model(origin: PathLike, difference: str) -> ValueError:
+    return ValueError(
+        f"{origin} comes from a different model: {difference}. Build the model with the same "
+        "code and data as before, and seed any random numbers that go into it."
+    )
+
+
+def _structure(space: Space) -> str:
+    layout = space.layout
+    owners = dict.fromkeys(part.owner for part in layout.parts)
+    shapes = {o: " ".join("{}x{}".format(*part.shape) for part in layout.owned(o)) for o in owners}
+    if frozen := space.joint.frozen:
+        shapes["frozen"] = " ".join("x".join(map(str, value.shape)) for _, value in frozen)
+    return ", ".join(f"{o} ({shape})" for o, shape in shapes.items()) + f" in {layout.dtype.name}"
+
+
+def _fields(item: Any, *without: str) -> Arrays:
+    return {f.name: getattr(item, f.name) for f in fields(item) if f.name not in without}
+
+
+def _moved(space: Space, points: Array, counts: Any, saved: Arrays) -> Space:
+    """The problem at these points, and with the saved frozen weights."""
+    joint, frozen = space.joint, _frozen(saved)
+    now = [joint.data.train_x, joint.data.num_bcs, *(value for _, value in joint.frozen)]
+    if all(map(np.array_equal, now, [points, counts, *frozen])):
+        return space
+    return space.for_joint(joint.at_points(points, counts).with_frozen(frozen))
+
+
+def _close(space: Space, now: Array, saved: Array, size: Any) -> bool:
+    """Equal but for the rounding of another machine."""
+    slack = size * max(1e-7, 1e4 * space.epsilon)
+    return now.shape == saved.shape and np.allclose(now, saved, 0, slack, equal_nan=True)
+
+
+def _same(space: Space, now: Arrays, saved: Arrays) -> bool:
+    """Whether two sets of given numbers agree, against their spread and not their offset."""
+
+    def agree(a: Array, b: Array) -> bool:
+        spread = np.ptp(np.where(np.isfinite(b), b, 0.0), axis=0)
+        return a.shape == b.shape and np.allclose(a, b, 8 * space.epsilon, 1e-7 * spread)
+
+    return now.keys() == saved.keys() and all(agree(now[name], saved[name]) for name in now)
+
+
+def _data(joint: Joint) -> Arrays:
+    """For each set of measurements, the points, the values and the noise: -1 unknown, 0 exact."""
+    tables, levels = {}, []
+    for index, bc in enumerate(joint.data.bcs):
+        if is_measured(bc):
+            noise = getattr(bc, "noise", None)
+            level = noise if isinstance(noise, np.ndarray) else -float(noise is not None)
+            columns = np.broadcast_arrays(*bc.points.T, np.ravel(bc.values), level)
+            errors, name = getattr(bc, "errors", Errors()), str(index)
+            levels.append(errors.shared)
+            if errors.likelihood is not NORMAL:
+                name += f" {errors.likelihood.kind}"
+            if errors.shared is not None and errors.shared in levels[:-1]:
+                name += f" like {levels.index(errors.shared)}"
+            tables[name] = np.column_stack(columns).astype(np.float64)
+    return tables
+
+
+def _limits(joint: Joint) -> Arrays:
+    """Each unknown's bounds, and three quantiles of any prior that the user gave it."""
+    limits = {}
+    for index, unknown in enumerate([*joint.parameters.values(), *joint.functions]):
+        prior = getattr(unknown, "prior", None)
+        bounds = [getattr(unknown, "lower", -np.inf), getattr(unknown, "upper", np.inf)]
+        limits[str(index)] = np.array([[*bounds, *(prior.ppf([0.1, 0.5, 0.9]) if prior else [])]])
+    return limits

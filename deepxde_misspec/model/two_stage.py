@@ -1,0 +1,73 @@
+"""An orthogonal discrepancy: the parameters stay at their best fit without it.
+
+What that fit leaves of the data is orthogonal to the effect of every parameter, and s explains
+that. The parameters vary as the noise would move that fit, and s makes up for it.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ..backend.joint import SOLUTION
+from ..diagnostics.identifiability import undetermined_doubts
+from ..diagnostics.report import report, rival_doubts
+from ..discretization.base import Space, shared_values
+from ..estimation.comparison import Answers
+from ..estimation.objective import Objective
+from ..estimation.result import Fit
+from ..linalg.arrays import Array
+
+_STEP = 0.1  # of a standard error, over which its effect is taken
+
+
+def fit_pinned(space: Space, values: Array, fit_in: Callable[[Space, Array], Fit]) -> Fit:
+    """Both fits, with the report."""
+
+    def without(own: Space) -> Space:
+        kept = [c for c in own.joint.corrections if not c.orthogonal]
+        return own.for_joint(own.joint.with_corrections(kept))
+
+    written = space.mapped(without)
+    start = shared_values(space, values, written)
+    if not space.square:
+        count = space.layout.span(SOLUTION).stop
+        start[:count] = values[:count]
+    first = fit_in(written, start)
+    best = Answers(first).parameters
+    fit = fit_in(space, np.r_[values[: space.layout.free_size], best])
+    # The first fit took what s explains for noise.
+    levels = dict(zip((block.name for block in fit.space.blocks), fit.state.noise))
+    noise = [
+        levels[b.name] if b.estimated else n for b, n in zip(first.space.blocks, first.state.noise)
+    ]
+    first = replace(first, state=replace(first.state, noise=np.array(noise)))
+    fit = replace(fit, spread=_root(Answers(first).covariance) * first.widening)
+    summary, doubts = report(fit), undetermined_doubts(first) + rival_doubts(first)
+    if not first.converged or first.state.slack:
+        doubts.append(
+            "The fit without the orthogonal discrepancy did not converge, so the parameters may "
+            "be off their best. Raise `max_steps`, or try better first guesses."
+        )
+    return replace(fit, report=replace(summary, warnings=(*summary.warnings, *doubts)))
+
+
+def pinned_moves(fit: Fit) -> Array:
+    """The change of all values that goes with each row of the fit's `spread`."""
+    space, state = fit.space, fit.state
+    objective, own = (
+        Objective(space, state).expected(state.z),
+        np.zeros((len(fit.spread), space.layout.size)),
+    )
+    own[:, space.layout.free_size :] = fit.spread
+    ends = [[space.residuals(state.values + s * move) for move in own] for s in (_STEP, -_STEP)]
+    effects = (np.array(ends[0]) - ends[1]) / (2 * _STEP * objective.sigma)
+    steps = objective.linearise(state.z).step(effects.T, np.zeros((len(state.z), len(own))))
+    return own + state.prior.weight_changes(steps.T)
+
+
+def _root(covariance: Array) -> Array:
+    """R with RᵀR = covariance, whatever the units."""
+    errors = np.sqrt(np.maximum(covariance.diagonal(), 1e-300))
+    spectrum, axes = np.linalg.eigh(covariance / np.outer(errors, errors))
+    return (axes * np.sqrt(np.maximum(spectrum, 0))).T * errors

@@ -1,0 +1,1 @@
+"""Draws about a fit, and their storage."""

@@ -1,0 +1,103 @@
+"""Whether a posterior can be trusted."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._messages import Tabular
+from ..linalg.arrays import Array
+
+R_HAT_LIMIT = 1.01
+LEAST_ESS = 400.0
+NOT_CONVERGED = "The posterior has not converged; see its diagnostics."
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnostics(Tabular):
+    """How a posterior was made, and what went wrong if anything did.
+
+    Attributes
+    ----------
+    method : str
+        "ensemble", "hmc", "nuts", "laplace" or "simulate".
+    draws : int
+        The number of draws or members.
+    converged : bool
+        False if the draws should not be used as they are; `warnings` says why.
+    warnings : tuple of str
+        Each doubt, with its remedy. Some, such as an undetermined parameter, leave
+        `converged` true.
+    r_hat, ess : float or None
+        For HMC: the largest rank-normalised R-hat and the least effective sample size, of the
+        bulk or a tail, over the solution, the discrepancy, each Function, each parameter and each
+        noise level. They must be at most 1.01 and at least 400.
+    acceptance, step_size : float or None
+        For HMC: the mean acceptance probability and step size after warm-up.
+    divergences : int or None
+        For HMC: the trajectories after warm-up whose energy blew up.
+    chains : int
+        The number of chains. Their draws follow one another.
+    retried, failed : int
+        The members of an ensemble that were started again, and those that were left out.
+        `failed` also counts the draws that `simulate` could not solve.
+    """
+
+    method: str
+    draws: int
+    converged: bool
+    warnings: tuple[str, ...] = ()
+    r_hat: float | None = None
+    ess: float | None = None
+    acceptance: float | None = None
+    step_size: float | None = None
+    divergences: int | None = None
+    chains: int = 1
+    retried: int = 0
+    failed: int = 0
+
+    def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
+        rows = [("diagnostic", "value", "should be")]
+        if self.r_hat is not None:
+            rows += [
+                ("largest R-hat", f"{self.r_hat:.3f}", f"at most {R_HAT_LIMIT}"),
+                ("least effective size", f"{self.ess:.0f}", f"at least {LEAST_ESS:.0f}"),
+                ("acceptance", f"{self.acceptance:.2f}", "0.6 to 0.95"),
+                ("divergences", f"{self.divergences}", "0"),
+            ]
+        elif self.method == "ensemble":
+            rows += [("retried", f"{self.retried}", "few"), ("left out", f"{self.failed}", "0")]
+        headline, notes = summary_of(self)
+        return headline, rows if rows[1:] else [], notes
+
+
+def summary_of(diagnostics: Diagnostics) -> tuple[str, list[str]]:
+    """A headline, and the warnings as notes."""
+    verdict = "converged" if diagnostics.converged else "NOT converged"
+    headline = f"{diagnostics.method}: {diagnostics.draws} draws, {verdict}."
+    return headline, [f"Warning: {warning}" for warning in diagnostics.warnings]
+
+
+def mixing(draws: Array) -> tuple[float, float]:
+    """The largest R-hat and the least effective size of draws (chains, draws, quantities)."""
+    from arviz_stats.base import array_stats  # slow to import, and only HMC needs it
+
+    if draws.shape[1] < 4 or not np.isfinite(draws).all():
+        return np.inf, 0.0
+    # A quantity that a hard constraint fixes has only rounding error to show.
+    spread = np.ptp(draws, axis=(0, 1))
+    draws = draws[..., spread > 1e-6 * np.abs(draws).max(axis=(0, 1))]
+    if not draws.size:
+        return np.inf, 0.0
+    halves = (
+        draws
+        if len(draws) > 1
+        else draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[2])
+    )
+    with np.errstate(all="ignore"):
+        r_hat = array_stats.rhat(halves, chain_axis=0, draw_axis=1)
+        bulk = array_stats.ess(draws, chain_axis=0, draw_axis=1)
+        ess = np.minimum(bulk, array_stats.ess(draws, 0, 1, method="tail", prob=(0.05, 0.95)))
+    return float(np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf).max()), float(
+        np.nan_to_num(ess).min()
+    )

@@ -1,0 +1,1 @@
+"""Posteriors from perturbed least squares: `laplace` and `ensemble`."""

@@ -1,0 +1,225 @@
+"""Ensembles of independent fits."""
+
+import threading
+from concurrent.futures import CancelledError, Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._archive import Arrays, PathLike
+from ...backend.network.adam import Adam
+from ...estimation.estimator import fit_again
+from ...estimation.objective import Objective
+from ...estimation.result import MAX_STEPS, MET, Fit, Trail, default_tolerance
+from ...linalg.arrays import Array
+from ...linalg.levenberg import minimise
+from ...problem.arguments import as_choice, as_integer, as_number
+from ..diagnostics import Diagnostics
+from ..draws import Draws
+from ..levels import mean_factor, noise_draws, noise_factors, noise_freedom
+from ..parallel import jobs
+from ..parallel.tasks import Worker
+from ..posterior import Posterior, announced
+from ..sampled import Sampled
+from .laplace import with_pinned
+from .truncation import Truncation, unbent
+
+_ATTEMPTS = 3
+
+
+def ensemble(
+    model: Any,
+    members: int = 20,
+    seed: int = 0,
+    *,
+    optimizer: str = "lm",
+    iterations: int | None = None,
+    learning_rate: float = 1e-3,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Independent fits, whose spread is the uncertainty.
+
+    On exact data each member starts from its own random weights. On noisy data each fits its own
+    perturbation of the data and of the prior, which makes it close to a draw from the posterior.
+    A member that fails is started again, twice at most, and then left out with a warning.
+
+    Parameters
+    ----------
+    model : CorrectedModel or Experiments, or a function that builds one
+        It is fitted first if it needs it. A fitted model's weights are not changed.
+    members : int
+        The number of fits.
+    seed : int
+        The same seed gives the same members.
+    optimizer : "lm" or "adam"
+        Levenberg-Marquardt, or the paper's recipe: Adam on the unweighted mean squared errors
+        from Glorot weights, which overfits noisy data.
+    iterations : int, optional
+        The limit on each member's steps: by default 600, and for Adam 100,000.
+    learning_rate : float
+        For Adam.
+    executor : concurrent.futures.Executor, optional
+        Runs the members. For other processes `model` must be a function. By default they share
+        this machine's cores.
+    checkpoint : path, optional
+        A file that keeps the finished members. The same call resumes from it. Without one,
+        Ctrl-C returns the members that are finished.
+    progress : bool
+        Show a progress bar.
+    """
+    members = as_integer("members", members, 2)
+    if iterations is None:
+        iterations = 100_000 if optimizer == "adam" else MAX_STEPS
+    options = {
+        "seed": as_integer("seed", seed),
+        "optimizer": as_choice("optimizer", optimizer, ("lm", "adam")),
+        "iterations": as_integer("iterations", iterations, 1),
+        "learning_rate": as_number("learning_rate", learning_rate, positive=True),
+    }
+    run = jobs.run(_Member, model, options, members, 1, executor, checkpoint, progress)
+    good = [state for state in run.states.values() if not str(state["failure"])]
+    failures = [str(state["failure"]) for state in run.states.values() if str(state["failure"])]
+    if run.interrupted and not good:
+        raise KeyboardInterrupt
+    if not good:
+        raise RuntimeError(f"Every member of the ensemble failed: {failures[0]}.")
+    warnings = list(run.fit.warnings)
+    if failures:
+        warnings.append(
+            f"{len(failures)} of {members} members failed {_ATTEMPTS} times and are left out, so "
+            f"the band may be too narrow. The first: {failures[0]}."
+        )
+    if run.interrupted:
+        warnings.append(
+            f"Interrupted with {len(good)} of {members} members. Only a run with a `checkpoint` "
+            "can be resumed."
+        )
+    diagnostics = Diagnostics(
+        "ensemble",
+        len(good),
+        run.fit.converged and len(good) == members,
+        tuple(warnings),
+        retried=sum(int(state["attempts"]) > 1 for state in run.states.values()),
+        failed=len(failures),
+    )
+    centre = run.fit.state.values
+    draws = Draws(centre, np.array([state["values"] for state in good]) - centre).widened(
+        run.fit.widening
+    )
+    noise = noise_draws(run.fit, np.array([state["noise"] for state in good]))
+    return announced(
+        Posterior(Sampled(run.fit, with_pinned(run.fit, draws, seed)), diagnostics, noise)
+    )
+
+
+class _Failure(Exception):
+    """A member that must not be averaged in."""
+
+
+class _Member(Worker):
+    label, unit = "ensemble", "member"
+
+    def __init__(self, fit: Fit, shared: Arrays, options: dict[str, Any]) -> None:
+        super().__init__(fit, shared, options)
+        space: Any = fit.space
+        # Traced here, once, before the threads start.
+        if options["optimizer"] == "adam":
+            space.residuals(fit.state.values)
+            self._adam = Adam(space.traced, fit.state.prior.bounds, options["learning_rate"])
+        else:
+            space.prepare(fit.state.values)
+            self._state = unbent(fit) if space.noisy else fit.state
+            self._bounds = None
+            if space.noisy and self._state.prior.unbent.any():
+                z = self._state.z
+                objective = Objective(space, self._state).expected(z)
+                self._linear, self._lock = objective.linearise(z), threading.Lock()
+                self._bounds = Truncation(objective, self._linear, z)
+
+    @classmethod
+    def needs_net(cls, options: dict[str, Any]) -> str | None:
+        return "optimizer='adam'" if options["optimizer"] == "adam" else None
+
+    @classmethod
+    def prepare(cls, fit: Fit, options: dict[str, Any]) -> Arrays:
+        space = fit.space
+        objective, z = Objective(space, fit.state), fit.state.z
+        freedom = np.zeros(len(space.blocks))
+        if any(block.estimated for block in space.blocks):
+            with space.threads():
+                freedom = noise_freedom(space, objective.linearise(z))
+        return {"freedom": freedom, "cost": objective.cost(z, objective.residual(z))}
+
+    def advance(self, task: int, state: Arrays) -> Arrays:
+        for attempt in range(1, _ATTEMPTS + 1):
+            rng = np.random.default_rng([self.options["seed"], 2, task, attempt])
+            noise = noise_factors(self.fit, self.shared["freedom"], rng, 1)[0]
+            outcome = {"done": 1, "attempts": attempt, "noise": noise}
+            try:
+                if self.options["optimizer"] == "adam":
+                    values = self._adam(self._guesses, rng, self.options["iterations"], self._check)
+                    self.space.require_finite(self.space.residuals(values))
+                else:
+                    values = self._perturbed(rng, noise) if self.space.noisy else self._fresh(rng)
+                return outcome | {"values": values, "failure": ""}
+            except (_Failure, FloatingPointError) as failure:
+                outcome["failure"] = str(failure)
+        return outcome
+
+    def _check(self, *_: Any) -> None:
+        if self.stopped.is_set():
+            raise CancelledError
+
+    @property
+    def _guesses(self) -> Array:
+        """The prior's centre holds the parameters' first guesses."""
+        return self.fit.state.prior.centre
+
+    def _fresh(self, rng: np.random.Generator) -> Array:
+        reference = self.fit.state.tolerance
+        least = reference if self.fit.stop == "tolerance" else default_tolerance(self.space)
+        member = fit_again(self.fit, rng, Trail(self.options["iterations"], self._check), least)
+        if not member.converged:
+            raise _Failure(f"it did not converge in {member.steps} steps; raise `iterations`")
+        if member.state.tolerance > max(5 * reference, MET / 10):
+            ratio = member.state.tolerance / reference
+            raise _Failure(f"its misfit is {ratio:.0f} times the model's own; try a larger net")
+        return member.state.values
+
+    def _perturbed(self, rng: np.random.Generator, noise: Array) -> Array:
+        """A member that ends on a bound is drawn again: the posterior has no mass there."""
+        for _ in range(_ATTEMPTS):
+            z = self._drawn(rng, noise)
+            if self._bounds is None or not self._bounds.touched_by(z - self._state.z):
+                break
+        return self._state.prior.values(z)
+
+    def _drawn(self, rng: np.random.Generator, noise: Array) -> Array:
+        """Randomised maximum likelihood: the exact draw where the problem is linear."""
+        state = replace(self._state, noise=self._state.noise * noise)
+        shift = rng.standard_normal(self.space.size)
+        anchor = rng.standard_normal(len(state.z))
+        objective = Objective(self.space, state, shift=shift, anchor=anchor)
+        if self._bounds is not None and self._bounds.matters:
+            with self._lock:
+                errors = self.space.by_rows(noise) * shift
+                move = self._linear.step(-errors, -anchor)
+            width = mean_factor(noise[None], self.shared["freedom"])
+            bounds, plain = self._bounds, objective.cost(state.z, 0 * shift)
+            forces = bounds.forces(move[None, bounds.indices], width, rng)[0]
+            forces -= bounds.centre @ bounds.precision
+            anchor[bounds.indices] += forces / width**2
+            objective.baseline = objective.cost(state.z, 0 * shift) - plain
+        # A square scheme's steps are cheap, and nothing else limits how close they get.
+        enough, share = (0.005, 1e-6) if self.space.square else (0.1, 1e-4)
+        steps = self.options["iterations"]
+        descent = minimise(objective, state.z, steps, 0.0, enough, self._check, share)
+        if not descent.settled:
+            raise _Failure(f"it did not converge in {descent.steps} steps; raise `iterations`")
+        # The perturbation adds a half for each residual, on average, to the model's own cost.
+        if descent.cost > 1.5 * (self.shared["cost"] + len(shift) / 2) + 25:
+            raise _Failure("it stopped far from the data; try `laplace` or a larger net")
+        return descent.z

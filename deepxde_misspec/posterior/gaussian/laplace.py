@@ -1,0 +1,90 @@
+"""The linearised posterior about one fit."""
+
+from typing import Any
+
+import numpy as np
+
+from ...estimation.objective import Objective, State
+from ...estimation.result import Fit
+from ...model.corrected import Fitted, fitter_of
+from ...model.two_stage import pinned_moves
+from ...problem.arguments import as_integer
+from ..diagnostics import Diagnostics
+from ..draws import Draws
+from ..levels import mean_factor, noise_draws, noise_factors, noise_freedom
+from ..posterior import Posterior, announced
+from ..sampled import Sampled
+from .perturbation import gaussian_draws
+from .truncation import Truncation, unbent
+
+
+def laplace(model: Fitted, draws: int = 1000, seed: int = 0, *, progress: bool = True) -> Posterior:
+    """The Gaussian posterior of the model linearised about its fit: the quick look.
+
+    Parameters
+    ----------
+    model : CorrectedModel or Experiments
+        It is fitted first if it needs it. A fitted model's weights are not changed.
+    draws : int
+        The number of draws.
+    seed : int
+        The same seed gives the same draws.
+    progress : bool
+        Show a progress bar while fitting.
+    """
+    draws, seed = as_integer("draws", draws, 2), as_integer("seed", seed)
+    return announced(linearised_posterior(fitter_of(model).fitted(seed, progress), draws, seed))
+
+
+def as_posterior(given: Any, seed: int, progress: bool) -> Posterior:
+    """The user's argument if it is a posterior, or else their model's quickest one."""
+    if isinstance(given, Fitted):
+        return laplace(given, seed=seed, progress=progress)
+    if not isinstance(given, Posterior):
+        raise TypeError(
+            f"`posterior` is {type(given).__name__}; expected a CorrectedModel, what `ensemble`, "
+            "`hmc` or `laplace` returns, or for `simulate` one law, such as laws[0]."
+        )
+    return given
+
+
+def linearised_posterior(fit: Fit, draws: int, seed: int) -> Posterior:
+    """`laplace` of a fit, without announcing its warnings."""
+    space, rng = fit.space, np.random.default_rng([seed, 1])
+    with space.threads():
+        state = unbent(fit)
+        objective = Objective(space, state).expected(state.z)
+        linear = objective.linearise(state.z)
+        freedom = noise_freedom(space, linear)
+        factors = noise_factors(fit, freedom, rng, draws)
+        whitened = gaussian_draws(space, linear, state.z, factors, rng).widened(fit.widening)
+        if (bounds := Truncation(objective, linear, state.z)).matters:
+            widths = fit.widening * mean_factor(factors, freedom)
+            forces = bounds.forces(whitened.moves_of(bounds.indices), widths, rng)
+            whitened = whitened.moved(forces, bounds.columns.T)
+    found = _as_values(whitened, state)
+    return Posterior(
+        Sampled(fit, with_pinned(fit, found, seed)),
+        Diagnostics("laplace", draws, fit.converged, fit.warnings),
+        noise_draws(fit, factors),
+    )
+
+
+def _as_values(whitened: Draws, state: State) -> Draws:
+    prior = state.prior
+    if whitened.basis is None:
+        return Draws(
+            state.values, prior.values(state.z + whitened.moves) - state.values, linear=True
+        )
+    draws = Draws(state.values, whitened.moves, prior.weight_changes(whitened.basis), linear=True)
+    parameters = prior.parameters(whitened.entries(prior.scalars))
+    return draws.with_moves(prior.scalars, parameters - state.values[prior.scalars])
+
+
+def with_pinned(fit: Fit, draws: Draws, seed: int) -> Draws:
+    """The draws, with those of any parameters that the fit held in place."""
+    if not len(fit.spread):
+        return draws
+    amounts = np.random.default_rng([seed, 5]).standard_normal((len(draws), len(fit.spread)))
+    with fit.space.threads():
+        return draws.moved(amounts, pinned_moves(fit))

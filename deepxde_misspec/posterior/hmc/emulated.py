@@ -1,0 +1,171 @@
+"""The log posterior of a square scheme with few free unknowns, from an interpolant of its solver.
+
+Solving the equations and their adjoint at each leapfrog step takes milliseconds, in Python. So
+the residuals are interpolated between some hundred exact solutions, which are placed where the
+posterior lies. The chains run on that, compiled. Each draw is then solved exactly, and a Metropolis
+step on the ratio of the two densities takes out what the interpolant got wrong.
+"""
+
+import zlib
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from ..._archive import Arrays, nested, under
+from ...estimation.objective import Objective
+from ...estimation.result import Fit
+from ...linalg.arrays import Array
+from ..draws import Draws
+from .density import ON_TENSORS
+from .solved import SolvedDensity
+
+_MOST_UNKNOWNS, _MOST_ROWS = 10, 600
+_ROUNDS, _WALKERS, _MOVES = 12, 96, 150
+_ACCURATE = 0.05  # standard deviations that the residuals may be off at new points, all together
+_WARMER = 2.0  # the temperature at which solutions are placed, so that they cover the tails
+
+
+def with_interpolant(fit: Fit, coordinates: Arrays) -> Arrays:
+    """The coordinates, and an interpolant if the problem is small enough for one."""
+    count = len(coordinates["directions"])
+    if not (
+        0 < count <= _MOST_UNKNOWNS and fit.space.noisy and np.sum(~fit.space.held) <= _MOST_ROWS
+    ):
+        return coordinates
+    exact, rng = SolvedDensity(fit, coordinates), np.random.default_rng(0)
+    objective, loose = Objective(fit.space, fit.state).expected(fit.state.z), ~fit.space.held
+    shift, least = np.broadcast_to(objective.shift, loose.shape)[loose], np.inf
+    freedom = coordinates["freedom"][coordinates["freedom"] > 0].min(initial=1e6)
+    interpolant: Interpolant | None = None
+    walkers, known = np.sqrt(_WARMER) * rng.standard_normal((_WALKERS, count)), {}
+
+    def cost(w: Array) -> Array:
+        """As under normal noise, with Student's tails if its level is unknown."""
+        assert interpolant is not None
+        moves, slopes = exact.inside(w)[:2]
+        r = interpolant(moves, np)[:, : loose.sum()] / objective.sigma[loose] - shift
+        rise = np.maximum(np.sum(r**2, axis=1) - least, 0)
+        misfit = (freedom + count) / 2 * np.log1p(rise / freedom) + exact.prior_cost(moves, np)
+        return misfit / _WARMER - np.log(slopes).sum(axis=1)
+
+    for number in range(_ROUNDS):
+        errors = [0.0]
+        for moves in exact.inside(walkers)[0]:
+            r, start = (
+                np.split(interpolant(moves[None], np)[0], [loose.sum()])
+                if interpolant
+                else (0, None)
+            )
+            if found := exact.solved(moves, start):
+                errors.append(float(np.linalg.norm((found[2][loose] - r) / objective.sigma[loose])))
+                known[moves.tobytes()] = np.r_[moves, found[2][loose], found[0][: exact.count]]
+        if len(table := np.array(list(known.values()))) < (count + 1) * (count + 2):
+            return coordinates
+        interpolant = Interpolant.through(table[:, :count], table[:, count:])
+        r = table[:, count : count + loose.sum()] / objective.sigma[loose] - shift
+        least = np.sum(r**2, axis=1).min()
+        walkers = _evolved(walkers, cost, rng)
+        if number >= 2 and np.quantile(errors, 0.97) < _ACCURATE:
+            break
+    assert interpolant is not None
+    shape = {
+        "mean": walkers.mean(0),
+        "root": np.linalg.cholesky(np.atleast_2d(np.cov(walkers.T)) / _WARMER),
+    }
+    return coordinates | nested("interpolant", vars(interpolant)) | nested("shape", shape)
+
+
+def _evolved(walkers: Array, cost: Any, rng: np.random.Generator) -> Array:
+    """Metropolis steps along the differences of other walkers, which suit any shape."""
+    walkers, now = walkers.copy(), cost(walkers)
+    for _ in range(_MOVES):
+        steps = rng.permutation(walkers) - rng.permutation(walkers)
+        tried = walkers + steps * 10 ** rng.uniform(-1.3, 0, (len(walkers), 1))
+        new = cost(tried)
+        taken = now - new > np.log(rng.random(len(walkers)))
+        walkers[taken], now[taken] = tried[taken], new[taken]
+    return walkers
+
+
+class Interpolant:
+    """A polyharmonic spline of the fifth order with a quadratic, in whitened coordinates."""
+
+    def __init__(self, mean: Array, whitening: Array, centres: Array, weights: Array) -> None:
+        self.mean, self.whitening, self.centres, self.weights = mean, whitening, centres, weights
+
+    @classmethod
+    def through(cls, x: Array, y: Array) -> "Interpolant":
+        mean, root = x.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(x.T)))
+        whitening = np.linalg.inv(root).T / 3
+        own = cls(mean, whitening, (x - mean) @ whitening, y)
+        rows = own._features(x, np)
+        tail = rows[:, len(x) :]
+        matrix = np.block([[rows], [tail.T, np.zeros((tail.shape[1],) * 2)]])
+        matrix[np.diag_indices(len(x))] -= (
+            1e-9  # the solutions are exact only to the solver's limit
+        )
+        own.weights = np.linalg.solve(matrix, np.vstack([y, np.zeros((tail.shape[1], y.shape[1]))]))
+        return own
+
+    def _features(self, x: Any, xp: Any) -> Any:
+        """`xp` is NumPy, or TensorFlow's functions under its names."""
+        x = (x - self.mean) @ self.whitening
+        squares = xp.sum((x[:, None] - self.centres) ** 2, axis=2)
+        one, other = (np.eye(len(self.mean))[:, own] for own in np.triu_indices(len(self.mean)))
+        columns = [
+            squares**2 * xp.sqrt(squares + 1e-30),
+            0 * x[:, :1] + 1,
+            x,
+            (x @ one) * (x @ other),
+        ]
+        return xp.concatenate(columns, axis=1)
+
+    def __call__(self, x: Any, xp: Any, columns: int | None = None) -> Any:
+        return self._features(x, xp) @ self.weights[:, :columns]
+
+
+class EmulatedDensity:
+    """The posterior over w as in `SolvedDensity`, but scaled by the spread that was found."""
+
+    compiles = True
+    # Leapfrog steps are cheap, and the last Metropolis step needs draws that are independent.
+    reach, thinning = 2.0, 3
+
+    def __init__(self, fit: Fit, coordinates: Arrays) -> None:
+        self._exact = SolvedDensity(fit, coordinates)
+        self.size, self._noise, self._loose = self._exact.size, self._exact.noise, ~fit.space.held
+        self._interpolant = Interpolant(**under("interpolant", coordinates))
+        self._mean, self._root = coordinates["shape/mean"], coordinates["shape/root"]
+
+    def with_gradient(self, w: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """The log density and its gradient, inside a trace."""
+        value = self._log_density(w, ON_TENSORS)
+        return value, tf.convert_to_tensor(tf.gradients(value, w)[0])
+
+    def _log_density(self, w: Any, xp: Any) -> Any:
+        count = len(self._mean)
+        moves, slopes = self._exact.inside(self._mean + w[None, :count] @ self._root.T, xp)[:2]
+        r = self._interpolant(moves, xp, int(self._loose.sum()))[0]
+        r = xp.take(r, np.maximum(np.cumsum(self._loose) - 1, 0))  # held rows have no weight
+        likelihood = self._noise.log_likelihood(r, w[count:], xp)
+        return likelihood - self._exact.prior_cost(moves, xp)[0] + xp.sum(xp.log(slopes))
+
+    def draws(self, w: Array, rng: np.random.Generator) -> tuple[Draws, Array]:
+        """The values and each block's noise factor for some rows of w."""
+        exact, count, ratio = self._exact, len(self._mean), -np.inf
+        moves, slopes = exact.inside(self._mean + w[:, :count] @ self._root.T)[:2]
+        values, kept = np.tile(exact.centre, (len(w), 1)), np.arange(len(w))
+        for index, own in enumerate(w):
+            start, new = self._interpolant(moves[None, index], np)[0, self._loose.sum() :], -np.inf
+            with np.errstate(all="ignore"):
+                if found := exact.solved(moves[index], start):
+                    z, values[index], r, _ = found
+                    new = self._noise.log_likelihood(r, own[count:], np) - z @ z / 2
+                    new += np.log(slopes[index]).sum() - self._log_density(own, np)
+            # The draw itself seeds its step, so that a longer run begins with the same draws.
+            if new - np.log((zlib.crc32(own.tobytes()) + 0.5) / 2**32) > ratio or not index:
+                ratio = new
+            else:
+                kept[index] = kept[index - 1]
+        return exact.as_draws(values[kept] - exact.centre), self._noise.factors(w[kept, count:])

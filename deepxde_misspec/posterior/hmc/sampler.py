@@ -1,0 +1,170 @@
+"""A Bayesian PINN, sampled by Hamiltonian Monte Carlo."""
+
+from concurrent.futures import Executor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..._archive import PathLike
+from ...backend.evaluation import SOLUTION_VALUES
+from ...linalg.arrays import Array
+from ...problem.arguments import as_choice, as_fraction, as_integer
+from ..diagnostics import LEAST_ESS, R_HAT_LIMIT, Diagnostics, mixing
+from ..draws import spaced
+from ..gaussian.laplace import with_pinned
+from ..levels import noise_draws
+from ..parallel import jobs
+from ..posterior import Posterior, announced
+from ..sampled import Sampled
+from .chain import Chain, density_of
+
+_PROBES = 24  # points at which predictions are diagnosed
+
+
+def hmc(
+    model: Any,
+    draws: int = 1000,
+    chains: int = 4,
+    seed: int = 0,
+    *,
+    warmup: int = 200,
+    sampler: str = "hmc",
+    prior: str = "scaled",
+    leapfrog_steps: int | None = None,
+    target_acceptance: float = 0.9,
+    xla: bool = True,
+    executor: Executor | None = None,
+    checkpoint: PathLike | None = None,
+    progress: bool = True,
+) -> Posterior:
+    """Sample the solution, the discrepancy, the unknowns and any unknown noise together.
+
+    The paper's settings are `prior="standard", leapfrog_steps=50, target_acceptance=0.6,
+    chains=1`.
+
+    Parameters
+    ----------
+    model : CorrectedModel or Experiments, or a function that builds one
+        It is fitted first if it needs it. A fitted model's weights are not changed.
+    draws : int
+        The draws that each chain keeps.
+    chains : int
+        The number of chains. Each starts from its own fit to a perturbed posterior.
+    seed : int
+        The same seed gives the same draws.
+    warmup : int
+        The transitions in which each chain tunes its step size. They are not kept.
+    sampler : "hmc" or "nuts"
+        Trajectories of a random length, or the No-U-Turn sampler.
+    prior : "scaled" or "standard"
+        The prior that `fit` chose from the data, or a standard normal on every weight.
+    leapfrog_steps : int, optional
+        A fixed number of steps for each trajectory. By default it follows the step size.
+    target_acceptance : float
+        What the step size is tuned for. Raise it if trajectories diverge.
+    xla : bool
+        Compile the sampler, where XLA can.
+    executor : concurrent.futures.Executor, optional
+        Runs the chains. For other processes `model` must be a function. By default they share
+        this machine's cores.
+    checkpoint : path, optional
+        A file that keeps the draws so far. The same call resumes from it, and one with more
+        `draws` extends it. Without one, Ctrl-C returns the draws that are finished.
+    progress : bool
+        Show a progress bar.
+    """
+    draws, chains = as_integer("draws", draws, 4), as_integer("chains", chains, 1)
+    if leapfrog_steps is not None:
+        leapfrog_steps = as_integer("leapfrog_steps", leapfrog_steps, 1)
+        if sampler == "nuts":
+            raise ValueError("NUTS chooses its own `leapfrog_steps`; leave that argument out.")
+    warmup = as_integer("warmup", warmup)
+    options = {
+        "seed": as_integer("seed", seed),
+        "warmup": warmup,
+        "sampler": as_choice("sampler", sampler, ("hmc", "nuts")),
+        "prior": as_choice("prior", prior, ("scaled", "standard")),
+        "leapfrog_steps": leapfrog_steps,
+        "target_acceptance": as_fraction("target_acceptance", target_acceptance),
+        "xla": bool(xla),
+    }
+    run = jobs.run(Chain, model, options, chains, warmup + draws, executor, checkpoint, progress)
+    kept = slice(warmup, warmup + draws)
+    states = [state for state in run.states.values() if len(state["w"][kept])]
+    if not states:
+        raise KeyboardInterrupt
+    w, statistics = (
+        np.vstack([state[name][kept] for state in states]) for name in ("w", "statistics")
+    )
+    density = density_of(run.fit, run.shared)
+    values, factors = density.draws(w, np.random.default_rng([seed, 4]))
+    acceptance, diverged, step_size = statistics.T
+    diagnostics = Diagnostics(
+        sampler,
+        len(w),
+        False,
+        acceptance=float(acceptance.mean()),
+        step_size=float(step_size.mean()),
+        divergences=int(diverged.sum()),
+        chains=len(states),
+    )
+    noise = noise_draws(run.fit, factors)
+    sampled = Sampled(run.fit, values.widened(run.fit.widening))
+    posterior = Posterior(
+        Sampled(run.fit, with_pinned(run.fit, sampled.draws, seed)), diagnostics, noise
+    )
+    lengths = [len(state["w"][kept]) for state in states]
+    by_chain = np.split(_diagnosed(posterior, sampled), np.cumsum(lengths)[:-1])
+    r_hat, ess = mixing(np.array([own[: min(lengths)] for own in by_chain]))
+    diagnostics = replace(diagnostics, r_hat=r_hat, ess=ess)
+    doubts = _doubts(
+        diagnostics, min(own.mean() for own in np.split(acceptance, np.cumsum(lengths)[:-1]))
+    )
+    if run.interrupted:
+        doubts.append(
+            f"Interrupted with {len(w)} draws. Only a run with a `checkpoint` can be resumed."
+        )
+    posterior.diagnostics = replace(
+        diagnostics,
+        converged=run.fit.converged and not doubts,
+        warnings=(*run.fit.warnings, *doubts),
+    )
+    return announced(posterior)
+
+
+def _diagnosed(posterior: Posterior, source: Sampled) -> Array:
+    """What must have mixed, shape (draws, quantities). Weights need not: many are equivalent."""
+    draws, columns = source.draws, []
+    for run in source.runs:
+        points = np.unique(run.space.points, axis=0)
+        points = points[spaced(len(points), max(_PROBES // len(source.runs), 3))]
+        quantities = [SOLUTION_VALUES, *(("output", name) for name in run.inputs.in_equation())]
+        # The offsets are independent draws, and would flatter the chains.
+        sampled = replace(run.draws, offsets=None)
+        columns.append(sampled.evaluate(run.evaluator, ("joined", *quantities), points))
+    columns += [
+        samples.draws for samples in (*posterior.parameters.values(), *posterior.noise.values())
+    ]
+    return np.hstack([column.reshape(len(draws), -1) for column in columns])
+
+
+def _doubts(diagnostics: Any, least_acceptance: float) -> list[str]:
+    doubts = []
+    if least_acceptance < 0.2:
+        doubts.append(
+            f"A chain is stuck: it accepts {least_acceptance:.0%} of its moves. Raise `warmup` "
+            "and `target_acceptance`, and check that the equation stays finite near the fit."
+        )
+    if diagnostics.r_hat > R_HAT_LIMIT or diagnostics.ess < LEAST_ESS:
+        doubts.append(
+            f"HMC has not converged: R-hat is {diagnostics.r_hat:.3f} and the effective sample "
+            f"size {diagnostics.ess:.0f}, where at most {R_HAT_LIMIT} and at least {LEAST_ESS:.0f} "
+            "are needed. Raise `draws`, or use `ensemble`, which suits exact data better."
+        )
+    if diagnostics.divergences > 0.01 * diagnostics.draws:
+        doubts.append(
+            f"{diagnostics.divergences} of {diagnostics.draws} trajectories diverged or were not "
+            "finite, so the bands may be too narrow. Raise `target_acceptance` to 0.95."
+        )
+    return doubts

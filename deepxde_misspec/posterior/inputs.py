@@ -1,0 +1,111 @@
+"""The inputs of learned terms: their names, and the values that the data reach."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import deepxde as dde
+import numpy as np
+
+from ..backend.evaluation import SOLUTION_VALUES
+from ..discretization.base import Space
+from ..linalg.arrays import Array
+from ..problem.arguments import as_points
+from ..problem.discrepancy import Target, coordinate_names
+from ..problem.unknowns import network_of
+
+_MARGIN = 0.05  # how far inputs may leave their learned range, as a fraction of it
+
+
+@dataclass(frozen=True)
+class TermInputs:
+    """What a problem's discrepancies and Functions receive, at one vector of values."""
+
+    space: Space
+    values: Array
+
+    def in_equation(self) -> list[str]:
+        """The discrepancies and Functions that have a value at every point."""
+        joint = self.space.joint
+        return [name for name in list(joint.terms)[1:] if name not in joint.outside_equation]
+
+    def names(self, term: str) -> tuple[str, ...]:
+        joint = self.space.joint
+        for correction in joint.corrections:
+            if correction.name == term:
+                return correction.input_names
+        if term in joint.outside_equation:
+            count = next(network_of(f).inputs for f in joint.functions if f.name == term)
+            return tuple(f"a{i}" for i in range(count))
+        # A Function's arguments have no names, but are mostly coordinates or the state.
+        x = self.reached()
+        state = self.space.evaluator(SOLUTION_VALUES, self.values, x)
+        labels = ["u"] if state.shape[1] == 1 else [f"u{i}" for i in range(state.shape[1])]
+        known = dict(zip([*coordinate_names(joint.data.geom), *labels], [*x.T, *state.T]))
+        return tuple(
+            next((label for label in known if np.allclose(known[label], column, 1e-5, 0)), f"a{i}")
+            for i, column in enumerate(self.at(term, x).T)
+        )
+
+    def at(self, term: str, x: Array) -> Array:
+        """One column for each input, at the points x."""
+        evaluator = self.space.evaluator
+        return evaluator(evaluator.inputs_of(term), self.values, x)
+
+    def seen(self, term: str) -> Array:
+        """The inputs on which a term was learned. Those that a condition gives count too."""
+        given = [b.points for b in self.space.blocks if b.condition is not None and not b.measured]
+        x = np.vstack([self.reached(), *given])
+        if isinstance(self.space.joint.data.geom, dde.geometry.GeometryXTime):
+            x = x[x[:, -1] <= self.reached()[:, -1].max()]
+        return self.at(term, x)
+
+    def reached(self, count: int = 2000, target: Target | None = None) -> Array:
+        """Points at which an equation (or the target) is enforced, among the measurements."""
+        blocks = [block for block in self.space.blocks if not block.smooths]
+        own = [b for b in blocks if (b.belongs_to(target) if target else b.equation is not None)]
+        points = np.unique(np.vstack([block.points for block in own or blocks]), axis=0)
+        if measured := [b.points for b in blocks if b.measured and b.equation is None]:
+            low, high = np.vstack(measured).min(axis=0), np.vstack(measured).max(axis=0)
+            margin = np.where(high > low, 0.02 * (high - low), np.inf)
+            near = ((points >= low - margin) & (points <= high + margin)).all(axis=1)
+            points = points[near] if near.sum() >= 10 else points
+        return points[np.sort(np.random.default_rng(0).permutation(len(points))[:count])]
+
+
+def departures(term: str, names: Sequence[str], seen: Array, inputs: Array) -> list[str]:
+    """The columns of a term's inputs that leave the range of those that were `seen`."""
+    ranges = zip(seen.min(axis=0), seen.max(axis=0), _MARGIN * np.ptp(seen, axis=0))
+    return [
+        f"input {name!r} of {term!r} from {_range(new.min(), new.max())}, outside the "
+        f"range {_range(low, high)} on which it was learned"
+        for name, new, (low, high, margin) in zip(names, inputs.T, ranges)
+        if new.min() < low - margin or new.max() > high + margin
+    ]
+
+
+def _range(*ends: float) -> str:
+    """Three digits of each end, with 2000 as that and not as 2e+03."""
+    return " to ".join(f"{float(f'{end:.3g}'):g}" for end in ends)
+
+
+def stacked_inputs(
+    owner: str, names: Sequence[str], columns: Sequence[Any], named: Any
+) -> tuple[Array, tuple[int, ...]]:
+    """Inputs given by position or by name, as one row for each point, and the shape they had."""
+    if len(columns) == 1 and not named and np.ndim(columns[0]) == 2 and len(names) > 1:
+        return as_points("inputs", columns[0], len(names)), np.shape(columns[0])[:1]
+    if len(columns) > len(names) or set(named) != set(names[len(columns) :]):
+        raise TypeError(f"{owner} takes the inputs {tuple(names)}, each once, by position or name.")
+    arrays = [np.asarray(a) for a in (*columns, *(named[name] for name in names[len(columns) :]))]
+    shapes = [array.shape for array in arrays]
+    # A flat array beside a column of its length holds the same points, and does not span a grid.
+    arrays = [a[:, None] if a.ndim == 1 and (len(a), 1) in shapes else a for a in arrays]
+    try:
+        spread = np.broadcast_arrays(*arrays)
+    except ValueError as error:
+        raise ValueError(
+            f"{owner} got inputs of shapes {shapes}; expected shapes that broadcast together."
+        ) from error
+    table = np.column_stack([array.ravel() for array in spread])
+    return as_points("inputs", table, len(names)), spread[0].shape

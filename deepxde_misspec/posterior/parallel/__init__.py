@@ -1,0 +1,1 @@
+"""Members and chains as tasks: on threads, in other processes, and resumable."""

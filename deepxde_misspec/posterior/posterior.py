@@ -1,0 +1,212 @@
+"""What `ensemble`, `hmc`, `laplace` and `simulate` return."""
+
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from .. import _archive
+from .._messages import Tabular, warn
+from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
+from ..estimation.result import noise_levels, number
+from ..linalg.arrays import Array
+from ..model import snapshot
+from ..model.corrected import Fitted, fitter_of
+from .diagnostics import Diagnostics, summary_of
+from .draws import Draws
+from .inputs import stacked_inputs
+from .sampled import Sampled
+from .samples import Samples
+from .sensors import Sensor, measured, sensors_of
+
+
+class Posterior(Tabular):
+    """Draws of the solution, the discrepancy and the unknowns. Methods make one; you do not.
+
+    For `Experiments`, `posterior["low"]` predicts for the run of that name.
+
+    Attributes
+    ----------
+    parameters : dict of Samples
+        Each `Parameter` and `dde.Variable`, by name.
+    noise : dict of Samples
+        The noise of each noisy set of measurements, by its name in the fit's report. A noise
+        that you gave is the same in every draw.
+    diagnostics : Diagnostics
+        Whether the draws can be trusted.
+    """
+
+    def __init__(
+        self,
+        sampled: Sampled,
+        diagnostics: Diagnostics,
+        noise: dict[str, Array] | None = None,
+        sensors: list[Sensor] | None = None,
+    ) -> None:
+        self._sampled, self.diagnostics = sampled, diagnostics
+        space, fit, draws = sampled.space, sampled.fit, sampled.draws
+        self.parameters: dict[str, Samples] = {}
+        for name, variable in space.joint.parameter_variables.items():
+            own = draws.entries(space.layout.span(name)).reshape(len(draws), *variable.shape)
+            bounds = _bounds(space.joint.parameters[name])
+            self.parameters[name] = Samples(np.clip(own, *bounds), _bounds=bounds)
+        self.noise = {
+            name: Samples((noise or {}).get(name, np.full(len(draws), level)), _bounds=(0, np.inf))
+            for name, level in noise_levels(space, fit.state).items()
+        }
+        self._sensors = sensors or sensors_of(space, self.noise)
+
+    def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
+        """The solution at the points x, or `operator(x, y)` there, written like an equation.
+
+        Parameters
+        ----------
+        x : array_like, shape (N, dimension)
+            The points.
+        operator : callable, optional
+            It may use derivatives, parameters and functions, and may return a list of columns.
+        noise : bool, float, array_like or Noise
+            Predict new measurements. True gives them the noise, of whatever kind, that the
+            observations of each component or of this operator have (its RMS if it varies).
+            Numbers are the standard deviation of a normal error.
+        """
+        if operator is None:
+            return self._measured(SOLUTION_VALUES, x, noise)
+        if not callable(operator):
+            raise TypeError(f"`operator` must be a function of (x, y), but is {operator!r}.")
+        return self._measured(("operator", operator), x, noise)
+
+    def predict_discrepancy(self, x: Any) -> Samples:
+        """s at the points x: a column for each corrected equation, then for each condition."""
+        return self._sampled.at(DISCREPANCY, x)
+
+    def predict_source(self, x: Any, *, noise: Any = False) -> Samples:
+        """The corrected residual of each equation: f, if it was written without f."""
+        if not self._sampled.evaluator.has_traced(SOURCE):
+            self._sampled.require_same_equation()
+        return self._measured(SOURCE, x, noise)
+
+    def function(self, target: Any = None) -> Callable[..., Samples]:
+        """A learned discrepancy or `Function`, as a NumPy callable of its own inputs.
+
+        `posterior.function()(u=values)` gives `Samples` of s at those values of its input u.
+        Inputs go by position or by name, as numbers or arrays that broadcast together; the
+        points of a grid come row by row. The first call outside the range that the data reached
+        gives a warning.
+
+        Parameters
+        ----------
+        target : str or Function, optional
+            Which one. It may be left out if there is one discrepancy, or else one Function.
+        """
+        run, name = self._sampled.holders(target, alike=False)[0]
+        names = run.inputs.names(name)
+        bounds = _bounds(next((f for f in run.space.joint.functions if f.name == name), None))
+        departures = run.extrapolation(name) if name in run.inputs.in_equation() else None
+
+        def learned(*columns: Any, **named: Any) -> Samples:
+            nonlocal departures
+            x = stacked_inputs(name, names, columns, named)[0]
+            if departures and (found := departures(x)):
+                departures = None  # an ODE solver would repeat the warning at every step
+                warn(
+                    f"The call takes the {found[0]}. A network levels off there, and its band "
+                    "does not cover that. Use a law from `discover`, or add data."
+                )
+            return Samples(run.draws.evaluate(run.evaluator, ("term", name), x), _bounds=bounds)
+
+        return learned
+
+    def save(self, path: _archive.PathLike) -> None:
+        """Write everything to one file, at exactly this path. `load` reads it."""
+        if self.diagnostics.method == "simulate":
+            raise ValueError(
+                "A simulation has no model to be loaded into. Save the posterior that it came "
+                "from, or the arrays that `predict` gives."
+            )
+        if self._sampled.whole is not None:
+            raise ValueError("This is one experiment's part of a posterior. Save the whole one.")
+        draws = {
+            name: array for name, array in vars(self._sampled.draws).items() if array is not None
+        }
+        arrays = snapshot.pack(self._sampled.space, self._sampled.draws.centre, self._sampled.fit)
+        arrays |= _archive.nested("draws", draws)
+        arrays |= _archive.nested("noise", {name: s.draws for name, s in self.noise.items()})
+        _archive.write(path, "posterior", {"diagnostics": asdict(self.diagnostics)}, arrays)
+
+    def __getitem__(self, name: Any) -> "Posterior":
+        """The part that belongs to one of several `Experiments`, with the names of its model."""
+        runs = {run.run.name: run for run in self._sampled.runs if run is not self._sampled}
+        if str(name) not in runs:
+            raise KeyError(
+                f"There is no experiment {name!r}; the posterior has {list(runs) or 'none'}."
+            )
+        own = runs[str(name)]
+        noise = {
+            b.name: self.noise[own.run.label(b.name)].draws for b in own.space.blocks if b.noisy
+        }
+        return Posterior(own, self.diagnostics, noise)
+
+    def _measured(self, quantity: Quantity, x: Any, noise: Any) -> Samples:
+        if noise is True and self.diagnostics.method == "simulate" and not self._sensors:
+            raise ValueError("The simulation comes from no measurements; give `noise` as a number.")
+        samples = self._sampled.at(quantity, x)
+        if noise is False or noise is None:
+            return samples
+        # The same call gives the same errors; other points or another quantity get their own.
+        seed = zlib.crc32(
+            np.asarray(x, float).tobytes() + quantity[0].encode() + samples.draws[0].tobytes()
+        )
+        return Samples(measured(samples.draws, quantity, noise, self._sensors, seed))
+
+    def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
+        space, quantities = self._sampled.space, dict(self.parameters)
+        for first, *others in space.pools:
+            name = space.blocks[first].name
+            quantities[f"noise of {name}" + f" and {len(others)} more" * bool(others)] = self.noise[
+                name
+            ]
+        rows = [("unknown", "mean", "std", "95% interval")] + [
+            (name, number(s.mean), number(s.std), " to ".join(map(number, s.interval())))
+            for name, s in quantities.items()
+        ]
+        headline, notes = summary_of(self.diagnostics)
+        return f"Posterior by {headline}", rows if quantities else [], notes
+
+
+def sampled_of(posterior: Posterior) -> Sampled:
+    """The fit and the draws behind a posterior."""
+    return posterior._sampled  # noqa: SLF001
+
+
+def sensors_in(posterior: Posterior) -> list[Sensor]:
+    """The sets of noisy measurements behind a posterior."""
+    return posterior._sensors  # noqa: SLF001
+
+
+def announced(posterior: Posterior) -> Posterior:
+    """The same posterior, once its warnings are raised."""
+    for warning in posterior.diagnostics.warnings:
+        warn(warning)
+    return posterior
+
+
+def _bounds(unknown: Any) -> tuple[float, float]:
+    return getattr(unknown, "lower", -np.inf), getattr(unknown, "upper", np.inf)
+
+
+def load(path: _archive.PathLike, model: Fitted) -> Posterior:
+    """The posterior that `Posterior.save` wrote, for a model built by the same script.
+
+    The model need not be fitted, and is not changed.
+    """
+    space = fitter_of(model).space(verify=True)
+    header, arrays = _archive.read(path, "posterior")
+    diagnostics = header["diagnostics"] | {"warnings": tuple(header["diagnostics"]["warnings"])}
+    return Posterior(
+        Sampled(snapshot.unpack(space, arrays, path), Draws(**_archive.under("draws", arrays))),
+        Diagnostics(**diagnostics),
+        _archive.under("noise", arrays),
+    )

@@ -1,0 +1,206 @@
+"""The likelihood of a measurement y, given the model's value m and a noise level.
+
+Least squares takes any of them through its deviance residual: the signed root of twice the log
+likelihood that m loses against the best m. Each is near a standard normal.
+"""
+
+from typing import Any, ClassVar
+
+import numpy as np
+
+from ..linalg.arrays import Array, rms
+
+TAILS = 4.0  # the degrees of freedom of "robust"
+
+
+class Likelihood:
+    """Normal errors with the level as their standard deviation. The other kinds derive from it.
+
+    Methods that take `xp` also work on tensors, given TensorFlow's functions under NumPy's names.
+    """
+
+    kind: ClassVar[str] = "normal"
+    expects: ClassVar[str] = "numbers"
+    least_level: ClassVar[float] = 0.0  # of an estimate
+    # What a point tells of the level, as a share of what a normal one does.
+    efficiency: ClassVar[float] = 1.0
+
+    def allows(self, y: Array) -> Array:
+        return np.ones(len(y), bool)
+
+    def spread(self, m: Array, y: Array, level: Any) -> Array:
+        """The standard deviation of a normal error that tells as much about m."""
+        return level * np.ones_like(m)
+
+    def unit(self, y: Array) -> float:
+        """The typical error that a level of one stands for."""
+        return rms(self.spread(y, y, 1e-3)) * 1e3
+
+    def squares(self, m: Array, y: Array, level: Any) -> Array:
+        """Terms whose mean is one at the best level, and greater below it."""
+        return ((m - y) / level) ** 2
+
+    def drawn(self, m: Array, level: Any, rng: np.random.Generator) -> Array:
+        """New measurements."""
+        return m + level * rng.standard_normal(m.shape)
+
+    def cost(self, m: Any, y: Array, level: Any, xp: Any = np) -> Any:
+        """Minus the log likelihood, but for a constant."""
+        return self._continued(m, y, level, xp)[0] + self._normaliser(level, xp)
+
+    def score(self, m: Array, y: Array, level: Any) -> Array:
+        """The derivative of `cost` by m."""
+        return self._continued(m, y, level, np)[1]
+
+    def level_score(self, m: Array, y: Array, level: Any) -> Array:
+        """The derivative of `cost` by the logarithm of the level."""
+        return 1 - self.squares(m, y, level)
+
+    def deviance(self, m: Array, y: Array, level: Any) -> tuple[Array, Array]:
+        """The deviance residual, and its derivative by m."""
+        with np.errstate(all="ignore"):
+            lost, score = self._continued(m, y, level, np)
+            r = np.sign(score) * np.sqrt(2 * np.maximum(lost, 0))
+            return r, np.where(abs(r) > 1e-4, score / r, 1 / self.spread(m, y, level))
+
+    def _continued(self, m: Any, y: Array, level: Any, xp: Any) -> tuple[Any, Any]:
+        """What is lost, and its slope. Where m is impossible the residual goes on straight.
+
+        A fit passes through such values on its way, and must be led back.
+        """
+        inside = self._possible(m, y, xp)
+        lost, slope = self._lost(inside, y, level, xp), self._slope(inside, y, level, xp)
+        bend = slope**2 / xp.maximum(2 * lost, 1e-30) * (m - inside)
+        return lost + (slope + bend / 2) * (m - inside), slope + bend
+
+    def _possible(self, m: Any, y: Array, xp: Any) -> Any:
+        return m
+
+    def _lost(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
+        return ((m - y) / level) ** 2 / 2
+
+    def _slope(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
+        return (m - y) / level**2
+
+    def _normaliser(self, level: Any, xp: Any) -> Any:
+        return xp.log(level)
+
+
+class Lognormal(Likelihood):
+    """log y is normal about log m."""
+
+    kind, expects = "lognormal", "positive values"
+
+    def allows(self, y: Array) -> Array:
+        return y > 0
+
+    def spread(self, m: Array, y: Array, level: Any) -> Array:
+        return level * self._possible(m, y, np)
+
+    def squares(self, m: Array, y: Array, level: Any) -> Array:
+        return self.deviance(m, y, level)[0] ** 2
+
+    def drawn(self, m: Array, level: Any, rng: np.random.Generator) -> Array:
+        return m * np.exp(level * rng.standard_normal(m.shape))
+
+    def _possible(self, m: Any, y: Array, xp: Any) -> Any:
+        return xp.maximum(m, 0.01 * y)
+
+    def _lost(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
+        return (xp.log(m / y) / level) ** 2 / 2
+
+    def _slope(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
+        return xp.log(m / y) / (level**2 * m)
+
+
+class Proportional(Likelihood):
+    """y is normal about m, with a standard deviation of level · |m|."""
+
+    kind, expects = "proportional", "values other than zero"
+
+    def allows(self, y: Array) -> Array:
+        return y != 0
+
+    def spread(self, m: Array, y: Array, level: Any) -> Array:
+        return level * abs(self._possible(m, y, np)) / np.sqrt(1 + 2 * level**2)
+
+    def squares(self, m: Array, y: Array, level: Any) -> Array:
+        return ((y / self._possible(m, y, np) - 1) / level) ** 2
+
+    def drawn(self, m: Array, level: Any, rng: np.random.Generator) -> Array:
+        return m * (1 + level * rng.standard_normal(m.shape))
+
+    def _possible(self, m: Any, y: Array, xp: Any) -> Any:
+        return np.sign(y) * xp.maximum(np.sign(y) * m, 0.2 * abs(y))
+
+    def _lost(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
+        ratio, best = y / m, self._best(level, xp)
+        return (ratio - best) * (ratio + best - 2) / (2 * level**2) - xp.log(ratio / best)
+
+    def _slope(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
+        return (1 - y / m * (y / m - 1) / level**2) / m
+
+    def _normaliser(self, level: Any, xp: Any) -> Any:
+        best = self._best(level, xp)
+        return xp.log(level / best) + ((best - 1) / level) ** 2 / 2
+
+    def _best(self, level: Any, xp: Any) -> Any:
+        """The y / m of the greatest likelihood."""
+        return (1 + xp.sqrt(1 + 4 * level**2)) / 2
+
+
+class Counts(Likelihood):
+    """Poisson's at a level of one. The variance is level² · m (Efron's double Poisson)."""
+
+    kind, expects, least_level = "counts", "whole numbers from zero", 1.0
+
+    def allows(self, y: Array) -> Array:
+        return (y >= 0) & (y == np.round(y))
+
+    def spread(self, m: Array, y: Array, level: Any) -> Array:
+        return level * np.sqrt(self._possible(m, y, np))
+
+    def squares(self, m: Array, y: Array, level: Any) -> Array:
+        # One stray count where next to none are expected says little about the dispersion.
+        return (m - y) ** 2 / (level**2 * np.maximum(m, 0.5))
+
+    def level_score(self, m: Array, y: Array, level: Any) -> Array:
+        return 1 - self.deviance(m, y, level)[0] ** 2
+
+    def drawn(self, m: Array, level: Any, rng: np.random.Generator) -> Array:
+        excess = np.maximum(level**2 - 1, 1e-9)  # a gamma mixture: the negative binomial
+        return rng.poisson(rng.gamma(np.maximum(m, 0) / excess, excess)).astype(float)
+
+    def _possible(self, m: Any, y: Array, xp: Any) -> Any:
+        return xp.maximum(m, np.maximum(0.001 * y, 0.005))
+
+    def _lost(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
+        return (m - y - y * xp.log(m / np.maximum(y, 1))) / level**2
+
+    def _slope(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
+        return (1 - y / m) / level**2
+
+
+class Robust(Likelihood):
+    """Student's t, with the level as its scale."""
+
+    kind, efficiency = "robust", TAILS / (TAILS + 3)
+
+    def spread(self, m: Array, y: Array, level: Any) -> Array:
+        return level * np.sqrt((TAILS + 3) / (TAILS + 1)) * np.ones_like(m)
+
+    def squares(self, m: Array, y: Array, level: Any) -> Array:
+        return (m - y) * self._slope(m, y, level, np)
+
+    def drawn(self, m: Array, level: Any, rng: np.random.Generator) -> Array:
+        return m + level * rng.standard_t(TAILS, m.shape)
+
+    def _lost(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
+        return (TAILS + 1) / 2 * xp.log1p(((m - y) / level) ** 2 / TAILS)
+
+    def _slope(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
+        return (TAILS + 1) * (m - y) / (TAILS * level**2 + (m - y) ** 2)
+
+
+NORMAL = Likelihood()
+KINDS = {own.kind: own for own in (NORMAL, Proportional(), Lognormal(), Counts(), Robust())}

@@ -1,0 +1,1 @@
+"""The genetic programming libraries that propose formulas."""

@@ -1,0 +1,1 @@
+"""The search for formulas that describe a curve."""

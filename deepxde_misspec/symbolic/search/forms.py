@@ -1,0 +1,83 @@
+"""The user's own hypotheses: read them, and find a start for their constants."""
+
+import keyword
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import sympy
+
+from ..formulas.formula import FUNCTIONS, Formula
+from ..formulas.parse import parse
+from .fitting import Fit, amplitudes, fit
+from .target import Target
+
+_TRIES, _FITTED = 1500, 8
+
+
+def as_forms(forms: Any, inputs: Sequence[str]) -> list[Formula]:
+    """The user's `forms` argument. Any name that is not an input is a constant."""
+    listed = [forms] if isinstance(forms, str | sympy.Basic) else [] if forms is None else forms
+    if not isinstance(listed, list | tuple):
+        raise TypeError(f"`forms` is {forms!r}; expected a list, such as ['a*u/(b + u)'].")
+    found = []
+    for form in listed:
+        try:
+            template = _template(form)
+            names = sorted({symbol.name for symbol in template.free_symbols} - set(inputs))
+            constants = tuple(map(sympy.Symbol, names))
+            found.append(Formula(template, tuple(inputs), constants, (1.0,) * len(names), True))
+            with np.errstate(all="ignore"):
+                found[-1].evaluate([np.ones(1)] * len(inputs), list(np.ones(len(names))))
+        except (ValueError, TypeError) as error:
+            raise ValueError(
+                f"`forms` holds {form!r:.200}. {error} Write arithmetic, powers and "
+                f"{', '.join(FUNCTIONS)} of the inputs {tuple(inputs)} and of constants."
+            ) from None
+    return list({formula.template: formula for formula in found}.values())
+
+
+def _template(form: Any) -> sympy.Expr:
+    if isinstance(form, sympy.Expr):  # symbols that carry assumptions are other symbols
+        return form.xreplace({symbol: sympy.Symbol(symbol.name) for symbol in form.free_symbols})
+    if not isinstance(form, str):
+        raise TypeError("Expected text or a SymPy expression.")
+    names = {name: sympy.Symbol(name) for name in re.findall(r"[^\W\d]\w*", form)}
+    names = {name: symbol for name, symbol in names.items() if name not in FUNCTIONS}
+    # A name such as lambda is no name to Python's parser.
+    for name in filter(keyword.iskeyword, list(names)):
+        form, names[f"{name}__"] = re.sub(rf"\b{name}\b", f"{name}__", form), names[name]
+    return parse(form, names | {"pi": sympy.pi}, stated=True)
+
+
+def fitted(form: Formula, target: Target) -> Fit | None:
+    """The best fit from many starts, on the scales of the inputs and their squares and inverses."""
+    rng, linear = np.random.default_rng(0), amplitudes(form)
+    sizes = [own for c in target.columns for own in (abs(c).max(), np.ptp(c)) if own > 0]
+    size = float(abs(target.mean).max()) or 1.0
+    scales = [1.0, 1.0, size, *(own**power for own in sizes for power in (1, 1, -1, -1, 2, -2))]
+    shape = (_TRIES, len(form.constants))
+    starts = rng.choice(scales, shape) * 10 ** rng.normal(0, 0.6, shape)
+    starts *= rng.choice([1, 1, -1], shape)
+    starts[:, linear] = 0.0
+
+    def curves(values: np.ndarray) -> np.ndarray:
+        found = form.evaluate(target.columns, list(values.T[:, :, None]))
+        return np.broadcast_to(found, (_TRIES, len(target.mean)))
+
+    with np.errstate(all="ignore"):
+        rest = curves(starts)
+        left = target.whiten(target.mean - rest)
+        axes: list[np.ndarray] = []
+        for index in linear:  # each start's amplitudes are projected out, by Gram and Schmidt
+            axis = target.whiten(curves(starts + np.eye(shape[1])[index]) - rest)
+            for other in axes:
+                axis = axis - np.sum(axis * other, 1, keepdims=True) * other
+            axes.append(axis / np.linalg.norm(axis, axis=1, keepdims=True))
+            left = left - np.sum(left * axes[-1], 1, keepdims=True) * axes[-1]
+        misfits = np.nan_to_num(np.sum(left**2, axis=1), nan=np.inf, posinf=np.inf)
+    best = starts[np.argsort(misfits)[: _FITTED if len(linear) < shape[1] else 1]]
+    fits = [fit(replace(form, values=tuple(start)), target) for start in best]
+    return min(filter(None, fits), key=lambda found: found.score, default=None)

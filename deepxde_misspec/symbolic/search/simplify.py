@@ -1,0 +1,146 @@
+"""From an engine's expression to formulas with few constants: tidy, prune, snap and tie."""
+
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import sympy
+
+from ..formulas.formula import Formula
+from .fitting import Fit, Pool, amplitudes, unit_columns
+
+_MOST_CONSTANTS = 8
+# A constant is taken for a round value, or for another constant, only if it is this close.
+_CLOSE = 0.2
+# Simplifications are tried while they are expected to raise the misfit's cost by at most this.
+_TOLERANCE = 4.0
+_TRIALS = 4
+
+
+def with_free_constants(
+    expression: sympy.Expr, inputs: Sequence[str], meanings: Mapping[sympy.Symbol, sympy.Expr]
+) -> list[Formula]:
+    """The expression as it stands and multiplied out, with constants for its decimal numbers.
+
+    `meanings` is substituted last, so that the exact numbers in it stay fixed.
+    """
+    formulas = []
+    for form in dict.fromkeys([expression, sympy.expand_mul(expression)]):
+        values: dict[sympy.Symbol, float] = {}
+        terms = sympy.Add.make_args(sympy.powsimp(form, combine="exp"))
+        scaled = [_factor_out(term) for term in terms]
+        tidy = sympy.Add(*(sympy.Float(size) * shape for size, shape in scaled))
+        template = _lift(tidy, values).xreplace(meanings)
+        if len(values) <= _MOST_CONSTANTS:
+            formulas.append(Formula.from_template(template, inputs, values))
+    return formulas
+
+
+def _factor_out(node: sympy.Expr) -> tuple[float, sympy.Expr]:
+    """Split off a numerical factor, leaving 1 on the largest term of each sum in a product.
+
+    So 2u / (3 + 4u), with three constants, becomes 0.5 and u / (0.75 + u), with two.
+    """
+    if node.is_number:
+        return float(node), sympy.Integer(1)
+    if node.is_Mul:
+        sizes, shapes = zip(*map(_factor_out, node.args))
+        return float(np.prod(sizes)), sympy.Mul(*shapes)
+    if node.is_Add:
+        parts = [_factor_out(arg) for arg in node.args]
+        lead, shape = max(parts, key=lambda part: (part[1] != 1, sympy.count_ops(part[1])))
+        rest = (size / lead * other for size, other in parts if other != shape)
+        return lead, sympy.Add(shape, *rest)
+    if node.is_Pow and node.exp.is_Integer:
+        size, shape = _factor_out(node.base)
+        return size ** int(node.exp), shape**node.exp
+    if isinstance(node, sympy.Abs):
+        size, shape = _factor_out(node.args[0])
+        return abs(size), sympy.Abs(shape, evaluate=False)
+    return 1.0, node
+
+
+def _lift(node: sympy.Expr, values: dict[sympy.Symbol, float]) -> sympy.Expr:
+    if node.is_Float:
+        constant = sympy.Dummy()
+        values[constant] = float(node)
+        return constant
+    return node.func(*(_lift(arg, values) for arg in node.args)) if node.args else node
+
+
+def add_simpler(pool: Pool, start: Fit) -> None:
+    """Remove one constant at a time while the score improves. The pool keeps every step."""
+    current = start
+    while not pool.expired:
+        trials = [pool.add(f) for f in itertools.islice(_simpler(pool, current), _TRIALS)]
+        best = min(filter(None, trials), key=lambda found: found.score, default=None)
+        if best is None or (best.score > current.score and current.identifiable):
+            return
+        current = best
+
+
+def _simpler(pool: Pool, found: Fit) -> Iterator[Formula]:
+    """Formulas with a constant fewer that should fit about as well, the safest first."""
+    formula = found.formula
+    if not formula.constants:
+        return
+    matrix, norms = unit_columns(found.jacobian)
+    _, singular, directions = np.linalg.svd(matrix, full_matrices=False)
+    root = directions / norms / np.maximum(singular, 1e-14)[:, None]  # covariance = rootᵀ root
+    values = np.array(formula.values)
+
+    moves = []
+    for i, goal, j in _constraints(formula, found.identifiable):
+        # Wald's estimate of the rise in chi-square under c_i = goal, or c_i = goal * c_j.
+        row = np.eye(len(values))[i]
+        if j is not None:
+            row[j] = -float(goal)
+        gap = row @ values - (float(goal) if j is None else 0.0)
+        chi2 = found.chi2 + gap**2 / max(np.sum((root @ row) ** 2), 1e-300)
+        rise = pool.target.cost(chi2, len(values) - 1) - pool.target.cost(found.chi2, len(values))
+        if rise < _TOLERANCE:
+            moves.append((float(rise), i, goal, j))
+
+    known = dict(zip(formula.constants, formula.values))
+    for _, i, goal, j in sorted(moves, key=lambda move: move[0]):
+        stand_in = goal if j is None else goal * formula.constants[j]
+        template = formula.template.xreplace({formula.constants[i]: stand_in})
+        if j is not None:
+            template = _collect(template, formula.constants[j])
+        yield Formula.from_template(template, formula.inputs, known)
+
+
+def _constraints(
+    formula: Formula, identifiable: bool
+) -> Iterator[tuple[int, sympy.Rational, int | None]]:
+    """Triples (i, goal, j): c_i = goal if j is None, and otherwise c_i = goal * c_j."""
+    linear = amplitudes(formula)
+    exponents = {power.exp for power in formula.template.atoms(sympy.Pow)}
+    for i, (constant, value) in enumerate(zip(formula.constants, formula.values)):
+        yield i, sympy.Integer(0), None
+        if constant in exponents:
+            yield i, sympy.Rational(round(2 * value), 2), None
+        # An amplitude stays free even at 1: it has units, and the user wants its interval.
+        elif i not in linear and (not identifiable or abs(abs(value) - 1) < _CLOSE):
+            yield i, sympy.Integer(1 if value > 0 else -1), None
+    for j, i in itertools.combinations(linear, 2):
+        first, second = formula.values[j], formula.values[i]
+        if abs(abs(second) - abs(first)) < _CLOSE * abs(first) and _related(formula, i, j):
+            yield i, sympy.Integer(1 if first * second > 0 else -1), j
+
+
+def _related(formula: Formula, i: int, j: int) -> bool:
+    """Whether equal amplitudes on two terms could be a law and not an accident of the units.
+
+    One term must be a constant, or have no inner constants and no inputs that the other lacks.
+    """
+    shapes = [formula.template.coeff(formula.constants[k]).free_symbols for k in (i, j)]
+    fewer, more = sorted(shapes, key=len)
+    return not fewer or (fewer <= more and more.isdisjoint(formula.constants))
+
+
+def _collect(template: sympy.Expr, constant: sympy.Symbol) -> sympy.Expr:
+    """Write the terms that share an amplitude as one: a*u - a*u**2 as a*u*(1 - u)."""
+    rest, shared = template.as_independent(constant, as_Add=True)
+    inside = sympy.Add(*(term / constant for term in sympy.Add.make_args(shared)))
+    return rest + constant * sympy.factor_terms(inside, fraction=False)
