@@ -14,7 +14,6 @@ from .posterior.gaussian.laplace import as_posterior
 from .posterior.posterior import Posterior, sampled_of
 from .posterior.samples import Samples
 from .problem.arguments import as_choice, as_columns, as_points
-from .problem.discrepancy import coordinate_names
 from .symbolic.law import Law, Laws, rankings_of, rounded
 
 __all__ = ["band", "check", "discrepancy", "field", "fit", "laws", "parameter", "trace", "tradeoff"]
@@ -142,11 +141,12 @@ def fit(
             ax.plot(grid, curve.mean, lw=1, **style)
         else:
             ax.plot(np.sort(x), fitted[np.argsort(x)], lw=1, **style)
-    name = coordinate_names(runs[0].space.joint.data.geom)[0] if along else "fitted value"
+    name = runs[0].space.joint.coordinates[0] if along else "fitted value"
     below.axhline(0, color="k", lw=0.8)
     _labelled(below, name, "residual")
     ax.tick_params(labelbottom=False)
-    return _labelled(ax, "", "measured value")
+    outputs = {None if b.component is None else r.space.joint.outputs[b.component] for r, b in sets}
+    return _labelled(ax, "", (len(outputs) == 1 and outputs.pop()) or "measured value")
 
 
 def discrepancy(

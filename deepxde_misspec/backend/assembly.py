@@ -3,6 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._messages import warn
+from ..expression.graph import is_opaque
 from ..linalg.arrays import Array, extent
 from ..problem.discrepancy import (
     Correction,
@@ -19,13 +21,16 @@ from ..problem.discrepancy import (
     input_columns,
     targets_of,
 )
+from ..problem.names import require_count
 from ..problem.observations import SourceObservations, measures_operator
 from ..problem.pde import EVERY_EQUATION, condition_name, is_measured, sourced_equations
 from ..problem.perceptron import Perceptron
 from ..problem.unknowns import USES, Function, Parameter
-from .joint import SOLUTION, Joint
+from .joint import SOLUTION, Joint, is_untransformed
 from .jumps import compared_variables, differentiates_a_step
-from .spline import Spline, box_of
+from .reader import Markers
+from .readings import Readings
+from .spline import Spline, box_of, standing_for
 from .tracing import require_substitution, trace
 
 NO_OBSERVATIONS = (
@@ -53,14 +58,26 @@ def assemble(data: Any, net: Any) -> Joint:
             "or dde.config.set_default_autodiff('reverse')."
         )
     _check_variables(data.unknowns)
-    build(net, points[:2], "`net`")
+    outputs = build(net, points[:2], "`net`")
+    require_count("outputs", data.outputs, outputs, "output of the net")
+    elsewhere: list[tf.Tensor] = []
     uses: list[tuple[Any, Any]] = []
     names: list[tuple[str, ...]] = []
     results: list[tf.Tensor] = []
 
     def probe() -> None:
         nonlocal joint
-        with joint.at(points, joint.auxiliary(points)) as (x, y):
+        call = net if isinstance(net, Spline) else net.call
+
+        def watched(inputs: tf.Tensor, **options: Any) -> tf.Tensor:
+            elsewhere.append(inputs)
+            return call(inputs, **options)
+
+        with (
+            joint.at(points, joint.auxiliary(points)) as (x, y),
+            Markers(x).derivatives(),
+            nullcontext() if call is net else standing_for(net, watched),
+        ):
             results[:] = _written(joint, x, y)
             equations = len(results)
             joint = replace(joint, equation_count=equations, component_count=y.shape[1])
@@ -75,7 +92,9 @@ def assemble(data: Any, net: Any) -> Joint:
             )
             names[:] = [
                 tuple(
-                    input_columns(d.inputs or coordinate_inputs(data.geom), x, joint.caller(x, y))
+                    input_columns(
+                        d.inputs or coordinate_inputs(joint.coordinates), x, joint.caller(x, y)
+                    )
                 )
                 for d in data.discrepancies
             ]
@@ -101,6 +120,7 @@ def assemble(data: Any, net: Any) -> Joint:
         joint.with_corrections(corrections),
         whole_batch=_whole_batch(joint),
         compared=compared,
+        calls_net=bool(elsewhere),
         data=data,
     )
     return with_unknowns(joint, [*data.unknowns, *used])
@@ -131,7 +151,7 @@ def _whole_batch(joint: Joint) -> frozenset[int]:
     wave.apply_output_transform(
         lambda x, y: 0 * y + 0.5 + 0.3 * tf.sin(tf.reduce_sum((x - middle) / half, 1, True) + 0.4)
     )
-    joint = replace(joint, net=wave)
+    readings, joint = Readings(joint), replace(joint, net=wave)
 
     def error(index: int, batch: Array, rows: slice) -> Array:
         def traced() -> tf.Tensor:
@@ -143,7 +163,11 @@ def _whole_batch(joint: Joint) -> frozenset[int]:
     for index, rows in enumerate(joint.condition_rows()):
         condition = joint.data.bcs[index]
         plain = isinstance(condition, pointwise) and not measures_operator(condition)
-        if rows.stop > rows.start and not plain:
+        if (
+            rows.stop > rows.start
+            and not plain
+            and not _reads_as_pointwise(readings, condition, rows)
+        ):
             among = error(index, points, rows)
             try:
                 alone = error(index, points[rows], slice(0, rows.stop - rows.start))
@@ -152,6 +176,20 @@ def _whole_batch(joint: Joint) -> frozenset[int]:
             if not np.allclose(alone, among, 1e-4, 1e-5 * np.nanmax(abs(among)), equal_nan=True):
                 found.add(index)
     return frozenset(found)
+
+
+def _reads_as_pointwise(readings: Readings, condition: Any, rows: slice) -> bool:
+    """Whether an operator has an expression, which is the same among all points as at its own."""
+    if measures_operator(condition):
+        return not is_opaque(readings.column(condition.operator).nodes)
+    if type(condition) not in (dde.icbc.OperatorBC, dde.icbc.PointSetOperatorBC):
+        return False
+    points = readings.joint.data.train_x
+    among, alone = (
+        readings.fresh(lambda x, y, own=own: [condition.func(x, y, own)]).nodes  # type: ignore[misc]
+        for own in (points, points[rows])
+    )
+    return among == alone and not is_opaque(among)
 
 
 def with_unknowns(joint: Joint, unknowns: list[Any]) -> Joint:
@@ -167,6 +205,15 @@ def with_unknowns(joint: Joint, unknowns: list[Any]) -> Joint:
     )
     if (name := taken.most_common(1)[0][0]) and taken[name] > 1:
         raise ValueError(f"Two unknowns or discrepancies have the name {name!r}; rename one.")
+    given = [*(joint.data.coordinates or ()), *(joint.data.outputs or ())]
+    given += (joint.signal and joint.signal.names) or ()
+    if clash := [
+        n for n in given if given.count(n) > 1 or n in names or n in (f.name for f in functions)
+    ]:
+        raise ValueError(
+            f"The name {clash[0]!r} stands twice among the `coordinates`, the `outputs`, the "
+            "Signal's `names` and the unknowns; rename one."
+        )
     return replace(joint, functions=functions, parameters=dict(zip(names, constants)))
 
 
@@ -249,6 +296,8 @@ def build(net: Any, inputs: Any, what: str) -> int:
         raise NotImplementedError(f"Operator learning ({type(net).__name__}) is not supported.")
     for layer in getattr(net, "layers", []):
         _require_float(what, layer.dtype)
+    if type(net) is dde.nn.FNN and is_untransformed(net):  # quicker than a trace
+        return net(tf.constant(inputs), training=False).shape[-1]
     shapes = []
     trace(lambda: shapes.append(net(tf.identity(inputs), training=False).shape))
     return shapes[-1][-1]
@@ -289,7 +338,7 @@ def _correction(joint: Joint, spec: Discrepancy, inputs: tuple[str, ...], name: 
                 f"`net` of the Discrepancy has {outputs} output(s); expected {len(targets)}, one "
                 "for each equation that it corrects."
             )
-    columns = spec.inputs or coordinate_inputs(joint.data.geom)
+    columns = spec.inputs or coordinate_inputs(joint.coordinates)
     return Correction(
         name,
         columns,

@@ -4,22 +4,24 @@ import copy
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from ..expression.graph import is_opaque
 from ..linalg.arrays import Array
 from ..problem.discrepancy import as_column, input_columns
 from ..problem.unknowns import USES
-from .closures import contents
 from .joint import output_transform
 from .layout import Layout
+from .readings import Readings
 from .spline import Jets
 from .tracing import Graph, differentiated, trace
 
 _KEPT = 16  # graphs
-_CHUNK = 2**20  # numbers that go into, or come out of, one call
+CHUNK = 2**20  # numbers that go into, or come out of, one call
 
 # A tuple: the name of a method below that builds the quantity, and that method's arguments.
 Quantity = tuple[Any, ...]
@@ -40,7 +42,7 @@ class Evaluator:
     def __init__(self, layout: Layout) -> None:
         self.layout, self.joint = layout, layout.joint
         self._graphs: dict[Any, Any] = {}
-        self._operators: dict[Any, Any] = {}
+
         self._row_size: int | None = layout.size
 
     def __call__(self, quantity: Quantity, values: Array, x: Array) -> Array:
@@ -54,7 +56,7 @@ class Evaluator:
         inputs = self._inputs(quantity, x)
         traced = self._graph(quantity, inputs)
         packed, width = self._packer(traced, x)
-        step = max(1, _CHUNK // max(len(x), width))
+        step = max(1, CHUNK // max(len(x), width))
         for start in range(0, count, step):
             rows = slice(start, min(start + step, count))
             yield (
@@ -99,7 +101,9 @@ class Evaluator:
             yield []
 
     def has_traced(self, quantity: Quantity) -> bool:
-        return any(quantity in (key, key[0]) for key in self._graphs)
+        return any(
+            key == quantity or isinstance(key, tuple) and key[0] == quantity for key in self._graphs
+        )
 
     def inputs_of(self, name: str) -> Quantity:
         """The quantity that holds the inputs of one discrepancy or Function."""
@@ -120,19 +124,21 @@ class Evaluator:
         return tuple(names)
 
     def _graph(self, quantity: Quantity, inputs: list[tf.Tensor]) -> Any:
-        # Between two calls a script may change what its operator closes over.
-        operator = quantity[1] if quantity[0] == "operator" else None
-        graphs = self._graphs if operator is None else self._operators
-        for key in (quantity, (quantity, len(inputs[0]))):
-            if key in graphs and graphs[key][1] == contents(operator):
-                return graphs[key][0]
+        name: Any = quantity
+        if quantity[0] == "operator":  # between two calls a script may change what it closes over
+            columns = partial(self.joint.columns_of, quantity[1])
+            nodes = Readings(self.joint).fresh(columns).nodes
+            name = object() if is_opaque(nodes) else ("operator", *nodes)
+        for key in (name, (name, len(inputs[0]))):
+            if key in self._graphs:
+                return self._graphs[key]
         try:
-            key, graph = quantity, self._trace(quantity, inputs, None)
+            key, graph = name, self._trace(quantity, inputs, None)
         except (TypeError, ValueError):  # the user's code may need the number of points
-            key, graph = (quantity, len(inputs[0])), self._trace(quantity, inputs, len(inputs[0]))
-        graphs[key] = (graph, contents(operator))
-        for old in list(graphs)[:-_KEPT]:
-            del graphs[old]
+            key, graph = (name, len(inputs[0])), self._trace(quantity, inputs, len(inputs[0]))
+        self._graphs[key] = graph
+        for old in list(self._graphs)[:-_KEPT]:
+            del self._graphs[old]
         return graph
 
     def _trace(self, quantity: Quantity, inputs: list[tf.Tensor], points: int | None) -> Any:
@@ -182,15 +188,7 @@ class Evaluator:
         return tf.concat([tf.reshape(ys, (tf.shape(x)[0], -1)) for ys in differentiated()], axis=1)
 
     def _operator(self, x: tf.Tensor, y: tf.Tensor, operator: Callable[..., Any]) -> tf.Tensor:
-        result = self.joint.apply(operator, x, y)
-        if isinstance(result, tuple) and callable(result[-1]):  # a forward-mode derivative
-            result = result[0]
-        columns = result if isinstance(result, list | tuple) else [result]
-        what = "The result of `operator`"
-        columns = [
-            c if tf.is_tensor(c) and c.shape.rank == 2 else as_column(what, c, x) for c in columns
-        ]
-        return tf.concat(columns, axis=1)
+        return tf.concat(self.joint.columns_of(operator, x, y), axis=1)
 
     def _columns(self, x: tf.Tensor, y: tf.Tensor, inputs: Any) -> tf.Tensor:
         return tf.concat(list(input_columns(inputs, x, self.joint.caller(x, y)).values()), axis=1)
@@ -228,10 +226,8 @@ class Evaluator:
 class JetEvaluator(Evaluator):
     """For a spline. A graph's row holds the other values, and then the jets at every point."""
 
-    def __init__(self, layout: Layout, shared: dict[Any, Any]) -> None:
-        """Other runs of the same equation may hold `shared` too."""
+    def __init__(self, layout: Layout) -> None:
         super().__init__(layout)
-        self._graphs = shared
         self._row_size = None
         self.jets: Any = None
 
@@ -240,19 +236,6 @@ class JetEvaluator(Evaluator):
         evaluator = copy.copy(self)
         evaluator.jets = jets
         return evaluator
-
-    def chunks(
-        self, quantity: Quantity, values: Callable[[slice], Array], count: int, x: Array
-    ) -> Iterator[tuple[slice, Array]]:
-        if quantity != SOLUTION_VALUES or output_transform(self.joint.net) is not None:
-            yield from super().chunks(quantity, values, count, x)
-            return
-        matrix = self.jets(x, 0)
-        step = max(1, _CHUNK // max(matrix.shape))
-        for start in range(0, count, step):
-            rows = slice(start, min(start + step, count))
-            solution = matrix @ values(rows)[:, : matrix.shape[1]].T
-            yield rows, solution.T.reshape(-1, len(x), self.joint.component_count)
 
     def _packer(self, traced: _Traced, x: Array) -> tuple[Callable[[Array], Array], int]:
         if traced.order < 0:

@@ -13,6 +13,7 @@ import tensorflow as tf
 from ..linalg.arrays import Array
 from ..problem.arguments import as_list, needs_input
 from ..problem.discrepancy import UNUSED, Caller, Correction, Target, as_column
+from ..problem.names import coordinate_names, numbered
 from ..problem.observations import SourceObservations, measures_operator
 from ..problem.pde import condition_name, sourced_equations
 from ..problem.perceptron import Term
@@ -52,6 +53,20 @@ class Joint:
     frozen: tuple[tuple[Any, Array], ...] = ()
     # Whether a fit leaves the parameters as it finds them, as an orthogonal discrepancy asks.
     pinned: bool = False
+    # Whether the problem calls the net itself, as a delay does. No other can then take its place.
+    calls_net: bool = False
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        return coordinate_names(self.data)
+
+    @property
+    def outputs(self) -> tuple[str, ...]:
+        return self.data.outputs or numbered("u", self.component_count)
+
+    def input_names(self, count: int) -> tuple[str, ...]:
+        """Those of the columns of `auxiliary_var_function`."""
+        return (self.signal and self.signal.names) or numbered("w", count)
 
     @property
     def terms(self) -> dict[str, Any]:
@@ -155,6 +170,17 @@ class Joint:
     def caller(self, x: tf.Tensor, y: tf.Tensor) -> Caller:
         """What calls `inputs`, `replace` or an operator, whose third argument may be its own."""
         return lambda f: self.apply(f, x, y) if needs_input(f) else f(x, self.state(y))
+
+    def columns_of(self, operator: Callable[..., Any], x: tf.Tensor, y: tf.Tensor) -> list[Any]:
+        """The result of an operator that the user asks to predict, as matrices."""
+        result = self.apply(operator, x, y)
+        if isinstance(result, tuple) and callable(result[-1]):  # a forward-mode derivative
+            result = result[0]
+        columns = result if isinstance(result, list | tuple) else [result]
+        what = "The result of `operator`"
+        return [
+            c if tf.is_tensor(c) and c.shape.rank == 2 else as_column(what, c, x) for c in columns
+        ]
 
     def written(self, x: tf.Tensor, y: tf.Tensor) -> list[tf.Tensor]:
         """The residuals of the equation as the user wrote it."""
@@ -268,6 +294,10 @@ def output_transform(net: Any) -> Any:
 def feature_transform(net: Any) -> Any:
     """What `apply_feature_transform` gave a net, if anything."""
     return getattr(net, "_input_transform", None)
+
+
+def is_untransformed(net: Any) -> bool:
+    return output_transform(net) is None and feature_transform(net) is None
 
 
 def features_at(net: Any, x: Array) -> Array:

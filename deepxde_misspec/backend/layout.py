@@ -15,7 +15,7 @@ import tensorflow as tf
 from ..linalg.arrays import Array
 from ..problem.perceptron import Perceptron
 from ..problem.unknowns import network_of
-from .joint import SOLUTION, Joint
+from .joint import SOLUTION, Joint, is_untransformed
 from .network.tangent import tangent
 from .tracing import storage, substituted, trace
 
@@ -65,6 +65,7 @@ class Order:
         self.coefficients = sum(part.shape[1] for part in parts if not part.variables)
         self.dtype = dde.config.real(tf)
         self._ends = ends[1:]
+        vars(self).pop("bounds", None)  # of the layout that this one was copied from
         self._owned: dict[str, list[Part]] = {}
         for part in self.parts:
             self._owned.setdefault(part.owner, []).append(part)
@@ -85,6 +86,15 @@ class Order:
         """The entries of one network or parameter."""
         parts = self.owned(owner)
         return slice(parts[0].span.start, parts[-1].span.stop) if parts else slice(0, 0)
+
+    @cached_property
+    def bounds(self) -> Array:
+        """The lower and upper bound of each value."""
+        bounds = np.tile([[-np.inf], [np.inf]], self.size)
+        for name, parameter in self.joint.parameters.items():
+            if hasattr(parameter, "lower"):
+                bounds[:, self.span(name)] = [[parameter.lower], [parameter.upper]]
+        return bounds
 
     def read(self) -> Array:
         """What the variables hold now."""
@@ -121,20 +131,6 @@ class Layout(Order):
         )
         return layout
 
-    def without(self, owners: set[str]) -> tuple["Layout", Array]:
-        """The layout without some corrections and parameters, and the indices of what is left."""
-        parts, layout = [p for p in self.parts if p.owner not in owners], copy.copy(self)
-        kept = np.r_[(slice(0), *(part.span for part in parts))].astype(int)
-        Order.__init__(layout, parts, sum(part.owner not in owners for part in self.free))
-        layout.joint = replace(
-            self.joint,
-            corrections=tuple(c for c in self.joint.corrections if c.name not in owners),
-            parameters={n: p for n, p in self.joint.parameters.items() if n not in owners},
-        )
-        layout.variables = [variable for part in parts for variable in part.variables]
-        layout.tangents = {owner: about[kept] for owner, about in self.tangents.items()}
-        return layout, kept
-
     def shaken(self) -> Array:
         """The same, moved a little: a weight at zero would hide what it multiplies."""
         values = self.read()
@@ -152,10 +148,6 @@ class Layout(Order):
         layout = copy.copy(self)
         layout.tangents = {owner: about for owner in owners if self.is_network(owner)}
         return layout
-
-    def tangent_points(self) -> dict[str, Array]:
-        """The weights about which each network is linear."""
-        return {owner: about[self.span(owner)] for owner, about in self.tangents.items()}
 
     def is_network(self, owner: str) -> bool:
         return hasattr(self.joint.terms.get(owner), "call")
@@ -207,8 +199,11 @@ def _parts_of(owner: str, term: Any, inputs: int, dtype: tf.DType) -> list[Part]
     if not hasattr(term, "call"):
         return [Part(owner, (variable,)) for variable in variables]
     if isinstance(term, Perceptron):
-        layers = list(zip(variables[::2], variables[1::2]))
-        return [Part(owner, own, True, own is layers[0], own is layers[-1]) for own in layers]
+        return _stack_of(owner, list(zip(variables[::2], variables[1::2])))
+    if type(term) is dde.nn.FNN and not term.dropout_rate and is_untransformed(term):
+        layers = [tuple(map(storage, own.trainable_variables)) for own in term.denses]
+        if sum(map(len, layers)) == len(variables) == 2 * len(layers):
+            return _stack_of(owner, layers)
     parts: list[Part] = []
 
     def inspect(x: tf.Tensor) -> None:
@@ -220,6 +215,10 @@ def _parts_of(owner: str, term: Any, inputs: int, dtype: tf.DType) -> list[Part]
     trace(inspect, tf.TensorSpec([None, inputs], dtype))
     taken = {id(variable) for part in parts for variable in part.variables}
     return parts + [Part(owner, (v,)) for v in variables if id(v) not in taken]
+
+
+def _stack_of(owner: str, layers: list[Any]) -> list[Part]:
+    return [Part(owner, own, True, own is layers[0], own is layers[-1]) for own in layers]
 
 
 def _dense_layers(

@@ -1,4 +1,7 @@
-"""The residuals of one batch as a traced function of the solution's jets at its points."""
+"""The residuals of one batch as a traced function of the solution's jets at its points.
+
+This serves where their expression is opaque.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -24,26 +27,51 @@ class Slopes:
     by_jets: list[Array]  # (points, derivatives, outputs)
     factors: list[dict[int, tuple[Array, Array]]]  # by the index of the dense layer
     layer_inputs: dict[int, Array]
+    # By the index of a value that is in no dense layer. Empty where differences must do.
+    by_values: list[dict[int, Array]]
 
 
-def inputs_at(joint: Joint, points: Array, softness: float = 1e-3) -> list[tf.Tensor]:
-    """What a `Pointwise` takes: the softness of a sign, the points and their auxiliary values."""
+@dataclass(frozen=True)
+class Inputs:
+    """What residuals take besides the jets and the values."""
+
+    softness: float
+    points: Array  # in the problem's float
+    auxiliary: Array | None
+
+    @cached_property
+    def exact(self) -> Array:
+        return self.points.astype(np.float64)
+
+    @cached_property
+    def columns(self) -> Array:
+        own = self.points[:, :0] if self.auxiliary is None else self.auxiliary
+        return own.reshape(len(self.points), own.size // len(self.points)).astype(np.float64)
+
+    @cached_property
+    def tensors(self) -> list[tf.Tensor]:
+        arrays = np.array(self.softness, self.points.dtype), self.points, self.auxiliary
+        return [tf.constant(array) for array in arrays if array is not None]
+
+
+def inputs_at(joint: Joint, points: Array, softness: float = 1e-3) -> Inputs:
     auxiliary = joint.auxiliary(points)
     if auxiliary is not None and len(auxiliary) != len(points):
         raise NoSpline("`auxiliary_var_function` does not give one row for each point")
-    share = np.array(softness, points.dtype)
-    return [tf.constant(array) for array in (share, points, auxiliary) if array is not None]
+    return Inputs(softness, points, auxiliary)
 
 
 class Pointwise:
     """Traces a batch for its own points if `fixed`, and else for any number of them."""
+
+    on_arrays = False
 
     def __init__(self, layout: Layout, batch: Batch, fixed: bool) -> None:
         self.layout, self._errors = layout, batch.errors
         self.fixed, self._count = fixed, len(batch.points) if fixed else None
         self.order = 0  # of the highest derivative that it takes
         self.softens = False  # whether it holds a sign
-        inputs = inputs_at(layout.joint, batch.points)
+        inputs = inputs_at(layout.joint, batch.points).tensors
         self._specs = [
             layout.spec,
             tf.TensorSpec([self._count, None], layout.dtype),
@@ -52,22 +80,16 @@ class Pointwise:
         ]
         self._graph = trace(partial(self._traced, False), *self._specs)
 
-    def __call__(self, values: Array, jets: Array, inputs: list[tf.Tensor]) -> Array:
+    def __call__(self, values: Array, jets: Array, inputs: Inputs) -> Array:
         """The residuals of all sweeps, one after another."""
         return self._run(self._graph, values, jets, inputs).numpy()
 
-    def slopes(self, values: Array, jets: Array, inputs: list[tf.Tensor]) -> Slopes:
+    def slopes(self, values: Array, jets: Array, inputs: Inputs) -> Slopes:
         found = self._run(self._slopes, values, jets, inputs)
         by_jets, factors, layer_inputs = tf.nest.map_structure(lambda t: t.numpy(), found)
         outputs = self.layout.joint.net.outputs
-        return Slopes([a.reshape(len(a), -1, outputs) for a in by_jets], factors, layer_inputs)
-
-    def pullback(
-        self, values: Array, jets: Array, inputs: list[tf.Tensor], seeds: Array
-    ) -> tuple[Array, Array]:
-        """The gradient of seeds · residuals, by the values and by the jets."""
-        found = self._run(self._pullback, values, jets, [*inputs, tf.constant(seeds)])
-        return found[0].numpy(), found[1].numpy()
+        by_jets = [a.reshape(len(a), -1, outputs) for a in by_jets]
+        return Slopes(by_jets, factors, layer_inputs, [{} for _ in by_jets])
 
     @cached_property
     def reads_values(self) -> bool:
@@ -78,26 +100,17 @@ class Pointwise:
     def unlearned(self) -> set[int]:
         return {id(variable) for variable in self._graph.concrete.trainable_variables}
 
-    def _run(self, graph: Graph, values: Array, jets: Array, inputs: list[tf.Tensor]) -> Any:
+    def _run(self, graph: Graph, values: Array, jets: Array, inputs: Inputs) -> Any:
         with np.errstate(over="ignore"):
             jets = jets.astype(self.layout.dtype.as_numpy_dtype, copy=False)
         try:
-            return graph(tf.constant(values), tf.constant(jets), *inputs)
+            return graph(tf.constant(values), tf.constant(jets), *inputs.tensors)
         except tf.errors.InvalidArgumentError as error:
             raise NoSpline("the problem can be evaluated only at its own points") from error
 
     @cached_property
     def _slopes(self) -> Graph:
         return trace(partial(self._traced, True), *self._specs)
-
-    @cached_property
-    def _pullback(self) -> Graph:
-        def pullback(values: tf.Tensor, table: tf.Tensor, *rest: tf.Tensor) -> list[tf.Tensor]:
-            r = self._traced(False, values, table, *rest[:-1])
-            found = tf.gradients(r, [values, table], rest[-1], unconnected_gradients="zero")
-            return [tf.convert_to_tensor(gradient) for gradient in found]
-
-        return trace(pullback, *self._specs, tf.TensorSpec([None], tf.float64))
 
     def _traced(self, slopes: bool, values: tf.Tensor, table: tf.Tensor, *inputs: tf.Tensor) -> Any:
         joint = self.layout.joint

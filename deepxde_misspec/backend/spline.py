@@ -16,7 +16,7 @@ import tensorflow as tf
 
 from ..linalg.arrays import Array
 from ..problem.arguments import Fixed, as_integer
-from .tracing import patched
+from .tracing import is_tracing, patched
 
 HIGHEST_ORDER = 4
 
@@ -50,6 +50,12 @@ def derivatives(dimension: int, order: int) -> Array:
     return np.array(sorted((own for own in every if sum(own) <= order), key=sum))
 
 
+@cache
+def place_of(orders: tuple[int, ...]) -> int:
+    """Where one derivative stands among the `derivatives`."""
+    return derivatives(len(orders), sum(orders)).tolist().index(list(orders))
+
+
 class Spline(Fixed):
     """Piecewise polynomials that take the net's place: `CorrectedModel(data, Spline())`.
 
@@ -78,10 +84,20 @@ class Spline(Fixed):
         """As for a DeepXDE net: the solution is `transform(x, y)`, with y the spline."""
         self._output_transform = transform
 
+    def apply_feature_transform(self, transform: Any) -> None:
+        """Refuse: a spline is a function of the coordinates themselves."""
+        raise NotImplementedError(
+            "A Spline takes no feature transform: its mesh adapts to any scale. Leave the call "
+            "out, and state a periodicity that it built in as dde.icbc.PeriodicBC."
+        )
+
     def __call__(self, inputs: tf.Tensor, training: bool = False) -> tf.Tensor:
+        return self._call(inputs)
+
+    def _call(self, inputs: tf.Tensor) -> tf.Tensor:
         if self._jets is not None:
             y = self._jets.values(inputs)
-        elif tf.executing_eagerly():
+        elif not is_tracing():
             raise TypeError("A Spline holds no solution of its own; call `model.predict`.")
         else:  # a trace that only looks at the problem gets something that varies
             reach = tf.stop_gradient(tf.reduce_max(abs(inputs), 0)) + 1e-30
@@ -164,3 +180,8 @@ def box_of(geometry: Any) -> tuple[Array, Array]:
         )
     low, high = np.hstack([np.asarray(part.bbox, np.float64) for part in parts])
     return low, high
+
+
+def standing_for(net: Any, call: Callable[..., tf.Tensor]) -> Any:
+    """A context in which a net or a spline gives what `call` gives, with no transform after it."""
+    return patched(net, "_call" if isinstance(net, Spline) else "call", call)

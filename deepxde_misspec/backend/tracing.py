@@ -8,6 +8,7 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
@@ -26,6 +27,11 @@ except ImportError:  # both only save time and memory
 _TRACING = threading.RLock()
 _NESTED = ("While", "If", "Case", "Call", "PyFunc")  # in the types of operations that hold others
 _GRADIENTS: dict[str, Any] = getattr(getattr(ops, "_gradient_registry", None), "_registry", {})
+
+
+_OUR_TRACE: ContextVar[bool] = ContextVar("tracing", default=False)
+# While code is read and not run, this gives a tensor's forward-mode derivative along an axis.
+FORWARD_DERIVATIVE: ContextVar[Callable[..., Any] | None] = ContextVar("forward", default=None)
 
 
 class Graph:
@@ -102,8 +108,12 @@ def trace(function: Callable[..., Any], *specs: tf.TensorSpec) -> Graph:
     """The graph of `function`, with any nested `tf.function` inlined."""
 
     def inlined(*arguments: tf.Tensor) -> Any:
-        with self_contained():
-            return function(*arguments)
+        token = _OUR_TRACE.set(True)
+        try:
+            with self_contained():
+                return function(*arguments)
+        finally:
+            _OUR_TRACE.reset(token)
 
     with _TRACING:
         try:
@@ -111,6 +121,11 @@ def trace(function: Callable[..., Any], *specs: tf.TensorSpec) -> Graph:
         except tf.errors.OperatorNotAllowedInGraphError:
             # AutoGraph is slow, and only needed where the equation branches on a tensor.
             return Graph(tf.function(inlined).get_concrete_function(*specs))
+
+
+def is_tracing() -> bool:
+    """Whether this is inside `trace`, and not a trace of the user's own."""
+    return _OUR_TRACE.get()
 
 
 @contextmanager
@@ -154,6 +169,8 @@ class _InlineForward(gradients_forward.JacobianForward):
         column = 0 if j is None and self.dim_x == 1 else j
 
         def derivative(x: tf.Tensor) -> tf.Tensor:
+            if (marked := FORWARD_DERIVATIVE.get()) is not None:
+                return marked(self.ys[0], column)
             y = self.ys[1](x)
             # The pull-back is linear in its seed, so pulling back through it pushes forward.
             seed = tf.zeros_like(y)

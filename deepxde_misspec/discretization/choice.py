@@ -35,6 +35,8 @@ def spline_for(home: Space) -> SplineSpace:
     """The same problem with a spline under the net's output transform, or NoSpline."""
     net = home.joint.net
     box_of(home.joint.data.geom)
+    if home.joint.calls_net:
+        raise NoSpline("the problem calls the net itself")
     spline = Spline(home.joint.component_count)
     spline.apply_output_transform(output_transform(net))
     joint = _with_net(home.joint, spline)

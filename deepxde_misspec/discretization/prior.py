@@ -41,14 +41,9 @@ class Prior:
     scalars: Array  # the indices of the free parameters
     tables: Array  # each parameter's value at the knots
 
-    @cached_property
+    @property
     def bounds(self) -> Array:
-        """The lower and upper bound of each value."""
-        bounds = np.tile([[-np.inf], [np.inf]], self.layout.size)
-        for name, parameter in self.layout.joint.parameters.items():
-            if hasattr(parameter, "lower"):
-                bounds[:, self.layout.span(name)] = [[parameter.lower], [parameter.upper]]
-        return bounds
+        return self.layout.bounds
 
     @cached_property
     def box(self) -> Array:

@@ -10,7 +10,6 @@ import numpy as np
 from ..backend.joint import SOLUTION
 from ..backend.layout import Order, Part
 from ..backend.network.residuals import Concatenated
-from ..backend.sharing import sharing
 from ..linalg.arrays import Array
 from ..linalg.arrow import Arrow, ArrowJacobian, Strip
 from .base import Run, Space
@@ -56,8 +55,7 @@ class Stack(Space):
         return self._runs
 
     def mapped(self, change: Callable[[Any], Space]) -> "Stack":
-        with sharing():
-            return Stack({run.name: change(run.space) for run in self.runs})
+        return Stack({run.name: change(run.space) for run in self.runs})
 
     @cached_property
     def _blanks(self) -> tuple[Prior, list[tuple[Prior, Array, Array]]]:
@@ -137,8 +135,7 @@ class Stack(Space):
         return self.mapped(lambda space: space.linearised(own[space]))
 
     def is_current(self) -> bool:
-        with sharing([]):
-            return all(run.space.is_current() for run in self.runs)
+        return all(run.space.is_current() for run in self.runs)
 
     def prepare(self, values: Array) -> None:
         for run in self.runs:

@@ -120,7 +120,7 @@ def _about(
 def _by_steps(
     source: Sampled, space: Any, learned: Array, on_draw: Callable[[int], Any]
 ) -> Forecast:
-    """All at once if only formulas differ. Else from the centre, and failing that one by one."""
+    """All at once on arrays. Else from the centre, and failing that one by one."""
     layout, forecast = space.scheme.layout, Forecast([], [])
     centre, values = (carried(source, own, layout) for own in (source.draws.centre, learned))
     u = source.space.evaluator(SOLUTION_VALUES, source.draws.centre, source.inputs.reached(200))
@@ -143,7 +143,7 @@ def _by_steps(
 
     with space.threads():
         left = np.arange(len(values))
-        if not np.ptp(values[:, space.scheme.formulas.kept], axis=0).any():
+        if space.on_arrays or not np.ptp(values, axis=0).any():
             together(left)
             return forecast
         if np.isinf((middle := stepped(space, centre[None], sizes)).reached[0]):

@@ -7,7 +7,6 @@ import numpy as np
 from .._messages import progress_bar
 from ..backend.assembly import assemble
 from ..backend.joint import SOLUTION
-from ..backend.sharing import sharing
 from ..diagnostics.report import NOT_FOLLOWED
 from ..posterior.diagnostics import NOT_CONVERGED, Diagnostics
 from ..posterior.draws import spaced
@@ -80,7 +79,7 @@ def simulate(
     forecaster = Forecaster(data, net, first.component_count, rng)
     parts: list[tuple[Sampled, list[Any]]] = []
     failures, doubts, notes, remains = list[float](), [], [], None
-    with progress_bar("simulate", draws, progress, "draw") as bar, sharing([]):
+    with progress_bar("simulate", draws, progress, "draw") as bar:
         for own, count in sources:
             if len((source := sampled_of(own)).runs) > 1 or source.runs[0] is not source:
                 try:

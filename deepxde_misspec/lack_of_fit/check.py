@@ -16,7 +16,7 @@ from ..posterior.gaussian.laplace import linearised_posterior
 from ..posterior.posterior import sampled_of
 from ..posterior.samples import Samples
 from ..problem.arguments import as_integer
-from ..problem.discrepancy import Target, coordinate_names
+from ..problem.discrepancy import Target
 from ..problem.pde import condition_name
 from .hypotheses import LEVEL, Hypotheses
 from .verdict import Check
@@ -51,7 +51,7 @@ def check(model: Fitted, seed: int = 0, *, progress: bool = True) -> Check:
         failure = _failure(null, corrected, p)
         target, points, s = _largest_fault(corrected, found.suspect, seed)
     rejected = bool(p < LEVEL) and failure is None
-    names = coordinate_names(joint.data.geom)
+    names = joint.coordinates
     kind, index = target
     name = (
         f"equation {index}" if kind == "equation" else condition_name(index, joint.data.bcs[index])

@@ -21,7 +21,7 @@ from ..estimation.result import MAX_STEPS, Fit, OnStep, Trail, default_tolerance
 from ..linalg.arrays import Array
 from ..linalg.smooth import smooth_basis
 from ..model.fitter import Fitter
-from ..problem.discrepancy import Correction, coordinate_inputs, coordinate_names
+from ..problem.discrepancy import Correction, coordinate_inputs
 from ..problem.pde import sourced_equations
 from ..problem.perceptron import Perceptron
 from .score import ScoreTest
@@ -186,8 +186,8 @@ def _with_free_discrepancy(home: Space) -> Joint:
     long = geometry.dim == 1 and sum(b.size for b in home.blocks if b.measured) > _MANY
     everywhere = Correction(
         "free discrepancy",
-        coordinate_inputs(geometry),
-        coordinate_names(geometry),
+        coordinate_inputs(joint.coordinates),
+        joint.coordinates,
         tuple(("equation", index) for index in range(count)),
         Perceptron("s", geometry.dim, [48] if long else [width, 32], count),
         of_coordinates=True,

@@ -14,7 +14,13 @@ from .corrected import CorrectedModel, fitter_of
 
 
 def correct(
-    model: dde.Model, discrepancy: Any = EVERY_EQUATION, unknowns: Any = None, *, noise: Any = None
+    model: dde.Model,
+    discrepancy: Any = EVERY_EQUATION,
+    unknowns: Any = None,
+    *,
+    noise: Any = None,
+    coordinates: Any = None,
+    outputs: Any = None,
 ) -> CorrectedModel:
     """The `CorrectedModel` for an existing model, with its points, its net and its `compile`.
 
@@ -23,7 +29,7 @@ def correct(
     model : dde.Model
         A model of a `dde.data.PDE` or `TimePDE`. The two models share one net and one set of
         points, so that `data.add_anchors` later in the script reaches the new model.
-    discrepancy, unknowns
+    discrepancy, unknowns, coordinates, outputs
         As for `CorrectedPDE`. The model's `external_trainable_variables` count as unknowns.
     noise : float, "unknown" or Noise, optional
         The noise of the model's plain `PointSetBC` conditions, which otherwise count as exact,
@@ -39,7 +45,16 @@ def correct(
             discrepancy = [_by_index(own, model.data.bcs) for own in as_list(discrepancy)]
     unknowns = [*getattr(model.data, "unknowns", []), *as_list(unknowns)]
     corrected = CorrectedModel(
-        corrected_copy(model.data, discrepancy, unknowns, conditions, linked=True), model.net
+        corrected_copy(
+            model.data,
+            discrepancy,
+            unknowns,
+            conditions,
+            linked=True,
+            coordinates=coordinates,
+            outputs=outputs,
+        ),
+        model.net,
     )
     corrected.train_state = copy.copy(model.train_state)
     corrected.losshistory = copy.deepcopy(model.losshistory)

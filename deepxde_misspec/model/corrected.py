@@ -1,22 +1,26 @@
 """`CorrectedModel`: DeepXDE's model, with a discrepancy and a fast way to fit it."""
 
+from contextlib import nullcontext
 from dataclasses import asdict, replace
+from functools import partial
 from glob import escape
 from pathlib import Path
 from typing import Any
 
 import deepxde as dde
 import numpy as np
+import sympy
 import tensorflow as tf
 
 from .. import _archive
 from .._messages import warn
 from ..backend import assembly
 from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES
-from ..backend.joint import Joint
-from ..backend.spline import NoSpline, Spline
+from ..backend.joint import Joint, output_transform
+from ..backend.prediction import differentiable
+from ..backend.readings import written_equations
+from ..backend.spline import NoSpline, Spline, standing_for
 from ..backend.tracing import patched, self_contained
-from ..discretization.base import Space
 from ..estimation.result import MAX_STEPS, FitReport, saved_report
 from ..linalg.arrays import Array
 from ..problem.arguments import as_choice, as_fraction, as_integer, as_list, as_points
@@ -48,6 +52,10 @@ class CorrectedModel(Fitted, dde.Model):
 
     Attributes
     ----------
+    equations : list of sympy.Expr
+        The residuals as you wrote them. An output is an undefined function of the coordinates, a
+        `Parameter` the symbol of its name, and an operation that SymPy lacks is an undefined
+        function.
     report : FitReport or None
         The outcome of the latest `fit`.
     """
@@ -116,6 +124,10 @@ class CorrectedModel(Fitted, dde.Model):
         return self._fitter.report
 
     @property
+    def equations(self) -> list[sympy.Expr]:
+        return written_equations(self._joint)
+
+    @property
     def parameters(self) -> dict[str, Any]:
         """The present value of each `Parameter` and `dde.Variable`, by name."""
         return {name: p.numpy().tolist() for name, p in self._joint.parameters.items()}
@@ -126,26 +138,42 @@ class CorrectedModel(Fitted, dde.Model):
         try:
             if (solution := self._fitter.solution()) is not None:
                 return self._predict_by(*solution, points, operator, callbacks)
-        except NoSpline:  # an operator that only the net can follow
+        except NoSpline as error:  # an operator that only the net can follow
             if isinstance(self.net, Spline):
                 raise
+            warn(
+                f"The fitted spline cannot give this `operator`: {error.reason}. The result is "
+                "your net's, which only approximates the fit. Use fit(refine=False) to fit the "
+                "net itself."
+            )
         try:
             return super().predict(points, operator, callbacks)
         finally:
             dde.grad.clear()
 
     def _predict_by(
-        self, space: Space, values: Array, x: Array, operator: Any, callbacks: Any
+        self, space: Any, values: Array, x: Array, operator: Any, callbacks: Any
     ) -> Any:
+        def in_place() -> Any:
+            """DeepXDE's callbacks call the net."""
+            if not (callbacks and space.square):
+                return nullcontext()
+            spline, transform = partial(space.derivative, values), output_transform(self.net)
+            return standing_for(
+                self.net, differentiable(spline, space.joint.net.outputs, transform)
+            )
+
         watchers = dde.callbacks.CallbackList(callbacks)
-        watchers.set_model(self)
-        watchers.on_predict_begin()
+        with in_place():
+            watchers.set_model(self)
+            watchers.on_predict_begin()
         if operator is None:
             found = space.evaluator(SOLUTION_VALUES, values, x).astype(dde.config.real(np))
         else:
             found = space.evaluator.as_returned(operator, values, x)
         space.warn_if_outside(x)
-        watchers.on_predict_end()
+        with in_place():
+            watchers.on_predict_end()
         return found
 
     def predict_discrepancy(self, x: Any) -> Array:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from .. import _archive
-from ..backend.closures import stated
+from ..backend.readings import fingerprints
 from ..discretization.unknowns import Unknowns
 from ..estimation.result import MAX_STEPS, FitReport, saved_report
 from ..problem.discrepancy import Correction
@@ -136,7 +136,7 @@ def _require_apart(models: Mapping[str, CorrectedModel]) -> None:
                 f"The experiment {name!r} differs from the last in `orthogonal`, which holds the "
                 "parameters of all. Give every one a Discrepancy(orthogonal=True), or none."
             )
-        pairs = zip(fitter.stated, stated(model.data))
+        pairs = zip(fitter.stated, fingerprints(fitter.joint))
         if any(
             then != now and now in last.stated and then not in last.stated for then, now in pairs
         ):

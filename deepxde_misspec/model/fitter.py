@@ -8,9 +8,9 @@ import numpy as np
 
 from .._messages import progress_bar
 from ..backend.assembly import NO_OBSERVATIONS, is_observed, with_unknowns
-from ..backend.closures import stated
 from ..backend.joint import SOLUTION, Joint, feature_transform, output_transform
 from ..backend.layout import Layout
+from ..backend.readings import fingerprints
 from ..diagnostics.report import report
 from ..discretization.base import Space, shared_values
 from ..discretization.choice import space_of
@@ -28,7 +28,7 @@ class Fitter:
 
     def __init__(self, joint: Joint) -> None:
         self.joint = joint
-        self.stated = stated(joint.data)  # what the user's functions held at the start
+        self.stated = fingerprints(joint)  # what the user's functions held at the start
         self._guesses = Guesses()
         self._traced: tuple[tuple[Any, ...], Space] | None = None
         self.has_weights = False

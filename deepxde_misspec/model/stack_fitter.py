@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 
-from ..backend.sharing import sharing
 from ..discretization.base import Space
 from ..discretization.stack import Stack
 from ..estimation.result import Fit
@@ -24,8 +23,7 @@ class StackFitter(Fitter):
         return any(fitter.has_weights for fitter in self._fitters.values())
 
     def space(self, verify: bool = False) -> Space:
-        with sharing():
-            spaces = {name: fitter.space(verify) for name, fitter in self._fitters.items()}
+        spaces = {name: fitter.space(verify) for name, fitter in self._fitters.items()}
         if self._stack is None or any(spaces[r.name] is not r.space for r in self._stack.runs):
             self._stack = Stack(spaces)
         return self._stack

@@ -11,7 +11,7 @@ from ..backend.evaluation import SOLUTION_VALUES
 from ..discretization.base import Space
 from ..linalg.arrays import Array
 from ..problem.arguments import as_points
-from ..problem.discrepancy import Target, coordinate_names
+from ..problem.discrepancy import Target
 from ..problem.unknowns import network_of
 
 _MARGIN = 0.05  # how far inputs may leave their learned range, as a fraction of it
@@ -40,8 +40,8 @@ class TermInputs:
         # A Function's arguments have no names, but are mostly coordinates or the state.
         x = self.reached()
         state = self.space.evaluator(SOLUTION_VALUES, self.values, x)
-        labels = ["u"] if state.shape[1] == 1 else [f"u{i}" for i in range(state.shape[1])]
-        known = dict(zip([*coordinate_names(joint.data.geom), *labels], [*x.T, *state.T]))
+
+        known = dict(zip([*joint.coordinates, *joint.outputs], [*x.T, *state.T]))
         return tuple(
             next((label for label in known if np.allclose(known[label], column, 1e-5, 0)), f"a{i}")
             for i, column in enumerate(self.at(term, x).T)

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
@@ -113,11 +113,15 @@ class Correction:
     orthogonal: bool = False
     # The experiments in which this is one and the same object share the term.
     origin: Any = None
+    # If the term has one output for all targets: what it is multiplied by in each.
+    factors: tuple[float, ...] = ()
 
     def __call__(self, x: tf.Tensor, call: Caller) -> tf.Tensor:
         """One column for each target."""
         s = self.term(tf.concat(list(input_columns(self.inputs, x, call).values()), axis=1))
-        return s if self.replaces is None else s - as_column("`replace`", call(self.replaces), x)
+        if self.replaces is not None:
+            s -= as_column("`replace`", call(self.replaces), x)
+        return s * np.array(self.factors, s.dtype.as_numpy_dtype) if self.factors else s
 
 
 def as_inputs(inputs: Any) -> Inputs | None:
@@ -125,16 +129,9 @@ def as_inputs(inputs: Any) -> Inputs | None:
     return as_operator("inputs", inputs, "lambda x, y: {'u': y}")
 
 
-def coordinate_names(geometry: Any) -> tuple[str, ...]:
-    """The usual names of the columns of x."""
-    timed = isinstance(geometry, dde.geometry.GeometryXTime | dde.geometry.TimeDomain)
-    space = geometry.dim - timed
-    return (*("xyz"[:space] if space <= 3 else [f"x{i}" for i in range(space)]), *["t"] * timed)
-
-
-def coordinate_inputs(geometry: Any) -> Inputs:
-    """All coordinates, under their usual names."""
-    names = coordinate_names(geometry)
+@cache
+def coordinate_inputs(names: tuple[str, ...]) -> Inputs:
+    """All coordinates, under these names."""
     return lambda x, _: {name: x[:, i : i + 1] for i, name in enumerate(names)}
 
 

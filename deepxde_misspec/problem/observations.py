@@ -15,9 +15,12 @@ from .noise import Errors, Level, Noise, errors_of, level_column
 class _Measurements(Fixed, dde.icbc.PointSetBC):
     """Checked points, values and noise. Rows with a masked or missing entry are dropped."""
 
-    _fixed = ("noise", "equation", "operator", "errors")
+    _fixed = ("noise", "equation", "operator", "errors", "name")
 
-    def __init__(self, points: Any, values: Any, component: int, noise: Any) -> None:
+    def __init__(self, points: Any, values: Any, component: int, noise: Any, name: Any) -> None:
+        if name is not None and not (isinstance(name, str) and name):
+            raise TypeError(f"`name` must be a non-empty string, but is {name!r}.")
+        self.name: str | None = name
         x, y = as_columns("points", points), as_columns("values", values)
         if np.ndim(values) == 0:
             y = np.ma.repeat(y, len(x), axis=0)
@@ -59,6 +62,9 @@ class Observations(_Measurements):
     operator : callable, optional
         What was measured, if that is no component: `operator(x, y)` is written like an equation,
         and gives an acceleration, a flux or a sum of species, say.
+    name : str, optional
+        How reports, warnings and plots refer to the set. By default "Observations 0", with its
+        place in your list of conditions.
     """
 
     def __init__(
@@ -68,6 +74,7 @@ class Observations(_Measurements):
         component: int = 0,
         noise: Any = None,
         operator: Any = None,
+        name: str | None = None,
     ) -> None:
         if isinstance(component, float | str):
             raise TypeError(
@@ -79,7 +86,7 @@ class Observations(_Measurements):
             raise ValueError(
                 "Give `component` or `operator`, not both: the operator gets all of y."
             )
-        super().__init__(points, values, as_integer("component", component), noise)
+        super().__init__(points, values, as_integer("component", component), noise, name)
 
     def error(
         self, X: Any, inputs: Any, outputs: Any, beg: int, end: int, aux_var: Any = None
@@ -104,15 +111,22 @@ class SourceObservations(_Measurements):
 
     Parameters
     ----------
-    points, values, noise
+    points, values, noise, name
         As for `Observations`.
     equation : int
         The index of the equation, in the list that your function returns.
     """
 
-    def __init__(self, points: Any, values: Any, equation: int = 0, noise: Any = None) -> None:
+    def __init__(
+        self,
+        points: Any,
+        values: Any,
+        equation: int = 0,
+        noise: Any = None,
+        name: str | None = None,
+    ) -> None:
         self.equation = as_integer("equation", equation)
-        super().__init__(points, values, 0, noise)
+        super().__init__(points, values, 0, noise, name)
 
     def error(self, *args: Any, **kwargs: Any) -> Any:
         """Refuse to act as a condition on the solution, which a plain PDE would make it."""

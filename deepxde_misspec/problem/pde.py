@@ -1,5 +1,6 @@
 """DeepXDE's PDE classes, with a discrepancy and unknowns."""
 
+from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +12,14 @@ from .._messages import warn
 from ..linalg.arrays import Array
 from .arguments import Fixed, as_list
 from .discrepancy import Discrepancy
-from .observations import SourceObservations
+from .names import as_names, require_count
+from .observations import Observations, SourceObservations
 from .signal import Signal
 from .unknowns import Function, Parameter
 
 EVERY_EQUATION = Discrepancy()
 
+_STATED = ("coordinates", "outputs")
 _UNSUPPORTED = {
     dde.data.FPDE: "Fractional equations",
     dde.data.IDE: "Integral equations",
@@ -33,8 +36,8 @@ class _Corrected(Fixed, dde.data.PDE):
     """What the steady and the time-dependent problem share."""
 
     # Kept out of the instance's dict, which `corrected_copy` may share with a plain problem.
-    __slots__ = ("bcs", "discrepancies", "unknowns")
-    _fixed = ("discrepancies", "unknowns")
+    __slots__ = ("bcs", "coordinates", "discrepancies", "outputs", "unknowns")
+    _fixed = ("coordinates", "discrepancies", "outputs", "unknowns")
 
     def __init__(
         self,
@@ -44,9 +47,12 @@ class _Corrected(Fixed, dde.data.PDE):
         *args: Any,
         discrepancy: Any,
         unknowns: Any,
+        coordinates: Any = None,
+        outputs: Any = None,
         **kwargs: Any,
     ) -> None:
         self._state(geometry, pde, as_list(conditions), discrepancy, unknowns)
+        self._name(geometry, coordinates, outputs)
         super().__init__(geometry, pde, as_list(conditions), *args, **kwargs)
         _check_signal(self)
 
@@ -68,8 +74,16 @@ class _Corrected(Fixed, dde.data.PDE):
                 raise TypeError(
                     f"`unknowns` holds {unknown!r}; expected Parameter, Function or dde.Variable."
                 )
-        for index, condition in enumerate(conditions):
-            _check_points(geometry, condition, condition_name(index, condition))
+        names = [condition_name(index, condition) for index, condition in enumerate(conditions)]
+        for name, condition in zip(names, conditions):
+            _check_points(geometry, condition, name)
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            raise ValueError(f"Two conditions have the `name` {repeated[0]!r}; rename one.")
+
+    def _name(self, geometry: Any, coordinates: Any, outputs: Any) -> None:
+        self.coordinates = as_names("coordinates", coordinates)
+        self.outputs = as_names("outputs", outputs)
+        require_count("coordinates", self.coordinates, geometry.dim, "coordinate, with time last")
 
     def bc_points(self) -> Array:
         """As in DeepXDE, whose conditions fail on no points at all. A `Spline` needs none."""
@@ -111,6 +125,9 @@ class CorrectedPDE(_Corrected):
     unknowns : list of Parameter, Function and dde.Variable, optional
         What else is to be learned. A `Parameter` or `Function` that the equation or a condition
         uses is found without this; a `dde.Variable` is not.
+    coordinates, outputs : list of str, optional
+        The names of the columns of x and of the solution, which equations, formulas, reports and
+        plots then use. By default t, or x and t; and u, or u0, u1...
 
     Attributes
     ----------
@@ -126,10 +143,20 @@ class CorrectedPDE(_Corrected):
         *args: Any,
         discrepancy: Any = EVERY_EQUATION,
         unknowns: Any = None,
+        coordinates: Any = None,
+        outputs: Any = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(
-            geometry, pde, bcs, *args, discrepancy=discrepancy, unknowns=unknowns, **kwargs
+            geometry,
+            pde,
+            bcs,
+            *args,
+            discrepancy=discrepancy,
+            unknowns=unknowns,
+            coordinates=coordinates,
+            outputs=outputs,
+            **kwargs,
         )
 
 
@@ -144,19 +171,36 @@ class CorrectedTimePDE(_Corrected, dde.data.TimePDE):
         *args: Any,
         discrepancy: Any = EVERY_EQUATION,
         unknowns: Any = None,
+        coordinates: Any = None,
+        outputs: Any = None,
         **kwargs: Any,
     ) -> None:
         super().__init__(
-            geometryxtime, pde, ic_bcs, *args, discrepancy=discrepancy, unknowns=unknowns, **kwargs
+            geometryxtime,
+            pde,
+            ic_bcs,
+            *args,
+            discrepancy=discrepancy,
+            unknowns=unknowns,
+            coordinates=coordinates,
+            outputs=outputs,
+            **kwargs,
         )
 
 
 def corrected_copy(
-    data: Any, discrepancy: Any, unknowns: Any, conditions: Any = None, *, linked: bool = False
+    data: Any,
+    discrepancy: Any,
+    unknowns: Any,
+    conditions: Any = None,
+    *,
+    linked: bool = False,
+    **stated: Any,
 ) -> Any:
     """The corrected problem with the same points as `data`.
 
     If `linked`, the two go on sharing their points: `add_anchors` on either reaches both.
+    `stated` are further arguments of a corrected problem, by default those of `data`.
     """
     require_supported(data)
     kind: type = CorrectedTimePDE if isinstance(data, dde.data.TimePDE) else CorrectedPDE
@@ -166,9 +210,11 @@ def corrected_copy(
         kind = type(f"Corrected{type(data).__name__}", (kind, type(data)), {})
     copy: Any = object.__new__(kind)
     copy.__dict__ = vars(data) if linked else dict(vars(data))
-    own = data.bcs if conditions is None else conditions
-    copy.bcs = own if linked else list(own)
+    bcs = data.bcs if conditions is None else conditions
+    copy.bcs = bcs if linked else list(bcs)
     copy._state(data.geom, data.pde, copy.bcs, discrepancy, unknowns)  # noqa: SLF001
+    own = {n: getattr(data, n, None) if stated.get(n) is None else stated[n] for n in _STATED}
+    copy._name(data.geom, own["coordinates"], own["outputs"])  # noqa: SLF001
     _check_signal(copy)
     return copy
 
@@ -197,7 +243,8 @@ def is_measured(condition: Any) -> bool:
 
 def condition_name(index: int, condition: Any) -> str:
     """How messages and reports refer to the condition at this index of the user's list."""
-    return f"{type(condition).__name__} {index}"
+    named = isinstance(condition, Observations | SourceObservations) and condition.name
+    return named or f"{type(condition).__name__} {index}"
 
 
 def sourced_equations(data: Any) -> set[int]:

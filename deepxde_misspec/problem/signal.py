@@ -8,6 +8,7 @@ from scipy.interpolate import CubicSpline
 
 from ..linalg.arrays import Array
 from .arguments import Fixed, as_choice, as_columns, present_rows
+from .names import as_names, require_count
 
 
 class Signal(Fixed):
@@ -26,11 +27,13 @@ class Signal(Fixed):
     kind : "linear", "hold" or "cubic"
         How the input runs between samples. With "hold" each value lasts until the next one, and
         the last for as long as the longest of the others did.
+    names : list of str, optional
+        How equations, formulas and reports call the columns. By default "w", or "w0", "w1"...
     """
 
-    _fixed = ("times", "values", "kind")
+    _fixed = ("times", "values", "kind", "names")
 
-    def __init__(self, times: Any, values: Any, kind: str = "linear") -> None:
+    def __init__(self, times: Any, values: Any, kind: str = "linear", names: Any = None) -> None:
         self.kind = as_choice("kind", kind, ("linear", "hold", "cubic"))
         t, v = as_columns("times", times), as_columns("values", values)
         if t.shape != (len(v), 1) or not v.size:
@@ -38,6 +41,8 @@ class Signal(Fixed):
                 f"`times` has shape {np.shape(times)} and `values` {np.shape(values)}; expected "
                 "(N,) and (N,) or (N, columns), with one row for each sample."
             )
+        self.names = as_names("names", names)
+        require_count("names", self.names, v.shape[1], "column of `values`")
         self.times, self.values = t.filled(np.nan)[:, 0], v.filled(np.nan)
         self.times.flags.writeable = self.values.flags.writeable = False
         self._logs = [self._log(t, v[:, [column]]) for column in range(v.shape[1])]

@@ -17,6 +17,10 @@ from .perceptron import Perceptron, Term, as_widths
 USES: ContextVar[list[tuple[Any, tf.Tensor | None]] | None] = ContextVar("uses", default=None)
 
 
+# While code is read and not run, this gives the tensor that stands for an unknown and its inputs.
+STAND_IN: ContextVar[Callable[..., tf.Tensor] | None] = ContextVar("stand-in", default=None)
+
+
 class _Unknown(Fixed):
     """A name and bounds."""
 
@@ -147,7 +151,8 @@ class Parameter(_Unknown):
 
     def _tensor(self) -> tf.Tensor:
         self._note_use()
-        return self._clip(self._variable)
+        stand_in = STAND_IN.get()
+        return self._clip(self._variable) if stand_in is None else stand_in(self, None)
 
     def numpy(self) -> Any:
         """The present value."""
@@ -232,6 +237,9 @@ class Function(_Unknown):
         tensors = [t if t.shape.rank == 2 else tf.reshape(t, (-1, 1)) for t in tensors]
         inputs = tensors[0] if len(tensors) == 1 else tf.concat(tensors, axis=1)
         self._note_use(inputs)
+        stand_in = STAND_IN.get()
+        if stand_in is not None:
+            return stand_in(self, inputs)
         if self._stand_in is not None:
             return self._stand_in(inputs)
         if self._net is None:

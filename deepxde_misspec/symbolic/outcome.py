@@ -28,7 +28,7 @@ class Outcome:
 
     def refit(self, choice: Choice) -> Refit | None:
         if not self.ranking.has_refit(choice):
-            self.ranking.refitter.require_same_equation()
+            self.ranking.refitter.require_same_equation(self.ranking.refit(self.ranking.best))
         return self.ranking.refit(choice)
 
     def posterior_with(self, choice: Choice) -> Posterior | None:

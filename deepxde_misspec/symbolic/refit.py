@@ -3,16 +3,15 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 from scipy.spatial import KDTree
 
-from ..backend.closures import stated
 from ..backend.joint import SOLUTION, Joint
-from ..backend.sharing import Shelves, sharing
 from ..backend.spline import NoSpline
 from ..discretization.base import Space, shared_values
 from ..discretization.prior import KNOTS, transplanted
@@ -24,17 +23,21 @@ from ..estimation.objective import Objective, State
 from ..estimation.refinement import spline_in_place_of
 from ..estimation.result import MAX_STEPS, Fit, Trail, default_tolerance
 from ..estimation.scaling.collocation import state_like, with_parameters
+from ..expression.graph import Node, apply, constant
 from ..linalg.arrays import Array, extent, rms
 from ..linalg.levenberg import Descent, minimise
 from ..posterior.sampled import Sampled
 from ..problem.discrepancy import UNUSED, Correction
 from ..problem.pde import sourced_equations
-from ..problem.unknowns import Parameter
-from .formulas.formula import Formula
+from ..problem.unknowns import Parameter, variable_of
+from .formulas.formula import FUNCTIONS, Formula
 from .subject import Subject
 
 _STEPS = 25
 _EXACT = 1e-4  # the relative accuracy to which a formula must meet exact data
+
+
+_ON_NODES = SimpleNamespace(**{name: partial(apply, name) for name in FUNCTIONS})
 
 
 class FormulaTerm:
@@ -44,6 +47,7 @@ class FormulaTerm:
 
     def __init__(self, formula: Formula, subject: Subject, label: str) -> None:
         self.formula, self.subject, self.widths = formula, subject, prior_widths(subject, formula)
+        self.inputs = len(formula.inputs)
         self.constants = [
             Parameter(f"{label}: {name}", value, prior=(0.0, width))
             for name, value, width in zip(formula.constants, formula.values, self.widths)
@@ -53,12 +57,9 @@ class FormulaTerm:
         columns = [inputs[:, i : i + 1] for i in range(inputs.shape[1])]
         return self.formula.evaluate(columns, [+c for c in self.constants], tf.math)
 
-    def on_arrays(self, columns: list[Array], constants: list[Any]) -> Array:
-        return self.formula.evaluate(columns, constants)
-
-    def slopes(self, columns: list[Array], constants: list[Any]) -> Array:
-        """The derivative by each input."""
-        return self.formula.slopes(columns, constants, True)
+    def as_nodes(self, inputs: list[Node], start_of: Any) -> list[Node]:
+        constants = [Node("value", data=start_of(variable_of(c))) for c in self.constants]
+        return [constant(self.formula.evaluate(inputs, constants, _ON_NODES))]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +99,7 @@ class Refitter:
 
     def __init__(self, source: Sampled, subjects: Sequence[Subject]) -> None:
         self.source, self.subjects = source, subjects
-        self._shelves: Shelves = []
-        self._stated = [stated(run.space.joint.data) for run in source.runs]
+
         space = source.space
         self._to_spline = space.noisy and not space.square and space.runs[0].space is space
         self._to_spline &= space.dimension < 3 and not sourced_equations(
@@ -109,7 +109,7 @@ class Refitter:
     def __call__(self, formulas: Sequence[Formula], near: Refit | None = None) -> Refit | None:
         """Solve the problem again, from the posterior's fit or another refit, if it can be."""
         labels = [s.name + f"[{i}]" * (len(formulas) > 1) for i, s in enumerate(self.subjects)]
-        with np.errstate(all="ignore"), sharing(self._shelves), suppress(FloatingPointError):
+        with np.errstate(all="ignore"), suppress(FloatingPointError):
             terms = tuple(map(FormulaTerm, formulas, self.subjects, labels))
             start = near.fit if near else self.source.fit
             space = self._space(start.space, terms)
@@ -122,9 +122,10 @@ class Refitter:
                 return _descended(space, self._state(start, space, terms, near), terms, start)
         return None
 
-    def require_same_equation(self) -> None:
-        """For a late refit. It traces the equation only if what that closes over has changed."""
-        if self._stated != [stated(run.space.joint.data) for run in self.source.runs]:
+    def require_same_equation(self, near: Refit | None) -> None:
+        """For a late refit. Expressions keep the equation as it was read, and traces do not."""
+        spaces = [run.space for run in (near.fit if near else self.source.fit).space.runs]
+        if not all(space.square and space.on_arrays for space in spaces):
             self.source.require_same_equation()
 
     def refined(self, refit: Refit) -> Refit:
@@ -132,7 +133,7 @@ class Refitter:
         fit = replace(refit.fit, stop="settled")
         if not (fit.space.square and fit.space.noisy):
             return refit
-        with np.errstate(all="ignore"), sharing(self._shelves), fit.space.threads():
+        with np.errstate(all="ignore"), fit.space.threads():
             fine = on_fine_mesh(fit, Trail(MAX_STEPS, None), default_tolerance(fit.space))
             with suppress(FloatingPointError):
                 if fine.space is not fit.space:
@@ -159,8 +160,14 @@ class Refitter:
         """The solution, the priors and the weights of the start, with the constants as given."""
         old, constants = start.state, [c for term in terms for c in term.constants]
         indices = [space.layout.span(constant.name).start for constant in constants]
-        if space.square and not start.space.square:
-            return tightened(space, state_like(space, start), Trail(MAX_STEPS, None), 0.03)
+        reordered = space.layout.coefficients != start.space.layout.coefficients
+        if space.square and reordered:
+            state = state_like(space, start)
+            parameters = state.values
+            parameters[indices] = [constant.initial for constant in constants]
+            own = parameters[state.prior.scalars]
+            state = with_parameters(space, state, own, 0 * own, anew=True)
+            return tightened(space, state, Trail(MAX_STEPS, None), 0.03)
         values = shared_values(start.space, old.values, space)
         values[indices] = [constant.initial for constant in constants]
         prior, z = transplanted(old.prior, old.z, space.layout, values)

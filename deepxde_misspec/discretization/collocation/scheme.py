@@ -8,20 +8,22 @@ import numpy as np
 from scipy import optimize
 from scipy.stats import qmc
 
-from ...backend.affine import affine
 from ...backend.blocks import Arrangement, Batch, Block
-from ...backend.evaluation import JetEvaluator
-from ...backend.formulas import Formulas, WithFormulas
+from ...backend.expressions import Expressions, Residual
 from ...backend.joint import output_transform
 from ...backend.layout import Layout
 from ...backend.pointwise import Pointwise, inputs_at
-from ...backend.sharing import shelf
+from ...backend.readings import Readings
 from ...backend.spline import NoSpline, box_of, derivatives
+from ...expression.graph import is_opaque, nodes_of
+from ...expression.switches import switches
 from ...linalg.arrays import Array
 from ...problem.observations import on_values
 from ...problem.pde import condition_name, contains, is_measured, sourced_equations
 from .conditions import Faces
+from .evaluation import ArrayEvaluator
 from .mesh import Form
+from .residuals import ArrayResiduals
 
 # Points in each cell along an axis, by the number of axes. More give a higher order, but widen
 # the band of the matrix.
@@ -35,15 +37,17 @@ _KEPT = 24  # traces
 class Scheme:
     """A problem's form, its conditions by face, and its traces. NoSpline if it has no scheme."""
 
-    def __init__(self, layout: Layout, like: "Scheme | None" = None) -> None:
+    def __init__(
+        self, layout: Layout, like: "Scheme | None" = None, readings: Readings | None = None
+    ) -> None:
         """With `like`, the problem differs from that one only in its learned terms."""
         self.layout, self.joint = layout, layout.joint
-        self.formulas = Formulas(layout)
-        self._shared = shelf(self.formulas.traced)
-        quantities = {} if self.formulas.corrections else self._shared.setdefault("quantities", {})
-        self.evaluator = JetEvaluator(layout, quantities)
+        readings = readings or (like.expressions.readings if like else Readings(self.joint))
+        self.expressions = Expressions(layout, readings)
+        self.evaluator = ArrayEvaluator(self.expressions)
         self._graphs: dict[Any, Pointwise] = {}
-        if like is not None:
+        # A term of the derivatives can raise the order.
+        if like is not None and like.jets_of_terms() == self.jets_of_terms():
             self.form: Form = like.form
             self.faces: Faces = like.faces
             return
@@ -63,38 +67,46 @@ class Scheme:
     def arranged(self, conditions: list[Array], collocation: Array) -> Arrangement:
         """The blocks at these points, which are rounded to the problem's float."""
         points = np.vstack([*conditions, collocation]).astype(self.layout.dtype.as_numpy_dtype)
-        return Arrangement(self.formulas.traced.joint.at_points(points, map(len, conditions)))
+        return Arrangement(self.joint.at_points(points, map(len, conditions)))
 
-    def graph(self, batch: Batch) -> Any:
-        """The `Pointwise` of a batch, or what stands for it."""
-        if (plain := affine(self.joint, batch)) is not None:
-            return plain
-        if not self.formulas.corrections:
+    def jets_of_terms(self) -> set[Any]:
+        """Those that the learned terms bring into the equations, beyond the order as written."""
+        written = [node.data for node in nodes_of(self.expressions.written, "jet")]
+        return {
+            (component, orders)
+            for component, orders in (n.data for n in nodes_of(self.expressions.equations, "jet"))
+            if not any(c == component and np.all(np.less_equal(orders, o)) for c, o in written)
+        }
+
+    def graph(self, batch: Batch) -> ArrayResiduals | Pointwise:
+        """What evaluates a batch: its expressions, or TensorFlow if any is opaque."""
+        found = [self.expressions.residual(b, batch.points) for own in batch.sweeps for b in own]
+        return self._evaluating(batch, found)
+
+    def _evaluating(self, batch: Batch, residuals: list[Residual]) -> ArrayResiduals | Pointwise:
+        if is_opaque(node for own in residuals for node in own.nodes):
             return self._traced(batch)
-        if batch.sweeps[0][0].equation is None:
-            return WithFormulas(self._traced(batch), self.formulas, None)
-        graph = self._traced(self.formulas.with_inputs(batch), self.formulas.key)
-        return WithFormulas(graph, self.formulas, batch)
+        return ArrayResiduals(self.expressions, batch, residuals)
 
-    def _traced(self, batch: Batch, additions: Any = ()) -> Pointwise:
+    def _traced(self, batch: Batch) -> Pointwise:
         """A condition's trace holds its values, and so its points. An equation's serves any."""
         blocks, bcs = [block for sweep in batch.sweeps for block in sweep], self.joint.data.bcs
-        what = (additions, *(b.name if b.condition is None else bcs[b.condition] for b in blocks))
+        what = tuple(b.name if b.condition is None else bcs[b.condition] for b in blocks)
         keys: list[Any] = [(what, batch.points.tobytes())]
         if all(block.condition is None or block.equation is not None for block in blocks):
             keys = [(what, None), *keys]
         for key in keys:
-            if (graph := self._graphs.get(key) or self._shared.get(key)) is not None:
-                return self._graphs.setdefault(key, graph)
-        layout = self.formulas.traced
+            if key in self._graphs:
+                return self._graphs[key]
+        layout = self.layout
         try:
             key, graph = keys[0], Pointwise(layout, batch, fixed=len(keys) == 1)
         except (TypeError, ValueError):  # the user's code may need the number of points
             key, graph = keys[-1], Pointwise(layout, batch, fixed=True)
-        self._graphs[key] = self._shared[key] = graph
+        self._graphs[key] = graph
         for old in [key for key in self._graphs if key[1] is not None][:-_KEPT]:
             del self._graphs[old]
-            self._shared.pop(old, None)
+
         return graph
 
     def records(self) -> list[tuple[Array, Array]]:
@@ -116,17 +128,22 @@ class Scheme:
         return found
 
     def switches(self) -> list[list[float]]:
-        """For each axis, where a mesh must break: at a condition's ends, and a signal's corners."""
-        switches = [list(own) for own in self.faces.switches]
+        """For each axis, where a mesh must break: wherever a condition or an input switches."""
+        found, values = [list(own) for own in self.faces.switches], self.layout.read()
+        for axis, own in enumerate(found):
+            places = switches(
+                self.expressions.equations, axis, self.form.low, self.form.high, values
+            )
+            own += places.tolist() if len(places) <= _CORNERS[len(found)] else []
         if self.joint.signal is not None:
             times, sizes = self.joint.signal.corners()
             inside = (self.form.low[-1] < times) & (times < self.form.high[-1])
-            times, sizes, most = times[inside], sizes[inside], _CORNERS[len(switches)]
+            times, sizes, most = times[inside], sizes[inside], _CORNERS[len(found)]
             if len(times) > most:  # a dense log is a curve, but for the corners that stand out
                 largest = np.argsort(-sizes)[:most]
                 times = times[largest[sizes[largest] > 10 * np.median(sizes)]]
-            switches[-1] += times.tolist()
-        return switches
+            found[-1] += times.tolist()
+        return found
 
     def _own_points(self) -> list[Array]:
         return [self.joint.data.train_x[rows] for rows in self.joint.condition_rows()]
@@ -147,7 +164,14 @@ class Scheme:
             )
 
     def _dependence(self, batch: Batch) -> list[Array]:
-        """For each sweep: the highest order by component and axis, or -1, seen at random jets."""
+        """For each sweep: the highest order by component and axis, or -1."""
+        graph = self.graph(batch)
+        wanted = derivatives(batch.points.shape[1], graph.order)
+        used = graph.dependence() if isinstance(graph, ArrayResiduals) else self._probed(batch)
+        return list(np.where(used[..., None], wanted[:, None], -1).max(axis=1))
+
+    def _probed(self, batch: Batch) -> Array:
+        """The jets that an opaque batch is seen to depend on, at random values."""
         graph, rng = self.graph(batch), np.random.default_rng(0)
         wanted = derivatives(batch.points.shape[1], graph.order)
         shape = (len(batch.points), len(wanted), self.joint.net.outputs)
@@ -158,12 +182,13 @@ class Scheme:
             jets = size * rng.uniform(0.2, 0.8, shape).reshape(shape[0], -1)
             slopes = np.array(graph.slopes(values, jets, inputs).by_jets)
             used |= (np.isfinite(slopes) & (slopes != 0)).any(axis=1)
-        return list(np.where(used[..., None], wanted[:, None], -1).max(axis=1))
+        return used
 
     def _orders(self) -> tuple[Array, Array]:
         """Each component's order along each axis, and whether its equation has a source."""
         batch = next(b for b in self._probe.batches if b.sweeps[0][0].equation is not None)
-        self._require_pointwise(batch)
+        if not self.graph(batch).on_arrays:
+            self._require_pointwise(batch)
         by_equation = np.array(self._dependence(batch))  # (equations, components, axes)
         orders = by_equation.max(axis=0)
         # Every component must have an equation of its own in which its highest derivatives stand.
@@ -223,8 +248,11 @@ class Scheme:
             distances = (high - low)[axis] * np.array([0, 1e-3, 2e-3])
             x[..., axis] = (high[axis] - distances if side else low[axis] + distances)[:, None]
             x = x.reshape(-1, len(low)).astype(self.layout.dtype.as_numpy_dtype)
-            sweeps = [[Block(f"output {i}", slice(0), x, ())] for i in range(count)]
-            graph = self.graph(Batch(x, sweeps, lambda _, y: [y[:, i, None] for i in range(count)]))
+            sweeps = [
+                [Block(f"output {i}", slice(0), x, (slice(0, len(x)),))] for i in range(count)
+            ]
+            batch = Batch(x, sweeps, lambda _, y: [y[:, i, None] for i in range(count)])
+            graph = self._evaluating(batch, [Residual((u,)) for u in self.expressions.solution])
             jets = np.full((len(x), count * len(derivatives(len(low), graph.order))), 0.1)
             slopes = np.array(
                 graph.slopes(self.layout.shaken(), jets, inputs_at(self.joint, x)).by_jets

@@ -10,18 +10,18 @@ import numpy as np
 from scipy import sparse
 
 from ..._messages import warn
-from ...backend.affine import Affine
 from ...backend.blocks import Block
 from ...backend.joint import Joint, output_transform
 from ...backend.layout import Layout, Part
 from ...backend.network.differences import difference_steps, differenced
 from ...backend.network.layers import gathered
-from ...backend.pointwise import Slopes, inputs_at
-from ...backend.spline import at_new_points, derivatives
+from ...backend.pointwise import Inputs, Slopes, inputs_at
+from ...backend.readings import Readings
+from ...backend.spline import at_new_points, derivatives, place_of
 from ...linalg.arrays import Array
 from ...linalg.banded import Band
 from ...linalg.bordered import Bordered, BorderedJacobian
-from ...linalg.jacobian import Tile
+from ...linalg.jacobian import Jacobian, Tile
 from ...linalg.machine import blas_threads, memory_limit
 from ..base import Space
 from ..prior import Prior
@@ -38,9 +38,9 @@ class _Batch:
     """A batch on one mesh."""
 
     sweeps: list[list[Block]]
-    graph: Any  # a Pointwise, or what stands for it
+    graph: Any  # ArrayResiduals or Pointwise
     stencil: Stencil
-    inputs: list[Any]
+    inputs: Inputs
 
     @property
     def rows(self) -> slice:
@@ -103,11 +103,9 @@ class SplineSpace(Space):
         for batch in self._arranged.batches:
             with at_new_points():
                 graph, exact = self.scheme.graph(batch), batch.points.astype(np.float64)
-                inputs = (
-                    []
-                    if isinstance(graph, Affine)
-                    else inputs_at(self.joint, batch.points, self.mesh.softness)
-                )
+                inputs = Inputs(self.mesh.softness, batch.points, None)
+                if not graph.on_arrays or graph.reads_inputs:
+                    inputs = inputs_at(self.joint, batch.points, self.mesh.softness)
             if any(block.weights is not None for block in self._own(batch.sweeps)):
                 exact[-len(self.collocation) :] = self.collocation
             stencil = self.mesh.stencil(
@@ -147,34 +145,7 @@ class SplineSpace(Space):
         values, gains = prior.values(z), prior.slopes(z)
         slopes = list(self._slopes(values))
         band, entries = self._by_coefficients(slopes)
-        layers = [part for part in self.layout.free if part.dense]
-        raw: list[tuple[Part, Tile]] = []
-        for batch, _, own in slopes:
-            for sweep, factors in zip(batch.sweeps, own.factors):
-                for block, (index, pair) in itertools.product(sweep, factors.items()):
-                    left, right = (gathered(factor, block.sources) for factor in pair)
-                    raw.append((layers[index], Tile(block.rows, layers[index].span, left, right)))
-
-        def moving(values: Array) -> Array:
-            """The residuals that the other values can change, at the same jets."""
-            r = np.zeros(self.size)
-            for batch, jets, _ in slopes:
-                if batch.graph.reads_values:
-                    r[batch.rows] = batch.graph(values[self.mesh.size :], jets, batch.inputs)
-            return r
-
-        steps = difference_steps(values, gains, self.epsilon)
-        for part in self.layout.free[1:]:
-            if not part.dense:
-                raw += differenced(
-                    moving,
-                    self.blocks,
-                    values,
-                    part,
-                    steps,
-                    prior.bounds,
-                    part.owner in self.joint.compared_parameters,
-                )
+        raw = self._by_values(slopes, values, difference_steps(values, gains, self.epsilon))
         tiles = [prior.whitened(part, tile, gains, sigma) for part, tile in raw]
         entries *= gains[band.columns] / sigma[band.rows]
         # How many standard deviations the data would see of a shift by the solution's own size.
@@ -189,17 +160,57 @@ class SplineSpace(Space):
         band, entries = self._by_coefficients(self._slopes(values))
         return sparse.csr_array((entries, (band.rows, band.columns)), band.shape)
 
+    def _by_values(
+        self, slopes: list[tuple[_Batch, Array, Slopes]], values: Array, steps: Array
+    ) -> list[tuple[Part, Tile]]:
+        """The tiles of the Jacobian for the learned terms and the parameters."""
+        layers, count = [part for part in self.layout.free if part.dense], self.mesh.size
+        compared = self.joint.compared_parameters
+        tiles: list[tuple[Part, Tile]] = []
+        for batch, _, own in slopes:
+            for sweep, factors, columns in zip(batch.sweeps, own.factors, own.by_values):
+                found = {layers[index]: pair for index, pair in factors.items()}
+                for index, column in columns.items():
+                    part = self.layout.part_at(count + index)
+                    if part.span.start < self.layout.free_size and part.owner not in compared:
+                        size = (len(column), 1, part.shape[1])
+                        right = found.setdefault(part, (None, np.zeros(size)))[1]  # type: ignore[arg-type]
+                        right[:, 0, count + index - part.span.start] = column
+                        right[~np.isfinite(right)] = 0.0
+                for block, (part, (left, right)) in itertools.product(sweep, found.items()):
+                    right = gathered(right, block.sources)
+                    left = (
+                        np.ones((*right.shape[:2], 1))
+                        if left is None
+                        else gathered(left, block.sources)
+                    )
+                    tiles.append((part, Tile(block.rows, part.span, left, right)))
+
+        def moving(batches: list[Any], values: Array) -> Array:
+            r = np.zeros(self.size)
+            for batch, jets, _ in batches:
+                r[batch.rows] = batch.graph(values[count:], jets, batch.inputs)
+            return r
+
+        # TensorFlow's derivatives are by dense layers only, and a jump has none.
+        reading = [own for own in slopes if own[0].graph.reads_values]
+        opaque = [own for own in reading if not own[0].graph.on_arrays]
+        for part in self.layout.free[1:]:
+            if not part.dense and (batches := reading if part.owner in compared else opaque):
+                arguments = values, part, steps, self.layout.bounds, part.owner in compared
+                tiles += differenced(partial(moving, batches), self.blocks, *arguments)
+        return tiles
+
     def pullback(self, values: Array, seeds: Array) -> Array:
         """The gradient of seeds · residuals with respect to the values."""
-        count, gradient = self.mesh.size, np.zeros(len(values))
-        for batch in (batch for batch in self._batches if seeds[batch.rows].any()):
-            arguments = values[count:], batch.jets(values[:count]), batch.inputs
-            by_values, by_jets = batch.graph.pullback(*arguments, seeds[batch.rows])
-            gradient[:count] += batch.stencil.transposed @ by_jets.ravel()
-            gradient[count:] += by_values
-        for block, matrix, _ in self._priors:
-            gradient[:count] += seeds[block.rows] @ matrix
-        return gradient
+        slopes, gradient = list(self._slopes(values)), np.zeros(len(values))
+        band, entries = self._by_coefficients(slopes)
+        gradient[: self.mesh.size] = np.bincount(
+            band.columns, entries * seeds[band.rows], self.mesh.size
+        )
+        steps = difference_steps(values, np.ones(self.layout.free_size), self.epsilon)
+        tiles = [tile for _, tile in self._by_values(slopes, values, steps)]
+        return gradient + Jacobian(tiles, (self.size, len(values))).transposed_dot(seeds)
 
     def _by_coefficients(
         self, slopes: Iterable[tuple[_Batch, Array, Slopes]]
@@ -289,6 +300,11 @@ class SplineSpace(Space):
         """Whether the problem holds a sign, and so depends on the mesh's softness."""
         return any(batch.graph.softens for batch in self._batches)
 
+    @property
+    def on_arrays(self) -> bool:
+        """Whether every residual has an expression, and so needs no TensorFlow."""
+        return all(batch.graph.on_arrays for batch in self._batches)
+
     def on(self, mesh: Mesh | None) -> "SplineSpace":
         """The same problem on another mesh, or on its first."""
         return SplineSpace(self.scheme, mesh, self.trusted)
@@ -302,10 +318,13 @@ class SplineSpace(Space):
         return {part: np.vstack(own) for part, own in inputs.items()}
 
     def for_joint(self, joint: Joint, trusted: bool = True) -> "SplineSpace":
-        return SplineSpace(Scheme(Layout(joint), self.scheme), self.mesh, trusted)
+        scheme = Scheme(Layout(joint), self.scheme)
+        same = np.array_equal(scheme.form.orders, self.mesh.form.orders)
+        mesh = self.mesh if same else Mesh(scheme.form, self.mesh.breaks, self.mesh.softness)
+        return SplineSpace(scheme, mesh, trusted)
 
     def linearised(self, about: Array) -> "SplineSpace":
-        if not any(part.dense for part in self.layout.parts):
+        if not any(map(self.layout.is_network, self.joint.terms)):
             return self
         layout = self.scheme.layout.linearised(about[self.mesh.size :], self.joint.terms)
         return SplineSpace(Scheme(layout, self.scheme), self.mesh)
@@ -315,7 +334,10 @@ class SplineSpace(Space):
         values[: self.mesh.size] = 0.5 + 0.3 * np.cos(
             np.arange(self.mesh.size) / self.mesh.size * 5
         )
-        fresh = SplineSpace(Scheme(self.scheme.layout, self.scheme), self.mesh)
+        scheme = Scheme(self.scheme.layout, self.scheme, Readings(self.joint))
+        if not np.array_equal(scheme.form.orders, self.mesh.form.orders):
+            return False
+        fresh = SplineSpace(scheme, self.mesh)
         return np.array_equal(fresh.residuals(values), self.residuals(values), equal_nan=True)
 
     def unlearned(self) -> set[int]:
@@ -340,6 +362,11 @@ class SplineSpace(Space):
 
     def threads(self) -> Any:
         return blas_threads(1)
+
+    def derivative(self, values: Array, x: Array, orders: tuple[int, ...]) -> Array:
+        """Of the spline itself, before any output transform, with these orders along the axes."""
+        jets = _jets(self.mesh, x, sum(orders)) @ values[: self.mesh.size]
+        return jets.reshape(len(x), -1, len(self.mesh.spans))[:, place_of(orders)]
 
     def warn_if_outside(self, x: Array) -> None:
         low, high = np.array([own[[0, -1]] for own in self.mesh.breaks]).T

@@ -56,7 +56,7 @@ def can_step(space: SplineSpace) -> bool:
 
 
 def stepped(space: SplineSpace, values: Array, sizes: Array) -> Stepped:
-    """For rows of the values other than coefficients, which may differ in formulas' constants.
+    """For rows of the values other than coefficients, which may differ if it is `on_arrays`.
 
     `sizes` are the usual ones of the outputs. The cells also end at the breaks of the space.
     """
@@ -196,6 +196,8 @@ def _batches(space: SplineSpace) -> list[tuple[Array, Any]]:
 
 def _initial_states(space: SplineSpace, values: Array) -> Array:
     """The derivatives that meet the conditions: (vectors, outputs, derivatives), or NaN."""
+    if len(values) > 1 and any(graph.reads_values for _, graph in _batches(space)[:-1]):
+        return np.vstack([_initial_states(space, own[None]) for own in values])
     batches, orders = _batches(space), space.mesh.form.orders[:, 0]
     levels = max(*(graph.order for _, graph in batches), *orders) + 1
     free, state = np.arange(levels) < orders[:, None], np.zeros((len(orders), levels))

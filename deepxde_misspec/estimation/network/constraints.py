@@ -23,6 +23,8 @@ _INWARD = 0.01  # the share of an axis over which a slope at a face is taken
 def is_plain(home: Any) -> bool:
     """Whether the net can take any values, at any two points, with any slope at a face."""
     net = home.joint.net
+    if home.joint.calls_net:
+        return False
     standard = type(net).call in (dde.nn.FNN.call, dde.nn.PFNN.call, Perceptron.call)
     if standard and feature_transform(net) is None:
         return True
