@@ -1,8 +1,8 @@
 """Find, learn and name what is missing from an ODE or PDE: an add-on to DeepXDE."""
 
 from . import _backend  # noqa: F401, I001  (chooses the backend before DeepXDE is imported)
-from . import plot
-from ._messages import MisspecWarning
+from . import plot, warnings
+from .warnings import MisspecWarning
 from .lack_of_fit.check import check
 from .forecast.simulate import simulate
 from .lack_of_fit.verdict import Check
@@ -22,7 +22,7 @@ from .model.experiments import Experiments
 from .problem.observations import Observations, SourceObservations
 from .problem.pde import CorrectedPDE, CorrectedTimePDE
 from .problem.unknowns import Function, Parameter
-from .estimation.result import FitReport
+from .estimation.result import FitReport, Status
 from .symbolic.discover import discover
 from .symbolic.law import Law, Laws
 
@@ -47,6 +47,7 @@ __all__ = [
     "Signal",
     "SourceObservations",
     "Spline",
+    "Status",
     "check",
     "correct",
     "discover",
@@ -56,4 +57,5 @@ __all__ = [
     "load",
     "plot",
     "simulate",
+    "warnings",
 ]

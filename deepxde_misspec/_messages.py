@@ -5,24 +5,69 @@ import inspect
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
 from tqdm.auto import tqdm
 
+from . import warnings as kinds
+from .warnings import MisspecWarning
 
-class MisspecWarning(UserWarning):
-    """A result that should not be trusted as it stands. The message gives the remedy."""
+
+class Doubt(str):
+    """The text of a warning, with its kind. Every result that it bears on lists it."""
+
+    kind: type[MisspecWarning] = MisspecWarning
+    announced = False
+
+    @classmethod
+    def of(cls, kind: type[MisspecWarning], text: str) -> str:
+        doubt = cls(text)
+        doubt.kind = kind
+        return doubt
 
 
-def warn(message: str) -> None:
-    """Issue a `MisspecWarning` that points at the user's own line."""
+def of_kind(doubts: Iterable[str], *wanted: type[MisspecWarning]) -> list[str]:
+    return [doubt for doubt in doubts if issubclass(kind_of(doubt), wanted)]
+
+
+def kind_of(doubt: str) -> type[MisspecWarning]:
+    return getattr(doubt, "kind", MisspecWarning)
+
+
+def announce(doubts: Iterable[str]) -> None:
+    """Warn of those that the user has not been warned of."""
+    for doubt in doubts:
+        if not getattr(doubt, "announced", False):
+            warn(doubt, kind_of(doubt))
+            if isinstance(doubt, Doubt):
+                doubt.announced = True
+
+
+def with_kinds(fields: dict[str, Any]) -> dict[str, Any]:
+    """The fields of a result with `warnings`, for a file's header."""
+    return fields | {"kinds": [kind_of(doubt).__name__ for doubt in fields["warnings"]]}
+
+
+def with_doubts(header: dict[str, Any]) -> dict[str, Any]:
+    """The reverse. Files before version 3 have no kinds, and forecasts need to know of two."""
+    fields, texts = dict(header), header["warnings"]
+    starts = {"The model does not": "LackOfFitWarning", "Another minimum": "LocalMinimumWarning"}
+    older = [
+        next((k for s, k in starts.items() if t.startswith(s)), "MisspecWarning") for t in texts
+    ]
+    named = (getattr(kinds, name, MisspecWarning) for name in fields.pop("kinds", older))
+    return fields | {"warnings": tuple(map(Doubt.of, named, texts))}
+
+
+def warn(message: str, kind: type[MisspecWarning] = MisspecWarning) -> None:
+    """Issue a warning that points at the user's own line."""
     package = str(Path(__file__).parent)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, MisspecWarning, stacklevel=level)
+    warnings.warn(str(message), kind, stacklevel=level)
 
 
 def progress_bar(label: str, total: int | None, show: bool, unit: str = "step") -> tqdm:

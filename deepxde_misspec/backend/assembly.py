@@ -26,6 +26,7 @@ from ..problem.observations import SourceObservations, measures_operator
 from ..problem.pde import EVERY_EQUATION, condition_name, is_measured, sourced_equations
 from ..problem.perceptron import Perceptron
 from ..problem.unknowns import USES, Function, Parameter
+from ..warnings import SetupWarning
 from .joint import SOLUTION, Joint, is_untransformed
 from .jumps import compared_variables, differentiates_a_step
 from .reader import Markers
@@ -238,7 +239,8 @@ def check_observations(joint: Joint) -> None:
     if data.num_domain and len(sourced_equations(data)) == joint.equation_count:
         warn(
             "The `num_domain` collocation points are not used: an equation with "
-            "SourceObservations is enforced only where its source is measured. Leave them out."
+            "SourceObservations is enforced only where its source is measured. Leave them out.",
+            SetupWarning,
         )
 
 
@@ -296,6 +298,8 @@ def build(net: Any, inputs: Any, what: str) -> int:
         raise NotImplementedError(f"Operator learning ({type(net).__name__}) is not supported.")
     for layer in getattr(net, "layers", []):
         _require_float(what, layer.dtype)
+    if isinstance(net, Spline) and is_untransformed(net):
+        return net.outputs
     if type(net) is dde.nn.FNN and is_untransformed(net):  # quicker than a trace
         return net(tf.constant(inputs), training=False).shape[-1]
     shapes = []

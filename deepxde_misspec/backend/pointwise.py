@@ -64,7 +64,7 @@ def inputs_at(joint: Joint, points: Array, softness: float = 1e-3) -> Inputs:
 class Pointwise:
     """Traces a batch for its own points if `fixed`, and else for any number of them."""
 
-    on_arrays = False
+    on_arrays, reads_inputs = False, True
 
     def __init__(self, layout: Layout, batch: Batch, fixed: bool) -> None:
         self.layout, self._errors = layout, batch.errors

@@ -100,9 +100,7 @@ class Spline(Fixed):
         elif not is_tracing():
             raise TypeError("A Spline holds no solution of its own; call `model.predict`.")
         else:  # a trace that only looks at the problem gets something that varies
-            reach = tf.stop_gradient(tf.reduce_max(abs(inputs), 0)) + 1e-30
-            phase = tf.reduce_sum(inputs / reach, 1, keepdims=True)
-            y = 0.5 + 0.3 * tf.sin(phase * np.arange(1.0, self.outputs + 1) + 0.4)
+            y = tf.matmul(tf.sin(inputs), tf.ones((inputs.shape[1], self.outputs), inputs.dtype))
         return y if self._output_transform is None else self._output_transform(inputs, y)
 
     def __repr__(self) -> str:

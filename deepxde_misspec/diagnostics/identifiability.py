@@ -4,13 +4,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._messages import Doubt
 from ..discretization.base import Space
 from ..estimation.objective import Objective, State, without_prior
 from ..estimation.result import Fit
 from ..estimation.runs import of_each_run
-from ..estimation.scaling.collocation import fading
+from ..estimation.scaling.collocation import fading, natural_sizes, with_parameters
 from ..linalg.arrays import Array
 from ..linalg.linear import Limits, Linearised
+from ..warnings import BoundWarning, IdentifiabilityWarning
 
 _LOOSE = 0.5  # a standard error of this share of the value leaves even its size in doubt
 _TIED = 0.1  # with the others fixed, a parameter's standard error falls to this share of itself
@@ -25,17 +27,13 @@ class Looseness:
     unseen: Array  # they keep their prior's width, or s can absorb them
     tied: Array  # only a combination of them is determined
     unbounded: Array  # infinity suits the data too
-    vague: Array  # even their size is in doubt, as their bands say: alone, no reason to warn
-
-    def any(self) -> bool:
-        return bool((self.unseen | self.tied | self.unbounded).any())
 
 
 def looseness(fit: Fit) -> Looseness:
     space, state = fit.space, fit.state
     prior, scalars = state.prior, state.prior.scalars
     if not len(scalars):
-        return Looseness(*np.zeros((4, 0), bool))
+        return Looseness(*np.zeros((3, 0), bool))
     objective = Objective(space, state).expected(state.z)
     linear = objective.linearise(state.z)
     covariance = linear.covariance(scalars)
@@ -62,7 +60,7 @@ def looseness(fit: Fit) -> Looseness:
     unbounded = loose & ~tied & ~(unseen & bool(space.joint.corrections))
     for row in np.flatnonzero(unbounded):
         unbounded[row] = _runs_away(objective, linear, state, scalars[row])
-    return Looseness(unseen & ~tied & ~unbounded, tied, unbounded, loose)
+    return Looseness(unseen & ~tied & ~unbounded, tied, unbounded)
 
 
 def _runs_away(objective: Objective, linear: Linearised, state: State, index: int) -> bool:
@@ -89,20 +87,60 @@ def undetermined_doubts(fit: Fit) -> list[str]:
             "discrepancy's `inputs`, or add data."
         )
     doubts = [
-        f"{_START} the parameter {name}: its value comes from the priors. {cause}"
+        Doubt.of(
+            IdentifiabilityWarning,
+            f"{_START} the parameter {name}: its value comes from the priors. {cause}",
+        )
         for name in names(found.unseen)
     ]
     if tied := names(found.tied):
         doubts.append(
-            f"{_START} the parameters {', '.join(tied)} apart, only in combination, so their "
-            "values and bands mean little. Fix one of them, or fit the combination as one."
+            Doubt.of(
+                IdentifiabilityWarning,
+                f"{_START} the parameters {', '.join(tied)} apart, only in combination, so their "
+                "values and bands mean little. Fix one of them, or fit the combination as one.",
+            )
         )
     doubts += [
-        f"{_START} how large {name} is: its effect vanishes as it grows, and the data allow that. "
-        "Its band is too narrow above. Fit its reciprocal, or give it an upper bound."
+        Doubt.of(
+            IdentifiabilityWarning,
+            f"{_START} how large {name} is: its effect vanishes as it grows, and the data allow "
+            "that. Its band is too narrow above. Fit its reciprocal, or give it an upper bound.",
+        )
         for name in names(found.unbounded)
     ]
     return doubts + of_each_run(fit.space, fit.state, lambda space, _: _field_doubts(space))
+
+
+def bound_doubts(fit: Fit) -> list[str]:
+    """The parameters that the data would take beyond a bound.
+
+    A bound of zero is rarely a mistake, so it counts only where the data clearly object to it.
+    """
+    space, state, scalars = fit.space, fit.state, fit.state.prior.scalars
+    values, bounds = state.values[scalars], state.prior.bounds[:, scalars]
+    if not np.isfinite(bounds).any():
+        return []
+    if not space.square:  # a net's prior bends at the bounds
+        state = with_parameters(space, state, values, natural_sizes(space, state), anew=True)
+    objective, z = Objective(space, state).expected(state.z), state.z
+    linear, slopes = objective.linearise(z), state.prior.slopes(z)[scalars]
+    r, pull = objective.residual(z), z - objective.anchor
+    errors = slopes * np.sqrt(linear.covariance(scalars).diagonal())
+    wanted = values + slopes * linear.step(r, pull)[scalars]
+    doubts = []
+    for side, bound, sign in zip(("lower", "upper"), bounds, (-1, 1)):
+        near = abs(values - bound) < 0.3 * errors
+        pressed = near & (sign * (wanted - bound) > 2 * errors * (bound == 0))
+        for index, limit in zip(scalars[pressed], bound[pressed]):
+            name = space.layout.part_at(index).owner
+            text = (
+                f"The parameter {name!r} sits on its {side} bound, {limit:g}, and the data would "
+                "take it further. The other estimates and all bands hold only if that bound is "
+                "right. If it is not, widen it."
+            )
+            doubts.append(Doubt.of(BoundWarning, text))
+    return list(dict.fromkeys(doubts))
 
 
 def _field_doubts(space: Space) -> list[str]:
@@ -117,6 +155,9 @@ def _field_doubts(space: Space) -> list[str]:
     if not free or len(hidden) - operators <= joint.equation_count - len(free):
         return []
     return [
-        f"{_START} output(s) {hidden}, which are not measured: a discrepancy of the coordinates "
-        "can absorb them. Pass discrepancy=None, or correct fewer `equations`."
+        Doubt.of(
+            IdentifiabilityWarning,
+            f"{_START} output(s) {hidden}, which are not measured: a discrepancy of the "
+            "coordinates can absorb them. Pass discrepancy=None, or correct fewer `equations`.",
+        )
     ]

@@ -4,10 +4,12 @@ import numpy as np
 from scipy import stats
 from scipy.spatial import KDTree
 
+from .._messages import Doubt
 from ..backend.blocks import Block
 from ..estimation.result import Fit, default_tolerance
 from ..linalg.arrays import Array, extent
 from ..problem.likelihoods import TAILS, Robust
+from ..warnings import OutlierWarning
 
 _GROSS = 5.0  # times the scatter of the other points
 _CHANCE = 1e-3  # that normal noise has a point named, among all of a fit
@@ -52,8 +54,11 @@ def outlier_doubts(fit: Fit) -> list[str]:
     if not named:
         return []
     return [
-        f"Some measurements are gross outliers, and pull the fit: {'; '.join(named[:_SHOWN])}. "
-        "Check them and mask them, or pass noise=Noise('robust')."
+        Doubt.of(
+            OutlierWarning,
+            f"Some measurements are gross outliers, and pull the fit: {'; '.join(named[:_SHOWN])}. "
+            "Check them and mask them, or pass noise=Noise('robust').",
+        )
     ]
 
 

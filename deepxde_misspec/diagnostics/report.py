@@ -1,11 +1,27 @@
 """What a fit tells its user: why it stopped, what misfit is left, and what not to trust."""
 
+from .._messages import Doubt
 from ..discretization.base import Space
 from ..estimation.network.off_points import slips
 from ..estimation.objective import State
 from ..estimation.residual_tests import unfollowed, unmet
-from ..estimation.result import MET, Fit, FitReport, misfits, noise_levels, number, parameter_values
-from .identifiability import undetermined_doubts
+from ..estimation.result import (
+    MET,
+    Fit,
+    FitReport,
+    Status,
+    misfits,
+    noise_levels,
+    number,
+    parameter_values,
+)
+from ..warnings import (
+    ConvergenceWarning,
+    DiscretizationWarning,
+    LackOfFitWarning,
+    LocalMinimumWarning,
+)
+from .identifiability import bound_doubts, undetermined_doubts
 from .outliers import outlier_doubts, outliers
 from .statement import setup_doubts
 
@@ -15,7 +31,9 @@ _REASONS = {
     "settled": "neither the fit nor its scales change any more",
     "stalled": "the misfit no longer falls",
     "stuck": "no step that it could find lowers the misfit",
+    "rounds": "its priors or its noise levels do not settle",
     "steps": "it reached `max_steps`",
+    "time": "it reached `time_limit`",
 }
 
 
@@ -24,13 +42,13 @@ def report(fit: Fit) -> FitReport:
     space, state, r = fit.space, fit.state, fit.residuals
     names = [block.name for block in space.blocks if not block.smooths]
     doubts = setup_doubts(space, state)
-    if not fit.converged:
-        doubts.append(f"The fit did not converge in {fit.steps} steps. Raise `max_steps`.")
+    doubts += convergence_doubts(fit)
     doubts += misfit_doubts(fit) + representation_doubts(fit) + slip_doubts(space, state)
-    doubts += outlier_doubts(fit) + undetermined_doubts(fit) + rival_doubts(fit)
+    undetermined = undetermined_doubts(fit)  # along such a ridge, any point is another minimum
+    doubts += outlier_doubts(fit) + bound_doubts(fit) + (undetermined or rival_doubts(fit))
     return FitReport(
         fit.converged,
-        _REASONS[fit.stop],
+        "the equations cannot be solved" if fit.status is Status.INFEASIBLE else _REASONS[fit.stop],
         fit.steps,
         dict(zip(names, misfits(space.blocks, r))),
         noise_levels(space, state),
@@ -40,7 +58,19 @@ def report(fit: Fit) -> FitReport:
         str(space) if space.square or fit.home else None,
         fit.home is not None,
         outliers(fit),
+        fit.status,
     )
+
+
+def convergence_doubts(fit: Fit) -> list[str]:
+    """Whether the fit was cut short."""
+    texts = {
+        "steps": f"The fit did not converge in {fit.steps} steps. Raise `max_steps`.",
+        "time": "The fit ran out of time, and this is its best so far. Raise `time_limit`.",
+        "rounds": "The priors or the noise levels of the fit did not settle, so its bands may be "
+        "off. Give the `noise` if you know it.",
+    }
+    return [Doubt.of(ConvergenceWarning, texts[fit.stop])] if fit.stop in texts else []
 
 
 def misfit_doubts(fit: Fit) -> list[str]:
@@ -52,18 +82,27 @@ def misfit_doubts(fit: Fit) -> list[str]:
         known = any(block.name in found and not block.estimated for block in fit.space.blocks)
         noise = "understated (pass noise='unknown')" if known else "correlated (thin the data)"
         doubts.append(
-            f"{NOT_FOLLOWED}: {evidence}. So the bands are too narrow. The equation may be wrong "
-            f"(run `check`), a first guess too far off, the noise {noise}{net}."
+            Doubt.of(
+                LackOfFitWarning,
+                f"{NOT_FOLLOWED}: {evidence}. So the bands are too narrow. The equation may be "
+                f"wrong (run `check`), a first guess too far off, the noise {noise}{net}.",
+            )
         )
     if missed := [f"{name} ({share:.1%} of its size)" for name, share in unmet(fit).items()]:
         doubts.append(
-            f"Terms that should be exact are not met: {', '.join(missed)}. The equation may be "
-            f"wrong (run `check`), the data noisy (give their `noise`){net}."
+            Doubt.of(
+                LackOfFitWarning,
+                f"Terms that should be exact are not met: {', '.join(missed)}. The equation may be "
+                f"wrong (run `check`), the data noisy (give their `noise`){net}.",
+            )
         )
     elif fit.limited and not fit.space.square:
         doubts.append(
-            "The nets cannot hold the equation as closely as the noise calls for, so bands may "
-            "be too wide. Use a larger net."
+            Doubt.of(
+                DiscretizationWarning,
+                "The nets cannot hold the equation as closely as the noise calls for, so bands may "
+                "be too wide. Use a larger net.",
+            )
         )
     return doubts
 
@@ -74,18 +113,28 @@ def representation_doubts(fit: Fit) -> list[str]:
     widened = f" Bands are widened {fit.widening:.2g} times for it." * (fit.widening > 1)
     if fit.space.square and fit.limited:
         doubts.append(
-            f"The finest affordable mesh ({fit.space}) still moves the answer.{widened} The "
-            "equation may have a jump or a thin layer: smooth it, as with tanh for sign."
+            Doubt.of(
+                DiscretizationWarning,
+                f"The finest affordable mesh ({fit.space}) still moves the answer.{widened} The "
+                "equation may have a jump or a thin layer: smooth it, as with tanh for sign.",
+            )
         )
     elif widened:
         doubts.append(
-            "The net's own error moves the answer, and neither a wider net nor another tolerance "
-            f"removed that.{widened} Use a larger net and more collocation points."
+            Doubt.of(
+                DiscretizationWarning,
+                "The net's own error moves the answer, and neither a wider net nor another "
+                f"tolerance removed that.{widened} Use a larger net and more collocation points.",
+            )
         )
     if fit.state.slack or fit.stop == "stuck":
         doubts.append(
-            "The equations could not be solved exactly near the fit, so it may be off its minimum. "
-            "Smooth any jump in the state, as with tanh for sign, and guard roots and logarithms."
+            Doubt.of(
+                ConvergenceWarning,
+                "The equations could not be solved exactly near the fit, so it may be off its "
+                "minimum. Smooth any jump in the state, as with tanh for sign, and guard roots "
+                "and logarithms.",
+            )
         )
     return doubts
 
@@ -97,8 +146,12 @@ def slip_doubts(space: Space, state: State) -> list[str]:
     if not missed:
         return []
     return [
-        f"Between the collocation points the fit misses {', '.join(missed)} far more than at "
-        "them, so its small misfit misleads. Add collocation points; the equation may be wrong."
+        Doubt.of(
+            DiscretizationWarning,
+            f"Between the collocation points the fit misses {', '.join(missed)} far more than at "
+            "them, so its small misfit misleads. Add collocation points; the equation may be "
+            "wrong.",
+        )
     ]
 
 
@@ -112,6 +165,10 @@ def rival_doubts(fit: Fit) -> list[str]:
     if not shown:
         return []
     return [
-        f"Another minimum fits the data about as well: {'; or '.join(shown)}. The bands hold for "
-        "the reported one only. Choose between them with bounds or a prior, or measure more."
+        Doubt.of(
+            LocalMinimumWarning,
+            f"Another minimum fits the data about as well: {'; or '.join(shown)}. The bands hold "
+            "for the reported one only. Choose between them with bounds or a prior, or measure "
+            "more.",
+        )
     ]

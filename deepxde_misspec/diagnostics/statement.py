@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from .._messages import Doubt
 from ..discretization.base import Space
 from ..estimation.objective import State
 from ..estimation.result import noise_levels, number
 from ..estimation.runs import of_each_run
 from ..problem.pde import contains
+from ..warnings import SetupWarning
 
 _LINE = 2001  # points on a line along which jumps are sought
 
@@ -27,13 +29,19 @@ def _unlisted_doubts(space: Space) -> list[str]:
         return []
     if hidden := [name for name, v in space.joint.parameter_variables.items() if id(v) in held]:
         return [
-            f"The problem reads {hidden[0]!r} through its handle, where a fit cannot change it. "
-            "Read it with tf.convert_to_tensor first."
+            Doubt.of(
+                SetupWarning,
+                f"The problem reads {hidden[0]!r} through its handle, where a fit cannot change "
+                "it. Read it with tf.convert_to_tensor first.",
+            )
         ]
     return [
-        f"The problem uses {len(held)} trainable variable(s) that it does not learn, and "
-        "they keep their values. List them in `unknowns`, or give them to `compile` as "
-        "`external_trainable_variables` first."
+        Doubt.of(
+            SetupWarning,
+            f"The problem uses {len(held)} trainable variable(s) that it does not learn, and "
+            "they keep their values. List them in `unknowns`, or give them to `compile` as "
+            "`external_trainable_variables` first.",
+        )
     ]
 
 
@@ -51,9 +59,12 @@ def _precision_doubts(space: Space, state: State) -> list[str]:
     if space.epsilon * offset <= max(3e-6, 0.01 * min(relative, default=0)):
         return []
     return [
-        f"Coordinates or values are {offset:.0e} times as large as their range, and rounding "
-        "blurs them. float64 is needed: call dde.config.set_default_float('float64') first, or "
-        "subtract the offset."
+        Doubt.of(
+            SetupWarning,
+            f"Coordinates or values are {offset:.0e} times as large as their range, and rounding "
+            "blurs them. float64 is needed: call dde.config.set_default_float('float64') first, or "
+            "subtract the offset.",
+        )
     ]
 
 
@@ -73,10 +84,13 @@ def _jump_doubts(space: Space, state: State) -> list[str]:
         if (where := jumps.any(axis=1) & contains(space.joint.data.geom, x[1:-2])).any():
             place = number(x[1:-2][where][0], 3)
             return [
-                f"The equation takes a derivative across a jump, near {place}. "
-                "Automatic derivatives lose the jump, so another equation is solved. Make what is "
-                "differentiated (a flux, say) an output with its own equation, or smooth the jump "
-                "with tanh."
+                Doubt.of(
+                    SetupWarning,
+                    f"The equation takes a derivative across a jump, near {place}. "
+                    "Automatic derivatives lose the jump, so another equation is solved. Make "
+                    "what is differentiated (a flux, say) an output with its own equation, or "
+                    "smooth the jump with tanh.",
+                )
             ]
     return []
 
@@ -84,7 +98,11 @@ def _jump_doubts(space: Space, state: State) -> list[str]:
 def _comparison_doubts(space: Space) -> list[str]:
     """A spline refines its mesh at a switch. A net has only the user's points."""
     return [
-        f"The parameter {name!r} goes into a comparison, where it has no gradient, so a net finds "
-        "it only roughly. Write the switch as a tanh that is a few collocation points wide."
+        Doubt.of(
+            SetupWarning,
+            f"The parameter {name!r} goes into a comparison, where it has no gradient, so a net "
+            "finds it only roughly. Write the switch as a tanh that is a few collocation points "
+            "wide.",
+        )
         for name in ([] if space.square else space.joint.compared_parameters)
     ]

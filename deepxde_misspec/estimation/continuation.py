@@ -1,45 +1,37 @@
-"""The schedule of a square scheme: tighten the equations until they are met, then keep them so.
+"""Continuation: reach a hard problem through easier ones, in a penalty or in the time span.
 
-While the equations are loose the solution stays near the data, whatever the parameters. Once they
-are held, the fit is least squares through a solver.
+While the equations are only penalised, the solution stays near the data, whatever the parameters.
+Asked to meet an equation everywhere at once, it likes to die out; grown from where it is known, it
+follows the true one.
 """
 
 from collections.abc import Callable
 from dataclasses import replace
 
+import deepxde as dde
 import numpy as np
 
 from ..discretization.base import Space
 from ..discretization.network.initialization import LEAST_SHARPNESS
+from ..linalg.arrays import Array
 from ..linalg.levenberg import Descent, minimise, restored
-from .hyperparameters import change, data_tolerance, with_amplitudes, with_noise
-from .objective import Objective, State, first_noise, without_prior
+from .empirical_bayes import CollocationRounds, empirical_bayes
+from .hyperparameters import with_amplitudes
+from .objective import Objective, State, first_noise
 from .result import Fit, Trail
 from .scaling.collocation import resized
-from .scaling.terms import REFOCUS_ROUNDS, Terms
+from .scaling.terms import Terms
 
 # The slack of the equations against their size, with the data known to 3% of theirs.
 RUNGS = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
 HOLD_FROM = 0.03  # the rung from which it is worth trying to meet the equations
 NEARLY_HELD = 0.01  # the rung for a solution that is about right already
 _HOLD_ANYHOW = 1e-3  # from this rung they are met whatever that does to the misfit
-_RUNG_STEPS, _ROUND_STEPS = 10, 12
-_ROUNDS = 40
+_RUNG_STEPS = 10
 _SPANS = 7  # in which a solution is grown through its data
 _WINDOWS = 24  # and beyond them
 
-# The gains, in nats, below which a descent ends. A learned term leaves long, flat valleys, so its
-# rounds are rough until its scales are nearly still. Parameters alone are cheap to settle.
-_LOOSE, _ROUGH, _WITH_TERMS, _PRECISE = 0.3, 0.5, 0.03, 0.002
-# The same as shares of the cost, on a rung and with the equations met.
-_LOOSE_SHARE, _HELD_SHARE = 0.01, 1e-6
-# What a further step may still promise in a finished fit, in nats: 0.3 standard errors.
-_SHORTFALL = 0.05
-
-# Changes in one round that no longer matter, as log ratios: of the noise alone, of scales that
-# include a learned term's, and over two rounds of the tolerance of exact data.
-_STILL, _STILL_WITH_TERMS, _CREEPING = 0.02, 0.12, 0.3
-_CENTRED = 0.02  # prior widths from its centre, within which a parameter does not feel it
+_LOOSE, _LOOSE_SHARE = 0.3, 0.01  # the gain that ends a descent: in nats, and against the cost
 
 
 def loosely(
@@ -118,70 +110,51 @@ def approached(space: Space, state: State, trail: Trail) -> State:
 def settled(
     space: Space, state: State, trail: Trail, least: float, terms: Terms | None = None
 ) -> Fit:
-    """Alternate steps of descent with an update of the scales, until neither moves.
+    """The fit of a spline from a state that meets its equations.
 
-    With `terms`, a learned term is drawn anew if its inputs leave their range early on.
+    With `terms`, a learned term starts again if its inputs leave their range early on.
     """
-    learns = len(state.prior.kinds) > 1 or any(block.smooths for block in space.blocks)
-    still, damping, moved, stop = _STILL_WITH_TERMS if learns else _STILL, 0.0, np.inf, "steps"
-    tolerances, on_step = [state.tolerance], trail.recorder(space)
-    for number in range(_ROUNDS):
-        if trail.left <= 0:
-            break
-        objective = Objective(space, state)
-        early = learns and not moved < 3 * still
-        enough = _ROUGH if early or not objective.noisy else _WITH_TERMS if learns else _PRECISE
-        steps = min(_ROUND_STEPS if not learns else _ROUND_STEPS // 2, trail.left)
-        descent = minimise(objective, state.z, steps, damping, enough, on_step, _HELD_SHARE)
-        state = replace(state, z=descent.z)
-        updated = with_noise(with_amplitudes(state, objective, descent), objective, descent)
-        wanted = data_tolerance(state, objective, descent)
-        updated = replace(updated, tolerance=max(wanted, least))
-        moved = change(replace(state, tolerance=state.tolerance if wanted else least), updated)
-        tolerances.append(updated.tolerance)
-        damping = descent.damping * min(1.0, (state.tolerance / updated.tolerance) ** 2)
-        met = not objective.noisy and state.tolerance <= least and wanted <= least
-        # A parameter that moved far has felt the prior that was centred where it started.
-        free = descent.z[state.prior.scalars[without_prior(space, state)]]
-        centred = np.all(abs(free) < _CENTRED) or descent.steps == 1
-        state = resized(space, updated)
-        if terms is not None and number < REFOCUS_ROUNDS:
-            refocused = terms.refocused(state)
-            if refocused.prior.centre is not state.prior.centre:
-                state = tightened(space, refocused, trail, HOLD_FROM)
-                continue
-        if met and (descent.settled or learns):
-            stop = "tolerance"
-        elif descent.settled and moved < still and centred and not (early and objective.noisy):
-            stop = "settled"
-        elif learns and not objective.noisy and _creeps(tolerances):
-            stop = "stalled"
-        if stop != "steps":
-            break
-    else:
-        stop = "stalled"
-    if (
-        stop == "settled"
-        and objective.noisy
-        and not learns
-        and _promise(objective, descent) > _SHORTFALL
-    ):
-        stop = "stuck"
-    history = tuple(trail.history)
-    sharpness = terms.sharpness if terms else LEAST_SHARPNESS
-    return Fit(space, state, len(history), stop, sharpness, history=history)
+
+    def refocused(state: State) -> State:
+        new = terms.refocused(state) if terms and terms.names else state
+        restarted = new.prior.centre is not state.prior.centre
+        return tightened(space, new, trail, HOLD_FROM) if restarted else state
+
+    fit = empirical_bayes(space, state, trail, CollocationRounds(least, rescale=refocused))
+    return replace(fit, sharpness=terms.sharpness if terms else LEAST_SHARPNESS)
 
 
-def _creeps(tolerances: list[float]) -> bool:
-    """Whether exact data are no longer met much better from round to round."""
-    return len(tolerances) > 3 and abs(np.log(tolerances[-1] / tolerances[-3])) < _CREEPING
+def beyond_the_data(
+    space: Space, state: State, trail: Trail, sharpness: float, rescale: Callable[[State], State]
+) -> State:
+    """Switch a net's equations on gradually where the data end. It takes up to half the steps."""
+    own = [_horizons(run.space, sharpness) for run in space.runs]
+    ends = np.concatenate(own)
+    for horizon in np.linspace(ends.min(), ends.max(), max(map(len, own))) if len(ends) else ():
+        if trail.left > trail.limit // 2:
+            state = replace(state, tolerance=3e-3)
+            objective = Objective(space, state)
+            objective.mute_after(horizon)
+            descent = minimise(objective, state.z, 6, 0.0, 1.0, trail.recorder(space))
+            state = rescale(with_amplitudes(replace(state, z=descent.z), objective, descent))
+    return state
 
 
-def _promise(objective: Objective, descent: Descent) -> float:
-    """What an undamped step would gain if the problem were linear."""
-    z, r = descent.z, descent.r
-    step, left = descent.linear.move_within(r, z, 0.0, objective.limits(z))
-    return objective.cost(z, r) - objective.cost(z + step, left)
+def _horizons(space: Space, sharpness: float) -> Array:
+    """The ends of the growing windows; none if the data cover the time span."""
+    geometry, times = space.joint.data.geom, space.points[:, -1]
+    conditions = [b for b in space.blocks if b.equation is None and (b.measured or b.exact)]
+    timed = isinstance(geometry, dde.geometry.GeometryXTime)
+    if not conditions or len(conditions) == len(space.blocks) or not (timed or geometry.dim == 1):
+        return np.empty(0)
+    # In one dimension, every condition marks a place where the solution is known.
+    known = max(
+        [b.points[:, -1].max() for b in conditions if b.measured or not timed], default=times.min()
+    )
+    ahead = (times.max() - known) / (np.ptp(times) or 1.0)
+    if ahead < 0.2:
+        return np.empty(0)
+    return np.linspace(known, times.max(), int(np.ceil(ahead * (2 + 1.5 * sharpness))) + 1)[1:-1]
 
 
 def _blurred(space: Space, state: State) -> Objective:

@@ -6,11 +6,12 @@ import numpy as np
 
 from ..linalg.arrays import Array
 from .continuation import approached
-from .multistart import fit_on_mesh, fit_spline
-from .network.annealing import fit_net
+from .multistart import multistart
+from .network.fit import fit_net
 from .objective import State
 from .refinement import fit_refined, require_one_kind
 from .result import MAX_STEPS, Fit, Trail
+from .spline_fit import fit_spline
 
 
 def fit_in(
@@ -42,7 +43,7 @@ def fit_again(fit: Fit, rng: np.random.Generator, trail: Trail, least: float) ->
     guesses = fit.state.prior.centre
     if not space.square:
         return fit_net(space, guesses, rng, trail, least, sharpness=fit.sharpness)
-    return fit_on_mesh(space, guesses, rng, trail, least) if len(space.joint.terms) > 1 else fit
+    return multistart(space, guesses, rng, trail, least) if len(space.joint.terms) > 1 else fit
 
 
 def solvable(space: Any, state: State) -> State:

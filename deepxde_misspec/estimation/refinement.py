@@ -6,27 +6,21 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from ..backend.evaluation import SOLUTION_VALUES
 from ..backend.joint import SOLUTION
-from ..backend.layout import Layout
 from ..backend.spline import NoSpline, box_of
 from ..discretization.base import Space, shared_values
 from ..discretization.choice import MOST_WEIGHTS, spline_for, with_plain_net
-from ..discretization.network.net import NetSpace
 from ..discretization.stack import Stack
 from ..linalg.arrays import Array
-from ..linalg.levenberg import minimise
 from ..linalg.machine import memory_limit
-from ..problem.observations import Observations
 from .comparison import Answers, difference
-from .multistart import fit_spline
-from .network.annealing import fit_net
 from .network.constraints import is_plain
+from .network.fit import fit_net
 from .network.off_points import collocated, has_a_gap, slips
 from .network.plateau import is_steady, on_plateau
-from .objective import Objective
 from .residual_tests import unfollowed, unmet
-from .result import Fit, Trail, improves, surprise
+from .result import Fit, Trail, improves
+from .spline_fit import fit_spline
 
 # A net is kept if a spline moves no answer by more than this many standard errors, and changes no
 # band by more than this ratio. A learned term's prior adds its own chance to both.
@@ -35,7 +29,6 @@ _LARGE = 4e9  # the operations in one step from which a net is not worth trying 
 _SMALLER = ([20, 20, 20], [32, 32, 32])
 _BRIEF = 60  # steps
 _OTHER_ORDERS = (1e-2, 1e2)  # factors on the guesses, for a net that does not follow its data
-_NEAREST_STEPS, _NEAREST_TOLERANCE = 40, 3e-4
 
 
 def fit_refined(
@@ -46,7 +39,9 @@ def fit_refined(
         return _of_several(home, values, rng, trail, least, warm)
     dimension, learns = home.joint.data.geom.dim, len(home.joint.terms) > 1
     spline = _Spline(home, values, rng.spawn(1)[0], trail, least)
-    affordable = dimension == 1 or (dimension == 2 and not learns)
+    if dimension == 1 and (direct := spline.fit(None)):
+        return direct
+    affordable = dimension == 2 and not learns
     costly = affordable and home.size * home.order**2 > _LARGE
     if (costly or home.step_bytes > 0.8 * memory_limit()) and (direct := spline.fit(None)):
         return direct
@@ -60,8 +55,7 @@ def fit_refined(
         # The net then limits the answer only by failing to follow the data.
         fit = net()
         better = spline.fit(fit) if affordable and not costly and unfollowed(fit) else None
-        count = sum(block.size for block in home.blocks if block.noisy)
-        return better if better and surprise(better) < surprise(fit) - 5 - count / 10 else fit
+        return better if better and improves(better, fit) else fit
     unknowns = home.noisy and bool(learns or home.joint.parameters)
     # A net that is not done after so many steps is not going to be the answer.
     brief = affordable and not learns and not costly and spline.space is not None
@@ -75,7 +69,7 @@ def fit_refined(
             fit.limited or other.rivals or home.joint.compared_parameters
         )
         same = sound and difference(Answers(fit), Answers(other)).within(*limits)
-        return replace(fit, twin=other) if same else other
+        return fit if same else other
     if brief and not fit.converged and trail.limit > _BRIEF:
         fit = net()
     for factor in _OTHER_ORDERS if unknowns and not warm else ():
@@ -84,7 +78,7 @@ def fit_refined(
             start[scalars] = np.clip(factor * values[scalars], *fit.state.prior.bounds[:, scalars])
             with suppress(FloatingPointError):
                 again = net(start)
-                if surprise(again) < surprise(fit) - 1:
+                if improves(again, fit):
                     fit, values = again, start
                     steady.cache_clear()
     return fit if steady() else on_plateau(fit, values, rng, trail, least, is_plain(home))
@@ -106,7 +100,7 @@ def _by_a_smaller_net(
         best = fit if best is None or improves(fit, best) else best
         if not (unmet(fit) or fit.limited):
             break
-    return best and replace(best, home=home, twin=None)
+    return best and replace(best, home=home)
 
 
 def _of_several(
@@ -158,13 +152,20 @@ class _Spline:
         guesses = shared_values(self.home, self.values, space)
         with suppress(NoSpline, FloatingPointError, MemoryError), space.threads():
             fit = fit_spline(space, guesses, self.rng, self.trail.branch(), least, near)
-            return replace(fit, home=self.home) if fit.converged and not fit.state.slack else None
+            return replace(fit, home=self.home) if _has_solved(fit) else None
         return None
+
+
+def _has_solved(fit: Fit) -> bool:
+    """Whether a spline is worth keeping. When time is up, no net would do better."""
+    return fit.stop == "time" or not fit.state.slack
 
 
 def _has_failed(spline: Fit, net: Fit) -> bool:
     """Whether the spline misses data that the net follows while it truly meets the equations."""
-    if not (unfollowed(spline) or unmet(spline)) or surprise(spline) < surprise(net) + 20:
+    if not spline.finished:
+        return net.finished
+    if not (unfollowed(spline) or unmet(spline)) or not improves(net, spline):
         return False
     doubts = unfollowed(net) or unmet(net) or net.limited or not net.converged
     return not (doubts or slips(net.space, net.state))
@@ -188,29 +189,3 @@ def _spline_of(home: Space) -> Space:
     if has_a_gap(home):
         raise NoSpline("the equation is enforced on a part of the geometry only")
     return spline_for(home)
-
-
-def nearest_values(home: Space, fit: Fit) -> Array:
-    """Values for the user's model: the fit's unknowns, and the net that is nearest its solution."""
-    joint, values = home.joint, shared_values(fit.space, fit.state.values, home)
-    if not home.layout.owned(SOLUTION)[0].variables:
-        return values
-    rng, x = np.random.default_rng(0), np.unique(fit.space.points, axis=0)
-    count = max(600 // joint.component_count, 100) if x.shape[1] > 1 or len(x) > 600 else 150
-    x = x[rng.permutation(len(x))[:count]]
-    solution = fit.space.evaluator(SOLUTION_VALUES, fit.state.values, x)
-    count = solution.shape[1]
-    joint = joint.at_points(np.tile(x, (count, 1)), [len(x)] * count)
-    joint.data.bcs = [Observations(x, column, index) for index, column in enumerate(solution.T)]
-    space = NetSpace(Layout(replace(joint, corrections=(), whole_batch=frozenset()), True))
-    start = shared_values(home, values, space)
-    with suppress(FloatingPointError), space.threads():
-        nearest = fit_net(space, start, rng, Trail(_NEAREST_STEPS, None), _NEAREST_TOLERANCE)
-        state = nearest.state
-        if nearest.stop != "tolerance":  # what is left is no noise, so the prior may give way
-            state = replace(state, tolerance=state.tolerance / 100)
-            state = replace(
-                state, z=minimise(Objective(space, state), state.z, _NEAREST_STEPS, 0.0, 1.0).z
-            )
-        values[home.layout.span(SOLUTION)] = state.values[space.layout.span(SOLUTION)]
-    return values

@@ -1,13 +1,16 @@
 """The end of a fit: one immutable value, and the report that its user reads."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+import copy
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from enum import StrEnum
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._messages import Tabular
+from .._deadline import out_of_time
+from .._messages import Tabular, with_doubts, with_kinds
 from ..backend.blocks import Block
 from ..backend.joint import SOLUTION
 from ..discretization.base import Space
@@ -21,6 +24,24 @@ MAX_STEPS = 600
 MET = 5e-3
 
 
+DECISIVE = 5.0  # nats: a Bayes factor of 150, which Kass and Raftery (1995) call very strong
+
+
+class Status(StrEnum):
+    """Why a fit ended."""
+
+    CONVERGED = "converged"
+    """It met its test of convergence. A wrong equation can converge to a large misfit."""
+    STEP_LIMIT = "step limit"
+    """It reached `max_steps`."""
+    TIME_LIMIT = "time limit"
+    """It reached `time_limit`."""
+    STALLED = "stalled"
+    """It made no more progress, though it was not at a minimum."""
+    INFEASIBLE = "infeasible"
+    """The equations could not be solved near the data."""
+
+
 @dataclass(frozen=True, repr=False)
 class FitReport(Tabular):
     """The outcome of `CorrectedModel.fit`.
@@ -28,9 +49,11 @@ class FitReport(Tabular):
     Attributes
     ----------
     converged : bool
-        Whether the fit stopped by itself. A wrong equation can converge to a large misfit.
+        Whether the test of convergence was met.
+    status : Status
+        Why it ended.
     reason : str
-        Why it stopped.
+        The same in words.
     steps : int
         The number of Levenberg-Marquardt steps.
     misfit : dict
@@ -64,6 +87,7 @@ class FitReport(Tabular):
     representation: str | None = None
     refined: bool = False
     outliers: dict[str, list[int]] = field(default_factory=dict)
+    status: Status = Status.CONVERGED
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         verdict = "converged" if self.converged else "did not converge"
@@ -80,9 +104,14 @@ class FitReport(Tabular):
         return f"The fit {verdict} in {self.steps} steps: {self.reason}.", rows, notes
 
 
+def report_header(report: FitReport | None) -> dict[str, Any] | None:
+    return None if report is None else with_kinds(asdict(report))
+
+
 def saved_report(header: Any) -> FitReport:
-    """A report from a file's header."""
-    return FitReport(**header | {"warnings": tuple(header["warnings"])})
+    """A report from a file's header. Before version 3 only the steps could run out."""
+    status = header.get("status", Status.CONVERGED if header["converged"] else Status.STEP_LIMIT)
+    return replace(FitReport(**with_doubts(header)), status=Status(status))
 
 
 def number(value: Any, digits: int = 5) -> str:
@@ -97,7 +126,7 @@ class Fit:
     space: Space
     state: State
     steps: int
-    # "tolerance", "settled", "stalled", "stuck" or "steps"
+    # Converged: "tolerance", "settled" or "stalled". Not: "stuck", "rounds", "steps" or "time".
     stop: str
     sharpness: float = 0.0
     # Whether the net or the finest mesh falls short of what the noise calls for.
@@ -109,16 +138,28 @@ class Fit:
     history: tuple[list[float], ...] = ()
     # The user's own net, if the fit has another representation.
     home: Space | None = None
-    # The fit of a spline that gave the same answer as this net, if one was made.
-    twin: "Fit | None" = None
+
     # Other minima that suit the data about as well, each as the values of the parameters.
     rivals: tuple[Array, ...] = ()
     # If the parameters are pinned: each row is a change of them by one standard error.
     spread: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
     @property
+    def status(self) -> Status:
+        if not self.finished:
+            return Status.TIME_LIMIT if self.stop == "time" else Status.STEP_LIMIT
+        if self.state.slack:
+            return Status.INFEASIBLE
+        return Status.STALLED if self.stop in ("stuck", "rounds") else Status.CONVERGED
+
+    @property
     def converged(self) -> bool:
-        return self.stop != "steps"
+        return self.status is Status.CONVERGED
+
+    @property
+    def finished(self) -> bool:
+        """Whether it ended by itself, at a minimum or not."""
+        return self.stop not in ("steps", "time")
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -150,8 +191,10 @@ def badness(result: Fit, weights: Fit) -> float:
 
 
 def improves(new: Fit, old: Fit) -> bool:
-    """Whether one fit is clearly better than another, by that other's own weights."""
-    return badness(new, old) < 0.8 * badness(old, old)
+    """Whether one fit of a model is decisively better than another, on the rows that both fit."""
+    shared = {b.name for b in new.space.blocks if not b.held}
+    shared &= {b.name for b in old.space.blocks if not b.held}
+    return surprise(new, shared) < surprise(old, shared) - DECISIVE
 
 
 def misfits(blocks: Sequence[Block], r: Array) -> list[float]:
@@ -170,11 +213,17 @@ class Trail:
 
     @property
     def left(self) -> int:
-        return self.limit - len(self.history)
+        return 0 if out_of_time() else self.limit - len(self.history)
 
     def branch(self) -> "Trail":
         """A trail for an attempt that may be given up."""
         return Trail(self.limit, self.on_step, self.history)
+
+    def within(self, steps: int) -> "Trail":
+        """The same trail, for at most so many more steps."""
+        part = copy.copy(self)
+        part.limit = min(self.limit, len(self.history) + steps)
+        return part
 
     def recorder(self, space: Space) -> Callable[[Array], None]:
         """What `minimise` calls after each step."""
@@ -201,8 +250,11 @@ def noise_levels(space: Space, state: State) -> dict[str, float]:
     return {b.name: level for b, level in zip(space.blocks, levels) if b.noisy}
 
 
-def surprise(fit: Fit) -> float:
-    """Minus the log likelihood of the measurements, with each unknown noise at its best."""
+def surprise(fit: Fit, names: Collection[str] | None = None) -> float:
+    """Minus the log posterior, with each unknown noise at its best.
+
+    Of the exact blocks only those count that have these `names`, if any are given.
+    """
     space, state, total = fit.space, fit.state, 0.0
     sigma = state.sigma(space.blocks)
     for block, size in zip(space.blocks, state.sizes):
@@ -211,8 +263,10 @@ def surprise(fit: Fit) -> float:
             total += block.likelihood.cost(r + block.values, block.values, sigma[block.rows]).sum()
         elif block.noisy and not block.estimated:
             total += np.sum((r / sigma[block.rows]) ** 2) / 2
-        elif block.exact and not block.held:
-            total += block.size * np.log(max(rms(r), default_tolerance(space) * size, 1e-300))
+        elif block.exact and not block.held and (names is None or block.name in names):
+            # With noise, a net is meant to leave its equations some slack.
+            least = MET if space.noisy and not space.square else default_tolerance(space)
+            total += block.size * np.log(max(rms(r), least * size, 1e-300))
     for pool in space.pools:
         if space.blocks[pool[0]].likelihood is NORMAL:
             r = np.concatenate([fit.residuals[space.blocks[index].rows] for index in pool])

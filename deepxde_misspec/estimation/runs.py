@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._messages import Doubt, kind_of
 from ..discretization.base import Run, Space
 from ..discretization.stack import Stack, free
 from .objective import State
@@ -68,6 +69,9 @@ def of_each_run(space: Space, state: State, doubts: Callable[[Any, State], list[
         for doubt in doubts(run.space, own):
             found.setdefault(doubt, []).append(repr(run.name))
     return [
-        doubt + f" This is about {', '.join(runs)}." * (len(runs) < len(space.runs))
+        Doubt.of(
+            kind_of(doubt),
+            doubt + f" This is about {', '.join(runs)}." * (len(runs) < len(space.runs)),
+        )
         for doubt, runs in found.items()
     ]

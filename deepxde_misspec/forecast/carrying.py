@@ -1,15 +1,30 @@
 """Put what a posterior has learned into a new problem."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from .._messages import Doubt
 from ..backend.joint import SOLUTION, Joint
 from ..backend.layout import Layout
+from ..backend.readings import UNREAD, Readings
 from ..discretization.base import Space
 from ..discretization.choice import space_of
 from ..linalg.arrays import Array
 from ..posterior.sampled import Sampled
+from ..warnings import SetupWarning
+
+
+def joint_like(whole: Sampled, data: Any) -> Joint:
+    """The problem of a run whose outputs suit the new equation. Runs may differ in them."""
+    joints = [run.space.joint for run in whole.runs]
+    for joint in sorted(joints, key=lambda own: own.data.pde is not data.pde):
+        if joint.data.geom.dim == data.geom.dim and len(whole.runs) > 1:
+            nodes = Readings(replace(joint, data=data)).equation().nodes
+            if len(nodes) == joint.equation_count and UNREAD not in nodes:
+                return joint
+    return joints[0]
 
 
 def run_for(whole: Sampled, new: Joint) -> Sampled:
@@ -21,7 +36,13 @@ def run_for(whole: Sampled, new: Joint) -> Sampled:
     def objects(run: Sampled) -> set[int]:
         return {id(u) for u in (*run.space.joint.parameters.values(), *run.space.joint.functions)}
 
-    shared = [len(objects(run) & set(map(id, wanted.values()))) for run in whole.runs]
+    shared = [
+        (
+            run.space.joint.equation_count == new.equation_count,
+            len(objects(run) & set(map(id, wanted.values()))),
+        )
+        for run in whole.runs
+    ]
     runs = [run for run, count in zip(whole.runs, shared) if count == max(shared)]
     for name in (*wanted, *(c.name for run in runs for c in run.space.joint.corrections)):
         if len({run.run.owners.get(name) for run in runs}) > 1:
@@ -55,8 +76,11 @@ def forward_problem(source: Sampled, new: Joint) -> tuple[Space, list[str]]:
             corrections.append(replace(correction, targets=(target,)))
         else:
             doubts.append(
-                f"The discrepancy {correction.name!r} is not applied, because its condition is not "
-                "among those of `data`. Pass the same condition object to apply it."
+                Doubt.of(
+                    SetupWarning,
+                    f"The discrepancy {correction.name!r} is not applied, because its condition "
+                    "is not among those of `data`. Pass the same condition object to apply it.",
+                )
             )
     # The learned terms may close over the old objects, and the new equation over new ones.
     shadowed = {
@@ -83,8 +107,12 @@ def forward_problem(source: Sampled, new: Joint) -> tuple[Space, list[str]]:
     space = space_of(layout)
     if space.unlearned() - source.space.unlearned():
         doubts.append(
-            "`data` uses a trainable variable that was not learned, at its present value. Use the "
-            "fitted model's own variable, or list the new one in a CorrectedPDE's `unknowns`."
+            Doubt.of(
+                SetupWarning,
+                "`data` uses a trainable variable that was not learned, at its present value. "
+                "Use the fitted model's own variable, or list the new one in a CorrectedPDE's "
+                "`unknowns`.",
+            )
         )
     return space, doubts
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .._messages import Doubt
 from ..backend.assembly import assemble
 from ..backend.evaluation import SOLUTION_VALUES
 from ..backend.joint import SOLUTION, Joint
@@ -22,6 +23,7 @@ from ..linalg.arrays import Array
 from ..posterior.draws import Draws
 from ..posterior.sampled import Sampled
 from ..problem.perceptron import Perceptron
+from ..warnings import DiscretizationWarning, SetupWarning
 from .carrying import carried, forward_problem
 from .forward import forward_error, solved_for
 
@@ -59,7 +61,7 @@ class Forecaster:
                 if can_step(space):  # type: ignore[arg-type]
                     return replace(_by_steps(source, space, learned, on_draw), doubts=doubts)
                 fit = self._solved(source, space)
-                if self.net is not None or (fit.converged and not fit.state.slack):
+                if self.net is not None or (fit.finished and not fit.state.slack):
                     doubts += misfit_doubts(fit) + representation_doubts(fit) + _open(fit)
                     return _about(fit, source, learned, doubts, on_draw)
         except (NoSpline, FloatingPointError):
@@ -90,8 +92,12 @@ class Forecaster:
         error, fit = min(attempts, key=lambda attempt: attempt[0])
         if not error < MET:
             doubts.append(
-                f"The forward solution or its residuals are off by about {error:.1%}. "
-                "Give `data` more collocation points or a shorter span, or pass a larger `net`."
+                Doubt.of(
+                    DiscretizationWarning,
+                    f"The forward solution or its residuals are off by about {error:.1%}. "
+                    "Give `data` more collocation points or a shorter span, or pass a larger "
+                    "`net`.",
+                )
             )
         return fit, doubts
 
@@ -182,6 +188,9 @@ def _open(fit: Fit) -> list[str]:
     if sum(b.size for b in fit.space.blocks if not b.smooths) >= fit.space.layout.free_size:
         return []
     return [
-        "`data` has fewer conditions than its equation needs, so the forecast is one solution of "
-        "many. Give each output all its initial and boundary values."
+        Doubt.of(
+            SetupWarning,
+            "`data` has fewer conditions than its equation needs, so the forecast is one "
+            "solution of many. Give each output all its initial and boundary values.",
+        )
     ]

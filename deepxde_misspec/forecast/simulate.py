@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from .._messages import progress_bar
+from .._messages import Doubt, of_kind, progress_bar
 from ..backend.assembly import assemble
 from ..backend.joint import SOLUTION
-from ..diagnostics.report import NOT_FOLLOWED
-from ..posterior.diagnostics import NOT_CONVERGED, Diagnostics
+from ..posterior.diagnostics import Diagnostics, inherited_doubts
 from ..posterior.draws import spaced
 from ..posterior.gaussian.laplace import as_posterior
 from ..posterior.pooled import Pooled
@@ -17,11 +16,11 @@ from ..posterior.sampled import Sampled
 from ..problem.arguments import as_integer
 from ..problem.pde import corrected_copy
 from ..symbolic.law import Law, Laws, drawn_posteriors, posterior_of
-from .carrying import run_for
+from ..warnings import ConvergenceWarning, LackOfFitWarning, LocalMinimumWarning, SetupWarning
+from .carrying import joint_like, run_for
 from .forecast import Forecaster
 from .transfer import transfer_doubts
 
-_INHERITED = (NOT_FOLLOWED, "Another minimum")  # the warnings of a fit that a forecast repeats
 _DRAWS, _DRAWS_OF_LAWS = 50, 200
 _NO_FREE_TERM = (
     "The band leaves out the {:.0%} chance that no law is right, because each experiment has its "
@@ -75,7 +74,7 @@ def simulate(
     else:
         own = posterior_of(posterior) if isinstance(posterior, Law) else posterior
         sources = [(as_posterior(own, seed, progress), draws)]
-    first = sampled_of(sources[0][0]).runs[0].space.joint
+    first = joint_like(sampled_of(sources[0][0]), data)
     forecaster = Forecaster(data, net, first.component_count, rng)
     parts: list[tuple[Sampled, list[Any]]] = []
     failures, doubts, notes, remains = list[float](), [], [], None
@@ -87,7 +86,7 @@ def simulate(
                 except ValueError:
                     if not parts:
                         raise
-                    doubts.append(_NO_FREE_TERM.format(count / draws))
+                    doubts.append(Doubt.of(SetupWarning, _NO_FREE_TERM.format(count / draws)))
                     continue
                 own = own[source.run.name]
             chosen = spaced(len(source.draws), count)
@@ -99,8 +98,8 @@ def simulate(
             for sampled, indices in forecast.groups:
                 parts.append((sampled, [s.at(chosen[indices]) for s in sensors_in(own)]))
             failures, remains = failures + forecast.failures, remains or forecast.remains
-            doubts += forecast.doubts + [NOT_CONVERGED] * (not own.diagnostics.converged)
-            notes += [w for w in own.diagnostics.warnings if w.startswith(_INHERITED)]
+            doubts += forecast.doubts + inherited_doubts(own.diagnostics)
+            notes += of_kind(own.diagnostics.warnings, LackOfFitWarning, LocalMinimumWarning)
     solved = sum(len(sampled.draws) for sampled, _ in parts)
     doubts += _failure_doubts(failures, solved)
     warnings = tuple(dict.fromkeys([*doubts, *notes]))
@@ -123,6 +122,9 @@ def _failure_doubts(failures: list[float], solved: int) -> list[str]:
     cause = f"They blow up, the first near {min(times):.4g}" if times else "They may blow up"
     effect = "are left out, so the band is too narrow" if solved else "one stands for them all"
     return [
-        f"{len(failures)} of {len(failures) + solved} draws could not be solved and {effect}. "
-        f"{cause}; shorten the time span."
+        Doubt.of(
+            ConvergenceWarning,
+            f"{len(failures)} of {len(failures) + solved} draws could not be solved and {effect}. "
+            f"{cause}; shorten the time span.",
+        )
     ]

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from .._messages import Doubt
 from ..backend.evaluation import SOLUTION_VALUES
 from ..discretization.base import Space
 from ..linalg.arrays import Array
 from ..posterior.inputs import TermInputs
 from ..posterior.sampled import Sampled
+from ..warnings import ExtrapolationWarning
 
 _SAME = 0.05  # two solutions are the same if their RMS difference is below this share of the range
 
@@ -18,16 +20,22 @@ def transfer_doubts(source: Sampled, space: Space, values: Array) -> list[str]:
     used = TermInputs(space, values).in_equation()
     terms = [name for name in source.inputs.in_equation() if name in used]
     doubts = [
-        f"The discrepancy {name!r} depends on the coordinates alone, and this solution is not the "
-        "measured one. The forecast is wrong unless what was missing is a fixed source. Fit again "
-        "with the state among the `inputs`."
+        Doubt.of(
+            ExtrapolationWarning,
+            f"The discrepancy {name!r} depends on the coordinates alone, and this solution is not "
+            "the measured one. The forecast is wrong unless what was missing is a fixed source. "
+            "Fit again with the state among the `inputs`.",
+        )
         for name in _blind(source, space, values, points)
     ]
     for name in terms:
         inputs = space.evaluator(space.evaluator.inputs_of(name), values, everywhere)
         doubts += [
-            f"The solution takes the {departure}. The forecast extrapolates there; add data in "
-            "that range."
+            Doubt.of(
+                ExtrapolationWarning,
+                f"The solution takes the {departure}. The forecast extrapolates there; add data in "
+                "that range.",
+            )
             for departure in source.extrapolation(name)(inputs)
         ]
     return doubts

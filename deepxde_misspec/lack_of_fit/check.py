@@ -2,8 +2,10 @@
 
 import numpy as np
 
-from .._messages import progress_bar, warn
+from .._deadline import limited_to
+from .._messages import announce, progress_bar, warn
 from ..backend.evaluation import DISCREPANCY
+from ..diagnostics.identifiability import bound_doubts
 from ..diagnostics.outliers import outlier_doubts
 from ..diagnostics.report import NOT_FOLLOWED, misfit_doubts, representation_doubts, slip_doubts
 from ..diagnostics.statement import setup_doubts
@@ -18,13 +20,16 @@ from ..posterior.samples import Samples
 from ..problem.arguments import as_integer
 from ..problem.discrepancy import Target
 from ..problem.pde import condition_name
+from ..warnings import ConvergenceWarning
 from .hypotheses import LEVEL, Hypotheses
 from .verdict import Check
 
 _DRAWS = 200
 
 
-def check(model: Fitted, seed: int = 0, *, progress: bool = True) -> Check:
+def check(
+    model: Fitted, seed: int = 0, *, time_limit: float | None = None, progress: bool = True
+) -> Check:
     """Test the equation as written, with its parameters and functions free, against the data.
 
     It fits the equation as written, for the test, and with a free discrepancy, to locate the
@@ -37,12 +42,15 @@ def check(model: Fitted, seed: int = 0, *, progress: bool = True) -> Check:
         It need not be fitted, nor have a discrepancy.
     seed : int
         The same seed gives the same result.
+    time_limit : float, optional
+        Seconds. If they run out before the equation is fitted as written, the check is
+        inconclusive.
     progress : bool
         Show a progress bar.
     """
     fitter = fitter_of(model)
     rng = np.random.default_rng(as_integer("seed", seed))
-    with progress_bar("check", None, progress) as bar:
+    with limited_to(time_limit), progress_bar("check", None, progress) as bar:
         found = Hypotheses(fitter, rng, bar.update).compared()
     null, corrected, p = found.null, found.corrected, found.p
     written, run = null.space, null.space.runs[found.suspect]
@@ -56,11 +64,14 @@ def check(model: Fitted, seed: int = 0, *, progress: bool = True) -> Check:
     name = (
         f"equation {index}" if kind == "equation" else condition_name(index, joint.data.bcs[index])
     )
-    doubts = setup_doubts(written, null.state) + outlier_doubts(null) * (not rejected)
-    for doubt in doubts:
-        warn(doubt)
+    doubts = (
+        setup_doubts(written, null.state)
+        + outlier_doubts(null) * (not rejected)
+        + bound_doubts(null)
+    )
+    announce(doubts)
     if failure is not None:
-        warn(f"The check is inconclusive. {failure}")
+        warn(f"The check is inconclusive. {failure}", ConvergenceWarning)
     return Check(
         p if failure is None else np.nan,
         rejected,
@@ -84,8 +95,10 @@ def _failure(null: Fit, corrected: Fit, p: float) -> str | None:
     """Why the p-value says nothing about the equation, if it does not."""
     net = ", or the net too small" * (not corrected.space.square)
     causes = f"The noise may be understated (pass noise='unknown'), a condition wrong{net}."
+    if null.stop == "time":
+        return "The time ran out before the equation was fitted as written. Raise `time_limit`."
     if p >= LEVEL:
-        if not null.converged:
+        if not null.finished:
             return "The fit of the equation as written did not converge. Try better first guesses."
         if misfit_doubts(null):
             return f"{NOT_FOLLOWED}, but no smooth term would mend that. {causes}"

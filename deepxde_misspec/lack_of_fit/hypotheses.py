@@ -12,7 +12,7 @@ from ..backend.joint import SOLUTION, Joint
 from ..backend.spline import NoSpline
 from ..discretization.base import Run, Space, shared_values
 from ..estimation.estimator import fit_in
-from ..estimation.multistart import fit_on_mesh
+from ..estimation.multistart import multistart
 from ..estimation.network.off_points import collocated, points_between, slips
 from ..estimation.objective import Objective
 from ..estimation.refinement import spline_in_place_of
@@ -119,7 +119,7 @@ class Hypotheses:
             return None
         with suppress(NoSpline, FloatingPointError, MemoryError):
             fit = self._fit(spline_in_place_of(written))
-            return fit if fit.converged and not fit.state.slack else None
+            return fit if fit.stop == "time" or (fit.finished and not fit.state.slack) else None
         return None
 
     def _corrected(self, null: Fit | None) -> Fit:
@@ -150,7 +150,7 @@ class Hypotheses:
         guesses = shared_values(null.space, null.state.values, space)
         try:
             with space.threads():
-                return fit_on_mesh(
+                return multistart(
                     space,
                     guesses,
                     self.rng,

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from .._deadline import out_of_time
 from .arrays import Array
 from .linear import Limits, Linearised
 
@@ -77,7 +78,7 @@ def minimise(
         z, r = start
     cost = objective.cost(z, r)
     steps, settled = 0, False
-    while steps < max_steps and not settled:
+    while not steps or (steps < max_steps and not settled and not out_of_time()):
         linear = None if steps else linear  # frees the last matrix before the next is made
         linear = linear or objective.linearise(z)
         steps += 1

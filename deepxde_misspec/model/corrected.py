@@ -1,7 +1,7 @@
 """`CorrectedModel`: DeepXDE's model, with a discrepancy and a fast way to fit it."""
 
 from contextlib import nullcontext
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import partial
 from glob import escape
 from pathlib import Path
@@ -13,7 +13,8 @@ import sympy
 import tensorflow as tf
 
 from .. import _archive
-from .._messages import warn
+from .._deadline import limited_to
+from .._messages import announce, warn
 from ..backend import assembly
 from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES
 from ..backend.joint import Joint, output_transform
@@ -21,11 +22,12 @@ from ..backend.prediction import differentiable
 from ..backend.readings import written_equations
 from ..backend.spline import NoSpline, Spline, standing_for
 from ..backend.tracing import patched, self_contained
-from ..estimation.result import MAX_STEPS, FitReport, saved_report
+from ..estimation.result import MAX_STEPS, FitReport, report_header, saved_report
 from ..linalg.arrays import Array
 from ..problem.arguments import as_choice, as_fraction, as_integer, as_list, as_points
 from ..problem.pde import CorrectedPDE, CorrectedTimePDE, require_supported
 from ..problem.unknowns import Parameter, variable_of
+from ..warnings import DiscretizationWarning, SetupWarning
 from . import snapshot
 from .fitter import Fitter
 
@@ -90,6 +92,7 @@ class CorrectedModel(Fitted, dde.Model):
         tolerance: float | None = None,
         warm_start: bool = False,
         refine: bool = True,
+        time_limit: float | None = None,
         progress: bool = True,
     ) -> FitReport:
         """Fit by Levenberg-Marquardt, with scales, weights and priors chosen from the problem.
@@ -108,16 +111,19 @@ class CorrectedModel(Fitted, dde.Model):
         warm_start : bool
             Start the solution from its present weights, such as those that `train` left.
         refine : bool
-            Measure whether the net moves the answer. If it does, or is too large to solve with,
-            the solution is a spline where one applies, and otherwise a wider net. `predict` and
-            the posteriors then use that, and your net gets the nearest fit to it. With False
-            the net alone is used. A `Spline` always refines its mesh.
+            Solve an ODE with a spline. For a PDE, measure whether the net moves the answer; if it
+            does, or is too large to solve with, use a spline where one applies, and otherwise a
+            wider net. `predict` and the posteriors then use that, and your net gets the nearest
+            fit to it. With False the nets alone are used, as in the paper.
+        time_limit : float, optional
+            Seconds. When they run out, the fit returns its best so far, with a warning.
         progress : bool
             Show a progress bar.
         """
-        return fit_and_report(
-            self._fitter, seed, max_steps, tolerance, warm_start, refine, progress
-        )
+        with limited_to(time_limit):
+            return fit_and_report(
+                self._fitter, seed, max_steps, tolerance, warm_start, refine, progress
+            )
 
     @property
     def report(self) -> FitReport | None:
@@ -144,7 +150,8 @@ class CorrectedModel(Fitted, dde.Model):
             warn(
                 f"The fitted spline cannot give this `operator`: {error.reason}. The result is "
                 "your net's, which only approximates the fit. Use fit(refine=False) to fit the "
-                "net itself."
+                "net itself.",
+                DiscretizationWarning,
             )
         try:
             return super().predict(points, operator, callbacks)
@@ -182,7 +189,10 @@ class CorrectedModel(Fitted, dde.Model):
         space, values = self._fitter.solution() or (own, own.layout.read())
         s = space.evaluator(DISCREPANCY, values, points)
         if not self._fitter.has_weights:
-            warn("The model is not fitted, so s is its random start. Call `fit` or `train` first.")
+            warn(
+                "The model is not fitted, so s is its random start. Call `fit` or `train` first.",
+                SetupWarning,
+            )
         return s.astype(dde.config.real(np))
 
     def compile(
@@ -208,7 +218,10 @@ class CorrectedModel(Fitted, dde.Model):
         if not assembly.is_observed(self._joint):
             warn(assembly.NO_OBSERVATIONS)
         if self._joint.pinned and self._joint.parameters:
-            warn("`train` moves the parameters with s, which is then not orthogonal. Use `fit`.")
+            warn(
+                "`train` moves the parameters with s, which is then not orthogonal. Use `fit`.",
+                SetupWarning,
+            )
         listed = {id(u) for u in (*given, *self.data.unknowns) if isinstance(u, tf.Variable)}
         variables = [u for u in self._joint.parameters.values() if id(u) in listed]
         variables += self._own_variables()
@@ -251,7 +264,7 @@ class CorrectedModel(Fitted, dde.Model):
         arrays = snapshot.pack(
             space, values, self._fitter.latest if solution else fit, own.layout.read()
         )
-        header = {"report": self.report and asdict(self.report), "current": fit is not None}
+        header = {"report": report_header(self.report), "current": fit is not None}
         _archive.write(path, "model", header, arrays)
         if verbose > 0:
             print(f"Epoch {self.train_state.iteration}: saving model to {path} ...\n")
@@ -285,7 +298,8 @@ class CorrectedModel(Fitted, dde.Model):
         if difference:
             warn(
                 f"{path} comes from a different model: {difference}. Its weights are "
-                "restored as a starting point; train again, or call fit(warm_start=True)."
+                "restored as a starting point; train again, or call fit(warm_start=True).",
+                SetupWarning,
             )
         summary = saved_report(header["report"]) if header["report"] and not difference else None
         if space is not None and "fit/z" in arrays:
@@ -334,8 +348,7 @@ def fit_and_report(
         fitter.space(verify=True), seed, progress, max_steps, tolerance, warm, refine
     )
     fitter.adopt(fit)
-    for warning in fit.warnings:
-        warn(warning)
+    announce(fit.warnings)
     assert fit.report is not None
     return fit.report
 

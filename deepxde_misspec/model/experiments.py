@@ -1,14 +1,15 @@
 """`Experiments`: several models, fitted as one."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from .. import _archive
+from .._deadline import limited_to
 from ..backend.readings import fingerprints
 from ..discretization.unknowns import Unknowns
-from ..estimation.result import MAX_STEPS, FitReport, saved_report
+from ..estimation.result import MAX_STEPS, FitReport, report_header, saved_report
 from ..problem.discrepancy import Correction
 from . import snapshot
 from .corrected import CorrectedModel, Fitted, fit_and_report, fitter_of
@@ -60,15 +61,17 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
         tolerance: float | None = None,
         warm_start: bool = False,
         refine: bool = True,
+        time_limit: float | None = None,
         progress: bool = True,
     ) -> FitReport:
         """Fit all runs together. The arguments are those of `CorrectedModel.fit`.
 
         With `refine`, splines take the nets' place if they apply to every run.
         """
-        return fit_and_report(
-            self._fitter, seed, max_steps, tolerance, warm_start, refine, progress
-        )
+        with limited_to(time_limit):
+            return fit_and_report(
+                self._fitter, seed, max_steps, tolerance, warm_start, refine, progress
+            )
 
     @property
     def report(self) -> FitReport | None:
@@ -91,7 +94,7 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
         if (fit := self._fitter.current()) is None or fit.report is None:
             raise RuntimeError("The experiments have no fit of their present state. Call `fit`.")
         path, arrays = _with_suffix(save_path), snapshot.pack(fit.space, fit.state.values, fit)
-        _archive.write(path, "fit of experiments", {"report": asdict(fit.report)}, arrays)
+        _archive.write(path, "fit of experiments", {"report": report_header(fit.report)}, arrays)
         return path
 
     def restore(self, save_path: _archive.PathLike) -> None:

@@ -15,7 +15,7 @@ from ..diagnostics.report import report
 from ..discretization.base import Space, shared_values
 from ..discretization.choice import space_of
 from ..estimation.estimator import fit_in
-from ..estimation.refinement import nearest_values
+from ..estimation.network.nearest import nearest_values
 from ..estimation.result import MAX_STEPS, Fit, FitReport, Trail, default_tolerance, improves
 from ..linalg.arrays import Array
 from ..problem.arguments import as_integer

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._messages import Doubt
 from ..backend.joint import SOLUTION
 from ..diagnostics.identifiability import undetermined_doubts
 from ..diagnostics.report import report, rival_doubts
@@ -17,6 +18,7 @@ from ..estimation.comparison import Answers
 from ..estimation.objective import Objective
 from ..estimation.result import Fit
 from ..linalg.arrays import Array
+from ..warnings import ConvergenceWarning
 
 _STEP = 0.1  # of a standard error, over which its effect is taken
 
@@ -46,8 +48,11 @@ def fit_pinned(space: Space, values: Array, fit_in: Callable[[Space, Array], Fit
     summary, doubts = report(fit), undetermined_doubts(first) + rival_doubts(first)
     if not first.converged or first.state.slack:
         doubts.append(
-            "The fit without the orthogonal discrepancy did not converge, so the parameters may "
-            "be off their best. Raise `max_steps`, or try better first guesses."
+            Doubt.of(
+                ConvergenceWarning,
+                "The fit without the orthogonal discrepancy did not converge, so the parameters "
+                "may be off their best. Raise `max_steps`, or try better first guesses.",
+            )
         )
     return replace(fit, report=replace(summary, warnings=(*summary.warnings, *doubts)))
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._messages import Tabular
+from .._messages import Doubt, Tabular, of_kind
 from ..linalg.arrays import Array
+from ..warnings import ConvergenceWarning, MisspecWarning
 
 R_HAT_LIMIT = 1.01
 LEAST_ESS = 400.0
-NOT_CONVERGED = "The posterior has not converged; see its diagnostics."
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,6 +69,13 @@ class Diagnostics(Tabular):
             rows += [("retried", f"{self.retried}", "few"), ("left out", f"{self.failed}", "0")]
         headline, notes = summary_of(self)
         return headline, rows if rows[1:] else [], notes
+
+
+def inherited_doubts(diagnostics: Diagnostics, *kinds: type[MisspecWarning]) -> list[str]:
+    """What a result that is made from a posterior repeats of its warnings."""
+    text = "The posterior has not converged; see its diagnostics."
+    unconverged = [] if diagnostics.converged else [Doubt.of(ConvergenceWarning, text)]
+    return unconverged + of_kind(diagnostics.warnings, *kinds)
 
 
 def summary_of(diagnostics: Diagnostics) -> tuple[str, list[str]]:

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 
 from .. import _archive
-from .._messages import Tabular, warn
+from .._messages import Tabular, announce, warn, with_doubts, with_kinds
 from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
 from ..estimation.result import noise_levels, number
 from ..linalg.arrays import Array
 from ..model import snapshot
 from ..model.corrected import Fitted, fitter_of
+from ..warnings import ExtrapolationWarning
 from .diagnostics import Diagnostics, summary_of
 from .draws import Draws
 from .inputs import stacked_inputs
@@ -113,7 +114,8 @@ class Posterior(Tabular):
                 departures = None  # an ODE solver would repeat the warning at every step
                 warn(
                     f"The call takes the {found[0]}. A network levels off there, and its band "
-                    "does not cover that. Use a law from `discover`, or add data."
+                    "does not cover that. Use a law from `discover`, or add data.",
+                    ExtrapolationWarning,
                 )
             return Samples(run.draws.evaluate(run.evaluator, ("term", name), x), _bounds=bounds)
 
@@ -134,7 +136,9 @@ class Posterior(Tabular):
         arrays = snapshot.pack(self._sampled.space, self._sampled.draws.centre, self._sampled.fit)
         arrays |= _archive.nested("draws", draws)
         arrays |= _archive.nested("noise", {name: s.draws for name, s in self.noise.items()})
-        _archive.write(path, "posterior", {"diagnostics": asdict(self.diagnostics)}, arrays)
+        _archive.write(
+            path, "posterior", {"diagnostics": with_kinds(asdict(self.diagnostics))}, arrays
+        )
 
     def __getitem__(self, name: Any) -> "Posterior":
         """The part that belongs to one of several `Experiments`, with the names of its model."""
@@ -188,8 +192,7 @@ def sensors_in(posterior: Posterior) -> list[Sensor]:
 
 def announced(posterior: Posterior) -> Posterior:
     """The same posterior, once its warnings are raised."""
-    for warning in posterior.diagnostics.warnings:
-        warn(warning)
+    announce(posterior.diagnostics.warnings)
     return posterior
 
 
@@ -204,7 +207,7 @@ def load(path: _archive.PathLike, model: Fitted) -> Posterior:
     """
     space = fitter_of(model).space(verify=True)
     header, arrays = _archive.read(path, "posterior")
-    diagnostics = header["diagnostics"] | {"warnings": tuple(header["diagnostics"]["warnings"])}
+    diagnostics = with_doubts(header["diagnostics"])
     return Posterior(
         Sampled(snapshot.unpack(space, arrays, path), Draws(**_archive.under("draws", arrays))),
         Diagnostics(**diagnostics),

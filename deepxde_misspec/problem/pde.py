@@ -10,6 +10,7 @@ import tensorflow as tf
 
 from .._messages import warn
 from ..linalg.arrays import Array
+from ..warnings import SetupWarning
 from .arguments import Fixed, as_list
 from .discrepancy import Discrepancy
 from .names import as_names, require_count
@@ -281,7 +282,8 @@ def _check_points(geometry: Any, condition: Any, name: str) -> None:
         warn(
             f"{outside.sum()} of the points of {name} lie outside the geometry, first "
             f"{points[outside][0]}. They are used, but the equation is not enforced there. "
-            "Check their units and the order of their columns, or widen the geometry."
+            "Check their units and the order of their columns, or widen the geometry.",
+            SetupWarning,
         )
 
 

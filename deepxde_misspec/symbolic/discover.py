@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from .._messages import progress_bar, warn
-from ..diagnostics.report import NOT_FOLLOWED
-from ..posterior.diagnostics import NOT_CONVERGED
+from .._messages import Doubt, announce, progress_bar
+from ..posterior.diagnostics import inherited_doubts
 from ..posterior.gaussian.laplace import as_posterior
 from ..posterior.posterior import sampled_of
 from ..problem.arguments import as_integer, as_operator
 from ..problem.discrepancy import Inputs, as_inputs
+from ..warnings import ConvergenceWarning, LackOfFitWarning, SetupWarning
 from .formulas.formula import Formula
 from .law import Laws
 from .outcome import Outcome
@@ -97,8 +97,7 @@ def discover(
         raise ValueError("`posterior` is one experiment's part. Pass the whole, with `target=`.")
     source.require_same_equation()
     terms, warnings = subjects(source, target, equation, inputs, replace)
-    warnings += [NOT_CONVERGED] * (not posterior.diagnostics.converged)
-    warnings += [w for w in posterior.diagnostics.warnings if w.startswith(NOT_FOLLOWED)]
+    warnings += inherited_doubts(posterior.diagnostics, LackOfFitWarning)
     if edges and len({term.equation for term in terms}) < len(terms):
         raise ValueError("`edges` holds one pair for each equation; choose a term with `target=`.")
     stated = [as_forms(forms, tuple(term.columns)) for term in terms]
@@ -126,8 +125,7 @@ def discover(
             ranking.settle()
     warnings += _doubts(ranking, stated)
     bounds = {t.equation: _edges(t, options | {"engine": engine}) for t in terms if edges}
-    for warning in warnings:
-        warn(warning)
+    announce(warnings)
     return Laws(
         Outcome(ranking, posterior, seed), candidates, searches[-1].engine, bounds, tuple(warnings)
     )
@@ -150,20 +148,37 @@ def _doubts(ranking: Ranking, stated: list[list[Formula]]) -> list[str]:
     doubts, remedy = [], "Other `inputs` or `operators` may do better."
     if ranking.temperature > 1:
         doubts.append(
-            "No formula explains the data down to independent noise, so the laws are "
-            f"approximations, with intervals widened {np.sqrt(ranking.temperature):.2g} times. "
-            + remedy
+            Doubt.of(
+                LackOfFitWarning,
+                "No formula explains the data down to independent noise, so the laws are "
+                f"approximations, with intervals widened {np.sqrt(ranking.temperature):.2g} times. "
+                + remedy,
+            )
         )
     elif max(weights.unexplained for weights in ranking.weights) > 0.8:
         doubts.append(
-            "No formula explains the data as well as a free term, so the laws are "
-            f"approximations. {remedy}"
+            Doubt.of(
+                LackOfFitWarning,
+                "No formula explains the data as well as a free term, so the laws are "
+                f"approximations. {remedy}",
+            )
+        )
+    if unsettled := ranking.unsettled():
+        doubts.append(
+            Doubt.of(
+                ConvergenceWarning,
+                f"The refit of {', '.join(map(str, unsettled))} did not converge, so its constants "
+                "and its weight may be off. State the form in `forms`, with fewer constants.",
+            )
         )
     for forms, formulas, weights in zip(stated, ranking.formulas, ranking.weights):
         ranked = {formulas[index].template for index in weights.order}
         doubts += [
-            f"The form {form.template} is not finite on the data, or the equation has no solution "
-            "with it, so it is not ranked. Check its roots, logarithms and poles."
+            Doubt.of(
+                SetupWarning,
+                f"The form {form.template} is not finite on the data, or the equation has no "
+                "solution with it, so it is not ranked. Check its roots, logarithms and poles.",
+            )
             for form in forms
             if form.template not in ranked
         ]

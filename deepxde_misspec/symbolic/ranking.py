@@ -7,6 +7,7 @@ estimated on arrays. Those with weight are refitted in turn, and a better one ta
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp, softmax
@@ -70,6 +71,17 @@ class Ranking:
             self._refits[choice] = found
             self._on_refit()
         return self._refits[choice]
+
+    def unsettled(self) -> list[Any]:
+        """The templates that have weight, though their refits ran out of steps."""
+        return [
+            formula.template
+            for subject, (formulas, weights) in enumerate(zip(self.formulas, self.weights))
+            for index, formula in enumerate(formulas)
+            if weights.candidates[index] > _MATTERS
+            and (refit := self._refits.get(self.with_one(subject, index)))
+            and not refit.fit.finished
+        ]
 
     def has_refit(self, choice: Choice) -> bool:
         return choice in self._refits

@@ -17,6 +17,7 @@ from ..discretization.base import Space, shared_values
 from ..discretization.prior import KNOTS, transplanted
 from ..estimation.adaptivity.refine import on_fine_mesh
 from ..estimation.continuation import tightened
+from ..estimation.empirical_bayes import Rounds, empirical_bayes
 from ..estimation.estimator import solvable
 from ..estimation.hyperparameters import with_noise
 from ..estimation.objective import Objective, State
@@ -33,7 +34,7 @@ from ..problem.unknowns import Parameter, variable_of
 from .formulas.formula import FUNCTIONS, Formula
 from .subject import Subject
 
-_STEPS = 25
+_STEPS = 100
 _EXACT = 1e-4  # the relative accuracy to which a formula must meet exact data
 
 
@@ -199,16 +200,19 @@ def prior_widths(subject: Subject, formula: Formula) -> list[float]:
 def _descended(space: Space, state: State, terms: tuple[FormulaTerm, ...], start: Fit) -> Refit:
     if state.slack > start.state.slack:
         raise FloatingPointError("the equations could not be solved")
-    # The first round is loose, so that the solution can move to where the formula takes it.
-    loose = [30.0] * any(block.exact and not block.held for block in space.blocks)
-    steps = 0
-    for slack in (*loose, *[1.0] * (1 + 2 * bool(space.pools))):
-        objective = Objective(space, replace(state, tolerance=slack * state.tolerance))
-        descent = minimise(objective, state.z, _STEPS, 0.0, 0.05 if slack == 1 else 1.0)
-        weights, steps = replace(state, z=descent.z), steps + descent.steps
-        state = with_noise(weights, objective, descent)
-        if slack == 1 and np.allclose(state.noise, weights.noise, 0.02, 0):
-            break
+    trail = Trail(_STEPS, None)
+    if any(block.exact and not block.held for block in space.blocks):
+        # A loose round first lets the solution move to where the formula takes it.
+        loose = Objective(space, replace(state, tolerance=30 * state.tolerance))
+        state = replace(state, z=minimise(loose, state.z, _STEPS // 4, 0.0, 1.0).z)
+    fit = replace(empirical_bayes(space, state, trail, Rounds()), sharpness=start.sharpness)
+    weights = fit.state
+    objective = Objective(space, weights)
+    r = objective.residual(weights.z)
+    descent = Descent(
+        weights.z, r, objective.cost(weights.z, r), objective.linearise(weights.z), 0, 0, True
+    )
+    state = with_noise(weights, objective, descent)
     prior, z = weights.prior, weights.z
     # Wide priors on the equation's own parameters are no part of the comparison.
     widths = [width for term in terms for width in term.widths]
@@ -220,7 +224,7 @@ def _descended(space: Space, state: State, terms: tuple[FormulaTerm, ...], start
         ratio = state.noise[pool[0]] / weights.noise[pool[0]]
         surprise += len(rows) * np.log(state.noise[pool[0]])
         surprise += np.sum(descent.r[rows] ** 2) * (ratio**-2 - 1) / 2
-    fit = Fit(space, weights, steps, "settled" if descent.settled else "steps", start.sharpness)
+
     return Refit(fit, terms, float(surprise), float(occam), float(descent.r @ descent.r), descent.r)
 
 

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from .._messages import Doubt
 from ..linalg.arrays import Array, rms
 from ..posterior.sampled import Sampled
 from ..posterior.samples import Samples
 from ..problem.arguments import as_integer
 from ..problem.discrepancy import Inputs, Target
+from ..warnings import SetupWarning
 from .search.target import FEWEST_POINTS
 
 _POINTS = 200
@@ -44,8 +46,11 @@ def subjects(
             found.append(_subject(holders, own, inputs, replace))
         else:
             notes.append(
-                f"{holders[0][1]!r} is known at fewer than {FEWEST_POINTS} points, so it has no "
-                "formula. Read its values with `predict_discrepancy`."
+                Doubt.of(
+                    SetupWarning,
+                    f"{holders[0][1]!r} is known at fewer than {FEWEST_POINTS} points, so it has "
+                    "no formula. Read its values with `predict_discrepancy`.",
+                )
             )
     if not found:
         raise ValueError(notes[0])

@@ -13,7 +13,7 @@ import pytest
 import sympy
 from problems import propose
 
-from deepxde_misspec._messages import MisspecWarning
+from deepxde_misspec import MisspecWarning
 from deepxde_misspec.symbolic.engines import operon_engine, pysr_engine
 from deepxde_misspec.symbolic.engines.engine import EngineError, Task
 from deepxde_misspec.symbolic.formulas.formula import OPERATORS

@@ -3,7 +3,7 @@ import pytest
 import sympy
 from problems import propose
 
-from deepxde_misspec._messages import MisspecWarning
+from deepxde_misspec import MisspecWarning
 from deepxde_misspec.symbolic.engines import operon_engine
 from deepxde_misspec.symbolic.formulas.formula import Formula
 from deepxde_misspec.symbolic.search.search import check_options, fit_curve

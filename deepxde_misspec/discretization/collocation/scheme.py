@@ -43,7 +43,7 @@ class Scheme:
         """With `like`, the problem differs from that one only in its learned terms."""
         self.layout, self.joint = layout, layout.joint
         readings = readings or (like.expressions.readings if like else Readings(self.joint))
-        self.expressions = Expressions(layout, readings)
+        self.expressions: Expressions = Expressions(layout, readings)
         self.evaluator = ArrayEvaluator(self.expressions)
         self._graphs: dict[Any, Pointwise] = {}
         # A term of the derivatives can raise the order.

@@ -1,7 +1,7 @@
 """The solution as a spline that meets its equations exactly, at points of its own."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -23,6 +23,7 @@ from ...linalg.banded import Band
 from ...linalg.bordered import Bordered, BorderedJacobian
 from ...linalg.jacobian import Jacobian, Tile
 from ...linalg.machine import blas_threads, memory_limit
+from ...warnings import ExtrapolationWarning
 from ..base import Space
 from ..prior import Prior
 from .mesh import Mesh, Stencil, first_mesh
@@ -84,6 +85,7 @@ class SplineSpace(Space):
             blocks.append(Block(name, rows, mesh.centres(component)[last], (), smooths=True))
             self._priors.append((blocks[-1], matrix, component))
         self._bands: dict[Any, Band] = {}
+        self._latest: list[Any] = [None]
         self.evaluator = scheme.evaluator.on(partial(_jets, mesh))
         super().__init__(scheme.layout.with_coefficients(mesh.size), blocks, trusted)
 
@@ -104,7 +106,7 @@ class SplineSpace(Space):
             with at_new_points():
                 graph, exact = self.scheme.graph(batch), batch.points.astype(np.float64)
                 inputs = Inputs(self.mesh.softness, batch.points, None)
-                if not graph.on_arrays or graph.reads_inputs:
+                if graph.reads_inputs:
                     inputs = inputs_at(self.joint, batch.points, self.mesh.softness)
             if any(block.weights is not None for block in self._own(batch.sweeps)):
                 exact[-len(self.collocation) :] = self.collocation
@@ -127,23 +129,28 @@ class SplineSpace(Space):
         return levels
 
     def residuals(self, values: Array) -> Array:
-        coefficients, rest = np.split(values, [self.mesh.size])
+        coefficients, rest = values[: self.mesh.size], values[self.mesh.size :]
         parts = [b.graph(rest, b.jets(coefficients), b.inputs) for b in self._batches]
         parts += [matrix @ (coefficients - self.levels[c]) for _, matrix, c in self._priors]
         return np.concatenate(parts)
 
-    def _slopes(self, values: Array) -> Iterator[tuple[_Batch, Array, Slopes]]:
-        coefficients, rest = np.split(values, [self.mesh.size])
+    def _slopes(self, values: Array) -> list[tuple[_Batch, Array, Slopes]]:
+        """The latest are kept: scales, Jacobians and error models ask at the same values."""
+        if (latest := self._latest[0]) is not None and np.array_equal(latest[0], values):
+            return latest[1]
+        found, count = [], self.mesh.size
         for batch in self._batches:
-            jets = batch.jets(coefficients)
-            slopes = batch.graph.slopes(rest, jets, batch.inputs)
+            jets = batch.jets(values[:count])
+            slopes = batch.graph.slopes(values[count:], jets, batch.inputs)
             for own in slopes.by_jets:  # as of a root at zero, which the next step will leave
                 own[~np.isfinite(own)] = 0.0
-            yield batch, jets, slopes
+            found.append((batch, jets, slopes))
+        self._latest[0] = values.copy(), found
+        return found
 
     def jacobian(self, prior: Prior, z: Array, sigma: Array) -> BorderedJacobian:
         values, gains = prior.values(z), prior.slopes(z)
-        slopes = list(self._slopes(values))
+        slopes = self._slopes(values)
         band, entries = self._by_coefficients(slopes)
         raw = self._by_values(slopes, values, difference_steps(values, gains, self.epsilon))
         tiles = [prior.whitened(part, tile, gains, sigma) for part, tile in raw]
@@ -203,7 +210,7 @@ class SplineSpace(Space):
 
     def pullback(self, values: Array, seeds: Array) -> Array:
         """The gradient of seeds · residuals with respect to the values."""
-        slopes, gradient = list(self._slopes(values)), np.zeros(len(values))
+        slopes, gradient = self._slopes(values), np.zeros(len(values))
         band, entries = self._by_coefficients(slopes)
         gradient[: self.mesh.size] = np.bincount(
             band.columns, entries * seeds[band.rows], self.mesh.size
@@ -344,7 +351,7 @@ class SplineSpace(Space):
         return set().union(*(batch.graph.unlearned() for batch in self._batches))
 
     def prepare(self, values: Array) -> None:
-        list(self._slopes(values))
+        self._slopes(values)
 
     @property
     def points(self) -> Array:
@@ -374,7 +381,8 @@ class SplineSpace(Space):
         if (outside := ((x < low - margin) | (x > high + margin)).any(axis=1)).any():
             warn(
                 f"{outside.sum()} point(s) lie outside the geometry, first {x[outside][0]}. The "
-                "spline's last piece is only continued there. To forecast, use `simulate`."
+                "spline's last piece is only continued there. To forecast, use `simulate`.",
+                ExtrapolationWarning,
             )
 
     def description(self) -> dict[str, Array]:

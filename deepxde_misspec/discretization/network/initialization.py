@@ -36,7 +36,7 @@ def drawn(
         if part.last:
             weights, spread = np.zeros((fan_in + 1, units)), np.r_[[fan_in**-0.5] * fan_in, 1]
         elif part.first:
-            weights = _first_layer(fan_in, units, sharpness, rng)
+            weights = first_layer(fan_in, units, sharpness, rng)
             # Sharp units get no more room than moderate ones, or a small step would move them
             # by many times their own width.
             room = min(sharpness, 2 * LEAST_SHARPNESS)
@@ -77,7 +77,7 @@ def sharpness_of(points: Array, values: Array) -> float:
     return float(sharpnesses[np.argmin(scores)])
 
 
-def _first_layer(inputs: int, units: int, sharpness: float, rng: np.random.Generator) -> Array:
+def first_layer(inputs: int, units: int, sharpness: float, rng: np.random.Generator) -> Array:
     """Kernel and bias of units with slopes over two octaves, that turn evenly over [-1, 1]."""
     even = qmc.LatinHypercube(inputs + 1, seed=rng).random(units).T
     directions = rng.standard_normal((inputs, units))

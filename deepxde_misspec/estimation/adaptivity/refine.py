@@ -1,6 +1,7 @@
 """Refine a spline's mesh, where that pays, until a finer one moves no answer."""
 
 import itertools
+import logging
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._deadline import out_of_time
 from ...discretization.base import Space
 from ...discretization.collocation.mesh import Mesh
 from ...discretization.collocation.spline import SplineSpace
@@ -17,6 +19,8 @@ from ..objective import Objective, State
 from ..result import MET, Fit, Trail
 from ..scaling.collocation import carried, resized
 from .error_estimate import ROOM, SHARE, Trial
+
+log = logging.getLogger(__name__)
 
 _ROUNDS = 40
 # A mesh is not refined if a step on it would cost more than one on a dense matrix of this order.
@@ -31,12 +35,13 @@ def on_fine_mesh(fit: Fit, trail: Trail, least: float) -> Fit:
     passed: dict[int, Array] = {}
     for number in itertools.count():
         space = fit.space
-        if not fit.converged:
-            return fit
+        if out_of_time() or not fit.finished:
+            return replace(fit, stop="time") if out_of_time() else fit
         meshes, error, relative = _examined(space, fit.state, least, passed)
         if error <= 1:
             return fit
         finer = _on(space, meshes)
+        log.info("on %s the error is %.2g times what is allowed", space, error)
         pairs = [(one.space, other.space) for one, other in zip(space.runs, finer.runs)]
         if number == _ROUNDS or any(_too_large(*pair) for pair in pairs):
             break

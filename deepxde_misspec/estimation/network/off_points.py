@@ -1,5 +1,7 @@
 """Look between the collocation points, where a net can break an equation unseen."""
 
+from functools import partial
+
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -84,7 +86,12 @@ def has_a_gap(space: Space) -> bool:
 
     Points that only thin out, like the times of most experiments, leave no such gap.
     """
-    if not (blocks := collocated(space)) or len(points := np.unique(blocks[0].points, axis=0)) < 20:
+    if not (blocks := collocated(space)):
+        return False
+    points = np.unique(blocks[0].points, axis=0)
+    if len(points) >= 5 and any(map(partial(_ends_early, space), range(points.shape[1]))):
+        return True
+    if len(points) < 20:
         return False
     low, high = box_of(space.joint.data.geom)
     points = (points - low) / (high - low)
@@ -98,3 +105,14 @@ def has_a_gap(space: Space) -> bool:
     # Among so many neighbours, some lie across the rows of a grid whose rows are far apart.
     spacing = tree.query(points[nearest], min(32, len(points)))[0][:, -1]
     return bool(np.any(distances > np.maximum(2 * spacing, 0.15)))
+
+
+def _ends_early(space: Space, axis: int) -> bool:
+    """Whether measurements lie far beyond the first or the last collocation point on an axis."""
+    own = np.unique(collocated(space)[0].points[:, axis])
+    measured = [b.points[:, axis] for b in space.blocks if b.measured and b.size > 1]
+    everything = np.concatenate([own, *measured])
+    spacings = np.diff(own)[:5], np.diff(own)[-5:]
+    beyond = own[0] - everything.min(), everything.max() - own[-1]
+    least = 0.1 * np.ptp(everything)
+    return any(gap > max(3 * near.max(initial=0), least) for gap, near in zip(beyond, spacings))

@@ -14,12 +14,10 @@ from ...discretization.base import Space, shared_values
 from ...discretization.choice import with_plain_net
 from ...discretization.network.net import NetSpace
 from ...linalg.arrays import Array
-from ...linalg.levenberg import minimise
 from ..comparison import Answers, Difference, difference
-from ..hyperparameters import change, with_noise
-from ..objective import Objective
+from ..empirical_bayes import Rounds, empirical_bayes
 from ..result import Fit, Trail
-from .annealing import fit_net
+from .fit import fit_net
 from .off_points import collocated, points_between
 
 _FACTOR = 3.0  # between two tolerances
@@ -71,11 +69,4 @@ def _wider(home: Space) -> NetSpace:
 def _loosened(fit: Fit) -> Fit:
     """The fit at the next tolerance, with its noise levels estimated again."""
     state = replace(fit.state, tolerance=_FACTOR * fit.state.tolerance)
-    for _ in range(6):
-        objective = Objective(fit.space, state)
-        descent = minimise(objective, state.z, 10, 0.0, 0.01)
-        reached = replace(state, z=descent.z)
-        state = with_noise(reached, objective, descent)
-        if descent.settled and change(reached, state) < 0.03:
-            break
-    return replace(fit, state=state)
+    return replace(fit, state=empirical_bayes(fit.space, state, Trail(60, None), Rounds()).state)

@@ -15,8 +15,6 @@ from ..objective import State
 # Under noise the data cannot show how rough s is, and too smooth a prior would narrow its band.
 _ROUGHER = 2.0
 
-REFOCUS_ROUNDS = 3  # after these the solution has formed, and the inputs of s keep their range
-
 
 class Terms:
     """The learned terms of one fit, and the inputs that each was last drawn for."""

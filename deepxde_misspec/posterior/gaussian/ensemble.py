@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._archive import Arrays, PathLike
+from ..._messages import Doubt
 from ...backend.network.adam import Adam
 from ...estimation.estimator import fit_again
 from ...estimation.objective import Objective
@@ -15,6 +16,7 @@ from ...estimation.result import MAX_STEPS, MET, Fit, Trail, default_tolerance
 from ...linalg.arrays import Array
 from ...linalg.levenberg import minimise
 from ...problem.arguments import as_choice, as_integer, as_number
+from ...warnings import ConvergenceWarning
 from ..diagnostics import Diagnostics
 from ..draws import Draws
 from ..levels import mean_factor, noise_draws, noise_factors, noise_freedom
@@ -89,13 +91,19 @@ def ensemble(
     warnings = list(run.fit.warnings)
     if failures:
         warnings.append(
-            f"{len(failures)} of {members} members failed {_ATTEMPTS} times and are left out, so "
-            f"the band may be too narrow. The first: {failures[0]}."
+            Doubt.of(
+                ConvergenceWarning,
+                f"{len(failures)} of {members} members failed {_ATTEMPTS} times and are left out, "
+                f"so the band may be too narrow. The first: {failures[0]}.",
+            )
         )
     if run.interrupted:
         warnings.append(
-            f"Interrupted with {len(good)} of {members} members. Only a run with a `checkpoint` "
-            "can be resumed."
+            Doubt.of(
+                ConvergenceWarning,
+                f"Interrupted with {len(good)} of {members} members. Only a run with a "
+                "`checkpoint` can be resumed.",
+            )
         )
     diagnostics = Diagnostics(
         "ensemble",

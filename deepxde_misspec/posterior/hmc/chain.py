@@ -1,7 +1,6 @@
 """One Markov chain, advanced a stretch at a time by TensorFlow Probability."""
 
 import threading
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -63,16 +62,6 @@ class Chain(Worker):
     @classmethod
     def needs_net(cls, options: dict[str, Any]) -> str | None:
         return "prior='standard'" if options["prior"] == "standard" else None
-
-    @classmethod
-    def preferred(cls, fit: Fit) -> Fit:
-        """A net that is linear in its weights cannot follow an ODE's parameters far."""
-        plain = fit.space.dimension == 1 and len(fit.space.joint.terms) == 1 and fit.space.noisy
-        return (
-            replace(fit.twin, report=fit.report)
-            if fit.twin and plain and not len(fit.spread)
-            else fit
-        )
 
     @property
     def threads(self) -> int:

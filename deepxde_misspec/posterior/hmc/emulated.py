@@ -18,7 +18,7 @@ from ...estimation.result import Fit
 from ...linalg.arrays import Array
 from ..draws import Draws
 from .density import ON_TENSORS
-from .solved import SolvedDensity
+from .solved import SolvedDensity, standing
 
 _MOST_UNKNOWNS, _MOST_ROWS = 10, 600
 _ROUNDS, _WALKERS, _MOVES = 12, 96, 150
@@ -155,7 +155,7 @@ class EmulatedDensity:
         """The values and each block's noise factor for some rows of w."""
         exact, count, ratio = self._exact, len(self._mean), -np.inf
         moves, slopes = exact.inside(self._mean + w[:, :count] @ self._root.T)[:2]
-        values, kept = np.tile(exact.centre, (len(w), 1)), np.arange(len(w))
+        values, accepted = np.tile(exact.centre, (len(w), 1)), np.zeros(len(w), bool)
         for index, own in enumerate(w):
             start, new = self._interpolant(moves[None, index], np)[0, self._loose.sum() :], -np.inf
             with np.errstate(all="ignore"):
@@ -164,8 +164,7 @@ class EmulatedDensity:
                     new = self._noise.log_likelihood(r, own[count:], np) - z @ z / 2
                     new += np.log(slopes[index]).sum() - self._log_density(own, np)
             # The draw itself seeds its step, so that a longer run begins with the same draws.
-            if new - np.log((zlib.crc32(own.tobytes()) + 0.5) / 2**32) > ratio or not index:
-                ratio = new
-            else:
-                kept[index] = kept[index - 1]
+            if new - np.log((zlib.crc32(own.tobytes()) + 0.5) / 2**32) > ratio:
+                ratio, accepted[index] = new, True
+        kept = standing(accepted)
         return exact.as_draws(values[kept] - exact.centre), self._noise.factors(w[kept, count:])

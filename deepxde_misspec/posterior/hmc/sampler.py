@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from ..._archive import PathLike
+from ..._messages import Doubt
 from ...backend.evaluation import SOLUTION_VALUES
 from ...linalg.arrays import Array
 from ...problem.arguments import as_choice, as_fraction, as_integer
+from ...warnings import ConvergenceWarning
 from ..diagnostics import LEAST_ESS, R_HAT_LIMIT, Diagnostics, mixing
 from ..draws import spaced
 from ..gaussian.laplace import with_pinned
@@ -123,7 +125,10 @@ def hmc(
     )
     if run.interrupted:
         doubts.append(
-            f"Interrupted with {len(w)} draws. Only a run with a `checkpoint` can be resumed."
+            Doubt.of(
+                ConvergenceWarning,
+                f"Interrupted with {len(w)} draws. Only a run with a `checkpoint` can be resumed.",
+            )
         )
     posterior.diagnostics = replace(
         diagnostics,
@@ -153,18 +158,28 @@ def _doubts(diagnostics: Any, least_acceptance: float) -> list[str]:
     doubts = []
     if least_acceptance < 0.2:
         doubts.append(
-            f"A chain is stuck: it accepts {least_acceptance:.0%} of its moves. Raise `warmup` "
-            "and `target_acceptance`, and check that the equation stays finite near the fit."
+            Doubt.of(
+                ConvergenceWarning,
+                f"A chain is stuck: it accepts {least_acceptance:.0%} of its moves. Raise `warmup` "
+                "and `target_acceptance`, and check that the equation stays finite near the fit.",
+            )
         )
     if diagnostics.r_hat > R_HAT_LIMIT or diagnostics.ess < LEAST_ESS:
         doubts.append(
-            f"HMC has not converged: R-hat is {diagnostics.r_hat:.3f} and the effective sample "
-            f"size {diagnostics.ess:.0f}, where at most {R_HAT_LIMIT} and at least {LEAST_ESS:.0f} "
-            "are needed. Raise `draws`, or use `ensemble`, which suits exact data better."
+            Doubt.of(
+                ConvergenceWarning,
+                f"HMC has not converged: R-hat is {diagnostics.r_hat:.3f} and the effective sample "
+                f"size {diagnostics.ess:.0f}, where at most {R_HAT_LIMIT} and at least "
+                f"{LEAST_ESS:.0f} are needed. Raise `draws`, or use `ensemble`, which suits exact "
+                "data better.",
+            )
         )
     if diagnostics.divergences > 0.01 * diagnostics.draws:
         doubts.append(
-            f"{diagnostics.divergences} of {diagnostics.draws} trajectories diverged or were not "
-            "finite, so the bands may be too narrow. Raise `target_acceptance` to 0.95."
+            Doubt.of(
+                ConvergenceWarning,
+                f"{diagnostics.divergences} of {diagnostics.draws} trajectories diverged or were "
+                "not finite, so the bands may be too narrow. Raise `target_acceptance` to 0.95.",
+            )
         )
     return doubts

@@ -105,13 +105,13 @@ class SolvedDensity:
 
     def draws(self, w: Array, rng: np.random.Generator) -> tuple[Draws, Array]:
         """The values and each block's noise factor for some rows of w."""
-        moves = np.zeros((len(w), len(self.centre)))
+        moves, solved = np.zeros((len(w), len(self.centre))), np.zeros(len(w), bool)
         for index, own in enumerate(self.inside(w[:, : len(self.directions)])[0]):
-            if index and np.array_equal(w[index], w[index - 1]):
-                moves[index] = moves[index - 1]
-            elif found := self.solved(own):
-                moves[index] = found[1] - self.centre
-        return self.as_draws(moves), self.noise.factors(w[:, len(self.directions) :])
+            repeated = index and np.array_equal(w[index], w[index - 1])
+            if not repeated and (found := self.solved(own)):
+                moves[index], solved[index] = found[1] - self.centre, True
+        kept = standing(solved)
+        return self.as_draws(moves[kept]), self.noise.factors(w[kept, len(self.directions) :])
 
     def as_draws(self, moves: Array) -> Draws:
         """For moves of the values."""
@@ -210,6 +210,15 @@ class SolvedDensity:
             + self.directions[:, scalars] @ by_parameters
             - self.directions @ z
         )
+
+
+def standing(accepted: Array) -> Array:
+    """For each draw, the latest that was accepted, as in a chain; before any, the first."""
+    if not accepted.any():
+        raise FloatingPointError(
+            "The equations could not be solved for any draw of `hmc`. Use `ensemble` or `laplace`."
+        )
+    return np.maximum.accumulate(np.where(accepted, np.arange(len(accepted)), accepted.argmax()))
 
 
 def _free_rows(space: Space) -> Any:

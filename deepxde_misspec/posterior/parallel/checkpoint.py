@@ -2,11 +2,11 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from ... import _archive
-from ...estimation.result import saved_report
+from ...estimation.result import report_header, saved_report
 from ...model import snapshot
 from ...model.fitter import Fitter
 from .tasks import Run
@@ -18,7 +18,7 @@ def saver(
     """A function that writes the checkpoint, but spends at most a tenth of the time on that."""
     if path is None:
         return lambda force=False: None
-    fixed, report = job.packed(), job.fit.report and asdict(job.fit.report)
+    fixed, report = job.packed(), report_header(job.fit.report)
     due, written = 0.0, None
 
     def save(force: bool = False) -> None:

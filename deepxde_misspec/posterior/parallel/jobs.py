@@ -42,7 +42,7 @@ def run(
                 "network such as dde.nn.FNN."
             )
         fit = fitter.fitted(options["seed"], progress, refine=option is None)
-        fit = fit if option else kind.preferred(fit)
+
         job = Run(fit, kind.prepare(fit, options))
     with ExitStack() as stack:
         save = saver(checkpoint, job, settings)

@@ -31,11 +31,6 @@ class Worker:
         """The option that works on the weights of the user's own net, if one does."""
         return None
 
-    @classmethod
-    def preferred(cls, fit: Fit) -> Fit:
-        """The fit to work from, where its twin would do as well."""
-        return fit
-
     @property
     def threads(self) -> int:
         """How many tasks are worth advancing at once on this machine."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..._messages import warn
+from ...warnings import ConvergenceWarning
 from .engine import EngineError, Task
 
 _SYMBOLS = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
@@ -65,7 +66,10 @@ def _evolve(task: Task) -> list[str]:
         regressor.fit(task.inputs[rows], task.values[rows])
     except ValueError as error:
         # Its summary of the front fails if any member overflows.
-        warn(f"A run of Operon failed ({error}), so formulas may be missed. Try another seed.")
+        warn(
+            f"A run of Operon failed ({error}), so formulas may be missed. Try another seed.",
+            ConvergenceWarning,
+        )
         return []
     names = dict(zip(regressor.variables_, task.names))
     return [InfixFormatter.Format(member["tree"], names, 12) for member in regressor.pareto_front_]

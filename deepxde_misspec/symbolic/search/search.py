@@ -11,6 +11,7 @@ import sympy
 
 from ..._messages import warn
 from ...linalg.machine import blas_threads
+from ...warnings import ConvergenceWarning, SetupWarning
 from ..engines import operon_engine, pysr_engine
 from ..engines.engine import Engine, EngineError, Task
 from ..formulas.formula import FUNCTIONS, OPERATORS, Formula
@@ -127,7 +128,8 @@ class Search:
         if pool.expired or spent > seconds / 2:
             warn(
                 f"The formula search reached its time limit of {self._seconds:g} s, so it may have "
-                "missed formulas and the same seed may give another answer. Raise time_limit."
+                "missed formulas and the same seed may give another answer. Raise time_limit.",
+                ConvergenceWarning,
             )
         return self
 
@@ -195,12 +197,13 @@ def _run(engine: str | None, task: Task) -> tuple[list[str], str]:
         try:
             return ENGINES["pysr"](task), "pysr"
         except EngineError as error:
-            warn(f"Using Operon for the formula search. {error}")
+            warn(f"Using Operon for the formula search. {error}", SetupWarning)
     if engine is None and not operon_engine.is_installed():
         warn(
             "pyoperon is not installed, so only sums of simple terms are searched, and nested "
             "formulas are missed. It has wheels for x86-64 Linux and Apple silicon; elsewhere "
-            "install the extra `pysr`, or pass engine='sums' to accept this."
+            "install the extra `pysr`, or pass engine='sums' to accept this.",
+            SetupWarning,
         )
         engine = "sums"
     name = engine or "operon"

@@ -1,0 +1,61 @@
+"""The fit of a net: follow the data, bring the equations in, and tighten them round by round."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ...discretization.base import Space
+from ...linalg.arrays import Array
+from ..continuation import beyond_the_data
+from ..empirical_bayes import NetworkRounds, empirical_bayes
+from ..objective import State
+from ..result import Fit, Trail
+from ..runs import in_each_run, joined
+from ..scaling.network import NetStart
+from ..scaling.terms import Terms
+
+# The fit to the data alone is only a start, so it is rough and leaves most steps to the rest.
+_DATA_STEPS, _DATA_TOLERANCE, _DATA_SHARE = 96, 0.01, 0.25
+
+
+def fit_net(
+    space: Space,
+    values: Array,
+    rng: np.random.Generator,
+    trail: Trail,
+    tolerance: float,
+    *,
+    warm: bool = False,
+    sharpness: float | None = None,
+    patience: int | None = None,
+) -> Fit:
+    """Fit from a random start, or if `warm` from the solution's weights in `values`.
+
+    `values` also supplies the held values and the first guesses of the parameters. `patience`
+    limits the steps that are taken with all equations switched on.
+    """
+    starts = {run.space: NetStart(run.space, values[run.indices], rng) for run in space.runs}
+    states = []
+    for own, start in starts.items():
+        state = start.for_data(sharpness)
+        if warm:
+            state = start.from_present(state)
+        elif rows := own.traced.condition_size:
+            steps = min(_DATA_STEPS, int(_DATA_SHARE * trail.left))
+            first = trail.within(steps) if own is space else Trail(steps, None)
+            state = empirical_bayes(own, state, first, NetworkRounds(_DATA_TOLERANCE, rows)).state
+        states.append(start.for_equations(state))
+    state, terms = joined(space, states), start.terms
+    if space not in starts:  # a term that runs share must suit the inputs of them all
+        terms = Terms(space, rng)
+        terms.sharpness = max(start.sharpness for start in starts.values())
+        state = terms.refocused(state, anew=True)
+
+    def resized(state: State) -> State:
+        return in_each_run(space, state, lambda own, part: starts[own].resized(part))
+
+    if not warm:
+        state = beyond_the_data(space, state, trail, terms.sharpness, resized)
+    rounds = NetworkRounds(tolerance, rescale=lambda state: resized(terms.refocused(state)))
+    fit = empirical_bayes(space, state, trail.within(patience or trail.limit), rounds)
+    return replace(fit, sharpness=terms.sharpness, limited=rounds.limited)

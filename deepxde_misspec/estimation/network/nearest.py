@@ -1,0 +1,66 @@
+"""Give the user's nets the nearest fit to an answer that was found without them."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...backend.evaluation import SOLUTION_VALUES
+from ...backend.joint import SOLUTION
+from ...backend.layout import Layout
+from ...backend.network.plain import activation_of
+from ...discretization.base import Space, shared_values
+from ...discretization.network.net import NetSpace
+from ...discretization.network.regression import TOLERANCE, fitted_weights
+from ...linalg.arrays import Array
+from ...linalg.levenberg import minimise
+from ...problem.observations import Observations
+from ..objective import Objective
+from ..result import Fit, Trail
+from .fit import fit_net
+
+_STEPS = 40
+
+
+def nearest_values(home: Space, fit: Fit) -> Array:
+    """Values for the user's model, with the fit's unknowns."""
+    values = shared_values(fit.space, fit.state.values, home)
+    x = np.unique(fit.space.points, axis=0)
+    count = max(600 // home.joint.component_count, 100) if x.shape[1] > 1 or len(x) > 600 else 150
+    if x.shape[1] == 1:  # as dense as the mesh, which is dense where the solution bends
+        x = np.interp(np.linspace(0, len(x) - 1, count), np.arange(len(x)), x[:, 0])[:, None]
+    else:
+        x = x[np.random.default_rng(0).permutation(len(x))[:count]]
+    with fit.space.threads():
+        if not home.square:
+            solution = fit.space.evaluator(SOLUTION_VALUES, fit.state.values, x)
+            found = _plain(home, SOLUTION, x, solution)
+            span = home.layout.span(SOLUTION)
+            values[span] = _traced(home, values, x, solution) if found is None else found
+    return values
+
+
+def _plain(home: Space, owner: str, x: Array, y: Array) -> Array | None:
+    if (activation := activation_of(home.joint.terms[owner])) is None:
+        return None
+    sizes = [x.shape[1], *(part.shape[1] for part in home.layout.owned(owner))]
+    return fitted_weights(sizes, activation, x.astype(np.float64), np.nan_to_num(y))
+
+
+def _traced(home: Space, values: Array, x: Array, solution: Array) -> Array:
+    """For a net of any kind."""
+    count, rng = solution.shape[1], np.random.default_rng(0)
+    x = x.astype(home.points.dtype)
+    joint: Any = home.joint.at_points(np.tile(x, (count, 1)), [len(x)] * count)
+    joint.data.bcs = [Observations(x, column, index) for index, column in enumerate(solution.T)]
+    space = NetSpace(Layout(replace(joint, corrections=(), whole_batch=frozenset()), True))
+    start = shared_values(home, values, space)
+    with suppress(FloatingPointError), space.threads():
+        nearest = fit_net(space, start, rng, Trail(_STEPS, None), TOLERANCE)
+        state = nearest.state
+        if nearest.stop != "tolerance":  # what is left is no noise, so the prior may give way
+            state = replace(state, tolerance=state.tolerance / 100)
+            state = replace(state, z=minimise(Objective(space, state), state.z, _STEPS, 0.0, 1.0).z)
+        return state.values[space.layout.span(SOLUTION)]
+    return values[home.layout.span(SOLUTION)]
