@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "deepxde-misspec"
-VERSION = 2
+VERSION = 3
 
 PathLike = str | os.PathLike[str]
 Arrays = dict[str, Any]

@@ -308,6 +308,11 @@ def build(net: Any, inputs: Any, what: str) -> int:
 
 
 def _check_indices(joint: Joint) -> None:
+    if max(joint.forced_equations, default=0) >= joint.equation_count:
+        raise ValueError(
+            f"`process_noise` is {list(joint.forced_equations)}, out of range: the equation "
+            f"returns {joint.equation_count} residual(s). Count them from 0."
+        )
     for index, condition in enumerate(joint.data.bcs):
         name = condition_name(index, condition)
         if isinstance(condition, SourceObservations):

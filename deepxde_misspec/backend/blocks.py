@@ -5,10 +5,12 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
+import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
 from ..linalg.arrays import Array
+from ..linalg.markov import predecessors
 from ..problem.discrepancy import Correction, Target
 from ..problem.likelihoods import NORMAL, Likelihood
 from ..problem.noise import Errors, Level
@@ -38,6 +40,24 @@ class Block:
     give: float = 1e-13  # stands for no slack at all, in the standard deviation of a held row
     smooths: bool = False  # the rows are a prior on the solution, whose amplitude is estimated
 
+    # If a white force acts on these rows of an equation, the time that they span.
+    duration: float = 0.0
+    timed: bool = True  # whether the last coordinate is one along which errors can be correlated
+
+    @property
+    def forced(self) -> bool:
+        return self.duration > 0
+
+    @cached_property
+    def observed(self) -> Array:
+        """A mask of the rows that are not censored."""
+        return self.likelihood.observed(self.values) if self.measured else np.ones(self.size, bool)
+
+    @cached_property
+    def predecessors(self) -> tuple[Array, Array]:
+        """For each row, the one before it at its sensor and the time between them."""
+        return predecessors(self.points, self.observed & self.timed)
+
     @property
     def size(self) -> int:
         return len(self.points)
@@ -57,7 +77,7 @@ class Block:
 
     @property
     def exact(self) -> bool:
-        return self.noise is None and not self.smooths
+        return self.noise is None and not (self.smooths or self.forced)
 
     @property
     def noisy(self) -> bool:
@@ -121,6 +141,8 @@ class Arrangement:
             if is_measured(bc)
             else np.zeros(0),
             condition=index,
+            timed=points.shape[1] == 1
+            or isinstance(self.joint.data.geom, dde.geometry.GeometryXTime),
             equation=bc.equation if sourced else None,
             component=bc.component if on_values(bc) else None,
         )

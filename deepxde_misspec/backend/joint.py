@@ -64,6 +64,12 @@ class Joint:
     def outputs(self) -> tuple[str, ...]:
         return self.data.outputs or numbered("u", self.component_count)
 
+    @property
+    def forced_equations(self) -> tuple[int, ...]:
+        """Those on which the user has put process noise."""
+        given = self.data.process_noise
+        return tuple(range(self.equation_count)) if given is True else given or ()
+
     def input_names(self, count: int) -> tuple[str, ...]:
         """Those of the columns of `auxiliary_var_function`."""
         return (self.signal and self.signal.names) or numbered("w", count)

@@ -68,7 +68,9 @@ def _runs_away(objective: Objective, linear: Linearised, state: State, index: in
     if (far := fading(objective.space, state, index)) is None:
         return False
     r, pinned = objective.residual(state.z), Limits(np.array([index]), np.zeros(1), np.zeros(1))
-    step, left = linear.move_within(r + far / objective.sigma, state.z, 0.0, pinned)
+    step, left = linear.move_within(
+        r + objective.whitened(far[:, None])[:, 0], state.z - objective.anchor, 0.0, pinned
+    )
     return objective.cost(state.z + step, left) - objective.cost(state.z, r) < _ALLOWED
 
 

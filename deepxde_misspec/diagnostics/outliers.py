@@ -84,4 +84,7 @@ def _isolated(block: Block, r: Array) -> Array:
     middle, half = extent(block.points)
     scaled = (block.points - middle) / half
     nearest = KDTree(scaled).query(scaled, list(range(1, min(5, len(r)) + 1)))[1]
-    return abs(r - np.median(r[nearest], axis=1)) > 0.75 * abs(r)
+    # A misfit that is smooth, and largest at an end of the record, is shared by three or more.
+    shares = (r[nearest[:, 1:4]].T / np.where(r == 0, 1.0, r)).T
+    smooth = (shares > 0).all(axis=1) & (shares.mean(axis=1) > 0.15)
+    return (abs(r - np.median(r[nearest], axis=1)) > 0.75 * abs(r)) & ~smooth

@@ -2,6 +2,8 @@
 
 from .._messages import Doubt
 from ..discretization.base import Space
+from ..estimation.errors.models import is_open
+from ..estimation.errors.selection import mixture_of
 from ..estimation.network.off_points import slips
 from ..estimation.objective import State
 from ..estimation.residual_tests import unfollowed, unmet
@@ -15,12 +17,14 @@ from ..estimation.result import (
     number,
     parameter_values,
 )
+from ..linalg.arrays import Array
 from ..warnings import (
     ConvergenceWarning,
     DiscretizationWarning,
     LackOfFitWarning,
     LocalMinimumWarning,
 )
+from .dependence import dependence_doubts
 from .identifiability import bound_doubts, undetermined_doubts
 from .outliers import outlier_doubts, outliers
 from .statement import setup_doubts
@@ -39,11 +43,16 @@ _REASONS = {
 
 def report(fit: Fit) -> FitReport:
     """Describe a fit."""
-    space, state, r = fit.space, fit.state, fit.residuals
+    space, state, r = fit.space, fit.state, recorded_residuals(fit)
+    mixture, blocks = mixture_of(fit), list(zip(space.blocks, state.memory, state.noise))
     names = [block.name for block in space.blocks if not block.smooths]
     doubts = setup_doubts(space, state)
     doubts += convergence_doubts(fit)
-    doubts += misfit_doubts(fit) + representation_doubts(fit) + slip_doubts(space, state)
+    doubts += (
+        (misfit_doubts(fit) or dependence_doubts(fit))
+        + representation_doubts(fit)
+        + slip_doubts(space, state)
+    )
     undetermined = undetermined_doubts(fit)  # along such a ridge, any point is another minimum
     doubts += outlier_doubts(fit) + bound_doubts(fit) + (undetermined or rival_doubts(fit))
     return FitReport(
@@ -59,7 +68,18 @@ def report(fit: Fit) -> FitReport:
         fit.home is not None,
         outliers(fit),
         fit.status,
+        mixture.probabilities if mixture else {"independent": 1.0} if space.noisy else {},
+        {block.name: float(time) for block, time, _ in blocks if time},
+        {block.name: float(force) for block, _, force in blocks if block.forced},
     )
+
+
+def recorded_residuals(fit: Fit) -> Array:
+    """A solution beyond a detection limit does not miss a value that is on it."""
+    r = fit.residuals.copy()
+    for block in (block for block in fit.space.blocks if not block.observed.all()):
+        r[block.rows] = block.likelihood.recorded(r[block.rows] + block.values) - block.values
+    return r
 
 
 def convergence_doubts(fit: Fit) -> list[str]:
@@ -80,7 +100,10 @@ def misfit_doubts(fit: Fit) -> list[str]:
     if found := unfollowed(fit):
         evidence = "; ".join(f"{name} {how}" for name, how in found.items())
         known = any(block.name in found and not block.estimated for block in fit.space.blocks)
-        noise = "understated (pass noise='unknown')" if known else "correlated (thin the data)"
+        noise = "correlated (pass noise='auto')"
+        noise = f"understated (pass noise='unknown') or {noise}" if known else noise
+        if is_open(fit.space):
+            noise = "of another kind than was allowed for"
         doubts.append(
             Doubt.of(
                 LackOfFitWarning,

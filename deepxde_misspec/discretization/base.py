@@ -16,6 +16,7 @@ from ..backend.layout import Part
 from ..linalg.arrays import Array
 from ..linalg.linear import Linearised
 from ..linalg.machine import blas_threads
+from ..linalg.markov import Whitening
 from ..problem.discrepancy import Target
 from .prior import Prior
 
@@ -47,6 +48,7 @@ class Space(ABC):
 
     # Whether the equations can be met exactly, whatever the parameters. If not, they are weighted.
     square = False
+    is_ode = False  # whether it is a spline that can take a random force
     evaluator: Evaluator  # of a single run
 
     def __init__(self, layout: Any, blocks: list[Block], trusted: bool) -> None:
@@ -61,7 +63,9 @@ class Space(ABC):
         """The residuals, in the user's units."""
 
     @abstractmethod
-    def jacobian(self, prior: Prior, z: Array, sigma: Array) -> Any:
+    def jacobian(
+        self, prior: Prior, z: Array, sigma: Array, whitening: Whitening | None = None
+    ) -> Any:
         """The derivative of the leading residuals, each divided by its sigma, with respect to z."""
 
     @abstractmethod
@@ -114,6 +118,11 @@ class Space(ABC):
     def held(self) -> Array:
         """A mask of the rows that a square scheme meets exactly."""
         return self.by_rows([block.held for block in self.blocks])
+
+    @cached_property
+    def solved(self) -> Array:
+        """The same with the rows of a random force, which a solver meets for each draw of it."""
+        return self.by_rows([block.held or block.forced for block in self.blocks])
 
     def by_rows(self, entries: Any) -> Array:
         """One entry for each block, along the last axis, as one for each row."""

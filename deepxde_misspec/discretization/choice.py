@@ -7,6 +7,7 @@ from typing import Any
 import deepxde as dde
 import numpy as np
 
+from .._archive import under
 from ..backend.assembly import build
 from ..backend.joint import SOLUTION, Joint, feature_transform, output_transform
 from ..backend.layout import Layout
@@ -86,12 +87,13 @@ def rebuilt(home: Space, description: dict[str, Array]) -> Space:
     if "hidden" in description:
         return with_plain_net(home, description["hidden"].tolist())
     space = home if isinstance(home, SplineSpace) else spline_for(home)
-    breaks = [description[f"breaks/{axis}"] for axis in range(len(description) - 1)]
+    breaks = [description[f"breaks/{axis}"] for axis in range(len(under("breaks", description)))]
     if not np.allclose(
         [[own[0], own[-1]] for own in breaks], np.transpose(box_of(home.joint.data.geom)), 1e-6, 0
     ):
         raise NoSpline("the geometry is another")
-    return space.on(Mesh(space.mesh.form, breaks, float(description["softness"])))
+    space = space.on(Mesh(space.mesh.form, breaks, float(description["softness"])))
+    return space.with_forces(description["forced"].tolist()) if "forced" in description else space
 
 
 def _with_net(joint: Joint, net: Any) -> Joint:

@@ -12,6 +12,7 @@ from ..backend.layout import Order, Part
 from ..backend.network.residuals import Concatenated
 from ..linalg.arrays import Array
 from ..linalg.arrow import Arrow, ArrowJacobian, Strip
+from ..linalg.markov import Whitening
 from .base import Run, Space
 from .prior import Prior, blank_prior
 from .unknowns import Unknowns
@@ -98,13 +99,16 @@ class Stack(Space):
     def residuals(self, values: Array) -> Array:
         return np.concatenate([run.space.residuals(values[run.indices]) for run in self.runs])
 
-    def jacobian(self, prior: Prior, z: Array, sigma: Array) -> ArrowJacobian:
+    def jacobian(
+        self, prior: Prior, z: Array, sigma: Array, whitening: Whitening | None = None
+    ) -> ArrowJacobian:
         place = np.full(len(z), -1)
         place[self._shared] = np.arange(len(self._shared))
         strips, tiles = [], []
         for run, own_prior in zip(self.runs, self.priors(prior)):
             columns = free(run)
-            found = run.space.jacobian(own_prior, z[columns], sigma[run.rows])
+            own = whitening.part(run.rows) if whitening else None
+            found = run.space.jacobian(own_prior, z[columns], sigma[run.rows], own)
             border, kept = np.zeros((run.space.size, len(self._shared))), []
             for tile in found.tiles:
                 start = tile.columns.start

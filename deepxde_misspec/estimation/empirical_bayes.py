@@ -42,7 +42,7 @@ class Rounds:
     def after(self, state: State, objective: Objective, descent: Descent) -> tuple[State, str]:
         """The state to go on from, and why to stop there, if so."""
         updated = with_noise(state, objective, descent)
-        still = descent.settled and change(state, updated) < 0.02
+        still = descent.settled and change(state, updated) < (0.1 if objective.stiff else 0.02)
         return (state, "settled") if still else (updated, "")
 
 
@@ -161,7 +161,7 @@ class CollocationRounds(Rounds):
 
 def _learns(objective: Objective) -> bool:
     """Whether there are priors to estimate."""
-    return len(objective.prior.kinds) > 1 or any(block.smooths for block in objective.blocks)
+    return len(objective.prior.kinds) > 1 or any(b.smooths or b.forced for b in objective.blocks)
 
 
 def _still(objective: Objective) -> float:

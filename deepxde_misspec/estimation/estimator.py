@@ -1,11 +1,15 @@
 """The fit of a problem in any space. Only here does the schedule depend on the space."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..discretization.base import Space
 from ..linalg.arrays import Array
 from .continuation import approached
+from .empirical_bayes import NetworkRounds, empirical_bayes
+from .errors.selection import with_error_model
 from .multistart import multistart
 from .network.fit import fit_net
 from .objective import State
@@ -32,9 +36,24 @@ def fit_in(
     if space.square:
         return fit_spline(space, values, rng, trail, least)
     if refine:
-        return fit_refined(space, values, rng, trail, least, warm)
-    require_one_kind(space)
-    return fit_net(space, values, rng, trail, least, warm=warm, sharpness=sharpness)
+        fit = fit_refined(space, values, rng, trail, least, warm)
+    else:
+        require_one_kind(space)
+        fit = fit_net(space, values, rng, trail, least, warm=warm, sharpness=sharpness)
+    if fit.space.square:
+        return fit
+    if any(run.space.joint.forced_equations for run in space.runs):
+        raise NotImplementedError(
+            "`process_noise` needs a spline, and this problem is solved by its net. Leave out "
+            "refine=False, or use Spline() to see why none applies; or use Noise(correlated=True)."
+        )
+    trail = Trail(trail.limit, trail.on_step, fit.history)
+
+    def refit(space: Space, state: State) -> Fit:
+        rounds = NetworkRounds(least)
+        return replace(empirical_bayes(space, state, trail, rounds), limited=rounds.limited)
+
+    return with_error_model(fit, refit)
 
 
 def fit_again(fit: Fit, rng: np.random.Generator, trail: Trail, least: float) -> Fit:

@@ -13,7 +13,7 @@ from ..discretization.base import Space
 from ..discretization.prior import FIXED, HIDDEN, OUTPUT
 from ..linalg.arrays import Array
 from ..linalg.levenberg import Descent
-from ..linalg.linear import Linearised
+from ..problem.likelihoods import NORMAL
 from .difference_variance import own_scatter
 from .objective import Objective, State, resolution
 
@@ -70,7 +70,12 @@ def with_noise(state: State, objective: Objective, descent: Descent) -> State:
     """The state with each unknown noise level estimated from its residuals."""
     noise = state.noise.copy()
     for index, block in enumerate(objective.blocks):
-        if block.smooths:
+        if block.forced:
+            freedom = block.size - descent.linear.leverage([block.rows])
+            # As for a noise level. The data cannot see a force that has no freedom, and it stays.
+            ratio = (np.sum(descent.r[block.rows] ** 2) + 0.05) / (max(freedom, 0.0) + 0.05)
+            noise[index] *= np.clip(np.sqrt(ratio), 0.1, 10)
+        elif block.smooths:
             freedom = block.size - descent.linear.leverage([block.rows])
             size = _ROOM[OUTPUT] ** 2 * np.sum(descent.r[block.rows] ** 2)
             # The 1 is the same hyperprior as on a network's amplitude.
@@ -78,18 +83,18 @@ def with_noise(state: State, objective: Objective, descent: Descent) -> State:
     raw = objective.unscaled(descent.z, descent.r)
     for pool in objective.space.pools:
         if pool := [index for index in pool if index < len(objective.blocks)]:
-            noise[pool] = _level(state, objective.space, pool, raw, descent.linear)
+            noise[pool] = _level(state, objective.space, pool, raw, descent)
     return replace(state, noise=noise)
 
 
-def _level(state: State, space: Space, pool: list[int], raw: Array, linear: Linearised) -> float:
+def _level(state: State, space: Space, pool: list[int], raw: Array, descent: Descent) -> float:
     """The noise level of some blocks, whose residuals `raw` are in the user's units."""
     blocks, before = [space.blocks[index] for index in pool], float(np.mean(state.noise[pool]))
-    spare = sum(block.size for block in blocks) - linear.leverage([b.rows for b in blocks])
+    spare = sum(block.size for block in blocks) - descent.linear.leverage([b.rows for b in blocks])
     # Without a learned term, a square scheme leaves as many degrees of freedom as a regression.
     free = len(state.prior.kinds) > 1 or any(b.smooths and b.size > spare for b in space.blocks)
     classical, stand_in = space.square and not free, 0.0
-    if not classical:
+    if not classical and not state.memory[pool].any():
         # A flexible fit can pass through few points, and leave nothing to estimate the noise
         # from. The data's own scatter then stands in for what is lacking.
         if lacking := max(_LEAST_SPARE - spare, 0.0):
@@ -98,11 +103,24 @@ def _level(state: State, space: Space, pool: list[int], raw: Array, linear: Line
         spare += lacking - min(spare / _LEAST_SPARE, 1) ** 2
     least = max(100 * space.epsilon**0.75 * state.sizes[i] / space.blocks[i].unit for i in pool)
     least, level = max(least, blocks[0].likelihood.least_level), before
-    for _ in range(30):  # with heavy tails the weights of the points depend on the level
+    # A force can explain all that the data show, and their own noise would then fall for ever.
+    forced = any(block.forced for block in space.blocks)
+    for _ in range(
+        1 if forced and blocks[0].likelihood is NORMAL else 30
+    ):  # with heavy tails the weights of the points depend on the level
         squares = sum(
             b.likelihood.squares(raw[b.rows] + b.values, b.values, level).sum() for b in blocks
         )
-        last, level = level, np.sqrt((squares * level**2 + stand_in) / max(spare, 0.5))
+        if state.memory[pool].any():  # the innovations tell the level
+            squares = sum(np.sum(descent.r[b.rows] ** 2) for b in blocks) * (before / level) ** 2
+            squares += sum(np.sum(~b.observed) for b in blocks)
+        last, level = (
+            level,
+            np.sqrt(
+                (squares * level**2 + stand_in + 0.5 * forced * level**2)
+                / max(spare + 0.5 * forced, 0.5)
+            ),
+        )
         level = max(
             np.clip(level / before, *(0.01, 100) if classical else (0.2, 5)) * before, least
         )

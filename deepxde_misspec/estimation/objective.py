@@ -1,7 +1,7 @@
 """The one function behind every method: from whitened unknowns to noise-scaled residuals."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..discretization.base import Space
 from ..discretization.prior import Prior
 from ..linalg.arrays import Array
 from ..linalg.linear import Limits, Linearised
+from ..linalg.markov import Whitening
 from ..problem.likelihoods import NORMAL
 
 FIRST_NOISE = 0.03  # of a block's size
@@ -31,6 +32,14 @@ class State:
     tolerance: float
     # The same for the rows that a square scheme holds. At zero they are met exactly.
     slack: float = 0.0
+    # For each block, the time over which its errors are correlated; zero if they are not.
+    memory: Array = field(default_factory=lambda: np.zeros(0))
+    # With process noise: what integrating the path out adds to the cost's slope in each parameter.
+    tilt: Array = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        if len(self.memory) != len(self.noise):
+            object.__setattr__(self, "memory", np.zeros(len(self.noise)))
 
     @property
     def values(self) -> Array:
@@ -41,7 +50,10 @@ class State:
         sigma = []
         for block, size, estimate in zip(blocks, self.sizes, self.noise):
             own: Any = estimate if block.estimated or block.smooths else block.noise
-            if block.weights is not None:
+            if block.forced:  # white noise, by the quadrature of its points
+                force = np.hypot(estimate / np.sqrt(block.duration), self.slack * size / 10)
+                own = force / np.sqrt(block.weights)  # type: ignore[arg-type]
+            elif block.weights is not None:
                 own = (self.slack or block.give) * size / np.sqrt(100 * block.weights)
             elif block.exact:
                 # An exact block counts by its mean square, so more points do not make it more
@@ -57,8 +69,8 @@ class Objective:
     """½|r(z) / sigma - shift|² + ½|z - anchor|², the negative log posterior.
 
     Under noise that is not normal, r / sigma is the deviance residual.
-    `shift` and `anchor` are zero but for a perturbed member of an ensemble. With `rows`, only
-    that many leading residuals count.
+    Correlated errors are whitened. `shift` and `anchor` perturb a member of an ensemble. With
+    `rows`, only that many leading residuals count.
     """
 
     def __init__(
@@ -75,6 +87,12 @@ class Objective:
         self.noisy = any(block.noisy for block in self.blocks)
         self.sigma = state.sigma(space.blocks)[: self.rows]
         self.shift, self.anchor = shift, anchor
+        self.offset: Any = 0.0  # taken off the residuals before they are whitened
+        self.whitening = whitening_of(self.blocks, state.memory) if state.memory.any() else None
+        self.stiff = any(block.forced for block in self.blocks)
+        if self.stiff and len(state.tilt) == len(scalars := state.prior.scalars) > 0:
+            self.anchor = anchor + np.zeros(len(state.z))
+            self.anchor[scalars] -= state.tilt * state.prior.slopes(state.z)[scalars]
         # The blocks whose noise is not normal, each with its level. `sigma` may be changed.
         self.shaped = [
             (b, self.sigma[b.rows].copy()) for b in self.blocks if b.likelihood is not NORMAL
@@ -108,25 +126,52 @@ class Objective:
         r = self._raw(z)
         for block, level in self.shaped:
             r[block.rows] = level * standardised(block, r[block.rows], level)
-        return r / self.sigma - self.shift
+        r = r / self.sigma - self.offset
+        return (self.whitening(r) if self.whitening else r) - self.shift
+
+    def whitened(self, changes: Array) -> Array:
+        """Columns of changes of the residuals under normal noise, in this objective's units."""
+        changes = changes / self.sigma[:, None]
+        return self.whitening(changes) if self.whitening else changes
+
+    def normaliser(self) -> float:
+        """What the noise levels add to the negative log likelihood, beside the sum of squares."""
+        total = np.log(self.sigma).sum() - (self.whitening.log_determinant if self.whitening else 0)
+        for block, level in self.shaped:
+            total += np.sum(block.likelihood.normaliser(block.values, level) - np.log(level))
+        return float(total)
+
+    def squares(self, z: Array, r: Array) -> Array:
+        """For whitened residuals r near z, terms whose sum is their freedom at the best noise."""
+        squares, raw = r**2, self._raw(z) if self.shaped else r
+        for block, level in self.shaped:
+            m = raw[block.rows] + block.values
+            own = block.likelihood.squares(m, block.values, level) - ~block.observed
+            plain = standardised(block, raw[block.rows], level) ** 2
+            squares[block.rows] *= max(own.sum(), 0.0) / max(plain.sum(), 1e-300)
+        return squares
 
     def _raw(self, z: Array) -> Array:
         return self.space.residuals(self.prior.values(z))[: self.rows]
 
     def unscaled(self, z: Array, r: Array) -> Array:
         """The residuals r at z, in the user's units."""
-        return self._raw(z) if self.shaped else r * self.sigma
+        return self._raw(z) if self.shaped or self.whitening else r * self.sigma
 
     def expected(self, z: Array) -> "Objective":
         """The objective of normal errors with the same gradient at z, and Fisher's curvature."""
         if not self.shaped:
             return self
         normal, raw = copy.copy(self), self._raw(z)
-        normal.shaped, normal.sigma, normal.shift = [], self.sigma.copy(), np.zeros(self.rows)
+        normal.shaped, normal.sigma, normal.offset = [], self.sigma.copy(), np.zeros(self.rows)
         for block, level in self.shaped:
             r, y = raw[block.rows], block.values
             normal.sigma[block.rows] = spread = block.likelihood.spread(r + y, y, level)
-            normal.shift[block.rows] = r / spread - spread * block.likelihood.score(r + y, y, level)
+            pull = spread * block.likelihood.score(r + y, y, level)
+            if self.whitening and np.isfinite(self.whitening.decay[block.rows]).any():
+                pull, slope = block.likelihood.deviance(r + y, y, level)  # these are correlated
+                normal.sigma[block.rows] = spread = 1 / slope
+            normal.offset[block.rows] = r / spread - pull
         return normal
 
     def cost(self, z: Array, r: Array) -> float:
@@ -141,10 +186,20 @@ class Objective:
                 1
             ]
             sigma[block.rows] /= level * slope
-        return self.space.jacobian(self.prior, z, sigma)
+        return self.space.jacobian(self.prior, z, sigma, self.whitening)
 
     def linearise(self, z: Array) -> Linearised:
         return self.space.factorise(self.jacobian(z))
+
+
+def whitening_of(blocks: list[Block], memory: Array) -> Whitening:
+    size = blocks[-1].rows.stop
+    previous, decay = np.arange(size), np.full(size, np.inf)
+    for block, time in zip(blocks, memory):
+        if time:
+            previous[block.rows] = block.rows.start + block.predecessors[0]
+            decay[block.rows] = block.predecessors[1] / time
+    return Whitening(previous, decay)
 
 
 def standardised(block: Block, r: Array, level: Array) -> Array:
@@ -157,7 +212,8 @@ def standardised(block: Block, r: Array, level: Array) -> Array:
 def first_noise(space: Space, sizes: Array) -> Array:
     """For each block, the noise level that a fit starts from."""
     least = [block.likelihood.least_level for block in space.blocks]
-    return np.maximum(FIRST_NOISE * sizes / [block.unit for block in space.blocks], least)
+    units = [np.sqrt(b.duration) / 3 if b.forced else 1 / b.unit for b in space.blocks]
+    return np.maximum(FIRST_NOISE * sizes * units, least)
 
 
 def without_prior(space: Space, state: State) -> Array:

@@ -21,8 +21,11 @@ def unfollowed(fit: Fit) -> dict[str, str]:
     """The sets of noisy measurements that a fit does not follow, each with the evidence."""
     space, beyond, found = fit.space, beyond_noise(fit), {}
     level, neighbours = _LEVEL / max(sum(block.noisy for block in space.blocks), 1), []
-    for block, size in zip(space.blocks, fit.state.sizes):
-        r, raw = fit.standardised[block.rows], rms(fit.residuals[block.rows])
+    for block, size, memory in zip(space.blocks, fit.state.sizes, fit.state.memory):
+        if not block.observed.any():
+            continue
+        r = fit.standardised[block.rows][block.observed]
+        raw = rms(fit.residuals[block.rows][block.observed])
         # What is left of data that have less noise than stated, or none, is smooth and harmless.
         if (
             not block.noisy
@@ -30,12 +33,12 @@ def unfollowed(fit: Fit) -> dict[str, str]:
             or (block.estimated and raw < default_tolerance(space) * size)
         ):
             continue
-        neighbours.append(r[_neighbours(block.points)])
+        neighbours.append(r[_neighbours(block.points[block.observed])])
         if block.name in beyond:
             found[block.name] = f"is missed by {rms(r):.1f} times its noise"
-        elif block.estimated and (ratio := _over_scatter(block, raw, level)):
+        elif block.estimated and not memory and (ratio := _over_scatter(block, raw, level)):
             found[block.name] = f"is missed by {ratio:.1f} times the scatter of its own values"
-        elif correlation := _correlation(neighbours[-1], block.size, level):
+        elif correlation := _correlation(neighbours[-1], len(r), level):
             found[block.name] = f"has residuals with a correlation of {correlation:.2f}"
     if not found and len(neighbours) > 1 and len(space.runs) > 1:  # short runs tell only together
         pairs = np.vstack(neighbours)
@@ -50,6 +53,8 @@ def beyond_noise(fit: Fit) -> list[str]:
     level = _LEVEL / max(len(given), 10)
 
     def squares(b: Block) -> float:
+        if fit.state.memory[fit.space.blocks.index(b)]:
+            return float(np.sum(fit.standardised[b.rows] ** 2))
         return b.likelihood.squares(fit.residuals[b.rows] + b.values, b.values, b.noise).sum()
 
     return [block.name for block in given if stats.chi2.sf(squares(block), block.size) < level]

@@ -16,6 +16,7 @@ from ..backend.joint import SOLUTION
 from ..discretization.base import Space
 from ..linalg.arrays import Array, rms
 from ..problem.likelihoods import NORMAL
+from .evidence import negative_log_evidence
 from .objective import Objective, State, standardised
 
 OnStep = Callable[[], object] | None
@@ -74,6 +75,16 @@ class FitReport(Tabular):
     outliers : dict
         For each set of measurements that has any, the rows of your arrays that "robust" noise
         discounts, or that stand far out under normal noise.
+    errors : dict
+        The probability of "independent" errors, "correlated" ones and "process noise", as far as
+        you left them open. The fit is that of the most probable, and posteriors allow for each.
+    correlation_time : dict
+        For each set of measurements whose errors are correlated, the time τ of exp(-gap / τ).
+    process_noise : dict
+        For each equation that has a random force, the standard deviation of its integral over one
+        unit of time.
+    notes : tuple of str
+        What helps to read the result, and is no reason to doubt it.
     """
 
     converged: bool
@@ -88,6 +99,10 @@ class FitReport(Tabular):
     refined: bool = False
     outliers: dict[str, list[int]] = field(default_factory=dict)
     status: Status = Status.CONVERGED
+    errors: dict[str, float] = field(default_factory=dict)
+    correlation_time: dict[str, float] = field(default_factory=dict)
+    process_noise: dict[str, float] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         verdict = "converged" if self.converged else "did not converge"
@@ -100,8 +115,22 @@ class FitReport(Tabular):
             why = ", refined from the net, which holds the nearest fit to it" * self.refined
             notes.append(f"The solution is {self.representation}{why}.")
         notes += [f"Outliers in {name}: rows {own}." for name, own in self.outliers.items()]
+        notes += errors_in_words(self) + list(self.notes)
         notes += [f"Warning: {warning}" for warning in self.warnings]
         return f"The fit {verdict} in {self.steps} steps: {self.reason}.", rows, notes
+
+
+def errors_in_words(report: FitReport) -> list[str]:
+    """What a fit says of how its errors hang together, if that was open."""
+    ranked = sorted(report.errors.items(), key=lambda item: -item[1])
+    chances = ", ".join(f"{name} {chance:.2f}" for name, chance in ranked)
+    times = ", ".join(f"{t:.3g} in {name}" for name, t in report.correlation_time.items())
+    forces = ", ".join(f"{q:.3g} in {name}" for name, q in report.process_noise.items())
+    return [
+        *[f"The probability of each model of the errors: {chances}."] * (len(ranked) > 1),
+        *[f"The errors are correlated over a time of {times}."] * bool(times),
+        *[f"The process noise is {forces}."] * bool(forces),
+    ]
 
 
 def report_header(report: FitReport | None) -> dict[str, Any] | None:
@@ -111,7 +140,11 @@ def report_header(report: FitReport | None) -> dict[str, Any] | None:
 def saved_report(header: Any) -> FitReport:
     """A report from a file's header. Before version 3 only the steps could run out."""
     status = header.get("status", Status.CONVERGED if header["converged"] else Status.STEP_LIMIT)
-    return replace(FitReport(**with_doubts(header)), status=Status(status))
+    return replace(
+        FitReport(**with_doubts(header)),
+        status=Status(status),
+        notes=tuple(header.get("notes", ())),
+    )
 
 
 def number(value: Any, digits: int = 5) -> str:
@@ -143,6 +176,13 @@ class Fit:
     rivals: tuple[Array, ...] = ()
     # If the parameters are pinned: each row is a change of them by one standard error.
     spread: Array = field(default_factory=lambda: np.zeros((0, 0)))
+
+    # What was worked out of it at some cost, each with the state that it holds for.
+    cache: dict[str, Any] = field(default_factory=dict, compare=False)
+
+    @cached_property
+    def negative_log_evidence(self) -> float:
+        return negative_log_evidence(self.space, self.state)
 
     @property
     def status(self) -> Status:
@@ -183,7 +223,9 @@ def default_tolerance(space: Space) -> float:
 def badness(result: Fit, weights: Fit) -> float:
     """The chi-squared of one fit under the weights of another, on the rows that they share."""
     sigma = weights.state.sigma(weights.space.blocks)
-    known = {b.name: sigma[b.rows] for b in weights.space.blocks if not (b.held or b.smooths)}
+    known = {
+        b.name: sigma[b.rows] for b in weights.space.blocks if not (b.held or b.smooths or b.forced)
+    }
     own = [b for b in result.space.blocks if not b.held and len(known.get(b.name, ())) == b.size]
     return float(
         sum(np.sum(standardised(b, result.residuals[b.rows], known[b.name]) ** 2) for b in own)
@@ -256,6 +298,8 @@ def surprise(fit: Fit, names: Collection[str] | None = None) -> float:
     Of the exact blocks only those count that have these `names`, if any are given.
     """
     space, state, total = fit.space, fit.state, 0.0
+    if state.memory.any() or any(block.forced for block in space.blocks):
+        return fit.negative_log_evidence
     sigma = state.sigma(space.blocks)
     for block, size in zip(space.blocks, state.sizes):
         r = fit.residuals[block.rows]

@@ -20,7 +20,8 @@ def run_states(space: Space, state: State) -> Iterator[tuple[Run, State]]:
         return
     for run, prior in zip(space.runs, space.priors(state.prior)):
         sizes, noise = state.sizes[run.blocks], state.noise[run.blocks]
-        yield run, replace(state, prior=prior, z=state.z[free(run)], sizes=sizes, noise=noise)
+        own = {"sizes": sizes, "noise": noise, "memory": state.memory[run.blocks]}
+        yield run, replace(state, prior=prior, z=state.z[free(run)], **own)  # type: ignore[arg-type]
 
 
 def joined(space: Space, states: Sequence[State]) -> State:
@@ -36,6 +37,7 @@ def joined(space: Space, states: Sequence[State]) -> State:
         z=z,
         sizes=np.concatenate([state.sizes for state in states]),
         noise=np.concatenate([state.noise for state in states]),
+        memory=np.concatenate([state.memory for state in states]),
     )
 
 

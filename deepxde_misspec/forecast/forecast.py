@@ -13,7 +13,14 @@ from ..backend.joint import SOLUTION, Joint
 from ..backend.spline import NoSpline, Spline
 from ..diagnostics.report import misfit_doubts, representation_doubts
 from ..discretization.base import Space
-from ..discretization.collocation.stepping import TOLERANCE, Stepped, can_step, roughness, stepped
+from ..discretization.collocation.stepping import (
+    TOLERANCE,
+    Forces,
+    Stepped,
+    can_step,
+    roughness,
+    stepped,
+)
 from ..discretization.network.initialization import LEAST_SHARPNESS
 from ..estimation.continuation import meeting
 from ..estimation.estimator import fit_in
@@ -53,13 +60,19 @@ class Forecaster:
             if net is not None:
                 raise
 
-    def __call__(self, source: Sampled, learned: Array, on_draw: Callable[[int], Any]) -> Forecast:
-        """`learned` holds the source's values in each draw."""
+    def __call__(
+        self, source: Sampled, learned: Array, noise: Array, on_draw: Callable[[int], Any]
+    ) -> Forecast:
+        """`learned` holds the source's values in each draw, and `noise` its process noise."""
         try:
             if self.joint is not None:
                 space, doubts = forward_problem(source, self.joint)
                 if can_step(space):  # type: ignore[arg-type]
-                    return replace(_by_steps(source, space, learned, on_draw), doubts=doubts)
+                    forces = _drawn_forces(source, space, noise, self.rng) if noise.any() else None
+                    return replace(
+                        _by_steps(source, space, learned, forces, on_draw), doubts=doubts
+                    )
+                doubts += _without_forces(noise)
                 fit = self._solved(source, space)
                 if self.net is not None or (fit.finished and not fit.state.slack):
                     doubts += misfit_doubts(fit) + representation_doubts(fit) + _open(fit)
@@ -68,7 +81,7 @@ class Forecaster:
             if self.net is not None:
                 raise
         fit, doubts = self._by_nets(source)
-        return _about(fit, source, learned, doubts, on_draw)
+        return _about(fit, source, learned, doubts + _without_forces(noise), on_draw)
 
     def _by_nets(self, source: Sampled) -> tuple[Fit, list[str]]:
         """Sharper nets, until one will do."""
@@ -124,7 +137,11 @@ def _about(
 
 
 def _by_steps(
-    source: Sampled, space: Any, learned: Array, on_draw: Callable[[int], Any]
+    source: Sampled,
+    space: Any,
+    learned: Array,
+    forces: Forces | None,
+    on_draw: Callable[[int], Any],
 ) -> Forecast:
     """All at once on arrays. Else from the centre, and failing that one by one."""
     layout, forecast = space.scheme.layout, Forecast([], [])
@@ -138,7 +155,8 @@ def _by_steps(
         return _sampled(Fit(own, state, len(found.mesh.breaks[0]), "tolerance"), list(whole))
 
     def together(indices: Array) -> None:
-        found = stepped(space, values[indices], sizes)
+        own = forces and replace(forces, values=forces.values[indices])
+        found = stepped(space, values[indices], sizes, own)
         good = np.isinf(found.reached)
         forecast.failures += found.reached[~good].tolist()
         if good.any():
@@ -152,7 +170,7 @@ def _by_steps(
         if space.on_arrays or not np.ptp(values, axis=0).any():
             together(left)
             return forecast
-        if np.isinf((middle := stepped(space, centre[None], sizes)).reached[0]):
+        if forces is None and np.isinf((middle := stepped(space, centre[None], sizes)).reached[0]):
             base, solved = sampled(middle, centre[None], left[:1]).fit, {}
             for index, own in enumerate(values):
                 if (found := _near(base, own)) is not None:
@@ -166,6 +184,23 @@ def _by_steps(
         for alone in left[:, None]:
             together(alone)
     return forecast
+
+
+def _drawn_forces(source: Sampled, space: Any, noise: Array, rng: np.random.Generator) -> Forces:
+    """White noise, as means over cells that are short beside those of the fit and the forecast."""
+    low, high = space.mesh.breaks[0][[0, -1]]
+    length = np.median(np.diff(source.space.mesh.breaks[0]))  # type: ignore[attr-defined]
+    count = int(np.clip((high - low) / length, 200, 5000))
+    white = rng.standard_normal((len(noise), count, noise.shape[1])) * np.sqrt(count / (high - low))
+    return Forces(np.linspace(low, high, count + 1), white * noise[:, None])
+
+
+def _without_forces(noise: Array) -> list[str]:
+    text = (
+        "The band leaves out the process noise, which can be drawn only for an initial value "
+        "problem. Give `data` all its conditions at the start, and write any sign as a tanh."
+    )
+    return [Doubt.of(SetupWarning, text)] * bool(np.mean(noise.any(axis=1)) > 0.05)
 
 
 def _near(base: Fit, rest: Array) -> Array | None:

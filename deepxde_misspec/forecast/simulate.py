@@ -63,7 +63,7 @@ def simulate(
         Show a progress bar.
     """
     rng = np.random.default_rng(as_integer("seed", seed))
-    data = corrected_copy(data, None, getattr(data, "unknowns", None))
+    data = corrected_copy(data, None, getattr(data, "unknowns", None), process_noise=False)
     if draws is None:
         draws = _DRAWS_OF_LAWS if isinstance(posterior, Laws) and data.geom.dim == 1 else _DRAWS
     draws = as_integer("draws", draws, 2)
@@ -90,7 +90,10 @@ def simulate(
                     continue
                 own = own[source.run.name]
             chosen = spaced(len(source.draws), count)
-            forecast = forecaster(source, source.draws.values(chosen), bar.update)
+            forces = np.zeros((len(chosen), first.equation_count))
+            for name, sizes in own.process_noise.items():
+                forces[:, int(name.rpartition(" ")[2])] = sizes.draws[chosen]
+            forecast = forecaster(source, source.draws.values(chosen), forces, bar.update)
             # The laws share their data and their inputs, so the first is examined for them all.
             if forecast.groups and (not parts or _has_a_network(source)):
                 new = forecast.groups[0][0]

@@ -26,7 +26,7 @@ class ScoreTest:
     def __init__(self, objective: Objective, z: Array) -> None:
         self._levels, self._objective = objective.shaped, objective.expected(z)
         self._linear, self._z = self._objective.linearise(z), z
-        self._observed = self._left_over(self._objective.residual(z), z)
+        self._observed = self._left_over(self._objective.defect(z), z - objective.anchor)
         self._raw = objective.space.residuals(objective.prior.values(z))
 
     def _left_over(self, r: Array, p: Array) -> Array:
@@ -38,7 +38,7 @@ class ScoreTest:
         self, families: list[Array], rng: np.random.Generator, blocks: slice = slice(None)
     ) -> tuple[float, float]:
         """The p-value and the log of the Bayes factor, for a term that acts on these blocks."""
-        features = np.hstack(families) / self._objective.sigma[:, None]
+        features = self._objective.whitened(np.hstack(families))
         visible = self._left_over(features, np.zeros((len(self._z), features.shape[1])))
         parts = np.split(visible, np.cumsum([f.shape[1] for f in families])[:-1], axis=1)
         parts = [part / np.linalg.norm(part) for part in parts if part.any()]

@@ -115,6 +115,10 @@ class Arrow(Linearised):
         move = linalg.cho_solve((root, False), -self._border.T @ left - along, check_finite=False)
         return step + steps @ move, left + lefts @ move
 
+    def log_determinants(self) -> tuple[float, float]:
+        sparse, rest = np.sum([part.log_determinants() for part in self._parts], axis=0)
+        return float(sparse), float(rest + 2 * np.log(abs(self._factors(0.0)[2].diagonal())).sum())
+
     def relative(self, step: Array) -> float:
         return max(part.relative(step[strip.columns]) for strip, part in self._each())
 

@@ -6,6 +6,7 @@ is zero is met exactly.
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
 
@@ -18,6 +19,12 @@ from .arrays import Array
 
 _MANY = 40  # right-hand sides from which matrix products pay, and the rows of a panel
 _WORTH = 1600  # the same for right-hand sides times diagonals
+
+
+@dataclass(frozen=True)
+class Factor:
+    solve: Callable[[Array], Array]  # the system, for the columns of a matrix
+    log_determinant: float  # of e I + Aᵀ V⁻¹ A
 
 
 class Band:
@@ -36,7 +43,7 @@ class Band:
         folded: Array,
         sweeps: Sequence[Array] = (),
     ) -> None:
-        self.rows, self.columns, self.shape, self._folded = rows, columns, shape, folded
+        self.rows, self.columns, self.shape, self.folded = rows, columns, shape, folded
         self._kept, count = ~folded[rows], int(np.sum(~folded))
         self.size = count + shape[1]
         own, other = (np.cumsum(~folded) - 1)[rows[self._kept]], columns[self._kept] + count
@@ -61,9 +68,8 @@ class Band:
     def operations(self) -> float:
         return 4.0 * self.size * self.width**2
 
-    def factorised(self, entries: Array, variances: Array, precision: float) -> Callable:
-        """A function that solves the system for the columns of a matrix."""
-        folded, kept, (rows, columns) = self._folded, entries[self._kept], self.shape
+    def factorised(self, entries: Array, variances: Array, precision: float) -> "Factor":
+        folded, kept, (rows, columns) = self.folded, entries[self._kept], self.shape
         count = self.size - columns
         slots = self._fixed
         values = np.r_[kept, kept, variances[~folded], np.full(columns, -precision)]
@@ -95,12 +101,14 @@ class Band:
             solved[:rows][folded] = weights * (own - matrix @ found[count:])
             return solved
 
-        return solve_folded if folded.any() else solve
+        pivots_size = float(np.log(abs(factor[2 * self.width])).sum())
+        determinant = pivots_size - float(np.log(variances[~folded]).sum())
+        return Factor(solve_folded if folded.any() else solve, determinant)
 
     def _folded_rows(self, entries: Array) -> Any:
         own = ~self._kept
-        places = (np.cumsum(self._folded) - 1)[self.rows[own]], self.columns[own]
-        return sparse.csr_array((entries[own], places), (int(self._folded.sum()), self.shape[1]))
+        places = (np.cumsum(self.folded) - 1)[self.rows[own]], self.columns[own]
+        return sparse.csr_array((entries[own], places), (int(self.folded.sum()), self.shape[1]))
 
     def _slots(self, rows: Array, columns: Array) -> Array:
         """Where entries go in LAPACK's band storage."""

@@ -1,6 +1,6 @@
 """The linearised problem for a Jacobian that is sparse, but for a dense border of columns."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .arrays import Array
-from .banded import Band
+from .banded import Band, Factor
 from .jacobian import Jacobian, Tile
 from .linear import Linearised
 
@@ -71,23 +71,23 @@ class Bordered(Linearised):
                 own = slice(start, start + _SAMPLE)
                 self._border[tile.rows][own] += tile.dense(own) @ axes
         self._border /= self._norms[:, None]
-        self._latest: tuple[float, Callable, Array, Array] | None = None
+        self._latest: tuple[float, Factor, Array, Array] | None = None
         self._leverages: dict[tuple[int, int], float] = {}
 
-    def _factors(self, damping: float) -> tuple[Callable, Array, Array]:
+    def _factors(self, damping: float) -> tuple[Factor, Array, Array]:
         """The band's solver, its solutions for the border, and a root of the Schur complement."""
         if self._latest is None or self._latest[0] != damping:
             self._latest = None
             rows, width = self._border.shape
             precision = (1 + self._stiffness * damping) / self.jacobian.unit**2
-            solve = self.jacobian.band.factorised(self._entries, self._norms**-2, precision)
+            factor = self.jacobian.band.factorised(self._entries, self._norms**-2, precision)
             responses = np.vstack([self._border, np.zeros((self._count, width))])
-            responses = solve(responses) if width else responses
+            responses = factor.solve(responses) if width else responses
             # As a sum of squares the complement stays positive, however large it is.
             scales = np.r_[1 / self._norms, np.full(self._count, np.sqrt(precision))]
             self._latest = (
                 damping,
-                solve,
+                factor,
                 responses,
                 root_of(scales[:, None] * responses, damping),
             )
@@ -100,9 +100,9 @@ class Bordered(Linearised):
         if r.ndim == 1:
             step, left = self.move(r[:, None], p[:, None], damping)
             return step[:, 0], left[:, 0]
-        solve, responses, root = self._factors(damping)
+        factor, responses, root = self._factors(damping)
         norms, unit, rows = self._norms[:, None], self.jacobian.unit, len(r)
-        solved = solve(np.vstack([-r / norms, p[: self._count] / unit]))
+        solved = factor.solve(np.vstack([-r / norms, p[: self._count] / unit]))
         border = p[self._count :]
         if len(border):
             along = self._axes.T @ border
@@ -118,6 +118,11 @@ class Bordered(Linearised):
                 unseen[:] = 0.0
             border = self._axes @ move - unseen / (1 + damping)
         return np.vstack([solved[rows:] / unit, border]), -solved[:rows] / norms
+
+    def log_determinants(self) -> tuple[float, float]:
+        factor, _, root = self._factors(0.0)
+        sparse = factor.log_determinant + 2 * self._count * np.log(self.jacobian.unit)
+        return float(sparse), float(2 * np.log(abs(root.diagonal())).sum())
 
     def relative(self, step: Array) -> float:
         return float(abs(step[: self._count]).max() * self.jacobian.unit)

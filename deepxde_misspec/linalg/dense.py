@@ -39,6 +39,10 @@ class Dense(Linearised):
     def weighted(self, steps: Array, damping: float) -> Array:
         return np.sqrt(self._factor(damping)[0]) * steps
 
+    def log_determinants(self) -> tuple[float, float]:
+        shift, lower = self._factor(0.0)
+        return 0.0, float(2 * np.log(lower.diagonal()).sum() - len(lower) * np.log(shift))
+
     def _solve(self, right: Array, damping: float) -> Array:
         return cholesky.solve(self._factor(damping)[1], right)
 

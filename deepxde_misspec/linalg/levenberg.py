@@ -27,6 +27,8 @@ class Squares(Protocol):
     anchor: Any
     # The rows that must be zero, if any. `residual` leaves them out, and `defect` does not.
     held: Array | None
+    # Whether rows that are not held may be as curved, and weigh nearly as much.
+    stiff: bool
 
     def residual(self, z: Array) -> Array: ...
 
@@ -116,26 +118,38 @@ def _trial(
     start = objective.cost(z, r)
     ideal = objective.cost(z + step, straight_r)
     end, expected_r, limits = z + step, straight_r, limits and limits.after(step)
-    if objective.held is not None:
-        if (met := restored(objective, linear, end, damping, limits)) is None:
-            return end, r, np.inf, start - ideal
-        return *met, objective.cost(*met), start - ideal
-    end_r = objective.residual(end)
-    cost = objective.cost(end, end_r)
-    for _ in range(_CORRECTIONS):
-        if cost - ideal < 0.1 * (start - ideal) or not np.isfinite(cost):
-            break
-        curvature = end_r - expected_r
-        bend, left = linear.move_within(curvature, np.zeros_like(z), damping, limits)
-        bent = z + step + bend
-        bent_r = objective.residual(bent)
-        bent_cost = objective.cost(bent, bent_r)
-        contracted = bent_cost - ideal < _CONTRACTION * (cost - ideal)
-        if bent_cost < cost:
-            end, end_r, cost, expected_r = bent, bent_r, bent_cost, straight_r + left - curvature
-        if not contracted:
-            break
-    return end, end_r, cost, start - ideal
+    held = objective.held
+    if held is None or objective.stiff:
+
+        def cost_of(point: Array, rows: Array) -> float:
+            return objective.cost(point, rows if held is None else np.where(held, 0.0, rows))
+
+        end_r = objective.defect(end)
+        cost = cost_of(end, end_r)
+        for _ in range(_CORRECTIONS):
+            if cost - ideal < 0.1 * (start - ideal) or not np.isfinite(cost):
+                break
+            curvature = end_r - expected_r
+            bend, left = linear.move_within(curvature, np.zeros_like(z), damping, limits)
+            bent = z + step + bend
+            bent_r = objective.defect(bent)
+            bent_cost = cost_of(bent, bent_r)
+            contracted = bent_cost - ideal < _CONTRACTION * (cost - ideal)
+            if bent_cost < cost:
+                end, end_r, cost, expected_r = (
+                    bent,
+                    bent_r,
+                    bent_cost,
+                    straight_r + left - curvature,
+                )
+            if not contracted:
+                break
+        if held is None:
+            return end, end_r, cost, start - ideal
+        limits = objective.limits(end)
+    if (met := restored(objective, linear, end, damping, limits)) is None:
+        return end, r, np.inf, start - ideal
+    return *met, objective.cost(*met), start - ideal
 
 
 def restored(

@@ -65,6 +65,10 @@ class Linearised(ABC):
         raise NotImplementedError("only a sparse problem can hold rows exactly")
 
     @abstractmethod
+    def log_determinants(self) -> tuple[float, float]:
+        """Two parts of log det A: that of a spline's coefficients, and that of all the rest."""
+
+    @abstractmethod
     def determined(self, chosen: Array) -> float:
         """The directions that the residuals determine in the output units marked by a mask."""
 

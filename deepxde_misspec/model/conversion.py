@@ -21,6 +21,7 @@ def correct(
     noise: Any = None,
     coordinates: Any = None,
     outputs: Any = None,
+    process_noise: Any = None,
 ) -> CorrectedModel:
     """The `CorrectedModel` for an existing model, with its points, its net and its `compile`.
 
@@ -29,9 +30,9 @@ def correct(
     model : dde.Model
         A model of a `dde.data.PDE` or `TimePDE`. The two models share one net and one set of
         points, so that `data.add_anchors` later in the script reaches the new model.
-    discrepancy, unknowns, coordinates, outputs
+    discrepancy, unknowns, coordinates, outputs, process_noise
         As for `CorrectedPDE`. The model's `external_trainable_variables` count as unknowns.
-    noise : float, "unknown" or Noise, optional
+    noise : float, "unknown", "auto" or Noise, optional
         The noise of the model's plain `PointSetBC` conditions, which otherwise count as exact,
         and of each `PointSetOperatorBC` whose values are not all the same.
     """
@@ -53,6 +54,7 @@ def correct(
             linked=True,
             coordinates=coordinates,
             outputs=outputs,
+            process_noise=process_noise,
         ),
         model.net,
     )

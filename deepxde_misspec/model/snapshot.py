@@ -39,7 +39,7 @@ def pack(space: Space, values: Array, fit: Fit | None = None, own: Array | None 
     else:
         arrays = _model(space, values, home, own)
     if fit is not None:
-        plain = _fields(fit, "space", "state", "report", "history", "home", "rivals")
+        plain = _fields(fit, "space", "state", "report", "history", "home", "rivals", "cache")
         arrays |= nested("fit", plain | _fields(fit.state, "prior"))
         arrays |= nested("prior", _fields(fit.state.prior, "layout"))
     return arrays
@@ -241,9 +241,13 @@ def _data(joint: Joint) -> Arrays:
             levels.append(errors.shared)
             if errors.likelihood is not NORMAL:
                 name += f" {errors.likelihood.kind}"
+            if errors.correlated:
+                name += f" correlated {errors.correlated}" + " or forced" * errors.dynamics
             if errors.shared is not None and errors.shared in levels[:-1]:
                 name += f" like {levels.index(errors.shared)}"
             tables[name] = np.column_stack(columns).astype(np.float64)
+    if joint.forced_equations:
+        tables["process noise"] = np.array([joint.forced_equations], np.float64)
     return tables
 
 

@@ -66,8 +66,8 @@ def pinned_moves(fit: Fit) -> Array:
     )
     own[:, space.layout.free_size :] = fit.spread
     ends = [[space.residuals(state.values + s * move) for move in own] for s in (_STEP, -_STEP)]
-    effects = (np.array(ends[0]) - ends[1]) / (2 * _STEP * objective.sigma)
-    steps = objective.linearise(state.z).step(effects.T, np.zeros((len(state.z), len(own))))
+    effects = objective.whitened((np.array(ends[0]) - ends[1]).T / (2 * _STEP))
+    steps = objective.linearise(state.z).step(effects, np.zeros((len(state.z), len(own))))
     return own + state.prior.weight_changes(steps.T)
 
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from ..backend.evaluation import Evaluator, Quantity
 from ..linalg.arrays import Array
@@ -78,6 +79,15 @@ class Draws:
             result[rows] = chunk
         assert result is not None
         return result
+
+
+def joined(parts: list[Draws], order: Array) -> Draws:
+    """The draws of several parts that have one centre and no offsets, in this order."""
+    if all(part.basis is not None for part in parts):
+        moves = linalg.block_diag(*(part.moves for part in parts))[order]
+        return replace(parts[0], moves=moves, basis=np.vstack([part.basis for part in parts]))  # type: ignore[misc]
+    moves = np.vstack([part.moves_of(slice(None)) for part in parts])
+    return replace(parts[0], moves=moves[order], basis=None)
 
 
 def spaced(total: int, count: int) -> Array:

@@ -1,34 +1,51 @@
 """What is known of the noise levels that were estimated: each is its estimate times a factor."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..discretization.base import Space
+from ..estimation.errors.models import ErrorModel, family_of
+from ..estimation.errors.selection import mixture_of
+from ..estimation.objective import State
 from ..estimation.result import Fit
 from ..linalg.arrays import Array
 from ..linalg.linear import Linearised
-from ..problem.likelihoods import NORMAL
 
+# In front of a block's name, for the other things that are drawn of its errors.
+FORCE, MEMORY = "process noise: ", "correlation time: "
 _LEAST_FREEDOM = 3.0  # with less, a draw would have no variance
 
 
-def noise_freedom(space: Space, linear: Linearised) -> Array:
+def error_models(fit: Fit, draws: int) -> list[tuple[ErrorModel, int]]:
+    """Those that a posterior draws under, each with its number of draws."""
+    if (mixture := mixture_of(fit)) is not None:
+        return mixture.allotted(draws)
+    return [(ErrorModel(family_of(fit.space, fit.state), fit.space, fit.state, 0.0), draws)]
+
+
+def noise_freedom(fit: Fit, linear: Linearised) -> Array:
     """For each block of unknown noise, the residuals that are left to estimate it; else zero."""
+    space, mixture = fit.space, mixture_of(fit)
     freedom = np.zeros(len(space.blocks))
     for pool in space.pools:
         blocks = [space.blocks[index] for index in pool]
-        spare = sum(block.size for block in blocks) - linear.leverage([b.rows for b in blocks])
+        count, rows = sum(block.observed.sum() for block in blocks), [b.rows for b in blocks]
+        spare = mixture.freedom[pool[0]] if mixture else count - linear.leverage(rows)
         freedom[pool] = max(spare * blocks[0].likelihood.efficiency, _LEAST_FREEDOM)
     return freedom
 
 
-def noise_factors(fit: Fit, freedom: Array, rng: np.random.Generator, draws: int) -> Array:
-    """Draws of each block's factor, shape (draws, blocks)."""
-    factors = np.ones((draws, len(fit.space.blocks)))
-    for pool in fit.space.pools:
+def noise_factors(
+    space: Space, state: State, freedom: Array, rng: np.random.Generator, draws: int
+) -> Array:
+    """Draws of each block's factor, shape (draws, blocks). A force keeps its ratio to the noise."""
+    factors = np.ones((draws, len(space.blocks)))
+    for pool in space.pools:
         own = np.sqrt(freedom[pool[0]] / rng.chisquare(freedom[pool[0]], draws))
-        factors[:, pool] = np.maximum(own, _least_factor(fit, pool[0]))[:, None]
+        factors[:, pool] = np.maximum(own, least_factor(space, state, pool[0]))[:, None]
+    factors[:, [block.forced for block in space.blocks]] = mean_factor(factors, freedom)[:, None]
     return factors
 
 
@@ -38,70 +55,24 @@ def mean_factor(factors: Array, freedom: Array) -> Array:
     return np.sqrt(np.mean(own**2, axis=1))
 
 
-def noise_draws(fit: Fit, factors: Array) -> dict[str, Array]:
-    """The draws of each unknown noise level, by the name of its block."""
+def noise_draws(space: Space, state: State, factors: Array) -> dict[str, Array]:
+    """The draws of each unknown level, force and time of correlation, by the name of its block."""
+    found = {}
+    for index, block in enumerate(space.blocks):
+        if block.estimated or block.forced:
+            found[FORCE * block.forced + block.name] = state.noise[index] * factors[:, index]
+        if state.memory[index]:
+            found[MEMORY + block.name] = np.full(len(factors), state.memory[index])
+    return found
+
+
+def joined_noise(parts: Sequence[dict[str, Any]], counts: Sequence[int]) -> dict[str, Array]:
+    """The draws of several error models. What one of them lacks is zero there."""
     return {
-        block.name: fit.state.noise[index] * factors[:, index]
-        for index, block in enumerate(fit.space.blocks)
-        if block.estimated
+        name: np.concatenate([part.get(name, np.zeros(n)) for part, n in zip(parts, counts)])
+        for name in dict.fromkeys(name for part in parts for name in part)
     }
 
 
-def _least_factor(fit: Fit, index: int) -> float:
-    return fit.space.blocks[index].likelihood.least_level / fit.state.noise[index]
-
-
-class NoiseLevels:
-    """The likelihood for a sampler, with one entry of w and a wide lognormal prior for each factor.
-
-    A level that has a least value is reflected there.
-    """
-
-    def __init__(self, fit: Fit, freedom: Array) -> None:
-        space = fit.space
-        self.blocks, self.pools, self.size = space.blocks, space.pools, len(space.pools)
-        self.widths = np.array([(2 * freedom[pool[0]]) ** -0.5 for pool in self.pools])
-        self._least = [_least_factor(fit, pool[0]) for pool in self.pools]
-        self._sigma = fit.state.sigma(self.blocks)
-        columns = {index: column for column, pool in enumerate(self.pools) for index in pool}
-        special = [block.estimated or block.likelihood is not NORMAL for block in self.blocks]
-        self._special = [(b, columns.get(i)) for i, b in enumerate(self.blocks) if special[i]]
-        self._weights = np.where(space.by_rows(special) | space.held, 0.0, 1 / self._sigma)
-
-    def _log_factor(self, w: Any, column: int) -> Any:
-        own, least = self.widths[column] * w, self._least[column]
-        return np.log(least) + abs(own - np.log(least)) if least else own
-
-    def factors(self, w: Array) -> Array:
-        """For each row of these entries of w, the factor of each block."""
-        factors = np.ones((len(w), len(self.blocks)))
-        for column, pool in enumerate(self.pools):
-            factors[:, pool] = np.exp(self._log_factor(w[:, [column]], column))
-        return factors
-
-    def log_likelihood(self, r: Any, w: Any, xp: Any) -> Any:
-        """Of residuals in the user's units, with `xp` as NumPy or as TensorFlow's functions."""
-        logs = [self._log_factor(w[column], column) for column in range(self.size)]
-        total = -xp.sum((r * self._weights) ** 2) / 2 - sum((own / 2) ** 2 / 2 for own in logs)
-        for block, column in self._special:
-            level = self._sigma[block.rows] * (1.0 if column is None else xp.exp(logs[column]))
-            m = r[block.rows] + block.values
-            total -= xp.sum(block.likelihood.cost(m, block.values, level, xp))
-        return total
-
-    def likelihood(self, r: Array, w: Array) -> tuple[float, Array, Array]:
-        """The same on arrays, with its gradients by the residuals and by w."""
-        logs = np.array([self._log_factor(w[column], column) for column in range(self.size)])
-        by_r, by_logs = -r * self._weights**2, -logs / 4
-        for block, column in self._special:
-            level = self._sigma[block.rows] * (1.0 if column is None else np.exp(logs[column]))
-            arguments = r[block.rows] + block.values, block.values, level
-            by_r[block.rows] = -block.likelihood.score(*arguments)
-            if column is not None:
-                by_logs[column] -= block.likelihood.level_score(*arguments).sum()
-        reflected = np.exp(self.widths * w) < self._least
-        return (
-            self.log_likelihood(r, w, np),
-            by_r,
-            by_logs * np.where(reflected, -1, 1) * self.widths,
-        )
+def least_factor(space: Space, state: State, index: int) -> float:
+    return space.blocks[index].likelihood.least_level / state.noise[index]

@@ -14,10 +14,12 @@ from ..estimation.result import noise_levels, number
 from ..linalg.arrays import Array
 from ..model import snapshot
 from ..model.corrected import Fitted, fitter_of
+from ..problem.arguments import as_points
 from ..warnings import ExtrapolationWarning
 from .diagnostics import Diagnostics, summary_of
 from .draws import Draws
 from .inputs import stacked_inputs
+from .levels import FORCE, MEMORY
 from .sampled import Sampled
 from .samples import Samples
 from .sensors import Sensor, measured, sensors_of
@@ -35,6 +37,8 @@ class Posterior(Tabular):
     noise : dict of Samples
         The noise of each noisy set of measurements, by its name in the fit's report. A noise
         that you gave is the same in every draw.
+    correlation_time, process_noise : dict of Samples
+        As in the fit's report, where the errors may be so. They are zero in the other draws.
     diagnostics : Diagnostics
         Whether the draws can be trusted.
     """
@@ -57,7 +61,16 @@ class Posterior(Tabular):
             name: Samples((noise or {}).get(name, np.full(len(draws), level)), _bounds=(0, np.inf))
             for name, level in noise_levels(space, fit.state).items()
         }
-        self._sensors = sensors or sensors_of(space, self.noise)
+        self._errors = (noise or {}) | {name: own.draws for name, own in self.noise.items()}
+        self.correlation_time, self.process_noise = (
+            {
+                name.removeprefix(kind): Samples(own, _bounds=(0, np.inf))
+                for name, own in self._errors.items()
+                if name.startswith(kind)
+            }
+            for kind in (MEMORY, FORCE)
+        )
+        self._sensors = sensors or sensors_of(space, self._errors)
 
     def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
         """The solution at the points x, or `operator(x, y)` there, written like an equation.
@@ -135,7 +148,7 @@ class Posterior(Tabular):
         }
         arrays = snapshot.pack(self._sampled.space, self._sampled.draws.centre, self._sampled.fit)
         arrays |= _archive.nested("draws", draws)
-        arrays |= _archive.nested("noise", {name: s.draws for name, s in self.noise.items()})
+        arrays |= _archive.nested("noise", self._errors)
         _archive.write(
             path, "posterior", {"diagnostics": with_kinds(asdict(self.diagnostics))}, arrays
         )
@@ -149,7 +162,10 @@ class Posterior(Tabular):
             )
         own = runs[str(name)]
         noise = {
-            b.name: self.noise[own.run.label(b.name)].draws for b in own.space.blocks if b.noisy
+            kind + block.name: self._errors[name]
+            for block in own.space.blocks
+            for kind in ("", MEMORY, FORCE)
+            if (name := kind + own.run.label(block.name)) in self._errors
         }
         return Posterior(own, self.diagnostics, noise)
 
@@ -163,7 +179,8 @@ class Posterior(Tabular):
         seed = zlib.crc32(
             np.asarray(x, float).tobytes() + quantity[0].encode() + samples.draws[0].tobytes()
         )
-        return Samples(measured(samples.draws, quantity, noise, self._sensors, seed))
+        points = as_points("x", x, self._sampled.space.joint.data.geom.dim)
+        return Samples(measured(samples.draws, points, quantity, noise, self._sensors, seed))
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         space, quantities = self._sampled.space, dict(self.parameters)
@@ -172,6 +189,13 @@ class Posterior(Tabular):
             quantities[f"noise of {name}" + f" and {len(others)} more" * bool(others)] = self.noise[
                 name
             ]
+        for label, own in (
+            ("correlation time", self.correlation_time),
+            ("process noise", self.process_noise),
+        ):
+            quantities |= {
+                f"{label} of {n}": s for n, s in own.items() if np.mean(s.draws > 0) > 0.5
+            }
         rows = [("unknown", "mean", "std", "95% interval")] + [
             (name, number(s.mean), number(s.std), " to ".join(map(number, s.interval())))
             for name, s in quantities.items()
@@ -183,6 +207,11 @@ class Posterior(Tabular):
 def sampled_of(posterior: Posterior) -> Sampled:
     """The fit and the draws behind a posterior."""
     return posterior._sampled  # noqa: SLF001
+
+
+def errors_in(posterior: Posterior) -> dict[str, Array]:
+    """The draws of every noise level, time of correlation and force."""
+    return posterior._errors  # noqa: SLF001
 
 
 def sensors_in(posterior: Posterior) -> list[Sensor]:

@@ -4,11 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from ..discretization.base import Space
 from ..linalg.arrays import Array
-from ..problem.likelihoods import KINDS, NORMAL, Likelihood
+from ..linalg.markov import predecessors
+from ..problem.likelihoods import NORMAL, Likelihood
 from ..problem.noise import Noise
+from .levels import MEMORY
 from .samples import Samples
 
 
@@ -19,13 +22,14 @@ class Sensor:
     measures: tuple[str, Any]  # ("solution", component), ("source", equation) or ("operator", it)
     likelihood: Likelihood
     count: int
-    levels: Array  # one for each draw
+    levels: Array  # one for each draw, as is the time of correlation
+    memory: Array
 
     def at(self, draws: Array) -> "Sensor":
-        return replace(self, levels=self.levels[draws])
+        return replace(self, levels=self.levels[draws], memory=self.memory[draws])
 
 
-def sensors_of(space: Space, noise: dict[str, Samples]) -> list[Sensor]:
+def sensors_of(space: Space, noise: dict[str, Array]) -> list[Sensor]:
     found = []
     for run in space.runs:
         for block in run.space.blocks:
@@ -37,20 +41,24 @@ def sensors_of(space: Space, noise: dict[str, Samples]) -> list[Sensor]:
                     "operator": operator,
                 }
                 measures = next((own for own in kinds.items() if own[1] is not None), ("", None))
-                levels = noise[run.label(block.name)].draws
-                found.append(Sensor(measures, block.likelihood, block.size, levels))
+                levels = noise[run.label(block.name)]
+                memory = noise.get(MEMORY + run.label(block.name), 0 * levels)
+                found.append(Sensor(measures, block.likelihood, block.size, levels, memory))
     return found
 
 
-def measured(values: Array, quantity: Any, noise: Any, sensors: list[Sensor], seed: int) -> Array:
-    """For draws (draws, points, columns) of a quantity, and the user's `noise` argument."""
+def measured(
+    values: Array, x: Array, quantity: Any, noise: Any, sensors: list[Sensor], seed: int
+) -> Array:
+    """For draws (draws, points, columns) of a quantity at x, and the user's `noise` argument."""
     rng = np.random.default_rng(seed)
     if noise is not True:
-        likelihood = KINDS[noise.kind] if isinstance(noise, Noise) else NORMAL
+        likelihood = noise.likelihood if isinstance(noise, Noise) else NORMAL
         level = np.asarray(noise.level if isinstance(noise, Noise) else noise, float)
-        if not np.all(level > 0):
+        if not np.all(level > 0) or getattr(noise, "correlated", False):
             raise ValueError(
-                f"`noise` is {noise!r}; expected True, positive numbers or a Noise with a level."
+                f"`noise` is {noise!r}; expected True, positive numbers or a Noise with a level "
+                "that is not correlated."
             )
         return likelihood.drawn(values, (Samples(np.ones_like(values)) * level).draws, rng)
     values, operator = values.copy(), quantity[0] == "operator"
@@ -64,10 +72,24 @@ def measured(values: Array, quantity: Any, noise: Any, sensors: list[Sensor], se
                 "function; give `noise` as a number."
             )
         if own:
-            likelihood = max(own, key=lambda sensor: sensor.count).likelihood
-            own = [sensor for sensor in own if sensor.likelihood is likelihood]
-            variance = np.average([s.levels**2 for s in own], 0, [s.count for s in own])
-            values[..., column] = likelihood.drawn(
-                values[..., column], np.sqrt(variance)[:, None], rng
-            )
+            largest = max(own, key=lambda sensor: sensor.count)
+            own = [sensor for sensor in own if sensor.likelihood.kind == largest.likelihood.kind]
+            level = np.sqrt(np.average([s.levels**2 for s in own], 0, [s.count for s in own]))
+            m, likelihood = values[..., column], largest.likelihood
+            if largest.memory.any():
+                chances = special.ndtr(_serial(x, largest.memory, rng))
+                values[..., column] = likelihood.quantile(m, level[:, None], chances)
+            else:
+                values[..., column] = likelihood.drawn(m, level[:, None], rng)
     return values
+
+
+def _serial(x: Array, memory: Array, rng: np.random.Generator) -> Array:
+    """Standard normal errors at the points x, with each draw's time of correlation."""
+    previous, gaps = predecessors(x, np.ones(len(x), bool))
+    errors = rng.standard_normal((len(memory), len(x)))
+    for index in np.argsort(x[:, -1], kind="stable"):
+        with np.errstate(divide="ignore"):
+            rho = np.exp(-gaps[index] / memory)
+        errors[:, index] = rho * errors[:, previous[index]] + np.sqrt(1 - rho**2) * errors[:, index]
+    return errors

@@ -4,9 +4,10 @@ Least squares takes any of them through its deviance residual: the signed root o
 likelihood that m loses against the best m. Each is near a standard normal.
 """
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
+from scipy import special, stats
 
 from ..linalg.arrays import Array, rms
 
@@ -19,14 +20,22 @@ class Likelihood:
     Methods that take `xp` also work on tensors, given TensorFlow's functions under NumPy's names.
     """
 
-    kind: ClassVar[str] = "normal"
-    expects: ClassVar[str] = "numbers"
-    least_level: ClassVar[float] = 0.0  # of an estimate
+    kind: str = "normal"
+    expects: str = "numbers"
+    least_level: float = 0.0  # of an estimate
     # What a point tells of the level, as a share of what a normal one does.
-    efficiency: ClassVar[float] = 1.0
+    efficiency: float = 1.0
 
     def allows(self, y: Array) -> Array:
         return np.ones(len(y), bool)
+
+    def observed(self, y: Array) -> Array:
+        """Which values are more than a limit that the measurement lay beyond."""
+        return np.ones(len(y), bool)
+
+    def recorded(self, y: Array) -> Array:
+        """What a sensor shows of these values."""
+        return y
 
     def spread(self, m: Array, y: Array, level: Any) -> Array:
         """The standard deviation of a normal error that tells as much about m."""
@@ -44,9 +53,20 @@ class Likelihood:
         """New measurements."""
         return m + level * rng.standard_normal(m.shape)
 
+    def quantile(self, m: Array, level: Any, chance: Array) -> Array:
+        """The measurement that is not exceeded with this chance."""
+        return m + level * special.ndtri(chance)
+
+    def standardised(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
+        """The deviance residual alone, which has a gradient everywhere."""
+        if self is NORMAL:
+            return (m - y) / level
+        lost, score = self._continued(m, y, level, xp)
+        return xp.sign(score) * xp.sqrt(2 * xp.maximum(lost, 1e-30))
+
     def cost(self, m: Any, y: Array, level: Any, xp: Any = np) -> Any:
         """Minus the log likelihood, but for a constant."""
-        return self._continued(m, y, level, xp)[0] + self._normaliser(level, xp)
+        return self._continued(m, y, level, xp)[0] + self.normaliser(y, level, xp)
 
     def score(self, m: Array, y: Array, level: Any) -> Array:
         """The derivative of `cost` by m."""
@@ -68,6 +88,8 @@ class Likelihood:
 
         A fit passes through such values on its way, and must be led back.
         """
+        if self is NORMAL:
+            return self._lost(m, y, level, xp), self._slope(m, y, level, xp)
         inside = self._possible(m, y, xp)
         lost, slope = self._lost(inside, y, level, xp), self._slope(inside, y, level, xp)
         bend = slope**2 / xp.maximum(2 * lost, 1e-30) * (m - inside)
@@ -82,7 +104,7 @@ class Likelihood:
     def _slope(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
         return (m - y) / level**2
 
-    def _normaliser(self, level: Any, xp: Any) -> Any:
+    def normaliser(self, y: Array, level: Any, xp: Any = np) -> Any:
         return xp.log(level)
 
 
@@ -102,6 +124,9 @@ class Lognormal(Likelihood):
 
     def drawn(self, m: Array, level: Any, rng: np.random.Generator) -> Array:
         return m * np.exp(level * rng.standard_normal(m.shape))
+
+    def quantile(self, m: Array, level: Any, chance: Array) -> Array:
+        return m * np.exp(level * special.ndtri(chance))
 
     def _possible(self, m: Any, y: Array, xp: Any) -> Any:
         return xp.maximum(m, 0.01 * y)
@@ -130,6 +155,9 @@ class Proportional(Likelihood):
     def drawn(self, m: Array, level: Any, rng: np.random.Generator) -> Array:
         return m * (1 + level * rng.standard_normal(m.shape))
 
+    def quantile(self, m: Array, level: Any, chance: Array) -> Array:
+        return m + level * abs(m) * special.ndtri(chance)
+
     def _possible(self, m: Any, y: Array, xp: Any) -> Any:
         return np.sign(y) * xp.maximum(np.sign(y) * m, 0.2 * abs(y))
 
@@ -140,7 +168,7 @@ class Proportional(Likelihood):
     def _slope(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
         return (1 - y / m * (y / m - 1) / level**2) / m
 
-    def _normaliser(self, level: Any, xp: Any) -> Any:
+    def normaliser(self, y: Array, level: Any, xp: Any = np) -> Any:
         best = self._best(level, xp)
         return xp.log(level / best) + ((best - 1) / level) ** 2 / 2
 
@@ -171,6 +199,10 @@ class Counts(Likelihood):
         excess = np.maximum(level**2 - 1, 1e-9)  # a gamma mixture: the negative binomial
         return rng.poisson(rng.gamma(np.maximum(m, 0) / excess, excess)).astype(float)
 
+    def quantile(self, m: Array, level: Any, chance: Array) -> Array:
+        excess = np.maximum(level**2 - 1, 1e-6)
+        return stats.nbinom.ppf(chance, np.maximum(m, 1e-12) / excess, 1 / (1 + excess))
+
     def _possible(self, m: Any, y: Array, xp: Any) -> Any:
         return xp.maximum(m, np.maximum(0.001 * y, 0.005))
 
@@ -194,6 +226,9 @@ class Robust(Likelihood):
 
     def drawn(self, m: Array, level: Any, rng: np.random.Generator) -> Array:
         return m + level * rng.standard_t(TAILS, m.shape)
+
+    def quantile(self, m: Array, level: Any, chance: Array) -> Array:
+        return m + level * special.stdtrit(TAILS, chance)
 
     def _lost(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
         return (TAILS + 1) / 2 * xp.log1p(((m - y) / level) ** 2 / TAILS)

@@ -6,13 +6,15 @@ from typing import Any, Literal
 import numpy as np
 
 from ..linalg.arrays import Array
-from .arguments import Fixed, as_choice, as_columns
+from .arguments import Fixed, as_choice, as_columns, as_number
+from .censoring import Censored
 from .likelihoods import KINDS, NORMAL, Likelihood
 
 # One for each point, or estimated, or none at all.
 Level = Array | Literal["unknown"] | None
 _EXPECTED = (
-    "a positive standard deviation (one, or one per point), 'unknown', a Noise, or None if exact"
+    "a positive standard deviation (one, or one per point), 'unknown', 'auto', a Noise, or None "
+    "if exact"
 )
 
 
@@ -35,20 +37,46 @@ class Noise(Fixed):
           outliers count for little.
     level : float or array_like of shape (N,), optional
         By default it is estimated.
+    correlated : bool or "auto"
+        With True, the errors of one sensor are correlated as exp(-gap / τ), over a time τ that is
+        estimated. The times may be uneven, and a long τ makes the error a running total. In a PDE
+        a sensor is a place. With "auto" the data decide.
+    limit, ceiling : float, optional
+        A value at or below the detection `limit` says only that it was there, and so does one at
+        or above the sensor's `ceiling`.
     """
 
-    _fixed = ("kind", "level")
+    _fixed = ("kind", "level", "correlated", "limit", "ceiling", "likelihood")
 
-    def __init__(self, kind: str = "normal", level: Any = None) -> None:
+    def __init__(
+        self,
+        kind: str = "normal",
+        level: Any = None,
+        correlated: bool | str = False,
+        limit: float | None = None,
+        ceiling: float | None = None,
+    ) -> None:
         self.kind = as_choice("kind", kind, tuple(KINDS))
         if isinstance(level, str | bool):
             raise TypeError(f"`level` is {level!r}; expected a number, or None to estimate it.")
         if level is not None:
             _positive("level", level, "a positive number (one, or one per point), or None")
-        self.level = level
+        if not isinstance(correlated, bool | np.bool_) and not (
+            isinstance(correlated, str) and correlated == "auto"
+        ):
+            raise ValueError(f"`correlated` is {correlated!r}; expected True, False or 'auto'.")
+        self.level, self.limit, self.ceiling = level, limit, ceiling
+        self.correlated = correlated if isinstance(correlated, str) else bool(correlated)
+        self.likelihood = _likelihood(KINDS[kind], limit, ceiling)
 
     def __repr__(self) -> str:
-        return f"Noise({self.kind!r}, {self.level!r})"
+        given = {
+            "correlated": self.correlated or None,
+            "limit": self.limit,
+            "ceiling": self.ceiling,
+        }
+        more = "".join(f", {name}={own!r}" for name, own in given.items() if own is not None)
+        return f"Noise({self.kind!r}, {self.level!r}{more})"
 
 
 @dataclass(frozen=True)
@@ -58,6 +86,8 @@ class Errors:
     likelihood: Likelihood = NORMAL
     shared: Noise | None = None  # the sets that hold the same one have one estimate
     rows: Array | None = None  # where each point stood in the user's arrays
+    correlated: bool | str = False  # "auto" if the data decide
+    dynamics: bool = False  # whether the data may choose process noise
 
 
 def level_column(noise: Any, count: int) -> np.ma.MaskedArray | None:
@@ -65,7 +95,7 @@ def level_column(noise: Any, count: int) -> np.ma.MaskedArray | None:
     if isinstance(noise, Noise):
         noise = noise.level
     if noise is None or isinstance(noise, str | bool):
-        if noise not in (None, "unknown"):
+        if noise not in (None, "unknown", "auto"):
             named = f" For that kind, write Noise({noise!r})." * (noise in KINDS)
             raise ValueError(f"`noise` is {noise!r}; expected {_EXPECTED}.{named}")
         return None
@@ -80,15 +110,39 @@ def level_column(noise: Any, count: int) -> np.ma.MaskedArray | None:
 def errors_of(noise: Any, values: Array, rows: Array) -> Errors:
     """Refuses values that the kind of noise cannot give."""
     if not isinstance(noise, Noise):
-        return Errors(rows=rows)
-    likelihood = KINDS[noise.kind]
-    if (bad := ~likelihood.allows(values)).any():
+        auto = isinstance(noise, str) and noise == "auto"
+        return Errors(rows=rows, correlated=auto and "auto", dynamics=auto)
+    likelihood = noise.likelihood
+    if not likelihood.observed(values).any() and noise.level is None:
+        raise ValueError(
+            "All `values` lie at or beyond the `limit` or the `ceiling` of the Noise, so they say "
+            "nothing of its level. Check that number's units, or give the `level`."
+        )
+    if (bad := ~likelihood.allows(likelihood.recorded(values))).any():
         raise ValueError(
             f"`values` holds {values[bad][0]:g} in row {rows[bad][0]}, which {noise.kind!r} noise "
             f"cannot give ({bad.sum()} such row(s)); expected {likelihood.expects}. Mask those "
             "rows, or choose another kind of Noise."
         )
-    return Errors(likelihood, noise if noise.level is None else None, rows)
+    return Errors(likelihood, noise if noise.level is None else None, rows, noise.correlated)
+
+
+def _likelihood(plain: Likelihood, limit: Any, ceiling: Any) -> Likelihood:
+    if limit is None and ceiling is None:
+        return plain
+    if plain.kind == "counts":
+        raise NotImplementedError(
+            "`limit` and `ceiling` are not supported for 'counts', where a zero is a value like "
+            "any. Use 'lognormal' or 'proportional' noise with them."
+        )
+    low = -np.inf if limit is None else as_number("limit", limit)
+    high = np.inf if ceiling is None else as_number("ceiling", ceiling)
+    if low >= high:
+        raise ValueError(f"`limit` must be below `ceiling`: got {limit}, {ceiling}.")
+    for name, end in (("limit", low), ("ceiling", high)):
+        if np.isfinite(end) and not plain.allows(np.array([end])).all():
+            raise ValueError(f"`{name}` is {end:g}; {plain.kind!r} noise has {plain.expects}.")
+    return Censored(plain, low, high)
 
 
 def _positive(name: str, given: Any, expected: str) -> np.ma.MaskedArray:

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from .arguments import Fixed, as_columns, as_integer, as_operator, needs_input, present_rows
 from .discrepancy import as_column
-from .noise import Errors, Level, Noise, errors_of, level_column
+from .noise import Errors, Level, errors_of, level_column
 
 
 class _Measurements(Fixed, dde.icbc.PointSetBC):
@@ -38,9 +38,10 @@ class _Measurements(Fixed, dde.icbc.PointSetBC):
         )
         if not kept.any():
             raise ValueError("`points` holds no observations; give at least one unmasked row.")
-        super().__init__(x.data[kept], y.data[kept], component)
         self.errors: Errors = errors_of(noise, y.data[kept, 0], np.flatnonzero(kept))
-        estimated: Any = "unknown" if isinstance(noise, Noise) else noise
+        recorded = self.errors.likelihood.recorded(y.data[kept])
+        super().__init__(x.data[kept], recorded, component)
+        estimated: Any = None if noise is None else "unknown"
         self.noise: Level = estimated if sigma is None else sigma.data[kept, 0]
 
 
@@ -56,9 +57,10 @@ class Observations(_Measurements):
         What was measured, in your own units.
     component : int
         The column of the solution that was measured.
-    noise : float, array_like of shape (N,), "unknown", Noise or None
-        The standard deviation of a normal error. "unknown" has it estimated; None says that the
-        values are exact. A `Noise` gives other kinds of error, or one level to several sets.
+    noise : float, array_like of shape (N,), "unknown", "auto", Noise or None
+        The standard deviation of a normal error. "unknown" has it estimated. With "auto" the data
+        also choose among independent errors, correlated errors and process noise. None says that
+        the values are exact. A `Noise` gives other kinds of error, or one level to several sets.
     operator : callable, optional
         What was measured, if that is no component: `operator(x, y)` is written like an equation,
         and gives an acceleration, a flux or a sum of species, say.

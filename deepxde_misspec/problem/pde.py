@@ -10,8 +10,9 @@ import tensorflow as tf
 
 from .._messages import warn
 from ..linalg.arrays import Array
+from ..linalg.markov import predecessors
 from ..warnings import SetupWarning
-from .arguments import Fixed, as_list
+from .arguments import Fixed, as_integer, as_list
 from .discrepancy import Discrepancy
 from .names import as_names, require_count
 from .observations import Observations, SourceObservations
@@ -20,7 +21,7 @@ from .unknowns import Function, Parameter
 
 EVERY_EQUATION = Discrepancy()
 
-_STATED = ("coordinates", "outputs")
+_STATED = ("coordinates", "outputs", "process_noise")
 _UNSUPPORTED = {
     dde.data.FPDE: "Fractional equations",
     dde.data.IDE: "Integral equations",
@@ -37,8 +38,8 @@ class _Corrected(Fixed, dde.data.PDE):
     """What the steady and the time-dependent problem share."""
 
     # Kept out of the instance's dict, which `corrected_copy` may share with a plain problem.
-    __slots__ = ("bcs", "coordinates", "discrepancies", "outputs", "unknowns")
-    _fixed = ("coordinates", "discrepancies", "outputs", "unknowns")
+    __slots__ = ("bcs", "coordinates", "discrepancies", "outputs", "process_noise", "unknowns")
+    _fixed = ("coordinates", "discrepancies", "outputs", "process_noise", "unknowns")
 
     def __init__(
         self,
@@ -50,10 +51,11 @@ class _Corrected(Fixed, dde.data.PDE):
         unknowns: Any,
         coordinates: Any = None,
         outputs: Any = None,
+        process_noise: Any = False,
         **kwargs: Any,
     ) -> None:
         self._state(geometry, pde, as_list(conditions), discrepancy, unknowns)
-        self._name(geometry, coordinates, outputs)
+        self._describe(geometry, coordinates, outputs, process_noise)
         super().__init__(geometry, pde, as_list(conditions), *args, **kwargs)
         _check_signal(self)
 
@@ -81,7 +83,15 @@ class _Corrected(Fixed, dde.data.PDE):
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(f"Two conditions have the `name` {repeated[0]!r}; rename one.")
 
-    def _name(self, geometry: Any, coordinates: Any, outputs: Any) -> None:
+    def _describe(self, geometry: Any, coordinates: Any, outputs: Any, process_noise: Any) -> None:
+        whole = isinstance(process_noise, bool | np.bool_) or process_noise is None
+        listed = [] if whole else [as_integer("process_noise", i) for i in as_list(process_noise)]
+        self.process_noise = bool(process_noise) if whole else tuple(sorted(set(listed)))
+        if self.process_noise and geometry.dim > 1:
+            raise NotImplementedError(
+                "`process_noise` is for ODEs. In a PDE, allow for the model's error with a "
+                "Discrepancy, or with Noise(correlated=True) at each sensor."
+            )
         self.coordinates = as_names("coordinates", coordinates)
         self.outputs = as_names("outputs", outputs)
         require_count("coordinates", self.coordinates, geometry.dim, "coordinate, with time last")
@@ -129,6 +139,9 @@ class CorrectedPDE(_Corrected):
     coordinates, outputs : list of str, optional
         The names of the columns of x and of the solution, which equations, formulas, reports and
         plots then use. By default t, or x and t; and u, or u0, u1...
+    process_noise : bool or list of int
+        For an ODE: a white random force of estimated size acts on every equation, or on those
+        listed. The path is integrated out, and `simulate` draws the force too.
 
     Attributes
     ----------
@@ -146,6 +159,7 @@ class CorrectedPDE(_Corrected):
         unknowns: Any = None,
         coordinates: Any = None,
         outputs: Any = None,
+        process_noise: Any = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -157,6 +171,7 @@ class CorrectedPDE(_Corrected):
             unknowns=unknowns,
             coordinates=coordinates,
             outputs=outputs,
+            process_noise=process_noise,
             **kwargs,
         )
 
@@ -174,6 +189,7 @@ class CorrectedTimePDE(_Corrected, dde.data.TimePDE):
         unknowns: Any = None,
         coordinates: Any = None,
         outputs: Any = None,
+        process_noise: Any = False,
         **kwargs: Any,
     ) -> None:
         super().__init__(
@@ -185,6 +201,7 @@ class CorrectedTimePDE(_Corrected, dde.data.TimePDE):
             unknowns=unknowns,
             coordinates=coordinates,
             outputs=outputs,
+            process_noise=process_noise,
             **kwargs,
         )
 
@@ -215,7 +232,7 @@ def corrected_copy(
     copy.bcs = bcs if linked else list(bcs)
     copy._state(data.geom, data.pde, copy.bcs, discrepancy, unknowns)  # noqa: SLF001
     own = {n: getattr(data, n, None) if stated.get(n) is None else stated[n] for n in _STATED}
-    copy._name(data.geom, own["coordinates"], own["outputs"])  # noqa: SLF001
+    copy._describe(data.geom, **own)  # noqa: SLF001
     _check_signal(copy)
     return copy
 
@@ -277,6 +294,13 @@ def _check_points(geometry: Any, condition: Any, name: str) -> None:
         )
     if not (np.isfinite(points).all() and np.isfinite(condition.values).all()):
         raise ValueError(f"{name} holds NaN or infinity in `points` or `values`; drop those rows.")
+    if getattr(getattr(condition, "errors", None), "correlated", False) is True:
+        timed = geometry.dim == 1 or isinstance(geometry, dde.geometry.GeometryXTime)
+        if not (timed and np.isfinite(predecessors(points, np.ones(len(points), bool))[1]).any()):
+            raise ValueError(
+                f"The Noise of {name} is `correlated`, which means in time at each sensor, but no "
+                "place has readings at two times. Leave `correlated` out."
+            )
     outside = ~contains(geometry, points)
     if outside.any():
         warn(

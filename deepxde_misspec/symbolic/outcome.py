@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from ..posterior.gaussian.laplace import linearised_posterior
-from ..posterior.posterior import Posterior, sampled_of
+from ..posterior.posterior import Posterior, errors_in, sampled_of
 from ..posterior.sampled import Sampled
 from .bending import bent
 from .parting import agreed_ranges, part_between
@@ -43,7 +43,7 @@ class Outcome:
                 )
                 moves = bent(refit.formulas[place], columns, draws.moves_of(own))
                 draws = draws.with_moves(own, moves)
-            noise = {name: samples.draws for name, samples in posterior.noise.items()}
+            noise = errors_in(posterior)
             # Where no network is left, no trace need be made linear.
             draws = replace(draws, linear=any(part.dense for part in refit.fit.space.layout.parts))
             diagnostics = replace(

@@ -13,6 +13,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ..discretization.base import Space
+from ..estimation.errors.models import is_open
 from ..estimation.objective import Objective
 from .formulas.formula import Formula
 from .refit import Refit, Refitter, correlation
@@ -195,6 +196,8 @@ def _is_near(new: Formula, old: Formula) -> bool:
 def _temperature(refitter: Refitter, best: Refit) -> float:
     """What divides the log likelihood where even the best leaves more than white noise."""
     fit = refitter.source.fit
+    if is_open(fit.space):  # what a formula misses is then left to the errors
+        return 1.0
     space, r = fit.space, Objective(fit.space, fit.state).residual(fit.state.z)
     count = sum(b.size for b in space.blocks if b.noisy) if space.noisy else _EXACT_ERRORS
     excess = best.chi2 / max(count, r @ r if space.noisy else 0)

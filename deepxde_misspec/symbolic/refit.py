@@ -18,12 +18,15 @@ from ..discretization.prior import KNOTS, transplanted
 from ..estimation.adaptivity.refine import on_fine_mesh
 from ..estimation.continuation import tightened
 from ..estimation.empirical_bayes import Rounds, empirical_bayes
+from ..estimation.errors.models import is_open
+from ..estimation.errors.selection import with_error_model
 from ..estimation.estimator import solvable
 from ..estimation.hyperparameters import with_noise
 from ..estimation.objective import Objective, State
 from ..estimation.refinement import spline_in_place_of
 from ..estimation.result import MAX_STEPS, Fit, Trail, default_tolerance
 from ..estimation.scaling.collocation import state_like, with_parameters
+from ..estimation.spline_fit import evidence_cost
 from ..expression.graph import Node, apply, constant
 from ..linalg.arrays import Array, extent, rms
 from ..linalg.levenberg import Descent, minimise
@@ -69,8 +72,8 @@ class Refit:
 
     fit: Fit
     terms: tuple[FormulaTerm, ...]
-    surprise: float  # minus the log likelihood
-    occam: float  # the log of the share of the constants' prior that the data leave
+    cost: float  # minus the log evidence
+    occam: float  # the part of the log evidence that is the share of the prior that the data leave
     chi2: float
     r: Array
 
@@ -90,9 +93,8 @@ class Refit:
         """The log of the posterior weight, but for a constant."""
         constants = sum(len(term.constants) for term in self.terms)
         prior = sum(formula.log_prior for formula in self.formulas)
-        return (
-            -self.surprise / temperature + self.occam + constants * np.log(temperature) / 2 + prior
-        )
+        likelihood = (self.cost + self.occam) / temperature
+        return self.occam - likelihood + constants * np.log(temperature) / 2 + prior
 
 
 class Refitter:
@@ -183,7 +185,9 @@ class Refitter:
         # With few constants left to absorb a misfit, the equation's slack must not do it for them.
         tolerance = old.tolerance / 3 if space.noisy else max(3 * old.tolerance, _EXACT)
         tolerance = old.tolerance if near else tolerance
-        state = State(prior, z, old.sizes[kept], old.noise[kept], tolerance, old.slack)
+        state = State(
+            prior, z, old.sizes[kept], old.noise[kept], tolerance, old.slack, old.memory[kept]
+        )
         space.require_finite(space.residuals(state.values))
         if not space.square:
             space.prepare(state.values)
@@ -206,26 +210,34 @@ def _descended(space: Space, state: State, terms: tuple[FormulaTerm, ...], start
         loose = Objective(space, replace(state, tolerance=30 * state.tolerance))
         state = replace(state, z=minimise(loose, state.z, _STEPS // 4, 0.0, 1.0).z)
     fit = replace(empirical_bayes(space, state, trail, Rounds()), sharpness=start.sharpness)
-    weights = fit.state
+    if is_open(space):  # the errors are free for each formula
+        fit = with_error_model(
+            fit, lambda own, at: empirical_bayes(own, solvable(own, at), trail, Rounds())
+        )
+    space, weights = fit.space, fit.state
     objective = Objective(space, weights)
     r = objective.residual(weights.z)
-    descent = Descent(
-        weights.z, r, objective.cost(weights.z, r), objective.linearise(weights.z), 0, 0, True
-    )
-    state = with_noise(weights, objective, descent)
-    prior, z = weights.prior, weights.z
+    linear, prior, z = objective.linearise(weights.z), weights.prior, weights.z
     # Wide priors on the equation's own parameters are no part of the comparison.
     widths = [width for term in terms for width in term.widths]
-    volume = np.linalg.slogdet(descent.linear.covariance(prior.scalars))[1] / 2
-    occam = volume + np.log(prior.slopes(z)[prior.scalars]).sum() - np.log(widths).sum()
-    surprise = _misfit(space, descent)
+    volume = np.linalg.slogdet(linear.covariance(prior.scalars))[1] / 2
+    occam = float(volume + np.log(prior.slopes(z)[prior.scalars]).sum() - np.log(widths).sum())
+    if space.square and space.noisy:
+        return Refit(fit, terms, evidence_cost(fit), occam, float(r @ r), r)
+    descent = Descent(z, r, objective.cost(z, r), linear, 0.0, 0, True)
+    state = with_noise(weights, objective, descent)
+    surprise = _misfit(space, descent) - (
+        objective.whitening.log_determinant if objective.whitening else 0.0
+    )
     for pool in space.pools:  # each unknown noise at its best
         rows = np.r_[tuple(space.blocks[index].rows for index in pool)]
         ratio = state.noise[pool[0]] / weights.noise[pool[0]]
         surprise += len(rows) * np.log(state.noise[pool[0]])
         surprise += np.sum(descent.r[rows] ** 2) * (ratio**-2 - 1) / 2
 
-    return Refit(fit, terms, float(surprise), float(occam), float(descent.r @ descent.r), descent.r)
+    return Refit(
+        fit, terms, float(surprise) - occam, occam, float(descent.r @ descent.r), descent.r
+    )
 
 
 def _with_formula(joint: Joint, term: FormulaTerm, inputs: Any) -> Joint:

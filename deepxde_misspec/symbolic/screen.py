@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ..estimation.objective import Objective
 from ..linalg.arrays import Array
@@ -65,9 +64,9 @@ class Screen:
         objective = objective.expected(z)
         effects = np.zeros((space.size, basis.shape[1] + 1))
         effects[np.concatenate(rows), 1:] = basis
-        effects /= objective.sigma[:, None]
+        effects = objective.whitened(effects)
         effects[:, 0], priors = objective.residual(z), np.zeros((len(z), effects.shape[1]))
-        priors[:, 0] = z
+        priors[:, 0] = z - objective.anchor
         steps, left = objective.linearise(z).move(effects, priors)
         root: Any = np.linalg.qr(np.vstack([left, priors + steps]), mode="r")
         self._r = root[:, 0]
@@ -116,7 +115,8 @@ class Screen:
                 sizes.append(np.linalg.norm(means, axis=0))
         found = np.concatenate(factors) - np.log(len(self._smooth) * len(_SIZES))
         large = np.concatenate(sizes) > _WRONG * self._size
-        return float(logsumexp(found, b=large)), float(logsumexp(found, b=~large))
+        found = np.nan_to_num(found, nan=-np.inf, neginf=-np.inf)
+        return float(np.logaddexp.reduce(found[large])), float(np.logaddexp.reduce(found[~large]))
 
     def _fitted(self, formula: Formula, seen: Array | None) -> tuple[Formula, float, float]:
         """A step of Gauss and Newton: the formula, its chi-squared and its log Occam factor."""

@@ -1,5 +1,6 @@
 """The solution as a spline that meets its equations exactly, at points of its own."""
 
+import copy
 import itertools
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from ..._messages import warn
 from ...backend.blocks import Block
@@ -17,12 +19,13 @@ from ...backend.network.differences import difference_steps, differenced
 from ...backend.network.layers import gathered
 from ...backend.pointwise import Inputs, Slopes, inputs_at
 from ...backend.readings import Readings
-from ...backend.spline import at_new_points, derivatives, place_of
+from ...backend.spline import NoSpline, at_new_points, derivatives, place_of
 from ...linalg.arrays import Array
 from ...linalg.banded import Band
 from ...linalg.bordered import Bordered, BorderedJacobian
 from ...linalg.jacobian import Jacobian, Tile
 from ...linalg.machine import blas_threads, memory_limit
+from ...linalg.markov import Whitening
 from ...warnings import ExtrapolationWarning
 from ..base import Space
 from ..prior import Prior
@@ -59,8 +62,20 @@ class SplineSpace(Space):
 
     square = True
 
-    def __init__(self, scheme: Scheme, mesh: Mesh | None = None, trusted: bool = True) -> None:
+    def __init__(
+        self,
+        scheme: Scheme,
+        mesh: Mesh | None = None,
+        trusted: bool = True,
+        forced: Iterable[int] | None = None,
+    ) -> None:
+        """A random force acts on the `forced` equations: by default, those that the user named."""
         self.scheme = scheme
+        self.forced = tuple(scheme.joint.forced_equations if forced is None else forced)
+        form = scheme.form
+        self.is_ode = len(form.low) == 1 and not form.smooth.any()
+        if self.forced and not self.is_ode:
+            raise NoSpline("`process_noise` cannot act where the source is measured")
         with at_new_points():
             self.mesh = mesh = mesh or first_mesh(scheme.form, scheme.records(), scheme.switches())
             conditions = [scheme.faces.points(i, mesh) for i in range(len(scheme.joint.data.bcs))]
@@ -91,7 +106,8 @@ class SplineSpace(Space):
 
     def _marked(self, block: Block) -> Block:
         if block.equation is not None and not block.measured:
-            return replace(block, held=True, weights=self._weights)
+            duration = float(np.ptp(self.mesh.breaks[-1])) * (block.equation in self.forced)
+            return replace(block, held=not duration, weights=self._weights, duration=duration)
         placement = self.scheme.faces.placements.get(block.condition)  # type: ignore[arg-type]
         # Slopes or periodicity alone can leave a steady solution's level open, and constrain the
         # source instead. Such rows need some give, or the coefficients' system would be singular.
@@ -148,7 +164,9 @@ class SplineSpace(Space):
         self._latest[0] = values.copy(), found
         return found
 
-    def jacobian(self, prior: Prior, z: Array, sigma: Array) -> BorderedJacobian:
+    def jacobian(
+        self, prior: Prior, z: Array, sigma: Array, whitening: Whitening | None = None
+    ) -> BorderedJacobian:
         values, gains = prior.values(z), prior.slopes(z)
         slopes = self._slopes(values)
         band, entries = self._by_coefficients(slopes)
@@ -157,10 +175,62 @@ class SplineSpace(Space):
         entries *= gains[band.columns] / sigma[band.rows]
         # How many standard deviations the data would see of a shift by the solution's own size.
         shifts = np.bincount(band.rows, entries, self.size) / self.unit
-        seen = [np.linalg.norm(shifts[b.rows]) for b in self.blocks if not (b.held or b.smooths)]
+        seen = [np.linalg.norm(shifts[b.rows]) for b in self.blocks if b.measured and not b.held]
         negligible = np.clip(0.01 / np.max([1.0, *seen]), 1e-7, 1e-3) if self.noisy else 1e-7
+        if whitening and np.isfinite(whitening.decay).any():
+            tiles = list(map(whitening.tile, tiles))
+            entries, recurring, later = whitening.entries(band.rows, entries)
+            band = self._with_entries(band, later, band.columns[recurring])
         shape = (self.size, len(z))
         return BorderedJacobian(band, entries, tiles, shape, self.unit, float(negligible))
+
+    def _with_entries(self, band: Band, rows: Array, columns: Array) -> Band:
+        """The band with more entries, after its own."""
+        key = (band, rows.tobytes())
+        if (wider := self._bands.get(key)) is None:
+            places = np.r_[band.rows, rows], np.r_[band.columns, columns]
+            wider = self._bands[key] = Band(*places, band.shape, band.folded, self.mesh.sweeps())
+        return wider
+
+    def with_forces(self, equations: Iterable[int]) -> "SplineSpace":
+        """The same mesh and expressions, with a random force on these equations alone."""
+        if (equations := tuple(equations)) == self.forced:
+            return self
+        _ = self._batches
+        other = copy.copy(self)
+        other.forced = equations
+        marked = [other._marked(block) for block in self._arranged.blocks]  # noqa: SLF001
+        other.blocks = marked + self.blocks[len(marked) :]
+        for name in ("held", "solved"):
+            vars(other).pop(name, None)
+        return other
+
+    def with_breaks_at_data(self) -> "SplineSpace":
+        """On the mesh that has a break at every measured time, or next to it."""
+        breaks = self.mesh.breaks[0]
+        times = np.unique(
+            np.concatenate([breaks[[0, -1]], *(b.points[:, 0] for b in self.blocks if b.noisy)])
+        )
+        times = times[np.r_[True, np.diff(times) > 0.05 * np.median(np.diff(times))]]
+        after = np.clip(np.searchsorted(breaks, times), 1, len(breaks) - 1)
+        apart = np.minimum(times - breaks[after - 1], breaks[after] - times)
+        new = times[apart > 0.05 * np.minimum(np.gradient(times), np.diff(breaks)[after - 1])]
+        mesh = Mesh(self.mesh.form, [np.union1d(breaks, new)], self.mesh.softness)
+        return self.on(mesh) if len(new) else self
+
+    def log_jacobian(self, values: Array) -> float:
+        """Of an ODE's map from coefficients to the equations' residuals and the initial state."""
+        form, equations = self.mesh.form, self.by_rows([b.weights is not None for b in self.blocks])
+        starts = [
+            self.mesh.roughness(component, (0, 0), normal)
+            for component, order in enumerate(form.orders[:, 0])
+            for normal in range(order - form.pinned.sum())
+        ]
+        matrix = sparse.vstack([self.by_coefficients(values)[equations], *starts], "csc")
+        try:
+            return float(np.log(abs(splu(matrix).U.diagonal())).sum())
+        except RuntimeError as error:
+            raise FloatingPointError("the equations are singular") from error
 
     def by_coefficients(self, values: Array) -> Any:
         """The sparse derivative of the residuals with respect to the coefficients."""
@@ -249,7 +319,8 @@ class SplineSpace(Space):
                     touched = j[(i >= block.rows.start) & (i < block.rows.stop)]
                     folded[block.rows] = block.size > len(np.unique(touched))
             band = Band(i, j, (self.size, self.mesh.size), folded, self.mesh.sweeps())
-            self._bands = {key: band}
+            self._bands.clear()
+            self._bands[key] = band
         return band
 
     @property
@@ -314,7 +385,7 @@ class SplineSpace(Space):
 
     def on(self, mesh: Mesh | None) -> "SplineSpace":
         """The same problem on another mesh, or on its first."""
-        return SplineSpace(self.scheme, mesh, self.trusted)
+        return SplineSpace(self.scheme, mesh, self.trusted, self.forced)
 
     def layer_inputs(self, values: Array) -> dict[Part, Array]:
         layers = [part for part in self.layout.free if part.dense]
@@ -328,13 +399,13 @@ class SplineSpace(Space):
         scheme = Scheme(Layout(joint), self.scheme)
         same = np.array_equal(scheme.form.orders, self.mesh.form.orders)
         mesh = self.mesh if same else Mesh(scheme.form, self.mesh.breaks, self.mesh.softness)
-        return SplineSpace(scheme, mesh, trusted)
+        return SplineSpace(scheme, mesh, trusted, self.forced)
 
     def linearised(self, about: Array) -> "SplineSpace":
         if not any(map(self.layout.is_network, self.joint.terms)):
             return self
         layout = self.scheme.layout.linearised(about[self.mesh.size :], self.joint.terms)
-        return SplineSpace(Scheme(layout, self.scheme), self.mesh)
+        return SplineSpace(Scheme(layout, self.scheme), self.mesh, forced=self.forced)
 
     def is_current(self) -> bool:
         values = self.layout.shaken()
@@ -387,7 +458,8 @@ class SplineSpace(Space):
 
     def description(self) -> dict[str, Array]:
         breaks = {f"breaks/{axis}": own for axis, own in enumerate(self.mesh.breaks)}
-        return breaks | {"softness": np.array(self.mesh.softness)}
+        forced = {"forced": np.array(self.forced)} if self.forced else {}
+        return breaks | forced | {"softness": np.array(self.mesh.softness)}
 
     def __str__(self) -> str:
         cells = " × ".join(f"{len(own) - 1:,}" for own in self.mesh.breaks)

@@ -42,6 +42,17 @@ class Stepped:
     reached: Array  # the time at which each failed, or infinity
 
 
+@dataclass(frozen=True)
+class Forces:
+    """Random forces that are constant between `edges`. They are taken from the residuals."""
+
+    edges: Array
+    values: Array  # (vectors, cells, equations)
+
+    def at(self, t: float) -> Array:
+        return self.values[:, np.searchsorted(self.edges[1:-1], t)]
+
+
 def can_step(space: SplineSpace) -> bool:
     """Whether the problem is on a line, and has all its conditions at the start."""
     form, conditions = space.mesh.form, [b for b in space.blocks if b.equation is None]
@@ -55,12 +66,18 @@ def can_step(space: SplineSpace) -> bool:
     return given and complete and not _batches(space)[-1][1].fixed
 
 
-def stepped(space: SplineSpace, values: Array, sizes: Array) -> Stepped:
+def stepped(
+    space: SplineSpace, values: Array, sizes: Array, forces: Forces | None = None
+) -> Stepped:
     """For rows of the values other than coefficients, which may differ if it is `on_arrays`.
 
     `sizes` are the usual ones of the outputs. The cells also end at the breaks of the space.
     """
     cell, breaks = _Cell(space), space.mesh.breaks[0]
+    if forces is not None:
+        apart = abs(forces.edges[:, None] - breaks[[0, -1]]).min(axis=1) > 1e-9 * np.ptp(breaks)
+        breaks = np.union1d(breaks, forces.edges[apart])
+        breaks = breaks[np.r_[np.diff(breaks) > 1e-8 * np.ptp(breaks), True]]
     state, span = _initial_states(space, values), np.ptp(breaks)
     start = abs(state[:, :, 0])
     floor = np.where(start > 0, np.minimum(1e-3 * start, 1e-3 * sizes), 1e-3 * sizes)
@@ -72,8 +89,11 @@ def stepped(space: SplineSpace, values: Array, sizes: Array) -> Stepped:
         left = breaks[np.searchsorted(breaks, ends[-1], "right")] - (t := ends[-1])
         step = left / np.ceil(left / length - 1e-9)
         scale = np.maximum(np.maximum(high - low, floor), 1e-3 * np.maximum(high, -low))[live]
+        force = 0.0 if forces is None else forces.at(t + step / 2)[live, :, None]
         with np.errstate(all="ignore"):
-            jets, error = cell.solved(values[live], state[live], highest[live], t, step, scale)
+            jets, error = cell.solved(
+                values[live], state[live], highest[live], t, step, scale, force
+            )
         slowest.append(np.flatnonzero(live)[error.argmax()])
         if (failing := ~(error <= 1)).any() and step > shortest and len(ends) < _MOST_CELLS:
             length = step * np.clip(0.8 * error.max() ** (-1 / _NODES), 0.2, 0.7)
@@ -142,7 +162,14 @@ class _Cell:
         )
 
     def solved(
-        self, values: Array, state: Array, highest: Array, t: float, step: float, scale: Array
+        self,
+        values: Array,
+        state: Array,
+        highest: Array,
+        t: float,
+        step: float,
+        scale: Array,
+        force: Any,
     ) -> tuple[Array, Array]:
         """The jets (vectors, outputs, derivatives, times), and each vector's error."""
         by_unknowns = self._integrals * step ** self._gaps[..., None, None]
@@ -158,7 +185,7 @@ class _Cell:
         for _ in range(_NEWTON_STEPS):
             jets = known + np.einsum("cqtj,dcj->dcqt", by_unknowns, unknowns)
             table = jets[:, :, :used, :_NODES].transpose(0, 3, 2, 1).reshape(count * _NODES, -1)
-            r = self.graph(values, table, inputs).reshape(-1, count, _NODES).swapaxes(0, 1)
+            r = self.graph(values, table, inputs).reshape(-1, count, _NODES).swapaxes(0, 1) - force
             slopes = np.nan_to_num(
                 self.graph.slopes(values, table, inputs).by_jets, posinf=0, neginf=0
             )

@@ -16,6 +16,7 @@ from ...linalg.dense import linearise
 from ...linalg.jacobian import Jacobian
 from ...linalg.linear import Linearised
 from ...linalg.machine import memory_limit
+from ...linalg.markov import Whitening
 from ..base import Space
 from ..prior import Prior
 
@@ -31,12 +32,16 @@ class NetSpace(Space):
     def residuals(self, values: Array) -> Array:
         return self.traced(values)
 
-    def jacobian(self, prior: Prior, z: Array, sigma: Array) -> Jacobian:
+    def jacobian(
+        self, prior: Prior, z: Array, sigma: Array, whitening: Whitening | None = None
+    ) -> Jacobian:
         values, slopes = prior.values(z), prior.slopes(z)
         steps = difference_steps(values, slopes, self.epsilon)
         raw = self.differentiator.tiles(values, len(sigma), steps, prior.bounds)
         tiles = [prior.whitened(part, tile, slopes, sigma) for part, tile in raw]
-        return Jacobian(tiles, (len(sigma), len(z)))
+        return Jacobian(
+            list(map(whitening.tile, tiles)) if whitening else tiles, (len(sigma), len(z))
+        )
 
     def factorise(self, jacobian: Jacobian) -> Linearised:
         return linearise(jacobian)

@@ -38,7 +38,9 @@ class Trial:
             if not np.isfinite(self.defect).all():
                 raise FloatingPointError
             self.linear = objective.linearise(z)
-            step = self.linear.move_within(self.defect, z, 0.0, objective.limits(z))[0]
+            step = self.linear.move_within(
+                self.defect, z - objective.anchor, 0.0, objective.limits(z)
+            )[0]
         except FloatingPointError:
             self.error = self.relative = np.inf
             return
@@ -141,7 +143,7 @@ class Trial:
         # An answer's adjoint says how much each row's defect changes it.
         probes = np.column_stack(list(self._probes.values()))
         adjoints = self.linear.move(np.zeros((self.fine.size, probes.shape[1])), probes)[1]
-        effects, by_defect, by_freedom = adjoints.T * self.defect * self.fine.held, [], []
+        effects, by_defect, by_freedom = adjoints.T * self.defect * self.fine.solved, [], []
         for index in runs:
             mesh, fine = self.space.runs[index].space.mesh, self.fine.runs[index]
             count = len(mesh.breaks[axis]) - 1

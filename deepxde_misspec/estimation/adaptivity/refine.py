@@ -75,7 +75,8 @@ def _examined(
     objective = Objective(space, state)
     coarse = objective.linearise(state.z)
     # What a step on the present mesh would still do is no fault of that mesh.
-    own = coarse.move_within(objective.defect(state.z), state.z, 0.0, objective.limits(state.z))[0]
+    pull, limits = state.z - objective.anchor, objective.limits(state.z)
+    own = coarse.move_within(objective.defect(state.z), pull, 0.0, limits)[0]
     variances = coarse.covariance(state.prior.scalars).diagonal()
     tried = partial(Trial, space, state, least, own, variances)
     del coarse

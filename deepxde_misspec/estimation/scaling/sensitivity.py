@@ -12,7 +12,7 @@ from ..objective import Objective, State
 def unweighted(space: Space, state: State, rows: int | None = None) -> Objective:
     """The objective whose residuals are in the user's units."""
     objective = Objective(space, state, rows)
-    objective.sigma, objective.shaped = np.ones(objective.rows), []
+    objective.sigma, objective.shaped, objective.whitening = np.ones(objective.rows), [], None
     return objective
 
 

@@ -10,7 +10,8 @@ import numpy as np
 from ..._archive import Arrays, PathLike
 from ..._messages import Doubt
 from ...backend.network.adam import Adam
-from ...estimation.estimator import fit_again
+from ...estimation.errors.models import ErrorModel
+from ...estimation.estimator import fit_again, solvable
 from ...estimation.objective import Objective
 from ...estimation.result import MAX_STEPS, MET, Fit, Trail, default_tolerance
 from ...linalg.arrays import Array
@@ -19,7 +20,14 @@ from ...problem.arguments import as_choice, as_integer, as_number
 from ...warnings import ConvergenceWarning
 from ..diagnostics import Diagnostics
 from ..draws import Draws
-from ..levels import mean_factor, noise_draws, noise_factors, noise_freedom
+from ..levels import (
+    error_models,
+    joined_noise,
+    mean_factor,
+    noise_draws,
+    noise_factors,
+    noise_freedom,
+)
 from ..parallel import jobs
 from ..parallel.tasks import Worker
 from ..posterior import Posterior, announced
@@ -117,7 +125,9 @@ def ensemble(
     draws = Draws(centre, np.array([state["values"] for state in good]) - centre).widened(
         run.fit.widening
     )
-    noise = noise_draws(run.fit, np.array([state["noise"] for state in good]))
+    models = [model for model, _ in _models_of(run.fit)]
+    own = [(models[int(state.get("model", 0))], state["noise"][None]) for state in good]
+    noise = joined_noise([noise_draws(m.space, m.state, row) for m, row in own], [1] * len(own))
     return announced(
         Posterior(Sampled(run.fit, with_pinned(run.fit, draws, seed)), diagnostics, noise)
     )
@@ -125,6 +135,25 @@ def ensemble(
 
 class _Failure(Exception):
     """A member that must not be averaged in."""
+
+
+def _models_of(fit: Fit) -> list[tuple[ErrorModel, int]]:
+    with fit.space.threads():
+        return error_models(fit, 50)
+
+
+class _Perturber:
+    """What the members under one model of the errors start from."""
+
+    def __init__(self, model: ErrorModel) -> None:
+        self.space, self.state = model.space, unbent(model.space, model.state)
+        if model.cost:  # it is not the fit's own, whose equations may have had a force
+            self.state = solvable(self.space, self.state)
+        self.bounds: Truncation | None = None
+        if self.state.prior.unbent.any():
+            objective = Objective(self.space, self.state).expected(self.state.z)
+            self.linear, self.lock = objective.linearise(self.state.z), threading.Lock()
+            self.bounds = Truncation(objective, self.linear, self.state.z)
 
 
 class _Member(Worker):
@@ -136,16 +165,14 @@ class _Member(Worker):
         # Traced here, once, before the threads start.
         if options["optimizer"] == "adam":
             space.residuals(fit.state.values)
+            self._models = _models_of(fit)[:1]
             self._adam = Adam(space.traced, fit.state.prior.bounds, options["learning_rate"])
         else:
             space.prepare(fit.state.values)
-            self._state = unbent(fit) if space.noisy else fit.state
-            self._bounds = None
-            if space.noisy and self._state.prior.unbent.any():
-                z = self._state.z
-                objective = Objective(space, self._state).expected(z)
-                self._linear, self._lock = objective.linearise(z), threading.Lock()
-                self._bounds = Truncation(objective, self._linear, z)
+            self._models = _models_of(fit)
+            self._perturbers = (
+                [_Perturber(model) for model, _ in self._models] if space.noisy else []
+            )
 
     @classmethod
     def needs_net(cls, options: dict[str, Any]) -> str | None:
@@ -158,20 +185,28 @@ class _Member(Worker):
         freedom = np.zeros(len(space.blocks))
         if any(block.estimated for block in space.blocks):
             with space.threads():
-                freedom = noise_freedom(space, objective.linearise(z))
+                freedom = noise_freedom(fit, objective.linearise(z))
         return {"freedom": freedom, "cost": objective.cost(z, objective.residual(z))}
 
     def advance(self, task: int, state: Arrays) -> Arrays:
+        # Multiples of the golden ratio spread any number of members evenly over the error models.
+        ends = np.cumsum([count for _, count in self._models])
+        index = int(np.searchsorted(ends, (task + 1) * 0.6180339887 % 1 * ends[-1]))
+        model = self._models[index][0]
         for attempt in range(1, _ATTEMPTS + 1):
             rng = np.random.default_rng([self.options["seed"], 2, task, attempt])
-            noise = noise_factors(self.fit, self.shared["freedom"], rng, 1)[0]
-            outcome = {"done": 1, "attempts": attempt, "noise": noise}
+            noise = noise_factors(model.space, model.state, self.shared["freedom"], rng, 1)[0]
+            outcome = {"done": 1, "attempts": attempt, "noise": noise, "model": index}
             try:
                 if self.options["optimizer"] == "adam":
                     values = self._adam(self._guesses, rng, self.options["iterations"], self._check)
                     self.space.require_finite(self.space.residuals(values))
                 else:
-                    values = self._perturbed(rng, noise) if self.space.noisy else self._fresh(rng)
+                    values = (
+                        self._perturbed(self._perturbers[index], rng, noise)
+                        if self.space.noisy
+                        else self._fresh(rng)
+                    )
                 return outcome | {"values": values, "failure": ""}
             except (_Failure, FloatingPointError) as failure:
                 outcome["failure"] = str(failure)
@@ -197,26 +232,27 @@ class _Member(Worker):
             raise _Failure(f"its misfit is {ratio:.0f} times the model's own; try a larger net")
         return member.state.values
 
-    def _perturbed(self, rng: np.random.Generator, noise: Array) -> Array:
+    def _perturbed(self, own: _Perturber, rng: np.random.Generator, noise: Array) -> Array:
         """A member that ends on a bound is drawn again: the posterior has no mass there."""
         for _ in range(_ATTEMPTS):
-            z = self._drawn(rng, noise)
-            if self._bounds is None or not self._bounds.touched_by(z - self._state.z):
+            z = self._drawn(own, rng, noise)
+            if own.bounds is None or not own.bounds.touched_by(z - own.state.z):
                 break
-        return self._state.prior.values(z)
+        return own.state.prior.values(z)
 
-    def _drawn(self, rng: np.random.Generator, noise: Array) -> Array:
+    def _drawn(self, own: _Perturber, rng: np.random.Generator, noise: Array) -> Array:
         """Randomised maximum likelihood: the exact draw where the problem is linear."""
-        state = replace(self._state, noise=self._state.noise * noise)
+        state = replace(own.state, noise=own.state.noise * noise)
         shift = rng.standard_normal(self.space.size)
         anchor = rng.standard_normal(len(state.z))
-        objective = Objective(self.space, state, shift=shift, anchor=anchor)
-        if self._bounds is not None and self._bounds.matters:
-            with self._lock:
+        objective = Objective(own.space, state, shift=shift, anchor=anchor)
+        anchor = objective.anchor
+        if own.bounds is not None and own.bounds.matters:
+            with own.lock:
                 errors = self.space.by_rows(noise) * shift
-                move = self._linear.step(-errors, -anchor)
+                move = own.linear.step(-errors, -anchor)
             width = mean_factor(noise[None], self.shared["freedom"])
-            bounds, plain = self._bounds, objective.cost(state.z, 0 * shift)
+            bounds, plain = own.bounds, objective.cost(state.z, 0 * shift)
             forces = bounds.forces(move[None, bounds.indices], width, rng)[0]
             forces -= bounds.centre @ bounds.precision
             anchor[bounds.indices] += forces / width**2

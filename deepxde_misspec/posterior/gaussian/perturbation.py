@@ -22,6 +22,7 @@ def gaussian_draws(
 ) -> Draws:
     """One draw for each row of `factors`, which multiply the noise of each block."""
     few = space.square and not any(part.dense for part in space.layout.free)
+    few &= not any(block.forced for block in space.blocks)
     if not few or (found := _basis(space, linear, len(factors), rng)) is None:
         return Draws(z, _solved(space, linear, factors, rng))
     basis, readers = found

@@ -7,8 +7,8 @@ replaced by one from the truncated normal, and a force on them takes everything 
 import numpy as np
 from scipy import stats
 
+from ...discretization.base import Space
 from ...estimation.objective import Objective, State
-from ...estimation.result import Fit
 from ...estimation.scaling.collocation import natural_sizes, with_parameters
 from ...linalg.arrays import Array
 from ...linalg.linear import Linearised
@@ -18,12 +18,12 @@ _ON = 1e-3  # standard errors, within which a draw lies on it
 _SWEEPS = 25
 
 
-def unbent(fit: Fit) -> State:
-    """The fit's state, with priors that ignore the bounds if a parameter is near one.
+def unbent(space: Space, state: State) -> State:
+    """The state, with priors that ignore the bounds if a parameter is near one.
 
     A net's prior keeps a parameter inside by a curved map, which is no good to linearise there.
     """
-    space, state, prior = fit.space, fit.state, fit.state.prior
+    prior = state.prior
     if space.square or not np.isfinite(prior.bounds).any():
         return state
     own = state.values[prior.scalars]
@@ -50,7 +50,7 @@ class Truncation:
             scales = np.outer(spread, spread)
             self.precision = np.linalg.pinv(self.columns[self.indices] / scales, 1e-13) / scales
             # Where the minimum would be without the bounds.
-            self.centre = linear.step(objective.residual(z), z)[self.indices]
+            self.centre = linear.step(objective.defect(z), z - objective.anchor)[self.indices]
 
     def forces(self, moves: Array, widths: Array, rng: np.random.Generator) -> Array:
         """For moves (draws, `indices`) about the minimum, each drawn with its own width.

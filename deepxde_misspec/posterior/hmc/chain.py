@@ -73,8 +73,8 @@ class Chain(Worker):
         coordinates = informed_coordinates if options["prior"] == "scaled" else standard_coordinates
         with fit.space.threads(), np.errstate(all="ignore"):
             if fit.space.square:
-                return with_interpolant(fit, solved_coordinates(fit.space, fit.state))
-            return coordinates(fit.space, fit.state)
+                return with_interpolant(fit, solved_coordinates(fit))
+            return coordinates(fit)
 
     def advance(self, task: int, state: Arrays) -> Arrays:
         done = int(state.get("done", 0))

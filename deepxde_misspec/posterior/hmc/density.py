@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+import tensorflow_probability as tfp
 from scipy import linalg, stats
 
 from ..._archive import Arrays
@@ -24,7 +25,8 @@ from ...linalg.dense import linearise
 from ...linalg.jacobian import Jacobian
 from ...linalg.levenberg import minimise
 from ..draws import Draws
-from ..levels import NoiseLevels, noise_freedom
+from ..levels import noise_freedom
+from .likelihood import NoiseLevels
 
 # A direction is left out if the data narrow its prior variance by less than this fraction.
 UNINFORMED = 0.01
@@ -34,14 +36,18 @@ ON_TENSORS = SimpleNamespace(
     sum=tf.reduce_sum,
     concatenate=tf.concat,
     take=tf.gather,
+    max=tf.reduce_max,
+    where=tf.where,
+    log_ndtr=lambda a: tfp.distributions.Normal(tf.zeros_like(a), 1.0).log_cdf(a),
     clip=tf.clip_by_value,
     logaddexp=lambda a, b: a + tf.math.softplus(b - a),
-    **{n: getattr(tf.math, n) for n in ("exp", "log", "log1p", "sqrt", "maximum")},
+    **{n: getattr(tf.math, n) for n in ("exp", "log", "log1p", "sqrt", "maximum", "sign")},
 )
 
 
-def informed_coordinates(space: Space, state: State) -> Arrays:
+def informed_coordinates(fit: Fit) -> Arrays:
     """The `directions` such that z = state.z + w @ directions, and the `freedom` for the noise."""
+    space, state = fit.space, fit.state
     jacobian = Objective(space, state).expected(state.z).jacobian(state.z)
     linear = linearise(Jacobian(jacobian.tiles, jacobian.shape))
     axes = np.zeros((len(state.z), len(state.prior.scalars)))
@@ -52,7 +58,7 @@ def informed_coordinates(space: Space, state: State) -> Arrays:
     return {
         "z": state.z,
         "directions": linalg.solve_triangular(root, span.T, trans="T"),
-        "freedom": noise_freedom(space, linear),
+        "freedom": noise_freedom(fit, linear),
     }
 
 
@@ -69,11 +75,11 @@ def with_standard_prior(space: Space, state: State) -> State:
     return replace(state, prior=prior, z=prior.locate(state.values))
 
 
-def standard_coordinates(space: Space, state: State) -> Arrays:
+def standard_coordinates(fit: Fit) -> Arrays:
     """The mode under the paper's prior, about which w is z itself."""
-    state = with_standard_prior(space, state)
-    descent = minimise(Objective(space, state), state.z, 100)
-    return {"z": descent.z, "freedom": noise_freedom(space, descent.linear)}
+    state = with_standard_prior(fit.space, fit.state)
+    descent = minimise(Objective(fit.space, state), state.z, 100)
+    return {"z": descent.z, "freedom": noise_freedom(fit, descent.linear)}
 
 
 class Density:
@@ -129,12 +135,11 @@ class Density:
         r = self.space.traced.evaluate(values)
         return log_prior + self.noise.log_likelihood(r, w[self.moves :], ON_TENSORS)
 
-    def draws(self, w: Array, rng: np.random.Generator) -> tuple[Draws, Array]:
-        """The values and each block's noise factor for some rows of w."""
+    def draws(self, w: Array, rng: np.random.Generator) -> Draws:
+        """The values for some rows of w."""
         moves, scalars = w[:, : self.moves], self.prior.scalars
-        factors = self.noise.factors(w[:, self.moves :])
         if self.directions is None:
-            return Draws(self.centre, self.prior.values(self.z + moves) - self.centre), factors
+            return Draws(self.centre, self.prior.values(self.z + moves) - self.centre)
         whitened = self.z[scalars] + moves @ self.directions[:, scalars]
         own = self.prior.parameters(whitened)
         moves = moves + self._lag(whitened, own) @ self._follow
@@ -143,14 +148,13 @@ class Density:
         span = np.linalg.qr(self.directions.T)[0]
         rest = rng.standard_normal((min(len(w), OFFSETS), len(self.z)))
         rest -= (rest @ span) @ span.T
-        draws = Draws(
+        return Draws(
             self.centre,
             np.hstack([moves, own - self.centre[scalars]]),
             np.vstack([self.prior.weight_changes(self.directions), axes]),
             self.prior.weight_changes(rest),
             linear=True,
         )
-        return draws, factors
 
     def _lag(self, whitened: Any, parameters: Any) -> Any:
         """How far the parameters are from the straight line that the networks follow, in z.

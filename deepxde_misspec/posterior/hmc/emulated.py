@@ -30,12 +30,19 @@ def with_interpolant(fit: Fit, coordinates: Arrays) -> Arrays:
     """The coordinates, and an interpolant if the problem is small enough for one."""
     count = len(coordinates["directions"])
     if not (
-        0 < count <= _MOST_UNKNOWNS and fit.space.noisy and np.sum(~fit.space.held) <= _MOST_ROWS
+        0 < count <= _MOST_UNKNOWNS and fit.space.noisy and np.sum(~fit.space.solved) <= _MOST_ROWS
     ):
         return coordinates
     exact, rng = SolvedDensity(fit, coordinates), np.random.default_rng(0)
-    objective, loose = Objective(fit.space, fit.state).expected(fit.state.z), ~fit.space.held
-    shift, least = np.broadcast_to(objective.shift, loose.shape)[loose], np.inf
+    objective, loose = Objective(fit.space, fit.state).expected(fit.state.z), ~fit.space.solved
+    least = np.inf
+
+    def squares(raw: Array) -> Array:
+        """The sum for each row of residuals that are not solved for."""
+        r = np.zeros((len(raw), len(loose)))
+        r[:, loose] = raw
+        return np.sum(objective.whitened((r - objective.offset * objective.sigma).T) ** 2, axis=0)
+
     freedom = coordinates["freedom"][coordinates["freedom"] > 0].min(initial=1e6)
     interpolant: Interpolant | None = None
     walkers, known = np.sqrt(_WARMER) * rng.standard_normal((_WALKERS, count)), {}
@@ -44,8 +51,7 @@ def with_interpolant(fit: Fit, coordinates: Arrays) -> Arrays:
         """As under normal noise, with Student's tails if its level is unknown."""
         assert interpolant is not None
         moves, slopes = exact.inside(w)[:2]
-        r = interpolant(moves, np)[:, : loose.sum()] / objective.sigma[loose] - shift
-        rise = np.maximum(np.sum(r**2, axis=1) - least, 0)
+        rise = np.maximum(squares(interpolant(moves, np)[:, : loose.sum()]) - least, 0)
         misfit = (freedom + count) / 2 * np.log1p(rise / freedom) + exact.prior_cost(moves, np)
         return misfit / _WARMER - np.log(slopes).sum(axis=1)
 
@@ -63,8 +69,7 @@ def with_interpolant(fit: Fit, coordinates: Arrays) -> Arrays:
         if len(table := np.array(list(known.values()))) < (count + 1) * (count + 2):
             return coordinates
         interpolant = Interpolant.through(table[:, :count], table[:, count:])
-        r = table[:, count : count + loose.sum()] / objective.sigma[loose] - shift
-        least = np.sum(r**2, axis=1).min()
+        least = squares(table[:, count : count + loose.sum()]).min()
         walkers = _evolved(walkers, cost, rng)
         if number >= 2 and np.quantile(errors, 0.97) < _ACCURATE:
             break
@@ -134,7 +139,7 @@ class EmulatedDensity:
 
     def __init__(self, fit: Fit, coordinates: Arrays) -> None:
         self._exact = SolvedDensity(fit, coordinates)
-        self.size, self._noise, self._loose = self._exact.size, self._exact.noise, ~fit.space.held
+        self.size, self.noise, self._loose = self._exact.size, self._exact.noise, ~fit.space.solved
         self._interpolant = Interpolant(**under("interpolant", coordinates))
         self._mean, self._root = coordinates["shape/mean"], coordinates["shape/root"]
 
@@ -148,11 +153,11 @@ class EmulatedDensity:
         moves, slopes = self._exact.inside(self._mean + w[None, :count] @ self._root.T, xp)[:2]
         r = self._interpolant(moves, xp, int(self._loose.sum()))[0]
         r = xp.take(r, np.maximum(np.cumsum(self._loose) - 1, 0))  # held rows have no weight
-        likelihood = self._noise.log_likelihood(r, w[count:], xp)
+        likelihood = self.noise.log_likelihood(r, w[count:], xp)
         return likelihood - self._exact.prior_cost(moves, xp)[0] + xp.sum(xp.log(slopes))
 
-    def draws(self, w: Array, rng: np.random.Generator) -> tuple[Draws, Array]:
-        """The values and each block's noise factor for some rows of w."""
+    def draws(self, w: Array, rng: np.random.Generator) -> Draws:
+        """The values for some rows of w. Where a draw is refused, `w` gets the one before too."""
         exact, count, ratio = self._exact, len(self._mean), -np.inf
         moves, slopes = exact.inside(self._mean + w[:, :count] @ self._root.T)[:2]
         values, accepted = np.tile(exact.centre, (len(w), 1)), np.zeros(len(w), bool)
@@ -161,10 +166,11 @@ class EmulatedDensity:
             with np.errstate(all="ignore"):
                 if found := exact.solved(moves[index], start):
                     z, values[index], r, _ = found
-                    new = self._noise.log_likelihood(r, own[count:], np) - z @ z / 2
+                    new = self.noise.log_likelihood(r, own[count:], np) - z @ z / 2
                     new += np.log(slopes[index]).sum() - self._log_density(own, np)
             # The draw itself seeds its step, so that a longer run begins with the same draws.
             if new - np.log((zlib.crc32(own.tobytes()) + 0.5) / 2**32) > ratio:
                 ratio, accepted[index] = new, True
         kept = standing(accepted)
-        return exact.as_draws(values[kept] - exact.centre), self._noise.factors(w[kept, count:])
+        w[:] = w[kept]
+        return exact.as_draws(values[kept] - exact.centre)

@@ -9,13 +9,16 @@ import numpy as np
 from ..._archive import PathLike
 from ..._messages import Doubt
 from ...backend.evaluation import SOLUTION_VALUES
+from ...diagnostics.dependence import mean_squares
+from ...estimation.errors.models import PROCESS_NOISE
+from ...estimation.errors.selection import mixture_of
+from ...estimation.result import Fit
 from ...linalg.arrays import Array
 from ...problem.arguments import as_choice, as_fraction, as_integer
-from ...warnings import ConvergenceWarning
+from ...warnings import ConvergenceWarning, DependentErrorsWarning
 from ..diagnostics import LEAST_ESS, R_HAT_LIMIT, Diagnostics, mixing
-from ..draws import spaced
+from ..draws import Draws, spaced
 from ..gaussian.laplace import with_pinned
-from ..levels import noise_draws
 from ..parallel import jobs
 from ..posterior import Posterior, announced
 from ..sampled import Sampled
@@ -100,7 +103,10 @@ def hmc(
         np.vstack([state[name][kept] for state in states]) for name in ("w", "statistics")
     )
     density = density_of(run.fit, run.shared)
-    values, factors = density.draws(w, np.random.default_rng([seed, 4]))
+    rng = np.random.default_rng([seed, 4])
+    with run.fit.space.threads():
+        values = density.draws(w, rng)
+        noise = _noise_draws(run.fit, density, values, w, rng)
     acceptance, diverged, step_size = statistics.T
     diagnostics = Diagnostics(
         sampler,
@@ -111,7 +117,7 @@ def hmc(
         divergences=int(diverged.sum()),
         chains=len(states),
     )
-    noise = noise_draws(run.fit, factors)
+
     sampled = Sampled(run.fit, values.widened(run.fit.widening))
     posterior = Posterior(
         Sampled(run.fit, with_pinned(run.fit, sampled.draws, seed)), diagnostics, noise
@@ -123,6 +129,7 @@ def hmc(
     doubts = _doubts(
         diagnostics, min(own.mean() for own in np.split(acceptance, np.cumsum(lengths)[:-1]))
     )
+    unsampled = _unsampled_doubts(run.fit, sampled)
     if run.interrupted:
         doubts.append(
             Doubt.of(
@@ -133,9 +140,41 @@ def hmc(
     posterior.diagnostics = replace(
         diagnostics,
         converged=run.fit.converged and not doubts,
-        warnings=(*run.fit.warnings, *doubts),
+        warnings=(*run.fit.warnings, *doubts, *unsampled),
     )
     return announced(posterior)
+
+
+def _noise_draws(
+    fit: Fit, density: Any, values: Draws, w: Array, rng: np.random.Generator
+) -> dict[str, Array]:
+    r, sampled = None, replace(values, offsets=None)
+    if len(density.noise.models) > 1:
+        space = Sampled(fit, sampled).drawn_space
+        r = np.array([space.residuals(sampled.values(np.array([i]))[0]) for i in range(len(w))])
+    return density.noise.draws(w[:, w.shape[1] - density.noise.size :], r, rng)
+
+
+def _unsampled_doubts(fit: Fit, sampled: Sampled) -> list[str]:
+    """Whether the process noise that the chains hold fixed, or leave out, would widen a band."""
+    scalars = fit.state.prior.scalars
+    with fit.space.threads():
+        mixture = mixture_of(fit)
+        if (
+            mixture is None
+            or not len(scalars)
+            or mixture.probabilities.get(PROCESS_NOISE, 0) < 0.05
+        ):
+            return []
+        wanted = mean_squares(mixture) * fit.state.prior.slopes(fit.state.z)[scalars] ** 2
+    found = np.mean(sampled.draws.moves_of(scalars) ** 2, axis=0)
+    if (ratio := np.sqrt(wanted / np.maximum(found, 1e-300)).max()) < 1.3:
+        return []
+    text = (
+        "`hmc` holds the process noise at its estimate, and the doubt about that would make "
+        f"intervals up to {ratio:.2g} times as wide. `laplace` and `ensemble` allow for it."
+    )
+    return [Doubt.of(DependentErrorsWarning, text)]
 
 
 def _diagnosed(posterior: Posterior, source: Sampled) -> Array:

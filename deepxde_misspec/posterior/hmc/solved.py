@@ -17,25 +17,34 @@ from scipy.sparse.linalg import splu
 
 from ..._archive import Arrays
 from ...discretization.base import Space
-from ...estimation.objective import Objective, State, resolution
+from ...estimation.objective import Objective, resolution
 from ...estimation.result import Fit
 from ...linalg.arrays import Array
 from ...linalg.bordered import Bordered, BorderedJacobian
 from ..draws import Draws
-from ..levels import NoiseLevels, noise_freedom
+from ..levels import noise_freedom
 from .density import OFFSETS, UNINFORMED
+from .likelihood import NoiseLevels
 
 _NEWTON_STEPS, _NEW_FACTORS = 25, 5
 _ADJOINT_STEPS = 4
+_MOST_FORCES = 3000  # the coordinates take memory in proportion to the square
 _CLOSE = 0.01  # the equations are solved to this share of what the data can see
 _SOFTNESS = 0.5  # in standard errors: the distance from a bound within which w bends away from it
 
 
-def solved_coordinates(space: Any, state: State) -> Arrays:
+def solved_coordinates(fit: Fit) -> Arrays:
     """The `directions` of z for each w, the free `rows` that stay, and what follows `offsets`."""
+    space: Any = fit.space
+    state, forced = fit.state, np.flatnonzero(space.solved & ~space.held)
+    if len(forced) > _MOST_FORCES:
+        raise NotImplementedError(
+            f"`hmc` would have to sample {len(forced):,} values of the process noise, and takes "
+            f"at most {_MOST_FORCES:,}. Use `ensemble` or `laplace`, which suit long records."
+        )
     linear = Objective(space, state).expected(state.z).linearise(state.z)
     jacobian, count, scalars = linear.jacobian, space.layout.coefficients, len(state.prior.scalars)
-    held, parts = space.held, [strip.jacobian for strip in getattr(jacobian, "strips", [])]
+    held, parts = space.solved, [strip.jacobian for strip in getattr(jacobian, "strips", [])]
     chosen = [_independent(run.space, part) for run, part in zip(space.runs, parts or [jacobian])]
     rows = np.flatnonzero(np.concatenate(chosen))
     by_coefficients = sparse.csr_array(sparse.block_diag([p.sparse for p in parts or [jacobian]]))
@@ -43,24 +52,29 @@ def solved_coordinates(space: Any, state: State) -> Arrays:
     border = np.zeros((space.size, len(state.z) - count))
     for tile in jacobian.tiles:
         border[tile.rows, tile.columns.start - count : tile.columns.stop - count] = tile.dense()
+    # The whitened force at each point counts as one more weight, in front of the others.
+    border = np.hstack([-np.eye(space.size)[:, forced] if len(forced) else border[:, :0], border])
     right = linalg.block_diag(-border[held], np.eye(len(rows)))
     # How z follows each unknown of the border, and then each free row.
     tangent = np.vstack([_solver(square)(right), np.eye(border.shape[1], right.shape[1])])
     tangent /= np.where(
         np.arange(right.shape[1]) < len(tangent) - count, 1, np.linalg.norm(tangent, axis=0)
     )
-    weights = len(state.z) - count - scalars
-    effects = jacobian.dot(tangent)[~held]
+    weights, forces = border.shape[1] - scalars, slice(count, count + len(forced))
+    effects = jacobian.dot(np.delete(tangent, forces, axis=0))[~held]
     strengths, modes = np.linalg.svd(effects[:, :weights], full_matrices=False)[1:]
     informed = modes[strengths**2 > UNINFORMED]
     span = linalg.block_diag(informed.T, np.eye(right.shape[1] - weights))
     root = np.linalg.qr(np.vstack([effects @ span, tangent @ span]), mode="r")
     rest = np.random.default_rng(0).standard_normal((OFFSETS * bool(weights), weights))
+    directions = linalg.solve_triangular(root, (tangent @ span).T, trans="T")
+    offsets = (rest - rest @ informed.T @ informed) @ tangent[:, :weights].T
     return {
-        "directions": linalg.solve_triangular(root, (tangent @ span).T, trans="T"),
+        "directions": np.delete(directions, forces, axis=1),
+        "forces": directions[:, forces],
         "rows": rows,
-        "offsets": (rest - rest @ informed.T @ informed) @ tangent[:, :weights].T,
-        "freedom": noise_freedom(space, linear),
+        "offsets": np.delete(offsets, forces, axis=1),
+        "freedom": noise_freedom(fit, linear),
     }
 
 
@@ -77,7 +91,10 @@ class SolvedDensity:
         self.noise = NoiseLevels(fit, coordinates["freedom"])
         self.size = len(self.directions) + self.noise.size
         self._offsets, self.count = coordinates["offsets"], self.space.layout.coefficients
-        self._held, self._sigma = space.held, self.state.sigma(self.space.blocks)
+        self._held, self._sigma = space.solved, self.state.sigma(self.space.blocks)
+        self._forced = np.flatnonzero(space.solved & ~space.held)
+        self._force = fit.standardised[self._forced]
+        self._force_moves = coordinates.get("forces", self.directions[:, :0])
         self._free = _free_rows(space)[coordinates["rows"]]
         self._gains = self.prior.gain[: self.count]
         sizes = [run.space.mesh.size for run in space.runs]
@@ -103,15 +120,14 @@ class SolvedDensity:
         value, gradient = tf.numpy_function(self._evaluate, [w], [tf.float64] * 2, stateful=False)
         return tf.ensure_shape(value, []), tf.ensure_shape(gradient, [self.size])
 
-    def draws(self, w: Array, rng: np.random.Generator) -> tuple[Draws, Array]:
-        """The values and each block's noise factor for some rows of w."""
+    def draws(self, w: Array, rng: np.random.Generator) -> Draws:
+        """The values for some rows of w."""
         moves, solved = np.zeros((len(w), len(self.centre))), np.zeros(len(w), bool)
         for index, own in enumerate(self.inside(w[:, : len(self.directions)])[0]):
             repeated = index and np.array_equal(w[index], w[index - 1])
             if not repeated and (found := self.solved(own)):
                 moves[index], solved[index] = found[1] - self.centre, True
-        kept = standing(solved)
-        return self.as_draws(moves[kept]), self.noise.factors(w[kept, len(self.directions) :])
+        return self.as_draws(moves[standing(solved)])
 
     def as_draws(self, moves: Array) -> Draws:
         """For moves of the values."""
@@ -132,8 +148,9 @@ class SolvedDensity:
 
     def prior_cost(self, moves: Any, xp: Any) -> Any:
         """Half the square of z for rows of moves, with the solution taken as linear in them."""
-        half = moves @ (self.directions @ self.directions.T / 2)
-        return xp.sum(moves * (half + self.directions @ self.z), axis=1) + self.z @ self.z / 2
+        directions, z = np.hstack([self.directions, self._force_moves]), np.r_[self.z, self._force]
+        half = moves @ (directions @ directions.T / 2)
+        return xp.sum(moves * (half + directions @ z), axis=1) + z @ z / 2
 
     def _factorised(self, values: Array) -> Callable:
         own = [run.space.by_coefficients(values[run.indices]) for run in self.space.runs]
@@ -149,7 +166,7 @@ class SolvedDensity:
     def solved(
         self, w: Array, start: Array | None = None
     ) -> tuple[Array, Array, Array, Callable] | None:
-        """z, the values and the residuals there, and a factorisation that served.
+        """z and then the whitened forces, the values, the residuals, and a factorisation.
 
         `start` is a guess of the coefficients' entries of z.
         """
@@ -160,14 +177,15 @@ class SolvedDensity:
             values[:count] += self._gains * (start - z[:count])
             z[:count] = start
         solve, before, fresh = self._solve, np.inf, 0
-        right = np.zeros(count)
+        right, force = np.zeros(count), self._force + w @ self._force_moves
         for _ in range(_NEWTON_STEPS):
             r = self.space.residuals(values)
+            r[self._forced] -= force * self._sigma[self._forced]
             right[: self._held.sum()] = -r[self._held]
             step = solve(right)
             size = abs(step * self._units).max()
             if size < self._close or before / 2 < size < 1e-4:
-                return z, values, r, solve
+                return np.r_[z, force], values, r, solve
             if not size < before / 5:
                 if (fresh := fresh + 1) > _NEW_FACTORS or not np.isfinite(size):
                     return None
@@ -196,7 +214,7 @@ class SolvedDensity:
     def _adjoint(self, z: Array, values: Array, seeds: Array, solve: Callable) -> Array:
         """The gradient by the moves. Forces on the held rows take up that by the coefficients."""
         count, scalars, rows = self.count, self.prior.scalars, self._held.sum()
-        first = None
+        first, (z, force) = None, np.split(z, [len(self.z)])
         for _ in range(_ADJOINT_STEPS):
             gradient = self._pullback(values, seeds)
             forces = solve(self._gains * gradient[:count] - z[:count], transposed=True)[:rows]
@@ -209,6 +227,7 @@ class SolvedDensity:
             self._weight_changes @ gradient
             + self.directions[:, scalars] @ by_parameters
             - self.directions @ z
+            - self._force_moves @ (force + (seeds * self._sigma)[self._forced])
         )
 
 
@@ -227,11 +246,12 @@ def _free_rows(space: Space) -> Any:
 
 def _independent(space: Any, jacobian: BorderedJacobian) -> Array:
     """A mask of as many of a run's free rows as make its held rows a regular square system."""
-    candidates, held = space.free_rows(), space.held
+    candidates, held = space.free_rows(), space.solved
     count, every = space.mesh.size - held.sum(), np.arange(candidates.shape[0])
     if len(every) == count or count <= 0:
         return every < count
-    entries = jacobian.entries * held[jacobian.band.rows]
+    # A force counts as given here, so its rows are as tight as the others.
+    entries = jacobian.entries * np.where(space.held, 1.0, 1e9 * held)[jacobian.band.rows]
     alone = Bordered(
         replace(jacobian, entries=entries, tiles=[], shape=jacobian.band.shape), 0, 1.0
     )

@@ -1,0 +1,66 @@
+"""Whether errors that the user takes for independent seem not to be, in a way that matters."""
+
+import numpy as np
+
+from .._messages import Doubt
+from ..estimation.errors.models import INDEPENDENT, Mixture, is_open, weighed
+from ..estimation.evidence import integrated
+from ..estimation.objective import Objective
+from ..estimation.result import Fit, default_tolerance
+from ..linalg.arrays import Array, rms
+from ..warnings import DependentErrorsWarning
+
+# Independent errors leave themselves this little probability in about one record of fifty.
+_UNLIKELY = 0.07
+_WIDER = 1.5
+
+
+def seems_serial(fit: Fit) -> bool:
+    """A first look, which spares most independent records the weighing."""
+    products = count = 0.0
+    for block, size in zip(fit.space.blocks, fit.state.sizes):
+        if block.noisy and rms(fit.residuals[block.rows]) > default_tolerance(fit.space) * size:
+            r, (previous, gaps) = fit.standardised[block.rows], block.predecessors
+            products += (r * r[previous])[np.isfinite(gaps)].sum() / np.mean(r**2)
+            count += np.isfinite(gaps).sum()
+    # Each parameter takes about one from the sum, in the mean.
+    return count > 5 and products + len(fit.state.prior.scalars) > np.sqrt(count)
+
+
+def dependence_doubts(fit: Fit) -> list[str]:
+    if is_open(fit.space) or not (fit.converged and len(fit.state.prior.scalars)):
+        return []
+    if not fit.space.square or not seems_serial(fit):
+        return []
+    mixture = weighed(fit.space, fit.state, everything=True)
+    chances = mixture.probabilities
+    if chances[INDEPENDENT] > _UNLIKELY:
+        return []
+    objective, scalars = Objective(fit.space, fit.state), fit.state.prior.scalars
+    own = objective.linearise(fit.state.z).covariance(scalars).diagonal()
+    if (ratio := np.sqrt(mean_squares(mixture) / own).max()) < _WIDER:
+        return []
+    text = (
+        f"The errors seem not to be independent (probability {1 - chances[INDEPENDENT]:.2f}). If "
+        f"so, intervals should be up to {ratio:.2g} times as wide. Pass noise='auto', which allows "
+        "for correlated errors and for process noise; or the equation may be wrong (run `check`)."
+    )
+    return [Doubt.of(DependentErrorsWarning, text)]
+
+
+def mean_squares(mixture: Mixture) -> Array:
+    """The mean square distance of each whitened parameter from the fit, over all error models."""
+    total: Array = np.zeros(1)
+    for model, count in mixture.allotted(12):
+        found, z, scalars = (
+            integrated(model.space, model.state),
+            model.state.z,
+            model.state.prior.scalars,
+        )
+        shift = found.linear.move_within(
+            found.objective.defect(z), z, 0.0, found.objective.limits(z)
+        )[0]
+        total = total + count / 12 * (
+            found.linear.covariance(scalars).diagonal() + shift[scalars] ** 2
+        )
+    return total
