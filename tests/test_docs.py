@@ -26,7 +26,7 @@ def test_the_code_on_a_page_runs_without_a_warning(page, tmp_path, monkeypatch, 
     names = {"__name__": "docs"}
     for index, block in enumerate(blocks(page)):
         exec(compile(block, f"{page.name}, block {index}", "exec"), names)
-    assert not [str(w.message) for w in recwarn if w.category is dm.MisspecWarning]
+    assert not [str(w.message) for w in recwarn if issubclass(w.category, dm.MisspecWarning)]
 
 
 @pytest.mark.slow

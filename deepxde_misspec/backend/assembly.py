@@ -27,6 +27,7 @@ from ..problem.pde import EVERY_EQUATION, condition_name, is_measured, sourced_e
 from ..problem.perceptron import Perceptron
 from ..problem.unknowns import USES, Function, Parameter
 from ..warnings import SetupWarning
+from .candidates import candidate_inputs
 from .joint import SOLUTION, Joint, is_untransformed
 from .jumps import compared_variables, differentiates_a_step
 from .reader import Markers
@@ -68,6 +69,7 @@ def assemble(data: Any, net: Any) -> Joint:
 
     def probe() -> None:
         nonlocal joint
+        uses.clear()  # TensorFlow traces again if the first trace made variables
         call = net if isinstance(net, Spline) else net.call
 
         def watched(inputs: tf.Tensor, **options: Any) -> tf.Tensor:
@@ -337,25 +339,29 @@ def _correction(joint: Joint, spec: Discrepancy, inputs: tuple[str, ...], name: 
         joint.data.bcs[targets[0][1]], SourceObservations
     ):
         raise ValueError("`condition` names SourceObservations; correct their equation instead.")
-    net = spec.net
+    net, count = spec.net, 1 if spec.factors else len(targets)
+    columns = spec.inputs or coordinate_inputs(joint.coordinates)
+    if spec.auto:
+        columns, inputs = candidate_inputs(joint)
     if net is None:
-        net = Perceptron(name, len(inputs), spec.hidden, len(targets))
+        net = Perceptron(name, len(inputs), spec.hidden, count)
     else:
         sample = np.ones((2, len(inputs)), dde.config.real(np))
-        if (outputs := build(net, sample, "`net` of the Discrepancy")) != len(targets):
+        if (outputs := build(net, sample, "`net` of the Discrepancy")) != count:
             raise ValueError(
-                f"`net` of the Discrepancy has {outputs} output(s); expected {len(targets)}, one "
-                "for each equation that it corrects."
+                f"`net` of the Discrepancy has {outputs} output(s); expected {count}, one "
+                "for each term that it adds."
             )
-    columns = spec.inputs or coordinate_inputs(joint.coordinates)
     return Correction(
         name,
         columns,
         inputs,
         tuple(targets),
         net,
-        spec.inputs is None,
+        spec.inputs is None and not spec.auto,
         spec.penalty,
         orthogonal=spec.orthogonal,
         origin=None if spec is EVERY_EQUATION else spec,
+        factors=spec.factors,
+        auto=spec.auto,
     )

@@ -188,6 +188,9 @@ class Expressions:
                 return self.term(
                     term, self._arguments(next(f for f in joint.functions if f.name == term))
                 )
+            case "raw", (term,):
+                inputs = [Node("coordinate", data=i) for i in range(joint.terms[term].inputs)]
+                return joint.terms[term].raw_nodes(inputs, self.start_of)
             case "term", (term,):
                 count = getattr(joint.terms[term], "inputs", 0)
                 return self.term(term, [Node("coordinate", data=i) for i in range(count)])

@@ -15,6 +15,7 @@ import tensorflow as tf
 from ..linalg.arrays import Array
 from ..problem.perceptron import Perceptron
 from ..problem.unknowns import network_of
+from .basis import BasisTerm
 from .joint import SOLUTION, Joint, is_untransformed
 from .network.tangent import tangent
 from .tracing import storage, substituted, trace
@@ -33,6 +34,8 @@ class Part:
     first: bool = False
     last: bool = False
     span: Any = None  # its slice of the flat vector
+    piece: Any = None  # of a `BasisTerm`, if these are its weights
+    fixed: bool = False  # whether it holds that term's constants, which no fit moves
 
     @property
     def biased(self) -> bool:
@@ -196,6 +199,10 @@ def added_to(product: tf.Operation, bias: tf.Tensor) -> tf.Operation | None:
 def _parts_of(owner: str, term: Any, inputs: int, dtype: tf.DType) -> list[Part]:
     """Read a network's dense layers off its graph, so that any class of network will do."""
     variables = [storage(variable) for variable in term.trainable_variables]
+    if isinstance(term, BasisTerm):
+        pieces = zip(variables[1:], term.pieces)
+        weights = [Part(owner, (v,), dense=True, last=True, piece=piece) for v, piece in pieces]
+        return [Part(owner, (variables[0],), fixed=True), *weights]
     if not hasattr(term, "call"):
         return [Part(owner, (variable,)) for variable in variables]
     if isinstance(term, Perceptron):

@@ -39,10 +39,11 @@ def looseness(fit: Fit) -> Looseness:
     covariance = linear.covariance(scalars)
     variances = np.maximum(covariance.diagonal(), 1e-300)
     unseen = variances > 0.8
-    if space.joint.corrections:
+    # What a basis could absorb has been left to the parameters.
+    if space.joint.corrections and not fit.overlapped:
         amplitudes = prior.amplitudes.copy()
         for correction in space.joint.corrections:
-            amplitudes[np.unique(prior.group[space.layout.span(correction.name)])] *= 30
+            amplitudes[np.setdiff1d(prior.group[space.layout.span(correction.name)], 0)] *= 30
         wider, z = prior.with_amplitudes(amplitudes, state.z)
         widened = (
             Objective(space, replace(state, prior=wider))
@@ -149,7 +150,11 @@ def _field_doubts(space: Space) -> list[str]:
     """An output that is not measured needs an equation that has no free function in it."""
     joint = space.joint
     free = {
-        t for c in joint.corrections if c.of_coordinates for t in c.targets if t[0] == "equation"
+        t
+        for c in joint.corrections
+        if c.of_coordinates
+        for t in c.targets[: 1 if c.factors else None]
+        if t[0] == "equation"
     }
     measured = [block for block in space.blocks if block.measured and block.equation is None]
     hidden = sorted(set(range(joint.component_count)) - {block.component for block in measured})

@@ -71,7 +71,38 @@ def report(fit: Fit) -> FitReport:
         mixture.probabilities if mixture else {"independent": 1.0} if space.noisy else {},
         {block.name: float(time) for block, time, _ in blocks if time},
         {block.name: float(force) for block, _, force in blocks if block.forced},
+        notes_on(fit),
+        fit.location.equations if fit.location else {},
+        fit.location.inputs if fit.location else {},
     )
+
+
+def notes_on(fit: Fit) -> tuple[str, ...]:
+    """What helps to read a learned term."""
+    notes = []
+    if fit.location is not None:
+        places = [
+            f"{place_name(key)} {p:.2f}" for key, p in fit.location.equations.items() if p >= 0.01
+        ]
+        inputs = [f"{name} {p:.2f}" for name, p in fit.location.inputs.items() if p >= 0.01]
+        notes.append(f"The probability of each place of the missing term: {', '.join(places)}.")
+        notes += [f"The probability that it depends on each input: {', '.join(inputs)}."] * bool(
+            inputs
+        )
+    elif any(correction.auto for correction in fit.space.joint.corrections):
+        notes.append("Without a spline, s has all the inputs on offer, in every equation.")
+    if fit.overlapped:
+        notes.append(
+            f"The discrepancy could do what {', '.join(fit.overlapped)} can, so only their sum is "
+            "known: here it is the part that no parameter can take. A formula tells them apart."
+        )
+    return tuple(notes)
+
+
+def place_name(equations: tuple[int, ...]) -> str:
+    if len(equations) > 1:
+        return f"equations {' and '.join(map(str, equations))}"
+    return f"equation {equations[0]}" if equations else "none"
 
 
 def recorded_residuals(fit: Fit) -> Array:

@@ -201,10 +201,15 @@ def shared_values(source: Space, values: Array, target: Space) -> Array:
     """The target's present values, with all but the solution taken from the source's."""
     shared = target.layout.read()
     for owner in {part.owner for part in target.layout.parts} - {SOLUTION}:
-        for old, new in zip(source.layout.owned(owner), target.layout.owned(owner)):
+        olds, news = source.layout.owned(owner), target.layout.owned(owner)
+        if [part.piece for part in olds if part.piece] != [
+            part.piece for part in news if part.piece
+        ]:
+            continue  # a basis has nothing in common with a network, or with another basis
+        for old, new in zip(olds, news):
             if old.shape == new.shape:
                 shared[new.span] = values[old.span]
-            else:
+            elif not new.fixed:
                 _copy_units(old.of(values), new.of(shared))
     return shared
 

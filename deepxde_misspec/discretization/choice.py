@@ -9,6 +9,7 @@ import numpy as np
 
 from .._archive import under
 from ..backend.assembly import build
+from ..backend.basis import BasisTerm
 from ..backend.joint import SOLUTION, Joint, feature_transform, output_transform
 from ..backend.layout import Layout
 from ..backend.spline import NoSpline, Spline, at_new_points, box_of
@@ -17,6 +18,7 @@ from ..linalg.arrays import Array
 from ..problem.discrepancy import Correction
 from ..problem.perceptron import Perceptron
 from .base import Space
+from .collocation.bases import function_named, with_terms
 from .collocation.mesh import Mesh
 from .collocation.scheme import Scheme
 from .collocation.spline import SplineSpace
@@ -87,6 +89,21 @@ def rebuilt(home: Space, description: dict[str, Array]) -> Space:
     if "hidden" in description:
         return with_plain_net(home, description["hidden"].tolist())
     space = home if isinstance(home, SplineSpace) else spline_for(home)
+    if described := under("basis", description):
+        joint, factors = space.joint, under("factors", description)
+        terms = {
+            name: BasisTerm.described(
+                str(text), joint.terms[name].inputs, function_named(joint, name)
+            )
+            for name, text in described.items()
+        }
+        corrections = [
+            replace(c, factors=tuple(factors[c.name].tolist()))
+            if c.auto and c.name in factors
+            else c
+            for c in joint.corrections
+        ]
+        space = space.for_joint(with_terms(replace(joint, corrections=tuple(corrections)), terms))
     breaks = [description[f"breaks/{axis}"] for axis in range(len(under("breaks", description)))]
     if not np.allclose(
         [[own[0], own[-1]] for own in breaks], np.transpose(box_of(home.joint.data.geom)), 1e-6, 0

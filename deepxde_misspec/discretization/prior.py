@@ -5,7 +5,8 @@ weights, so that the network itself stays as it is. For a parameter it is the qu
 of its prior, which keeps it inside its bounds.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,12 +16,14 @@ from scipy import stats
 from ..backend.layout import Order, Part
 from ..linalg.arrays import Array
 from ..linalg.jacobian import Tile
+from ..linalg.sines import SMOOTHNESS
 
 KNOTS = np.linspace(-7, 7, 1401)
 SPACING = KNOTS[1] - KNOTS[0]
 
 # What a group's amplitude scales.
 FIXED, HIDDEN, OUTPUT = range(3)
+_STILL = 1e-100  # the gain of a value that stays as it is
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,20 @@ class Prior:
     kinds: Array
     scalars: Array  # the indices of the free parameters
     tables: Array  # each parameter's value at the knots
+    # For each group, if it is a Gaussian process: the logarithms of its length and its smoothness.
+    shapes: Array = field(default_factory=lambda: np.zeros((0, 2)))
+
+    def __post_init__(self) -> None:
+        if len(self.shapes) != len(self.kinds):
+            object.__setattr__(
+                self, "shapes", np.tile(np.log([0.7, SMOOTHNESS]), (len(self.kinds), 1))
+            )
+
+    @cached_property
+    def processes(self) -> Array:
+        """A mask of the groups that are Gaussian processes."""
+        groups = [self.group[part.span.start] for part in self.layout.free if part.piece]
+        return np.isin(np.arange(len(self.kinds)), groups)
 
     @property
     def bounds(self) -> Array:
@@ -160,10 +177,12 @@ def blank_prior(layout: Order, values: Array) -> Prior:
     """Unit variances about `values`, with each network's hidden weights and outputs grouped."""
     size = layout.free_size
     group, kinds = np.zeros(size, int), [FIXED]
-    hidden: dict[str, int] = {}
+    gain, hidden = np.ones(size), dict[str, int]()
     scalars: list[int] = []
     for part in layout.free:
-        if part.last:
+        if part.fixed:
+            gain[part.span] = _STILL
+        elif part.last:
             part.of(group)[:] = len(kinds) + np.arange(part.shape[1])
             kinds += [OUTPUT] * part.shape[1]
         elif part.owner in layout.joint.parameters:
@@ -177,7 +196,7 @@ def blank_prior(layout: Order, values: Array) -> Prior:
     return Prior(
         layout,
         values.copy(),
-        np.ones(size),
+        gain,
         np.zeros(size),
         group,
         ones,
@@ -189,17 +208,17 @@ def blank_prior(layout: Order, values: Array) -> Prior:
 
 
 def transplanted(
-    old: Prior, z: Array, layout: Order, values: Array, without: str = ""
+    old: Prior, z: Array, layout: Order, values: Array, without: Collection[str] = ()
 ) -> tuple[Prior, Array]:
     """A prior and a z for another layout, the same as before for everything that the two share."""
     new, moved = blank_prior(layout, values), np.zeros(layout.free_size)
-    for owner in {part.owner for part in layout.free} - {without}:
+    for owner in {part.owner for part in layout.free} - set(without):
         here, there = layout.span(owner), old.layout.span(owner)
         if there.start < there.stop <= len(z):
             moved[here] = z[there]
             for name in ("centre", "gain", "pivot"):
                 getattr(new, name)[here] = getattr(old, name)[there]
-            for name in ("amplitudes", "references"):
+            for name in ("amplitudes", "references", "shapes"):
                 getattr(new, name)[new.group[here]] = getattr(old, name)[old.group[there]]
             new.tables[np.isin(new.scalars, np.r_[here])] = old.tables[
                 np.isin(old.scalars, np.r_[there])

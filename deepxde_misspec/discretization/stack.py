@@ -81,6 +81,7 @@ class Stack(Space):
                     amplitudes=prior.amplitudes[groups],
                     references=prior.references[groups],
                     tables=prior.tables[rows],
+                    shapes=prior.shapes[groups],
                 )
                 for run, (blank, groups, rows) in zip(self.runs, self._blanks[1])
             ]
@@ -94,6 +95,7 @@ class Stack(Space):
             whole.centre[run.indices], whole.tables[rows] = own.centre, own.tables
             whole.gain[free(run)], whole.pivot[free(run)] = own.gain, own.pivot
             whole.amplitudes[groups], whole.references[groups] = own.amplitudes, own.references
+            whole.shapes[groups] = own.shapes
         return whole
 
     def residuals(self, values: Array) -> Array:

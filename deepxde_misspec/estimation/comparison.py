@@ -102,26 +102,22 @@ def _in_one_run(fit: _Part, reference: _Part, noisy: bool) -> tuple[list[float],
     x = np.unique(np.vstack([block.points for block in space.blocks if not block.smooths]), axis=0)
     x = x[np.random.default_rng(0).permutation(len(x))[:_POINTS]]
 
-    def spread(quantity: Quantity, centre: Array, moves: Array) -> tuple[Array, Array]:
+    def spread(part: _Part, quantity: Quantity, at: Array) -> tuple[Array, Array]:
         """The values of a quantity, and the RMS of each column's standard deviation."""
-        table = np.vstack([centre, centre + moves])
-        chunks = space.evaluator.chunks(quantity, lambda rows: table[rows], len(table), x)
+        table = np.vstack([part.values, part.values + part.moves])
+        chunks = part.space.evaluator.chunks(quantity, lambda rows: table[rows], len(table), at)
         found = np.concatenate([chunk for _, chunk in chunks])
         return found[0], np.sqrt(np.mean((found[1:] - found[0]) ** 2, axis=(0, 1))) / _SMALL
 
-    u, band = spread(SOLUTION_VALUES, reference.values, reference.moves)
+    u, band = spread(reference, SOLUTION_VALUES, x)
     own = fit.space.evaluator(SOLUTION_VALUES, fit.values, x)
     floor = np.maximum(np.std(u, axis=0), 1e-3 * abs(u).max()) * _EXACT
     allowed = np.maximum(3 * band, floor * (3 if noisy else 10)) + 1e-300
     shifts, ratios = list(np.sqrt(np.mean((own - u) ** 2, axis=0)) / allowed), []
     for name in list(space.joint.terms)[1:] if noisy else ():
         if name not in space.joint.outside_equation:
-            found = []
-            for part in (fit, reference):  # each term on the reference's solution
-                centre, moves = reference.values.copy(), np.zeros_like(reference.moves)
-                here, there = space.layout.span(name), part.space.layout.span(name)
-                centre[here], moves[:, here] = part.values[there], part.moves[:, there]
-                found.append(spread(("output", name), centre, moves))
+            inputs = space.evaluator(space.evaluator.inputs_of(name), reference.values, x)
+            found = [spread(part, ("term", name), inputs) for part in (fit, reference)]
             (one, narrow), (other, band) = found
             shifts += list(np.sqrt(np.mean((one - other) ** 2, axis=0)) / (2 * band + 1e-300))
             ratios += list(np.sqrt((narrow + 1e-300) / (band + 1e-300)))

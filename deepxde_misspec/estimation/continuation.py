@@ -20,7 +20,7 @@ from .hyperparameters import with_amplitudes
 from .objective import Objective, State, first_noise
 from .result import Fit, Trail
 from .scaling.collocation import resized
-from .scaling.terms import Terms
+from .terms.ranges import Terms
 
 # The slack of the equations against their size, with the data known to 3% of theirs.
 RUNGS = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)

@@ -17,6 +17,7 @@ from .hyperparameters import change, data_tolerance, next_tolerance, with_amplit
 from .objective import Objective, State, without_prior
 from .result import MET, Fit, Trail
 from .scaling.collocation import resized
+from .terms.tuning import with_tuned_bases
 
 log = logging.getLogger(__name__)
 
@@ -30,7 +31,7 @@ class Rounds:
     # Called after each of the first rounds, while the solution may still change its range.
     rescale: Callable[[State], State] | None = None
     tolerances: list[float] = field(default_factory=list)  # one for each round
-    moved: float = np.inf  # the largest log ratio by which the last update changed anything
+    moved: float = np.inf  # the last update: its largest log ratio, or the nats that it gained
 
     RESCALED: ClassVar[int] = 3
     MOST: ClassVar[int] = 40
@@ -136,10 +137,11 @@ class CollocationRounds(Rounds):
     def after(self, state: State, objective: Objective, descent: Descent) -> tuple[State, str]:
         space, learns, noisy = objective.space, _learns(objective), objective.noisy
         updated = with_noise(with_amplitudes(state, objective, descent), objective, descent)
+        updated, gain = with_tuned_bases(updated, descent.linear)
         wanted = data_tolerance(state, objective, descent)
         updated = replace(updated, tolerance=max(wanted, self.least))
         before = state if wanted else replace(state, tolerance=self.least)
-        self.moved, updated = change(before, updated), resized(space, updated)
+        self.moved, updated = max(change(before, updated), gain), resized(space, updated)
         rescales = self.rescale is not None and len(self.tolerances) <= self.RESCALED
         if rescales and (restarted := self.rescale(updated)) is not updated:  # type: ignore[misc]
             return restarted, ""

@@ -15,7 +15,7 @@ from .network.fit import fit_net
 from .objective import State
 from .refinement import fit_refined, require_one_kind
 from .result import MAX_STEPS, Fit, Trail
-from .spline_fit import fit_spline
+from .spline_fit import SplineFitter
 
 
 def fit_in(
@@ -27,14 +27,16 @@ def fit_in(
     *,
     warm: bool = False,
     refine: bool = False,
+    bases: bool = True,
     sharpness: float | None = None,
 ) -> Fit:
     """From a fresh start, or if `warm` from the net's weights in `values`.
 
-    `values` also supplies the held values and the first guesses of the parameters.
+    `values` also supplies the held values and the first guesses of the parameters. Without
+    `bases`, a spline keeps the networks of its terms.
     """
     if space.square:
-        return fit_spline(space, values, rng, trail, least)
+        return SplineFitter(rng, trail, least).fit(space, values, bases=bases)
     if refine:
         fit = fit_refined(space, values, rng, trail, least, warm)
     else:

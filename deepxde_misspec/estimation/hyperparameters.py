@@ -36,7 +36,7 @@ def with_amplitudes(state: State, objective: Objective, descent: Descent) -> Sta
     """The state with each group's amplitude moved towards the maximum of the evidence."""
     prior, room = state.prior, _room(objective)
     amplitudes = prior.amplitudes.copy()
-    for group in np.flatnonzero(prior.kinds != FIXED):
+    for group in np.flatnonzero((prior.kinds != FIXED) & ~prior.processes):
         chosen = prior.group == group
         size, freedom = np.sum(descent.z[chosen] ** 2), descent.linear.determined(chosen)
         if freedom < 1e-9:  # no residual depends on this group
@@ -177,7 +177,7 @@ def change(before: State, after: State) -> float:
     """The largest change in any scale, as the size of a log ratio."""
 
     def scales(state: State) -> Array:
-        return np.r_[state.prior.amplitudes, state.noise, state.tolerance]
+        return np.r_[state.prior.amplitudes[~state.prior.processes], state.noise, state.tolerance]
 
     if not np.array_equal(after.prior.centre, before.prior.centre):  # a network was restarted
         return np.inf

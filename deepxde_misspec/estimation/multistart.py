@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._deadline import out_of_time
+from ..backend.joint import SOLUTION
 from ..discretization.base import Space
 from ..linalg.arrays import Array, rms
 from .comparison import Answers
@@ -18,7 +19,7 @@ from .objective import State, without_prior
 from .residual_tests import unfollowed, unmet
 from .result import Fit, Trail, surprise
 from .scaling.collocation import balanced_guesses, first_state, resized, state_like, with_parameters
-from .scaling.terms import Terms
+from .terms.ranges import Terms
 
 log = logging.getLogger(__name__)
 Start = Callable[[Trail], State]
@@ -37,16 +38,19 @@ def multistart(
     trail: Trail,
     least: float,
     near: Fit | None = None,
+    starts: int = 24,
 ) -> Fit:
     """The best fit on the space's own mesh, with its `rivals`. `near` gives the first start."""
-    search = _Search(space, guesses, rng, trail, least)
+    alike = near is not None and _unknowns(near.space) == _unknowns(space)
+    search = _Search(space, guesses, rng, trail, least, None if alike else near)
     cheap = space.dimension == 1 and not search.terms.names and space.size < _LONG
-    starts = itertools.islice(search.starts(near), 24 if cheap else 3 if search.terms.names else 6)
+    most = min(starts, 24 if cheap else 3 if search.terms.names else 6)
+    ways = itertools.islice(search.starts(near if alike else None), most)
     lacking = 1
-    while lacking and (bracket := list(itertools.islice(starts, min(lacking, _BRACKET)))):
+    while lacking and (bracket := list(itertools.islice(ways, min(lacking, _BRACKET)))):
         search.race(bracket)
         lacking = 0 if out_of_time() else search.lacking(cheap)
-    if cheap and not out_of_time():
+    if most == 24 and not out_of_time():
         search.race(search.swapped())
     return search.outcome()
 
@@ -55,11 +59,17 @@ class _Search:
     """The minima that the starts so far have led to."""
 
     def __init__(
-        self, space: Space, guesses: Array, rng: np.random.Generator, trail: Trail, least: float
+        self,
+        space: Space,
+        guesses: Array,
+        rng: np.random.Generator,
+        trail: Trail,
+        least: float,
+        near: Fit | None,
     ) -> None:
         self.space, self.trail, self.least = space, trail, least
         self.terms = Terms(space, rng)
-        self.first = first_state(space, guesses, self.terms)
+        self.first = first_state(space, guesses, self.terms, near)
         self.guesses = self.first.values[self.first.prior.scalars]
         self.fits: list[Fit] = []
         self._infeasible: list[tuple[State, Trail]] = []
@@ -200,6 +210,10 @@ class _Search:
         """Fit a short time span first, over which a wrong frequency does little harm."""
         state = grown(self.space, resized(self.space, start), trail, fixed)
         return tightened(self.space, state, trail, NEARLY_HELD)
+
+
+def _unknowns(space: Space) -> list[Any]:
+    return [(p.owner, p.shape, p.piece) for p in space.layout.parts if p.owner != SOLUTION]
 
 
 def _hides_states(space: Space) -> bool:

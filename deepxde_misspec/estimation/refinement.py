@@ -20,7 +20,7 @@ from .network.off_points import collocated, has_a_gap, slips
 from .network.plateau import is_steady, on_plateau
 from .residual_tests import unfollowed, unmet
 from .result import Fit, Trail, improves
-from .spline_fit import fit_spline
+from .spline_fit import SplineFitter
 
 # A net is kept if a spline moves no answer by more than this many standard errors, and changes no
 # band by more than this ratio. A learned term's prior adds its own chance to both.
@@ -39,7 +39,8 @@ def fit_refined(
         return _of_several(home, values, rng, trail, least, warm)
     dimension, learns = home.joint.data.geom.dim, len(home.joint.terms) > 1
     spline = _Spline(home, values, rng.spawn(1)[0], trail, least)
-    if dimension == 1 and (direct := spline.fit(None)):
+    chooses = any(correction.auto for correction in home.joint.corrections)
+    if (dimension == 1 or chooses) and (direct := spline.fit(None)):
         return direct
     affordable = dimension == 2 and not learns
     costly = affordable and home.size * home.order**2 > _LARGE
@@ -64,12 +65,7 @@ def fit_refined(
     # In three dimensions a spline is dear, and only worth it where the net is seen to lock.
     other = spline.fit(fit) if not costly and (dimension < 3 or not steady()) else None
     if other and not _has_failed(other, fit):
-        limits = _SAME_WITH_TERMS if learns and home.noisy else _SAME
-        sound = fit.converged and not (
-            fit.limited or other.rivals or home.joint.compared_parameters
-        )
-        same = sound and difference(Answers(fit), Answers(other)).within(*limits)
-        return fit if same else other
+        return fit if agrees(fit, other) else other
     if brief and not fit.converged and trail.limit > _BRIEF:
         fit = net()
     for factor in _OTHER_ORDERS if unknowns and not warm else ():
@@ -82,6 +78,16 @@ def fit_refined(
                     fit, values = again, start
                     steady.cache_clear()
     return fit if steady() else on_plateau(fit, values, rng, trail, least, is_plain(home))
+
+
+def agrees(net: Fit, spline: Fit) -> bool:
+    """Whether a net's fit is sound, and gives a spline's answer."""
+    joint = net.space.joint
+    limits = _SAME_WITH_TERMS if len(joint.terms) > 1 and net.space.noisy else _SAME
+    doubts = net.limited or spline.rivals or spline.overlapped or joint.compared_parameters
+    return (
+        net.converged and not doubts and difference(Answers(net), Answers(spline)).within(*limits)
+    )
 
 
 def _by_a_smaller_net(
@@ -151,7 +157,7 @@ class _Spline:
         least = self.least if near is None or space.noisy else max(self.least, 1e-4)
         guesses = shared_values(self.home, self.values, space)
         with suppress(NoSpline, FloatingPointError, MemoryError), space.threads():
-            fit = fit_spline(space, guesses, self.rng, self.trail.branch(), least, near)
+            fit = SplineFitter(self.rng, self.trail.branch(), least).fit(space, guesses, near)
             return replace(fit, home=self.home) if _has_solved(fit) else None
         return None
 

@@ -83,6 +83,11 @@ class FitReport(Tabular):
     process_noise : dict
         For each equation that has a random force, the standard deviation of its integral over one
         unit of time.
+    equations : dict
+        For `Discrepancy("auto")`, the probability of each place of the term, the greatest first:
+        (3,) is equation 3, (2, 4) two that share it, and () no term at all.
+    inputs : dict
+        Likewise the probability that the term depends on each input, given its best place.
     notes : tuple of str
         What helps to read the result, and is no reason to doubt it.
     """
@@ -103,6 +108,8 @@ class FitReport(Tabular):
     correlation_time: dict[str, float] = field(default_factory=dict)
     process_noise: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    equations: dict[tuple[int, ...], float] = field(default_factory=dict)
+    inputs: dict[str, float] = field(default_factory=dict)
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         verdict = "converged" if self.converged else "did not converge"
@@ -134,7 +141,9 @@ def errors_in_words(report: FitReport) -> list[str]:
 
 
 def report_header(report: FitReport | None) -> dict[str, Any] | None:
-    return None if report is None else with_kinds(asdict(report))
+    if report is None:
+        return None
+    return with_kinds(asdict(report)) | {"equations": list(report.equations.items())}
 
 
 def saved_report(header: Any) -> FitReport:
@@ -144,12 +153,21 @@ def saved_report(header: Any) -> FitReport:
         FitReport(**with_doubts(header)),
         status=Status(status),
         notes=tuple(header.get("notes", ())),
+        equations={tuple(key): chance for key, chance in header.get("equations", ())},
     )
 
 
 def number(value: Any, digits: int = 5) -> str:
     """A scalar or a small array, to so many digits."""
     return ", ".join(f"{entry:.{digits}g}" for entry in np.ravel(value))
+
+
+@dataclass(frozen=True)
+class Location:
+    """Where a term is that the data were to place, as in `FitReport`."""
+
+    equations: dict[tuple[int, ...], float]
+    inputs: dict[str, float]
 
 
 @dataclass(frozen=True)
@@ -177,6 +195,8 @@ class Fit:
     # If the parameters are pinned: each row is a change of them by one standard error.
     spread: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
+    location: Location | None = None
+    overlapped: tuple[str, ...] = ()  # the parameters whose effects s was kept from having
     # What was worked out of it at some cost, each with the state that it holds for.
     cache: dict[str, Any] = field(default_factory=dict, compare=False)
 

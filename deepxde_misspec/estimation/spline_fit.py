@@ -1,12 +1,12 @@
-"""The fit of a spline, from first guesses to its error model and a mesh that is fine enough."""
+"""The fit of a spline, from first guesses to its bases, its mesh and its model of the errors."""
 
 from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..discretization.base import Space
+from ..discretization.base import Space, shared_values
+from ..discretization.collocation.bases import with_bases
 from ..linalg.arrays import Array
 from .adaptivity.refine import on_fine_mesh
 from .continuation import approached, settled
@@ -16,44 +16,97 @@ from .multistart import misfit_share, multistart
 from .objective import State
 from .residual_tests import unfollowed
 from .result import Fit, Trail
-from .scaling.collocation import resized
+from .scaling.collocation import first_state, resized
+from .terms.growth import with_enough_sines
+from .terms.location import Search, open_corrections, without
+from .terms.overlap import without_overlap
+from .terms.ranges import Terms
 
 
-def fit_spline(
-    space: Space,
-    guesses: Array,
-    rng: np.random.Generator,
-    trail: Trail,
-    least: float,
-    near: Fit | None = None,
-) -> Fit:
-    """`near` is a fit of the same problem, in any discretisation, to start from."""
-    best = multistart(space, guesses, rng, trail, least, near)
-    # A force lets the solution follow the data where no start of the plain equation does.
-    lost = best.state.slack or (misfit_share(best) > 0.3 and unfollowed(best))
-    if lost and allows_forces(space) and (loose := with_forces(space, True)) is not space:
-        with suppress(FloatingPointError):
-            other = finished(multistart(loose, guesses, rng, trail, least), trail, least)
-            return other if best.state.slack else min(other, best, key=evidence_cost)
-    return replace(finished(best, trail, least), rivals=best.rivals)
+@dataclass(frozen=True)
+class SplineFitter:
+    rng: np.random.Generator
+    trail: Trail
+    least: float  # the tolerance at which exact terms count as met
 
+    def fit(self, space: Space, guesses: Array, near: Fit | None = None, bases: bool = True) -> Fit:
+        """`near` is a fit of the same problem to start from. Without `bases`, networks stay."""
+        own = with_bases(space) if bases else space
+        if own is not space and (corrections := open_corrections(space)):
+            name = next(iter(corrections.values())).name
+            written = own.mapped(lambda one: one.for_joint(without(one.joint, name)))
+            start = self.following(written, shared_values(space, guesses, written))
+            located = Search(corrections).located(start, self.from_near)
+            return replace(self.finished(located), location=located.location)
+        guesses = guesses if own is space else shared_values(space, guesses, own)
+        best = self.with_bases(multistart(own, guesses, self.rng, self.trail, self.least, near))
+        # A force lets the solution follow the data where no start of the plain equation does.
+        lost = best.state.slack or (misfit_share(best) > 0.3 and unfollowed(best))
+        if lost and allows_forces(own) and with_forces(own, True) is not own:
+            with suppress(FloatingPointError):
+                other = self.finished(self.following(own, guesses))
+                if best.state.slack or evidence_cost(other) < evidence_cost(best):
+                    return other
+        return replace(self.finished(best), rivals=best.rivals)
 
-def finished(fit: Fit, trail: Trail, least: float) -> Fit:
-    """On a fine mesh and under its error model. A mesh's error must not pass for the data's."""
-    trail = Trail(trail.limit, trail.on_step, fit.history)
-    if not any(block.forced for block in fit.space.blocks):
-        fit = on_fine_mesh(fit, trail, least)
-    chosen = with_error_model(fit, partial(refitted, trail=trail, least=least))
-    return (
-        fit
-        if chosen is fit and fit.space.solved.sum() == fit.space.held.sum()
-        else on_fine_mesh(chosen, trail, least)
-    )
+    def following(self, space: Space, guesses: Array) -> Fit:
+        """A fit that stays near the data though the equation be wrong: an ODE gets a force."""
+        if all(run.space.is_ode for run in space.runs):
+            space = space.mapped(lambda own: own.with_forces(range(own.joint.equation_count)))
+        return multistart(space, guesses, self.rng, self.trail, self.least, starts=3)
 
+    def from_near(self, space: Space, near: Fit) -> Fit:
+        """On the space's own mesh, from the solution and the parameters of another fit."""
+        guesses = shared_values(near.space, near.state.values, space)
+        return self.with_bases(
+            multistart(space, guesses, self.rng, self.trail, self.least, near, 2)
+        )
 
-def refitted(space: Space, state: State, trail: Trail, least: float) -> Fit:
-    """After a small change of the problem."""
-    return settled(space, resized(space, approached(space, state, trail)), trail, least)
+    def beside(self, space: Space, near: Fit) -> Fit:
+        """A quick fit with a further term, beside one that meets its equations and the data."""
+        terms, trail = Terms(space, self.rng), self.trail.branch()
+        state = first_state(space, shared_values(near.space, near.state.values, space), terms, near)
+        levels = dict(zip((block.name for block in near.space.blocks), near.state.noise))
+        noise = [
+            levels[b.name] if b.estimated else own for b, own in zip(space.blocks, state.noise)
+        ]
+        # The term is small, if there is one.
+        amplitudes = state.prior.amplitudes * np.where(state.prior.processes, 0.1, 1.0)
+        state = replace(
+            state,
+            noise=np.array(noise),
+            slack=0.0,
+            prior=replace(state.prior, amplitudes=amplitudes),
+        )
+        return settled(space, approached(space, state, trail), trail, self.least)
+
+    def with_bases(self, fit: Fit) -> Fit:
+        trail = self._after(fit)
+
+        def refit(space: Space, state: State) -> Fit:
+            state = resized(space, approached(space, state, trail))
+            return settled(space, state, trail, self.least, Terms(space, self.rng))
+
+        return replace(with_enough_sines(fit, refit), rivals=fit.rivals)
+
+    def finished(self, fit: Fit, refine: bool = True) -> Fit:
+        """On a fine mesh and under its error model. A mesh's error must not pass for the data's."""
+        trail = self._after(fit)
+
+        def refit(space: Space, state: State) -> Fit:
+            state = resized(space, approached(space, state, trail))
+            return settled(space, state, trail, self.least)
+
+        forced = any(block.forced for block in fit.space.blocks)
+        fine = on_fine_mesh(fit, trail, self.least) if refine and not forced else fit
+        chosen = with_error_model(fine, refit)
+        if refine and (forced or chosen is not fine):
+            chosen = on_fine_mesh(chosen, trail, self.least)
+        found = without_overlap(chosen, refit)
+        return replace(found, limited=chosen.limited, widening=chosen.widening)
+
+    def _after(self, fit: Fit) -> Trail:
+        return Trail(self.trail.limit, self.trail.on_step, fit.history)
 
 
 def evidence_cost(fit: Fit) -> float:

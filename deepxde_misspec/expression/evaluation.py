@@ -28,6 +28,7 @@ _LEAVES: dict[str, Callable[[Any, Any], Any]] = {
     "jet": lambda which, leaves: leaves.jets(*which),
     "input": lambda column, leaves: leaves.inputs[:, column],
     "value": lambda index, leaves: leaves.values[..., index],
+    "row": lambda where, leaves: leaves.values[..., where[0] : where[0] + where[1]],
     "softness": lambda _, leaves: leaves.softness,
     "expansion": lambda start, leaves, *waves: expansion(leaves.values[..., start:], waves),
 }

@@ -7,11 +7,12 @@ The leaves are
 - "jet": (component, orders), the solution or one of its derivatives;
 - "input": one column of the values that are given for each point, such as a `Signal`'s;
 - "unknown": (key, index), an entry of a parameter, until `bound` to its place in a vector;
-- "value": that place;
+- "value": that place, and "row": (start, count), several in a row;
 - "softness": the share of its argument's range over which a sign turns.
 
 Besides the `OPERATIONS` there are "derivative" along an axis and "function" for an unknown
 function, both until they are replaced, and "opaque" for what only TensorFlow can evaluate.
+An "expansion" is a sum of products of "sines", with its weights among the values.
 """
 
 import hashlib

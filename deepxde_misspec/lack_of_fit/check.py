@@ -1,15 +1,25 @@
 """Test the equation as it is written against the data."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from .._deadline import limited_to
-from .._messages import announce, progress_bar, warn
+from .._messages import Doubt, announce, progress_bar, warn
 from ..backend.evaluation import DISCREPANCY
+from ..backend.joint import Joint
 from ..diagnostics.identifiability import bound_doubts
 from ..diagnostics.outliers import outlier_doubts
-from ..diagnostics.report import NOT_FOLLOWED, misfit_doubts, representation_doubts, slip_doubts
+from ..diagnostics.report import (
+    NOT_FOLLOWED,
+    misfit_doubts,
+    place_name,
+    representation_doubts,
+    slip_doubts,
+)
 from ..diagnostics.statement import setup_doubts
 from ..discretization.base import Space
+from ..estimation.errors.models import INDEPENDENT, is_open, weighed
 from ..estimation.residual_tests import beyond_noise, unmet
 from ..estimation.result import Fit, badness, misfits, parameter_values
 from ..linalg.arrays import Array
@@ -20,11 +30,13 @@ from ..posterior.samples import Samples
 from ..problem.arguments import as_integer
 from ..problem.discrepancy import Target
 from ..problem.pde import condition_name
-from ..warnings import ConvergenceWarning
-from .hypotheses import LEVEL, Hypotheses
+from ..warnings import ConvergenceWarning, DependentErrorsWarning
+from .hypotheses import LEVEL, Comparison, Hypotheses
+from .testing import tested_under
 from .verdict import Check
 
 _DRAWS = 200
+_RULED_OUT = 0.05  # the odds against the best place, below which another is no rival
 
 
 def check(
@@ -32,10 +44,10 @@ def check(
 ) -> Check:
     """Test the equation as written, with its parameters and functions free, against the data.
 
-    It fits the equation as written, for the test, and with a free discrepancy, to locate the
-    fault and to show that the data can be fitted at all. The test uses a spline where one applies,
-    so that it does not depend on your net. The model is not changed.
-
+    It fits the equation as written, and tests it for a term in any equation, or shared by two, of
+    the states, their lower derivatives, the signals or the coordinates. A second fit, with the best
+    such term, locates the fault. It uses a spline where one applies, so that it does not depend on
+    your net. The model is not changed.
     Parameters
     ----------
     model : CorrectedModel or Experiments
@@ -51,24 +63,29 @@ def check(
     fitter = fitter_of(model)
     rng = np.random.default_rng(as_integer("seed", seed))
     with limited_to(time_limit), progress_bar("check", None, progress) as bar:
-        found = Hypotheses(fitter, rng, bar.update).compared()
+        hypotheses = Hypotheses(fitter, rng, bar.update)
+        found = hypotheses.compared()
     null, corrected, p = found.null, found.corrected, found.p
-    written, run = null.space, null.space.runs[found.suspect]
+    written, run = null.space, null.space.runs[found.outcome.suspect]
     joint = run.space.joint
     with corrected.space.threads():
         failure = _failure(null, corrected, p)
-        target, points, s = _largest_fault(corrected, found.suspect, seed)
-    rejected = bool(p < LEVEL) and failure is None
-    names = joint.coordinates
-    kind, index = target
-    name = (
-        f"equation {index}" if kind == "equation" else condition_name(index, joint.data.bcs[index])
-    )
-    doubts = (
-        setup_doubts(written, null.state)
-        + outlier_doubts(null) * (not rejected)
-        + bound_doubts(null)
-    )
+        chances = _chances(found)
+        targets = (
+            next(iter(chances)) if corrected.location or len(chances) > 1 and written.square else ()
+        )
+        target, points, s = _largest_fault(corrected, found.outcome.suspect, seed, targets)
+        rejected = bool(p < LEVEL) and failure is None
+        dependent = _dependence_doubts(null, hypotheses, rng) if rejected else []
+    names, targets = joint.coordinates, targets or (target,)
+    equations = tuple(index for kind, index in targets if kind == "equation") * rejected
+    name = _name_of(targets, joint)
+    least = _RULED_OUT * chances.get(targets, 1.0)
+    rivals = [
+        own for own, chance in chances.items() if own != targets and chance > least
+    ] * rejected
+    doubts = setup_doubts(written, null.state) + outlier_doubts(null) * (not rejected)
+    doubts += bound_doubts(null) + dependent
     announce(doubts)
     if failure is not None:
         warn(f"The check is inconclusive. {failure}", ConvergenceWarning)
@@ -76,7 +93,7 @@ def check(
         p if failure is None else np.nan,
         rejected,
         failure is None,
-        index if rejected and kind == "equation" else None,
+        equations[0] if equations else None,
         name if rejected else None,
         dict(zip(names, _region(points, s))) if rejected else None,
         points,
@@ -84,11 +101,59 @@ def check(
         _misfits(null),
         _misfits(corrected),
         {n: v.tolist() for n, v in parameter_values(written, null.state.values).items()},
-        tuple(filter(None, [*doubts, failure, _ambiguity(run.space) if rejected else None])),
+        tuple(
+            filter(None, [*doubts, failure, _ambiguity(run.space, rivals) if rejected else None])
+        ),
         names,
         run.name if rejected and run.name else None,
-        {own.name: value for own, value in zip(written.runs, found.by_run) if own.name},
+        {own.name: value for own, value in zip(written.runs, found.outcome.by_run) if own.name},
+        equations,
+        tuple(
+            tuple(i for kind, i in own if kind == "equation")
+            for own in rivals
+            if own[0][0] == "equation"
+        ),
+        {_name_of(own, joint): chance for own, chance in chances.items()},
+        corrected.location.inputs if corrected.location and rejected else {},
+        tuple(b.name for b in written.blocks if not (b.held or b.smooths)),
     )
+
+
+def _chances(found: Comparison) -> dict[tuple[Target, ...], float]:
+    """The probability of each place of a term, given that there is one; the greatest first."""
+    if (location := found.corrected.location) is not None:
+        odds = {
+            tuple(("equation", i) for i in key): p for key, p in location.equations.items() if key
+        }
+    else:
+        best = max(found.outcome.places.values(), default=0.0)
+        odds = {place.targets: np.exp(own - best) for place, own in found.outcome.places.items()}
+    return {targets: float(own / (sum(odds.values()) or 1.0)) for targets, own in odds.items()}
+
+
+def _name_of(targets: tuple[Target, ...], joint: Joint) -> str:
+    kind, index = targets[0]
+    if kind == "condition":
+        return condition_name(index, joint.data.bcs[index])
+    return place_name(tuple(index for _, index in targets))
+
+
+def _dependence_doubts(null: Fit, hypotheses: Hypotheses, rng: np.random.Generator) -> list[str]:
+    """Whether errors that the user took for independent would explain a rejection as well."""
+    if is_open(null.space) or not (null.space.square and null.space.noisy) or null.state.slack:
+        return []
+    with suppress(FloatingPointError):
+        mixture = weighed(null.space, null.state, everything=True)
+        if mixture.probabilities[INDEPENDENT] > 0.5:
+            return []
+        if (p := tested_under(mixture, hypotheses.offers, rng).p) >= LEVEL:
+            text = (
+                "Correlated errors or process noise would explain the rejection as well as a "
+                f"missing term does: allowing for them, p = {p:.2g}. Unless you know that the "
+                "errors are independent, pass noise='auto'."
+            )
+            return [Doubt.of(DependentErrorsWarning, text)]
+    return []
 
 
 def _failure(null: Fit, corrected: Fit, p: float) -> str | None:
@@ -115,8 +180,11 @@ def _failure(null: Fit, corrected: Fit, p: float) -> str | None:
     return None
 
 
-def _ambiguity(space: Space) -> str | None:
+def _ambiguity(space: Space, rivals: list[tuple[Target, ...]]) -> str | None:
     """Why the blame may belong to another equation, if it may."""
+    if rivals:
+        names = "; ".join(_name_of(own, space.joint) for own in rivals[:6])
+        return f"The data do not rule out that the term is elsewhere: in {names}."
     measured = {block.component for block in space.blocks if block.measured}
     hidden = sorted(set(range(space.joint.component_count)) - measured)
     if not hidden or space.joint.equation_count == 1:
@@ -132,23 +200,27 @@ def _misfits(fit: Fit) -> dict[str, float]:
     return dict(zip((block.name for block in blocks), misfits(blocks, fit.residuals)))
 
 
-def _largest_fault(fit: Fit, run: int, seed: int) -> tuple[Target, Array, Samples]:
+def _largest_fault(
+    fit: Fit, run: int, seed: int, among: tuple[Target, ...]
+) -> tuple[Target, Array, Samples]:
     """The target whose discrepancy most clearly stands out of its band, with that discrepancy."""
     sampled = sampled_of(linearised_posterior(fit, _DRAWS, seed)).runs[run]
     space, result, found = sampled.space, sampled.fit, []
     for column, target in enumerate(space.joint.targets):
-        if blocks := space.blocks_of(target):
+        if (blocks := space.blocks_of(target)) and (target in among or not among):
             points = np.unique(np.vstack([block.points for block in blocks]), axis=0)
             s = sampled.at(DISCREPANCY, points)[:, column : column + 1]
             size = result.state.sizes[space.blocks.index(blocks[0])]
             clear = np.linalg.norm(np.maximum(abs(s.mean) - 3 * s.std, 0)) / np.sqrt(len(points))
-            found.append(((clear / size, np.mean((s.mean / s.std) ** 2)), (target, points, s)))
+            found.append(
+                ((clear / size, np.mean((s.mean / (s.std + 1e-300)) ** 2)), (target, points, s))
+            )
     return max(found, key=lambda item: item[0])[1]
 
 
 def _region(points: Array, s: Samples) -> list[tuple[float, float]]:
     """The box around the points where s is both significant and at least half its largest."""
-    size, significance = abs(s.mean[:, 0]), abs(s.mean / s.std)[:, 0]
+    size, significance = abs(s.mean[:, 0]), abs(s.mean / (s.std + 1e-300))[:, 0]
     size = size * (significance >= min(3.0, 0.7 * significance.max()))
     chosen = points[size >= size.max() / 2]
     return list(zip(chosen.min(axis=0).tolist(), chosen.max(axis=0).tolist()))

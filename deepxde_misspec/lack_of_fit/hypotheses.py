@@ -7,24 +7,27 @@ from typing import Any
 import numpy as np
 
 from ..backend.assembly import NO_OBSERVATIONS, is_observed
-from ..backend.evaluation import SOLUTION_VALUES
 from ..backend.joint import SOLUTION, Joint
 from ..backend.spline import NoSpline
-from ..discretization.base import Run, Space, shared_values
+from ..discretization.base import Space, shared_values
+from ..discretization.collocation.bases import with_bases
+from ..estimation.errors.models import with_forces
+from ..estimation.errors.selection import mixture_of
 from ..estimation.estimator import fit_in
 from ..estimation.multistart import multistart
 from ..estimation.network.off_points import collocated, points_between, slips
-from ..estimation.objective import Objective
 from ..estimation.refinement import spline_in_place_of
 from ..estimation.residual_tests import beyond_noise, unmet
-from ..estimation.result import MAX_STEPS, Fit, OnStep, Trail, default_tolerance, improves
+from ..estimation.result import MAX_STEPS, Fit, OnStep, Trail, badness, default_tolerance, improves
+from ..estimation.spline_fit import SplineFitter
+from ..estimation.terms.location import Search
+from ..expression.graph import is_opaque
 from ..linalg.arrays import Array
-from ..linalg.smooth import smooth_basis
 from ..model.fitter import Fitter
 from ..problem.discrepancy import Correction, coordinate_inputs
 from ..problem.pde import sourced_equations
 from ..problem.perceptron import Perceptron
-from .score import ScoreTest
+from .testing import Offer, Outcome, tested, tested_under
 
 LEVEL = 0.05
 # Exact data are tested at this relative accuracy, unless the nets fall short of a tenth of it.
@@ -39,15 +42,18 @@ _MOST_NEW_POINTS = 3000
 class Comparison:
     null: Fit
     corrected: Fit
-    p: float
-    by_run: list[float]  # the p-value of a term in each run alone
-    suspect: int  # the run in which such a term would explain most
+    outcome: Outcome
+
+    @property
+    def p(self) -> float:
+        return self.outcome.p
 
 
 class Hypotheses:
     def __init__(self, fitter: Fitter, rng: np.random.Generator, on_step: OnStep) -> None:
         self.fitter, self.rng, self.on_step = fitter, rng, on_step
         self.home = fitter.space(verify=True)
+        self.offers = [Offer.of(run.space.joint) for run in self.home.runs]
 
     def compared(self) -> Comparison:
         """The fit as written, the fit with a free discrepancy, and the test."""
@@ -70,9 +76,12 @@ class Hypotheses:
                 "The equation is enforced nowhere; add `num_domain` collocation points."
             )
         null = self._as_spline(written)
-        corrected = self._corrected(null)
-        null = null or self._fit(written)
-        found = _tested(self.home, null, corrected, self.rng)
+        if null is not None and self._can_locate(null):
+            found = self._located(null)
+        else:
+            corrected = self._corrected(null)
+            found = self._tested(null := null or self._fit(written), corrected)
+        corrected = found.corrected
         # A poor local minimum looks like a wrong equation. So try again from the good solution,
         # with the parameters at their guesses and then as the model has learned them.
         space = null.space
@@ -89,8 +98,60 @@ class Hypotheses:
                     start[space.layout.span(SOLUTION)] = solution
                 again = self._fit(space, start)
                 if improves(again, found.null):
-                    found = _tested(self.home, again, corrected, self.rng)
+                    found = (
+                        self._located(again)
+                        if corrected.location
+                        else self._tested(again, corrected)
+                    )
         return found
+
+    def _outcome(self, null: Fit, tolerance: float = 0.0) -> Outcome:
+        with null.space.threads():
+            if (mixture := mixture_of(null)) is not None:
+                return tested_under(mixture, self.offers, self.rng)
+            state = null.state if null.space.noisy else replace(null.state, tolerance=tolerance)
+            return tested(null.space, state, self.offers, self.rng)
+
+    def _tested(self, null: Fit, corrected: Fit) -> Comparison:
+        tolerance = max(_EXACT, 10 * corrected.state.tolerance)
+        return Comparison(null, corrected, self._outcome(null, tolerance))
+
+    def _can_locate(self, null: Fit) -> bool:
+        """For one ODE with noisy data, on a spline that needs no TensorFlow."""
+        space: Any = null.space
+        plain = space.is_ode and space.noisy and space.on_arrays and not self.offers[0].conditions
+        return plain and not is_opaque(
+            space.scheme.expressions.quantity("columns", self.offers[0].inputs)
+        )
+
+    def _located(self, null: Fit) -> Comparison:
+        """With the one term that explains the data best."""
+        outcome, offer, joint = self._outcome(null), self.offers[0], null.space.joint
+        targets = tuple(("equation", index) for index in range(joint.equation_count))
+        stated = Correction("missing term", offer.inputs, offer.names, targets, None, auto=True)  # type: ignore[arg-type]
+        search, rejected = Search({"": stated}, offer.coordinates), outcome.p < LEVEL
+        trail = Trail(MAX_STEPS if rejected else _STEPS // 3, self.on_step)
+        fitter = SplineFitter(self.rng, trail, default_tolerance(null.space))
+        try:
+            with null.space.threads():
+                if not rejected:
+                    start = replace(null, space=with_forces(null.space, False))
+                    return Comparison(null, search.located(start, fitter.beside, 1), outcome)
+                start = fitter.following(null.space, null.state.values)
+                located = search.located(start, fitter.from_near)
+                corrected = replace(
+                    fitter.finished(located, refine=False), location=located.location
+                )
+        except FloatingPointError:
+            return Comparison(null, self._corrected(null), outcome)
+        # More than one term may be missing.
+        if corrected.state.slack or unmet(corrected) or beyond_noise(corrected):
+            free = self._corrected(null)
+            if badness(free, free) < badness(corrected, free) and not (
+                unmet(free) or beyond_noise(free)
+            ):
+                corrected = replace(free, location=corrected.location)
+        return Comparison(null, corrected, outcome)
 
     def _fit(self, space: Space, start: Array | None = None) -> Fit:
         least = default_tolerance(space) if space.noisy else _EXACT / 10
@@ -141,22 +202,19 @@ class Hypotheses:
 
         def freed(own: Space) -> Space:
             free = _with_free_discrepancy(homes[own])
-            space: Any = own.for_joint(replace(free, net=own.joint.net).with_frozen())
+            free = replace(free, net=own.joint.net, stand_ins={})
+            space: Any = own.for_joint(free.with_frozen())
             # With a free s the solution has only its data to follow, as the first mesh does.
             return space.on(None) if space.mesh.size > _MANY and own.dimension == 1 else space
 
-        space = null.space.mapped(freed)
+        space = with_bases(with_forces(null.space, False).mapped(freed))
         least = default_tolerance(space) if space.noisy else _EXACT / 10
         guesses = shared_values(null.space, null.state.values, space)
         try:
             with space.threads():
-                return multistart(
-                    space,
-                    guesses,
-                    self.rng,
-                    Trail(_STEPS if space.size < 5 * _MANY else _STEPS // 3, self.on_step),
-                    least,
-                )
+                trail = Trail(_STEPS if space.size < 5 * _MANY else _STEPS // 3, self.on_step)
+                found = multistart(space, guesses, self.rng, trail, least)
+                return SplineFitter(self.rng, trail, least).with_bases(found)
         except FloatingPointError:
             if self.home.square:
                 raise
@@ -184,79 +242,17 @@ def _with_free_discrepancy(home: Space) -> Joint:
     geometry, count = joint.data.geom, joint.equation_count
     # Each weight costs a column of all the rows. On a line, one layer can place a fault.
     long = geometry.dim == 1 and sum(b.size for b in home.blocks if b.measured) > _MANY
+    net = Perceptron("s", geometry.dim, [48] if long else [width, 32], count)
+    net.is_default = geometry.dim == 1  # so a basis may take its place
     everywhere = Correction(
         "free discrepancy",
         coordinate_inputs(joint.coordinates),
         joint.coordinates,
         tuple(("equation", index) for index in range(count)),
-        Perceptron("s", geometry.dim, [48] if long else [width, 32], count),
+        net,
         of_coordinates=True,
     )
     own = [c for c in joint.corrections if c.targets[0][0] == "condition"]
     return joint.with_corrections(
         [everywhere, *(replace(c, penalty=0.0, orthogonal=False) for c in own)]
     )
-
-
-def _tested(home: Space, null: Fit, corrected: Fit, rng: np.random.Generator) -> Comparison:
-    """Look for a term that all runs lack, and for one that any of them lacks alone."""
-    space, state = null.space, null.state
-    sharpness = corrected.sharpness if space.square else null.sharpness
-    if not space.noisy:
-        state = replace(state, tolerance=max(_EXACT, 10 * corrected.state.tolerance))
-    values = state.values
-    inputs = [
-        _inputs(own.space.joint, run, values[run.indices], sharpness)
-        for own, run in zip(home.runs, space.runs)
-    ]
-
-    def families(runs: list[dict[Any, tuple[Array, Array]]]) -> list[Array]:
-        found = []
-        for key in sorted({key for own in runs for key in own}):
-            rows, columns = (
-                np.concatenate(a) for a in zip(*(own[key] for own in runs if key in own))
-            )
-            basis = smooth_basis(columns, key[-1])
-            found.append(np.zeros((space.size, basis.shape[1])))
-            found[-1][rows] = basis
-        return found
-
-    with space.threads():
-        test = ScoreTest(Objective(space, state), state.z)
-        common = test(families(inputs), rng)[0]
-        if len(inputs) == 1:
-            return Comparison(null, corrected, common, [common], 0)
-        alone, factors = zip(
-            *(test(families([own]), rng, run.blocks) for own, run in zip(inputs, space.runs))
-        )
-    # Half of the level goes to each question (Bonferroni).
-    p = min(2 * common, 2 * len(alone) * min(alone), 1.0)
-    return Comparison(null, corrected, p, list(alone), int(np.argmax(factors)))
-
-
-def _inputs(
-    joint: Joint, run: Run, values: Array, sharpness: float
-) -> dict[Any, tuple[Array, Array]]:
-    """What a term may depend on: the coordinates, the state, a signal, the model's own inputs.
-
-    Each comes with its rows, under a key that is the same in all runs and ends with the length
-    over which the term varies.
-    """
-    space, found = run.space, {}
-    for target in {*(("equation", i) for i in range(joint.equation_count)), *joint.targets}:
-        if not (blocks := space.blocks_of(target)):
-            continue
-        x = np.vstack([block.points for block in blocks])
-        rows = run.rows.start + np.r_[tuple(block.rows for block in blocks)]
-        inputs = [
-            (x, 1.0),
-            (x, 0.8 / sharpness),
-            (space.evaluator(SOLUTION_VALUES, values, x), 1.0),
-        ]
-        if joint.signal is not None:
-            inputs.append((np.hstack([inputs[-1][0], joint.signal(x)]), 1.0))
-        own = [c.inputs for c in joint.corrections if target in c.targets and not c.of_coordinates]
-        inputs += [(space.evaluator(("columns", columns), values, x), 1.0) for columns in own]
-        for index, (columns, length) in enumerate(inputs):
-            found[target, index, columns.shape[1], length] = (rows, columns)
-    return found

@@ -24,8 +24,14 @@ class Check(Tabular):
         Whether the equation is rejected at the 5% level.
     conclusive : bool
         False if a fit failed, so that nothing is known about the equation; `notes` says why.
+    equations : tuple of int
+        Those of the best explanation, if the equation is rejected: one, or two that share a term.
+    rivals : tuple of tuples of int
+        The other places that the data do not rule out.
+    places, inputs : dict
+        If there is a term: the probability of each place, and that it depends on each input.
     equation : int or None
-        The index of the equation most at fault, if one is.
+        The first of the `equations`.
     at_fault : str or None
         The name of that equation, or of a condition that has a discrepancy.
     region : dict or None
@@ -35,7 +41,7 @@ class Check(Tabular):
     discrepancy : Samples
         What it lacks at those points, whether significant or not.
     misfit, corrected_misfit : dict
-        The RMS residual of each term: as written, and with a free discrepancy.
+        The RMS residual of each term: as written, and with the best discrepancy.
     parameters : dict
         The parameters that suit the equation as written.
     notes : tuple of str
@@ -64,6 +70,11 @@ class Check(Tabular):
     _coordinates: tuple[str, ...] = field(default=())
     experiment: str | None = None
     experiments: dict[str, float] = field(default_factory=dict)
+    equations: tuple[int, ...] = ()
+    rivals: tuple[tuple[int, ...], ...] = ()
+    places: dict[str, float] = field(default_factory=dict)
+    inputs: dict[str, float] = field(default_factory=dict)
+    _shown: tuple[str, ...] = ()  # the terms that are not simply met
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         if not self.conclusive:
@@ -77,7 +88,10 @@ class Check(Tabular):
         rows = [("RMS misfit", "as written", "with a discrepancy")] + [
             (name, f"{misfit:.3g}", f"{self.corrected_misfit[name]:.3g}")
             for name, misfit in self.misfit.items()
+            if name in self._shown
         ]
+        if not self.misspecified:  # any further term follows some of the noise
+            rows = [row[:2] for row in rows]  # type: ignore[misc]
         values = [f"As written, {name} = {number(v)}." for name, v in self.parameters.items()]
         if len(doubted := [repr(n) for n, p in self.experiments.items() if p < 0.01]) > 1:
             values.append(f"A term of their own would help {', '.join(doubted)}.")

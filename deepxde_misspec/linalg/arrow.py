@@ -141,6 +141,14 @@ class Arrow(Linearised):
             owners[strip.columns[strip.own]] = index
         return owners
 
+    def weight_covariance(self, indices: Array) -> Array:
+        shared = self._spread[0][indices] @ self._spread[0][indices].T
+        if (owner := self._strip_of[indices[0]]) < 0:
+            axes = self._axes[np.searchsorted(self.jacobian.shared, indices)]
+            return shared + (np.eye(len(indices)) - axes @ axes.T)
+        own = np.flatnonzero(np.isin(self.jacobian.strips[owner].columns, indices))
+        return shared + self._parts[owner].weight_covariance(own)
+
     def determined(self, chosen: Array) -> float:
         total = np.sum(self._axes[chosen[self.jacobian.shared]] ** 2)
         for index in set(self._strip_of[chosen].tolist()) - {-1}:

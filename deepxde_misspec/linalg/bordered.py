@@ -124,6 +124,11 @@ class Bordered(Linearised):
         sparse = factor.log_determinant + 2 * self._count * np.log(self.jacobian.unit)
         return float(sparse), float(2 * np.log(abs(root.diagonal())).sum())
 
+    def weight_covariance(self, indices: Array) -> Array:
+        root, axes = self._factors(0.0)[2], self._axes[indices - self._count]
+        spread = linalg.solve_triangular(root, axes.T, trans="T") if len(root) else axes.T
+        return spread.T @ spread + (np.eye(len(indices)) - axes @ axes.T)
+
     def relative(self, step: Array) -> float:
         return float(abs(step[: self._count]).max() * self.jacobian.unit)
 

@@ -43,6 +43,10 @@ class Linearised(ABC):
         # A⁻¹ as A⁻¹ A A⁻¹: a sum of squares, which stays positive however small it is.
         return changes.T @ changes + moves.T @ moves
 
+    def weight_covariance(self, indices: Array) -> Array:
+        """The same for the many weights of one learned term."""
+        return self.covariance(indices)
+
     @abstractmethod
     def step(self, r: Array, p: Array, damping: float = 0.0) -> Array:
         """The minimiser d, with damping * |d|² added. Columns of r and p are separate problems."""

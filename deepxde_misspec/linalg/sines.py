@@ -4,14 +4,17 @@ See Solin and Särkkä (2020), "Hilbert space methods for reduced-rank Gaussian 
 The inputs are scaled so that the data span [-1, 1], and the box is [-BOX, BOX].
 """
 
+import itertools
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from .arrays import Array
+from .arrays import Array, extent
 
 BOX = 2.0
+SMOOTHNESS = 2.5  # Matérn's ν, unless the data ask for another
 
 
 def frequencies(count: int) -> Array:
@@ -53,3 +56,33 @@ def expansion(weights: Array, factors: Sequence[Array]) -> Array:
     else:
         first = (factors[0][..., None, :] @ table)[..., 0, :]
     return np.sum(first * products(factors[1:]), axis=-1) if factors[1:] else first[..., 0]
+
+
+def squared_frequencies(count: int, inputs: int) -> Array:
+    """For each of the `products` of so many bases of this size."""
+    return reduce(np.add.outer, [frequencies(count) ** 2] * inputs).ravel()
+
+
+def matern(count: int, inputs: int, length: float, smoothness: float = SMOOTHNESS) -> Array:
+    """The variances of the weights, under which the sum has a mean square of about one."""
+    if count <= 0:
+        return np.ones(1)
+    shape = (2 * smoothness + squared_frequencies(count, inputs) * length**2) ** -(
+        smoothness + inputs / 2
+    )
+    return 2**inputs * shape / shape.sum()
+
+
+def process_features(table: Array, length: float) -> Array:
+    """Columns whose sum with standard normal weights is a Gaussian process of the table's columns.
+
+    It has a level and slopes too. Beyond four inputs, it is a sum over their pairs.
+    """
+    middle, half = extent(table)
+    scaled, count = np.nan_to_num((table - middle) / half).T, table.shape[1]
+    groups = list(itertools.combinations(range(count), count if count <= 4 else 2))
+    size = min(int(np.ceil(8 / length)), (96, 12, 5, 3)[len(groups[0]) - 1]) if count <= 4 else 3
+    spread = np.sqrt(matern(size, len(groups[0]), length) / len(groups))
+    waves = [sines(size, 0, column) for column in scaled]
+    parts = [products([waves[i] for i in group]) * spread for group in groups]
+    return np.hstack([np.ones((len(table), 1)), scaled.T / np.sqrt(count), *parts])

@@ -22,6 +22,7 @@ from ..backend.prediction import differentiable
 from ..backend.readings import written_equations
 from ..backend.spline import NoSpline, Spline, standing_for
 from ..backend.tracing import patched, self_contained
+from ..discretization.collocation.bases import bases_of
 from ..estimation.result import MAX_STEPS, FitReport, report_header, saved_report
 from ..linalg.arrays import Array
 from ..problem.arguments import as_choice, as_fraction, as_integer, as_list, as_points
@@ -304,7 +305,9 @@ class CorrectedModel(Fitted, dde.Model):
         summary = saved_report(header["report"]) if header["report"] and not difference else None
         if space is not None and "fit/z" in arrays:
             fit = replace(snapshot.saved_fit(self._fitter.space(), space, arrays), report=summary)
-            self._fitter.hold(fit, current=not difference and header.get("current", True))
+            # Beside a Spline, the file has no weights for the networks that follow its bases.
+            take = self._fitter.adopt if home.square and bases_of(space) else self._fitter.hold
+            take(fit, current=not difference and header.get("current", True))
         self._fitter.report = summary
 
     def _require_net(self) -> None:

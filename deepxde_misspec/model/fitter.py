@@ -14,6 +14,7 @@ from ..backend.readings import fingerprints
 from ..diagnostics.report import report
 from ..discretization.base import Space, shared_values
 from ..discretization.choice import space_of
+from ..discretization.collocation.bases import bases_of
 from ..estimation.estimator import fit_in
 from ..estimation.network.nearest import nearest_values
 from ..estimation.result import MAX_STEPS, Fit, FitReport, Trail, default_tolerance, improves
@@ -119,7 +120,8 @@ class Fitter:
         if not space.square and not (same and np.array_equal(present[own], weights[was])):
             return None
         values, own = shared_values(space, present, fit.space), fit.space.layout.span(SOLUTION)
-        values[own] = fit.state.values[own]
+        for span in (own, *map(fit.space.layout.span, bases_of(fit.space))):
+            values[span] = fit.state.values[span]
         return fit.space, values
 
     def current(self) -> Fit | None:
@@ -152,7 +154,7 @@ class Fitter:
 
             def fitted(own: Space, start: Array) -> Fit:
                 trail = Trail(max_steps, bar.update)
-                return fit_in(own, start, rng, trail, least, warm=warm, refine=refine)
+                return fit_in(own, start, rng, trail, least, warm=warm, refine=refine, bases=refine)
 
             if space.joint.pinned and space.joint.parameters:
                 return fit_pinned(space, values, fitted)

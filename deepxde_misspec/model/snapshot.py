@@ -39,7 +39,18 @@ def pack(space: Space, values: Array, fit: Fit | None = None, own: Array | None 
     else:
         arrays = _model(space, values, home, own)
     if fit is not None:
-        plain = _fields(fit, "space", "state", "report", "history", "home", "rivals", "cache")
+        plain = _fields(
+            fit,
+            "space",
+            "state",
+            "report",
+            "history",
+            "home",
+            "rivals",
+            "cache",
+            "location",
+            "overlapped",
+        )
         arrays |= nested("fit", plain | _fields(fit.state, "prior"))
         arrays |= nested("prior", _fields(fit.state.prior, "layout"))
     return arrays

@@ -47,6 +47,18 @@ class TermInputs:
             for i, column in enumerate(self.at(term, x).T)
         )
 
+    def unused(self, term: str) -> dict[str, float]:
+        """The inputs that the data did not choose, each with a value that it takes."""
+        pieces = getattr(self.space.joint.terms[term], "pieces", None)
+        names = self.names(term)
+        used = (
+            {index for piece in pieces for index in piece.inputs} if pieces else range(len(names))
+        )
+        if len(used) == len(names):
+            return {}
+        middles = np.median(self.seen(term), axis=0)
+        return {name: float(middles[i]) for i, name in enumerate(names) if i not in used}
+
     def at(self, term: str, x: Array) -> Array:
         """One column for each input, at the points x."""
         evaluator = self.space.evaluator

@@ -5,12 +5,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from typing import Any
 
+import deepxde as dde
 import numpy as np
 
 from .. import _archive
 from .._messages import Tabular, announce, warn, with_doubts, with_kinds
+from ..backend.candidates import highest_orders
 from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
-from ..estimation.result import noise_levels, number
+from ..estimation.result import errors_in_words, noise_levels, number
 from ..linalg.arrays import Array
 from ..model import snapshot
 from ..model.corrected import Fitted, fitter_of
@@ -102,6 +104,25 @@ class Posterior(Tabular):
             self._sampled.require_same_equation()
         return self._measured(SOURCE, x, noise)
 
+    def predict_rates(self, x: Any) -> Samples:
+        """The right-hand side of the corrected system, along the solution at the points x.
+
+        That is each output's highest derivative along the last coordinate. Its band holds however
+        the parameters and s divide it between them.
+        """
+        self._sampled.require_one_run()
+        orders = highest_orders(self._sampled.space.joint)[:, -1]
+
+        def rates(x: Any, y: Any) -> list[Any]:
+            found, last = [], x.shape[1] - 1
+            for index, order in enumerate(orders):
+                found.append(dde.grad.jacobian(y, x, i=index, j=last))
+                for _ in range(order - 1):
+                    found[-1] = dde.grad.jacobian(found[-1], x, i=0, j=last)
+            return found
+
+        return self.predict(x, rates)
+
     def function(self, target: Any = None) -> Callable[..., Samples]:
         """A learned discrepancy or `Function`, as a NumPy callable of its own inputs.
 
@@ -120,14 +141,20 @@ class Posterior(Tabular):
         bounds = _bounds(next((f for f in run.space.joint.functions if f.name == name), None))
         departures = run.extrapolation(name) if name in run.inputs.in_equation() else None
 
+        unused = run.inputs.unused(name)
+
         def learned(*columns: Any, **named: Any) -> Samples:
             nonlocal departures
+            if columns[1:] or named or np.shape(columns[:1])[2:] != (len(names),):
+                named = {
+                    n: value for n, value in unused.items() if n in names[len(columns) :]
+                } | named
             x = stacked_inputs(name, names, columns, named)[0]
             if departures and (found := departures(x)):
                 departures = None  # an ODE solver would repeat the warning at every step
                 warn(
-                    f"The call takes the {found[0]}. A network levels off there, and its band "
-                    "does not cover that. Use a law from `discover`, or add data.",
+                    f"The call takes the {found[0]}. The term only goes on smoothly there, and "
+                    "its band does not cover that. Use a law from `discover`, or add data.",
                     ExtrapolationWarning,
                 )
             return Samples(run.draws.evaluate(run.evaluator, ("term", name), x), _bounds=bounds)
@@ -201,6 +228,8 @@ class Posterior(Tabular):
             for name, s in quantities.items()
         ]
         headline, notes = summary_of(self.diagnostics)
+        if (report := self._sampled.fit.report) is not None:
+            notes = [*errors_in_words(report), *report.notes, *notes]
         return f"Posterior by {headline}", rows if quantities else [], notes
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -74,7 +74,9 @@ class Sampled:
         """A function that says which columns of inputs leave the range where `term` was learned."""
         holders = (self.whole or self).holders(self.run.owners[term], alike=False)
         seen = np.vstack([run.inputs.seen(name) for run, name in holders])
-        return partial(departures, term, self.inputs.names(term), seen)
+        names, unused = self.inputs.names(term), self.inputs.unused(term)
+        used = [index for index, name in enumerate(names) if name not in unused]
+        return lambda x: departures(term, [names[i] for i in used], seen[:, used], x[:, used])
 
     def require_same_equation(self) -> None:
         """A new trace would mix these draws with whatever the user's code closes over now."""

@@ -20,20 +20,24 @@ UNUSED: Target = ("nothing", 0)  # an output whose place a formula has taken
 
 
 class Discrepancy(Fixed):
-    """A network s that is added to the residual which the equation returns.
+    """A term s that is added to the residual which the equation returns.
 
     Parameters
     ----------
-    inputs : callable, optional
+    inputs : callable or "auto", optional
         `inputs(x, y)` gives a dict of named columns for s to depend on: coordinates, the state,
         its derivatives. With a third argument it also gets the problem's `Signal`. By default all
-        coordinates.
-    equations : int or sequence of int, optional
-        The equations that s corrects, one output each. By default all of them.
+        coordinates. With "auto" the data choose among the states, their lower derivatives and the
+        signals, and they choose the equation too, or two that share the term.
+    equations : int, sequence of int or dict, optional
+        The equations that s corrects, one output each, or that "auto" chooses among. By default
+        all of them. A dict such as {2: -1, 4: 1} adds one term to several, with these factors: a
+        reaction, or an exchange.
     condition : a boundary or initial condition, or its index, optional
         Add s to this condition's error instead of to the equations.
     hidden : sequence of int, optional
-        The widths of the hidden layers.
+        The widths of a network's hidden layers. Without them, `fit` uses Gaussian processes on a
+        spline, and a default network elsewhere.
     net : dde.nn.NN, optional
         Your own network for s, with one output for each thing that it corrects.
     penalty : float
@@ -45,12 +49,23 @@ class Discrepancy(Fixed):
         could explain, and cannot absorb them. `fit` does this, and `train` does not.
     """
 
-    _fixed = ("inputs", "equations", "condition", "hidden", "net", "penalty", "name", "orthogonal")
+    _fixed = (
+        "auto",
+        "factors",
+        "inputs",
+        "equations",
+        "condition",
+        "hidden",
+        "net",
+        "penalty",
+        "name",
+        "orthogonal",
+    )
 
     def __init__(
         self,
-        inputs: Inputs | None = None,
-        equations: int | Sequence[int] | None = None,
+        inputs: Inputs | str | None = None,
+        equations: int | Sequence[int] | Mapping[int, float] | None = None,
         *,
         condition: Any = None,
         hidden: Sequence[int] | None = None,
@@ -62,7 +77,23 @@ class Discrepancy(Fixed):
         if not isinstance(orthogonal, bool | np.bool_):
             raise TypeError(f"`orthogonal` must be True or False, but is {orthogonal!r}.")
         self.orthogonal = bool(orthogonal)
-        self.inputs = as_inputs(inputs)
+        self.auto = isinstance(inputs, str) and inputs == "auto"
+        self.inputs = None if self.auto else as_inputs(inputs)
+        if self.auto and (
+            condition is not None or net is not None or hidden is not None or orthogonal
+        ):
+            raise ValueError(
+                "Discrepancy('auto') chooses its own form, and takes no `condition`, `hidden`, "
+                "`net` or `orthogonal`. Leave those out, or state the `inputs`."
+            )
+        shared = isinstance(equations, Mapping)
+        self.factors = tuple(
+            as_number("equations", f)
+            for f in (equations.values() if isinstance(equations, Mapping) else ())
+        )
+        if not all(self.factors):
+            raise ValueError(f"`equations` is {equations!r}; expected factors other than zero.")
+        equations = list(equations) if shared else equations  # type: ignore[arg-type]
         self.equations = [as_integer("equations", index) for index in as_list(equations)]
         repeated = len(set(self.equations)) < len(self.equations)
         if repeated or (equations is not None and not self.equations):
@@ -115,6 +146,7 @@ class Correction:
     origin: Any = None
     # If the term has one output for all targets: what it is multiplied by in each.
     factors: tuple[float, ...] = ()
+    auto: bool = False  # whether the data choose among its targets and its inputs
 
     def __call__(self, x: tf.Tensor, call: Caller) -> tf.Tensor:
         """One column for each target."""

@@ -33,6 +33,7 @@ class Perceptron:
     """
 
     def __init__(self, name: str, inputs: int, hidden: Sequence[int] | None, outputs: int) -> None:
+        self.is_default, self.outputs = hidden is None, outputs
         if hidden is None:
             hidden = [24, 24] if inputs == 1 else [32, 32]
         rng = np.random.default_rng([zlib.crc32(name.encode()), dde.config.random_seed or 0])

@@ -213,7 +213,8 @@ class Function(_Unknown):
     initial : float, optional
         A typical value. By default `fit` finds one from the other terms of the equation.
     hidden : sequence of int, optional
-        The widths of the network's hidden layers.
+        The widths of a network's hidden layers. Without them, `fit` uses Gaussian processes on a
+        spline, and a default network elsewhere.
     """
 
     def __init__(
@@ -251,14 +252,7 @@ class Function(_Unknown):
                 f"Function {self.name!r} was first called with {self._net.inputs} input "
                 f"column(s) and now with {inputs.shape[1]}. Use one Function for each."
             )
-        return self._bounded(self._net(inputs))
-
-    def _bounded(self, raw: tf.Tensor) -> tf.Tensor:
-        if bound_count(self) == 2:
-            return self.lower + (self.upper - self.lower) * tf.sigmoid(raw)
-        if bound_count(self) == 1:
-            return self.lower + tf.exp(raw) if np.isfinite(self.lower) else self.upper - tf.exp(raw)
-        return raw
+        return bounded(self, self._net(inputs))
 
     def __repr__(self) -> str:
         return f"Function({self.name!r})"
@@ -278,6 +272,17 @@ def network_of(function: Function) -> Any:
 
 def bound_count(function: Function) -> int:
     return int(np.isfinite([function.lower, function.upper]).sum())
+
+
+def bounded(function: Function, raw: Any, apply: Callable[[str, Any], Any] | None = None) -> Any:
+    """The function's values for a network's output. `apply(name, raw)` stands for TensorFlow."""
+    apply = apply or (lambda name, tensor: getattr(tf, name)(tensor))
+    lower, upper = function.lower, function.upper
+    if bound_count(function) == 2:
+        return lower + (upper - lower) * apply("sigmoid", raw)
+    if bound_count(function) == 1:
+        return lower + apply("exp", raw) if np.isfinite(lower) else upper - apply("exp", raw)
+    return raw
 
 
 def raw_start(function: Function) -> float:

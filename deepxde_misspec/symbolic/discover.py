@@ -106,7 +106,11 @@ def discover(
     with progress_bar("discover", None, progress, "refit") as bar:
         ranking, searches = Ranking(Refitter(source, terms), candidates, bar.update), []
         for index, term in enumerate(terms):
-            search = Search(Target(term.columns, term.band.draws[..., 0]), engine=engine, **options)
+            search = Search(
+                Target(term.columns, term.band.draws[..., 0], free=term.free),
+                engine=engine,
+                **options,
+            )
             searches.append(search.run(thorough=False))
             engine = engine if search.engine == "none" else search.engine
             ranking.add(index, _candidates(search, stated[index]))

@@ -248,7 +248,8 @@ def _with_formula(joint: Joint, term: FormulaTerm, inputs: Any) -> Joint:
     corrections = []
     for old in joint.corrections:
         own = old.name == subject.name and not isinstance(old.term, FormulaTerm)
-        targets = tuple(UNUSED if own and t == subject.target else t for t in old.targets)
+        gone = old.targets if old.factors else [subject.target]
+        targets = tuple(UNUSED if own and t in gone else t for t in old.targets)
         if set(targets) != {UNUSED}:
             corrections.append(replace(old, targets=targets, orthogonal=False))
     taken = subject.name in (c.name for c in corrections)
@@ -257,10 +258,11 @@ def _with_formula(joint: Joint, term: FormulaTerm, inputs: Any) -> Joint:
         name,
         inputs,
         term.formula.inputs,
-        (subject.target,),
+        tuple(subject.shares),
         term,
         replaces=subject.replaces,
         origin=term,
+        factors=() if list(subject.shares.values()) == [1.0] else tuple(subject.shares.values()),
     )
     return joint.with_corrections([*corrections, new])
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..estimation.objective import Objective
 from ..linalg.arrays import Array
-from ..linalg.smooth import smooth_basis
+from ..linalg.sines import process_features
 from .formulas.formula import Formula
 from .refit import Refit, prior_widths
 
@@ -36,10 +36,14 @@ class Screen:
             refit.formulas[index],
         )
         space, state, values = refit.fit.space, refit.fit.state, refit.fit.state.values
-        rows, columns, points = [], [], []
+        rows, columns, points, factors = [], [], [], list[Array]()
         for place, inputs in self._subject.runs.items():
             run = space.runs[place]
-            blocks = run.space.blocks_of(self._subject.target)
+            shares = [
+                (run.space.blocks_of(t), factor) for t, factor in self._subject.shares.items()
+            ]
+            blocks = [block for own, _ in shares for block in own]
+            factors += [np.full(block.size, factor) for own, factor in shares for block in own]
             rows.append(run.rows.start + np.r_[tuple(block.rows for block in blocks)])
             points.append(np.vstack([block.points for block in blocks]))
             columns.append(
@@ -48,9 +52,11 @@ class Screen:
         table = np.vstack(columns)
         present = self._own.evaluate(list(table.T), self._own.values)
         curves = [_curves(formula, list(table.T), present) for formula in (self._own, *formulas)]
-        smooth = [smooth_basis(table, 1.0), smooth_basis(table, 0.4)]
+        smooth = [process_features(table, 1.0), process_features(table, 0.4)]
         smooth += (
-            [smooth_basis(np.vstack(points), 0.4)] if len({x.shape[1] for x in points}) == 1 else []
+            [process_features(np.vstack(points), 0.4)]
+            if len({x.shape[1] for x in points}) == 1
+            else []
         )
         every = [*curves, *smooth]
         basis = _basis(np.hstack([own for own in every if own is not None]))
@@ -63,7 +69,7 @@ class Screen:
         objective = Objective(space, replace(state, prior=replace(state.prior, tables=tables), z=z))
         objective = objective.expected(z)
         effects = np.zeros((space.size, basis.shape[1] + 1))
-        effects[np.concatenate(rows), 1:] = basis
+        effects[np.concatenate(rows), 1:] = basis * np.concatenate(factors)[:, None]
         effects = objective.whitened(effects)
         effects[:, 0], priors = objective.residual(z), np.zeros((len(z), effects.shape[1]))
         priors[:, 0] = z - objective.anchor

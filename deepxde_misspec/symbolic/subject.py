@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from .._messages import Doubt
+from ..backend.evaluation import SOURCE
 from ..linalg.arrays import Array, rms
 from ..posterior.sampled import Sampled
 from ..posterior.samples import Samples
 from ..problem.arguments import as_integer
-from ..problem.discrepancy import Inputs, Target
+from ..problem.discrepancy import Correction, Inputs, Target
 from ..warnings import SetupWarning
 from .search.target import FEWEST_POINTS
 
@@ -30,6 +31,8 @@ class Subject:
     columns: dict[str, Array]  # the inputs, where the data reach
     band: Samples  # the term there
     size: float  # how large a term could plausibly be
+    shares: dict[Target, float]  # what the term is multiplied by in each place where it stands
+    free: Array  # rows of curves that the parameters can add to the term
 
     @property
     def equation(self) -> int | None:
@@ -70,7 +73,8 @@ def _terms(
     if not terms and (replace is not None or equation is not None):
         raise ValueError("`replace` and `equation` apply to a discrepancy, not to a Function.")
     if equation is not None:
-        terms = [own for own in terms if own[1] == ("equation", as_integer("equation", equation))]
+        wanted = ("equation", as_integer("equation", equation))
+        terms = [(holders, own) for holders, own in terms if wanted in _places(*holders[0], own)]
         if not terms:
             names = [holders[0][1] for holders in found]
             raise ValueError(f"`equation` is {equation}, which no discrepancy of {names} corrects.")
@@ -79,8 +83,50 @@ def _terms(
     return terms or [(found[0], None)]
 
 
+def _places(run: Sampled, name: str, target: Any) -> dict[Target, float]:
+    return _shares(next(c for c in run.space.joint.corrections if c.name == name), target)
+
+
 def _targets(run: Sampled, name: str) -> list[Target]:
-    return [own for c in run.space.joint.corrections if c.name == name for own in c.targets]
+    """One for each output of a discrepancy. A shared term goes by its first place."""
+    return [
+        own
+        for c in run.space.joint.corrections
+        if c.name == name
+        for own in (list(_shares(c, c.targets[0]))[:1] if c.factors else c.targets)
+    ]
+
+
+def _shares(correction: Correction, target: Target) -> dict[Target, float]:
+    if not correction.factors:
+        return {target: 1.0}
+    return {own: factor for own, factor in zip(correction.targets, correction.factors) if factor}
+
+
+def _parameter_curves(source: Sampled, name: str, shares: dict[Target, float], x: Array) -> Array:
+    """What each change of the parameters adds to the term, if it does nothing else."""
+    space, centre, layout = source.space, source.draws.centre, source.space.layout
+    own = [n for n, p in space.joint.parameters.items() if getattr(p, "prior", None) is None]
+    indices = [i for n in own for i in range(layout.size)[layout.span(n)]]
+    if not indices or any(kind != "equation" for kind, _ in shares):
+        return np.zeros((0, len(x)))
+    values = np.tile(centre, (2 * len(indices), 1))
+    steps = 1e-3 * np.maximum(
+        abs(centre[indices]), source.draws.moves_of(np.array(indices)).std(axis=0)
+    )
+    values[np.arange(len(values)), np.repeat(indices, 2)] += np.outer(steps, [1, -1]).ravel()
+    found = np.concatenate(
+        [c for _, c in space.evaluator.chunks(SOURCE, lambda r: values[r], len(values), x)]
+    )
+    effects = np.nan_to_num(found[::2] - found[1::2])
+    effects = (
+        effects[(norms := np.linalg.norm(effects, axis=(1, 2))) > 0] / norms[norms > 0, None, None]
+    )
+    pattern = np.array([shares.get(("equation", i), 0.0) for i in range(effects.shape[2])])
+    curves = effects @ pattern / (pattern @ pattern)
+    rest = (effects - curves[..., None] * pattern).reshape(len(effects), len(x) * len(pattern))
+    strengths, mixtures = np.linalg.eigh(rest @ rest.T)
+    return mixtures[:, strengths < 1e-10].T @ curves
 
 
 def _subject(
@@ -101,6 +147,10 @@ def _subject(
         {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns},
         Samples(np.concatenate([part.band.draws for part in parts], axis=1)),
         max(part.size for part in parts),
+        parts[0].shares,
+        parts[0].free
+        if len(parts) == 1
+        else np.zeros((0, sum(part.free.shape[1] for part in parts))),
     )
 
 
@@ -111,6 +161,7 @@ def _in_one_run(
     names = source.inputs.names(name) if inputs is None else space.evaluator.names_of(inputs, x)
     if target is None:
         band, columns, size = source.at(("output", name), x, _DRAWS), source.inputs.at(name, x), 0.0
+        shares, free = {}, np.zeros((0, len(x)))
         if len(names) != columns.shape[1]:
             raise ValueError(
                 f"`inputs` gives {len(names)} column(s); expected {columns.shape[1]}, one for each "
@@ -122,8 +173,12 @@ def _in_one_run(
         wanted = [("columns", inputs), ("output", name), *[("replaced", replace)] * bool(replace)]
         found = source.at(("joined", *wanted), x, _DRAWS)
         columns, band = found.mean[:, : len(names)], found[:, [len(names) + index]]
-        band = band + found[:, -1:] if replace else band
+        shares = _shares(correction, target)
+        band = (band + found[:, -1:] if replace else band) / shares[target]
+        free = _parameter_curves(source, name, shares, x)
         own = [i for i, block in enumerate(space.blocks) if block.belongs_to(target)]
         size = source.fit.state.sizes[own].mean() / 4
     size, runs = max(size, rms(band.mean)), {source.place: inputs}
-    return Subject(name, target, runs, replace, dict(zip(names, columns.T)), band, size)
+    return Subject(
+        name, target, runs, replace, dict(zip(names, columns.T)), band, size, shares, free
+    )

@@ -93,7 +93,11 @@ def diffusion(rng, T, A):
         {0: 0},
         nodes=20,
     )
-    return system, {"D": log_uniform(rng, 0.02, 0.1) * L**2 / T, "k": log_uniform(rng, 0.5, 2) / T}, (0,)
+    return (
+        system,
+        {"D": log_uniform(rng, 0.02, 0.1) * L**2 / T, "k": log_uniform(rng, 0.5, 2) / T},
+        (0,),
+    )
 
 
 def front(rng, T, A):
@@ -107,7 +111,11 @@ def front(rng, T, A):
         {1: 0},
         nodes=32,
     )
-    return system, {"D": log_uniform(rng, 0.008, 0.03) * L**2 / T, "r": log_uniform(rng, 3, 7) / T}, (0,)
+    return (
+        system,
+        {"D": log_uniform(rng, 0.008, 0.03) * L**2 / T, "r": log_uniform(rng, 3, 7) / T},
+        (0,),
+    )
 
 
 _ODES = (

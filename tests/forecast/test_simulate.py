@@ -39,7 +39,7 @@ def test_a_learned_function_warns_once_outside_its_range(recwarn):
     learned = dm.laplace(growth_model(), 10, progress=False).function()
     for u in (0.1, 0.8, 2.0, 3.0):
         learned(u)
-    (warning,) = [w for w in recwarn if w.category is dm.MisspecWarning]
+    (warning,) = [w for w in recwarn if issubclass(w.category, dm.MisspecWarning)]
     assert "from 2 to 2, outside the range 0.1 to 0.858" in str(warning.message)
 
 

@@ -28,11 +28,12 @@ class ArrayEvaluator(JetEvaluator):
             yield from super().chunks(quantity, values, count, x)
             return
         run = program(tuple(rewritten(nodes, _exact_sign)))
-        x = x.astype(self.layout.dtype.as_numpy_dtype)
+        x = x if quantity[0] in ("term", "raw") else x.astype(self.layout.dtype.as_numpy_dtype)
         inputs = self.joint.auxiliary(x).reshape(len(x), -1) if nodes_of(nodes, "input") else None  # type: ignore[union-attr]
-        matrix = self.jets(x, order := order_of(nodes)) if nodes_of(nodes, "jet") else None
+        order = order_of(nodes)
+        matrix = self.jets(x, order) if nodes_of(nodes, "jet") else None
         shape = (len(x), len(derivatives(x.shape[1], order)), self.joint.net.outputs, -1)
-        width = max(len(x) * max(run.width // 4, 1), *(() if matrix is None else matrix.shape))
+        width = max(len(x) * max(run.width // 4, 1), *((0,) if matrix is None else matrix.shape))
         step = max(1, CHUNK // max(width, self.layout.size, 1))
         for start in range(0, count, step):
             own = values(rows := slice(start, min(start + step, count)))

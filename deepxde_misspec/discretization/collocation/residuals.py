@@ -115,6 +115,17 @@ class ArrayResiduals:
                 slopes.factors[sweep][layer] = left, right
         return slopes
 
+    def basis_inputs(self, values: Array, jets: Array, inputs: Inputs) -> list[tuple[int, Array]]:
+        """What the bases receive, each column with the index of the value that is its middle."""
+        centred = [
+            node
+            for node in nodes_of(self.roots, "subtract", "negative")
+            if node.args[-1].op == "stop_gradient" and node.args[-1].args[0].op == "value"
+        ]
+        indices = [node.args[-1].args[0].data for node in centred]
+        found = program(tuple(centred))(self._leaves(values, jets, inputs))
+        return [(i, _spread(own + values[i], len(jets))) for i, own in zip(indices, found)]
+
     def dependence(self) -> Array:
         """Which jets each sweep depends on, as a mask (sweeps, derivatives, outputs)."""
         shape = (self._sweeps, len(derivatives(self._dimension, self.order)), self._outputs)

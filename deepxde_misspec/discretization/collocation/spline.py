@@ -2,7 +2,7 @@
 
 import copy
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,6 +12,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..._messages import warn
+from ...backend.basis import BasisTerm
 from ...backend.blocks import Block
 from ...backend.joint import Joint, output_transform
 from ...backend.layout import Layout, Part
@@ -273,21 +274,30 @@ class SplineSpace(Space):
         reading = [own for own in slopes if own[0].graph.reads_values]
         opaque = [own for own in reading if not own[0].graph.on_arrays]
         for part in self.layout.free[1:]:
-            if not part.dense and (batches := reading if part.owner in compared else opaque):
+            if not (part.dense or part.fixed) and (
+                batches := reading if part.owner in compared else opaque
+            ):
                 arguments = values, part, steps, self.layout.bounds, part.owner in compared
                 tiles += differenced(partial(moving, batches), self.blocks, *arguments)
         return tiles
 
-    def pullback(self, values: Array, seeds: Array) -> Array:
-        """The gradient of seeds · residuals with respect to the values."""
-        slopes, gradient = self._slopes(values), np.zeros(len(values))
+    def pullback(self, values: Array) -> Callable[[Array], Array]:
+        """The map from seeds to the gradient of seeds · residuals with respect to the values."""
+        slopes = self._slopes(values)
         band, entries = self._by_coefficients(slopes)
-        gradient[: self.mesh.size] = np.bincount(
-            band.columns, entries * seeds[band.rows], self.mesh.size
-        )
         steps = difference_steps(values, np.ones(self.layout.free_size), self.epsilon)
         tiles = [tile for _, tile in self._by_values(slopes, values, steps)]
-        return gradient + Jacobian(tiles, (self.size, len(values))).transposed_dot(seeds)
+
+        def gradient(seeds: Array, everything: bool = True) -> Array:
+            """Without `everything`, only that by the coefficients."""
+            own = np.bincount(band.columns, entries * seeds[band.rows], len(values))
+            return (
+                own + Jacobian(tiles, (self.size, len(values))).transposed_dot(seeds)
+                if everything
+                else own
+            )
+
+        return gradient
 
     def _by_coefficients(
         self, slopes: Iterable[tuple[_Batch, Array, Slopes]]
@@ -388,11 +398,30 @@ class SplineSpace(Space):
         return SplineSpace(self.scheme, mesh, self.trusted, self.forced)
 
     def layer_inputs(self, values: Array) -> dict[Part, Array]:
-        layers = [part for part in self.layout.free if part.dense]
+        layers, count = [part for part in self.layout.free if part.dense], self.mesh.size
         inputs: dict[Part, list[Array]] = {}
-        for _, _, slopes in self._slopes(values) if layers else ():
-            for index, own in slopes.layer_inputs.items():
-                inputs.setdefault(layers[index], []).append(own)
+        for batch in self._batches if layers else ():
+            arguments = values[count:], batch.jets(values[:count]), batch.inputs
+            if not batch.graph.on_arrays:
+                for index, own in batch.graph.slopes(*arguments).layer_inputs.items():
+                    inputs.setdefault(layers[index], []).append(own)
+                continue
+            columns: dict[Part, dict[int, list[Array]]] = {}
+            for index, own in batch.graph.basis_inputs(*arguments):
+                if (part := self.layout.part_at(count + index)).fixed:
+                    columns.setdefault(part, {}).setdefault(
+                        count + index - part.span.start, []
+                    ).append(own)
+            for part, found in columns.items():  # a Function may be called several times
+                table = np.zeros(
+                    (
+                        max(map(len, found.values())) * len(arguments[1]),
+                        self.joint.terms[part.owner].inputs,
+                    )
+                )
+                for column, calls in found.items():
+                    table[:, column] = np.resize(np.concatenate(calls), len(table))
+                inputs.setdefault(part, []).append(table)
         return {part: np.vstack(own) for part, own in inputs.items()}
 
     def for_joint(self, joint: Joint, trusted: bool = True) -> "SplineSpace":
@@ -459,6 +488,11 @@ class SplineSpace(Space):
     def description(self) -> dict[str, Array]:
         breaks = {f"breaks/{axis}": own for axis, own in enumerate(self.mesh.breaks)}
         forced = {"forced": np.array(self.forced)} if self.forced else {}
+        for name, term in self.joint.terms.items():
+            if isinstance(term, BasisTerm):
+                factors = [c.factors for c in self.joint.corrections if c.name == name]
+                breaks[f"basis/{name}"] = np.array(term.description())
+                breaks[f"factors/{name}"] = np.array(factors[0] if factors else (), float)
         return breaks | forced | {"softness": np.array(self.mesh.softness)}
 
     def __str__(self) -> str:

@@ -8,6 +8,7 @@ from scipy.stats import qmc
 
 from ...backend.layout import Part
 from ...linalg.arrays import Array, extent
+from ...linalg.sines import SMOOTHNESS, matern
 from ..prior import HIDDEN, Prior
 
 # The prior spread of hidden weights, as a fraction of their typical size. The evidence moves it.
@@ -24,6 +25,8 @@ def drawn(
     `inputs` holds what each first layer receives. `sharpness` is the typical slope of a first
     unit when those inputs are mapped to [-1, 1].
     """
+    if (parts := prior.layout.owned(owner)) and parts[0].fixed:
+        return _with_box(prior, parts, inputs.get(parts[0]), sharpness)
     centre, gain, pivot = prior.centre.copy(), prior.gain.copy(), prior.pivot.copy()
     amplitudes = prior.amplitudes.copy()
     for part in prior.layout.owned(owner):
@@ -52,6 +55,19 @@ def drawn(
         part.of(centre)[:] = weights[: part.shape[0]]
         part.of(gain)[:] = spread[: part.shape[0], None]
     return replace(prior, centre=centre, gain=gain, pivot=pivot, amplitudes=amplitudes)
+
+
+def _with_box(prior: Prior, parts: list[Part], inputs: Array | None, sharpness: float) -> Prior:
+    """For a basis: its box about these inputs, and the first length of each process."""
+    centre, gain, shapes = prior.centre.copy(), prior.gain.copy(), prior.shapes.copy()
+    if inputs is not None:
+        middle, half = extent(inputs)
+        centre[parts[0].span][: 2 * len(half)] = np.r_[middle, 1 / half]
+    for part in parts[1:]:
+        shape = 1.4 / sharpness, SMOOTHNESS
+        shapes[prior.group[part.span.start]] = np.log(shape)
+        gain[part.span] = np.sqrt(matern(part.piece.count, len(part.piece.inputs), *shape))
+    return replace(prior, centre=centre, gain=gain, shapes=shapes)
 
 
 def sharpness_of(points: Array, values: Array) -> float:

@@ -29,7 +29,11 @@ class ErrorModel:
     state: State
     cost: float  # minus the log evidence, given the hyperparameter
     prior: float = 1.0
-    weight: float = 1.0
+    log_weight: float = 0.0
+
+    @property
+    def weight(self) -> float:
+        return float(np.exp(self.log_weight))
 
 
 @dataclass(frozen=True)
@@ -69,8 +73,8 @@ def weighed(space: Space, state: State, everything: bool = False) -> Mixture:
     grids = {family: scan.grid(family, *way) for family, way in scan.families().items()}
     best = min(model.cost for grid in grids.values() for model in grid.models.values())
     models = [model for grid in grids.values() for model in grid.integrated(best)]
-    total = logsumexp([np.log(model.weight) - model.cost for model in models])
-    models = [replace(m, weight=float(np.exp(np.log(m.weight) - m.cost - total))) for m in models]
+    total = logsumexp([model.log_weight - model.cost for model in models])
+    models = [replace(m, log_weight=float(m.log_weight - m.cost - total)) for m in models]
     cost = np.log(len(grids)) - total + comparable(space, state, scan.present)
     mixture = Mixture(models, float(cost), 0.0, scan.freedom)
     return replace(mixture, present=scan.present.cost - mixture.best.cost)
@@ -141,7 +145,7 @@ class _Grid:
         gains = np.exp(np.minimum(costs[nearest] - np.maximum(curve, costs.min() - 0.5), 500))
         priors, weights = (np.bincount(nearest, own, len(x)) * share for own in (None, gains))
         return [
-            replace(self.models[place], prior=prior, weight=weight)
+            replace(self.models[place], prior=prior, log_weight=np.log(weight))
             for place, prior, weight in zip(x.tolist(), priors, weights)
             if weight > 0
         ]
@@ -163,7 +167,7 @@ class _Scan:
         self.plain = with_forces(space, False), replace(state, memory=state.memory * self.required)
         # A force moves degrees of freedom between rows, but leaves their sum as it is.
         self.freedom = np.zeros(len(blocks))
-        unforced = space.mapped(lambda own: own.with_forces(()) if own.is_ode else own)
+        unforced = space.mapped(lambda own: own.with_forces(()) if own.square else own)
         forced = any(block.forced for block in blocks)
         linear = integrated(unforced, state).linear if forced else self.present.linear
         for pool in space.pools:

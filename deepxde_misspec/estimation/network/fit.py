@@ -12,7 +12,7 @@ from ..objective import State
 from ..result import Fit, Trail
 from ..runs import in_each_run, joined
 from ..scaling.network import NetStart
-from ..scaling.terms import Terms
+from ..terms.ranges import Terms
 
 # The fit to the data alone is only a start, so it is rough and leaves most steps to the rest.
 _DATA_STEPS, _DATA_TOLERANCE, _DATA_SHARE = 96, 0.01, 0.25

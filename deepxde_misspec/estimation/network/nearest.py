@@ -11,6 +11,7 @@ from ...backend.joint import SOLUTION
 from ...backend.layout import Layout
 from ...backend.network.plain import activation_of
 from ...discretization.base import Space, shared_values
+from ...discretization.collocation.bases import bases_of
 from ...discretization.network.net import NetSpace
 from ...discretization.network.regression import TOLERANCE, fitted_weights
 from ...linalg.arrays import Array
@@ -38,6 +39,24 @@ def nearest_values(home: Space, fit: Fit) -> Array:
             found = _plain(home, SOLUTION, x, solution)
             span = home.layout.span(SOLUTION)
             values[span] = _traced(home, values, x, solution) if found is None else found
+        functions, ranges = [f.name for f in home.joint.functions], None
+        # Beside a Spline nothing trains, and only a Function can be called by its user.
+        for name in (n for n in bases_of(fit.space) if n in functions or not home.square):
+            if name in functions:
+                ranges = ranges or fit.space.layer_inputs(fit.state.values)
+                inputs = ranges.get(fit.space.layout.owned(name)[0])
+            else:
+                inputs = fit.space.evaluator(
+                    fit.space.evaluator.inputs_of(name), fit.state.values, x
+                )
+            if inputs is not None:
+                inputs = inputs[:: -(-len(inputs) // len(x))]
+                term = fit.space.evaluator(("raw", name), fit.state.values, inputs)
+                if term.shape[1] < home.joint.terms[name].outputs:  # the data chose its equations
+                    term = term * next(
+                        c.factors for c in fit.space.joint.corrections if c.name == name
+                    )
+                values[home.layout.span(name)] = _plain(home, name, inputs, term)
     return values
 
 

@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 from ...backend.evaluation import SOLUTION_VALUES
 from ...backend.joint import SOLUTION, output_transform
 from ...backend.spline import NoSpline
-from ...discretization.base import Space, shared_values
+from ...discretization.base import Run, Space, shared_values
 from ...discretization.collocation.spline import SplineSpace
 from ...discretization.network.initialization import LEAST_SHARPNESS, sharpness_of
 from ...discretization.prior import KNOTS, OUTPUT, Prior, blank_prior, quantile_table, transplanted
@@ -21,18 +21,23 @@ from ...linalg.arrays import Array, extent, rms
 from ..objective import FIRST_NOISE, State, first_noise
 from ..result import Fit, misfits
 from ..runs import in_each_run, joined, run_states
+from ..terms.ranges import Terms
 from .sensitivity import finite_misfits, responses
-from .terms import Terms
 from .unknown_sizes import PARAMETER_WIDTH, rival_of, with_typical_functions
 
 _FAR = 1e3  # the factor that stands for a parameter's limit of infinity
 _NEIGHBOURS = 4  # for each axis, that a first guess of the solution averages
 
 
-def first_state(space: Space, guesses: Array, terms: Terms) -> State:
-    """A state whose spline passes near the measurements, with the parameters at their guesses."""
+def first_state(space: Space, guesses: Array, terms: Terms, near: Fit | None = None) -> State:
+    """With the parameters at their guesses, and a spline near the measurements or another fit."""
     values = guesses.copy()
-    own = [_through_data(run.space, values[run.indices]) for run in space.runs]
+    own = [
+        _through_data(run.space, values[run.indices])
+        if near is None
+        else _following(run.space, values[run.indices], near.space.runs[index], near.state.values)
+        for index, run in enumerate(space.runs)
+    ]
     values[: space.layout.coefficients] = np.concatenate(own)
     prior = terms.started(blank_prior(space.layout, values), space.layer_inputs(values))
     state = resized(space, _blank_state(space, prior, np.zeros(len(prior.gain))), anew=True)
@@ -48,17 +53,36 @@ def first_state(space: Space, guesses: Array, terms: Terms) -> State:
 def state_like(space: Any, fit: Fit) -> State:
     """A state near a fit of the same problem in any space, with its terms and their priors."""
     old, values = fit.state, shared_values(fit.space, fit.state.values, space)
-    solved = output_transform(space.joint.net) is None
-    if not solved:  # the spline itself is unknown then, and the first steps find it from the data
-        values[: space.mesh.size] = _level_under_transform(space, values)
-    for component, span in enumerate(space.mesh.spans if solved else ()):
-        x = space.mesh.centres(component)
-        values[span] = fit.space.evaluator(SOLUTION_VALUES, old.values, x)[:, component]
-    prior, z = transplanted(old.prior, old.z, space.layout, values, without=SOLUTION)
+    pairs = zip(space.runs, fit.space.runs)
+    own = [_following(run.space, values[run.indices], other, old.values) for run, other in pairs]
+    values[: space.layout.coefficients] = np.concatenate(own)
+    prior, z = transplanted(old.prior, old.z, space.layout, values, [SOLUTION])
     state = _with_first_noise(space, resized(space, _blank_state(space, prior, z), anew=True))
     known = dict(zip((block.name for block in fit.space.blocks), old.noise))
-    noise = [known[b.name] if b.estimated else own for b, own in zip(space.blocks, state.noise)]
-    return replace(state, noise=np.array(noise))
+    noise = [
+        known[b.name] if b.estimated or b.forced else own
+        for b, own in zip(space.blocks, state.noise)
+    ]
+    memory = dict(zip((block.name for block in fit.space.blocks), old.memory))
+    return replace(
+        state,
+        noise=np.array(noise),
+        memory=np.array([memory.get(b.name, 0.0) for b in space.blocks]),
+    )
+
+
+def _following(space: SplineSpace, values: Array, other: Run, solution: Array) -> Array:
+    """Coefficients near the solution of the same run in another discretisation."""
+    known, mesh = solution[other.indices], getattr(other.space, "mesh", None)
+    if mesh is space.mesh:
+        return known[: space.mesh.size]
+    if output_transform(space.joint.net) is not None:
+        # The spline itself is unknown then, and the first steps find it from the data.
+        return _level_under_transform(space, values)
+    centres = map(space.mesh.centres, range(len(space.mesh.spans)))
+    return np.concatenate(
+        [other.space.evaluator(SOLUTION_VALUES, known, x)[:, i] for i, x in enumerate(centres)]
+    )
 
 
 def state_at(space: Space, values: Array) -> State:
@@ -78,7 +102,7 @@ def carried(space: Space, state: State, finer: Space) -> State:
 def _carried(space: SplineSpace, state: State, finer: SplineSpace) -> State:
     old, count = state.prior, space.mesh.size
     values = np.r_[space.mesh.carried(state.values[:count], finer.mesh), state.values[count:]]
-    prior, z = transplanted(old, state.z, finer.layout, values, without=SOLUTION)
+    prior, z = transplanted(old, state.z, finer.layout, values, [SOLUTION])
     for coarse, fine in zip(space.mesh.spans, finer.mesh.spans):
         prior.gain[fine] = old.gain[coarse.start] * finer.unit / space.unit
     if len(finer.blocks) != len(space.blocks):

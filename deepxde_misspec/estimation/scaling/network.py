@@ -11,8 +11,8 @@ from ...discretization.network.net import NetSpace
 from ...discretization.prior import OUTPUT, blank_prior
 from ...linalg.arrays import Array, extent
 from ..objective import State, first_noise
+from ..terms.ranges import Terms
 from .sensitivity import finite_misfits, responses
-from .terms import Terms
 from .unknown_sizes import balanced, sized_by_data, with_typical_functions
 
 _FIRST_TOLERANCE = 0.03

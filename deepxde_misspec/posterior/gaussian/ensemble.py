@@ -10,6 +10,7 @@ import numpy as np
 from ..._archive import Arrays, PathLike
 from ..._messages import Doubt
 from ...backend.network.adam import Adam
+from ...discretization.collocation.bases import bases_of
 from ...estimation.errors.models import ErrorModel
 from ...estimation.estimator import fit_again, solvable
 from ...estimation.objective import Objective
@@ -52,9 +53,10 @@ def ensemble(
 ) -> Posterior:
     """Independent fits, whose spread is the uncertainty.
 
-    On exact data each member starts from its own random weights. On noisy data each fits its own
-    perturbation of the data and of the prior, which makes it close to a draw from the posterior.
-    A member that fails is started again, twice at most, and then left out with a warning.
+    On exact data each member starts its networks from its own random weights. Otherwise each fits
+    its own perturbation of the data and of the prior, which makes it close to a draw from the
+    posterior. A member that fails is started again, twice at most, and then left out with a
+    warning.
 
     Parameters
     ----------
@@ -171,7 +173,9 @@ class _Member(Worker):
             space.prepare(fit.state.values)
             self._models = _models_of(fit)
             self._perturbers = (
-                [_Perturber(model) for model, _ in self._models] if space.noisy else []
+                [_Perturber(model) for model, _ in self._models]
+                if space.noisy or bases_of(space)
+                else []
             )
 
     @classmethod
@@ -204,7 +208,7 @@ class _Member(Worker):
                 else:
                     values = (
                         self._perturbed(self._perturbers[index], rng, noise)
-                        if self.space.noisy
+                        if self._perturbers
                         else self._fresh(rng)
                     )
                 return outcome | {"values": values, "failure": ""}

@@ -1,6 +1,8 @@
 """One Markov chain, advanced a stretch at a time by TensorFlow Probability."""
 
 import threading
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,8 @@ from ..._archive import Arrays
 from ..._messages import warn
 from ...backend.callbacks import trace_with_callbacks
 from ...backend.tracing import trace
+from ...estimation.errors.models import is_open
+from ...estimation.refinement import agrees
 from ...estimation.result import Fit
 from ...linalg.arrays import Array
 from ..parallel.tasks import Worker
@@ -62,6 +66,16 @@ class Chain(Worker):
     @classmethod
     def needs_net(cls, options: dict[str, Any]) -> str | None:
         return "prior='standard'" if options["prior"] == "standard" else None
+
+    @classmethod
+    def preferred(cls, fit: Fit, of_nets: Callable[[], Fit]) -> Fit:
+        """A spline with networks is slow to sample. The user's net serves, if it agrees."""
+        if not (fit.home and fit.space.square and fit.space.noisy) or len(fit.space.runs) > 1:
+            return fit
+        if fit.space.on_arrays or len(fit.space.joint.terms) == 1 or is_open(fit.space):  # type: ignore[attr-defined]
+            return fit
+        own = of_nets()
+        return replace(own, report=fit.report) if agrees(own, fit) else fit
 
     @property
     def threads(self) -> int:

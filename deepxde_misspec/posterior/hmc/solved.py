@@ -27,7 +27,7 @@ from .density import OFFSETS, UNINFORMED
 from .likelihood import NoiseLevels
 
 _NEWTON_STEPS, _NEW_FACTORS = 25, 5
-_ADJOINT_STEPS = 4
+_ADJOINT_STEPS = 8
 _MOST_FORCES = 3000  # the coordinates take memory in proportion to the square
 _CLOSE = 0.01  # the equations are solved to this share of what the data can see
 _SOFTNESS = 0.5  # in standard errors: the distance from a bound within which w bends away from it
@@ -112,7 +112,7 @@ class SolvedDensity:
 
     def prepared(self) -> "SolvedDensity":
         """With its gradient traced, which cannot be done inside the sampler."""
-        self._pullback(self.centre, self._sigma)
+        self._pullback(self.centre)
         return self
 
     def with_gradient(self, w: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -157,10 +157,15 @@ class SolvedDensity:
         rows = sparse.csr_array(sparse.block_diag(own))[self._held] * self._gains
         return _solver(sparse.vstack([rows, self._free], "csr"))
 
-    def _pullback(self, values: Array, seeds: Array) -> Array:
-        gradient = np.zeros(len(values))
-        for run in self.space.runs:
-            gradient[run.indices] += run.space.pullback(values[run.indices], seeds[run.rows])
+    def _pullback(self, values: Array) -> Callable[[Array, bool], Array]:
+        maps = [(run, run.space.pullback(values[run.indices])) for run in self.space.runs]
+
+        def gradient(seeds: Array, everything: bool) -> Array:
+            found = np.zeros(len(values))
+            for run, own in maps:
+                found[run.indices] += own(seeds[run.rows], everything)
+            return found
+
         return gradient
 
     def solved(
@@ -215,13 +220,15 @@ class SolvedDensity:
         """The gradient by the moves. Forces on the held rows take up that by the coefficients."""
         count, scalars, rows = self.count, self.prior.scalars, self._held.sum()
         first, (z, force) = None, np.split(z, [len(self.z)])
+        pullback = self._pullback(values)
         for _ in range(_ADJOINT_STEPS):
-            gradient = self._pullback(values, seeds)
+            gradient = pullback(seeds, False)
             forces = solve(self._gains * gradient[:count] - z[:count], transposed=True)[:rows]
             size = np.linalg.norm(forces)
-            if not size > 0.02 * (first := first or size):
+            if not size > 0.003 * (first := first or size):
                 break
             seeds[self._held] -= forces
+        gradient = pullback(seeds, True)
         by_parameters = gradient[scalars] * self.prior.slopes(z)[scalars]
         return (
             self._weight_changes @ gradient

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent import futures
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -43,6 +44,7 @@ def run(
             )
         fit = fitter.fitted(options["seed"], progress, refine=option is None)
 
+        fit = kind.preferred(fit, partial(fitter.fitted, options["seed"], progress, False))
         job = Run(fit, kind.prepare(fit, options))
     with ExitStack() as stack:
         save = saver(checkpoint, job, settings)

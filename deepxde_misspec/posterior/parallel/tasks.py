@@ -5,6 +5,7 @@ depends on the state alone, so it is the same on any executor and after any inte
 """
 
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -30,6 +31,11 @@ class Worker:
     def needs_net(cls, options: dict[str, Any]) -> str | None:
         """The option that works on the weights of the user's own net, if one does."""
         return None
+
+    @classmethod
+    def preferred(cls, fit: Fit, of_nets: Callable[[], Fit]) -> Fit:
+        """The fit to work from, where that of the nets alone would do as well."""
+        return fit
 
     @property
     def threads(self) -> int:

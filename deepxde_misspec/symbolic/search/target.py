@@ -5,6 +5,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import sympy
+from scipy import linalg
 
 # The draws say little about directions outside their leading modes. A misfit there counts as one
 # standard deviation once it is this fraction of the band's width.
@@ -26,10 +27,16 @@ class Target:
     freedom
         Roughly how many independent numbers the curve is taken to hold. The more, the more
         complexity a given gain in accuracy can buy.
+    free
+        Rows of curves that may be added at no cost, as the equation's parameters can.
     """
 
     def __init__(
-        self, inputs: Mapping[str, np.ndarray], draws: np.ndarray, freedom: float = 20.0
+        self,
+        inputs: Mapping[str, np.ndarray],
+        draws: np.ndarray,
+        freedom: float = 20.0,
+        free: np.ndarray | None = None,
     ) -> None:
         self.names = tuple(inputs)
         self.columns = [np.asarray(column, dtype=float) for column in inputs.values()]
@@ -54,12 +61,21 @@ class Target:
         self._modes = modes[leading]
         self._shrink = 1.0 - np.sqrt(floor / (floor + singular[leading] ** 2))
         self._weights = 1.0 / (self.std * math.sqrt(points * floor))
+        self._free = np.zeros((0, points))
+        if free is not None and len(free):
+            self._free = linalg.orth(self.whiten(free).T, 1e-6).T
         self._signal = float(np.sum(self.whiten(self.mean - np.median(self.mean)) ** 2))
 
     def whiten(self, curves: np.ndarray) -> np.ndarray:
         """Map curves of shape (..., N) to where the mean's errors are independent and of size 1."""
         scaled = curves * self._weights
-        return scaled - (scaled @ self._modes.T * self._shrink) @ self._modes
+        white = scaled - (scaled @ self._modes.T * self._shrink) @ self._modes
+        if not len(self._free):
+            return white
+        left = white - (white @ self._free.T) @ self._free
+        # What only rounding keeps apart from the free curves is one of them.
+        apart = np.linalg.norm(left, axis=-1) > 1e-6 * np.linalg.norm(white, axis=-1)
+        return left * apart[..., None]
 
     def cost(self, chi2: np.ndarray | float, constants: np.ndarray | int) -> np.ndarray:
         """Roughly minus the log evidence, in nats, of a fit with so many constants.

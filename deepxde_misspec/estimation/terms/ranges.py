@@ -1,4 +1,4 @@
-"""Fit the networks of s and of each Function to the range of their inputs."""
+"""Fit s and each Function to the range of their inputs."""
 
 from dataclasses import replace
 
@@ -39,7 +39,7 @@ class Terms:
         for owner in self.names:
             parts = self.layout.owned(owner)
             extents = {part: extent(inputs[part]) for part in parts if part in inputs}
-            if anew or any(_moved(self._extents[part], now) for part, now in extents.items()):
+            if anew or any(self._has_left(prior, part, now) for part, now in extents.items()):
                 self._extents |= extents
                 fresh = drawn(prior, owner, inputs, self._sharpness_of(owner), self.rng)
                 z[self.layout.span(owner)] = 0.0
@@ -49,6 +49,16 @@ class Terms:
                 prior = fresh
         return replace(state, prior=prior, z=z)
 
+    def _has_left(self, prior: Prior, part: Part, now: tuple[Array, Array]) -> bool:
+        """A basis ends at twice its range, and a network only levels off."""
+        if part.fixed:
+            middle, scale = prior.centre[part.span][: 2 * len(now[0])].reshape(2, -1)
+            before, most = (middle, 1 / scale), 1.35
+        else:
+            before, most = self._extents.get(part, now), 1.6
+        shift, stretch = abs(now[0] - before[0]) / before[1], now[1] / before[1]
+        return bool(np.any((shift + stretch > most) | (stretch < 0.4)))
+
     def _sharpness_of(self, owner: str) -> float:
         """A term of the coordinates varies as fast as the solution does."""
         joint = self.space.joint
@@ -57,8 +67,3 @@ class Terms:
         # In more dimensions the same number of units cannot tile the finer scales.
         rougher = self.space.noisy and self.space.dimension == 1
         return self.sharpness * (_ROUGHER if rougher else 1.0)
-
-
-def _moved(before: tuple[Array, Array], now: tuple[Array, Array]) -> bool:
-    shift, stretch = abs(now[0] - before[0]) / before[1], now[1] / before[1]
-    return bool(np.any((shift + stretch > 1.6) | (stretch < 0.4)))

@@ -1,0 +1,67 @@
+"""The inputs that a missing term may have, where the user does not say."""
+
+from collections.abc import Callable
+from functools import reduce
+from typing import Any
+
+import deepxde as dde
+import numpy as np
+
+from ..expression.derivatives import total_derivative
+from ..expression.graph import Node, nodes_of, rewritten
+from ..problem.arguments import needs_input
+from ..problem.discrepancy import Inputs, input_columns
+from ..problem.names import derivative_name
+from .joint import Joint
+from .readings import Readings
+
+
+def highest_orders(joint: Joint) -> np.ndarray:
+    """Of each output along each axis, in the equation as written."""
+
+    def carried_out(node: Node, args: list[Node]) -> Node | None:
+        if node.op == "function":
+            return Node("opaque", args, ("function", node.data))
+        return total_derivative(args[0], node.data) if node.op == "derivative" else None
+
+    orders = np.zeros((joint.component_count, joint.data.geom.dim), int)
+    for node in nodes_of(rewritten(Readings(joint).equation().nodes, carried_out), "jet"):
+        component, own = node.data
+        orders[component] = np.maximum(orders[component], own)
+    return orders
+
+
+def candidate_inputs(joint: Joint, *more: Inputs) -> tuple[Inputs, tuple[str, ...]]:
+    """The states, their lower derivatives and the signals, with the names. `more` are added."""
+    wanted = {
+        derivative_name(name, joint.coordinates, tuple(order * unit)): (component, axis, order)
+        for component, (name, highest) in enumerate(zip(joint.outputs, highest_orders(joint)))
+        for axis, unit in enumerate(np.eye(len(highest), dtype=int))
+        for order in range(axis > 0, max(highest[axis], 1))
+    }
+    readings = Readings(joint)
+    signals = joint.input_names(readings.inputs) if joint.signal else ()
+
+    def columns(x: Any, y: Any, call: Callable[..., Any], logged: Any = None) -> dict[str, Any]:
+        found = {}
+        for name, (component, axis, order) in wanted.items():
+            own = (y[0] if isinstance(y, tuple) else y)[:, component : component + 1]
+            if order:
+                first = dde.grad.jacobian(y, x, i=component, j=axis)
+                own = reduce(
+                    lambda u, j: dde.grad.jacobian(u, x, i=0, j=j), [axis] * (order - 1), first
+                )
+            found[name] = own
+        found |= {name: logged[:, index : index + 1] for index, name in enumerate(signals)}
+        for inputs in more:
+            found = input_columns(inputs, x, call) | found
+        return found
+
+    def plain(x: Any, y: Any) -> dict[str, Any]:
+        return columns(x, y, lambda f: f(x, y))
+
+    def driven(x: Any, y: Any, logged: Any) -> dict[str, Any]:
+        return columns(x, y, lambda f: f(x, y, logged) if needs_input(f) else f(x, y), logged)
+
+    inputs: Inputs = driven if signals or any(map(needs_input, more)) else plain
+    return inputs, tuple(readings.columns(inputs).columns) if more else (*wanted, *signals)

@@ -1,0 +1,1 @@
+"""Learned terms: the range of their inputs, their bases and priors, and where they belong."""

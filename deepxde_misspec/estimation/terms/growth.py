@@ -1,0 +1,111 @@
+"""Enlarge a basis that is too coarse for its term, and drop the processes that are not needed."""
+
+import logging
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...backend.basis import BasisTerm, Piece
+from ...backend.joint import Joint
+from ...discretization.base import Space, shared_values
+from ...discretization.collocation.bases import bases_of, with_terms
+from ...discretization.prior import transplanted
+from ...linalg.arrays import Array
+from ...linalg.sines import frequencies, matern
+from ..objective import Objective, State
+from ..result import Fit
+
+log = logging.getLogger(__name__)
+
+_MOST = {1: 384, 2: 24, 3: 8}  # sines for each input, by the number of inputs
+
+
+def with_enough_sines(fit: Fit, refit: Callable[[Space, State], Fit]) -> Fit:
+    """A basis doubles while the data determine half a weight among its highest frequencies."""
+    while fit.finished and not fit.state.slack and (bases := bases_of(fit.space)):
+        linear, terms, grows = Objective(fit.space, fit.state).linearise(fit.state.z), {}, False
+        for name, term in bases.items():
+            span = fit.space.layout.span(name)
+            weights = np.arange(span.stop - term.ends[-1], span.stop)
+            shares = np.split(1 - linear.weight_covariance(weights).diagonal(), term.ends[1:-1])
+            pieces = [
+                new for piece, own in zip(term.pieces, shares) if (new := _resized(piece, own))
+            ]
+            grows |= not set(pieces) <= set(term.pieces)
+            if pieces != list(term.pieces):
+                terms[name] = BasisTerm(term.inputs, pieces, term.function)
+        if not terms:
+            break
+        log.info("the bases now have %s weights", {n: t.ends[-1] for n, t in terms.items()})
+        try:
+            better = refit(*with_other_terms(fit.space, fit.state, terms))
+        except FloatingPointError:
+            break
+        if better.state.slack or (
+            grows and better.negative_log_evidence > fit.negative_log_evidence + 1
+        ):
+            break
+        fit = replace(better, sharpness=fit.sharpness)
+        if not grows:
+            break
+    return fit
+
+
+def _resized(piece: Piece, determined: Array) -> Piece | None:
+    if not piece.count:
+        return piece
+    if len(piece.inputs) > 1 and determined.sum() < 0.01:
+        return None
+    omega = frequencies(piece.count)
+    highest = np.max(np.meshgrid(*[omega] * len(piece.inputs), indexing="ij"), axis=0).ravel()
+    coarse = determined[highest > 0.75 * omega[-1]].sum() > 0.5
+    return piece._replace(count=min(2 * piece.count, _MOST[len(piece.inputs)])) if coarse else piece
+
+
+def with_other_terms(
+    space: Space, state: State, terms: Mapping[str, BasisTerm]
+) -> tuple[Space, State]:
+    """With these bases, by their names in the whole. Pieces that stay keep weights and priors."""
+    owners = {run.space: run.owners for run in space.runs}
+
+    def changed(own: Any) -> Joint:
+        return with_terms(own.joint, {n: terms[w] for n, w in owners[own].items() if w in terms})
+
+    new, moved = restated(space, state, changed, set(terms))
+    prior, old, z = moved.prior, state.prior, moved.z
+    for name, term in terms.items():
+        (fixed, *parts), (before, *others) = new.layout.owned(name), space.layout.owned(name)
+        prior.centre[fixed.span][: 2 * term.inputs] = old.centre[before.span][: 2 * term.inputs]
+        known = {(*p.piece[:2], p.piece.count > 0): p for p in others}
+        for part in parts:
+            piece, source = part.piece, known[*part.piece[:2], part.piece.count > 0]
+            group, was = prior.group[part.span.start], old.group[source.span.start]
+            for field in ("amplitudes", "references", "shapes"):
+                getattr(prior, field)[group] = getattr(old, field)[was]
+            prior.gain[part.span] = np.sqrt(
+                matern(piece.count, len(piece.inputs), *np.exp(prior.shapes[group]))
+            )
+            prior.centre[part.span] = _padded(old.centre[source.span], source.piece, piece)
+            moves = _padded((old.gain * state.z)[source.span], source.piece, piece)
+            z[part.span] = moves / prior.gain[part.span]
+    return new, moved
+
+
+def restated(
+    space: Space, state: State, joint_of: Callable[[Any], Joint], without: set[str]
+) -> tuple[Space, State]:
+    """The same solution for a changed problem, with the terms in `without` left blank."""
+    new = space.mapped(lambda own: own.for_joint(joint_of(own), own.trusted))
+    values = shared_values(space, state.values, new)
+    prior, z = transplanted(state.prior, state.z, new.layout, values, without)
+    names = [block.name for block in space.blocks]
+    kept = [names.index(block.name) for block in new.blocks]
+    own = {name: getattr(state, name)[kept] for name in ("sizes", "noise", "memory")}
+    return new, replace(state, prior=prior, z=z, **own)
+
+
+def _padded(weights: Array, old: Piece, new: Piece) -> Array:
+    table = weights.reshape([max(old.count, 1)] * max(len(old.inputs), 1))
+    return np.pad(table, (0, new.count - old.count)).ravel()

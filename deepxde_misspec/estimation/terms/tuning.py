@@ -1,0 +1,126 @@
+"""Choose the size, the length and the smoothness of each Gaussian process by the evidence.
+
+One linearisation holds all that the data say of a term's weights. So the search needs only a small
+matrix, and no further pass over the data. Processes that the data do not need shrink to nothing.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg, optimize
+
+from ...backend.layout import Part
+from ...discretization.prior import Prior
+from ...linalg.arrays import Array
+from ...linalg.linear import Linearised
+from ...linalg.sines import SMOOTHNESS, matern, squared_frequencies
+from ..objective import State
+
+# Of the logarithms of a length, for inputs on [-1, 1], and of Matérn's smoothness: the bounds, and
+# the mean and the standard deviation of a normal prior.
+_LOWEST, _HIGHEST = np.log([0.01, 0.5]), np.log([4.0, 3.5])
+_TYPICAL, _SPREAD = np.log([0.7, SMOOTHNESS]), np.array([1.0, 0.5])
+_TRUST = np.array(
+    [1.5, 0.7, 0.5]
+)  # how far each may move on one linearisation, with the size first
+
+
+def with_tuned_bases(state: State, linear: Linearised) -> tuple[State, float]:
+    """The same values under the better prior, and the nats that it gains."""
+    prior, by_owner, gain = state.prior, dict[str, list[Part]](), 0.0
+    for part in prior.layout.free:
+        if part.piece is not None:
+            by_owner.setdefault(part.owner, []).append(part)
+    if not by_owner:
+        return state, 0.0
+    new = replace(prior, **{n: getattr(prior, n).copy() for n in ("gain", "amplitudes", "shapes")})
+    for parts in by_owner.values():
+        gain += _Tuning(state, parts, linear).improve(new)
+    ratios = prior.gain * prior.amplitudes[prior.group] / (new.gain * new.amplitudes[new.group])
+    return replace(state, prior=new, z=state.z * ratios), gain
+
+
+class _Tuning:
+    """For one term. The data are reduced to observations y = B z + e of its whitened weights."""
+
+    def __init__(self, state: State, parts: list[Part], linear: Linearised) -> None:
+        self.prior, self.parts = state.prior, parts
+        self.span = slice(parts[0].span.start, parts[-1].span.stop)
+        self.groups = [int(self.prior.group[part.span.start]) for part in parts]
+        variances, axes = np.linalg.eigh(linear.weight_covariance(np.r_[self.span]))
+        seen = variances < 1 - 1e-6
+        self.noise, axes = np.maximum(variances[seen], 1e-14), axes[:, seen]
+        self.matrix = np.sqrt(1 - self.noise)[:, None] * axes.T
+        self.y = axes.T @ state.z[self.span] / np.sqrt(1 - self.noise)
+        self.present = (self.prior.gain * self.prior.amplitudes[self.prior.group])[self.span] ** 2
+        self.outputs = np.array([part.piece.output for part in parts])
+        self.squares = [
+            squared_frequencies(p.piece.count, max(len(p.piece.inputs), 1)) for p in parts
+        ]
+        self.shaped = np.array([part.piece.count > 0 for part in parts])
+
+    def improve(self, prior: Prior) -> float:
+        """Write the better hyperparameters into a prior, and give the gain."""
+        if not len(self.y):
+            return 0.0
+        start = np.column_stack([np.log(prior.amplitudes[self.groups]), prior.shapes[self.groups]])
+        sizes = np.log(prior.references[self.groups])[:, None]
+        reach = _TRUST * np.column_stack([np.ones(len(start)), self.shaped, self.shaped])
+        lower = np.maximum(start - reach, np.hstack([sizes - 18, 0 * sizes + _LOWEST]))
+        upper = np.minimum(start + reach, np.hstack([sizes + 5, 0 * sizes + _HIGHEST]))
+        bounds = np.column_stack(
+            [np.minimum(lower, start).ravel(), np.maximum(upper, start).ravel()]
+        )
+        found = optimize.minimize(
+            self._cost,
+            start.ravel(),
+            jac=True,
+            bounds=bounds,
+            method="L-BFGS-B",
+            options={"maxiter": 15, "ftol": 1e-5},
+        )
+        gain, best = self._cost(start.ravel())[0] - found.fun, found.x.reshape(start.shape)
+        if not gain > 0:
+            return 0.0
+        prior.amplitudes[self.groups], prior.shapes[self.groups] = np.exp(best[:, 0]), best[:, 1:]
+        for part, shape in zip(self.parts, best[:, 1:]):
+            prior.gain[part.span] = np.sqrt(
+                matern(part.piece.count, len(part.piece.inputs), *np.exp(shape))
+            )
+        return float(gain)
+
+    def _cost(self, flat: Array) -> tuple[float, Array]:
+        """Minus the log of the evidence times the hyperprior, and its gradient."""
+        table = flat.reshape(-1, 3)
+        sizes, (lengths, smoothness) = np.exp(2 * table[:, 0]), np.exp(table[:, 1:].T)
+        shapes = [
+            matern(part.piece.count, len(part.piece.inputs), length, nu)
+            for part, length, nu in zip(self.parts, lengths, smoothness)
+        ]
+        ratios = np.concatenate([size * shape for size, shape in zip(sizes, shapes)]) / self.present
+        covariance = (self.matrix * ratios) @ self.matrix.T
+        covariance[np.diag_indices(len(covariance))] += self.noise + 1e-13 * covariance.diagonal()
+        root = np.linalg.cholesky(covariance)
+        white = linalg.solve_triangular(
+            root, np.column_stack([self.y, self.matrix]), lower=True, check_finite=False
+        )
+        y, matrix = white[:, 0], white[:, 1:]
+        cost = y @ y / 2 + np.log(root.diagonal()).sum()
+        pulls = ratios * (np.sum(matrix**2, axis=0) - (y @ matrix) ** 2) / 2  # by each log variance
+        gradient = np.zeros(table.shape)
+        for index, (part, shape, squares) in enumerate(zip(self.parts, shapes, self.squares)):
+            own = pulls[part.span.start - self.span.start : part.span.stop - self.span.start]
+            gradient[index, 0] = 2 * own.sum()
+            if self.shaped[index]:
+                nu, stretched = smoothness[index], squares * lengths[index] ** 2
+                power, base = nu + len(part.piece.inputs) / 2, 2 * nu + stretched
+                turns = np.array(
+                    [-2 * power * stretched / base, -nu * (np.log(base) + 2 * power / base)]
+                )
+                gradient[index, 1:] = turns @ (own - own.sum() * shape / shape.sum())
+        distances = (table[:, 1:] - _TYPICAL) / _SPREAD * self.shaped[:, None]
+        gradient[:, 1:] += distances / _SPREAD
+        # A flat prior on each output's whole size keeps a band from closing on zero.
+        totals = np.bincount(self.outputs, sizes)
+        gradient[:, 0] -= sizes / totals[self.outputs]
+        return float(cost + np.sum(distances**2) / 2 - np.log(totals).sum() / 2), gradient.ravel()
