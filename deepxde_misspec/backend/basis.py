@@ -29,10 +29,17 @@ class Piece(NamedTuple):
 def first_pieces(inputs: Sequence[int], outputs: int, of_coordinates: bool) -> list[Piece]:
     """A process for each input, each pair and, if they are few, each triple. The level is last."""
     many = len(inputs)
+    crowded = many * outputs > 9  # a basis that proves too coarse is enlarged later
     counts = {
-        1: 48 if of_coordinates and many == 1 else 24 if many <= 4 else 16,
-        2: 12 if of_coordinates and many == 2 else 8 if many <= 3 else 5 if many <= 5 else 3,
-        3: 5 if many == 3 else 3 if many == 4 else 0,
+        1: 48 if of_coordinates and many == 1 else 12 if crowded else 24,
+        2: 12
+        if of_coordinates and many == 2
+        else 3
+        if crowded or many > 5
+        else 8
+        if many <= 3
+        else 5,
+        3: 0 if crowded else 5 if many == 3 else 3 if many == 4 else 0,
     }
     groups = [g for n, count in counts.items() if count for g in itertools.combinations(inputs, n)]
     own = [(group, count) for group in groups for count in (counts[len(group)], 0)] + [((), 0)]

@@ -58,6 +58,17 @@ class Block:
         """For each row, the one before it at its sensor and the time between them."""
         return predecessors(self.points, self.observed & self.timed)
 
+    @cached_property
+    def increments(self) -> Array | None:
+        """If the values may be a running total of counts: what each row adds to the one before."""
+        previous, gaps = self.predecessors
+        if not self.noisy or np.any(self.values % 1) or np.isfinite(gaps).sum() < 4:
+            return None
+        added = self.values - self.values[previous]
+        if min(added.min(), self.values.min()) < 0 or not added.any():
+            return None
+        return np.maximum(np.where(np.isfinite(gaps), added, self.values), 1.0)
+
     @property
     def size(self) -> int:
         return len(self.points)

@@ -14,6 +14,7 @@ from ..linalg.arrays import Array
 from ..problem.discrepancy import Correction, Target
 from ..problem.observations import Observations, measures_operator
 from ..problem.pde import is_measured
+from ..problem.perceptron import Perceptron
 from .blocks import Block
 from .layout import Layout
 from .reader import Reading
@@ -30,6 +31,13 @@ class Residual:
 
     nodes: tuple[Node, ...]
     values: Any = 0.0
+
+
+def is_transparent(nodes: list[Node]) -> bool:
+    """Whether all that is opaque is our own networks, which hide nothing but their values."""
+    return all(
+        n.data == "derivative" or n.data[0] == "perceptron" for n in nodes_of(nodes, "opaque")
+    )
 
 
 class Expressions:
@@ -79,7 +87,9 @@ class Expressions:
         term = self.joint.terms.get(name)
         if hasattr(term, "as_nodes") and UNREAD not in inputs:
             return term.as_nodes(inputs, self.start_of)  # type: ignore[union-attr]
-        return [Node("opaque", inputs, ("network", name))]
+        return [
+            Node("opaque", inputs, ("perceptron" if isinstance(term, Perceptron) else "net", name))
+        ]
 
     def correction(self, correction: Correction) -> list[Node]:
         """What it adds to each of its targets."""

@@ -12,11 +12,14 @@ from ..warnings import DependentErrorsWarning
 
 # Independent errors leave themselves this little probability in about one record of fifty.
 _UNLIKELY = 0.07
-_WIDER = 1.5
+# How much wider an interval must become: if they are so unlikely, and if they are merely in doubt.
+_WIDER, _FAR_WIDER = 1.5, 3.0
 
 
 def seems_serial(fit: Fit) -> bool:
     """A first look, which spares most independent records the weighing."""
+    if any(block.increments is not None for block in fit.space.blocks):
+        return True
     products = count = 0.0
     for block, size in zip(fit.space.blocks, fit.state.sizes):
         if block.noisy and rms(fit.residuals[block.rows]) > default_tolerance(fit.space) * size:
@@ -34,14 +37,15 @@ def dependence_doubts(fit: Fit) -> list[str]:
         return []
     mixture = weighed(fit.space, fit.state, everything=True)
     chances = mixture.probabilities
-    if chances[INDEPENDENT] > _UNLIKELY:
+    if chances[INDEPENDENT] > 0.9:
         return []
     objective, scalars = Objective(fit.space, fit.state), fit.state.prior.scalars
     own = objective.linearise(fit.state.z).covariance(scalars).diagonal()
-    if (ratio := np.sqrt(mean_squares(mixture) / own).max()) < _WIDER:
+    ratio = np.sqrt(mean_squares(mixture) / own).max()
+    if ratio < (_WIDER if chances[INDEPENDENT] < _UNLIKELY else _FAR_WIDER):
         return []
     text = (
-        f"The errors seem not to be independent (probability {1 - chances[INDEPENDENT]:.2f}). If "
+        f"The errors may not be independent (probability {1 - chances[INDEPENDENT]:.2f}). If "
         f"so, intervals should be up to {ratio:.2g} times as wide. Pass noise='auto', which allows "
         "for correlated errors and for process noise; or the equation may be wrong (run `check`)."
     )

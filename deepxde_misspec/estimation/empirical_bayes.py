@@ -127,6 +127,8 @@ class CollocationRounds(Rounds):
 
     _rough: bool = False
 
+    TUNED: ClassVar[int] = 14  # rounds
+
     def effort(self, objective: Objective) -> tuple[int, float, float]:
         """A learned term leaves long, flat valleys. Parameters alone are cheap to settle."""
         learns = _learns(objective)
@@ -137,7 +139,9 @@ class CollocationRounds(Rounds):
     def after(self, state: State, objective: Objective, descent: Descent) -> tuple[State, str]:
         space, learns, noisy = objective.space, _learns(objective), objective.noisy
         updated = with_noise(with_amplitudes(state, objective, descent), objective, descent)
-        updated, gain = with_tuned_bases(updated, descent.linear)
+        # Many processes on few data go on gaining a little, by following the noise.
+        tunes = len(self.tolerances) <= self.TUNED
+        updated, gain = with_tuned_bases(updated, descent.linear) if tunes else (updated, 0.0)
         wanted = data_tolerance(state, objective, descent)
         updated = replace(updated, tolerance=max(wanted, self.least))
         before = state if wanted else replace(state, tolerance=self.least)

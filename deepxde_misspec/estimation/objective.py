@@ -32,7 +32,8 @@ class State:
     tolerance: float
     # The same for the rows that a square scheme holds. At zero they are met exactly.
     slack: float = 0.0
-    # For each block, the time over which its errors are correlated; zero if they are not.
+    # For each block, the time over which its errors are correlated; zero if they are not, and
+    # infinite for a running total of counts.
     memory: Array = field(default_factory=lambda: np.zeros(0))
     # With process noise: what integrating the path out adds to the cost's slope in each parameter.
     tilt: Array = field(default_factory=lambda: np.zeros(0))
@@ -198,7 +199,10 @@ def whitening_of(blocks: list[Block], memory: Array) -> Whitening:
     for block, time in zip(blocks, memory):
         if time:
             previous[block.rows] = block.rows.start + block.predecessors[0]
-            decay[block.rows] = block.predecessors[1] / time
+            if np.isinf(time):  # the error of a total grows with what is added to it
+                decay[block.rows] = block.increments / (10 * block.values.max())  # type: ignore[operator]
+            else:
+                decay[block.rows] = block.predecessors[1] / time
     return Whitening(previous, decay)
 
 

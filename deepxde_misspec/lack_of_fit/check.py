@@ -32,7 +32,7 @@ from ..problem.discrepancy import Target
 from ..problem.pde import condition_name
 from ..warnings import ConvergenceWarning, DependentErrorsWarning
 from .hypotheses import LEVEL, Comparison, Hypotheses
-from .testing import tested_under
+from .testing import markov_bound, tested_under
 from .verdict import Check
 
 _DRAWS = 200
@@ -76,7 +76,7 @@ def check(
         )
         target, points, s = _largest_fault(corrected, found.outcome.suspect, seed, targets)
         rejected = bool(p < LEVEL) and failure is None
-        dependent = _dependence_doubts(null, hypotheses, rng) if rejected else []
+        dependent = _dependence_doubts(found, hypotheses, rng) if rejected else []
     names, targets = joint.coordinates, targets or (target,)
     equations = tuple(index for kind, index in targets if kind == "equation") * rejected
     name = _name_of(targets, joint)
@@ -138,13 +138,17 @@ def _name_of(targets: tuple[Target, ...], joint: Joint) -> str:
     return place_name(tuple(index for _, index in targets))
 
 
-def _dependence_doubts(null: Fit, hypotheses: Hypotheses, rng: np.random.Generator) -> list[str]:
+def _dependence_doubts(
+    found: Comparison, hypotheses: Hypotheses, rng: np.random.Generator
+) -> list[str]:
     """Whether errors that the user took for independent would explain a rejection as well."""
+    null = found.null
     if is_open(null.space) or not (null.space.square and null.space.noisy) or null.state.slack:
         return []
     with suppress(FloatingPointError):
         mixture = weighed(null.space, null.state, everything=True)
-        if mixture.probabilities[INDEPENDENT] > 0.5:
+        likely = mixture.probabilities[INDEPENDENT] > 0.5
+        if likely or markov_bound(mixture.models[0], found.outcome) < LEVEL:
             return []
         if (p := tested_under(mixture, hypotheses.offers, rng).p) >= LEVEL:
             text = (

@@ -14,7 +14,7 @@ from ..discretization.collocation.bases import with_bases
 from ..estimation.errors.models import with_forces
 from ..estimation.errors.selection import mixture_of
 from ..estimation.estimator import fit_in
-from ..estimation.multistart import multistart
+from ..estimation.multistart import misfit_share, multistart
 from ..estimation.network.off_points import collocated, points_between, slips
 from ..estimation.refinement import spline_in_place_of
 from ..estimation.residual_tests import beyond_noise, unmet
@@ -137,7 +137,9 @@ class Hypotheses:
                 if not rejected:
                     start = replace(null, space=with_forces(null.space, False))
                     return Comparison(null, search.located(start, fitter.beside, 1), outcome)
-                start = fitter.following(null.space, null.state.values)
+                # A fit that is near its data serves as it is.
+                near = misfit_share(null) < 0.3 and not null.state.slack
+                start = null if near else fitter.following(null.space, null.state.values)
                 located = search.located(start, fitter.from_near)
                 corrected = replace(
                     fitter.finished(located, refine=False), location=located.location

@@ -1,6 +1,6 @@
 """Test a fit of the equation as written for a missing term, in all runs and in each alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
@@ -8,9 +8,9 @@ from scipy.special import logsumexp
 from ..backend.candidates import candidate_inputs
 from ..backend.joint import Joint
 from ..discretization.base import Run, Space
-from ..estimation.errors.models import Mixture
+from ..estimation.errors.models import ErrorModel, Mixture
 from ..estimation.objective import Objective, State
-from ..estimation.terms.screening import Place, Screening, places_in, spare_freedom, summed
+from ..estimation.terms.screening import Place, Screening, places_in, summed
 from ..problem.discrepancy import Inputs, coordinate_inputs
 from .score import LEAST_P, ScoreTest
 
@@ -72,30 +72,28 @@ def tested(space: Space, state: State, offers: list[Offer], rng: np.random.Gener
 def tested_under(mixture: Mixture, offers: list[Offer], rng: np.random.Generator) -> Outcome:
     """The p-value is averaged over the error models that the equation as written leaves open.
 
-    Those take a missing term for an error. So the Bayes factor counts too, over all error models:
-    Markov's inequality makes its reciprocal a p-value.
+    Those take a missing term for an error. So the Bayes factor of the plainest model counts too,
+    which may have next to no weight without the term.
     """
-    found = [(tested(m.space, m.state, offers, rng), n) for m, n in mixture.allotted(_MODELS)]
-    p = sum(own.p * count for own, count in found) / _MODELS
-    by_run = np.average([own.by_run for own, _ in found], 0, [count for _, count in found])
-    best, factors = max(found, key=lambda pair: pair[1])[0], []
-    # The plainest model of each family, which may have next to no weight without the term.
-    for model in {m.family: m for m in reversed(mixture.models)}.values() if p > LEAST_P else ():
-        if model.weight < 1 / _MODELS:
-            own = _odds(model.space, model.state, offers, best.suspect)
-            factors.append(model.log_weight + logsumexp(list(own.values()) or [-np.inf]))
-    bound = float(np.exp(-max(logsumexp(factors or [0.0]), 0.0)))
-    return Outcome(max(min(p, bound), LEAST_P), by_run.tolist(), best.suspect, best.places)
+    plainest, outcomes = mixture.models[0], dict[int, Outcome]()
+
+    def outcome(model: ErrorModel) -> Outcome:
+        if id(model) not in outcomes:
+            outcomes[id(model)] = tested(model.space, model.state, offers, rng)
+        return outcomes[id(model)]
+
+    if (bound := markov_bound(plainest, outcome(plainest))) <= LEAST_P:
+        return replace(outcome(plainest), p=LEAST_P)
+    found, counts = zip(*((outcome(model), n) for model, n in mixture.allotted(_MODELS)))
+    p = min(float(np.average([own.p for own in found], weights=counts)), bound)
+    by_run = np.average([own.by_run for own in found], 0, counts).tolist()
+    return replace(found[int(np.argmax(counts))], p=p, by_run=by_run)
 
 
-def _odds(space: Space, state: State, offers: list[Offer], suspect: int) -> dict[Place, float]:
-    objective, run, offer = Objective(space, state), space.runs[suspect], offers[suspect]
-    inputs = {r.name: own.inputs for r, own in zip(space.runs, offers) if own.names == offer.names}
-    screening = Screening(
-        objective, state, inputs, _places(run.space, state, run, offer), offer.coordinates
-    )
-    spare = spare_freedom(objective, screening.linear)
-    return summed(screening.candidates, screening.log_odds(spare), lambda c: c.place)
+def markov_bound(model: ErrorModel, outcome: Outcome) -> float:
+    """A Bayes factor has a mean of one under the null, so its reciprocal is a p-value."""
+    odds = logsumexp([-np.inf, *outcome.places.values()]) - np.log(len(outcome.by_run))
+    return float(np.exp(-max(model.log_weight + odds, 0.0)))
 
 
 def _places(space: Space, state: State, run: Run, offer: Offer) -> dict[Place, float]:

@@ -35,7 +35,10 @@ def predecessors(points: Array, counted: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Whitening:
-    """For all rows of a problem. One whose error is independent has a decay of infinity."""
+    """For all rows of a problem. One whose error is independent has a decay of infinity.
+
+    A row that is its own predecessor and has a finite decay starts from an error of zero.
+    """
 
     previous: Array
     decay: Array  # gap / τ
@@ -44,7 +47,11 @@ class Whitening:
     def weights(self) -> tuple[Array, Array]:
         """Of each row itself, and of the one before."""
         own = 1 / np.sqrt(-np.expm1(-2 * self.decay))
-        return own, -own * np.exp(-self.decay)
+        return own, -own * np.exp(-self.decay) * self._linked
+
+    @cached_property
+    def _linked(self) -> Array:
+        return np.isfinite(self.decay) & (self.previous != np.arange(len(self.decay)))
 
     @property
     def log_determinant(self) -> float:
@@ -73,7 +80,7 @@ class Whitening:
 
         The entries that recur follow the others.
         """
-        linked = np.flatnonzero(np.isfinite(self.decay))
+        linked = np.flatnonzero(self._linked)
         following = np.full(len(self.decay), -1)
         following[self.previous[linked]] = linked
         recurring = np.flatnonzero(following[rows] >= 0)

@@ -221,7 +221,9 @@ class Posterior(Tabular):
             ("process noise", self.process_noise),
         ):
             quantities |= {
-                f"{label} of {n}": s for n, s in own.items() if np.mean(s.draws > 0) > 0.5
+                f"{label} of {n}": s
+                for n, s in own.items()
+                if np.mean(s.draws > 0) > 0.5 and np.isfinite(s.draws).all()
             }
         rows = [("unknown", "mean", "std", "95% interval")] + [
             (name, number(s.mean), number(s.std), " to ".join(map(number, s.interval())))

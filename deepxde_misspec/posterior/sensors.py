@@ -90,6 +90,6 @@ def _serial(x: Array, memory: Array, rng: np.random.Generator) -> Array:
     errors = rng.standard_normal((len(memory), len(x)))
     for index in np.argsort(x[:, -1], kind="stable"):
         with np.errstate(divide="ignore"):
-            rho = np.exp(-gaps[index] / memory)
+            rho = np.exp(-gaps[index] / np.minimum(memory, 1e300))
         errors[:, index] = rho * errors[:, previous[index]] + np.sqrt(1 - rho**2) * errors[:, index]
     return errors

@@ -39,7 +39,8 @@ class Noise(Fixed):
         By default it is estimated.
     correlated : bool or "auto"
         With True, the errors of one sensor are correlated as exp(-gap / τ), over a time τ that is
-        estimated. The times may be uneven, and a long τ makes the error a running total. In a PDE
+        estimated. The times may be uneven, and a long τ makes the error a running total; if the
+        values are growing counts, its steps may also grow with theirs. In a PDE
         a sensor is a place. With "auto" the data decide.
     limit, ceiling : float, optional
         A value at or below the detection `limit` says only that it was there, and so does one at

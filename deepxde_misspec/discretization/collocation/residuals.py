@@ -9,7 +9,7 @@ import numpy as np
 from ...backend.blocks import Batch
 from ...backend.expressions import Expressions, Residual
 from ...backend.pointwise import Inputs, Slopes
-from ...backend.spline import HIGHEST_ORDER, NoSpline, derivatives, place_of
+from ...backend.spline import HIGHEST_ORDER, NoSpline, place_of
 from ...expression.derivatives import partial_derivatives
 from ...expression.evaluation import Leaves, Program, program
 from ...expression.graph import ZERO, Node, nodes_of
@@ -125,15 +125,6 @@ class ArrayResiduals:
         indices = [node.args[-1].args[0].data for node in centred]
         found = program(tuple(centred))(self._leaves(values, jets, inputs))
         return [(i, _spread(own + values[i], len(jets))) for i, own in zip(indices, found)]
-
-    def dependence(self) -> Array:
-        """Which jets each sweep depends on, as a mask (sweeps, derivatives, outputs)."""
-        shape = (self._sweeps, len(derivatives(self._dimension, self.order)), self._outputs)
-        used = np.zeros(shape, bool)
-        for root, by in _differentiated(self.roots).entries:
-            if by.op == "jet":
-                used[self._places[root][0], place_of(by.data[1]), by.data[0]] = True
-        return used
 
     def unlearned(self) -> set[int]:
         return self._expressions.unlearned

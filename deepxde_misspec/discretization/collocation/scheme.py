@@ -9,13 +9,14 @@ from scipy import optimize
 from scipy.stats import qmc
 
 from ...backend.blocks import Arrangement, Batch, Block
-from ...backend.expressions import Expressions, Residual
+from ...backend.expressions import Expressions, Residual, is_transparent
 from ...backend.joint import output_transform
 from ...backend.layout import Layout
 from ...backend.pointwise import Pointwise, inputs_at
 from ...backend.readings import Readings
 from ...backend.spline import NoSpline, box_of, derivatives
-from ...expression.graph import is_opaque, nodes_of
+from ...expression.derivatives import partial_derivatives
+from ...expression.graph import ZERO, is_opaque, nodes_of
 from ...expression.switches import switches
 from ...linalg.arrays import Array
 from ...problem.observations import on_values
@@ -23,7 +24,7 @@ from ...problem.pde import condition_name, contains, is_measured, sourced_equati
 from .conditions import Faces
 from .evaluation import ArrayEvaluator
 from .mesh import Form
-from .residuals import ArrayResiduals
+from .residuals import ArrayResiduals, order_of
 
 # Points in each cell along an axis, by the number of axes. More give a higher order, but widen
 # the band of the matrix.
@@ -80,10 +81,16 @@ class Scheme:
 
     def graph(self, batch: Batch) -> ArrayResiduals | Pointwise:
         """What evaluates a batch: its expressions, or TensorFlow if any is opaque."""
-        found = [self.expressions.residual(b, batch.points) for own in batch.sweeps for b in own]
-        return self._evaluating(batch, found)
+        return self.evaluating(batch, self.residuals(batch))
 
-    def _evaluating(self, batch: Batch, residuals: list[Residual]) -> ArrayResiduals | Pointwise:
+    def residuals(self, batch: Batch) -> list[Residual]:
+        return [self.expressions.residual(b, batch.points) for own in batch.sweeps for b in own]
+
+    def is_transparent(self, batch: Batch) -> bool:
+        """Whether the expressions of a batch show all that it depends on."""
+        return is_transparent([node for own in self.residuals(batch) for node in own.nodes])
+
+    def evaluating(self, batch: Batch, residuals: list[Residual]) -> ArrayResiduals | Pointwise:
         if is_opaque(node for own in residuals for node in own.nodes):
             return self._traced(batch)
         return ArrayResiduals(self.expressions, batch, residuals)
@@ -165,10 +172,18 @@ class Scheme:
 
     def _dependence(self, batch: Batch) -> list[Array]:
         """For each sweep: the highest order by component and axis, or -1."""
-        graph = self.graph(batch)
-        wanted = derivatives(batch.points.shape[1], graph.order)
-        used = graph.dependence() if isinstance(graph, ArrayResiduals) else self._probed(batch)
-        return list(np.where(used[..., None], wanted[:, None], -1).max(axis=1))
+        dimension = batch.points.shape[1]
+        if not self.is_transparent(batch):
+            wanted = derivatives(dimension, self.graph(batch).order)
+            return list(np.where(self._probed(batch)[..., None], wanted[:, None], -1).max(axis=1))
+        found = np.full((len(batch.sweeps), self.joint.net.outputs, dimension), -1)
+        for orders, sweep in zip(found, batch.sweeps):
+            roots = [n for b in sweep for n in self.expressions.residual(b, batch.points).nodes]
+            order_of(jets := nodes_of(roots, "jet"))  # refuses too high an order
+            for jet, slopes in zip(jets, partial_derivatives(roots, jets)):
+                if any(slope != ZERO for slope in slopes):
+                    orders[jet.data[0]] = np.maximum(orders[jet.data[0]], jet.data[1])
+        return list(found)
 
     def _probed(self, batch: Batch) -> Array:
         """The jets that an opaque batch is seen to depend on, at random values."""
@@ -187,7 +202,7 @@ class Scheme:
     def _orders(self) -> tuple[Array, Array]:
         """Each component's order along each axis, and whether its equation has a source."""
         batch = next(b for b in self._probe.batches if b.sweeps[0][0].equation is not None)
-        if not self.graph(batch).on_arrays:
+        if not self.is_transparent(batch):
             self._require_pointwise(batch)
         by_equation = np.array(self._dependence(batch))  # (equations, components, axes)
         orders = by_equation.max(axis=0)
@@ -252,7 +267,7 @@ class Scheme:
                 [Block(f"output {i}", slice(0), x, (slice(0, len(x)),))] for i in range(count)
             ]
             batch = Batch(x, sweeps, lambda _, y: [y[:, i, None] for i in range(count)])
-            graph = self._evaluating(batch, [Residual((u,)) for u in self.expressions.solution])
+            graph = self.evaluating(batch, [Residual((u,)) for u in self.expressions.solution])
             jets = np.full((len(x), count * len(derivatives(len(low), graph.order))), 0.1)
             slopes = np.array(
                 graph.slopes(self.layout.shaken(), jets, inputs_at(self.joint, x)).by_jets

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import splu
 from ..._messages import warn
 from ...backend.basis import BasisTerm
 from ...backend.blocks import Block
+from ...backend.expressions import is_transparent
 from ...backend.joint import Joint, output_transform
 from ...backend.layout import Layout, Part
 from ...backend.network.differences import difference_steps, differenced
@@ -21,6 +22,7 @@ from ...backend.network.layers import gathered
 from ...backend.pointwise import Inputs, Slopes, inputs_at
 from ...backend.readings import Readings
 from ...backend.spline import NoSpline, at_new_points, derivatives, place_of
+from ...expression.graph import is_opaque
 from ...linalg.arrays import Array
 from ...linalg.banded import Band
 from ...linalg.bordered import Bordered, BorderedJacobian
@@ -104,6 +106,8 @@ class SplineSpace(Space):
         self._latest: list[Any] = [None]
         self.evaluator = scheme.evaluator.on(partial(_jets, mesh))
         super().__init__(scheme.layout.with_coefficients(mesh.size), blocks, trusted)
+        with at_new_points():  # the user's code is read now, whatever it does later
+            self._residuals = [scheme.residuals(batch) for batch in self._arranged.batches]
 
     def _marked(self, block: Block) -> Block:
         if block.equation is not None and not block.measured:
@@ -119,9 +123,12 @@ class SplineSpace(Space):
     @cached_property
     def _batches(self) -> list[_Batch]:
         batches = []
-        for batch in self._arranged.batches:
+        for batch, residuals in zip(self._arranged.batches, self._residuals):
             with at_new_points():
-                graph, exact = self.scheme.graph(batch), batch.points.astype(np.float64)
+                graph, exact = (
+                    self.scheme.evaluating(batch, residuals),
+                    batch.points.astype(np.float64),
+                )
                 inputs = Inputs(self.mesh.softness, batch.points, None)
                 if graph.reads_inputs:
                     inputs = inputs_at(self.joint, batch.points, self.mesh.softness)
@@ -391,7 +398,7 @@ class SplineSpace(Space):
     @property
     def on_arrays(self) -> bool:
         """Whether every residual has an expression, and so needs no TensorFlow."""
-        return all(batch.graph.on_arrays for batch in self._batches)
+        return not is_opaque(n for batch in self._residuals for own in batch for n in own.nodes)
 
     def on(self, mesh: Mesh | None) -> "SplineSpace":
         """The same problem on another mesh, or on its first."""
@@ -444,10 +451,22 @@ class SplineSpace(Space):
         scheme = Scheme(self.scheme.layout, self.scheme, Readings(self.joint))
         if not np.array_equal(scheme.form.orders, self.mesh.form.orders):
             return False
+        if self._is_transparent:
+            now = (own for batch in self._arranged.batches for own in scheme.residuals(batch))
+            return all(
+                new.nodes == old.nodes and np.array_equal(new.values, old.values)
+                for new, old in zip(now, itertools.chain(*self._residuals))
+            )
         fresh = SplineSpace(scheme, self.mesh)
         return np.array_equal(fresh.residuals(values), self.residuals(values), equal_nan=True)
 
+    @property
+    def _is_transparent(self) -> bool:
+        return is_transparent([n for batch in self._residuals for own in batch for n in own.nodes])
+
     def unlearned(self) -> set[int]:
+        if self._is_transparent:
+            return self.scheme.expressions.unlearned
         return set().union(*(batch.graph.unlearned() for batch in self._batches))
 
     def prepare(self, values: Array) -> None:

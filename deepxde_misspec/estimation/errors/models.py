@@ -6,6 +6,7 @@ Chopin 2009). All of it is done in the problem linearised about one fit.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import Akima1DInterpolator
@@ -70,9 +71,9 @@ def is_open(space: Space) -> bool:
 def weighed(space: Space, state: State, everything: bool = False) -> Mixture:
     """With `everything`, as if the user had written noise="auto" wherever the noise is noisy."""
     scan = _Scan(space, state, everything)
-    grids = {family: scan.grid(family, *way) for family, way in scan.families().items()}
-    best = min(model.cost for grid in grids.values() for model in grid.models.values())
-    models = [model for grid in grids.values() for model in grid.integrated(best)]
+    grids = [scan.grid(*way) for way in scan.families()]
+    best = min(model.cost for grid in grids for model in grid.models.values())
+    models = [model for grid in grids for model in grid.integrated(best)]
     total = logsumexp([model.log_weight - model.cost for model in models])
     models = [replace(m, log_weight=float(m.log_weight - m.cost - total)) for m in models]
     cost = np.log(len(grids)) - total + comparable(space, state, scan.present)
@@ -164,7 +165,10 @@ class _Scan:
         self.required = serial & [b.errors.correlated is True for b in blocks]
         self.allowed = serial & [everything or bool(b.errors.correlated) for b in blocks]
         self.estimated = np.array([block.estimated for block in blocks])
-        self.plain = with_forces(space, False), replace(state, memory=state.memory * self.required)
+        self.plain = (
+            with_forces(space, False),
+            replace(state, memory=np.where(self.required, state.memory, 0.0)),
+        )
         # A force moves degrees of freedom between rows, but leaves their sum as it is.
         self.freedom = np.zeros(len(blocks))
         unforced = space.mapped(lambda own: own.with_forces(()) if own.square else own)
@@ -174,23 +178,29 @@ class _Scan:
             count = sum(blocks[index].observed.sum() for index in pool)
             self.freedom[pool] = max(count - linear.leverage([blocks[i].rows for i in pool]), 1.0)
 
-    def families(self) -> dict[str, tuple[Callable[[float], tuple[Space, State]], float, float]]:
-        """For each: the model at a log hyperparameter, and the range of that."""
-        found: dict[str, tuple] = {}
+    def families(self) -> list[tuple[str, Callable[[float], tuple[Space, State]], float, float]]:
+        """For each: its name, the model at a log hyperparameter, and the range of that."""
+        found: list[Any] = []
         stated = _stated_forces(self.space)
         if not (stated or self.required.any()):
-            found[INDEPENDENT] = (lambda _: self.plain, 0.0, 0.0)
+            found.append((INDEPENDENT, lambda _: self.plain, 0.0, 0.0))
         if self.allowed.any() and not (stated and self.required.any()):
             blocks = [self.space.blocks[index] for index in np.flatnonzero(self.allowed)]
             gap, span = np.median([_gap(b) for b in blocks]), max(_span(b) for b in blocks)
             # From next to no memory, to so long a one that the error is a running total.
             shortest = gap / (5 if self.required.any() else 2)
-            found[CORRELATED] = (self._correlated, np.log(shortest), np.log(10 * span))
+            found.append((CORRELATED, self._correlated, np.log(shortest), np.log(10 * span)))
+            totals = self.allowed & [block.increments is not None for block in self.space.blocks]
+            if totals.any():
+                state = replace(
+                    self.plain[1], memory=np.where(totals, np.inf, self.plain[1].memory)
+                )
+                found.append((CORRELATED, lambda _: (self.plain[0], state), 0.0, 0.0))
         if allows_forces(self.space, self.everything):
             count = max(b.size for b in self.space.blocks if b.noisy) if self.space.noisy else 10
             order = max(run.space.mesh.form.orders.max() for run in self.space.runs)
             most = min(np.log(10) + order * np.log(count), np.log(1e6))
-            found[PROCESS_NOISE] = (self._forced, np.log(0.2 if stated else 1.0), most)
+            found.append((PROCESS_NOISE, self._forced, np.log(0.2 if stated else 1.0), most))
         return found
 
     def grid(self, family: str, model: Callable, low: float, high: float) -> _Grid:
@@ -203,7 +213,11 @@ class _Scan:
     def _correlated(self, log_time: float) -> tuple[Space, State]:
         """Sensors that have times of their own keep their ratios."""
         space, present = self.plain[0], self.state.memory[self.allowed]
-        ratios = present / np.exp(np.log(present).mean()) if present.all() else 1.0
+        ratios = (
+            present / np.exp(np.log(present).mean())
+            if present.all() and np.isfinite(present).all()
+            else 1.0
+        )
         memory = np.zeros(len(space.blocks))
         memory[self.allowed] = np.exp(log_time) * ratios
         return space, replace(self.state, memory=memory)

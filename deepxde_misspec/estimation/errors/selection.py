@@ -75,7 +75,7 @@ def _with_own_times(space: Space, state: State) -> State:
     """A step of Newton's method in the time of each `Noise` that is said to be correlated."""
     groups: dict[object, list[int]] = {}
     for index, block in enumerate(space.blocks):
-        if state.memory[index] and block.errors.correlated is True:
+        if 0 < state.memory[index] < np.inf and block.errors.correlated is True:
             groups.setdefault(block.errors.shared or index, []).append(index)
     alone = len(groups) == 1 and not any(block.forced for block in space.blocks)
     for group in groups.values() if len(groups) <= _OWN_TIMES and not alone else ():

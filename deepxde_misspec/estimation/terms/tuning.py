@@ -12,6 +12,7 @@ from scipy import linalg, optimize
 from ...backend.layout import Part
 from ...discretization.prior import Prior
 from ...linalg.arrays import Array
+from ...linalg.bordered import row_space
 from ...linalg.linear import Linearised
 from ...linalg.sines import SMOOTHNESS, matern, squared_frequencies
 from ..objective import State
@@ -26,7 +27,7 @@ _TRUST = np.array(
 
 
 def with_tuned_bases(state: State, linear: Linearised) -> tuple[State, float]:
-    """The same values under the better prior, and the nats that it gains."""
+    """The same values under better processes, and the gain over the root of their number."""
     prior, by_owner, gain = state.prior, dict[str, list[Part]](), 0.0
     for part in prior.layout.free:
         if part.piece is not None:
@@ -35,7 +36,7 @@ def with_tuned_bases(state: State, linear: Linearised) -> tuple[State, float]:
         return state, 0.0
     new = replace(prior, **{n: getattr(prior, n).copy() for n in ("gain", "amplitudes", "shapes")})
     for parts in by_owner.values():
-        gain += _Tuning(state, parts, linear).improve(new)
+        gain = max(gain, _Tuning(state, parts, linear).improve(new) / np.sqrt(len(parts)))
     ratios = prior.gain * prior.amplitudes[prior.group] / (new.gain * new.amplitudes[new.group])
     return replace(state, prior=new, z=state.z * ratios), gain
 
@@ -47,17 +48,29 @@ class _Tuning:
         self.prior, self.parts = state.prior, parts
         self.span = slice(parts[0].span.start, parts[-1].span.stop)
         self.groups = [int(self.prior.group[part.span.start]) for part in parts]
-        variances, axes = np.linalg.eigh(linear.weight_covariance(np.r_[self.span]))
+        covariance = linear.weight_covariance(np.r_[self.span])
+        # The data see few of many weights, and the eigenproblem is solved among those.
+        informed = np.eye(len(covariance)) - covariance
+        informed[informed.diagonal() < 1e-9] = 0.0
+        span = row_space(informed, 1e-7)
+        variances, axes = np.linalg.eigh(span.T @ covariance @ span)
+        axes = span @ axes
         seen = variances < 1 - 1e-6
         self.noise, axes = np.maximum(variances[seen], 1e-14), axes[:, seen]
         self.matrix = np.sqrt(1 - self.noise)[:, None] * axes.T
         self.y = axes.T @ state.z[self.span] / np.sqrt(1 - self.noise)
         self.present = (self.prior.gain * self.prior.amplitudes[self.prior.group])[self.span] ** 2
         self.outputs = np.array([part.piece.output for part in parts])
-        self.squares = [
-            squared_frequencies(p.piece.count, max(len(p.piece.inputs), 1)) for p in parts
+        pieces = [part.piece for part in parts]
+        self.shaped = np.array([piece.count > 0 for piece in pieces])
+        # For each weight: its part, its squared frequency, and its part's number of inputs.
+        self.owner = np.repeat(np.arange(len(parts)), [piece.size for piece in pieces])
+        self.squares = np.concatenate(
+            [squared_frequencies(p.count, max(len(p.inputs), 1)) for p in pieces]
+        )
+        self.inputs = np.array([len(piece.inputs) * (piece.count > 0) for piece in pieces])[
+            self.owner
         ]
-        self.shaped = np.array([part.piece.count > 0 for part in parts])
 
     def improve(self, prior: Prior) -> float:
         """Write the better hyperparameters into a prior, and give the gain."""
@@ -92,12 +105,12 @@ class _Tuning:
     def _cost(self, flat: Array) -> tuple[float, Array]:
         """Minus the log of the evidence times the hyperprior, and its gradient."""
         table = flat.reshape(-1, 3)
-        sizes, (lengths, smoothness) = np.exp(2 * table[:, 0]), np.exp(table[:, 1:].T)
-        shapes = [
-            matern(part.piece.count, len(part.piece.inputs), length, nu)
-            for part, length, nu in zip(self.parts, lengths, smoothness)
-        ]
-        ratios = np.concatenate([size * shape for size, shape in zip(sizes, shapes)]) / self.present
+        sizes, (length, nu) = np.exp(2 * table[:, 0]), np.exp(table[self.owner, 1:].T)
+        stretched, power = self.squares * length**2, nu + self.inputs / 2
+        base = 2 * nu + stretched
+        shape = base**-power  # as in `matern`, for all parts at once
+        shape /= np.bincount(self.owner, shape)[self.owner]
+        ratios = sizes[self.owner] * 2.0**self.inputs * shape / self.present
         covariance = (self.matrix * ratios) @ self.matrix.T
         covariance[np.diag_indices(len(covariance))] += self.noise + 1e-13 * covariance.diagonal()
         root = np.linalg.cholesky(covariance)
@@ -107,17 +120,12 @@ class _Tuning:
         y, matrix = white[:, 0], white[:, 1:]
         cost = y @ y / 2 + np.log(root.diagonal()).sum()
         pulls = ratios * (np.sum(matrix**2, axis=0) - (y @ matrix) ** 2) / 2  # by each log variance
-        gradient = np.zeros(table.shape)
-        for index, (part, shape, squares) in enumerate(zip(self.parts, shapes, self.squares)):
-            own = pulls[part.span.start - self.span.start : part.span.stop - self.span.start]
-            gradient[index, 0] = 2 * own.sum()
-            if self.shaped[index]:
-                nu, stretched = smoothness[index], squares * lengths[index] ** 2
-                power, base = nu + len(part.piece.inputs) / 2, 2 * nu + stretched
-                turns = np.array(
-                    [-2 * power * stretched / base, -nu * (np.log(base) + 2 * power / base)]
-                )
-                gradient[index, 1:] = turns @ (own - own.sum() * shape / shape.sum())
+        sums = np.bincount(self.owner, pulls)
+        turns = -2 * power * stretched / base, -nu * (np.log(base) + 2 * power / base)
+        centred = pulls - sums[self.owner] * shape
+        gradient = np.column_stack(
+            [2 * sums, *(np.bincount(self.owner, t * centred) for t in turns)]
+        )
         distances = (table[:, 1:] - _TYPICAL) / _SPREAD * self.shaped[:, None]
         gradient[:, 1:] += distances / _SPREAD
         # A flat prior on each output's whole size keeps a band from closing on zero.
