@@ -22,6 +22,8 @@ NETS = {
     "version_1": lambda: fnn(1, 10, 2),
     "version_2/refined": lambda: fnn(1, 2, 2),
     "version_2/spline": lambda: dm.Spline(2),
+    "version_3/refined": lambda: fnn(1, 2, 2),
+    "version_3/spline": lambda: dm.Spline(2),
 }
 TIME = dde.geometry.TimeDomain(0, 1)
 QUIET = {"progress": False}

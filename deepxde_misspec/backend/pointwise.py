@@ -91,6 +91,10 @@ class Pointwise:
         by_jets = [a.reshape(len(a), -1, outputs) for a in by_jets]
         return Slopes(by_jets, factors, layer_inputs, [{} for _ in by_jets])
 
+    def pullback(self, values: Array, jets: Array, inputs: Inputs, seeds: Array) -> Array:
+        """The gradient of seeds · residuals by the values."""
+        return self._run(self._pullback, values, jets, inputs, tf.constant(seeds)).numpy()
+
     @cached_property
     def reads_values(self) -> bool:
         """Whether the residuals depend on anything that is learned, other than the solution."""
@@ -100,17 +104,26 @@ class Pointwise:
     def unlearned(self) -> set[int]:
         return {id(variable) for variable in self._graph.concrete.trainable_variables}
 
-    def _run(self, graph: Graph, values: Array, jets: Array, inputs: Inputs) -> Any:
+    def _run(self, graph: Graph, values: Array, jets: Array, inputs: Inputs, *rest: Any) -> Any:
         with np.errstate(over="ignore"):
             jets = jets.astype(self.layout.dtype.as_numpy_dtype, copy=False)
         try:
-            return graph(tf.constant(values), tf.constant(jets), *inputs.tensors)
+            return graph(tf.constant(values), tf.constant(jets), *inputs.tensors, *rest)
         except tf.errors.InvalidArgumentError as error:
             raise NoSpline("the problem can be evaluated only at its own points") from error
 
     @cached_property
     def _slopes(self) -> Graph:
         return trace(partial(self._traced, True), *self._specs)
+
+    @cached_property
+    def _pullback(self) -> Graph:
+        def pullback(values: tf.Tensor, table: tf.Tensor, *rest: tf.Tensor) -> tf.Tensor:
+            r = self._traced(False, values, table, *rest[:-1])
+            found = tf.gradients(r, values, rest[-1], unconnected_gradients="zero")
+            return tf.convert_to_tensor(found[0])
+
+        return trace(pullback, *self._specs, tf.TensorSpec([None], tf.float64))
 
     def _traced(self, slopes: bool, values: tf.Tensor, table: tf.Tensor, *inputs: tf.Tensor) -> Any:
         joint = self.layout.joint

@@ -35,6 +35,9 @@ def dependence_doubts(fit: Fit) -> list[str]:
         return []
     if not fit.space.square or not seems_serial(fit):
         return []
+    # Counts and outliers leave runs of large residuals that a normal process would misread.
+    if Objective(fit.space, fit.state).shaped:
+        return []
     mixture = weighed(fit.space, fit.state, everything=True)
     chances = mixture.probabilities
     if chances[INDEPENDENT] > 0.9:

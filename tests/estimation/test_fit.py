@@ -107,8 +107,11 @@ def test_a_wrong_equation_without_a_discrepancy_is_flagged(noise):
 
 def test_a_parameter_that_s_can_absorb_is_flagged():
     rate = dm.Parameter("rate", 3.0)
+    model = growth_model(0.01, equation=lambda t, u: jacobian(u, t) - rate * u)
     with pytest.warns(dm.MisspecWarning, match="do not determine the parameter 'rate'"):
-        growth_model(0.01, equation=lambda t, u: jacobian(u, t) - rate * u).fit(progress=False)
+        model.fit(progress=False, refine=False)
+    (note,) = model.fit(progress=False).notes
+    assert "could do what rate can" in note
 
 
 def test_many_oscillations_with_a_hidden_field():

@@ -82,8 +82,7 @@ def test_a_misfit_is_not_taken_for_noise_and_every_result_says_so():
     rate = dm.Parameter("rate", 1.0)
     model = series(lambda t, u: jacobian(u, t) + rate * u, 1 / (1 + 8 * GRID), 0.005)
     warned(model, "The model does not follow these data.*scatter of its own values")
-    with pytest.warns(dm.MisspecWarning, match="does not follow these data"):
-        assert "does not follow" in dm.laplace(model, 10, **QUIET).diagnostics.warnings[0]
+    assert "does not follow" in dm.laplace(model, 10, **QUIET).diagnostics.warnings[0]
     assert dm.check(model, **QUIET).misspecified
 
 

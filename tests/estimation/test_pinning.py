@@ -40,8 +40,7 @@ def require_pinned(posterior, slack, error=None):
 
 
 def test_parameters_stay_and_a_formula_frees_them(tmp_path):
-    with pytest.warns(dm.MisspecWarning, match=r"orthogonal=True"):
-        decay(dm.Spline(), False).fit(progress=False)
+    assert "could do what k can" in decay(dm.Spline(), False).fit(progress=False).notes[0]
     model = decay(dm.Spline())
     model.fit(progress=False)
     assert model.parameters["k"] == pytest.approx(BEST.x[0], abs=0.1 * ERROR)

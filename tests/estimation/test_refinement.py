@@ -135,9 +135,11 @@ def test_a_stretch_without_collocation_points_stays_without_the_equation():
     assert report.parameters["rate"] == pytest.approx(3, rel=0.01)
 
 
-def test_a_net_that_does_not_move_the_answer_is_kept():
+def test_an_ode_is_solved_by_a_spline_and_the_net_follows_it():
     model = growth_model(0.01)
-    assert not model.fit(**QUIET).refined and model.report.representation is None
+    assert model.fit(**QUIET).refined and "spline" in model.report.representation
+    np.testing.assert_allclose(model.predict(GRID), model.net(GRID), atol=1e-3)
+    assert not model.fit(**QUIET, refine=False).refined and model.report.representation is None
     np.testing.assert_allclose(model.predict(GRID), model.net(GRID), 1e-12)
 
 

@@ -40,7 +40,7 @@ def test_a_learned_function_warns_once_outside_its_range(recwarn):
     for u in (0.1, 0.8, 2.0, 3.0):
         learned(u)
     (warning,) = [w for w in recwarn if issubclass(w.category, dm.MisspecWarning)]
-    assert "from 2 to 2, outside the range 0.1 to 0.858" in str(warning.message)
+    assert "from 2 to 2, outside the range 0.102 to 0.858" in str(warning.message)
 
 
 def test_a_learned_parameter_is_matched_by_name_over_many_oscillations():

@@ -7,9 +7,8 @@ from scipy import stats
 
 import deepxde_misspec as dm
 from deepxde_misspec.estimation.objective import Objective
+from deepxde_misspec.lack_of_fit import testing
 from deepxde_misspec.lack_of_fit.hypotheses import Hypotheses
-from deepxde_misspec.lack_of_fit.score import ScoreTest
-from deepxde_misspec.linalg.smooth import smooth_basis
 
 TIME = dde.geometry.TimeDomain(0, 1)
 NOISES = [{}, {"noise": 0.01}, {"noise": 0.01, "known": False}]
@@ -79,7 +78,7 @@ def test_an_understated_noise_does_not_convict_a_right_equation():
         assert not dm.check(dm.CorrectedModel(data, fnn(1, 16, 16, 1)), progress=False).misspecified
 
 
-def test_with_six_points_and_unknown_noise_the_p_value_is_uniform():
+def test_with_six_points_and_unknown_noise_the_p_value_is_uniform(monkeypatch):
     """The problem is linear, so one fit serves every draw of the noise."""
     t, rng, slope = np.linspace(0, 1, 6), np.random.default_rng(0), dm.Parameter("k", 1.0)
     measured = dm.Observations(t, rng.normal(t, 0.1), noise="unknown")
@@ -87,12 +86,10 @@ def test_with_six_points_and_unknown_noise_the_p_value_is_uniform():
     model = dm.CorrectedModel(data, dm.Spline())
     model.fit(progress=False)
     fit, line = model._fitter.latest, np.column_stack([t**0, t])
-    objective, (own, equation) = Objective(fit.space, fit.state), fit.space.blocks
-    basis = smooth_basis(equation.points, 0.4)
-    features, found = [np.pad(basis, [(own.size, 0), (0, 0)])], []
+    equation, offers, found = fit.space.blocks[1], [testing.Offer.of(model._joint)], []
     for errors in rng.normal(size=(100, 6)):
         errors -= line @ np.linalg.lstsq(line, errors)[0]
         r = np.pad(2 * errors / np.linalg.norm(errors), (0, equation.size))
-        objective.residual = lambda _, r=r: r
-        found.append(ScoreTest(objective, fit.state.z)(features, rng)[0])
+        monkeypatch.setattr(Objective, "residual", lambda *_, r=r: r)
+        found.append(testing.tested(fit.space, fit.state, offers, rng).p)
     assert stats.kstest(found, "uniform").pvalue > 0.01

@@ -89,7 +89,7 @@ def test_a_wide_band_is_solved_for_few_columns_and_for_many(columns):
     right = rng.normal(size=(630, columns))
     assert 40 <= band.width < 300
     np.testing.assert_allclose(
-        whole @ band.factorised(entries, variances, 0.01)(right), right, atol=1e-9
+        whole @ band.factorised(entries, variances, 0.01).solve(right), right, atol=1e-9
     )
 
 
@@ -105,5 +105,7 @@ def test_a_sweep_narrows_the_band_of_a_grid_and_changes_no_solution():
     )
     assert swept.width < plain.width
     entries, right = rng.normal(size=len(rows)), rng.normal(size=(sum(shape), 2))
-    solved = [band.factorised(entries, np.ones(shape[0]), 0.1)(right) for band in (plain, swept)]
+    solved = [
+        band.factorised(entries, np.ones(shape[0]), 0.1).solve(right) for band in (plain, swept)
+    ]
     np.testing.assert_allclose(*solved, atol=1e-9)

@@ -10,6 +10,7 @@ import tensorflow as tf
 from decays import TIMES, decays, measurements, reference, run_of
 
 import deepxde_misspec as dm
+from deepxde_misspec.expression.evaluation import program
 
 pytestmark = pytest.mark.filterwarnings("error::deepxde_misspec.MisspecWarning")
 J = dde.grad.jacobian
@@ -95,22 +96,20 @@ def test_other_processes_give_the_same_members():
 
 def test_check_names_the_run_at_fault(fitted):
     assert not dm.check(fitted, progress=False).misspecified
-    verdict = dm.check(decays(bump=0.12), progress=False)
+    with pytest.warns(dm.warnings.DependentErrorsWarning):  # a bump is also one smooth error
+        verdict = dm.check(decays(bump=0.12), progress=False)
     assert (verdict.misspecified, verdict.experiment) == (True, "b")
     assert verdict.experiments["b"] < 0.001 and "'b'" in repr(verdict)
 
 
-def test_runs_of_one_equation_share_its_traces(monkeypatch):
-    traced, gradient = [], dde.grad.jacobian
+def test_runs_of_one_equation_share_its_programs():
     counts = []
     for count in (2, 6):
         k, noise = dm.Parameter("k", 1.0), dm.Noise()
         runs = {i: run_of(TIMES[0], measurements()[0], k, noise) for i in range(count)}
-        with monkeypatch.context() as patch:
-            patch.setattr(dde.grad, "jacobian", lambda *a: traced.append(1) or gradient(*a))
-            dm.Experiments(runs).fit(progress=False)
-        counts.append(len(traced))
-        traced.clear()
+        program.cache_clear()
+        dm.Experiments(runs).fit(progress=False)
+        counts.append(program.cache_info().misses)
     assert counts[0] == counts[1] > 0
 
 

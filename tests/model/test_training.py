@@ -211,7 +211,7 @@ def test_fit_sees_new_anchors_and_a_constant_that_the_script_has_changed():
 
 def test_train_goes_on_from_a_fit_and_posteriors_leave_its_weights():
     model = growth_model(0.01)
-    misfit = model.fit(progress=False).misfit
+    misfit = model.fit(progress=False, refine=False).misfit
     expected = [misfit["equation 0"] ** 2, misfit["Observations 0"] ** 2]
     assert losses(model) == pytest.approx(expected)
     model.train(iterations=3)
@@ -226,7 +226,7 @@ def test_the_seed_of_a_fit_and_not_the_nets_own_chooses_the_weights():
         model = dm.CorrectedModel(
             dm.CorrectedPDE(UNIT, growth, observations, 20), fnn(1, 8, 8, 8, 1)
         )
-        model.fit(seed, progress=False)
+        model.fit(seed, progress=False, refine=False)
         return [layer.kernel.numpy().ravel() for layer in model.net.denses[1:3]]
 
     first, again, other = kernels(0), kernels(0), kernels(1)

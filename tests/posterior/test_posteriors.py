@@ -133,11 +133,11 @@ def test_a_member_that_fails_is_retried_or_left_out(monkeypatch):
 
     working = _Member._perturbed
 
-    def failing(self, rng, noise):
+    def failing(self, own, rng, noise):
         _, _, member, attempt = rng.bit_generator.seed_seq.entropy
         if member == 0 or (member, attempt) == (1, 1):
             raise FloatingPointError("it blew up")
-        return working(self, rng, noise)
+        return working(self, own, rng, noise)
 
     monkeypatch.setattr(_Member, "_perturbed", failing)
     with pytest.warns(dm.MisspecWarning, match="1 of 4 members failed.*it blew up"):
@@ -180,7 +180,7 @@ def test_hmc_goes_on_without_xla_if_it_does_not_compile_in_time(monkeypatch):
     assert posterior.parameters["a"].mean == pytest.approx(exact_posterior()[0][0], abs=0.06)
 
 
-def test_prediction_is_traced_once_for_any_number_of_points():
+def test_an_operator_is_read_once_for_each_prediction_and_not_for_each_draw():
     traces = []
 
     def slope(t, u):
@@ -190,7 +190,7 @@ def test_prediction_is_traced_once_for_any_number_of_points():
     posterior = dm.laplace(growth_model(), 5, **QUIET)
     for t in (GRID, GRID[:7]):
         assert error(posterior.predict(t, slope).mean, 4 * logistic(t) * (1 - logistic(t))) < 1e-3
-    assert len(traces) == 1
+    assert len(traces) == 2
 
 
 @pytest.mark.parametrize(

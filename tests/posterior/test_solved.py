@@ -56,7 +56,7 @@ def test_chains_that_solve_in_python_end_with_a_thread_of_tensorflow_for_each(th
     """Each holds a thread of that pool while it solves, and solving needs another."""
     code = f"""
 from concurrent.futures import ThreadPoolExecutor
-from inference.test_solved import dde, decay, dm
+from posterior.test_solved import dde, decay, dm
 from deepxde_misspec.graphs import callbacks
 from deepxde_misspec.inference import emulated
 dde.config.set_default_float("float64")

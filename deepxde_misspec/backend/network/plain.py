@@ -1,7 +1,6 @@
 """Recognise a network that is a plain stack of dense layers, which NumPy can stand in for."""
 
 from collections.abc import Callable
-from functools import lru_cache
 from typing import Any
 
 import deepxde as dde
@@ -37,6 +36,5 @@ def activation_of(net: Any) -> Callable[[Array], tuple[Array, Array]] | None:
     return activation
 
 
-@lru_cache(8)
 def _read(activation: Any) -> Node:
     return read(lambda x, *_: [activation(x)], 1, 1, 0).nodes[0]

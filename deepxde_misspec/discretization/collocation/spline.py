@@ -19,7 +19,7 @@ from ...backend.joint import Joint, output_transform
 from ...backend.layout import Layout, Part
 from ...backend.network.differences import difference_steps, differenced
 from ...backend.network.layers import gathered
-from ...backend.pointwise import Inputs, Slopes, inputs_at
+from ...backend.pointwise import Inputs, Pointwise, Slopes, inputs_at
 from ...backend.readings import Readings
 from ...backend.spline import NoSpline, at_new_points, derivatives, place_of
 from ...expression.graph import is_opaque
@@ -293,16 +293,19 @@ class SplineSpace(Space):
         slopes = self._slopes(values)
         band, entries = self._by_coefficients(slopes)
         steps = difference_steps(values, np.ones(self.layout.free_size), self.epsilon)
-        tiles = [tile for _, tile in self._by_values(slopes, values, steps)]
+        plain, count = [own for own in slopes if own[0].graph.on_arrays], self.mesh.size
+        tiles = [tile for _, tile in self._by_values(plain, values, steps)]
 
         def gradient(seeds: Array, everything: bool = True) -> Array:
             """Without `everything`, only that by the coefficients."""
             own = np.bincount(band.columns, entries * seeds[band.rows], len(values))
-            return (
-                own + Jacobian(tiles, (self.size, len(values))).transposed_dot(seeds)
-                if everything
-                else own
-            )
+            if everything:
+                own += Jacobian(tiles, (self.size, len(values))).transposed_dot(seeds)
+                for batch, jets, _ in slopes:
+                    if isinstance(graph := batch.graph, Pointwise):
+                        arguments = values[count:], jets, batch.inputs, seeds[batch.rows]
+                        own[count:] += graph.pullback(*arguments)
+            return own
 
         return gradient
 
@@ -452,6 +455,9 @@ class SplineSpace(Space):
         if not np.array_equal(scheme.form.orders, self.mesh.form.orders):
             return False
         if self._is_transparent:
+            for own in (batch.inputs for batch in self._batches if batch.graph.reads_inputs):
+                if not np.array_equal(self.joint.auxiliary(own.points), own.auxiliary):  # type: ignore[arg-type]
+                    return False
             now = (own for batch in self._arranged.batches for own in scheme.residuals(batch))
             return all(
                 new.nodes == old.nodes and np.array_equal(new.values, old.values)

@@ -5,7 +5,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...linalg.arrays import Array, extent
+from ...linalg.arrays import Array, extent, rms
 from ...linalg.dense import linearise
 from ...linalg.jacobian import Jacobian, Tile
 from ...linalg.levenberg import minimise
@@ -26,10 +26,10 @@ def fitted_weights(sizes: list[int], activation: Activation, x: Array, y: Array)
     scaled, rng = ((x - middle) / half, (y - level) / spread), np.random.default_rng(0)
     # The last layer is linear, so each start costs one small solution.
     starts = [_Regression(sizes, activation, *scaled, slope, rng) for slope in (1, 2, 4, 8, 16)]
-    best = min(starts, key=lambda own: own.cost(own.start, own.residual(own.start)))
+    best = min(starts, key=lambda own: own.retuned(own.start))
     z, damping = best.start, 0.0
     for _ in range(_STEPS // 2):
-        if np.mean(best.residual(z) ** 2) < 1:
+        if best.retuned(z) <= TOLERANCE:
             break
         descent = minimise(best, z, 2, damping, 1.0)
         z, damping = descent.z, descent.damping
@@ -63,10 +63,18 @@ class _Regression:
         layers[0], layers[-1] = first_layer(sizes[0], sizes[1], slope, rng), 0 * layers[-1]
         self.anchor = np.concatenate([layer.ravel() for layer in layers])
         features = self._forward(self.anchor)[0][-1]
-        gram = features.T @ features + TOLERANCE**2 * np.eye(features.shape[1])
-        self.start = np.r_[
-            self.anchor[: self.ends[-2]], np.linalg.solve(gram, features.T @ y).ravel()
-        ]
+        self.tolerance, gram = TOLERANCE, features.T @ features
+        for _ in range(3):
+            ridge = self.tolerance**2 * np.eye(len(gram))
+            last = np.linalg.solve(gram + ridge, features.T @ y)
+            self.start = np.r_[self.anchor[: self.ends[-2]], last.ravel()]
+            self.retuned(self.start)
+
+    def retuned(self, z: Array) -> float:
+        """The RMS error. The pull grows with it, so that no weight grows huge in vain."""
+        error = rms(self.residual(z)) * self.tolerance
+        self.tolerance = max(TOLERANCE, error / 3)
+        return error
 
     def layers(self, z: Array) -> list[Array]:
         return [z[a:b].reshape(shape) for (a, b), shape in zip(pairwise(self.ends), self.shapes)]
@@ -82,14 +90,14 @@ class _Regression:
         return inputs, slopes
 
     def residual(self, z: Array) -> Array:
-        return (self._forward(z)[0][-1] @ self.layers(z)[-1] - self.y).T.ravel() / TOLERANCE
+        return (self._forward(z)[0][-1] @ self.layers(z)[-1] - self.y).T.ravel() / self.tolerance
 
     defect = residual
 
     def linearise(self, z: Array) -> Linearised:
         (inputs, slopes), layers, (count, outputs) = self._forward(z), self.layers(z), self.y.shape
         rows, tiles = slice(0, count * outputs), []
-        right = np.repeat(np.eye(outputs), count, axis=0) / TOLERANCE
+        right = np.repeat(np.eye(outputs), count, axis=0) / self.tolerance
         for index in reversed(range(len(layers))):
             left = np.tile(inputs[index], (outputs, 1))
             tiles.append(

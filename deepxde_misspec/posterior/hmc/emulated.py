@@ -20,7 +20,7 @@ from ..draws import Draws
 from .density import ON_TENSORS
 from .solved import SolvedDensity, standing
 
-_MOST_UNKNOWNS, _MOST_ROWS = 10, 600
+_MOST_UNKNOWNS, _MOST_ROWS, _MOST_SOLUTIONS = 24, 600, 900
 _ROUNDS, _WALKERS, _MOVES = 12, 96, 150
 _ACCURATE = 0.05  # standard deviations that the residuals may be off at new points, all together
 _WARMER = 2.0  # the temperature at which solutions are placed, so that they cover the tails
@@ -45,7 +45,11 @@ def with_interpolant(fit: Fit, coordinates: Arrays) -> Arrays:
 
     freedom = coordinates["freedom"][coordinates["freedom"] > 0].min(initial=1e6)
     interpolant: Interpolant | None = None
-    walkers, known = np.sqrt(_WARMER) * rng.standard_normal((_WALKERS, count)), {}
+    needed = (count + 1) * (count + 2)  # twice the coefficients of a quadratic
+    walkers, known = (
+        np.sqrt(_WARMER) * rng.standard_normal((max(_WALKERS, needed + count), count)),
+        {},
+    )
 
     def cost(w: Array) -> Array:
         """As under normal noise, with Student's tails if its level is unknown."""
@@ -66,12 +70,12 @@ def with_interpolant(fit: Fit, coordinates: Arrays) -> Arrays:
             if found := exact.solved(moves, start):
                 errors.append(float(np.linalg.norm((found[2][loose] - r) / objective.sigma[loose])))
                 known[moves.tobytes()] = np.r_[moves, found[2][loose], found[0][: exact.count]]
-        if len(table := np.array(list(known.values()))) < (count + 1) * (count + 2):
+        if len(table := np.array(list(known.values()))) < needed:
             return coordinates
         interpolant = Interpolant.through(table[:, :count], table[:, count:])
         least = squares(table[:, count : count + loose.sum()]).min()
         walkers = _evolved(walkers, cost, rng)
-        if number >= 2 and np.quantile(errors, 0.97) < _ACCURATE:
+        if len(table) > _MOST_SOLUTIONS or (number >= 2 and np.quantile(errors, 0.97) < _ACCURATE):
             break
     assert interpolant is not None
     shape = {

@@ -112,7 +112,7 @@ class SolvedDensity:
 
     def prepared(self) -> "SolvedDensity":
         """With its gradient traced, which cannot be done inside the sampler."""
-        self._pullback(self.centre)
+        self._pullback(self.centre)(np.zeros(self.space.size), True)
         return self
 
     def with_gradient(self, w: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
