@@ -8,6 +8,7 @@ from .._deadline import limited_to
 from .._messages import Doubt, announce, progress_bar, warn
 from ..backend.evaluation import DISCREPANCY
 from ..backend.joint import Joint
+from ..diagnostics.dependence import seems_serial
 from ..diagnostics.identifiability import bound_doubts
 from ..diagnostics.outliers import outlier_doubts
 from ..diagnostics.report import (
@@ -37,6 +38,7 @@ from .verdict import Check
 
 _DRAWS = 200
 _RULED_OUT = 0.05  # the odds against the best place, below which another is no rival
+_ENOUGH_FOR_A_PATTERN = 20  # measurements
 
 
 def check(
@@ -176,6 +178,9 @@ def _failure(null: Fit, corrected: Fit, p: float) -> str | None:
     gain = badness(null, corrected) / badness(corrected, corrected)
     # Without a sound fit to compare with, only a gross gain speaks against the equation.
     missed = unmet(corrected) or beyond_noise(corrected) or corrected.limited
+    # Residuals that are too large but show no pattern speak of the noise, which a rough s can fit.
+    many = sum(block.size for block in null.space.blocks if block.noisy) >= _ENOUGH_FOR_A_PATTERN
+    missed = missed or (many and beyond_noise(null) and not seems_serial(null))
     if missed and gain < (10 if corrected.space.noisy else 100):
         return f"Even with a free discrepancy the data are not fitted. {causes}"
     if (null.limited or null.state.slack) and gain < 2:

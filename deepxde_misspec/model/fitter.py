@@ -67,7 +67,9 @@ class Fitter:
             same = all(a is b for a, b in zip(key, before))
             same = same and space.joint.data.bcs == list(data.bcs)
             same = same and all(np.array_equal(v.numpy(), a) for v, a in space.joint.frozen)
-            if same and (not verify or space.is_current()):
+            # The user's net may never have been traced, where a spline solved in its place.
+            used = {space, self.latest.space} if self.latest and self._current else {space}
+            if same and (not verify or all(own.is_current() for own in used)):
                 return space
         self._traced = (key, space_of(Layout(self.joint)))
         return self._traced[1]

@@ -90,6 +90,7 @@ def test_with_six_points_and_unknown_noise_the_p_value_is_uniform(monkeypatch):
     for errors in rng.normal(size=(100, 6)):
         errors -= line @ np.linalg.lstsq(line, errors)[0]
         r = np.pad(2 * errors / np.linalg.norm(errors), (0, equation.size))
-        monkeypatch.setattr(Objective, "residual", lambda *_, r=r: r)
+        for name in ("residual", "defect"):
+            monkeypatch.setattr(Objective, name, lambda *_, r=r: r)
         found.append(testing.tested(fit.space, fit.state, offers, rng).p)
     assert stats.kstest(found, "uniform").pvalue > 0.01

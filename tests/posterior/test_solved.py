@@ -7,7 +7,7 @@ import pytest
 from problems import jacobian
 
 import deepxde_misspec as dm
-from deepxde_misspec.posterior.hmc.chain import Chain, density_of
+from deepxde_misspec.posterior.hmc.solved import SolvedDensity, solved_coordinates
 
 T = np.linspace(0, 1, 8)
 Y = np.random.default_rng(0).normal(1 / (1 + 3 * T), 0.08)
@@ -44,7 +44,7 @@ def test_the_adjoint_gives_the_slope_of_the_density():
     model = decay("unknown", discrepancy=dm.Discrepancy(hidden=[4]))
     model.fit(progress=False)
     fit = model._fitter.latest
-    density = density_of(fit, Chain.prepare(fit, {"prior": "scaled"}))
+    density = SolvedDensity(fit, solved_coordinates(fit))
     density._close = 1e-10
     w, direction = 0.3 * np.random.default_rng(0).normal(size=(2, density.size))
     above, below = (density._evaluate(w + sign * 1e-4 * direction)[0] for sign in (1, -1))
@@ -57,8 +57,8 @@ def test_chains_that_solve_in_python_end_with_a_thread_of_tensorflow_for_each(th
     code = f"""
 from concurrent.futures import ThreadPoolExecutor
 from posterior.test_solved import dde, decay, dm
-from deepxde_misspec.graphs import callbacks
-from deepxde_misspec.inference import emulated
+from deepxde_misspec.backend import callbacks
+from deepxde_misspec.posterior.hmc import emulated
 dde.config.set_default_float("float64")
 emulated._MOST_UNKNOWNS, executor = 0, ThreadPoolExecutor({threads})
 posterior = dm.hmc(decay(), 10, {threads}, warmup=40, leapfrog_steps=2, executor=executor)
