@@ -302,8 +302,7 @@ def build(net: Any, inputs: Any, what: str) -> int:
         _require_float(what, layer.dtype)
     if isinstance(net, Spline) and is_untransformed(net):
         return net.outputs
-    if type(net) is dde.nn.FNN and is_untransformed(net):  # quicker than a trace
-        return net(tf.constant(inputs), training=False).shape[-1]
+
     shapes = []
     trace(lambda: shapes.append(net(tf.identity(inputs), training=False).shape))
     return shapes[-1][-1]
