@@ -3,6 +3,7 @@
 import numpy as np
 
 from .._messages import Doubt
+from ..backend.blocks import Block
 from ..estimation.errors.models import INDEPENDENT, Mixture, is_open, weighed
 from ..estimation.evidence import integrated
 from ..estimation.objective import Objective
@@ -16,12 +17,14 @@ _UNLIKELY = 0.07
 _WIDER, _FAR_WIDER = 1.5, 3.0
 
 
-def seems_serial(fit: Fit) -> bool:
+def seems_serial(fit: Fit, among: list[Block] | None = None) -> bool:
     """A first look, which spares most independent records the weighing."""
     if any(block.increments is not None for block in fit.space.blocks):
         return True
     products = count = 0.0
     for block, size in zip(fit.space.blocks, fit.state.sizes):
+        if among is not None and all(block is not other for other in among):
+            continue
         if block.noisy and rms(fit.residuals[block.rows]) > default_tolerance(fit.space) * size:
             r, (previous, gaps) = fit.standardised[block.rows], block.predecessors
             products += (r * r[previous])[np.isfinite(gaps)].sum() / np.mean(r**2)

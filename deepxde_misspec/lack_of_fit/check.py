@@ -179,8 +179,10 @@ def _failure(null: Fit, corrected: Fit, p: float) -> str | None:
     # Without a sound fit to compare with, only a gross gain speaks against the equation.
     missed = unmet(corrected) or beyond_noise(corrected) or corrected.limited
     # Residuals that are too large but show no pattern speak of the noise, which a rough s can fit.
-    many = sum(block.size for block in null.space.blocks if block.noisy) >= _ENOUGH_FOR_A_PATTERN
-    missed = missed or (many and beyond_noise(null) and not seems_serial(null))
+    excess = [block for block in null.space.blocks if block.name in beyond_noise(null)]
+    enough = null.space.dimension == 1 and sum(b.size for b in excess) >= _ENOUGH_FOR_A_PATTERN
+    if enough and not seems_serial(null, excess):
+        return f"{NOT_FOLLOWED}, but its residuals show no pattern. {causes}"
     if missed and gain < (10 if corrected.space.noisy else 100):
         return f"Even with a free discrepancy the data are not fitted. {causes}"
     if (null.limited or null.state.slack) and gain < 2:

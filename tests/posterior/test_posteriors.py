@@ -84,9 +84,8 @@ def test_unknown_noise_is_recovered_and_widens_new_measurements(method):
     posterior = method(model, **QUIET)
     noise = posterior.noise["Observations 0"]
     actual = np.std(model.data.bcs[0].values - logistic(GRID))
-    assert noise.mean == pytest.approx(actual, rel=0.1) and noise.mean == pytest.approx(
-        0.02, rel=0.25
-    )
+    assert noise.mean == pytest.approx(actual, rel=0.1)
+    assert noise.mean == pytest.approx(model.report.noise["Observations 0"], rel=0.06)
     assert 0.06 < noise.std / noise.mean < 0.2  # about 1 / sqrt(2 × 37)
     u, new = posterior.predict(GRID), posterior.predict(GRID, noise=True)
     assert np.mean(new.std**2 - u.std**2) == pytest.approx(noise.mean**2, rel=0.2)

@@ -129,7 +129,8 @@ class Screening:
         visible = self._left_over(
             self.objective.whitened(effects), np.zeros((len(z), effects.shape[1]))
         )
-        left = self._left_over(self.objective.defect(z), z - self.objective.anchor)
+        # The objective's anchor holds the slope of a determinant, which is no residual.
+        left = self._left_over(self.objective.defect(z), z)
         self.axes, by_target = _reduced(visible, columns)
         self.observed, self.total = left @ self.axes, float(left @ left)
         reduced = [basis.T @ features for *_, features in families]
