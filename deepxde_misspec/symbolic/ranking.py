@@ -15,6 +15,7 @@ from scipy.special import logsumexp, softmax
 from ..discretization.base import Space
 from ..estimation.errors.models import is_open
 from ..estimation.objective import Objective
+from ..estimation.result import badness
 from .formulas.formula import Formula
 from .refit import Refit, Refitter, correlation
 from .screen import Estimate, Screen
@@ -28,6 +29,7 @@ _NONE_OF_THESE = 0.2  # the prior odds that the best formula lacks a term that n
 # The misfit of exact data is smooth, and counts as about this many independent errors.
 _EXACT_ERRORS = 30
 _FEWEST = 5  # independent errors that any data count as, however correlated
+_SAME_FIT = 0.1  # in chi-squared
 Choice = tuple[int, ...]  # a candidate of each subject
 
 
@@ -137,9 +139,23 @@ class Ranking:
             raise FloatingPointError("No formula gave finite residuals; try other `operators`.")
 
     def _choose(self) -> Choice:
-        known = {c: refit.evidence(self.temperature) for c, refit in self._refits.items() if refit}
+        known = {c: self._evidence(refit) for c, refit in self._refits.items() if refit}
         self.best = max(known, key=known.__getitem__)
         return self.best
+
+    def _evidence(self, refit: Refit) -> float:
+        """A further constant that fits no better cannot raise the marginal likelihood.
+
+        Laplace's approximation says that it does where the constant has no effect of first order.
+        """
+        simpler = [
+            other.evidence(self.temperature) - other.log_prior + refit.log_prior
+            for other in self._refits.values()
+            if other
+            and other.constant_count < refit.constant_count
+            and abs(badness(other.fit, refit.fit) - badness(refit.fit, refit.fit)) < _SAME_FIT
+        ]
+        return min([refit.evidence(self.temperature), *simpler])
 
     def _weighed(self, subject: int) -> Weights:
         formulas, best, temperature = self.formulas[subject], self._best, self.temperature
@@ -158,10 +174,10 @@ class Ranking:
         exact = np.zeros(len(formulas), bool)
         stated, budget = np.array([formula.stated for formula in formulas]), self._most
         while True:
-            for index in np.flatnonzero(~exact).tolist():
+            for index in range(len(formulas)):
                 if (choice := self.with_one(subject, index)) in self._refits:
                     refit, exact[index] = self._refits[choice], True
-                    gain = refit.evidence(temperature) if refit else -np.inf
+                    gain = self._evidence(refit) if refit else -np.inf
                     gains[index] = gain - best.evidence(temperature)
             order = np.argsort(-gains, kind="stable")
             wanted = softmax(gains) > _MATTERS

@@ -89,12 +89,20 @@ class Refit:
             for i, term in enumerate(self.terms)
         )
 
+    @property
+    def constant_count(self) -> int:
+        return sum(len(term.constants) for term in self.terms)
+
+    @property
+    def log_prior(self) -> float:
+        return sum(formula.log_prior for formula in self.formulas)
+
     def evidence(self, temperature: float = 1.0) -> float:
         """The log of the posterior weight, but for a constant."""
-        constants = sum(len(term.constants) for term in self.terms)
-        prior = sum(formula.log_prior for formula in self.formulas)
         likelihood = (self.cost + self.occam) / temperature
-        return self.occam - likelihood + constants * np.log(temperature) / 2 + prior
+        return (
+            self.occam - likelihood + self.constant_count * np.log(temperature) / 2 + self.log_prior
+        )
 
 
 class Refitter:
