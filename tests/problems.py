@@ -8,7 +8,7 @@ import tensorflow as tf
 
 import deepxde_misspec as dm
 from deepxde_misspec.symbolic.search.search import Search
-from deepxde_misspec.symbolic.search.target import Target
+from deepxde_misspec.symbolic.search.target import SearchTarget
 
 jacobian, hessian = dde.grad.jacobian, dde.grad.hessian
 GRID = np.linspace(0, 1, 41)[:, None]
@@ -57,5 +57,5 @@ def growth_model(noise=None, seed=0, equation=growth, known=True, num_domain=40,
 
 def propose(inputs, draws, count=10, **options):
     """The formulas of a whole search for a term with these draws, and the engine that ran."""
-    search = Search(Target(inputs, draws), **options).run(thorough=True)
+    search = Search(SearchTarget(inputs, draws), **options).run(thorough=True)
     return SimpleNamespace(formulas=[f.formula for f in search.best(count)], engine=search.engine)

@@ -91,11 +91,12 @@ class BasisTerm:
     def raw_nodes(self, inputs: list[Node], start_of: Callable[[Any], int]) -> list[Node]:
         """The outputs before any bounds."""
         fixed, first = map(start_of, self.trainable_variables[:2])
-        held = [
+        constrained = [
             Node("stop_gradient", [Node("value", data=fixed + i)]) for i in range(2 * self.inputs)
         ]
         scaled = [
-            (x - middle) * scale for x, middle, scale in zip(inputs, held, held[self.inputs :])
+            (x - middle) * scale
+            for x, middle, scale in zip(inputs, constrained, constrained[self.inputs :])
         ]
 
         def sums(start: int) -> list[Node]:

@@ -35,7 +35,7 @@ class Block:
     condition: int | None = None
     component: int | None = None  # set if the rows compare this component with values
     # Whether a square scheme meets these rows exactly, and each row's share of the domain.
-    held: bool = False
+    constrained: bool = False
     weights: Array | None = None
     give: float = 1e-13  # stands for no slack at all, in the standard deviation of a held row
     smooths: bool = False  # the rows are a prior on the solution, whose amplitude is estimated

@@ -282,10 +282,14 @@ class Joint:
             if getattr(correction.term, "regularizer", None) is not None:
                 losses[0] += tf.add_n(getattr(correction.term, "losses"))  # noqa: B009
             if correction.penalty:
-                s, held = correction(x, self.caller(x, y)), self._enforced(x)
+                s, constrained = correction(x, self.caller(x, y)), self._enforced(x)
                 for column, (kind, index) in enumerate(correction.targets):
                     on_condition = kind == "condition"
-                    own = s[spans[index], column] if on_condition else tf.gather(s[:, column], held)
+                    own = (
+                        s[spans[index], column]
+                        if on_condition
+                        else tf.gather(s[:, column], constrained)
+                    )
                     if own.shape[0] != 0:
                         size = correction.penalty * tf.reduce_mean(own**2)
                         losses[index + len(residuals) * on_condition] += size

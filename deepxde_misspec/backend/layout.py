@@ -101,8 +101,8 @@ class Order:
 
     def read(self) -> Array:
         """What the variables hold now."""
-        held = [np.ravel(v.numpy()) for part in self.parts for v in part.variables]
-        return np.concatenate([np.zeros(self.coefficients), *held], dtype=np.float64)
+        constrained = [np.ravel(v.numpy()) for part in self.parts for v in part.variables]
+        return np.concatenate([np.zeros(self.coefficients), *constrained], dtype=np.float64)
 
 
 class Layout(Order):
@@ -120,8 +120,8 @@ class Layout(Order):
         for owner, term in joint.terms.items():
             parts += _parts_of(owner, term, widths[owner], dde.config.real(tf))
         parts += [Part(name, (v,)) for name, v in joint.parameter_variables.items()]
-        held = joint.parameters if joint.pinned else ()
-        free = [p.owner == SOLUTION or not (only_solution or p.owner in held) for p in parts]
+        constrained = joint.parameters if joint.pinned else ()
+        free = [p.owner == SOLUTION or not (only_solution or p.owner in constrained) for p in parts]
         super().__init__(parts, sum(free))
         self.variables = [variable for part in self.parts for variable in part.variables]
         self.tangents: dict[str, Array] = {}

@@ -36,7 +36,7 @@ def seems_serial(fit: Fit, among: list[Block] | None = None) -> bool:
 def dependence_doubts(fit: Fit) -> list[str]:
     if is_open(fit.space) or not (fit.converged and len(fit.state.prior.scalars)):
         return []
-    if not fit.space.square or not seems_serial(fit):
+    if not fit.space.is_collocation or not seems_serial(fit):
         return []
     # Counts and outliers leave runs of large residuals that a normal process would misread.
     if Objective(fit.space, fit.state).shaped:

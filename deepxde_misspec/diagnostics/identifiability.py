@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._messages import Doubt
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..estimation.objective import Objective, State, without_prior
 from ..estimation.result import Fit
 from ..estimation.runs import of_each_run
@@ -41,10 +41,10 @@ def looseness(fit: Fit) -> Looseness:
     unseen = variances > 0.8
     # What a basis could absorb has been left to the parameters.
     if space.joint.corrections and not fit.overlapped:
-        amplitudes = prior.amplitudes.copy()
+        prior_stds = prior.prior_stds.copy()
         for correction in space.joint.corrections:
-            amplitudes[np.setdiff1d(prior.group[space.layout.span(correction.name)], 0)] *= 30
-        wider, z = prior.with_amplitudes(amplitudes, state.z)
+            prior_stds[np.setdiff1d(prior.group[space.layout.span(correction.name)], 0)] *= 30
+        wider, z = prior.with_prior_stds(prior_stds, state.z)
         widened = (
             Objective(space, replace(state, prior=wider))
             .expected(z)
@@ -124,7 +124,7 @@ def bound_doubts(fit: Fit) -> list[str]:
     values, bounds = state.values[scalars], state.prior.bounds[:, scalars]
     if not np.isfinite(bounds).any():
         return []
-    if not space.square:  # a net's prior bends at the bounds
+    if not space.is_collocation:  # a net's prior bends at the bounds
         state = with_parameters(space, state, values, natural_sizes(space, state), anew=True)
     objective, z = Objective(space, state).expected(state.z), state.z
     linear, slopes = objective.linearise(z), state.prior.slopes(z)[scalars]
@@ -146,7 +146,7 @@ def bound_doubts(fit: Fit) -> list[str]:
     return list(dict.fromkeys(doubts))
 
 
-def _field_doubts(space: Space) -> list[str]:
+def _field_doubts(space: Discretization) -> list[str]:
     """An output that is not measured needs an equation that has no free function in it."""
     joint = space.joint
     free = {

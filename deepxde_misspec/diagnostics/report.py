@@ -1,12 +1,12 @@
 """What a fit tells its user: why it stopped, what misfit is left, and what not to trust."""
 
 from .._messages import Doubt
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..estimation.errors.models import is_open
 from ..estimation.errors.selection import mixture_of
-from ..estimation.network.off_points import slips
+from ..estimation.network.off_points import off_point_residuals
 from ..estimation.objective import State
-from ..estimation.residual_tests import unfollowed, unmet
+from ..estimation.residual_tests import constraint_violations, lack_of_fit_evidence
 from ..estimation.result import (
     MET,
     Fit,
@@ -51,7 +51,7 @@ def report(fit: Fit) -> FitReport:
     doubts += (
         (misfit_doubts(fit) or dependence_doubts(fit))
         + representation_doubts(fit)
-        + slip_doubts(space, state)
+        + off_point_doubts(space, state)
     )
     undetermined = undetermined_doubts(fit)  # along such a ridge, any point is another minimum
     doubts += outlier_doubts(fit) + bound_doubts(fit) + (undetermined or rival_doubts(fit))
@@ -64,7 +64,7 @@ def report(fit: Fit) -> FitReport:
         {name: value.tolist() for name, value in parameter_values(space, state.values).items()},
         {name: list(column) for name, column in zip(names, zip(*fit.history))},
         tuple(doubts),
-        str(space) if space.square or fit.home else None,
+        str(space) if space.is_collocation or fit.home else None,
         fit.home is not None,
         outliers(fit),
         fit.status,
@@ -126,9 +126,9 @@ def convergence_doubts(fit: Fit) -> list[str]:
 
 def misfit_doubts(fit: Fit) -> list[str]:
     """The terms that are left further from zero than their noise or their size allows."""
-    net = ", or the net too small" * (not fit.space.square)
+    net = ", or the net too small" * (not fit.space.is_collocation)
     doubts = []
-    if found := unfollowed(fit):
+    if found := lack_of_fit_evidence(fit):
         evidence = "; ".join(f"{name} {how}" for name, how in found.items())
         known = any(block.name in found and not block.estimated for block in fit.space.blocks)
         noise = "correlated (pass noise='auto')"
@@ -142,7 +142,9 @@ def misfit_doubts(fit: Fit) -> list[str]:
                 f"wrong (run `check`), a first guess too far off, the noise {noise}{net}.",
             )
         )
-    if missed := [f"{name} ({share:.1%} of its size)" for name, share in unmet(fit).items()]:
+    if missed := [
+        f"{name} ({share:.1%} of its size)" for name, share in constraint_violations(fit).items()
+    ]:
         doubts.append(
             Doubt.of(
                 LackOfFitWarning,
@@ -150,7 +152,7 @@ def misfit_doubts(fit: Fit) -> list[str]:
                 f"wrong (run `check`), the data noisy (give their `noise`){net}.",
             )
         )
-    elif fit.limited and not fit.space.square:
+    elif fit.limited and not fit.space.is_collocation:
         doubts.append(
             Doubt.of(
                 DiscretizationWarning,
@@ -165,7 +167,7 @@ def representation_doubts(fit: Fit) -> list[str]:
     """Whether the answer still depends on the net or the mesh, or on where the descent ended."""
     doubts = []
     widened = f" Bands are widened {fit.widening:.2g} times for it." * (fit.widening > 1)
-    if fit.space.square and fit.limited:
+    if fit.space.is_collocation and fit.limited:
         doubts.append(
             Doubt.of(
                 DiscretizationWarning,
@@ -181,7 +183,7 @@ def representation_doubts(fit: Fit) -> list[str]:
                 f"tolerance removed that.{widened} Use a larger net and more collocation points.",
             )
         )
-    if fit.state.slack or fit.stop == "stuck":
+    if fit.state.penalty_scale or fit.stop == "stuck":
         doubts.append(
             Doubt.of(
                 ConvergenceWarning,
@@ -193,10 +195,12 @@ def representation_doubts(fit: Fit) -> list[str]:
     return doubts
 
 
-def slip_doubts(space: Space, state: State) -> list[str]:
+def off_point_doubts(space: Discretization, state: State) -> list[str]:
     """Whether the nets break an equation between its collocation points, enough to matter."""
     least = MET / 5 if space.noisy else 2 * MET
-    missed = [f"{n} ({miss:.1%})" for n, miss in slips(space, state).items() if miss > least]
+    missed = [
+        f"{n} ({miss:.1%})" for n, miss in off_point_residuals(space, state).items() if miss > least
+    ]
     if not missed:
         return []
     return [

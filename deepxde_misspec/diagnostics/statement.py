@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._messages import Doubt
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..estimation.objective import State
 from ..estimation.result import noise_levels, number
 from ..estimation.runs import of_each_run
@@ -13,21 +13,23 @@ from ..warnings import SetupWarning
 _LINE = 2001  # points on a line along which jumps are sought
 
 
-def setup_doubts(space: Space, state: State) -> list[str]:
+def setup_doubts(space: Discretization, state: State) -> list[str]:
     """What spoils any fit of the problem as it is stated, whether or not its equation is right."""
     return of_each_run(space, state, _run_doubts)
 
 
-def _run_doubts(space: Space, state: State) -> list[str]:
+def _run_doubts(space: Discretization, state: State) -> list[str]:
     doubts = _unlisted_doubts(space) + _precision_doubts(space, state)
     return doubts + _jump_doubts(space, state) + _comparison_doubts(space)
 
 
-def _unlisted_doubts(space: Space) -> list[str]:
+def _unlisted_doubts(space: Discretization) -> list[str]:
     """Whether the problem reads variables that the user may take to be learned."""
-    if not (held := space.unlearned()):
+    if not (unlearned := space.unlearned()):
         return []
-    if hidden := [name for name, v in space.joint.parameter_variables.items() if id(v) in held]:
+    if hidden := [
+        name for name, v in space.joint.parameter_variables.items() if id(v) in unlearned
+    ]:
         return [
             Doubt.of(
                 SetupWarning,
@@ -38,14 +40,14 @@ def _unlisted_doubts(space: Space) -> list[str]:
     return [
         Doubt.of(
             SetupWarning,
-            f"The problem uses {len(held)} trainable variable(s) that it does not learn, and "
+            f"The problem uses {len(unlearned)} trainable variable(s) that it does not learn, and "
             "they keep their values. List them in `unknowns`, or give them to `compile` as "
             "`external_trainable_variables` first.",
         )
     ]
 
 
-def _precision_doubts(space: Space, state: State) -> list[str]:
+def _precision_doubts(space: Discretization, state: State) -> list[str]:
     """Whether rounding blurs coordinates or values that vary little about a large offset."""
     columns = list(space.points.T)
     columns += [block.values for block in space.blocks if block.measured and block.size > 2]
@@ -68,7 +70,7 @@ def _precision_doubts(space: Space, state: State) -> list[str]:
     ]
 
 
-def _jump_doubts(space: Space, state: State) -> list[str]:
+def _jump_doubts(space: Discretization, state: State) -> list[str]:
     """Whether the equation differentiates something that jumps, seen along two diagonals."""
     if not space.joint.differentiates_step:
         return []
@@ -95,7 +97,7 @@ def _jump_doubts(space: Space, state: State) -> list[str]:
     return []
 
 
-def _comparison_doubts(space: Space) -> list[str]:
+def _comparison_doubts(space: Discretization) -> list[str]:
     """A spline refines its mesh at a switch. A net has only the user's points."""
     return [
         Doubt.of(
@@ -104,5 +106,5 @@ def _comparison_doubts(space: Space) -> list[str]:
             "finds it only roughly. Write the switch as a tanh that is a few collocation points "
             "wide.",
         )
-        for name in ([] if space.square else space.joint.compared_parameters)
+        for name in ([] if space.is_collocation else space.joint.compared_parameters)
     ]

@@ -40,14 +40,14 @@ class Run:
         return f"{self.name}/{name}" if self.name else name
 
 
-class Space(ABC):
+class Discretization(ABC):
     """A problem with its solution represented in one way, traced once. Threads may share it.
 
     It maps one flat vector of values, in the order of `layout`, to residuals in `blocks`.
     """
 
     # Whether the equations can be met exactly, whatever the parameters. If not, they are weighted.
-    square = False
+    is_collocation = False
     is_ode = False  # whether it is a spline that can take a random force
     evaluator: Evaluator  # of a single run
 
@@ -76,12 +76,12 @@ class Space(ABC):
     def layer_inputs(self, values: Array) -> dict[Part, Array]:
         """What the first layer of each network receives."""
 
-    def for_joint(self, joint: Joint, trusted: bool = True) -> "Space":
+    def for_joint(self, joint: Joint, trusted: bool = True) -> "Discretization":
         """The same representation, for a problem with other learned terms."""
         raise NotImplementedError(_ONE_RUN)
 
     @abstractmethod
-    def linearised(self, about: Array) -> "Space":
+    def linearised(self, about: Array) -> "Discretization":
         """The same equations, with each network linear in its weights about these values."""
 
     @abstractmethod
@@ -105,7 +105,7 @@ class Space(ABC):
         owners = {name: name for name in (*self.joint.terms, *self.joint.parameters)}
         return [Run("", self, slice(None), slice(0, self.size), slice(None), owners)]
 
-    def mapped(self, change: Callable[[Any], "Space"]) -> Any:
+    def mapped(self, change: Callable[[Any], "Discretization"]) -> Any:
         """The space in which each run has been changed."""
         return change(self)
 
@@ -115,14 +115,14 @@ class Space(ABC):
         return max(run.space.joint.data.geom.dim for run in self.runs)
 
     @cached_property
-    def held(self) -> Array:
+    def constrained(self) -> Array:
         """A mask of the rows that a square scheme meets exactly."""
-        return self.by_rows([block.held for block in self.blocks])
+        return self.by_rows([block.constrained for block in self.blocks])
 
     @cached_property
     def solved(self) -> Array:
         """The same with the rows of a random force, which a solver meets for each draw of it."""
-        return self.by_rows([block.held or block.forced for block in self.blocks])
+        return self.by_rows([block.constrained or block.forced for block in self.blocks])
 
     def by_rows(self, entries: Any) -> Array:
         """One entry for each block, along the last axis, as one for each row."""
@@ -197,7 +197,7 @@ class Space(ABC):
                 )
 
 
-def shared_values(source: Space, values: Array, target: Space) -> Array:
+def shared_values(source: Discretization, values: Array, target: Discretization) -> Array:
     """The target's present values, with all but the solution taken from the source's."""
     shared = target.layout.read()
     for owner in {part.owner for part in target.layout.parts} - {SOLUTION}:

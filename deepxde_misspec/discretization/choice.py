@@ -17,24 +17,28 @@ from ..backend.tracing import storage
 from ..linalg.arrays import Array
 from ..problem.discrepancy import Correction
 from ..problem.perceptron import Perceptron
-from .base import Space
+from .base import Discretization
 from .collocation.bases import function_named, with_terms
 from .collocation.mesh import Mesh
 from .collocation.scheme import Scheme
-from .collocation.spline import SplineSpace
-from .network.net import NetSpace
+from .collocation.spline import Collocation
+from .network.net import NetworkDiscretization
 
 _WIDEST = 96
 # A net that is sized for Adam has far more weights than least squares needs.
 MOST_WEIGHTS, _NARROW = 3500, 20
 
 
-def space_of(layout: Layout) -> Space:
+def space_of(layout: Layout) -> Discretization:
     """The problem as it is stated."""
-    return SplineSpace(Scheme(layout)) if isinstance(layout.joint.net, Spline) else NetSpace(layout)
+    return (
+        Collocation(Scheme(layout))
+        if isinstance(layout.joint.net, Spline)
+        else NetworkDiscretization(layout)
+    )
 
 
-def spline_for(home: Space) -> SplineSpace:
+def spline_for(home: Discretization) -> Collocation:
     """The same problem with a spline under the net's output transform, or NoSpline."""
     net = home.joint.net
     box_of(home.joint.data.geom)
@@ -44,13 +48,15 @@ def spline_for(home: Space) -> SplineSpace:
     spline.apply_output_transform(output_transform(net))
     joint = _with_net(home.joint, spline)
     with at_new_points():
-        space = SplineSpace(Scheme(Layout(joint)), trusted=home.trusted)
+        space = Collocation(Scheme(Layout(joint)), trusted=home.trusted)
         if space.unlearned() & {id(storage(variable)) for variable in net.trainable_variables}:
             raise NoSpline("the problem calls the net itself")
     return space
 
 
-def with_plain_net(home: Space, hidden: Sequence[int] | None = None) -> NetSpace:
+def with_plain_net(
+    home: Discretization, hidden: Sequence[int] | None = None
+) -> NetworkDiscretization:
     """The same problem with a plain net, by default twice as wide, under the same transforms.
 
     A very large s is narrowed.
@@ -69,26 +75,26 @@ def with_plain_net(home: Space, hidden: Sequence[int] | None = None) -> NetSpace
         for c in home.joint.corrections
     )
     joint = replace(home.joint, corrections=corrections)
-    return NetSpace(Layout(_with_net(joint, own)), home.trusted)
+    return NetworkDiscretization(Layout(_with_net(joint, own)), home.trusted)
 
 
-def _is_too_large(home: Space, correction: Correction) -> bool:
+def _is_too_large(home: Discretization, correction: Correction) -> bool:
     span = home.layout.span(correction.name)
     return isinstance(correction.term, Perceptron) and span.stop - span.start > MOST_WEIGHTS
 
 
-def _narrow(home: Space, correction: Correction) -> Perceptron:
+def _narrow(home: Discretization, correction: Correction) -> Perceptron:
     """As deep as the user's s, which can therefore hold it exactly."""
     *hidden, outputs = (part.shape[1] for part in home.layout.owned(correction.name))
     hidden = [min(width, _NARROW) for width in hidden]
     return Perceptron(correction.name, len(correction.input_names), hidden, outputs)
 
 
-def rebuilt(home: Space, description: dict[str, Array]) -> Space:
+def rebuilt(home: Discretization, description: dict[str, Array]) -> Discretization:
     """The space that gave this `description`, for the same model."""
     if "hidden" in description:
         return with_plain_net(home, description["hidden"].tolist())
-    space = home if isinstance(home, SplineSpace) else spline_for(home)
+    space = home if isinstance(home, Collocation) else spline_for(home)
     if described := under("basis", description):
         joint, factors = space.joint, under("factors", description)
         terms = {

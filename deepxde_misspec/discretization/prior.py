@@ -38,7 +38,7 @@ class Prior:
     gain: Array  # one for each free value, as are `pivot` and `group`
     pivot: Array
     group: Array
-    amplitudes: Array  # one for each group, as are `references` and `kinds`
+    prior_stds: Array  # one for each group, as are `references` and `kinds`
     references: Array  # the amplitudes that the sizes of the data suggest
     kinds: Array
     scalars: Array  # the indices of the free parameters
@@ -125,9 +125,9 @@ class Prior:
         right /= sigma[tile.rows, None, None]
         return replace(tile, left=left, right=right)
 
-    def with_amplitudes(self, amplitudes: Array, z: Array) -> tuple["Prior", Array]:
+    def with_prior_stds(self, prior_stds: Array, z: Array) -> tuple["Prior", Array]:
         """The prior with other amplitudes, and the z that gives the same values under it."""
-        return replace(self, amplitudes=amplitudes), z * (self.amplitudes / amplitudes)[self.group]
+        return replace(self, prior_stds=prior_stds), z * (self.prior_stds / prior_stds)[self.group]
 
     def locate(self, values: Array) -> Array:
         """The z that gives these values. A parameter is kept off its prior's far tails."""
@@ -139,11 +139,15 @@ class Prior:
 
     @cached_property
     def _scale(self) -> Array:
-        return self.gain * self.amplitudes[self.group]
+        return self.gain * self.prior_stds[self.group]
 
     def _padded(self, free: Array) -> Array:
-        held = self.layout.size - self.layout.free_size
-        return np.concatenate([free, np.zeros((*free.shape[:-1], held))], axis=-1) if held else free
+        constrained = self.layout.size - self.layout.free_size
+        return (
+            np.concatenate([free, np.zeros((*free.shape[:-1], constrained))], axis=-1)
+            if constrained
+            else free
+        )
 
     def _folded(self, values: Array, sign: int = 1) -> Array:
         for part in self.layout.free:
@@ -218,7 +222,7 @@ def transplanted(
             moved[here] = z[there]
             for name in ("centre", "gain", "pivot"):
                 getattr(new, name)[here] = getattr(old, name)[there]
-            for name in ("amplitudes", "references", "shapes"):
+            for name in ("prior_stds", "references", "shapes"):
                 getattr(new, name)[new.group[here]] = getattr(old, name)[old.group[there]]
             new.tables[np.isin(new.scalars, np.r_[here])] = old.tables[
                 np.isin(old.scalars, np.r_[there])

@@ -13,15 +13,15 @@ from ..backend.network.residuals import Concatenated
 from ..linalg.arrays import Array
 from ..linalg.arrow import Arrow, ArrowJacobian, Strip
 from ..linalg.markov import Whitening
-from .base import Run, Space
+from .base import Discretization, Run
 from .prior import Prior, blank_prior
 from .unknowns import Unknowns
 
 
-class Stack(Space):
+class Stack(Discretization):
     """The values hold the solutions, then the terms, then the parameters. Rows go run by run."""
 
-    def __init__(self, spaces: Mapping[str, Space]) -> None:
+    def __init__(self, spaces: Mapping[str, Discretization]) -> None:
         unknowns = Unknowns({name: space.joint for name, space in spaces.items()})
         layout = _order(spaces, unknowns)
         self._runs: list[Run] = []
@@ -45,7 +45,7 @@ class Stack(Space):
                 replace(b, name=run.label(b.name), rows=_moved(b.rows, row)) for b in space.blocks
             ]
             row, solved = row + space.size, solved + own
-        self.square = all(space.square for space in spaces.values())
+        self.is_collocation = all(space.is_collocation for space in spaces.values())
         super().__init__(layout, blocks, self._runs[0].space.trusted)
         uses = np.bincount(np.concatenate([run.indices for run in self._runs]))
         self._shared = np.flatnonzero(uses[: layout.free_size] > 1)
@@ -55,7 +55,7 @@ class Stack(Space):
     def runs(self) -> list[Run]:
         return self._runs
 
-    def mapped(self, change: Callable[[Any], Space]) -> "Stack":
+    def mapped(self, change: Callable[[Any], Discretization]) -> "Stack":
         return Stack({run.name: change(run.space) for run in self.runs})
 
     @cached_property
@@ -78,7 +78,7 @@ class Stack(Space):
                     centre=prior.centre[run.indices],
                     gain=prior.gain[free(run)],
                     pivot=prior.pivot[free(run)],
-                    amplitudes=prior.amplitudes[groups],
+                    prior_stds=prior.prior_stds[groups],
                     references=prior.references[groups],
                     tables=prior.tables[rows],
                     shapes=prior.shapes[groups],
@@ -94,7 +94,7 @@ class Stack(Space):
         for run, (_, groups, rows), own in list(zip(self.runs, self._blanks[1], priors))[::-1]:
             whole.centre[run.indices], whole.tables[rows] = own.centre, own.tables
             whole.gain[free(run)], whole.pivot[free(run)] = own.gain, own.pivot
-            whole.amplitudes[groups], whole.references[groups] = own.amplitudes, own.references
+            whole.prior_stds[groups], whole.references[groups] = own.prior_stds, own.references
             whole.shapes[groups] = own.shapes
         return whole
 
@@ -170,7 +170,7 @@ class Stack(Space):
 
     def __str__(self) -> str:
         kinds = {str(run.space) for run in self.runs}
-        each = kinds.pop() if len(kinds) == 1 else "a spline" if self.square else "a net"
+        each = kinds.pop() if len(kinds) == 1 else "a spline" if self.is_collocation else "a net"
         return f"{each} for each of {len(self.runs)} experiments"
 
 
@@ -183,7 +183,7 @@ def _moved(span: slice, shift: int) -> slice:
     return slice(span.start + shift, span.stop + shift)
 
 
-def _order(spaces: Mapping[str, Space], unknowns: Unknowns) -> Order:
+def _order(spaces: Mapping[str, Discretization], unknowns: Unknowns) -> Order:
     solutions = [part for space in spaces.values() for part in space.layout.owned(SOLUTION)]
     others: dict[str, list[Part]] = {}
     for run, space in spaces.items():

@@ -11,23 +11,23 @@ from dataclasses import replace
 import deepxde as dde
 import numpy as np
 
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..discretization.network.initialization import LEAST_SHARPNESS
 from ..linalg.arrays import Array
 from ..linalg.levenberg import Descent, minimise, restored
 from .empirical_bayes import CollocationRounds, empirical_bayes
-from .hyperparameters import with_amplitudes
+from .hyperparameters import with_prior_stds
 from .objective import Objective, State, first_noise
 from .result import Fit, Trail
 from .scaling.collocation import resized
 from .terms.ranges import Terms
 
 # The slack of the equations against their size, with the data known to 3% of theirs.
-RUNGS = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
+PENALTY_SCALES = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
 HOLD_FROM = 0.03  # the rung from which it is worth trying to meet the equations
 NEARLY_HELD = 0.01  # the rung for a solution that is about right already
 _HOLD_ANYHOW = 1e-3  # from this rung they are met whatever that does to the misfit
-_RUNG_STEPS = 10
+_STEPS_PER_SCALE = 10
 _SPANS = 7  # in which a solution is grown through its data
 _WINDOWS = 24  # and beyond them
 
@@ -35,7 +35,7 @@ _LOOSE, _LOOSE_SHARE = 0.3, 0.01  # the gain that ends a descent: in nats, and a
 
 
 def loosely(
-    space: Space,
+    space: Discretization,
     state: State,
     trail: Trail,
     *,
@@ -47,16 +47,16 @@ def loosely(
     objective.fixed = fixed
     if np.isfinite(horizon):
         objective.mute_after(horizon)
-    steps = max(min(_RUNG_STEPS, trail.left), 1)
+    steps = max(min(_STEPS_PER_SCALE, trail.left), 1)
     descent = minimise(objective, state.z, steps, 0.0, _LOOSE, trail.recorder(space), _LOOSE_SHARE)
     return replace(state, z=descent.z), descent
 
 
 def tightened(
-    space: Space,
+    space: Discretization,
     state: State,
     trail: Trail,
-    first: float = RUNGS[0],
+    first: float = PENALTY_SCALES[0],
     *,
     fixed: bool = False,
     between: Callable[[State], State] | None = None,
@@ -65,12 +65,12 @@ def tightened(
 
     If they cannot be met it keeps a slack. `between` updates the scales after each rung.
     """
-    if not any(block.held for block in space.blocks):
-        return replace(state, slack=0.0)
-    for rung in (rung for rung in RUNGS if rung <= first):
+    if not any(block.constrained for block in space.blocks):
+        return replace(state, penalty_scale=0.0)
+    for rung in (rung for rung in PENALTY_SCALES if rung <= first):
         if trail.left <= 0:
             break
-        state, descent = loosely(space, replace(state, slack=rung), trail, fixed=fixed)
+        state, descent = loosely(space, replace(state, penalty_scale=rung), trail, fixed=fixed)
         misfit = descent.r @ descent.r
         state = between(state) if between else state
         if rung <= HOLD_FROM and (met := meeting(space, state, fixed)) is not None:
@@ -81,7 +81,7 @@ def tightened(
     return state
 
 
-def grown(space: Space, state: State, trail: Trail, fixed: bool) -> State:
+def grown(space: Discretization, state: State, trail: Trail, fixed: bool) -> State:
     """The state after loose fits over ever longer spans. `fixed` holds the parameters at first."""
     breaks = np.sort(np.concatenate([run.space.mesh.breaks[-1] for run in space.runs]))
     measured = [block.points[:, -1] for block in space.blocks if block.measured]
@@ -92,7 +92,7 @@ def grown(space: Space, state: State, trail: Trail, fixed: bool) -> State:
     # Beyond the data each window starts from nothing, and so must be short.
     windows = int(np.ceil(_WINDOWS * (breaks[-1] - times[-1]) / np.ptp(breaks)))
     horizons = np.r_[times[counts - 1], np.linspace(times[-1], breaks[-1], windows + 1)[1:]]
-    state = replace(state, slack=NEARLY_HELD)
+    state = replace(state, penalty_scale=NEARLY_HELD)
     for number, horizon in enumerate(np.unique(horizons[horizons > breaks[0]])):
         if fixed and not number and len(state.prior.scalars):
             state = loosely(space, state, trail, fixed=True, horizon=horizon)[0]
@@ -101,14 +101,14 @@ def grown(space: Space, state: State, trail: Trail, fixed: bool) -> State:
     return state
 
 
-def approached(space: Space, state: State, trail: Trail) -> State:
+def approached(space: Discretization, state: State, trail: Trail) -> State:
     """A state that meets the held rows, from one that did before a small change of the problem."""
-    met = None if state.slack else meeting(space, state)
+    met = None if state.penalty_scale else meeting(space, state)
     return met or tightened(space, state, trail, NEARLY_HELD)
 
 
 def settled(
-    space: Space, state: State, trail: Trail, least: float, terms: Terms | None = None
+    space: Discretization, state: State, trail: Trail, least: float, terms: Terms | None = None
 ) -> Fit:
     """The fit of a spline from a state that meets its equations.
 
@@ -121,14 +121,18 @@ def settled(
         return tightened(space, new, trail, HOLD_FROM) if restarted else state
 
     fit = empirical_bayes(space, state, trail, CollocationRounds(least, rescale=refocused))
-    return replace(fit, sharpness=terms.sharpness if terms else LEAST_SHARPNESS)
+    return replace(fit, inverse_length=terms.inverse_length if terms else LEAST_SHARPNESS)
 
 
 def beyond_the_data(
-    space: Space, state: State, trail: Trail, sharpness: float, rescale: Callable[[State], State]
+    space: Discretization,
+    state: State,
+    trail: Trail,
+    inverse_length: float,
+    rescale: Callable[[State], State],
 ) -> State:
     """Switch a net's equations on gradually where the data end. It takes up to half the steps."""
-    own = [_horizons(run.space, sharpness) for run in space.runs]
+    own = [_horizons(run.space, inverse_length) for run in space.runs]
     ends = np.concatenate(own)
     for horizon in np.linspace(ends.min(), ends.max(), max(map(len, own))) if len(ends) else ():
         if trail.left > trail.limit // 2:
@@ -136,11 +140,11 @@ def beyond_the_data(
             objective = Objective(space, state)
             objective.mute_after(horizon)
             descent = minimise(objective, state.z, 6, 0.0, 1.0, trail.recorder(space))
-            state = rescale(with_amplitudes(replace(state, z=descent.z), objective, descent))
+            state = rescale(with_prior_stds(replace(state, z=descent.z), objective, descent))
     return state
 
 
-def _horizons(space: Space, sharpness: float) -> Array:
+def _horizons(space: Discretization, inverse_length: float) -> Array:
     """The ends of the growing windows; none if the data cover the time span."""
     geometry, times = space.joint.data.geom, space.points[:, -1]
     conditions = [b for b in space.blocks if b.equation is None and (b.measured or b.exact)]
@@ -154,23 +158,25 @@ def _horizons(space: Space, sharpness: float) -> Array:
     ahead = (times.max() - known) / (np.ptp(times) or 1.0)
     if ahead < 0.2:
         return np.empty(0)
-    return np.linspace(known, times.max(), int(np.ceil(ahead * (2 + 1.5 * sharpness))) + 1)[1:-1]
+    return np.linspace(known, times.max(), int(np.ceil(ahead * (2 + 1.5 * inverse_length))) + 1)[
+        1:-1
+    ]
 
 
-def _blurred(space: Space, state: State) -> Objective:
+def _blurred(space: Discretization, state: State) -> Objective:
     """The objective in which no measurement is more precise than a first guess needs."""
     objective = Objective(space, state)
     for block, least in zip(space.blocks, first_noise(space, state.sizes)):
-        if block.measured and not block.held:
+        if block.measured and not block.constrained:
             objective.sigma[block.rows] = np.maximum(objective.sigma[block.rows], least)
     return objective
 
 
-def meeting(space: Space, state: State, fixed: bool = False) -> State | None:
+def meeting(space: Discretization, state: State, fixed: bool = False) -> State | None:
     """The nearest state without slack, if Newton's method finds one."""
-    state = replace(state, slack=0.0)
+    state = replace(state, penalty_scale=0.0)
     objective = Objective(space, state)
-    if objective.held is None:
+    if objective.constrained is None:
         return state
     objective.fixed = fixed
     try:

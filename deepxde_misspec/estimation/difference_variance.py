@@ -8,7 +8,7 @@ from ..backend.blocks import Block
 from ..linalg.arrays import rms
 
 
-def own_scatter(block: Block, degrees: Sequence[int]) -> list[tuple[float, float]]:
+def difference_variances(block: Block, degrees: Sequence[int]) -> list[tuple[float, float]]:
     """What polynomials through its neighbours leave of each measurement on a line.
 
     Gives the RMS and its degrees of freedom for each degree. Signal adds to it, so it bounds the

@@ -11,9 +11,9 @@ from typing import ClassVar
 import numpy as np
 
 from .._deadline import out_of_time
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..linalg.levenberg import Descent, minimise
-from .hyperparameters import change, data_tolerance, next_tolerance, with_amplitudes, with_noise
+from .hyperparameters import change, data_tolerance, next_tolerance, with_noise, with_prior_stds
 from .objective import Objective, State, without_prior
 from .result import MET, Fit, Trail
 from .scaling.collocation import resized
@@ -47,7 +47,7 @@ class Rounds:
         return (state, "settled") if still else (updated, "")
 
 
-def empirical_bayes(space: Space, state: State, trail: Trail, rounds: Rounds) -> Fit:
+def empirical_bayes(space: Discretization, state: State, trail: Trail, rounds: Rounds) -> Fit:
     """The fit that a state leads to, with the priors and the noise that the data choose."""
     damping, stop = 0.0, ""
     rounds.tolerances.append(state.tolerance)
@@ -91,7 +91,7 @@ class NetworkRounds(Rounds):
             return state, "tolerance"
         precise = self._is_final(objective) if objective.noisy else not self._hasty
         tolerance, self.limited = next_tolerance(state, objective, descent)
-        updated = with_noise(with_amplitudes(state, objective, descent), objective, descent)
+        updated = with_noise(with_prior_stds(state, objective, descent), objective, descent)
         updated = replace(updated, tolerance=max(tolerance, self.least))
         if self.rescale is not None and len(self.tolerances) <= self.RESCALED:
             updated = self.rescale(updated)
@@ -138,7 +138,7 @@ class CollocationRounds(Rounds):
 
     def after(self, state: State, objective: Objective, descent: Descent) -> tuple[State, str]:
         space, learns, noisy = objective.space, _learns(objective), objective.noisy
-        updated = with_noise(with_amplitudes(state, objective, descent), objective, descent)
+        updated = with_noise(with_prior_stds(state, objective, descent), objective, descent)
         # Many processes on few data go on gaining a little, by following the noise.
         tunes = len(self.tolerances) <= self.TUNED
         updated, gain = with_tuned_bases(updated, descent.linear) if tunes else (updated, 0.0)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..linalg.arrays import Array
 from .continuation import approached
 from .empirical_bayes import NetworkRounds, empirical_bayes
@@ -28,21 +28,21 @@ def fit_in(
     warm: bool = False,
     refine: bool = False,
     bases: bool = True,
-    sharpness: float | None = None,
+    inverse_length: float | None = None,
 ) -> Fit:
     """From a fresh start, or if `warm` from the net's weights in `values`.
 
     `values` also supplies the held values and the first guesses of the parameters. Without
     `bases`, a spline keeps the networks of its terms.
     """
-    if space.square:
+    if space.is_collocation:
         return SplineFitter(rng, trail, least).fit(space, values, bases=bases)
     if refine:
         fit = fit_refined(space, values, rng, trail, least, warm)
     else:
         require_one_kind(space)
-        fit = fit_net(space, values, rng, trail, least, warm=warm, sharpness=sharpness)
-    if fit.space.square:
+        fit = fit_net(space, values, rng, trail, least, warm=warm, inverse_length=inverse_length)
+    if fit.space.is_collocation:
         return fit
     if any(run.space.joint.forced_equations for run in space.runs):
         raise NotImplementedError(
@@ -51,7 +51,7 @@ def fit_in(
         )
     trail = Trail(trail.limit, trail.on_step, fit.history)
 
-    def refit(space: Space, state: State) -> Fit:
+    def refit(space: Discretization, state: State) -> Fit:
         rounds = NetworkRounds(least)
         return replace(empirical_bayes(space, state, trail, rounds), limited=rounds.limited)
 
@@ -62,11 +62,11 @@ def fit_again(fit: Fit, rng: np.random.Generator, trail: Trail, least: float) ->
     """Another fit in the very same space, with other random weights."""
     space: Any = fit.space
     guesses = fit.state.prior.centre
-    if not space.square:
-        return fit_net(space, guesses, rng, trail, least, sharpness=fit.sharpness)
+    if not space.is_collocation:
+        return fit_net(space, guesses, rng, trail, least, inverse_length=fit.inverse_length)
     return multistart(space, guesses, rng, trail, least) if len(space.joint.terms) > 1 else fit
 
 
 def solvable(space: Any, state: State) -> State:
     """A state that `minimise` can start from, after a small change of the problem."""
-    return approached(space, state, Trail(MAX_STEPS, None)) if space.square else state
+    return approached(space, state, Trail(MAX_STEPS, None)) if space.is_collocation else state

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..linalg.arrays import Array
 from ..linalg.linear import Linearised
 from .objective import Objective, State, without_prior
@@ -20,7 +20,7 @@ class Integrated:
     linear: Linearised
 
 
-def integrated(space: Space, state: State) -> Integrated:
+def integrated(space: Discretization, state: State) -> Integrated:
     objective, z = Objective(space, state), state.z
     linear = objective.linearise(z)
     step, left = linear.move_within(objective.defect(z), z, 0.0, objective.limits(z))
@@ -29,7 +29,7 @@ def integrated(space: Space, state: State) -> Integrated:
     return Integrated(float(cost), left, objective, linear)
 
 
-def comparable(space: Space, state: State, found: Integrated) -> float:
+def comparable(space: Discretization, state: State, found: Integrated) -> float:
     """What to add to a cost, so that it can be set against that of another fit of the same data.
 
     A prior on the residuals of the equations is one on the solution only with its Jacobian. Where
@@ -40,16 +40,16 @@ def comparable(space: Space, state: State, found: Integrated) -> float:
     flat = -np.log(prior.slopes(state.z)[prior.scalars[without_prior(space, state)]]).sum()
     if (volume := log_jacobian(space, state)) is not None:
         return float(flat - volume)
-    held = np.log(found.objective.sigma[space.held]).sum()
-    return float(flat - held - found.linear.log_determinants()[0] / 2)
+    constrained = np.log(found.objective.sigma[space.constrained]).sum()
+    return float(flat - constrained - found.linear.log_determinants()[0] / 2)
 
 
-def negative_log_evidence(space: Space, state: State) -> float:
+def negative_log_evidence(space: Discretization, state: State) -> float:
     found = integrated(space, state)
     return found.cost + comparable(space, state, found)
 
 
-def log_jacobian(space: Space, state: State) -> float | None:
+def log_jacobian(space: Discretization, state: State) -> float | None:
     """Of the map from a spline's whitened coefficients to its residuals and its initial state."""
     values, total = state.values, 0.0
     for run in space.runs:

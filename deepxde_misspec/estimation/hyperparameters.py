@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..discretization.prior import FIXED, HIDDEN, OUTPUT
 from ..linalg.arrays import Array
 from ..linalg.levenberg import Descent
 from ..problem.likelihoods import NORMAL
-from .difference_variance import own_scatter
+from .difference_variance import difference_variances
 from .objective import Objective, State, resolution
 
 # The degrees of freedom that the data may gain from the slack in equations and conditions:
@@ -32,10 +32,10 @@ _HIDDEN_RANGE = (0.05, 2.0)
 _OUTPUT_RANGE = (1e-5, 30.0)  # relative to the reference
 
 
-def with_amplitudes(state: State, objective: Objective, descent: Descent) -> State:
+def with_prior_stds(state: State, objective: Objective, descent: Descent) -> State:
     """The state with each group's amplitude moved towards the maximum of the evidence."""
     prior, room = state.prior, _room(objective)
-    amplitudes = prior.amplitudes.copy()
+    prior_stds = prior.prior_stds.copy()
     for group in np.flatnonzero((prior.kinds != FIXED) & ~prior.processes):
         chosen = prior.group == group
         size, freedom = np.sum(descent.z[chosen] ** 2), descent.linear.determined(chosen)
@@ -48,11 +48,11 @@ def with_amplitudes(state: State, objective: Objective, descent: Descent) -> Sta
         else:
             ratio = (room[HIDDEN] ** 2 * size + 2) / (freedom + 2)
         limits = np.multiply(_OUTPUT_RANGE, prior.references[group] * max(1, room[OUTPUT] / 2))
-        amplitudes[group] = np.clip(
-            amplitudes[group] * np.clip(np.sqrt(ratio), 0.2, 3),
+        prior_stds[group] = np.clip(
+            prior_stds[group] * np.clip(np.sqrt(ratio), 0.2, 3),
             *(_HIDDEN_RANGE if prior.kinds[group] == HIDDEN else limits),
         )
-    prior, z = prior.with_amplitudes(amplitudes, descent.z)
+    prior, z = prior.with_prior_stds(prior_stds, descent.z)
     return replace(state, prior=prior, z=z)
 
 
@@ -87,18 +87,20 @@ def with_noise(state: State, objective: Objective, descent: Descent) -> State:
     return replace(state, noise=noise)
 
 
-def _level(state: State, space: Space, pool: list[int], raw: Array, descent: Descent) -> float:
+def _level(
+    state: State, space: Discretization, pool: list[int], raw: Array, descent: Descent
+) -> float:
     """The noise level of some blocks, whose residuals `raw` are in the user's units."""
     blocks, before = [space.blocks[index] for index in pool], float(np.mean(state.noise[pool]))
     spare = sum(block.size for block in blocks) - descent.linear.leverage([b.rows for b in blocks])
     # Without a learned term, a square scheme leaves as many degrees of freedom as a regression.
     free = len(state.prior.kinds) > 1 or any(b.smooths and b.size > spare for b in space.blocks)
-    classical, stand_in = space.square and not free, 0.0
+    classical, stand_in = space.is_collocation and not free, 0.0
     if not classical and not state.memory[pool].any():
         # A flexible fit can pass through few points, and leave nothing to estimate the noise
         # from. The data's own scatter then stands in for what is lacking.
         if lacking := max(_LEAST_SPARE - spare, 0.0):
-            found = [own / b.unit for b in blocks for own, _ in own_scatter(b, (1, 2, 3))]
+            found = [own / b.unit for b in blocks for own, _ in difference_variances(b, (1, 2, 3))]
             stand_in = lacking * min(found, default=before) ** 2
         spare += lacking - min(spare / _LEAST_SPARE, 1) ** 2
     least = max(100 * space.epsilon**0.75 * state.sizes[i] / space.blocks[i].unit for i in pool)
@@ -165,7 +167,7 @@ def next_tolerance(state: State, objective: Objective, descent: Descent) -> tupl
 
 def data_tolerance(state: State, objective: Objective, descent: Descent) -> float:
     """How closely a square scheme can meet the exact terms that it does not hold."""
-    exact = [block.rows for block in objective.blocks if block.exact and not block.held]
+    exact = [block.rows for block in objective.blocks if block.exact and not block.constrained]
     if not exact:
         return 0.0
     r = descent.r[np.r_[tuple(exact)]]
@@ -177,7 +179,7 @@ def change(before: State, after: State) -> float:
     """The largest change in any scale, as the size of a log ratio."""
 
     def scales(state: State) -> Array:
-        return np.r_[state.prior.amplitudes[~state.prior.processes], state.noise, state.tolerance]
+        return np.r_[state.prior.prior_stds[~state.prior.processes], state.noise, state.tolerance]
 
     if not np.array_equal(after.prior.centre, before.prior.centre):  # a network was restarted
         return np.inf

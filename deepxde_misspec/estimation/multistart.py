@@ -11,13 +11,13 @@ import numpy as np
 
 from .._deadline import out_of_time
 from ..backend.joint import SOLUTION
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..linalg.arrays import Array, rms
 from .comparison import Answers
 from .continuation import HOLD_FROM, NEARLY_HELD, grown, settled, tightened
 from .objective import State, without_prior
-from .residual_tests import unfollowed, unmet
-from .result import Fit, Trail, surprise
+from .residual_tests import constraint_violations, lack_of_fit_evidence
+from .result import Fit, Trail, neg_log_likelihood
 from .scaling.collocation import balanced_guesses, first_state, resized, state_like, with_parameters
 from .terms.ranges import Terms
 
@@ -32,7 +32,7 @@ _LONG = 5000  # rows, from which a start in one dimension is no longer cheap
 
 
 def multistart(
-    space: Space,
+    space: Discretization,
     guesses: Array,
     rng: np.random.Generator,
     trail: Trail,
@@ -60,7 +60,7 @@ class _Search:
 
     def __init__(
         self,
-        space: Space,
+        space: Discretization,
         guesses: Array,
         rng: np.random.Generator,
         trail: Trail,
@@ -103,7 +103,7 @@ class _Search:
         """Starts with two parameters of like size swapped: hidden states can trade their rates."""
         if not self.fits or not _hides_states(self.space):
             return []
-        own = Answers(min(self.fits, key=surprise)).parameters
+        own = Answers(min(self.fits, key=neg_log_likelihood)).parameters
         places = np.arange(self.space.layout.size)[self.space.runs[0].indices]
         first = np.flatnonzero(np.isin(self.first.prior.scalars, places)).tolist()
         with np.errstate(all="ignore"):
@@ -123,30 +123,40 @@ class _Search:
         for start in starts:
             trail = self.trail.branch()
             if (state := self._tried(start, trail)) is not None:
-                (self._infeasible if state.slack else runners).append((state, trail))
+                (self._infeasible if state.penalty_scale else runners).append((state, trail))
         # With nothing to compare it with, a start runs to its end.
         steps = _FIRST_STEPS if self.fits and not self.terms.names else self.trail.limit
         while runners:
             ran = [(self._tried(self._settled, s, t.within(steps)), t) for s, t in runners]
-            fits = sorted(((fit, t) for fit, t in ran if fit), key=lambda pair: surprise(pair[0]))
-            best = min((surprise(fit) for fit in (*self.fits, *(f for f, _ in fits))), default=0.0)
+            fits = sorted(
+                ((fit, t) for fit, t in ran if fit), key=lambda pair: neg_log_likelihood(pair[0])
+            )
+            best = min(
+                (neg_log_likelihood(fit) for fit in (*self.fits, *(f for f, _ in fits))),
+                default=0.0,
+            )
             runners, steps = [], 2 * steps
             for rank, (fit, trail) in enumerate(fits):
-                hopeful = rank < len(fits) // 2 or surprise(fit) < best + _RIVAL
+                hopeful = rank < len(fits) // 2 or neg_log_likelihood(fit) < best + _RIVAL
                 if fit.stop == "steps" and trail.left > 0 and hopeful:
                     runners.append((fit.state, trail))
                 else:
-                    log.info("a start ended at %.2f nats (%s)", surprise(fit), fit.stop)
+                    log.info("a start ended at %.2f nats (%s)", neg_log_likelihood(fit), fit.stop)
                     self.fits.append(fit)
 
     def lacking(self, cheap: bool) -> int:
         """How many more starts must reach the best fit before no better one is sought."""
         if not self.fits:
             return 1
-        best = min(self.fits, key=surprise)
-        if self._wanted is None or surprise(best) < surprise(self._wanted[0]) - _SAME:
+        best = min(self.fits, key=neg_log_likelihood)
+        if (
+            self._wanted is None
+            or neg_log_likelihood(best) < neg_log_likelihood(self._wanted[0]) - _SAME
+        ):
             self._wanted = (best, _agreement_wanted(best, cheap))
-        reached = sum(surprise(fit) < surprise(best) + _SAME for fit in self.fits)
+        reached = sum(
+            neg_log_likelihood(fit) < neg_log_likelihood(best) + _SAME for fit in self.fits
+        )
         if reached == len(self.fits):  # however poor it is, there seems to be no other minimum
             return max(min(self._wanted[1], 7) - reached, 0)
         return max(max(self._wanted[1], 2 if len(self.fits) > 2 else 1) - reached, 0)
@@ -157,9 +167,10 @@ class _Search:
             self.fits += filter(None, [self._tried(self._settled, *self._infeasible[0])])
         if not self.fits:
             raise FloatingPointError(f"No start of the fit led anywhere: {self._failure}.")
-        best = min(self.fits, key=surprise)
+        best = min(self.fits, key=neg_log_likelihood)
         close = sorted(
-            (f for f in self.fits if surprise(f) < surprise(best) + _RIVAL), key=surprise
+            (f for f in self.fits if neg_log_likelihood(f) < neg_log_likelihood(best) + _RIVAL),
+            key=neg_log_likelihood,
         )
         if len(close) == 1 or not len(self.guesses) or self.terms.names:
             return best
@@ -171,7 +182,11 @@ class _Search:
                 np.any(abs(own - Answers(f).parameters) > apart) for f in distinct
             ):
                 distinct.append(fit)
-        ties = [fit for fit in distinct if surprise(fit) < surprise(best) + _SAME / 10]
+        ties = [
+            fit
+            for fit in distinct
+            if neg_log_likelihood(fit) < neg_log_likelihood(best) + _SAME / 10
+        ]
         best = min(ties, key=self._distance)
         return replace(best, rivals=tuple(Answers(f).parameters for f in distinct if f is not best))
 
@@ -212,11 +227,11 @@ class _Search:
         return tightened(self.space, state, trail, NEARLY_HELD)
 
 
-def _unknowns(space: Space) -> list[Any]:
+def _unknowns(space: Discretization) -> list[Any]:
     return [(p.owner, p.shape, p.piece) for p in space.layout.parts if p.owner != SOLUTION]
 
 
-def _hides_states(space: Space) -> bool:
+def _hides_states(space: Discretization) -> bool:
     first = space.runs[0].space
     measured = {block.component for block in first.blocks if block.measured}
     return not measured >= set(range(first.joint.component_count))
@@ -227,7 +242,7 @@ def _agreement_wanted(fit: Fit, cheap: bool) -> int:
     space, misfit = fit.space, misfit_share(fit)
     # In few measurements, a misfit could pass for their unknown noise.
     few = any(sum(space.blocks[i].size for i in pool) < 20 for pool in space.pools)
-    fails = not fit.converged or bool(unfollowed(fit) or unmet(fit))
+    fails = not fit.converged or bool(lack_of_fit_evidence(fit) or constraint_violations(fit))
     if misfit > 0.5:  # it explains hardly anything, and this is where many poor starts end
         return 24 if fails or few else 3
     if not cheap:  # no equation follows a long, precise record to its noise

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backend.blocks import Block
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..discretization.prior import Prior
 from ..linalg.arrays import Array
 from ..linalg.linear import Limits, Linearised
@@ -31,7 +31,7 @@ class State:
     # How closely the exact blocks are held, relative to their sizes.
     tolerance: float
     # The same for the rows that a square scheme holds. At zero they are met exactly.
-    slack: float = 0.0
+    penalty_scale: float = 0.0
     # For each block, the time over which its errors are correlated; zero if they are not, and
     # infinite for a running total of counts.
     memory: Array = field(default_factory=lambda: np.zeros(0))
@@ -52,14 +52,14 @@ class State:
         for block, size, estimate in zip(blocks, self.sizes, self.noise):
             own: Any = estimate if block.estimated or block.smooths else block.noise
             if block.forced:  # white noise, by the quadrature of its points
-                force = np.hypot(estimate / np.sqrt(block.duration), self.slack * size / 10)
+                force = np.hypot(estimate / np.sqrt(block.duration), self.penalty_scale * size / 10)
                 own = force / np.sqrt(block.weights)  # type: ignore[arg-type]
             elif block.weights is not None:
-                own = (self.slack or block.give) * size / np.sqrt(100 * block.weights)
+                own = (self.penalty_scale or block.give) * size / np.sqrt(100 * block.weights)
             elif block.exact:
                 # An exact block counts by its mean square, so more points do not make it more
                 # certain. Conditions are held ten times as closely as equations.
-                own = (self.slack or block.give) if block.held else self.tolerance
+                own = (self.penalty_scale or block.give) if block.constrained else self.tolerance
                 own *= size * np.sqrt(max(block.size, 10) / 100)
                 own *= 0.1 if block.equation is None else 1.0
             sigma.append(np.broadcast_to(own, block.size))
@@ -76,7 +76,7 @@ class Objective:
 
     def __init__(
         self,
-        space: Space,
+        space: Discretization,
         state: State,
         rows: int | None = None,
         shift: Any = 0.0,
@@ -98,7 +98,9 @@ class Objective:
         self.shaped = [
             (b, self.sigma[b.rows].copy()) for b in self.blocks if b.likelihood is not NORMAL
         ]
-        self.held = space.held if not state.slack and space.held.any() else None
+        self.constrained = (
+            space.constrained if not state.penalty_scale and space.constrained.any() else None
+        )
         self.baseline = 0.0  # taken off the cost
         self.fixed = False  # whether the parameters stay where they are
 
@@ -109,12 +111,12 @@ class Objective:
 
     def residual(self, z: Array) -> Array:
         r = self.defect(z)
-        return r if self.held is None else np.where(self.held, 0.0, r)
+        return r if self.constrained is None else np.where(self.constrained, 0.0, r)
 
     def limits(self, z: Array) -> Limits | None:
         """A net's prior keeps parameters inside their bounds; a square scheme limits its steps."""
         scalars = self.prior.scalars
-        if not len(scalars) or not (self.space.square or self.prior.unbent.any()):
+        if not len(scalars) or not (self.space.is_collocation or self.prior.unbent.any()):
             return None
         lower, upper = np.zeros((2, len(scalars))) if self.fixed else self.prior.box - z[scalars]
         lower, upper = _TO_BOUND * np.minimum(lower, 0), _TO_BOUND * np.maximum(upper, 0)
@@ -213,20 +215,20 @@ def standardised(block: Block, r: Array, level: Array) -> Array:
     return block.likelihood.deviance(r + block.values, block.values, level)[0]
 
 
-def first_noise(space: Space, sizes: Array) -> Array:
+def first_noise(space: Discretization, sizes: Array) -> Array:
     """For each block, the noise level that a fit starts from."""
     least = [block.likelihood.least_level for block in space.blocks]
     units = [np.sqrt(b.duration) / 3 if b.forced else 1 / b.unit for b in space.blocks]
     return np.maximum(FIRST_NOISE * sizes * units, least)
 
 
-def without_prior(space: Space, state: State) -> Array:
+def without_prior(space: Discretization, state: State) -> Array:
     """A mask of the scalar parameters to which the user gave no prior."""
     owners = [space.joint.parameters[space.layout.part_at(i).owner] for i in state.prior.scalars]
     return np.array([getattr(owner, "prior", None) is None for owner in owners], bool)
 
 
-def resolution(space: Space, state: State) -> float:
+def resolution(space: Discretization, state: State) -> float:
     """The change of the solution, against its size, that the best noisy data can just see."""
     sigma = state.sigma(space.blocks)
     noisy = [(block, size) for block, size in zip(space.blocks, state.sizes) if block.noisy]

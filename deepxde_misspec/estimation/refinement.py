@@ -8,7 +8,7 @@ import numpy as np
 
 from ..backend.joint import SOLUTION
 from ..backend.spline import NoSpline, box_of
-from ..discretization.base import Space, shared_values
+from ..discretization.base import Discretization, shared_values
 from ..discretization.choice import MOST_WEIGHTS, spline_for, with_plain_net
 from ..discretization.stack import Stack
 from ..linalg.arrays import Array
@@ -16,9 +16,9 @@ from ..linalg.machine import memory_limit
 from .comparison import Answers, difference
 from .network.constraints import is_plain
 from .network.fit import fit_net
-from .network.off_points import collocated, has_a_gap, slips
+from .network.off_points import collocated, has_a_gap, off_point_residuals
 from .network.plateau import is_steady, on_plateau
-from .residual_tests import unfollowed, unmet
+from .residual_tests import constraint_violations, lack_of_fit_evidence
 from .result import Fit, Trail, improves
 from .spline_fit import SplineFitter
 
@@ -32,7 +32,12 @@ _OTHER_ORDERS = (1e-2, 1e2)  # factors on the guesses, for a net that does not f
 
 
 def fit_refined(
-    home: Space, values: Array, rng: np.random.Generator, trail: Trail, least: float, warm: bool
+    home: Discretization,
+    values: Array,
+    rng: np.random.Generator,
+    trail: Trail,
+    least: float,
+    warm: bool,
 ) -> Fit:
     """The net's own fit if that is the answer, and else one whose `home` is the net."""
     if isinstance(home, Stack):
@@ -52,10 +57,12 @@ def fit_refined(
     def net(start: Array = values, patience: int | None = None) -> Fit:
         return fit_net(home, start, rng, trail.branch(), least, warm=warm, patience=patience)
 
-    if not _can_lock(home):
+    if not _can_be_biased(home):
         # The net then limits the answer only by failing to follow the data.
         fit = net()
-        better = spline.fit(fit) if affordable and not costly and unfollowed(fit) else None
+        better = (
+            spline.fit(fit) if affordable and not costly and lack_of_fit_evidence(fit) else None
+        )
         return better if better and improves(better, fit) else fit
     unknowns = home.noisy and bool(learns or home.joint.parameters)
     # A net that is not done after so many steps is not going to be the answer.
@@ -69,7 +76,7 @@ def fit_refined(
     if brief and not fit.converged and trail.limit > _BRIEF:
         fit = net()
     for factor in _OTHER_ORDERS if unknowns and not warm else ():
-        if len(scalars := fit.state.prior.scalars) and unfollowed(fit):
+        if len(scalars := fit.state.prior.scalars) and lack_of_fit_evidence(fit):
             start = values.copy()
             start[scalars] = np.clip(factor * values[scalars], *fit.state.prior.bounds[:, scalars])
             with suppress(FloatingPointError):
@@ -91,7 +98,7 @@ def agrees(net: Fit, spline: Fit) -> bool:
 
 
 def _by_a_smaller_net(
-    home: Space, values: Array, rng: np.random.Generator, trail: Trail, least: float
+    home: Discretization, values: Array, rng: np.random.Generator, trail: Trail, least: float
 ) -> Fit | None:
     """The fit of a smaller net, if the user's has too many weights and too many residuals."""
     weights, best = home.layout.span(SOLUTION).stop, None
@@ -104,7 +111,7 @@ def _by_a_smaller_net(
         with space.threads():
             fit = fit_refined(space, shared_values(home, values, space), rng, trail, least, False)
         best = fit if best is None or improves(fit, best) else best
-        if not (unmet(fit) or fit.limited):
+        if not (constraint_violations(fit) or fit.limited):
             break
     return best and replace(best, home=home)
 
@@ -117,15 +124,19 @@ def _of_several(
         return fit
     require_one_kind(home)
     fit = fit_net(home, values, rng, trail.branch(), least, warm=warm)
-    locks = home.noisy and fit.converged and any(_can_lock(run.space) for run in home.runs)
+    locks = home.noisy and fit.converged and any(_can_be_biased(run.space) for run in home.runs)
     return (
         on_plateau(fit, values, rng, trail, least, False) if locks and not is_steady(fit) else fit
     )
 
 
-def require_one_kind(space: Space) -> None:
+def require_one_kind(space: Discretization) -> None:
     """Refuse to solve some runs by nets and others by splines."""
-    if 0 < len(nets := [run.name for run in space.runs if not run.space.square]) < len(space.runs):
+    if (
+        0
+        < len(nets := [run.name for run in space.runs if not run.space.is_collocation])
+        < len(space.runs)
+    ):
         raise NotImplementedError(
             f"The experiment {nets[0]!r} is solved by its net, and others by a Spline. Give every "
             "experiment a net."
@@ -136,14 +147,14 @@ def require_one_kind(space: Space) -> None:
 class _Spline:
     """The spline that could take a net's place."""
 
-    home: Space
+    home: Discretization
     values: Array
     rng: np.random.Generator
     trail: Trail
     least: float
 
     @cached_property
-    def space(self) -> Space | None:
+    def space(self) -> Discretization | None:
         try:
             return spline_in_place_of(self.home)
         except NoSpline:
@@ -164,31 +175,35 @@ class _Spline:
 
 def _has_solved(fit: Fit) -> bool:
     """Whether a spline is worth keeping. When time is up, no net would do better."""
-    return fit.stop == "time" or not fit.state.slack
+    return fit.stop == "time" or not fit.state.penalty_scale
 
 
 def _has_failed(spline: Fit, net: Fit) -> bool:
     """Whether the spline misses data that the net follows while it truly meets the equations."""
     if not spline.finished:
         return net.finished
-    if not (unfollowed(spline) or unmet(spline)) or not improves(net, spline):
+    if not (lack_of_fit_evidence(spline) or constraint_violations(spline)) or not improves(
+        net, spline
+    ):
         return False
-    doubts = unfollowed(net) or unmet(net) or net.limited or not net.converged
-    return not (doubts or slips(net.space, net.state))
+    doubts = (
+        lack_of_fit_evidence(net) or constraint_violations(net) or net.limited or not net.converged
+    )
+    return not (doubts or off_point_residuals(net.space, net.state))
 
 
-def _can_lock(space: Space) -> bool:
+def _can_be_biased(space: Discretization) -> bool:
     """Whether an equation is enforced that has no free function of the coordinates in it."""
     free = {t for c in space.joint.corrections if c.of_coordinates for t in c.targets}
     return any(("equation", block.equation) not in free for block in collocated(space))
 
 
-def spline_in_place_of(home: Space) -> Space:
+def spline_in_place_of(home: Discretization) -> Discretization:
     """NoSpline if the problem has none, or a net imposes something that a spline would lose."""
-    return home.mapped(lambda own: own if own.square else _spline_of(own))
+    return home.mapped(lambda own: own if own.is_collocation else _spline_of(own))
 
 
-def _spline_of(home: Space) -> Space:
+def _spline_of(home: Discretization) -> Discretization:
     box_of(home.joint.data.geom)
     if not is_plain(home):
         raise NoSpline("the net has a symmetry or a constraint built in")

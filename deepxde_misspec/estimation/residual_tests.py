@@ -11,13 +11,13 @@ from scipy.spatial import KDTree
 from ..backend.blocks import Block
 from ..linalg.arrays import Array, extent, rms
 from ..problem.likelihoods import NORMAL
-from .difference_variance import own_scatter
+from .difference_variance import difference_variances
 from .result import MET, Fit, default_tolerance
 
 _LEVEL = 1e-3  # for each of the tests, over all sets of measurements
 
 
-def unfollowed(fit: Fit) -> dict[str, str]:
+def lack_of_fit_evidence(fit: Fit) -> dict[str, str]:
     """The sets of noisy measurements that a fit does not follow, each with the evidence."""
     space, beyond, found = fit.space, beyond_noise(fit), {}
     level, neighbours = _LEVEL / max(sum(block.noisy for block in space.blocks), 1), []
@@ -85,21 +85,25 @@ def _correlation(pairs: Array, count: int, level: float) -> float:
 
 def _over_scatter(block: Block, misfit: float, level: float) -> float:
     """The misfit over the data's own scatter if chance would rarely give as much; else zero."""
-    for scatter, freedom in own_scatter(block, (1, 2)) if block.likelihood is NORMAL else ():
+    for scatter, freedom in (
+        difference_variances(block, (1, 2)) if block.likelihood is NORMAL else ()
+    ):
         if scatter and stats.chi2.cdf(freedom * (scatter / misfit) ** 2, freedom) < level / 2:
             return misfit / scatter
     return 0.0
 
 
-def unmet(fit: Fit) -> dict[str, float]:
+def constraint_violations(fit: Fit) -> dict[str, float]:
     """The exact terms that a fit leaves too far from zero, each with its relative misfit."""
     space, sigma, found = fit.space, fit.state.sigma(fit.space.blocks), {}
     for block, size in zip(space.blocks, fit.state.sizes):
         r = fit.residuals[block.rows]
         # With noise, a net is meant to leave its equations some slack.
-        slack = space.noisy and not space.square and rms(r / sigma[block.rows]) ** 2 <= 2
+        penalty_scale = (
+            space.noisy and not space.is_collocation and rms(r / sigma[block.rows]) ** 2 <= 2
+        )
         # On a jump, rounding can flip one point of a cell that is too small to matter.
         misfit = rms(r) if block.weights is None else float(abs(r) @ block.weights)
-        if block.exact and misfit > MET * size and not slack:
+        if block.exact and misfit > MET * size and not penalty_scale:
             found[block.name] = misfit / size
     return found

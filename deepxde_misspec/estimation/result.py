@@ -13,7 +13,7 @@ from .._deadline import out_of_time
 from .._messages import Tabular, with_doubts, with_kinds
 from ..backend.blocks import Block
 from ..backend.joint import SOLUTION
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..linalg.arrays import Array, rms
 from ..problem.likelihoods import NORMAL
 from .evidence import negative_log_evidence
@@ -174,12 +174,12 @@ class Location:
 class Fit:
     """All that posteriors and analyses need to know of a model."""
 
-    space: Space
+    space: Discretization
     state: State
     steps: int
     # Converged: "tolerance", "settled" or "stalled". Not: "stuck", "rounds", "steps" or "time".
     stop: str
-    sharpness: float = 0.0
+    inverse_length: float = 0.0
     # Whether the net or the finest mesh falls short of what the noise calls for.
     limited: bool = False
     # By how much posteriors are widened, for an error of the representation that remains.
@@ -188,7 +188,7 @@ class Fit:
     # For each step, the RMS of each block.
     history: tuple[list[float], ...] = ()
     # The user's own net, if the fit has another representation.
-    home: Space | None = None
+    home: Discretization | None = None
 
     # Other minima that suit the data about as well, each as the values of the parameters.
     rivals: tuple[Array, ...] = ()
@@ -208,7 +208,7 @@ class Fit:
     def status(self) -> Status:
         if not self.finished:
             return Status.TIME_LIMIT if self.stop == "time" else Status.STEP_LIMIT
-        if self.state.slack:
+        if self.state.penalty_scale:
             return Status.INFEASIBLE
         return Status.STALLED if self.stop in ("stuck", "rounds") else Status.CONVERGED
 
@@ -236,17 +236,21 @@ class Fit:
         return Objective(self.space, self.state).defect(self.state.z)
 
 
-def default_tolerance(space: Space) -> float:
+def default_tolerance(space: Discretization) -> float:
     return 1e-5 if space.epsilon < 1e-10 else 3e-5
 
 
-def badness(result: Fit, weights: Fit) -> float:
+def chi_squared(result: Fit, weights: Fit) -> float:
     """The chi-squared of one fit under the weights of another, on the rows that they share."""
     sigma = weights.state.sigma(weights.space.blocks)
     known = {
-        b.name: sigma[b.rows] for b in weights.space.blocks if not (b.held or b.smooths or b.forced)
+        b.name: sigma[b.rows]
+        for b in weights.space.blocks
+        if not (b.constrained or b.smooths or b.forced)
     }
-    own = [b for b in result.space.blocks if not b.held and len(known.get(b.name, ())) == b.size]
+    own = [
+        b for b in result.space.blocks if not b.constrained and len(known.get(b.name, ())) == b.size
+    ]
     return float(
         sum(np.sum(standardised(b, result.residuals[b.rows], known[b.name]) ** 2) for b in own)
     )
@@ -254,9 +258,9 @@ def badness(result: Fit, weights: Fit) -> float:
 
 def improves(new: Fit, old: Fit) -> bool:
     """Whether one fit of a model is decisively better than another, on the rows that both fit."""
-    shared = {b.name for b in new.space.blocks if not b.held}
-    shared &= {b.name for b in old.space.blocks if not b.held}
-    return surprise(new, shared) < surprise(old, shared) - DECISIVE
+    shared = {b.name for b in new.space.blocks if not b.constrained}
+    shared &= {b.name for b in old.space.blocks if not b.constrained}
+    return neg_log_likelihood(new, shared) < neg_log_likelihood(old, shared) - DECISIVE
 
 
 def misfits(blocks: Sequence[Block], r: Array) -> list[float]:
@@ -287,7 +291,7 @@ class Trail:
         part.limit = min(self.limit, len(self.history) + steps)
         return part
 
-    def recorder(self, space: Space) -> Callable[[Array], None]:
+    def recorder(self, space: Discretization) -> Callable[[Array], None]:
         """What `minimise` calls after each step."""
 
         def record(r: Array) -> None:
@@ -298,7 +302,7 @@ class Trail:
         return record
 
 
-def parameter_values(space: Space, values: Array) -> dict[str, Array]:
+def parameter_values(space: Discretization, values: Array) -> dict[str, Array]:
     """Each parameter in its own shape."""
     return {
         name: values[space.layout.span(name)].reshape(tuple(variable.shape))
@@ -306,13 +310,13 @@ def parameter_values(space: Space, values: Array) -> dict[str, Array]:
     }
 
 
-def noise_levels(space: Space, state: State) -> dict[str, float]:
+def noise_levels(space: Discretization, state: State) -> dict[str, float]:
     """The RMS noise of each noisy set of measurements."""
     levels = misfits(space.blocks, state.sigma(space.blocks))
     return {b.name: level for b, level in zip(space.blocks, levels) if b.noisy}
 
 
-def surprise(fit: Fit, names: Collection[str] | None = None) -> float:
+def neg_log_likelihood(fit: Fit, names: Collection[str] | None = None) -> float:
     """Minus the log posterior, with each unknown noise at its best.
 
     Of the exact blocks only those count that have these `names`, if any are given.
@@ -327,9 +331,9 @@ def surprise(fit: Fit, names: Collection[str] | None = None) -> float:
             total += block.likelihood.cost(r + block.values, block.values, sigma[block.rows]).sum()
         elif block.noisy and not block.estimated:
             total += np.sum((r / sigma[block.rows]) ** 2) / 2
-        elif block.exact and not block.held and (names is None or block.name in names):
+        elif block.exact and not block.constrained and (names is None or block.name in names):
             # With noise, a net is meant to leave its equations some slack.
-            least = MET if space.noisy and not space.square else default_tolerance(space)
+            least = MET if space.noisy and not space.is_collocation else default_tolerance(space)
             total += block.size * np.log(max(rms(r), least * size, 1e-300))
     for pool in space.pools:
         if space.blocks[pool[0]].likelihood is NORMAL:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from .._messages import Doubt, kind_of
-from ..discretization.base import Run, Space
+from ..discretization.base import Discretization, Run
 from ..discretization.stack import Stack, free
 from .objective import State
 from .result import Fit
 
 
-def run_states(space: Space, state: State) -> Iterator[tuple[Run, State]]:
+def run_states(space: Discretization, state: State) -> Iterator[tuple[Run, State]]:
     """Each run with its part of a state."""
     if not isinstance(space, Stack):
         yield space.runs[0], state
@@ -24,7 +24,7 @@ def run_states(space: Space, state: State) -> Iterator[tuple[Run, State]]:
         yield run, replace(state, prior=prior, z=state.z[free(run)], **own)  # type: ignore[arg-type]
 
 
-def joined(space: Space, states: Sequence[State]) -> State:
+def joined(space: Discretization, states: Sequence[State]) -> State:
     """The state of which these are the parts. Where they disagree, the first counts."""
     if not isinstance(space, Stack):
         return states[0]
@@ -41,7 +41,9 @@ def joined(space: Space, states: Sequence[State]) -> State:
     )
 
 
-def in_each_run(space: Space, state: State, change: Callable[[Any, State], State]) -> State:
+def in_each_run(
+    space: Discretization, state: State, change: Callable[[Any, State], State]
+) -> State:
     """The state after `change(space, state)` of each run."""
     return joined(space, [change(run.space, own) for run, own in run_states(space, state)])
 
@@ -58,13 +60,15 @@ def run_fits(fit: Fit) -> list[Fit]:
             state=state,
             history=(),
             rivals=(),
-            home=None if home.square or not fit.home else home,
+            home=None if home.is_collocation or not fit.home else home,
         )
         for (run, state), home in zip(run_states(fit.space, fit.state), homes)
     ]
 
 
-def of_each_run(space: Space, state: State, doubts: Callable[[Any, State], list[str]]) -> list[str]:
+def of_each_run(
+    space: Discretization, state: State, doubts: Callable[[Any, State], list[str]]
+) -> list[str]:
     """Every run's doubts, each once, with the runs that it is about unless it is about all."""
     found: dict[str, list[str]] = {}
     for run, own in run_states(space, state):

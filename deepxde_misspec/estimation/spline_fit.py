@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..discretization.base import Space, shared_values
+from ..discretization.base import Discretization, shared_values
 from ..discretization.collocation.bases import with_bases
 from ..linalg.arrays import Array
 from .adaptivity.refine import on_fine_mesh
@@ -14,7 +14,7 @@ from .errors.models import allows_forces, with_forces
 from .errors.selection import mixture_of, with_error_model
 from .multistart import misfit_share, multistart
 from .objective import State
-from .residual_tests import unfollowed
+from .residual_tests import lack_of_fit_evidence
 from .result import Fit, Trail
 from .scaling.collocation import first_state, resized
 from .terms.growth import with_enough_sines
@@ -29,7 +29,9 @@ class SplineFitter:
     trail: Trail
     least: float  # the tolerance at which exact terms count as met
 
-    def fit(self, space: Space, guesses: Array, near: Fit | None = None, bases: bool = True) -> Fit:
+    def fit(
+        self, space: Discretization, guesses: Array, near: Fit | None = None, bases: bool = True
+    ) -> Fit:
         """`near` is a fit of the same problem to start from. Without `bases`, networks stay."""
         own = with_bases(space) if bases else space
         if own is not space and (corrections := open_corrections(space)):
@@ -41,28 +43,28 @@ class SplineFitter:
         guesses = guesses if own is space else shared_values(space, guesses, own)
         best = self.with_bases(multistart(own, guesses, self.rng, self.trail, self.least, near))
         # A force lets the solution follow the data where no start of the plain equation does.
-        lost = best.state.slack or (misfit_share(best) > 0.3 and unfollowed(best))
+        lost = best.state.penalty_scale or (misfit_share(best) > 0.3 and lack_of_fit_evidence(best))
         if lost and allows_forces(own) and with_forces(own, True) is not own:
             with suppress(FloatingPointError):
                 other = self.finished(self.following(own, guesses))
-                if best.state.slack or evidence_cost(other) < evidence_cost(best):
+                if best.state.penalty_scale or evidence_cost(other) < evidence_cost(best):
                     return other
         return replace(self.finished(best), rivals=best.rivals)
 
-    def following(self, space: Space, guesses: Array) -> Fit:
+    def following(self, space: Discretization, guesses: Array) -> Fit:
         """A fit that stays near the data though the equation be wrong: an ODE gets a force."""
         if all(run.space.is_ode for run in space.runs):
             space = space.mapped(lambda own: own.with_forces(range(own.joint.equation_count)))
         return multistart(space, guesses, self.rng, self.trail, self.least, starts=3)
 
-    def from_near(self, space: Space, near: Fit) -> Fit:
+    def from_near(self, space: Discretization, near: Fit) -> Fit:
         """On the space's own mesh, from the solution and the parameters of another fit."""
         guesses = shared_values(near.space, near.state.values, space)
         return self.with_bases(
             multistart(space, guesses, self.rng, self.trail, self.least, near, 2)
         )
 
-    def beside(self, space: Space, near: Fit) -> Fit:
+    def beside(self, space: Discretization, near: Fit) -> Fit:
         """A quick fit with a further term, beside one that meets its equations and the data."""
         terms, trail = Terms(space, self.rng), self.trail.branch()
         state = first_state(space, shared_values(near.space, near.state.values, space), terms, near)
@@ -71,19 +73,19 @@ class SplineFitter:
             levels[b.name] if b.estimated else own for b, own in zip(space.blocks, state.noise)
         ]
         # The term is small, if there is one.
-        amplitudes = state.prior.amplitudes * np.where(state.prior.processes, 0.1, 1.0)
+        prior_stds = state.prior.prior_stds * np.where(state.prior.processes, 0.1, 1.0)
         state = replace(
             state,
             noise=np.array(noise),
-            slack=0.0,
-            prior=replace(state.prior, amplitudes=amplitudes),
+            penalty_scale=0.0,
+            prior=replace(state.prior, prior_stds=prior_stds),
         )
         return settled(space, approached(space, state, trail), trail, self.least)
 
     def with_bases(self, fit: Fit) -> Fit:
         trail = self._after(fit)
 
-        def refit(space: Space, state: State) -> Fit:
+        def refit(space: Discretization, state: State) -> Fit:
             state = resized(space, approached(space, state, trail))
             return settled(space, state, trail, self.least, Terms(space, self.rng))
 
@@ -93,7 +95,7 @@ class SplineFitter:
         """On a fine mesh and under its error model. A mesh's error must not pass for the data's."""
         trail = self._after(fit)
 
-        def refit(space: Space, state: State) -> Fit:
+        def refit(space: Discretization, state: State) -> Fit:
             state = resized(space, approached(space, state, trail))
             return settled(space, state, trail, self.least)
 

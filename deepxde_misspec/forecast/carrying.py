@@ -9,7 +9,7 @@ from .._messages import Doubt
 from ..backend.joint import SOLUTION, Joint
 from ..backend.layout import Layout
 from ..backend.readings import UNREAD, Readings
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..discretization.choice import space_of
 from ..linalg.arrays import Array
 from ..posterior.sampled import Sampled
@@ -53,7 +53,7 @@ def run_for(whole: Sampled, new: Joint) -> Sampled:
     return runs[0]
 
 
-def forward_problem(source: Sampled, new: Joint) -> tuple[Space, list[str]]:
+def forward_problem(source: Sampled, new: Joint) -> tuple[Discretization, list[str]]:
     """The new problem with the learned terms attached and held, and what had to be left out."""
     old, data = source.space.joint, new.data
     if (new.equation_count, data.geom.dim) != (old.equation_count, old.data.geom.dim):

@@ -12,7 +12,7 @@ from ..backend.evaluation import SOLUTION_VALUES
 from ..backend.joint import SOLUTION, Joint
 from ..backend.spline import NoSpline, Spline
 from ..diagnostics.report import misfit_doubts, representation_doubts
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..discretization.collocation.stepping import (
     TOLERANCE,
     Forces,
@@ -74,7 +74,7 @@ class Forecaster:
                     )
                 doubts += _without_forces(noise)
                 fit = self._solved(source, space)
-                if self.net is not None or (fit.finished and not fit.state.slack):
+                if self.net is not None or (fit.finished and not fit.state.penalty_scale):
                     doubts += misfit_doubts(fit) + representation_doubts(fit) + _open(fit)
                     return _about(fit, source, learned, doubts, on_draw)
         except (NoSpline, FloatingPointError):
@@ -89,19 +89,20 @@ class Forecaster:
         if len(data.train_x) == sum(data.num_bcs):
             raise ValueError("`data` has no collocation points; give it `num_domain`.")
         before = np.maximum(np.ptp(source.space.points, axis=0), 1e-300)
-        sharpness = (
-            source.fit.sharpness * min(np.max(np.ptp(data.train_x, axis=0) / before), 40) ** 0.7
+        inverse_length = (
+            source.fit.inverse_length
+            * min(np.max(np.ptp(data.train_x, axis=0) / before), 40) ** 0.7
         )
-        sharpness, attempts = float(np.clip(sharpness, LEAST_SHARPNESS, 32)), []
+        inverse_length, attempts = float(np.clip(inverse_length, LEAST_SHARPNESS, 32)), []
         for _ in range(3):
-            width = int(np.clip(4 * sharpness * dimension, 32, 96))
+            width = int(np.clip(4 * inverse_length * dimension, 32, 96))
             net = self.net or Perceptron(SOLUTION, dimension, [width, 32], self.outputs)
             space, doubts = forward_problem(source, assemble(data, net))
-            fit = self._solved(source, space, sharpness)
+            fit = self._solved(source, space, inverse_length)
             attempts.append((forward_error(fit), fit))
             if attempts[-1][0] < MET / 2:
                 break
-            sharpness *= 2
+            inverse_length *= 2
         error, fit = min(attempts, key=lambda attempt: attempt[0])
         if not error < MET:
             doubts.append(
@@ -114,11 +115,13 @@ class Forecaster:
             )
         return fit, doubts
 
-    def _solved(self, source: Sampled, space: Space, sharpness: float | None = None) -> Fit:
+    def _solved(
+        self, source: Sampled, space: Discretization, inverse_length: float | None = None
+    ) -> Fit:
         start, trail = carried(source, source.draws.centre, space.layout), Trail(MAX_STEPS, None)
-        least = TOLERANCE if space.dimension == 1 or not space.square else 10 * TOLERANCE
+        least = TOLERANCE if space.dimension == 1 or not space.is_collocation else 10 * TOLERANCE
         with space.threads():
-            return fit_in(space, start, self.rng, trail, least, sharpness=sharpness)
+            return fit_in(space, start, self.rng, trail, least, inverse_length=inverse_length)
 
 
 def _about(

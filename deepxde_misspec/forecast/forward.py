@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..backend.evaluation import SOLUTION_VALUES
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..estimation.estimator import solvable
 from ..estimation.network.off_points import misses_between
 from ..estimation.objective import Objective, State
@@ -31,7 +31,7 @@ def forward_error(result: Fit) -> float:
     return float(np.nan_to_num(np.max(errors), nan=np.inf))
 
 
-def _solution_error(space: Space, state: State, x: Array) -> float:
+def _solution_error(space: Discretization, state: State, x: Array) -> float:
     """How far the solution would move, against its range, if the misfit that is left were removed.
 
     A small residual can add up to a large error over a long time span.
@@ -46,16 +46,16 @@ def _solution_error(space: Space, state: State, x: Array) -> float:
     return float(np.max(np.sqrt(np.mean((near - here) ** 2, axis=0)) / scale) / _PROBE)
 
 
-def solved_for(base: Fit, held: Array) -> Array | None:
+def solved_for(base: Fit, constrained: Array) -> Array | None:
     """The values that solve one draw's equation, from the centre's solution; None on failure."""
     space, state, free = base.space, base.state, base.space.layout.free_size
-    prior = replace(state.prior, centre=np.r_[state.prior.centre[:free], held[free:]])
+    prior = replace(state.prior, centre=np.r_[state.prior.centre[:free], constrained[free:]])
     z = state.z
-    if space.square:
+    if space.is_collocation:
         with suppress(FloatingPointError):
             state = solvable(space, replace(state, prior=prior))
             descent = minimise(Objective(space, state), state.z, _DRAW_STEPS, 0.0, 3.0)
-            return None if state.slack else state.prior.values(descent.z)
+            return None if state.penalty_scale else state.prior.values(descent.z)
         return None
     # A loose tolerance first lets a solution that has moved far be reached in a few steps.
     for tolerance in (max(state.tolerance, 3e-3), max(state.tolerance, 3e-5)):

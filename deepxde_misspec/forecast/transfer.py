@@ -4,7 +4,7 @@ import numpy as np
 
 from .._messages import Doubt
 from ..backend.evaluation import SOLUTION_VALUES
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..linalg.arrays import Array
 from ..posterior.inputs import TermInputs
 from ..posterior.sampled import Sampled
@@ -13,7 +13,7 @@ from ..warnings import ExtrapolationWarning
 _SAME = 0.05  # two solutions are the same if their RMS difference is below this share of the range
 
 
-def transfer_doubts(source: Sampled, space: Space, values: Array) -> list[str]:
+def transfer_doubts(source: Sampled, space: Discretization, values: Array) -> list[str]:
     """Warnings for the solution of `problem` at `values`, whose terms come from `source`."""
     points = np.vstack([block.points for block in space.blocks if block.equation is not None])
     everywhere = np.vstack([block.points for block in space.blocks if not block.smooths])
@@ -41,7 +41,7 @@ def transfer_doubts(source: Sampled, space: Space, values: Array) -> list[str]:
     return doubts
 
 
-def _blind(source: Sampled, space: Space, values: Array, points: Array) -> list[str]:
+def _blind(source: Sampled, space: Discretization, values: Array, points: Array) -> list[str]:
     """The discrepancies whose inputs stay as they were, although the solution has changed."""
     old, reached = source.space, source.inputs.reached()
     x = points[((points >= reached.min(axis=0)) & (points <= reached.max(axis=0))).all(axis=1)]

@@ -14,15 +14,15 @@ from ..diagnostics.outliers import outlier_doubts
 from ..diagnostics.report import (
     NOT_FOLLOWED,
     misfit_doubts,
+    off_point_doubts,
     place_name,
     representation_doubts,
-    slip_doubts,
 )
 from ..diagnostics.statement import setup_doubts
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..estimation.errors.models import INDEPENDENT, is_open, weighed
-from ..estimation.residual_tests import beyond_noise, unmet
-from ..estimation.result import Fit, badness, misfits, parameter_values
+from ..estimation.residual_tests import beyond_noise, constraint_violations
+from ..estimation.result import Fit, chi_squared, misfits, parameter_values
 from ..linalg.arrays import Array
 from ..model.corrected import Fitted, fitter_of
 from ..posterior.gaussian.laplace import linearised_posterior
@@ -74,7 +74,9 @@ def check(
         failure = _failure(null, corrected, p)
         chances = _chances(found)
         targets = (
-            next(iter(chances)) if corrected.location or len(chances) > 1 and written.square else ()
+            next(iter(chances))
+            if corrected.location or len(chances) > 1 and written.is_collocation
+            else ()
         )
         target, points, s = _largest_fault(corrected, found.outcome.suspect, seed, targets)
         rejected = bool(p < LEVEL) and failure is None
@@ -117,7 +119,7 @@ def check(
         ),
         {_name_of(own, joint): chance for own, chance in chances.items()},
         corrected.location.inputs if corrected.location and rejected else {},
-        tuple(b.name for b in written.blocks if not (b.held or b.smooths)),
+        tuple(b.name for b in written.blocks if not (b.constrained or b.smooths)),
     )
 
 
@@ -145,7 +147,11 @@ def _dependence_doubts(
 ) -> list[str]:
     """Whether errors that the user took for independent would explain a rejection as well."""
     null = found.null
-    if is_open(null.space) or not (null.space.square and null.space.noisy) or null.state.slack:
+    if (
+        is_open(null.space)
+        or not (null.space.is_collocation and null.space.noisy)
+        or null.state.penalty_scale
+    ):
         return []
     with suppress(FloatingPointError):
         mixture = weighed(null.space, null.state, everything=True)
@@ -164,7 +170,7 @@ def _dependence_doubts(
 
 def _failure(null: Fit, corrected: Fit, p: float) -> str | None:
     """Why the p-value says nothing about the equation, if it does not."""
-    net = ", or the net too small" * (not corrected.space.square)
+    net = ", or the net too small" * (not corrected.space.is_collocation)
     causes = f"The noise may be understated (pass noise='unknown'), a condition wrong{net}."
     if null.stop == "time":
         return "The time ran out before the equation was fitted as written. Raise `time_limit`."
@@ -173,11 +179,11 @@ def _failure(null: Fit, corrected: Fit, p: float) -> str | None:
             return "The fit of the equation as written did not converge. Try better first guesses."
         if misfit_doubts(null):
             return f"{NOT_FOLLOWED}, but no smooth term would mend that. {causes}"
-        doubts = representation_doubts(null) + slip_doubts(null.space, null.state)
+        doubts = representation_doubts(null) + off_point_doubts(null.space, null.state)
         return next(iter(doubts), None)
-    gain = badness(null, corrected) / badness(corrected, corrected)
+    gain = chi_squared(null, corrected) / chi_squared(corrected, corrected)
     # Without a sound fit to compare with, only a gross gain speaks against the equation.
-    missed = unmet(corrected) or beyond_noise(corrected) or corrected.limited
+    missed = constraint_violations(corrected) or beyond_noise(corrected) or corrected.limited
     # Residuals that are too large but show no pattern speak of the noise, which a rough s can fit.
     excess = [block for block in null.space.blocks if block.name in beyond_noise(null)]
     enough = null.space.dimension == 1 and sum(b.size for b in excess) >= _ENOUGH_FOR_A_PATTERN
@@ -185,13 +191,13 @@ def _failure(null: Fit, corrected: Fit, p: float) -> str | None:
         return f"{NOT_FOLLOWED}, but its residuals show no pattern. {causes}"
     if missed and gain < (10 if corrected.space.noisy else 100):
         return f"Even with a free discrepancy the data are not fitted. {causes}"
-    if (null.limited or null.state.slack) and gain < 2:
-        larger = " Use a larger net." * (not null.space.square)
+    if (null.limited or null.state.penalty_scale) and gain < 2:
+        larger = " Use a larger net." * (not null.space.is_collocation)
         return f"The equation cannot be held closely enough to test it.{larger}"
     return None
 
 
-def _ambiguity(space: Space, rivals: list[tuple[Target, ...]]) -> str | None:
+def _ambiguity(space: Discretization, rivals: list[tuple[Target, ...]]) -> str | None:
     """Why the blame may belong to another equation, if it may."""
     if rivals:
         names = "; ".join(_name_of(own, space.joint) for own in rivals[:6])

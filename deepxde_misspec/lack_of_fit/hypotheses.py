@@ -9,16 +9,24 @@ import numpy as np
 from ..backend.assembly import NO_OBSERVATIONS, is_observed
 from ..backend.joint import SOLUTION, Joint
 from ..backend.spline import NoSpline
-from ..discretization.base import Space, shared_values
+from ..discretization.base import Discretization, shared_values
 from ..discretization.collocation.bases import with_bases
 from ..estimation.errors.models import with_forces
 from ..estimation.errors.selection import mixture_of
 from ..estimation.estimator import fit_in
 from ..estimation.multistart import misfit_share, multistart
-from ..estimation.network.off_points import collocated, points_between, slips
+from ..estimation.network.off_points import collocated, off_point_residuals, points_between
 from ..estimation.refinement import spline_in_place_of
-from ..estimation.residual_tests import beyond_noise, unmet
-from ..estimation.result import MAX_STEPS, Fit, OnStep, Trail, badness, default_tolerance, improves
+from ..estimation.residual_tests import beyond_noise, constraint_violations
+from ..estimation.result import (
+    MAX_STEPS,
+    Fit,
+    OnStep,
+    Trail,
+    chi_squared,
+    default_tolerance,
+    improves,
+)
 from ..estimation.spline_fit import SplineFitter
 from ..estimation.terms.location import Search
 from ..expression.graph import is_opaque
@@ -85,7 +93,7 @@ class Hypotheses:
         # A poor local minimum looks like a wrong equation. So try again from the good solution,
         # with the parameters at their guesses and then as the model has learned them.
         space = null.space
-        starts = [] if space.square else [self.fitter.guesses(space)]
+        starts = [] if space.is_collocation else [self.fitter.guesses(space)]
         learned, scalars = space.layout.read(), null.state.prior.scalars
         if self.fitter.has_weights and not np.allclose(
             learned[scalars], null.state.values[scalars], 0.01, 0
@@ -93,7 +101,7 @@ class Hypotheses:
             starts.append(learned)
         for start in starts:
             if found.p < LEVEL:
-                if not space.square:
+                if not space.is_collocation:
                     solution = corrected.state.values[corrected.space.layout.span(SOLUTION)]
                     start[space.layout.span(SOLUTION)] = solution
                 again = self._fit(space, start)
@@ -138,7 +146,7 @@ class Hypotheses:
                     start = replace(null, space=with_forces(null.space, False))
                     return Comparison(null, search.located(start, fitter.beside, 1), outcome)
                 # A fit that is near its data serves as it is.
-                near = misfit_share(null) < 0.3 and not null.state.slack
+                near = misfit_share(null) < 0.3 and not null.state.penalty_scale
                 start = null if near else fitter.following(null.space, null.state.values)
                 located = search.located(start, fitter.from_near)
                 corrected = replace(
@@ -147,34 +155,38 @@ class Hypotheses:
         except FloatingPointError:
             return Comparison(null, self._corrected(null), outcome)
         # More than one term may be missing.
-        if corrected.state.slack or unmet(corrected) or beyond_noise(corrected):
+        if (
+            corrected.state.penalty_scale
+            or constraint_violations(corrected)
+            or beyond_noise(corrected)
+        ):
             free = self._corrected(null)
-            if badness(free, free) < badness(corrected, free) and not (
-                unmet(free) or beyond_noise(free)
+            if chi_squared(free, free) < chi_squared(corrected, free) and not (
+                constraint_violations(free) or beyond_noise(free)
             ):
                 corrected = replace(free, location=corrected.location)
         return Comparison(null, corrected, outcome)
 
-    def _fit(self, space: Space, start: Array | None = None) -> Fit:
+    def _fit(self, space: Discretization, start: Array | None = None) -> Fit:
         least = default_tolerance(space) if space.noisy else _EXACT / 10
         values = self.fitter.guesses(space) if start is None else start
         with space.threads():
             trail = Trail(MAX_STEPS, self.on_step)
             return fit_in(space, values, self.rng, trail, least, warm=start is not None)
 
-    def _as_spline(self, written: Space) -> Fit | None:
+    def _as_spline(self, written: Discretization) -> Fit | None:
         """The fit as written, where a spline can hold the equation."""
         own = self.fitter.current()
-        sound = own and own.stop == "settled" and not (own.state.slack or own.limited)
+        sound = own and own.stop == "settled" and not (own.state.penalty_scale or own.limited)
         if (
             own
             and sound
-            and own.space.square
+            and own.space.is_collocation
             and own.space.noisy
             and not own.space.joint.corrections
         ):
             return own
-        if written.square:
+        if written.is_collocation:
             return self._fit(written)
         if written.dimension > 2 or any(
             sourced_equations(r.space.joint.data) for r in written.runs
@@ -182,7 +194,11 @@ class Hypotheses:
             return None
         with suppress(NoSpline, FloatingPointError, MemoryError):
             fit = self._fit(spline_in_place_of(written))
-            return fit if fit.stop == "time" or (fit.finished and not fit.state.slack) else None
+            return (
+                fit
+                if fit.stop == "time" or (fit.finished and not fit.state.penalty_scale)
+                else None
+            )
         return None
 
     def _corrected(self, null: Fit | None) -> Fit:
@@ -195,14 +211,14 @@ class Hypotheses:
 
         if null is None:
             return by_own()
-        splines = self.home.square or self.home.dimension == 1
-        if not splines and not any(run.space.square for run in self.home.runs):
+        splines = self.home.is_collocation or self.home.dimension == 1
+        if not splines and not any(run.space.is_collocation for run in self.home.runs):
             fit = by_own()
-            if not (unmet(fit) or beyond_noise(fit) or fit.limited):
+            if not (constraint_violations(fit) or beyond_noise(fit) or fit.limited):
                 return fit
         homes = {run.space: home.space for run, home in zip(null.space.runs, self.home.runs)}
 
-        def freed(own: Space) -> Space:
+        def freed(own: Discretization) -> Discretization:
             free = _with_free_discrepancy(homes[own])
             free = replace(free, net=own.joint.net, stand_ins={})
             space: Any = own.for_joint(free.with_frozen())
@@ -218,17 +234,19 @@ class Hypotheses:
                 found = multistart(space, guesses, self.rng, trail, least)
                 return SplineFitter(self.rng, trail, least).with_bases(found)
         except FloatingPointError:
-            if self.home.square:
+            if self.home.is_collocation:
                 raise
             return by_own()
 
 
-def _with_more_points(home: Space, null: Fit) -> Space | None:
+def _with_more_points(home: Discretization, null: Fit) -> Discretization | None:
     """The problem with up to four times the collocation points, if the fit slips between them."""
-    if max(slips(null.space, null.state).values(), default=0) <= (0 if home.noisy else _EXACT):
+    if max(off_point_residuals(null.space, null.state).values(), default=0) <= (
+        0 if home.noisy else _EXACT
+    ):
         return None
 
-    def denser(own: Space) -> Space:
+    def denser(own: Discretization) -> Discretization:
         if not (blocks := collocated(own)):
             return own
         data, count = own.joint.data, min(3 * blocks[0].size, _MOST_NEW_POINTS)
@@ -238,9 +256,9 @@ def _with_more_points(home: Space, null: Fit) -> Space | None:
     return home.mapped(denser)
 
 
-def _with_free_discrepancy(home: Space) -> Joint:
+def _with_free_discrepancy(home: Discretization) -> Joint:
     """A fresh s of the coordinates on every equation, and the model's own on its conditions."""
-    joint, width = home.joint, max(32, home.layout.parts[0].shape[1] * (not home.square))
+    joint, width = home.joint, max(32, home.layout.parts[0].shape[1] * (not home.is_collocation))
     geometry, count = joint.data.geom, joint.equation_count
     # Each weight costs a column of all the rows. On a line, one layer can place a fault.
     long = geometry.dim == 1 and sum(b.size for b in home.blocks if b.measured) > _MANY

@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 
 from ..backend.candidates import candidate_inputs
 from ..backend.joint import Joint
-from ..discretization.base import Run, Space
+from ..discretization.base import Discretization, Run
 from ..estimation.errors.models import ErrorModel, Mixture
 from ..estimation.objective import Objective, State
 from ..estimation.terms.screening import Place, Screening, places_in, summed
@@ -43,7 +43,9 @@ class Outcome:
     places: dict[Place, float]  # the log odds of each, there; the greatest first
 
 
-def tested(space: Space, state: State, offers: list[Offer], rng: np.random.Generator) -> Outcome:
+def tested(
+    space: Discretization, state: State, offers: list[Offer], rng: np.random.Generator
+) -> Outcome:
     """Half of the level goes to a term that all runs lack, and half to one in any run alone."""
     objective = Objective(space, state)
     linear = objective.expected(state.z).linearise(state.z)
@@ -96,7 +98,7 @@ def markov_bound(model: ErrorModel, outcome: Outcome) -> float:
     return float(np.exp(-max(model.log_weight + odds, 0.0)))
 
 
-def _places(space: Space, state: State, run: Run, offer: Offer) -> dict[Place, float]:
+def _places(space: Discretization, state: State, run: Run, offer: Offer) -> dict[Place, float]:
     places = places_in(space, state.values[run.indices], range(space.joint.equation_count))
     share = 1 / (space.joint.equation_count + len(offer.conditions))
     rest = 1 - share * len(offer.conditions)

@@ -26,7 +26,7 @@ class Squares(Protocol):
 
     anchor: Any
     # The rows that must be zero, if any. `residual` leaves them out, and `defect` does not.
-    held: Array | None
+    constrained: Array | None
     # Whether rows that are not held may be as curved, and weigh nearly as much.
     stiff: bool
 
@@ -70,7 +70,7 @@ def minimise(
     With held rows, every point on the way meets them. FloatingPointError if the start cannot.
     """
     r, linear = objective.residual(z), None
-    if objective.held is not None:
+    if objective.constrained is not None:
         linear = objective.linearise(z)
         # Undamped, a correction may spare the other rows by going far along a curved valley.
         meet = partial(restored, objective, linear, z, limits=objective.limits(z))
@@ -118,11 +118,13 @@ def _trial(
     start = objective.cost(z, r)
     ideal = objective.cost(z + step, straight_r)
     end, expected_r, limits = z + step, straight_r, limits and limits.after(step)
-    held = objective.held
-    if held is None or objective.stiff:
+    constrained = objective.constrained
+    if constrained is None or objective.stiff:
 
         def cost_of(point: Array, rows: Array) -> float:
-            return objective.cost(point, rows if held is None else np.where(held, 0.0, rows))
+            return objective.cost(
+                point, rows if constrained is None else np.where(constrained, 0.0, rows)
+            )
 
         end_r = objective.defect(end)
         cost = cost_of(end, end_r)
@@ -144,7 +146,7 @@ def _trial(
                 )
             if not contracted:
                 break
-        if held is None:
+        if constrained is None:
             return end, end_r, cost, start - ideal
         limits = objective.limits(end)
     if (met := restored(objective, linear, end, damping, limits)) is None:
@@ -160,28 +162,28 @@ def restored(
     Each correction is the one that the other rows notice least. `linear` serves for as long as
     the corrections shrink fast.
     """
-    before, fresh, held = np.inf, 0, np.asarray(objective.held)
+    before, fresh, constrained = np.inf, 0, np.asarray(objective.constrained)
     limits = limits and limits.after(0 * z)
     for _ in range(_NEWTON_STEPS):
         r = objective.defect(z)
         if not np.isfinite(r).all():
             return None
-        unmet, r = r * held, np.where(held, 0.0, r)
-        step, change = linear.move_within(unmet, 0 * z, damping, limits)
+        constraint_violations, r = r * constrained, np.where(constrained, 0.0, r)
+        step, change = linear.move_within(constraint_violations, 0 * z, damping, limits)
         size = linear.relative(step)
         if not size < before / 4 and not size < _MET:
             if (fresh := fresh + 1) > _NEW_JACOBIANS:
                 return None
             try:
                 linear = objective.linearise(z)
-                step, change = linear.move_within(unmet, 0 * z, damping, limits)
+                step, change = linear.move_within(constraint_violations, 0 * z, damping, limits)
             except FloatingPointError:
                 return None
             size = linear.relative(step)
             if not size < max(3 * before, 0.1):
                 return None
         z, limits = z + step, limits and limits.after(step)
-        change = np.where(held, 0.0, change)
+        change = np.where(constrained, 0.0, change)
         # Corrections that are tiny and no longer shrink are rounding.
         done = size < _MET and (abs(r @ change) + change @ change < 2e-3 or size > before / 2)
         # One that spares the solution by moving parameters leaves an error of the second order.

@@ -164,7 +164,7 @@ class CorrectedModel(Fitted, dde.Model):
     ) -> Any:
         def in_place() -> Any:
             """DeepXDE's callbacks call the net."""
-            if not (callbacks and space.square):
+            if not (callbacks and space.is_collocation):
                 return nullcontext()
             spline, transform = partial(space.derivative, values), output_transform(self.net)
             return standing_for(
@@ -306,7 +306,9 @@ class CorrectedModel(Fitted, dde.Model):
         if space is not None and "fit/z" in arrays:
             fit = replace(snapshot.saved_fit(self._fitter.space(), space, arrays), report=summary)
             # Beside a Spline, the file has no weights for the networks that follow its bases.
-            take = self._fitter.adopt if home.square and bases_of(space) else self._fitter.hold
+            take = (
+                self._fitter.adopt if home.is_collocation and bases_of(space) else self._fitter.hold
+            )
             take(fit, current=not difference and header.get("current", True))
         self._fitter.report = summary
 

@@ -12,7 +12,7 @@ from ..backend.joint import SOLUTION, Joint, feature_transform, output_transform
 from ..backend.layout import Layout
 from ..backend.readings import fingerprints
 from ..diagnostics.report import report
-from ..discretization.base import Space, shared_values
+from ..discretization.base import Discretization, shared_values
 from ..discretization.choice import space_of
 from ..discretization.collocation.bases import bases_of
 from ..estimation.estimator import fit_in
@@ -21,7 +21,7 @@ from ..estimation.result import MAX_STEPS, Fit, FitReport, Trail, default_tolera
 from ..linalg.arrays import Array
 from ..problem.arguments import as_integer
 from ..problem.guesses import Guesses
-from .two_stage import fit_pinned
+from .two_stage import fit_two_stage
 
 
 class Fitter:
@@ -31,7 +31,7 @@ class Fitter:
         self.joint = joint
         self.stated = fingerprints(joint)  # what the user's functions held at the start
         self._guesses = Guesses()
-        self._traced: tuple[tuple[Any, ...], Space] | None = None
+        self._traced: tuple[tuple[Any, ...], Discretization] | None = None
         self.has_weights = False
         self._forget()
         self.learn([])
@@ -40,7 +40,7 @@ class Fitter:
         self.latest: Fit | None = None
         self.report: FitReport | None = None  # it outlasts its fit
         # The model's space and its variables' contents, for which the latest fit holds.
-        self._holds_for: tuple[Space, Array] | None = None
+        self._holds_for: tuple[Discretization, Array] | None = None
         self._current = False
         # A fit that was made for a posterior and not taken on, with what it was made from.
         self._aside: tuple[Any, Array, Fit] | None = None
@@ -53,7 +53,7 @@ class Fitter:
         for unknown in self.joint.parameters.values():
             self._guesses.of(unknown)
 
-    def space(self, verify: bool = False) -> Space:
+    def space(self, verify: bool = False) -> Discretization:
         """The traced problem, made anew if the points, the unknowns or a transform changed.
 
         A trace holds the constants that the equation closes over. `verify` looks for a change
@@ -74,7 +74,7 @@ class Fitter:
         self._traced = (key, space_of(Layout(self.joint)))
         return self._traced[1]
 
-    def guesses(self, space: Space) -> Array:
+    def guesses(self, space: Discretization) -> Array:
         """The present values, with the parameters at their first guesses."""
         values = space.layout.read()
         for name, unknown in space.joint.parameters.items():
@@ -97,7 +97,7 @@ class Fitter:
     def adopt(self, fit: Fit, current: bool = True) -> None:
         """Take on a fit, which may have been made at other points or in another space."""
         home, values = fit.home or fit.space, fit.state.values
-        if fit.home or fit.space.square:
+        if fit.home or fit.space.is_collocation:
             values = nearest_values(fit.home or self.space(), fit)
         self.assign(values, [value for _, value in home.joint.frozen])
         self.hold(fit, current)
@@ -107,11 +107,11 @@ class Fitter:
         self.latest, self.report, self._current = fit, fit.report, current
         self._holds_for = (self.space(), self.space().layout.read())
 
-    def solution(self) -> tuple[Space, Array] | None:
+    def solution(self) -> tuple[Discretization, Array] | None:
         """The space and the values that predict in the net's place, until the net is changed."""
         fit, space = self.latest, self.space()
-        if fit is None or self._holds_for is None or not (fit.home or fit.space.square):
-            if space.square:
+        if fit is None or self._holds_for is None or not (fit.home or fit.space.is_collocation):
+            if space.is_collocation:
                 raise RuntimeError(
                     "A Spline has no solution before it is fitted. Call `fit` first."
                 )
@@ -119,7 +119,7 @@ class Fitter:
         (before, weights), present = self._holds_for, space.layout.read()
         own, was = space.layout.span(SOLUTION), before.layout.span(SOLUTION)
         same = output_transform(space.joint.net) is output_transform(fit.space.joint.net)
-        if not space.square and not (same and np.array_equal(present[own], weights[was])):
+        if not space.is_collocation and not (same and np.array_equal(present[own], weights[was])):
             return None
         values, own = shared_values(space, present, fit.space), fit.space.layout.span(SOLUTION)
         for span in (own, *map(fit.space.layout.span, bases_of(fit.space))):
@@ -136,7 +136,7 @@ class Fitter:
 
     def solve(
         self,
-        space: Space,
+        space: Discretization,
         seed: int,
         progress: bool,
         max_steps: int = MAX_STEPS,
@@ -154,12 +154,12 @@ class Fitter:
         least = tolerance or default_tolerance(space)
         with progress_bar("fit", None, progress) as bar, space.threads():
 
-            def fitted(own: Space, start: Array) -> Fit:
+            def fitted(own: Discretization, start: Array) -> Fit:
                 trail = Trail(max_steps, bar.update)
                 return fit_in(own, start, rng, trail, least, warm=warm, refine=refine, bases=refine)
 
             if space.joint.pinned and space.joint.parameters:
-                return fit_pinned(space, values, fitted)
+                return fit_two_stage(space, values, fitted)
             fit = fitted(space, values)
             return replace(fit, report=report(fit))
 

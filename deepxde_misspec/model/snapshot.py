@@ -10,7 +10,7 @@ from .._archive import Arrays, PathLike, nested, under
 from ..backend.evaluation import SOLUTION_VALUES
 from ..backend.joint import Joint
 from ..backend.spline import NoSpline
-from ..discretization.base import Space, shared_values
+from ..discretization.base import Discretization, shared_values
 from ..discretization.choice import rebuilt
 from ..discretization.prior import Prior
 from ..discretization.stack import Stack
@@ -23,8 +23,13 @@ from ..problem.pde import is_measured
 
 _PROBES = 8
 
+# The fields that have another name in the files.
+_STORED_AS = {"penalty_scale": "slack", "inverse_length": "sharpness", "prior_stds": "amplitudes"}
 
-def pack(space: Space, values: Array, fit: Fit | None = None, own: Array | None = None) -> Arrays:
+
+def pack(
+    space: Discretization, values: Array, fit: Fit | None = None, own: Array | None = None
+) -> Arrays:
     """Values, a fit if there is one, and what tells their model from any other.
 
     If the fit was refined, `own` are the values of the user's own net. Without them, arbitrary
@@ -34,7 +39,7 @@ def pack(space: Space, values: Array, fit: Fit | None = None, own: Array | None 
     if isinstance(space, Stack):
         arrays: Arrays = {"runs": _sharing(space)}
         for index, (run, net) in enumerate(zip(space.runs, (home or space).runs)):
-            refined = net.space if home and not net.space.square else None
+            refined = net.space if home and not net.space.is_collocation else None
             arrays |= nested(f"run/{index}", _model(run.space, values[run.indices], refined, None))
     else:
         arrays = _model(space, values, home, own)
@@ -56,7 +61,9 @@ def pack(space: Space, values: Array, fit: Fit | None = None, own: Array | None 
     return arrays
 
 
-def _model(space: Space, values: Array, home: Space | None, own: Array | None) -> Arrays:
+def _model(
+    space: Discretization, values: Array, home: Discretization | None, own: Array | None
+) -> Arrays:
     joint = space.joint
     # The terms of a residual cancel at a fit. Its response to a change of 10% shows their size.
     shaken = space.residuals(values * (1 + 0.1 * np.cos(np.arange(len(values)))))
@@ -70,7 +77,7 @@ def _model(space: Space, values: Array, home: Space | None, own: Array | None) -
         **nested("limits", _limits(joint)),
     }
     arrays = nested("model", model)
-    if space.square or home:
+    if space.is_collocation or home:
         arrays |= nested("space", space.description())
     if home:
         own = 0.5 * np.cos(np.arange(home.layout.size) ** 2) if own is None else own
@@ -78,14 +85,14 @@ def _model(space: Space, values: Array, home: Space | None, own: Array | None) -
     return arrays
 
 
-def _sharing(space: Space) -> str:
+def _sharing(space: Discretization) -> str:
     """The names of the runs, and which unknowns and noise levels they share."""
     owners = {run.name: list(run.owners.values()) for run in space.runs}
     sets = [[space.blocks[index].name for index in pool] for pool in space.pools if pool[1:]]
     return json.dumps([owners, sets])
 
 
-def _networks(space: Space, values: Array) -> Arrays:
+def _networks(space: Discretization, values: Array) -> Arrays:
     """The values, with what tells the networks that they are for."""
     probes = space.points[np.linspace(0, len(space.points) - 1, _PROBES).astype(int)]
     return {
@@ -97,7 +104,7 @@ def _networks(space: Space, values: Array) -> Arrays:
     }
 
 
-def unpack(home: Space, arrays: Arrays, origin: PathLike) -> Fit:
+def unpack(home: Discretization, arrays: Arrays, origin: PathLike) -> Fit:
     """The fit, provided that it was made for this very model."""
     if isinstance(home, Stack) != ("runs" in arrays):
         raise different_model(origin, "one is of Experiments, and the other of a single model")
@@ -107,10 +114,10 @@ def unpack(home: Space, arrays: Arrays, origin: PathLike) -> Fit:
         raise different_model(origin, "its experiments have other names, or share other things")
     own = {run.space: under(f"run/{index}", arrays) for index, run in enumerate(home.runs)}
     fit = saved_fit(home, home.mapped(lambda one: _same_model(one, own[one], origin)), arrays)
-    return replace(fit, home=home if fit.space.square and not home.square else None)
+    return replace(fit, home=home if fit.space.is_collocation and not home.is_collocation else None)
 
 
-def _same_model(home: Space, arrays: Arrays, origin: PathLike) -> Space:
+def _same_model(home: Discretization, arrays: Arrays, origin: PathLike) -> Discretization:
     space, difference = saved_space(home, arrays, origin)
     if space is not None:
         space, difference = as_saved(space, arrays)
@@ -119,7 +126,9 @@ def _same_model(home: Space, arrays: Arrays, origin: PathLike) -> Space:
     return space
 
 
-def saved_space(home: Space, arrays: Arrays, origin: PathLike) -> tuple[Space | None, str | None]:
+def saved_space(
+    home: Discretization, arrays: Arrays, origin: PathLike
+) -> tuple[Discretization | None, str | None]:
     """The space of the saved values. Refuses those of other networks or other unknowns.
 
     If the user's net is the same but what refined it does not suit the problem, gives that reason.
@@ -128,7 +137,9 @@ def saved_space(home: Space, arrays: Arrays, origin: PathLike) -> tuple[Space | 
     if refined:
         _require_same_networks(home, under("net", arrays), origin)
     try:
-        space = rebuilt(home, description) if description and (refined or home.square) else home
+        space = (
+            rebuilt(home, description) if description and (refined or home.is_collocation) else home
+        )
         _require_same_networks(space, under("model", arrays), origin)
     except (NoSpline, KeyError, ValueError) as error:
         reason = "its spline does not suit this geometry or equation"
@@ -140,25 +151,29 @@ def saved_space(home: Space, arrays: Arrays, origin: PathLike) -> tuple[Space | 
     return space, None
 
 
-def own_values(home: Space, space: Space | None, arrays: Arrays) -> tuple[Array, list[Array]]:
+def own_values(
+    home: Discretization, space: Discretization | None, arrays: Arrays
+) -> tuple[Array, list[Array]]:
     """The saved values of the user's own model, and its frozen weights."""
     saved = under("net" if "net/values" in arrays else "model", arrays)
     values = (
-        shared_values(space, saved["values"], home) if space and home.square else saved["values"]
+        shared_values(space, saved["values"], home)
+        if space and home.is_collocation
+        else saved["values"]
     )
     return values, _frozen(saved)
 
 
-def saved_fit(home: Space, space: Space, arrays: Arrays) -> Fit:
+def saved_fit(home: Discretization, space: Discretization, arrays: Arrays) -> Fit:
     """The fit, for the space that `as_saved` gives."""
-    own = {name: np.asarray(array) for name, array in under("fit", arrays).items()}
+    own = {name: np.asarray(array) for name, array in _by_field(arrays, "fit").items()}
     plain: Arrays = {name: array if array.ndim else array.item() for name, array in own.items()}
     state = {f.name: plain.pop(f.name) for f in fields(State) if f.name in plain}
     if "net/values" in arrays:
         plain["home"] = _moved(
             home, home.joint.data.train_x, home.joint.data.num_bcs, under("net", arrays)
         )
-    return Fit(space, State(Prior(space.layout, **under("prior", arrays)), **state), **plain)
+    return Fit(space, State(Prior(space.layout, **_by_field(arrays, "prior")), **state), **plain)
 
 
 def _frozen(saved: Arrays) -> list[Array]:
@@ -167,7 +182,7 @@ def _frozen(saved: Arrays) -> list[Array]:
     return [own[str(index)] for index in range(len(own))]
 
 
-def _require_same_networks(space: Space, saved: Arrays, origin: PathLike) -> None:
+def _require_same_networks(space: Discretization, saved: Arrays, origin: PathLike) -> None:
     if str(saved["structure"]) != _structure(space):
         raise different_model(origin, f"it has {saved['structure']}, not {_structure(space)}")
     space = _moved(space, space.joint.data.train_x, space.joint.data.num_bcs, saved)
@@ -176,7 +191,7 @@ def _require_same_networks(space: Space, saved: Arrays, origin: PathLike) -> Non
         raise different_model(origin, "its net has another activation or transform")
 
 
-def as_saved(space: Space, arrays: Arrays) -> tuple[Space, str | None]:
+def as_saved(space: Discretization, arrays: Arrays) -> tuple[Discretization, str | None]:
     """The problem at the saved points, and how it differs from the saved one, if it does."""
     saved, joint = under("model", arrays), space.joint
     if len(saved["counts"]) != len(joint.data.bcs):
@@ -202,7 +217,7 @@ def different_model(origin: PathLike, difference: str) -> ValueError:
     )
 
 
-def _structure(space: Space) -> str:
+def _structure(space: Discretization) -> str:
     layout = space.layout
     owners = dict.fromkeys(part.owner for part in layout.parts)
     shapes = {o: " ".join("{}x{}".format(*part.shape) for part in layout.owned(o)) for o in owners}
@@ -212,10 +227,16 @@ def _structure(space: Space) -> str:
 
 
 def _fields(item: Any, *without: str) -> Arrays:
-    return {f.name: getattr(item, f.name) for f in fields(item) if f.name not in without}
+    names = (f.name for f in fields(item) if f.name not in without)
+    return {_STORED_AS.get(name, name): getattr(item, name) for name in names}
 
 
-def _moved(space: Space, points: Array, counts: Any, saved: Arrays) -> Space:
+def _by_field(arrays: Arrays, group: str) -> Arrays:
+    names = {stored: name for name, stored in _STORED_AS.items()}
+    return {names.get(name, name): array for name, array in under(group, arrays).items()}
+
+
+def _moved(space: Discretization, points: Array, counts: Any, saved: Arrays) -> Discretization:
     """The problem at these points, and with the saved frozen weights."""
     joint, frozen = space.joint, _frozen(saved)
     now = [joint.data.train_x, joint.data.num_bcs, *(value for _, value in joint.frozen)]
@@ -224,13 +245,13 @@ def _moved(space: Space, points: Array, counts: Any, saved: Arrays) -> Space:
     return space.for_joint(joint.at_points(points, counts).with_frozen(frozen))
 
 
-def _close(space: Space, now: Array, saved: Array, size: Any) -> bool:
+def _close(space: Discretization, now: Array, saved: Array, size: Any) -> bool:
     """Equal but for the rounding of another machine."""
-    slack = size * max(1e-7, 1e4 * space.epsilon)
-    return now.shape == saved.shape and np.allclose(now, saved, 0, slack, equal_nan=True)
+    penalty_scale = size * max(1e-7, 1e4 * space.epsilon)
+    return now.shape == saved.shape and np.allclose(now, saved, 0, penalty_scale, equal_nan=True)
 
 
-def _same(space: Space, now: Arrays, saved: Arrays) -> bool:
+def _same(space: Discretization, now: Arrays, saved: Arrays) -> bool:
     """Whether two sets of given numbers agree, against their spread and not their offset."""
 
     def agree(a: Array, b: Array) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..discretization.stack import Stack
 from ..estimation.result import Fit
 from ..estimation.runs import run_fits
@@ -22,13 +22,13 @@ class StackFitter(Fitter):
     def has_weights(self) -> bool:  # type: ignore[override]
         return any(fitter.has_weights for fitter in self._fitters.values())
 
-    def space(self, verify: bool = False) -> Space:
+    def space(self, verify: bool = False) -> Discretization:
         spaces = {name: fitter.space(verify) for name, fitter in self._fitters.items()}
         if self._stack is None or any(spaces[r.name] is not r.space for r in self._stack.runs):
             self._stack = Stack(spaces)
         return self._stack
 
-    def guesses(self, space: Space) -> Array:
+    def guesses(self, space: Discretization) -> Array:
         values = space.layout.read()
         for run in space.runs[::-1]:
             values[run.indices] = self._fitters[run.name].guesses(run.space)

@@ -13,7 +13,7 @@ from .._messages import Doubt
 from ..backend.joint import SOLUTION
 from ..diagnostics.identifiability import undetermined_doubts
 from ..diagnostics.report import report, rival_doubts
-from ..discretization.base import Space, shared_values
+from ..discretization.base import Discretization, shared_values
 from ..estimation.comparison import Answers
 from ..estimation.objective import Objective
 from ..estimation.result import Fit
@@ -23,16 +23,18 @@ from ..warnings import ConvergenceWarning
 _STEP = 0.1  # of a standard error, over which its effect is taken
 
 
-def fit_pinned(space: Space, values: Array, fit_in: Callable[[Space, Array], Fit]) -> Fit:
+def fit_two_stage(
+    space: Discretization, values: Array, fit_in: Callable[[Discretization, Array], Fit]
+) -> Fit:
     """Both fits, with the report."""
 
-    def without(own: Space) -> Space:
+    def without(own: Discretization) -> Discretization:
         kept = [c for c in own.joint.corrections if not c.orthogonal]
         return own.for_joint(own.joint.with_corrections(kept))
 
     written = space.mapped(without)
     start = shared_values(space, values, written)
-    if not space.square:
+    if not space.is_collocation:
         count = space.layout.span(SOLUTION).stop
         start[:count] = values[:count]
     first = fit_in(written, start)
@@ -46,7 +48,7 @@ def fit_pinned(space: Space, values: Array, fit_in: Callable[[Space, Array], Fit
     first = replace(first, state=replace(first.state, noise=np.array(noise)))
     fit = replace(fit, spread=_root(Answers(first).covariance) * first.widening)
     summary, doubts = report(fit), undetermined_doubts(first) + rival_doubts(first)
-    if not first.converged or first.state.slack:
+    if not first.converged or first.state.penalty_scale:
         doubts.append(
             Doubt.of(
                 ConvergenceWarning,
@@ -57,7 +59,7 @@ def fit_pinned(space: Space, values: Array, fit_in: Callable[[Space, Array], Fit
     return replace(fit, report=replace(summary, warnings=(*summary.warnings, *doubts)))
 
 
-def pinned_moves(fit: Fit) -> Array:
+def first_stage_moves(fit: Fit) -> Array:
     """The change of all values that goes with each row of the fit's `spread`."""
     space, state = fit.space, fit.state
     objective, own = (

@@ -8,7 +8,7 @@ import deepxde as dde
 import numpy as np
 
 from ..backend.evaluation import SOLUTION_VALUES
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..linalg.arrays import Array
 from ..problem.arguments import as_points
 from ..problem.discrepancy import Target
@@ -21,7 +21,7 @@ _MARGIN = 0.05  # how far inputs may leave their learned range, as a fraction of
 class TermInputs:
     """What a problem's discrepancies and Functions receive, at one vector of values."""
 
-    space: Space
+    space: Discretization
     values: Array
 
     def in_equation(self) -> list[str]:

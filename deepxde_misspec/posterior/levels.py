@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..estimation.errors.models import ErrorModel, family_of
 from ..estimation.errors.selection import mixture_of
 from ..estimation.objective import State
@@ -38,7 +38,7 @@ def noise_freedom(fit: Fit, linear: Linearised) -> Array:
 
 
 def noise_factors(
-    space: Space, state: State, freedom: Array, rng: np.random.Generator, draws: int
+    space: Discretization, state: State, freedom: Array, rng: np.random.Generator, draws: int
 ) -> Array:
     """Draws of each block's factor, shape (draws, blocks). A force keeps its ratio to the noise."""
     factors = np.ones((draws, len(space.blocks)))
@@ -55,7 +55,7 @@ def mean_factor(factors: Array, freedom: Array) -> Array:
     return np.sqrt(np.mean(own**2, axis=1))
 
 
-def noise_draws(space: Space, state: State, factors: Array) -> dict[str, Array]:
+def noise_draws(space: Discretization, state: State, factors: Array) -> dict[str, Array]:
     """The draws of each unknown level, force and time of correlation, by the name of its block."""
     found = {}
     for index, block in enumerate(space.blocks):
@@ -74,5 +74,5 @@ def joined_noise(parts: Sequence[dict[str, Any]], counts: Sequence[int]) -> dict
     }
 
 
-def least_factor(space: Space, state: State, index: int) -> float:
+def least_factor(space: Discretization, state: State, index: int) -> float:
     return space.blocks[index].likelihood.least_level / state.noise[index]

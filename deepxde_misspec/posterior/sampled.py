@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend.evaluation import Evaluator, Quantity
-from ..discretization.base import Run, Space
+from ..discretization.base import Discretization, Run
 from ..discretization.stack import Stack
 from ..estimation.result import Fit
 from ..estimation.runs import run_fits
@@ -29,7 +29,7 @@ class Sampled:
     place: int = 0
 
     @property
-    def space(self) -> Space:
+    def space(self) -> Discretization:
         return self.fit.space
 
     @property
@@ -52,7 +52,7 @@ class Sampled:
         return TermInputs(self.space, self.draws.centre)
 
     @cached_property
-    def drawn_space(self) -> Space:
+    def drawn_space(self) -> Discretization:
         """The space that the draws are values for."""
         if self.whole is not None:
             return self.whole.drawn_space.runs[self.place].space

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..linalg.arrays import Array
 from ..linalg.markov import predecessors
 from ..problem.likelihoods import NORMAL, Likelihood
@@ -29,7 +29,7 @@ class Sensor:
         return replace(self, levels=self.levels[draws], memory=self.memory[draws])
 
 
-def sensors_of(space: Space, noise: dict[str, Array]) -> list[Sensor]:
+def sensors_of(space: Discretization, noise: dict[str, Array]) -> list[Sensor]:
     found = []
     for run in space.runs:
         for block in run.space.blocks:

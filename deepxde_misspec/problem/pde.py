@@ -318,8 +318,10 @@ def contains(geometry: Any, points: Array) -> Array:
         return in_space & contains(geometry.timedomain, points[:, -1:])
     cloud = isinstance(geometry, dde.geometry.PointCloud)  # it knows no points but its own
     low, high = np.asarray(geometry.bbox, dtype=float)
-    slack = 1e-6 * (high - low) + np.finfo(points.dtype).eps * np.maximum(abs(low), abs(high))
-    in_box = ((points >= low - slack) & (points <= high + slack)).all(axis=1)
+    penalty_scale = 1e-6 * (high - low) + np.finfo(points.dtype).eps * np.maximum(
+        abs(low), abs(high)
+    )
+    in_box = ((points >= low - penalty_scale) & (points <= high + penalty_scale)).all(axis=1)
     if cloud:
         return in_box
     points = np.clip(points, low, high)

@@ -94,8 +94,8 @@ class Signal(Fixed):
     def require_covers(self, t: Array, real: Any = np.float32) -> None:
         """Refuse times outside the log, beyond their rounding in this type."""
         start, end = self._span
-        slack = 1e-6 * (end - start) + 4 * np.finfo(real).eps * max(abs(start), abs(end))
-        if len(t) and (t.min() < start - slack or t.max() > end + slack):
+        penalty_scale = 1e-6 * (end - start) + 4 * np.finfo(real).eps * max(abs(start), abs(end))
+        if len(t) and (t.min() < start - penalty_scale or t.max() > end + penalty_scale):
             raise ValueError(
                 f"The `times` of the Signal cover {start:g} to {end:g}, but it is needed from "
                 f"{t.min():g} to {t.max():g}. Extend the log, or shorten the time span."

@@ -18,11 +18,11 @@ from .law import Laws
 from .outcome import Outcome
 from .ranking import Ranking
 from .refit import Refitter
-from .search.fitting import Fit
+from .search.fitting import FormulaFit
 from .search.forms import as_forms, fitted
 from .search.search import TIME_LIMIT, Search, check_options, fit_curve
 from .search.shortlist import same_family
-from .search.target import Target
+from .search.target import SearchTarget
 from .subject import Subject, subjects
 
 _WEIGHED = 80  # formulas for each term
@@ -107,7 +107,7 @@ def discover(
         ranking, searches = Ranking(Refitter(source, terms), candidates, bar.update), []
         for index, term in enumerate(terms):
             search = Search(
-                Target(term.columns, term.band.draws[..., 0], free=term.free),
+                SearchTarget(term.columns, term.band.draws[..., 0], free=term.free),
                 engine=engine,
                 **options,
             )
@@ -135,7 +135,7 @@ def discover(
     )
 
 
-def _candidates(search: Search, forms: list[Formula]) -> list[Fit]:
+def _candidates(search: Search, forms: list[Formula]) -> list[FormulaFit]:
     """The user's forms stand for any formula of the search that is the same."""
     own = [found for form in forms if (found := fitted(form, search.target))]
     others = search.best(_WEIGHED)

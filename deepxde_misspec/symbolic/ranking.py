@@ -12,14 +12,14 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from ..discretization.base import Space
+from ..discretization.base import Discretization
 from ..estimation.errors.models import is_open
 from ..estimation.objective import Objective
-from ..estimation.result import badness
+from ..estimation.result import chi_squared
 from .formulas.formula import Formula
 from .refit import Refit, Refitter, correlation
 from .screen import Estimate, Screen
-from .search.fitting import Fit, amplitudes
+from .search.fitting import FormulaFit, amplitudes
 
 _STARTS = 2  # refits that succeed before the first screen, for each subject
 _ROUNDS = 4
@@ -56,7 +56,7 @@ class Ranking:
         self._thinning = _thinning(fit.space, fit.standardised)
         self.weights: list[Weights] = []
 
-    def add(self, subject: int, fits: list[Fit]) -> None:
+    def add(self, subject: int, fits: list[FormulaFit]) -> None:
         known = {formula.template for formula in self.formulas[subject]}
         for found in fits:
             if found.formula.template not in known:
@@ -153,7 +153,8 @@ class Ranking:
             for other in self._refits.values()
             if other
             and other.constant_count < refit.constant_count
-            and abs(badness(other.fit, refit.fit) - badness(refit.fit, refit.fit)) < _SAME_FIT
+            and abs(chi_squared(other.fit, refit.fit) - chi_squared(refit.fit, refit.fit))
+            < _SAME_FIT
         ]
         return min([refit.evidence(self.temperature), *simpler])
 
@@ -200,7 +201,9 @@ def _gain(estimate: Estimate | None, own: Formula, temperature: float) -> float:
         return -np.inf
     more = len(estimate.formula.constants) - len(own.constants)
     prior = estimate.formula.log_prior - own.log_prior
-    gain = -estimate.surprise / temperature + estimate.occam + more * np.log(temperature) / 2
+    gain = (
+        -estimate.neg_log_likelihood / temperature + estimate.occam + more * np.log(temperature) / 2
+    )
     return float(np.nan_to_num(gain + prior, nan=-np.inf, neginf=-np.inf))
 
 
@@ -221,7 +224,7 @@ def _temperature(refitter: Refitter, best: Refit) -> float:
     return float(excess * _thinning(best.fit.space, best.r))
 
 
-def _thinning(space: Space, r: np.ndarray) -> float:
+def _thinning(space: Discretization, r: np.ndarray) -> float:
     """Correlated errors are fewer errors: a series with correlation ρ counts (1 - ρ) / (1 + ρ)."""
     rho, count = min(correlation(space, r), 0.999), sum(b.size for b in space.blocks if b.noisy)
     return min((1 + rho) / (1 - rho), max(count / _FEWEST, 1))

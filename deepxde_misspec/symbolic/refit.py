@@ -13,7 +13,7 @@ from scipy.spatial import KDTree
 
 from ..backend.joint import SOLUTION, Joint
 from ..backend.spline import NoSpline
-from ..discretization.base import Space, shared_values
+from ..discretization.base import Discretization, shared_values
 from ..discretization.prior import KNOTS, transplanted
 from ..estimation.adaptivity.refine import on_fine_mesh
 from ..estimation.continuation import tightened
@@ -112,7 +112,7 @@ class Refitter:
         self.source, self.subjects = source, subjects
 
         space = source.space
-        self._to_spline = space.noisy and not space.square and space.runs[0].space is space
+        self._to_spline = space.noisy and not space.is_collocation and space.runs[0].space is space
         self._to_spline &= space.dimension < 3 and not sourced_equations(
             space.runs[0].space.joint.data
         )
@@ -124,7 +124,7 @@ class Refitter:
             terms = tuple(map(FormulaTerm, formulas, self.subjects, labels))
             start = near.fit if near else self.source.fit
             space = self._space(start.space, terms)
-            if self._to_spline and not space.square:
+            if self._to_spline and not space.is_collocation:
                 try:
                     space = spline_in_place_of(space)
                 except NoSpline:
@@ -136,13 +136,13 @@ class Refitter:
     def require_same_equation(self, near: Refit | None) -> None:
         """For a late refit. Expressions keep the equation as it was read, and traces do not."""
         spaces = [run.space for run in (near.fit if near else self.source.fit).space.runs]
-        if not all(space.square and space.on_arrays for space in spaces):
+        if not all(space.is_collocation and space.on_arrays for space in spaces):
             self.source.require_same_equation()
 
     def refined(self, refit: Refit) -> Refit:
         """On a mesh that is fine enough for the narrower bands that formulas give."""
         fit = replace(refit.fit, stop="settled")
-        if not (fit.space.square and fit.space.noisy):
+        if not (fit.space.is_collocation and fit.space.noisy):
             return refit
         with np.errstate(all="ignore"), fit.space.threads():
             fine = on_fine_mesh(fit, Trail(MAX_STEPS, None), default_tolerance(fit.space))
@@ -151,10 +151,10 @@ class Refitter:
                     return _descended(fine.space, fine.state, refit.terms, fit)
         return refit
 
-    def _space(self, like: Space, terms: Sequence[FormulaTerm]) -> Space:
+    def _space(self, like: Discretization, terms: Sequence[FormulaTerm]) -> Discretization:
         places = {run.space: place for place, run in enumerate(like.runs)}
 
-        def changed(own: Space) -> Space:
+        def changed(own: Discretization) -> Discretization:
             joint = self.source.space.runs[places[own]].space.joint
             if joint.net is not own.joint.net:
                 joint = replace(joint, net=own.joint.net).with_frozen()
@@ -166,13 +166,13 @@ class Refitter:
         return like.mapped(changed)
 
     def _state(
-        self, start: Fit, space: Space, terms: Sequence[FormulaTerm], near: Refit | None
+        self, start: Fit, space: Discretization, terms: Sequence[FormulaTerm], near: Refit | None
     ) -> State:
         """The solution, the priors and the weights of the start, with the constants as given."""
         old, constants = start.state, [c for term in terms for c in term.constants]
         indices = [space.layout.span(constant.name).start for constant in constants]
         reordered = space.layout.coefficients != start.space.layout.coefficients
-        if space.square and reordered:
+        if space.is_collocation and reordered:
             state = state_like(space, start)
             parameters = state.values
             parameters[indices] = [constant.initial for constant in constants]
@@ -194,10 +194,16 @@ class Refitter:
         tolerance = old.tolerance / 3 if space.noisy else max(3 * old.tolerance, _EXACT)
         tolerance = old.tolerance if near else tolerance
         state = State(
-            prior, z, old.sizes[kept], old.noise[kept], tolerance, old.slack, old.memory[kept]
+            prior,
+            z,
+            old.sizes[kept],
+            old.noise[kept],
+            tolerance,
+            old.penalty_scale,
+            old.memory[kept],
         )
         space.require_finite(space.residuals(state.values))
-        if not space.square:
+        if not space.is_collocation:
             space.prepare(state.values)
         return solvable(space, state)
 
@@ -209,15 +215,19 @@ def prior_widths(subject: Subject, formula: Formula) -> list[float]:
     return [2 * max(abs(value), min(size, 1e300)) for value, size in zip(formula.values, sizes)]
 
 
-def _descended(space: Space, state: State, terms: tuple[FormulaTerm, ...], start: Fit) -> Refit:
-    if state.slack > start.state.slack:
+def _descended(
+    space: Discretization, state: State, terms: tuple[FormulaTerm, ...], start: Fit
+) -> Refit:
+    if state.penalty_scale > start.state.penalty_scale:
         raise FloatingPointError("the equations could not be solved")
     trail = Trail(_STEPS, None)
-    if any(block.exact and not block.held for block in space.blocks):
+    if any(block.exact and not block.constrained for block in space.blocks):
         # A loose round first lets the solution move to where the formula takes it.
         loose = Objective(space, replace(state, tolerance=30 * state.tolerance))
         state = replace(state, z=minimise(loose, state.z, _STEPS // 4, 0.0, 1.0).z)
-    fit = replace(empirical_bayes(space, state, trail, Rounds()), sharpness=start.sharpness)
+    fit = replace(
+        empirical_bayes(space, state, trail, Rounds()), inverse_length=start.inverse_length
+    )
     if is_open(space):  # the errors are free for each formula
         fit = with_error_model(
             fit, lambda own, at: empirical_bayes(own, solvable(own, at), trail, Rounds())
@@ -230,21 +240,26 @@ def _descended(space: Space, state: State, terms: tuple[FormulaTerm, ...], start
     widths = [width for term in terms for width in term.widths]
     volume = np.linalg.slogdet(linear.covariance(prior.scalars))[1] / 2
     occam = float(volume + np.log(prior.slopes(z)[prior.scalars]).sum() - np.log(widths).sum())
-    if space.square and space.noisy:
+    if space.is_collocation and space.noisy:
         return Refit(fit, terms, evidence_cost(fit), occam, float(r @ r), r)
     descent = Descent(z, r, objective.cost(z, r), linear, 0.0, 0, True)
     state = with_noise(weights, objective, descent)
-    surprise = _misfit(space, descent) - (
+    neg_log_likelihood = _misfit(space, descent) - (
         objective.whitening.log_determinant if objective.whitening else 0.0
     )
     for pool in space.pools:  # each unknown noise at its best
         rows = np.r_[tuple(space.blocks[index].rows for index in pool)]
         ratio = state.noise[pool[0]] / weights.noise[pool[0]]
-        surprise += len(rows) * np.log(state.noise[pool[0]])
-        surprise += np.sum(descent.r[rows] ** 2) * (ratio**-2 - 1) / 2
+        neg_log_likelihood += len(rows) * np.log(state.noise[pool[0]])
+        neg_log_likelihood += np.sum(descent.r[rows] ** 2) * (ratio**-2 - 1) / 2
 
     return Refit(
-        fit, terms, float(surprise) - occam, occam, float(descent.r @ descent.r), descent.r
+        fit,
+        terms,
+        float(neg_log_likelihood) - occam,
+        occam,
+        float(descent.r @ descent.r),
+        descent.r,
     )
 
 
@@ -275,7 +290,7 @@ def _with_formula(joint: Joint, term: FormulaTerm, inputs: Any) -> Joint:
     return joint.with_corrections([*corrections, new])
 
 
-def _misfit(space: Space, descent: Descent) -> float:
+def _misfit(space: Discretization, descent: Descent) -> float:
     """Half the chi-squared of a fit, with the solution's prior only where it stands in for data."""
     if all(block.noisy or block.smooths for block in space.blocks):
         return descent.cost
@@ -286,7 +301,7 @@ def _misfit(space: Space, descent: Descent) -> float:
     return float(np.sum(np.maximum(squares, 0)) + priors) / 2
 
 
-def correlation(space: Space, r: Array) -> float:
+def correlation(space: Discretization, r: Array) -> float:
     """The correlation of neighbouring residuals, less what chance could give."""
     products = total = count = 0.0
     for block in space.blocks:

@@ -22,7 +22,7 @@ class Estimate:
     """A formula with better constants, and what it gains on the refit's own."""
 
     formula: Formula
-    surprise: float
+    neg_log_likelihood: float
     occam: float
 
 
@@ -63,9 +63,11 @@ class Screen:
 
         # The formula's own constants are held, so that others can take their place.
         tables, z = state.prior.tables.copy(), state.z.copy()
-        held = np.isin(state.prior.scalars, refit.indices(index))
-        tables[held] = values[state.prior.scalars[held], None] + 1e-9 * tables[held]
-        z[state.prior.scalars[held]] = 0.0
+        constrained = np.isin(state.prior.scalars, refit.indices(index))
+        tables[constrained] = (
+            values[state.prior.scalars[constrained], None] + 1e-9 * tables[constrained]
+        )
+        z[state.prior.scalars[constrained]] = 0.0
         objective = Objective(space, replace(state, prior=replace(state.prior, tables=tables), z=z))
         objective = objective.expected(z)
         effects = np.zeros((space.size, basis.shape[1] + 1))
@@ -108,7 +110,9 @@ class Screen:
         space, seen = self._refit.fit.space, np.asarray(self._seen[0])
         axes = np.linalg.qr(seen[:, 1:])[0]
         # Within their tolerance, exact terms count as met.
-        allowed = 0 if space.noisy else sum(b.size for b in space.blocks if b.exact and not b.held)
+        allowed = (
+            0 if space.noisy else sum(b.size for b in space.blocks if b.exact and not b.constrained)
+        )
         factors, sizes = [np.full(1, -np.inf)], [np.zeros(1)]
         for own, curves in self._smooth:
             modes, strengths, shapes = np.linalg.svd(own - axes @ (axes.T @ own), False)

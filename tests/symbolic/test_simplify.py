@@ -8,7 +8,7 @@ from deepxde_misspec.symbolic.formulas.formula import OPERATORS, Formula
 from deepxde_misspec.symbolic.search.fitting import Pool, fit
 from deepxde_misspec.symbolic.search.shortlist import shortlist
 from deepxde_misspec.symbolic.search.simplify import add_simpler, with_free_constants
-from deepxde_misspec.symbolic.search.target import Target
+from deepxde_misspec.symbolic.search.target import SearchTarget
 
 a, b, c, u = sympy.symbols("a b c u")
 U = np.linspace(0.1, 2.0, 60)
@@ -16,7 +16,7 @@ U = np.linspace(0.1, 2.0, 60)
 
 def pool_for(values):
     errors = 1e-3 * np.random.default_rng(0).normal(size=(200, 4)) @ np.vander(U, 4).T
-    return Pool(Target({"u": U}, values + errors), OPERATORS, math.inf)
+    return Pool(SearchTarget({"u": U}, values + errors), OPERATORS, math.inf)
 
 
 def formula(template):
@@ -58,7 +58,7 @@ def test_redundant_constants_are_noticed():
 
 def test_a_pole_among_the_points_is_refused():
     start = Formula.from_template(a / (b + u), ("u",), {a: 1.0, b: -1.003})
-    assert fit(start, Target({"u": U}, 1 / (U[None] - 1.003))) is None
+    assert fit(start, SearchTarget({"u": U}, 1 / (U[None] - 1.003))) is None
 
 
 def test_two_spellings_merge_into_the_plainer():
@@ -69,6 +69,8 @@ def test_two_spellings_merge_into_the_plainer():
 
 
 def test_a_misfit_that_the_draws_allow_costs_little():
-    target = Target({"u": U}, np.random.default_rng(0).normal(size=(2000, 1)) * np.ones_like(U))
+    target = SearchTarget(
+        {"u": U}, np.random.default_rng(0).normal(size=(2000, 1)) * np.ones_like(U)
+    )
     assert np.sum(target.whiten(np.ones_like(U)) ** 2) == pytest.approx(1.0, rel=0.1)
     assert np.sum(target.whiten(np.sin(9 * U)) ** 2) > 100

@@ -7,20 +7,20 @@ from typing import Any
 from ...backend.basis import BasisTerm, first_pieces
 from ...backend.joint import SOLUTION, Joint
 from ...problem.perceptron import Perceptron
-from ..base import Space
+from ..base import Discretization
 
 
-def bases_of(space: Space) -> dict[str, BasisTerm]:
+def bases_of(space: Discretization) -> dict[str, BasisTerm]:
     """By name, those that a fit moves."""
     free = {part.owner for part in space.layout.free}
     terms = space.joint.terms.items()
     return {name: term for name, term in terms if isinstance(term, BasisTerm) and name in free}
 
 
-def with_bases(space: Space) -> Space:
+def with_bases(space: Discretization) -> Discretization:
     """The space as it is, if it has no default network or if anything in it stays opaque."""
 
-    def changed(own: Any) -> Space:
+    def changed(own: Any) -> Discretization:
         joint, free = own.joint, {part.owner for part in own.layout.free} - {SOLUTION}
         of_coordinates = {c.name for c in joint.corrections if c.of_coordinates}
         terms = {

@@ -23,11 +23,11 @@ _PROBES = {1: 1, 2: 400, 3: 40}  # along each axis of a face, by the number of a
 
 @dataclass(frozen=True)
 class Placement:
-    """Where a condition holds. If `held`, it is one of those that make the scheme square."""
+    """Where a condition holds. If `constrained`, it is one of those that make the scheme square."""
 
     faces: tuple[Face, ...]
     component: int
-    held: bool
+    constrained: bool
 
 
 @dataclass(frozen=True)

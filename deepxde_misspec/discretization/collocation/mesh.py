@@ -139,7 +139,7 @@ class Mesh:
             self.form, [subdivided(own, n) for own, n in zip(self.breaks, pieces)], self.softness
         )
 
-    def carried(self, coefficients: Array, finer: "Mesh") -> Array:
+    def warm_start(self, coefficients: Array, finer: "Mesh") -> Array:
         """The same spline on a mesh that `split` made."""
         parts = []
         for old, new, span in zip(self.bases, finer.bases, self.spans):

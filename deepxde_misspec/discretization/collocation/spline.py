@@ -30,7 +30,7 @@ from ...linalg.jacobian import Jacobian, Tile
 from ...linalg.machine import blas_threads, memory_limit
 from ...linalg.markov import Whitening
 from ...warnings import ExtrapolationWarning
-from ..base import Space
+from ..base import Discretization
 from ..prior import Prior
 from .mesh import Mesh, Stencil, first_mesh
 from .scheme import Scheme
@@ -57,13 +57,13 @@ class _Batch:
         return (self.stencil.matrix @ coefficients).reshape(len(self.stencil.columns[0]), -1)
 
 
-class SplineSpace(Space):
+class Collocation(Discretization):
     """A scheme on one mesh. The flat vector starts with the coefficients, component by component.
 
     After the problem's own blocks come those of the priors on what its conditions leave free.
     """
 
-    square = True
+    is_collocation = True
 
     def __init__(
         self,
@@ -112,13 +112,15 @@ class SplineSpace(Space):
     def _marked(self, block: Block) -> Block:
         if block.equation is not None and not block.measured:
             duration = float(np.ptp(self.mesh.breaks[-1])) * (block.equation in self.forced)
-            return replace(block, held=not duration, weights=self._weights, duration=duration)
+            return replace(
+                block, constrained=not duration, weights=self._weights, duration=duration
+            )
         placement = self.scheme.faces.placements.get(block.condition)  # type: ignore[arg-type]
         # Slopes or periodicity alone can leave a steady solution's level open, and constrain the
         # source instead. Such rows need some give, or the coefficients' system would be singular.
         steady = len(self.mesh.breaks) == 1 or not self.mesh.form.radau.any()
         give = 1e-5 if steady and block.component is None else block.give
-        return replace(block, held=bool(placement and placement.held), give=give)
+        return replace(block, constrained=bool(placement and placement.constrained), give=give)
 
     @cached_property
     def _batches(self) -> list[_Batch]:
@@ -183,7 +185,9 @@ class SplineSpace(Space):
         entries *= gains[band.columns] / sigma[band.rows]
         # How many standard deviations the data would see of a shift by the solution's own size.
         shifts = np.bincount(band.rows, entries, self.size) / self.unit
-        seen = [np.linalg.norm(shifts[b.rows]) for b in self.blocks if b.measured and not b.held]
+        seen = [
+            np.linalg.norm(shifts[b.rows]) for b in self.blocks if b.measured and not b.constrained
+        ]
         negligible = np.clip(0.01 / np.max([1.0, *seen]), 1e-7, 1e-3) if self.noisy else 1e-7
         if whitening and np.isfinite(whitening.decay).any():
             tiles = list(map(whitening.tile, tiles))
@@ -200,7 +204,7 @@ class SplineSpace(Space):
             wider = self._bands[key] = Band(*places, band.shape, band.folded, self.mesh.sweeps())
         return wider
 
-    def with_forces(self, equations: Iterable[int]) -> "SplineSpace":
+    def with_forces(self, equations: Iterable[int]) -> "Collocation":
         """The same mesh and expressions, with a random force on these equations alone."""
         if (equations := tuple(equations)) == self.forced:
             return self
@@ -209,11 +213,11 @@ class SplineSpace(Space):
         other.forced = equations
         marked = [other._marked(block) for block in self._arranged.blocks]  # noqa: SLF001
         other.blocks = marked + self.blocks[len(marked) :]
-        for name in ("held", "solved"):
+        for name in ("constrained", "solved"):
             vars(other).pop(name, None)
         return other
 
-    def with_breaks_at_data(self) -> "SplineSpace":
+    def with_breaks_at_data(self) -> "Collocation":
         """On the mesh that has a break at every measured time, or next to it."""
         breaks = self.mesh.breaks[0]
         times = np.unique(
@@ -403,9 +407,9 @@ class SplineSpace(Space):
         """Whether every residual has an expression, and so needs no TensorFlow."""
         return not is_opaque(n for batch in self._residuals for own in batch for n in own.nodes)
 
-    def on(self, mesh: Mesh | None) -> "SplineSpace":
+    def on(self, mesh: Mesh | None) -> "Collocation":
         """The same problem on another mesh, or on its first."""
-        return SplineSpace(self.scheme, mesh, self.trusted, self.forced)
+        return Collocation(self.scheme, mesh, self.trusted, self.forced)
 
     def layer_inputs(self, values: Array) -> dict[Part, Array]:
         layers, count = [part for part in self.layout.free if part.dense], self.mesh.size
@@ -434,17 +438,17 @@ class SplineSpace(Space):
                 inputs.setdefault(part, []).append(table)
         return {part: np.vstack(own) for part, own in inputs.items()}
 
-    def for_joint(self, joint: Joint, trusted: bool = True) -> "SplineSpace":
+    def for_joint(self, joint: Joint, trusted: bool = True) -> "Collocation":
         scheme = Scheme(Layout(joint), self.scheme)
         same = np.array_equal(scheme.form.orders, self.mesh.form.orders)
         mesh = self.mesh if same else Mesh(scheme.form, self.mesh.breaks, self.mesh.softness)
-        return SplineSpace(scheme, mesh, trusted, self.forced)
+        return Collocation(scheme, mesh, trusted, self.forced)
 
-    def linearised(self, about: Array) -> "SplineSpace":
+    def linearised(self, about: Array) -> "Collocation":
         if not any(map(self.layout.is_network, self.joint.terms)):
             return self
         layout = self.scheme.layout.linearised(about[self.mesh.size :], self.joint.terms)
-        return SplineSpace(Scheme(layout, self.scheme), self.mesh, forced=self.forced)
+        return Collocation(Scheme(layout, self.scheme), self.mesh, forced=self.forced)
 
     def is_current(self) -> bool:
         values = self.layout.shaken()
@@ -463,7 +467,7 @@ class SplineSpace(Space):
                 new.nodes == old.nodes and np.array_equal(new.values, old.values)
                 for new, old in zip(now, itertools.chain(*self._residuals))
             )
-        fresh = SplineSpace(scheme, self.mesh)
+        fresh = Collocation(scheme, self.mesh)
         return np.array_equal(fresh.residuals(values), self.residuals(values), equal_nan=True)
 
     @property

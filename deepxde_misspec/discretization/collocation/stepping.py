@@ -20,7 +20,7 @@ from ...backend.pointwise import inputs_at
 from ...linalg.arrays import Array
 from ...linalg.bsplines import by_rows, nodes, subdivided
 from .mesh import Mesh
-from .spline import SplineSpace
+from .spline import Collocation
 
 _NODES = 7
 TOLERANCE = 1e-5  # of the highest term, against the range of the solution so far
@@ -53,13 +53,15 @@ class Forces:
         return self.values[:, np.searchsorted(self.edges[1:-1], t)]
 
 
-def can_step(space: SplineSpace) -> bool:
+def can_step(space: Collocation) -> bool:
     """Whether the problem is on a line, and has all its conditions at the start."""
     form, conditions = space.mesh.form, [b for b in space.blocks if b.equation is None]
     if len(form.low) > 1 or form.smooth.any() or output_transform(space.joint.net) or space.softens:
         return False
     given = all(
-        block.held and len(block.sources) == 1 and np.all(block.points < space.collocation[0])
+        block.constrained
+        and len(block.sources) == 1
+        and np.all(block.points < space.collocation[0])
         for block in conditions
     )
     complete = sum(block.size for block in conditions) == form.orders.sum()
@@ -67,7 +69,7 @@ def can_step(space: SplineSpace) -> bool:
 
 
 def stepped(
-    space: SplineSpace, values: Array, sizes: Array, forces: Forces | None = None
+    space: Collocation, values: Array, sizes: Array, forces: Forces | None = None
 ) -> Stepped:
     """For rows of the values other than coefficients, which may differ if it is `on_arrays`.
 
@@ -119,7 +121,7 @@ def stepped(
     return _as_spline(space, cell, np.array(ends), samples, reached)
 
 
-def roughness(space: SplineSpace, coefficients: Array) -> float:
+def roughness(space: Collocation, coefficients: Array) -> float:
     """The largest highest term of a spline on the mesh of `stepped`, against its range."""
     breaks, largest = space.mesh.breaks[0], 0.0
     for (basis,), span in zip(space.mesh.bases, space.mesh.spans):
@@ -134,7 +136,7 @@ def roughness(space: SplineSpace, coefficients: Array) -> float:
 class _Cell:
     """The unknowns are each output's highest derivative at the nodes."""
 
-    def __init__(self, space: SplineSpace) -> None:
+    def __init__(self, space: Collocation) -> None:
         self.joint, self.graph = space.joint, _batches(space)[-1][1]
         self.real = space.layout.dtype.as_numpy_dtype
         self.orders = space.mesh.form.orders[:, 0]
@@ -213,7 +215,7 @@ def _solutions(matrices: Array, right: Array) -> Array:
     return np.vstack([_solutions(a[None], b[None]) for a, b in zip(matrices, right)])
 
 
-def _batches(space: SplineSpace) -> list[tuple[Array, Any]]:
+def _batches(space: Collocation) -> list[tuple[Array, Any]]:
     """The points and the graph of each condition's batch, and last those of the equations."""
     scheme = space.scheme
     conditions = [scheme.faces.points(i, space.mesh) for i in range(len(space.joint.data.bcs))]
@@ -221,7 +223,7 @@ def _batches(space: SplineSpace) -> list[tuple[Array, Any]]:
     return [(batch.points, scheme.graph(batch)) for batch in arranged.batches]
 
 
-def _initial_states(space: SplineSpace, values: Array) -> Array:
+def _initial_states(space: Collocation, values: Array) -> Array:
     """The derivatives that meet the conditions: (vectors, outputs, derivatives), or NaN."""
     if len(values) > 1 and any(graph.reads_values for _, graph in _batches(space)[:-1]):
         return np.vstack([_initial_states(space, own[None]) for own in values])
@@ -254,7 +256,7 @@ def _initial_states(space: SplineSpace, values: Array) -> Array:
 
 
 def _as_spline(
-    space: SplineSpace, cell: _Cell, ends: Array, samples: list[Array], reached: Array
+    space: Collocation, cell: _Cell, ends: Array, samples: list[Array], reached: Array
 ) -> Stepped:
     """The polynomials lie in the spline's space, so least squares gives them exactly."""
     form, short = replace(space.mesh.form, nodes=_NODES), ends[-1] < space.mesh.breaks[0][-1]

@@ -17,11 +17,11 @@ from ...linalg.jacobian import Jacobian
 from ...linalg.linear import Linearised
 from ...linalg.machine import memory_limit
 from ...linalg.markov import Whitening
-from ..base import Space
+from ..base import Discretization
 from ..prior import Prior
 
 
-class NetSpace(Space):
+class NetworkDiscretization(Discretization):
     """A joint network at its present points. It has more equations than it can meet exactly."""
 
     def __init__(self, layout: Layout, trusted: bool = True) -> None:
@@ -49,11 +49,11 @@ class NetSpace(Space):
     def layer_inputs(self, values: Array) -> dict[Part, Array]:
         return self.differentiator.layer_inputs(values)
 
-    def for_joint(self, joint: Joint, trusted: bool = True) -> "NetSpace":
-        return NetSpace(Layout(joint), trusted)
+    def for_joint(self, joint: Joint, trusted: bool = True) -> "NetworkDiscretization":
+        return NetworkDiscretization(Layout(joint), trusted)
 
-    def linearised(self, about: Array) -> "NetSpace":
-        return NetSpace(self.layout.linearised(about, self.joint.terms))
+    def linearised(self, about: Array) -> "NetworkDiscretization":
+        return NetworkDiscretization(self.layout.linearised(about, self.joint.terms))
 
     def is_current(self) -> bool:
         if "graph" not in vars(self.traced):

@@ -44,7 +44,7 @@ def fitted_weights(sizes: list[int], activation: Activation, x: Array, y: Array)
 class _Regression:
     """The `Squares` of the weights z, with a weak pull towards those that they started from."""
 
-    held: Array | None = None
+    constrained: Array | None = None
     stiff = False
 
     def __init__(

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...linalg.arrays import Array, rms
 from ...linalg.jacobian import Jacobian
 from ..objective import Objective, State, resolution
-from ..scaling.collocation import carried
+from ..scaling.collocation import warm_start
 
 SHARE = 0.1  # of a standard error, that a finer mesh may move an answer
 ROOM = 0.7  # of the allowed error, from which an axis is refined along with another
@@ -23,11 +23,17 @@ class Trial:
     """
 
     def __init__(
-        self, space: Space, state: State, least: float, own: Array, variances: Array, fine: Space
+        self,
+        space: Discretization,
+        state: State,
+        least: float,
+        own: Array,
+        variances: Array,
+        fine: Discretization,
     ) -> None:
         """`own` is the step on the present mesh, and `variances` are its parameters'."""
         self.space, self.fine = space, fine
-        self.state = carried(space, state, fine)
+        self.state = warm_start(space, state, fine)
         # Linear functions of z that give the errors. Those of like answers in all runs are added.
         self._probes: dict[Any, Array] = {}
         self._local = [np.zeros(len(run.space.collocation)) for run in fine.runs]
@@ -46,7 +52,7 @@ class Trial:
             return
         moves = np.split(own * state.prior.gain, _ends(space))
         pairs = zip(space.runs, fine.runs, moves)
-        spread = [run.space.mesh.carried(move, finer.space.mesh) for run, finer, move in pairs]
+        spread = [run.space.mesh.warm_start(move, finer.space.mesh) for run, finer, move in pairs]
         count = fine.layout.coefficients
         moved = np.concatenate(spread) / self.state.prior.gain[:count]
         self.change = step - np.r_[moved, own[space.layout.coefficients :]]
@@ -156,6 +162,6 @@ class Trial:
         return shares if shares.sum() >= 0.3 * self.error else np.concatenate(by_freedom)
 
 
-def _ends(space: Space) -> list[int]:
+def _ends(space: Discretization) -> list[int]:
     """Where each run's coefficients end."""
     return np.cumsum([run.space.mesh.size for run in space.runs]).tolist()

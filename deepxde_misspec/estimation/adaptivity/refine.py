@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from ..._deadline import out_of_time
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...discretization.collocation.mesh import Mesh
-from ...discretization.collocation.spline import SplineSpace
+from ...discretization.collocation.spline import Collocation
 from ...linalg.arrays import Array
 from ..continuation import approached, settled
 from ..objective import Objective, State
 from ..result import MET, Fit, Trail
-from ..scaling.collocation import carried, resized
+from ..scaling.collocation import resized, warm_start
 from .error_estimate import ROOM, SHARE, Trial
 
 log = logging.getLogger(__name__)
@@ -48,11 +48,11 @@ def on_fine_mesh(fit: Fit, trail: Trail, least: float) -> Fit:
         if any(fine.mesh.softness < coarse.mesh.softness for coarse, fine in pairs):
             passed.clear()
         try:
-            state = resized(finer, approached(finer, carried(space, fit.state, finer), trail))
-            better = replace(settled(finer, state, trail, least), sharpness=fit.sharpness)
+            state = resized(finer, approached(finer, warm_start(space, fit.state, finer), trail))
+            better = replace(settled(finer, state, trail, least), inverse_length=fit.inverse_length)
         except FloatingPointError:
             break
-        if better.state.slack > fit.state.slack:
+        if better.state.penalty_scale > fit.state.penalty_scale:
             break
         fit = better
     if not fit.space.noisy:  # what counts then is whether it is as close as nets come
@@ -61,12 +61,12 @@ def on_fine_mesh(fit: Fit, trail: Trail, least: float) -> Fit:
     return replace(fit, limited=True, widening=float(np.hypot(1, moved))) if moved > 0.3 else fit
 
 
-def _on(space: Space, mesh_of: Callable[[Any], Mesh]) -> Space:
+def _on(space: Discretization, mesh_of: Callable[[Any], Mesh]) -> Discretization:
     return space.mapped(lambda own: own.on(mesh_of(own)))
 
 
 def _examined(
-    space: Space, state: State, least: float, passed: dict[int, Array]
+    space: Discretization, state: State, least: float, passed: dict[int, Array]
 ) -> tuple[Callable[[Any], Mesh], float, float]:
     """A finer mesh for each run's space, and by `Trial`'s two measures how much these fall short.
 
@@ -97,15 +97,15 @@ def _examined(
     return _sharper, trial.error, trial.relative
 
 
-def _halved(axis: int, space: SplineSpace) -> Mesh:
+def _halved(axis: int, space: Collocation) -> Mesh:
     return space.mesh.split([1 + (each == axis) for each in range(space.dimension)])
 
 
-def _sharper(space: SplineSpace) -> Mesh:
+def _sharper(space: Collocation) -> Mesh:
     return Mesh(space.mesh.form, space.mesh.breaks, space.mesh.softness / 2)
 
 
-def _too_large(space: SplineSpace, finer: SplineSpace) -> bool:
+def _too_large(space: Collocation, finer: Collocation) -> bool:
     if finer.mesh.softness < space.mesh.softness:
         return finer.mesh.softness < _SHARPEST or space.mesh.size > _MOST_FOR_A_SIGN
     if len(space.mesh.breaks) == 1:

@@ -13,7 +13,7 @@ from scipy.interpolate import Akima1DInterpolator
 from scipy.special import logsumexp
 
 from ...backend.blocks import Block
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...linalg.arrays import Array
 from ..evidence import comparable, integrated
 from ..objective import State
@@ -26,7 +26,7 @@ _HOPELESS = 12.0  # nats behind the best, from which a grid is not refined
 @dataclass(frozen=True)
 class ErrorModel:
     family: str
-    space: Space
+    space: Discretization
     state: State
     cost: float  # minus the log evidence, given the hyperparameter
     prior: float = 1.0
@@ -63,12 +63,12 @@ class Mixture:
         return [(model, int(n)) for model, n in zip(self.models, np.diff(ends)) if n]
 
 
-def is_open(space: Space) -> bool:
+def is_open(space: Discretization) -> bool:
     """Whether the user has allowed for anything but independent errors."""
     return any(b.noisy and b.errors.correlated for b in space.blocks) or _stated_forces(space)
 
 
-def weighed(space: Space, state: State, everything: bool = False) -> Mixture:
+def weighed(space: Discretization, state: State, everything: bool = False) -> Mixture:
     """With `everything`, as if the user had written noise="auto" wherever the noise is noisy."""
     scan = _Scan(space, state, everything)
     grids = [scan.grid(*way) for way in scan.families()]
@@ -81,24 +81,24 @@ def weighed(space: Space, state: State, everything: bool = False) -> Mixture:
     return replace(mixture, present=scan.present.cost - mixture.best.cost)
 
 
-def family_of(space: Space, state: State) -> str:
+def family_of(space: Discretization, state: State) -> str:
     forced = any(block.forced for block in space.blocks)
     return PROCESS_NOISE if forced else CORRELATED if state.memory.any() else INDEPENDENT
 
 
-def with_forces(space: Space, wanted: bool) -> Space:
+def with_forces(space: Discretization, wanted: bool) -> Discretization:
     """With a random force on every equation, or else on those that the user has named."""
     if _stated_forces(space) or wanted == any(block.forced for block in space.blocks):
         return space
     return space.mapped(lambda own: own.with_forces(range(own.joint.equation_count * wanted)))
 
 
-def allows_forces(space: Space, everything: bool = False) -> bool:
+def allows_forces(space: Discretization, everything: bool = False) -> bool:
     allowed = everything or any(block.noisy and block.errors.dynamics for block in space.blocks)
     return _stated_forces(space) or (allowed and all(run.space.is_ode for run in space.runs))
 
 
-def _stated_forces(space: Space) -> bool:
+def _stated_forces(space: Discretization) -> bool:
     return any(run.space.joint.forced_equations for run in space.runs)
 
 
@@ -157,7 +157,7 @@ class _Grid:
 
 
 class _Scan:
-    def __init__(self, space: Space, state: State, everything: bool) -> None:
+    def __init__(self, space: Discretization, state: State, everything: bool) -> None:
         self.space, self.state, self.everything = space, state, everything
         self.present = integrated(space, state)
         blocks = space.blocks
@@ -171,14 +171,16 @@ class _Scan:
         )
         # A force moves degrees of freedom between rows, but leaves their sum as it is.
         self.freedom = np.zeros(len(blocks))
-        unforced = space.mapped(lambda own: own.with_forces(()) if own.square else own)
+        unforced = space.mapped(lambda own: own.with_forces(()) if own.is_collocation else own)
         forced = any(block.forced for block in blocks)
         linear = integrated(unforced, state).linear if forced else self.present.linear
         for pool in space.pools:
             count = sum(blocks[index].observed.sum() for index in pool)
             self.freedom[pool] = max(count - linear.leverage([blocks[i].rows for i in pool]), 1.0)
 
-    def families(self) -> list[tuple[str, Callable[[float], tuple[Space, State]], float, float]]:
+    def families(
+        self,
+    ) -> list[tuple[str, Callable[[float], tuple[Discretization, State]], float, float]]:
         """For each: its name, the model at a log hyperparameter, and the range of that."""
         found: list[Any] = []
         stated = _stated_forces(self.space)
@@ -210,7 +212,7 @@ class _Scan:
 
         return _Grid(at, low, high)
 
-    def _correlated(self, log_time: float) -> tuple[Space, State]:
+    def _correlated(self, log_time: float) -> tuple[Discretization, State]:
         """Sensors that have times of their own keep their ratios."""
         space, present = self.plain[0], self.state.memory[self.allowed]
         ratios = (
@@ -222,7 +224,7 @@ class _Scan:
         memory[self.allowed] = np.exp(log_time) * ratios
         return space, replace(self.state, memory=memory)
 
-    def _forced(self, log_ratio: float) -> tuple[Space, State]:
+    def _forced(self, log_ratio: float) -> tuple[Discretization, State]:
         """At a ratio of one, a force adds up to about what the data can just see.
 
         Equations that have forces already keep their ratios.
@@ -236,7 +238,7 @@ class _Scan:
         return space, replace(state, noise=noise, tilt=self.state.tilt)
 
     def _scaled(
-        self, family: str, space: Space, state: State, scale: float
+        self, family: str, space: Discretization, state: State, scale: float
     ) -> tuple[ErrorModel, float]:
         """The model with all estimated levels times their best common factor, and that factor."""
         forced = np.array([block.forced for block in space.blocks])
@@ -263,7 +265,7 @@ class _Scan:
         return ErrorModel(family, space, own, float(cost)), scale
 
 
-def force_units(space: Space, state: State) -> Array:
+def force_units(space: Discretization, state: State) -> Array:
     """For each block, the size of a force that the data could just see there."""
     units = np.ones(len(space.blocks))
     for run in space.runs:

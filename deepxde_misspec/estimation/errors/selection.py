@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from ..._deadline import out_of_time
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...linalg.arrays import rms
 from ..evidence import integrated, log_jacobian
 from ..objective import Objective, State
 from ..result import Fit, default_tolerance
-from ..scaling.collocation import carried
+from ..scaling.collocation import warm_start
 from .models import INDEPENDENT, Mixture, family_of, is_open, weighed
 
 log = logging.getLogger(__name__)
-Refit = Callable[[Space, State], Fit]
+Refit = Callable[[Discretization, State], Fit]
 
 _ROUNDS = 6
 _ENOUGH = 0.2  # nats that another round must promise
@@ -25,7 +25,7 @@ _OWN_TIMES = 4  # sensors, beyond which they share one time of correlation
 
 def mixture_of(fit: Fit) -> Mixture | None:
     """The error models that a fit leaves open; None if its errors are simply independent."""
-    if not is_open(fit.space) or fit.state.slack or _is_exact(fit):
+    if not is_open(fit.space) or fit.state.penalty_scale or _is_exact(fit):
         return None
     known = fit.cache.get("mixture")
     if known is None or known[0] is not fit.state:
@@ -48,9 +48,9 @@ def with_error_model(fit: Fit, refit: Refit) -> Fit:
             better = refit(space, with_tilt(space, state))
         except FloatingPointError:
             break
-        if better.state.slack:
+        if better.state.penalty_scale:
             break
-        fit = replace(better, sharpness=fit.sharpness, home=fit.home, rivals=fit.rivals)
+        fit = replace(better, inverse_length=fit.inverse_length, home=fit.home, rivals=fit.rivals)
     return fit
 
 
@@ -62,16 +62,16 @@ def _is_exact(fit: Fit) -> bool:
     return not noisy or (not forced and all(rms(fit.residuals[b.rows]) < own for b, own in noisy))
 
 
-def with_breaks_at_data(space: Space, state: State) -> tuple[Space, State]:
+def with_breaks_at_data(space: Discretization, state: State) -> tuple[Discretization, State]:
     """Within a cell a force is a polynomial. It is white only as seen from the cell's ends."""
     if not any(block.forced for block in space.blocks):
         return space, state
     finer = space.mapped(lambda own: own.with_breaks_at_data())
     same = finer.layout.coefficients == space.layout.coefficients
-    return (space, state) if same else (finer, carried(space, state, finer))
+    return (space, state) if same else (finer, warm_start(space, state, finer))
 
 
-def _with_own_times(space: Space, state: State) -> State:
+def _with_own_times(space: Discretization, state: State) -> State:
     """A step of Newton's method in the time of each `Noise` that is said to be correlated."""
     groups: dict[object, list[int]] = {}
     for index, block in enumerate(space.blocks):
@@ -86,7 +86,9 @@ def _with_own_times(space: Space, state: State) -> State:
     return state
 
 
-def _with_longer_memory(space: Space, state: State, group: list[int], step: float) -> State:
+def _with_longer_memory(
+    space: Discretization, state: State, group: list[int], step: float
+) -> State:
     """An estimated level follows, so that the innovations keep their size."""
     memory, noise, block = state.memory.copy(), state.noise.copy(), space.blocks[group[0]]
     gaps = block.predecessors[1][np.isfinite(block.predecessors[1])]
@@ -97,7 +99,7 @@ def _with_longer_memory(space: Space, state: State, group: list[int], step: floa
     return replace(state, memory=memory, noise=noise)
 
 
-def with_tilt(space: Space, state: State) -> State:
+def with_tilt(space: Discretization, state: State) -> State:
     """The state with the gradient of the determinant that integrating the solution out leaves.
 
     Without it, parameters and a hidden path would be fitted together, which is biased. It is taken

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...linalg.arrays import Array
 from ..continuation import beyond_the_data
 from ..empirical_bayes import NetworkRounds, empirical_bayes
@@ -19,14 +19,14 @@ _DATA_STEPS, _DATA_TOLERANCE, _DATA_SHARE = 96, 0.01, 0.25
 
 
 def fit_net(
-    space: Space,
+    space: Discretization,
     values: Array,
     rng: np.random.Generator,
     trail: Trail,
     tolerance: float,
     *,
     warm: bool = False,
-    sharpness: float | None = None,
+    inverse_length: float | None = None,
     patience: int | None = None,
 ) -> Fit:
     """Fit from a random start, or if `warm` from the solution's weights in `values`.
@@ -37,7 +37,7 @@ def fit_net(
     starts = {run.space: NetStart(run.space, values[run.indices], rng) for run in space.runs}
     states = []
     for own, start in starts.items():
-        state = start.for_data(sharpness)
+        state = start.for_data(inverse_length)
         if warm:
             state = start.from_present(state)
         elif rows := own.traced.condition_size:
@@ -48,14 +48,14 @@ def fit_net(
     state, terms = joined(space, states), start.terms
     if space not in starts:  # a term that runs share must suit the inputs of them all
         terms = Terms(space, rng)
-        terms.sharpness = max(start.sharpness for start in starts.values())
+        terms.inverse_length = max(start.inverse_length for start in starts.values())
         state = terms.refocused(state, anew=True)
 
     def resized(state: State) -> State:
         return in_each_run(space, state, lambda own, part: starts[own].resized(part))
 
     if not warm:
-        state = beyond_the_data(space, state, trail, terms.sharpness, resized)
+        state = beyond_the_data(space, state, trail, terms.inverse_length, resized)
     rounds = NetworkRounds(tolerance, rescale=lambda state: resized(terms.refocused(state)))
     fit = empirical_bayes(space, state, trail.within(patience or trail.limit), rounds)
-    return replace(fit, sharpness=terms.sharpness, limited=rounds.limited)
+    return replace(fit, inverse_length=terms.inverse_length, limited=rounds.limited)

@@ -10,9 +10,9 @@ from ...backend.evaluation import SOLUTION_VALUES
 from ...backend.joint import SOLUTION
 from ...backend.layout import Layout
 from ...backend.network.plain import activation_of
-from ...discretization.base import Space, shared_values
+from ...discretization.base import Discretization, shared_values
 from ...discretization.collocation.bases import bases_of
-from ...discretization.network.net import NetSpace
+from ...discretization.network.net import NetworkDiscretization
 from ...discretization.network.regression import TOLERANCE, fitted_weights
 from ...linalg.arrays import Array
 from ...linalg.levenberg import minimise
@@ -24,7 +24,7 @@ from .fit import fit_net
 _STEPS = 40
 
 
-def nearest_values(home: Space, fit: Fit) -> Array:
+def nearest_values(home: Discretization, fit: Fit) -> Array:
     """Values for the user's model, with the fit's unknowns."""
     values = shared_values(fit.space, fit.state.values, home)
     x = np.unique(fit.space.points, axis=0)
@@ -34,14 +34,14 @@ def nearest_values(home: Space, fit: Fit) -> Array:
     else:
         x = x[np.random.default_rng(0).permutation(len(x))[:count]]
     with fit.space.threads():
-        if not home.square:
+        if not home.is_collocation:
             solution = fit.space.evaluator(SOLUTION_VALUES, fit.state.values, x)
             found = _plain(home, SOLUTION, x, solution)
             span = home.layout.span(SOLUTION)
             values[span] = _traced(home, values, x, solution) if found is None else found
         functions, ranges = [f.name for f in home.joint.functions], None
         # Beside a Spline nothing trains, and only a Function can be called by its user.
-        for name in (n for n in bases_of(fit.space) if n in functions or not home.square):
+        for name in (n for n in bases_of(fit.space) if n in functions or not home.is_collocation):
             if name in functions:
                 ranges = ranges or fit.space.layer_inputs(fit.state.values)
                 inputs = ranges.get(fit.space.layout.owned(name)[0])
@@ -60,20 +60,22 @@ def nearest_values(home: Space, fit: Fit) -> Array:
     return values
 
 
-def _plain(home: Space, owner: str, x: Array, y: Array) -> Array | None:
+def _plain(home: Discretization, owner: str, x: Array, y: Array) -> Array | None:
     if (activation := activation_of(home.joint.terms[owner])) is None:
         return None
     sizes = [x.shape[1], *(part.shape[1] for part in home.layout.owned(owner))]
     return fitted_weights(sizes, activation, x.astype(np.float64), np.nan_to_num(y))
 
 
-def _traced(home: Space, values: Array, x: Array, solution: Array) -> Array:
+def _traced(home: Discretization, values: Array, x: Array, solution: Array) -> Array:
     """For a net of any kind."""
     count, rng = solution.shape[1], np.random.default_rng(0)
     x = x.astype(home.points.dtype)
     joint: Any = home.joint.at_points(np.tile(x, (count, 1)), [len(x)] * count)
     joint.data.bcs = [Observations(x, column, index) for index, column in enumerate(solution.T)]
-    space = NetSpace(Layout(replace(joint, corrections=(), whole_batch=frozenset()), True))
+    space = NetworkDiscretization(
+        Layout(replace(joint, corrections=(), whole_batch=frozenset()), True)
+    )
     start = shared_values(home, values, space)
     with suppress(FloatingPointError), space.threads():
         nearest = fit_net(space, start, rng, Trail(_STEPS, None), TOLERANCE)

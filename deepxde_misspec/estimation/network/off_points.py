@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from ...backend.blocks import Block
 from ...backend.evaluation import SOURCE
 from ...backend.spline import box_of
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...linalg.arrays import Array, extent
 from ...problem.pde import contains
 from ..objective import State
@@ -21,16 +21,16 @@ _FACTOR = 10
 _GAP = 12  # times the spacing on both sides, from which a stretch counts as left out
 
 
-def collocated(space: Space) -> list[Block]:
+def collocated(space: Discretization) -> list[Block]:
     """The equations that are held at collocation points, which they all share."""
     return [
         block
         for block in space.blocks
-        if block.equation is not None and not block.measured and not block.held
+        if block.equation is not None and not block.measured and not block.constrained
     ]
 
 
-def points_between(space: Space, count: int) -> Array:
+def points_between(space: Discretization, count: int) -> Array:
     """Up to `count` points in the geometry, each between two neighbouring collocation points.
 
     So they stay in the region where the user chose to enforce the equation.
@@ -44,7 +44,7 @@ def points_between(space: Space, count: int) -> Array:
     return new[contains(space.joint.data.geom, new)].astype(points.dtype)
 
 
-def slips(space: Space, state: State) -> dict[str, float]:
+def off_point_residuals(space: Discretization, state: State) -> dict[str, float]:
     """The equations that are missed far more between their points than at them.
 
     Each comes with its mean miss there, relative to its size. An equation that couples its points,
@@ -53,11 +53,11 @@ def slips(space: Space, state: State) -> dict[str, float]:
     return {
         run.label(name): miss
         for run, own in run_states(space, state)
-        for name, miss in _slips(run.space, own).items()
+        for name, miss in _off_point_residuals(run.space, own).items()
     }
 
 
-def misses_between(space: Space, values: Array) -> list[tuple[Block, Array]]:
+def misses_between(space: Discretization, values: Array) -> list[tuple[Block, Array]]:
     """The size of each equation's residual between its points, where it can be tried there."""
     blocks = [b for b in collocated(space) if not space.couples(b)]
     if not blocks or not np.ptp(blocks[0].points, axis=0).any():
@@ -69,7 +69,7 @@ def misses_between(space: Space, values: Array) -> list[tuple[Block, Array]]:
     return [(block, abs(between[:, block.equation])) for block in blocks]
 
 
-def _slips(space: Space, state: State) -> dict[str, float]:
+def _off_point_residuals(space: Discretization, state: State) -> dict[str, float]:
     if not (misses := misses_between(space, state.values)):
         return {}
     at_points = np.maximum(abs(space.residuals(state.values)), state.sigma(space.blocks))
@@ -81,7 +81,7 @@ def _slips(space: Space, state: State) -> dict[str, float]:
     return found
 
 
-def has_a_gap(space: Space) -> bool:
+def has_a_gap(space: Discretization) -> bool:
     """Whether the collocation points leave out a region on purpose, as anchors can.
 
     Points that only thin out, like the times of most experiments, leave no such gap.
@@ -107,7 +107,7 @@ def has_a_gap(space: Space) -> bool:
     return bool(np.any(distances > np.maximum(2 * spacing, 0.15)))
 
 
-def _ends_early(space: Space, axis: int) -> bool:
+def _ends_early(space: Discretization, axis: int) -> bool:
     """Whether measurements lie far beyond the first or the last collocation point on an axis."""
     own = np.unique(collocated(space)[0].points[:, axis])
     measured = [b.points[:, axis] for b in space.blocks if b.measured and b.size > 1]

@@ -10,9 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...discretization.base import Space, shared_values
+from ...discretization.base import Discretization, shared_values
 from ...discretization.choice import with_plain_net
-from ...discretization.network.net import NetSpace
+from ...discretization.network.net import NetworkDiscretization
 from ...linalg.arrays import Array
 from ..comparison import Answers, Difference, difference
 from ..empirical_bayes import Rounds, empirical_bayes
@@ -57,7 +57,7 @@ def on_plateau(
     return replace(rungs[best].fit, limited=False, widening=widening)
 
 
-def _wider(home: Space) -> NetSpace:
+def _wider(home: Discretization) -> NetworkDiscretization:
     space, joint = with_plain_net(home), home.joint
     count = min(collocated(home)[0].size, _MOST_POINTS)
     points = np.vstack([joint.data.train_x, points_between(home, count)])

@@ -13,9 +13,9 @@ from scipy.spatial import KDTree
 from ...backend.evaluation import SOLUTION_VALUES
 from ...backend.joint import SOLUTION, output_transform
 from ...backend.spline import NoSpline
-from ...discretization.base import Run, Space, shared_values
-from ...discretization.collocation.spline import SplineSpace
-from ...discretization.network.initialization import LEAST_SHARPNESS, sharpness_of
+from ...discretization.base import Discretization, Run, shared_values
+from ...discretization.collocation.spline import Collocation
+from ...discretization.network.initialization import LEAST_SHARPNESS, inverse_length_of
 from ...discretization.prior import KNOTS, OUTPUT, Prior, blank_prior, quantile_table, transplanted
 from ...linalg.arrays import Array, extent, rms
 from ..objective import FIRST_NOISE, State, first_noise
@@ -29,7 +29,9 @@ _FAR = 1e3  # the factor that stands for a parameter's limit of infinity
 _NEIGHBOURS = 4  # for each axis, that a first guess of the solution averages
 
 
-def first_state(space: Space, guesses: Array, terms: Terms, near: Fit | None = None) -> State:
+def first_state(
+    space: Discretization, guesses: Array, terms: Terms, near: Fit | None = None
+) -> State:
     """With the parameters at their guesses, and a spline near the measurements or another fit."""
     values = guesses.copy()
     own = [
@@ -43,7 +45,7 @@ def first_state(space: Space, guesses: Array, terms: Terms, near: Fit | None = N
     state = resized(space, _blank_state(space, prior, np.zeros(len(prior.gain))), anew=True)
     if terms.names:
         if any(correction.of_coordinates for correction in space.joint.corrections):
-            terms.sharpness = max(data_sharpness(run.space) for run in space.runs)
+            terms.inverse_length = max(data_inverse_length(run.space) for run in space.runs)
         state = resized(space, terms.refocused(with_typical_functions(space, state), anew=True))
         state = _with_sized_terms(space, state)
     space.require_finite(space.residuals(state.values))
@@ -71,7 +73,7 @@ def state_like(space: Any, fit: Fit) -> State:
     )
 
 
-def _following(space: SplineSpace, values: Array, other: Run, solution: Array) -> Array:
+def _following(space: Collocation, values: Array, other: Run, solution: Array) -> Array:
     """Coefficients near the solution of the same run in another discretisation."""
     known, mesh = solution[other.indices], getattr(other.space, "mesh", None)
     if mesh is space.mesh:
@@ -85,23 +87,24 @@ def _following(space: SplineSpace, values: Array, other: Run, solution: Array) -
     )
 
 
-def state_at(space: Space, values: Array) -> State:
+def state_at(space: Discretization, values: Array) -> State:
     """The state of a forward problem whose solution is known."""
     prior = blank_prior(space.layout, values)
     return replace(
-        resized(space, _blank_state(space, prior, np.zeros(len(prior.gain))), anew=True), slack=0.0
+        resized(space, _blank_state(space, prior, np.zeros(len(prior.gain))), anew=True),
+        penalty_scale=0.0,
     )
 
 
-def carried(space: Space, state: State, finer: Space) -> State:
+def warm_start(space: Discretization, state: State, finer: Discretization) -> State:
     """The same solution and scales on finer meshes."""
     pairs = zip(run_states(space, state), finer.runs)
-    return joined(finer, [_carried(run.space, own, fine.space) for (run, own), fine in pairs])
+    return joined(finer, [_warm_start(run.space, own, fine.space) for (run, own), fine in pairs])
 
 
-def _carried(space: SplineSpace, state: State, finer: SplineSpace) -> State:
+def _warm_start(space: Collocation, state: State, finer: Collocation) -> State:
     old, count = state.prior, space.mesh.size
-    values = np.r_[space.mesh.carried(state.values[:count], finer.mesh), state.values[count:]]
+    values = np.r_[space.mesh.warm_start(state.values[:count], finer.mesh), state.values[count:]]
     prior, z = transplanted(old, state.z, finer.layout, values, [SOLUTION])
     for coarse, fine in zip(space.mesh.spans, finer.mesh.spans):
         prior.gain[fine] = old.gain[coarse.start] * finer.unit / space.unit
@@ -110,7 +113,7 @@ def _carried(space: SplineSpace, state: State, finer: SplineSpace) -> State:
     return replace(state, prior=prior, z=z)
 
 
-def resized(space: Space, state: State, anew: bool = False) -> State:
+def resized(space: Discretization, state: State, anew: bool = False) -> State:
     """The same values, with the sizes that they give each block, component and parameter."""
     state = in_each_run(space, state, _with_sizes)
     own = state.values[state.prior.scalars]
@@ -119,7 +122,7 @@ def resized(space: Space, state: State, anew: bool = False) -> State:
     return with_parameters(space, state, own, natural_sizes(space, state))
 
 
-def _with_sizes(space: SplineSpace, state: State) -> State:
+def _with_sizes(space: Collocation, state: State) -> State:
     values, count = state.values, space.mesh.size
     terms, response = space.magnitudes(values)
     misfit = finite_misfits(space, state) * [not block.smooths for block in space.blocks]
@@ -138,7 +141,7 @@ def _with_sizes(space: SplineSpace, state: State) -> State:
     return replace(state, prior=replace(state.prior, centre=centre, gain=gain), z=z, sizes=sizes)
 
 
-def natural_sizes(space: Space, state: State) -> Array:
+def natural_sizes(space: Discretization, state: State) -> Array:
     """For each parameter, the change that would alter its blocks by as much as their size."""
     if not len(state.prior.scalars):
         return np.zeros(0)
@@ -151,7 +154,7 @@ def natural_sizes(space: Space, state: State) -> Array:
     return sizes
 
 
-def fading(space: Space, state: State, index: int) -> Array | None:
+def fading(space: Discretization, state: State, index: int) -> Array | None:
     """The change of the residuals as a parameter grows without limit, if that change is finite."""
     values = state.values
     lower, upper = state.prior.bounds[:, index]
@@ -168,7 +171,7 @@ def fading(space: Space, state: State, index: int) -> Array | None:
 
 
 def with_parameters(
-    space: Space, state: State, values: Array, natural: Array, anew: bool = False
+    space: Discretization, state: State, values: Array, natural: Array, anew: bool = False
 ) -> State:
     """The state with these parameters, each under the user's prior or a wide one about its value.
 
@@ -189,7 +192,7 @@ def with_parameters(
     return replace(state, prior=replace(prior, tables=tables, centre=centre), z=z)
 
 
-def balanced_guesses(space: Space, state: State) -> Array:
+def balanced_guesses(space: Discretization, state: State) -> Array:
     """Parameters at which each one's term is as large as the leading derivative of its equation.
 
     They hardly depend on the user's guesses, of which only the signs are kept.
@@ -201,7 +204,7 @@ def balanced_guesses(space: Space, state: State) -> Array:
     return np.nanmedian(found[:, state.prior.scalars - space.layout.coefficients], axis=0)
 
 
-def _balanced(space: SplineSpace, state: State) -> Array:
+def _balanced(space: Collocation, state: State) -> Array:
     values, scalars = state.values, state.prior.scalars
     scales = np.array([state.prior.gain[span.start] for span in space.mesh.spans]) / space.unit
     equations = [i for i, block in enumerate(space.blocks) if block.equation is not None]
@@ -228,29 +231,29 @@ def _balanced(space: SplineSpace, state: State) -> Array:
     return values[scalars]
 
 
-def data_sharpness(space: Space) -> float:
+def data_inverse_length(space: Discretization) -> float:
     """The sharpness that a net would need to follow the measurements."""
     middle, half = extent(space.points)
     wanted = [
-        sharpness_of((block.points - middle) / half, block.values[:, None])
+        inverse_length_of((block.points - middle) / half, block.values[:, None])
         for block in space.blocks
         if block.measured and block.component is not None and block.size >= 15
     ]
     return min(max([LEAST_SHARPNESS, *wanted]), max(LEAST_SHARPNESS, 16 / len(half) ** 2))
 
 
-def _blank_state(space: Space, prior: Prior, z: Array) -> State:
+def _blank_state(space: Discretization, prior: Prior, z: Array) -> State:
     return State(prior, z, np.ones(len(space.blocks)), np.ones(len(space.blocks)), FIRST_NOISE, 1.0)
 
 
-def _with_first_noise(space: Space, state: State) -> State:
+def _with_first_noise(space: Discretization, state: State) -> State:
     """A smoothness prior starts wide, where it does not yet hold the solution from the data."""
     rough = np.maximum(30 * state.sizes, finite_misfits(space, state))
     smooths = [block.smooths for block in space.blocks]
     return replace(state, noise=np.where(smooths, rough, first_noise(space, state.sizes)))
 
 
-def _with_sized_terms(space: Space, state: State) -> State:
+def _with_sized_terms(space: Discretization, state: State) -> State:
     """Give each learned output the size at which it rivals the terms of its equation."""
     prior, response = state.prior, responses(space, state)[0]
     references = prior.references.copy()
@@ -259,11 +262,11 @@ def _with_sized_terms(space: Space, state: State) -> State:
     for function in space.joint.functions:
         if np.isfinite([function.lower, function.upper]).any():  # a logarithm has no units
             references[prior.outputs_of(function.name)] = 1.0
-    amplitudes = np.where(prior.kinds == OUTPUT, references, prior.amplitudes)
-    return replace(state, prior=replace(prior, amplitudes=amplitudes, references=references))
+    prior_stds = np.where(prior.kinds == OUTPUT, references, prior.prior_stds)
+    return replace(state, prior=replace(prior, prior_stds=prior_stds, references=references))
 
 
-def _scales(space: SplineSpace, values: Array, response: Array, misfit: Array) -> Array:
+def _scales(space: Collocation, values: Array, response: Array, misfit: Array) -> Array:
     """How much each component varies. One that is still flat rivals what it is coupled to."""
     levels = np.array([rms(values[span]) for span in space.mesh.spans])
     scales = np.array([np.std(values[span]) for span in space.mesh.spans])
@@ -280,7 +283,7 @@ def _scales(space: SplineSpace, values: Array, response: Array, misfit: Array) -
     return np.where(scales > 0, scales, np.where(levels > 0, levels, 1.0))
 
 
-def _through_data(space: SplineSpace, values: Array) -> Array:
+def _through_data(space: Collocation, values: Array) -> Array:
     """Coefficients that roughly follow all that is known of each component's values."""
     mesh, coefficients = space.mesh, np.zeros(space.mesh.size)
     if output_transform(space.joint.net) is not None:
@@ -310,7 +313,7 @@ def _through_data(space: SplineSpace, values: Array) -> Array:
     return coefficients
 
 
-def _level_under_transform(space: SplineSpace, values: Array) -> Array:
+def _level_under_transform(space: Collocation, values: Array) -> Array:
     """The constant that suits the data best. It is not zero, where a square has no slope."""
     rows = np.r_[(slice(0), *(block.rows for block in space.blocks if block.component is not None))]
     levels = np.array([0.1, *np.outer(10.0 ** np.arange(-6, 9), [1, 3, -1, -3]).ravel()])

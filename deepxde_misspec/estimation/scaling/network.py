@@ -6,8 +6,8 @@ import numpy as np
 
 from ...backend.joint import SOLUTION
 from ...backend.layout import Part
-from ...discretization.network.initialization import LEAST_SHARPNESS, drawn, sharpness_of
-from ...discretization.network.net import NetSpace
+from ...discretization.network.initialization import LEAST_SHARPNESS, drawn, inverse_length_of
+from ...discretization.network.net import NetworkDiscretization
 from ...discretization.prior import OUTPUT, blank_prior
 from ...linalg.arrays import Array, extent
 from ..objective import State, first_noise
@@ -21,20 +21,24 @@ _FIRST_TOLERANCE = 0.03
 class NetStart:
     """Builds the starting state of a fit, in two halves around the fit to the data alone."""
 
-    def __init__(self, space: NetSpace, values: Array, rng: np.random.Generator) -> None:
+    def __init__(
+        self, space: NetworkDiscretization, values: Array, rng: np.random.Generator
+    ) -> None:
         self.space, self.layout, self.rng = space, space.layout, rng
-        self.sharpness = LEAST_SHARPNESS
+        self.inverse_length = LEAST_SHARPNESS
         self._values = values
         self._known = self._measured = np.zeros(0, bool)  # as `sized_by_data` gives them
         self.terms = Terms(space, rng)
 
-    def for_data(self, sharpness: float | None = None) -> State:
+    def for_data(self, inverse_length: float | None = None) -> State:
         """A state in which the solution's net has the range and the sharpness of its data."""
         prior = blank_prior(self.layout, self._values)
         inputs = self.space.layer_inputs(self._values)
         prior = self.terms.started(prior, inputs)
-        self.sharpness = self.terms.sharpness = sharpness or self._sharpness(inputs)
-        prior = drawn(prior, SOLUTION, inputs, self.sharpness, self.rng)
+        self.inverse_length = self.terms.inverse_length = inverse_length or self._inverse_length(
+            inputs
+        )
+        prior = drawn(prior, SOLUTION, inputs, self.inverse_length, self.rng)
         sizes, noise = np.ones(len(self.space.blocks)), np.zeros(len(self.space.blocks))
         state = State(prior, np.zeros(len(prior.gain)), sizes, noise, _FIRST_TOLERANCE)
         prior, self._known, self._measured = sized_by_data(self.space, state)
@@ -69,7 +73,7 @@ class NetStart:
         prior = state.prior
         # Where the data say little about an output's size, the evidence may know better by now.
         unsure = prior.outputs_of(SOLUTION) & ~self._measured
-        nearest = np.clip(prior.references, prior.amplitudes / 6, prior.amplitudes * 3)
+        nearest = np.clip(prior.references, prior.prior_stds / 6, prior.prior_stds * 3)
         prior = replace(prior, references=np.where(unsure, nearest, prior.references))
         state = replace(state, prior=prior)
         response = responses(self.space, state)[0] * prior.references
@@ -79,7 +83,7 @@ class NetStart:
         noise = np.where(state.noise > 0, state.noise, first_noise(self.space, sizes))
         return replace(state, sizes=sizes, noise=noise)
 
-    def _sharpness(self, inputs: dict[Part, Array]) -> float:
+    def _inverse_length(self, inputs: dict[Part, Array]) -> float:
         """Enough for the most rapidly varying data, and no more than the first layer can tile."""
         first = next((part for part in self.layout.owned(SOLUTION) if part in inputs), None)
         blocks = self.space.traced.batches[0].sweeps[0]
@@ -90,7 +94,7 @@ class NetStart:
         for block in blocks:
             if block.component is not None and block.measured and block.size >= 15:
                 points = (inputs[first][block.sources[0]] - middle) / half
-                wanted = max(wanted, sharpness_of(points, block.values[:, None]))
+                wanted = max(wanted, inverse_length_of(points, block.values[:, None]))
         dimension = self.space.joint.data.geom.dim
         return min(wanted, max(LEAST_SHARPNESS, first.shape[1] / (2 * dimension**2)))
 

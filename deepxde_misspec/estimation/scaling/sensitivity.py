@@ -2,21 +2,21 @@
 
 import numpy as np
 
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...discretization.prior import OUTPUT, Prior
 from ...linalg.arrays import Array, rms
 from ...linalg.jacobian import Jacobian, Tile
 from ..objective import Objective, State
 
 
-def unweighted(space: Space, state: State, rows: int | None = None) -> Objective:
+def unweighted(space: Discretization, state: State, rows: int | None = None) -> Objective:
     """The objective whose residuals are in the user's units."""
     objective = Objective(space, state, rows)
     objective.sigma, objective.shaped, objective.whitening = np.ones(objective.rows), [], None
     return objective
 
 
-def finite_misfits(space: Space, state: State) -> Array:
+def finite_misfits(space: Discretization, state: State) -> Array:
     """The RMS of each block, with whatever is not finite left at zero."""
     r = np.nan_to_num(space.residuals(state.values), posinf=0, neginf=0)
     return np.array([rms(r[block.rows]) for block in space.blocks])
@@ -33,7 +33,7 @@ def output_columns(jacobian: Jacobian, rows: slice, prior: Prior) -> dict[int, A
     return columns
 
 
-def responses(space: Space, state: State) -> tuple[Array, Array]:
+def responses(space: Discretization, state: State) -> tuple[Array, Array]:
     """The RMS response of each block to a unit of each output, and of each parameter."""
     prior = state.prior
     jacobian, slopes = unweighted(space, state).jacobian(state.z), prior.slopes(state.z)
@@ -45,7 +45,7 @@ def responses(space: Space, state: State) -> tuple[Array, Array]:
     for index, block in enumerate(space.blocks):
         own = Jacobian(tiles.get(block.rows.start, []), jacobian.shape)
         for group, columns in output_columns(own, block.rows, prior).items():
-            outputs[index, group] = rms(np.linalg.norm(columns, axis=1)) / prior.amplitudes[group]
+            outputs[index, group] = rms(np.linalg.norm(columns, axis=1)) / prior.prior_stds[group]
         for tile in own.tiles:
             if tile.columns.start in prior.scalars:
                 columns = np.sqrt(np.mean(tile.dense() ** 2, axis=0))

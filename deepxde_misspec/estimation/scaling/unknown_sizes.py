@@ -10,8 +10,8 @@ import numpy as np
 from scipy import stats
 
 from ...backend.joint import SOLUTION
-from ...discretization.base import Space
-from ...discretization.network.net import NetSpace
+from ...discretization.base import Discretization
+from ...discretization.network.net import NetworkDiscretization
 from ...discretization.prior import OUTPUT, Prior, quantile_table
 from ...linalg.arrays import Array, rms
 from ...problem.unknowns import bound_count, raw_start
@@ -21,7 +21,7 @@ from .sensitivity import finite_misfits, output_columns, responses, unweighted
 PARAMETER_WIDTH = 10.0
 
 
-def sized_by_data(space: NetSpace, state: State) -> tuple[Prior, Array, Array]:
+def sized_by_data(space: NetworkDiscretization, state: State) -> tuple[Prior, Array, Array]:
     """Centre each measured output on its data, and give it their spread.
 
     Also gives two masks over the groups: those whose size the conditions give, and those among
@@ -35,7 +35,7 @@ def sized_by_data(space: NetSpace, state: State) -> tuple[Prior, Array, Array]:
     r, jacobian = objective.residual(state.z), objective.jacobian(state.z)
     space.require_finite(r)
     columns = {block: output_columns(jacobian, block.rows, prior) for block in objective.blocks}
-    centre, amplitudes = prior.centre.copy(), prior.amplitudes.copy()
+    centre, prior_stds = prior.centre.copy(), prior.prior_stds.copy()
     for group in np.flatnonzero(prior.outputs_of(SOLUTION)).tolist():
         blocks = [block for block in columns if group in columns[block]]
         sizes = [0.0]
@@ -57,12 +57,12 @@ def sized_by_data(space: NetSpace, state: State) -> tuple[Prior, Array, Array]:
                 if block.component is None
             ]
         if max(sizes) > 0:
-            amplitudes[group], known[group] = 2 * max(sizes), True
-    prior = replace(prior, centre=centre, amplitudes=amplitudes, references=amplitudes.copy())
+            prior_stds[group], known[group] = 2 * max(sizes), True
+    prior = replace(prior, centre=centre, prior_stds=prior_stds, references=prior_stds.copy())
     return prior, known, measured
 
 
-def with_typical_functions(space: Space, state: State) -> State:
+def with_typical_functions(space: Discretization, state: State) -> State:
     """Start each Function at its `initial`, or a positive one where it rivals the rest."""
     free = {part.owner for part in space.layout.free}
     for function in space.joint.functions:
@@ -83,7 +83,7 @@ def with_typical_functions(space: Space, state: State) -> State:
     return state
 
 
-def balanced(space: Space, state: State, given: Array, guesses: Array) -> State:
+def balanced(space: Discretization, state: State, given: Array, guesses: Array) -> State:
     """Size all but the `given` groups by the known terms of the blocks that they are in."""
     prior = state.prior
     response, scalar_response = responses(space, state)
@@ -103,9 +103,9 @@ def balanced(space: Space, state: State, given: Array, guesses: Array) -> State:
     for function in space.joint.functions:
         if bound_count(function):  # a logarithm or a logit has no units
             references[prior.outputs_of(function.name)] = 1.0
-    amplitudes = np.where((prior.kinds == OUTPUT) & ~given, references, prior.amplitudes)
+    prior_stds = np.where((prior.kinds == OUTPUT) & ~given, references, prior.prior_stds)
     tables = _tables(prior, guesses, [rival_of(sizes, column) for column in scalar_response.T])
-    prior = replace(prior, amplitudes=amplitudes, references=references, tables=tables)
+    prior = replace(prior, prior_stds=prior_stds, references=references, tables=tables)
     z = state.z.copy()
     z[prior.scalars] = prior.locate(guesses)[prior.scalars]
     return replace(state, prior=prior, z=z)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ...backend.basis import BasisTerm, Piece
 from ...backend.joint import Joint
-from ...discretization.base import Space, shared_values
+from ...discretization.base import Discretization, shared_values
 from ...discretization.collocation.bases import bases_of, with_terms
 from ...discretization.prior import transplanted
 from ...linalg.arrays import Array
@@ -22,9 +22,9 @@ log = logging.getLogger(__name__)
 _MOST = {1: 384, 2: 24, 3: 8}  # sines for each input, by the number of inputs
 
 
-def with_enough_sines(fit: Fit, refit: Callable[[Space, State], Fit]) -> Fit:
+def with_enough_sines(fit: Fit, refit: Callable[[Discretization, State], Fit]) -> Fit:
     """A basis doubles while the data determine half a weight among its highest frequencies."""
-    while fit.finished and not fit.state.slack and (bases := bases_of(fit.space)):
+    while fit.finished and not fit.state.penalty_scale and (bases := bases_of(fit.space)):
         linear, terms, grows = Objective(fit.space, fit.state).linearise(fit.state.z), {}, False
         for name, term in bases.items():
             span = fit.space.layout.span(name)
@@ -43,11 +43,11 @@ def with_enough_sines(fit: Fit, refit: Callable[[Space, State], Fit]) -> Fit:
             better = refit(*with_other_terms(fit.space, fit.state, terms))
         except FloatingPointError:
             break
-        if better.state.slack or (
+        if better.state.penalty_scale or (
             grows and better.negative_log_evidence > fit.negative_log_evidence + 1
         ):
             break
-        fit = replace(better, sharpness=fit.sharpness)
+        fit = replace(better, inverse_length=fit.inverse_length)
         if not grows:
             break
     return fit
@@ -65,8 +65,8 @@ def _resized(piece: Piece, determined: Array) -> Piece | None:
 
 
 def with_other_terms(
-    space: Space, state: State, terms: Mapping[str, BasisTerm]
-) -> tuple[Space, State]:
+    space: Discretization, state: State, terms: Mapping[str, BasisTerm]
+) -> tuple[Discretization, State]:
     """With these bases, by their names in the whole. Pieces that stay keep weights and priors."""
     owners = {run.space: run.owners for run in space.runs}
 
@@ -82,7 +82,7 @@ def with_other_terms(
         for part in parts:
             piece, source = part.piece, known[*part.piece[:2], part.piece.count > 0]
             group, was = prior.group[part.span.start], old.group[source.span.start]
-            for field in ("amplitudes", "references", "shapes"):
+            for field in ("prior_stds", "references", "shapes"):
                 getattr(prior, field)[group] = getattr(old, field)[was]
             prior.gain[part.span] = np.sqrt(
                 matern(piece.count, len(piece.inputs), *np.exp(prior.shapes[group]))
@@ -94,8 +94,8 @@ def with_other_terms(
 
 
 def restated(
-    space: Space, state: State, joint_of: Callable[[Any], Joint], without: set[str]
-) -> tuple[Space, State]:
+    space: Discretization, state: State, joint_of: Callable[[Any], Joint], without: set[str]
+) -> tuple[Discretization, State]:
     """The same solution for a changed problem, with the terms in `without` left blank."""
     new = space.mapped(lambda own: own.for_joint(joint_of(own), own.trusted))
     values = shared_values(space, state.values, new)

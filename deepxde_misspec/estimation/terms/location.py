@@ -16,7 +16,7 @@ from scipy.special import logsumexp, softmax
 from ..._deadline import out_of_time
 from ...backend.basis import BasisTerm, first_pieces
 from ...backend.joint import Joint
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...problem.discrepancy import Correction
 from ..objective import Objective, State
 from ..result import Fit, Location
@@ -44,7 +44,9 @@ class Search:
         self.corrections, self.coordinates = corrections, coordinates
         self.first = next(iter(corrections.values()))
 
-    def located(self, start: Fit, fitted: Callable[[Space, Fit], Fit], fits: int = _FITS) -> Fit:
+    def located(
+        self, start: Fit, fitted: Callable[[Discretization, Fit], Fit], fits: int = _FITS
+    ) -> Fit:
         """`start` is a fit without the term, and `fitted(space, near)` fits another space."""
         verdict, near = self._screened(start.space, start.state), start
         found: dict[Any, tuple[Fit, Verdict]] = {}
@@ -62,7 +64,7 @@ class Search:
             found[key] = fit, verdict
         # Where the screenings disagree, the evidence of the whole fits decides.
         costs = {
-            key: fit.negative_log_evidence + 1e9 * bool(fit.state.slack)
+            key: fit.negative_log_evidence + 1e9 * bool(fit.state.penalty_scale)
             for key, (fit, _) in found.items()
         }
         stable = [
@@ -81,10 +83,10 @@ class Search:
         names = self.first.input_names
         return replace(fit, location=Location(chances, {names[i]: 1.0 for i in best[1]}))
 
-    def _screened(self, space: Space, state: State) -> Verdict:
+    def _screened(self, space: Discretization, state: State) -> Verdict:
         # The term must explain what a random force did, unless the user has stated one.
         own = space.mapped(lambda one: one.with_forces(one.joint.forced_equations))
-        objective = Objective(own, replace(state, slack=0.0))
+        objective = Objective(own, replace(state, penalty_scale=0.0))
         places = places_in(
             own.runs[0].space,
             state.values[own.runs[0].indices],
@@ -121,7 +123,7 @@ class Search:
         )
         return Verdict(place, chosen, location)
 
-    def _with_term(self, written: Space, verdict: Verdict) -> Space:
+    def _with_term(self, written: Discretization, verdict: Verdict) -> Discretization:
         of_coordinates = bool(verdict.inputs) and set(verdict.inputs) <= set(self.coordinates)
         term = BasisTerm(
             len(self.first.input_names), first_pieces(verdict.inputs, 1, of_coordinates)
@@ -130,14 +132,14 @@ class Search:
         factors = tuple(shares.get(target, 0.0) for target in self.first.targets)
         stated = {run.space: self.corrections[run.name] for run in written.runs}
 
-        def changed(own: Any) -> Space:
+        def changed(own: Any) -> Discretization:
             new = replace(stated[own], term=term, factors=factors, of_coordinates=of_coordinates)
             space = own.for_joint(own.joint.with_corrections([new, *own.joint.corrections]))
             return space.with_forces(own.joint.forced_equations)
 
         return written.mapped(changed)
 
-    def _without_term(self, fit: Fit) -> tuple[Space, State]:
+    def _without_term(self, fit: Fit) -> tuple[Discretization, State]:
         return restated(
             fit.space, fit.state, lambda own: without(own.joint, self.first.name), set()
         )
@@ -147,7 +149,7 @@ def without(joint: Joint, name: str) -> Joint:
     return joint.with_corrections(c for c in joint.corrections if c.name != name)
 
 
-def open_corrections(space: Space) -> dict[str, Correction]:
+def open_corrections(space: Discretization) -> dict[str, Correction]:
     """Each run's `Discrepancy("auto")`, by the run's name; none if the problem has none."""
     found = {run.name: [c for c in run.space.joint.corrections if c.auto] for run in space.runs}
     free = {part.owner for part in space.layout.free}

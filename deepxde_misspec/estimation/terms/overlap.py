@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from ...backend.basis import BasisTerm
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...discretization.collocation.bases import bases_of
 from ...linalg.arrays import Array
 from ...linalg.jacobian import Jacobian
@@ -26,10 +26,14 @@ from .growth import with_other_terms
 _WIDER = 30.0  # times the size at which s rivals the terms of its equation
 
 
-def without_overlap(fit: Fit, refit: Callable[[Space, State], Fit]) -> Fit:
+def without_overlap(fit: Fit, refit: Callable[[Discretization, State], Fit]) -> Fit:
     """The fit as it is where a bound keeps a parameter from taking its part."""
     for name in [c.name for c in fit.space.joint.corrections if c.name in bases_of(fit.space)]:
-        if not fit.finished or fit.state.slack or not without_prior(fit.space, fit.state).any():
+        if (
+            not fit.finished
+            or fit.state.penalty_scale
+            or not without_prior(fit.space, fit.state).any()
+        ):
             break
         by_parameters, by_weights = _flat_directions(fit, name)
         if not by_weights.shape[1]:
@@ -41,7 +45,7 @@ def without_overlap(fit: Fit, refit: Callable[[Space, State], Fit]) -> Fit:
             continue
         if (
             new.finished
-            and not new.state.slack
+            and not new.state.penalty_scale
             and _misfit(new, fit) < _misfit(fit, fit) + DECISIVE
         ):
             scalars, errors = state.prior.scalars, np.linalg.norm(by_parameters, axis=1)
@@ -49,7 +53,7 @@ def without_overlap(fit: Fit, refit: Callable[[Space, State], Fit]) -> Fit:
             owners = [space.layout.part_at(i).owner for i in scalars[shares > 0.05 * shares.max()]]
             fit = replace(
                 new,
-                sharpness=fit.sharpness,
+                inverse_length=fit.inverse_length,
                 overlapped=tuple(dict.fromkeys([*fit.overlapped, *owners])),
             )
     return fit
@@ -61,7 +65,7 @@ def _misfit(fit: Fit, weights: Fit) -> float:
     return float(np.sum(Objective(fit.space, own).residual(own.z) ** 2) / 2)
 
 
-def _weights_of(space: Space, name: str) -> Array:
+def _weights_of(space: Discretization, name: str) -> Array:
     return np.r_[tuple(part.span for part in space.layout.owned(name)[1:])]
 
 
@@ -74,12 +78,12 @@ def _flat_directions(fit: Fit, name: str) -> tuple[Array, Array]:
     space, state, scalars = fit.space, fit.state, fit.state.prior.scalars
     free, weights, found = without_prior(space, state), _weights_of(space, name), []
     for factor in (1.0, _WIDER):
-        gain, amplitudes = state.prior.gain.copy(), state.prior.amplitudes.copy()
+        gain, prior_stds = state.prior.gain.copy(), state.prior.prior_stds.copy()
         for part in space.layout.owned(name)[1:]:
             group = state.prior.group[part.span.start]
             gain[part.span] = np.sqrt(matern(part.piece.count, len(part.piece.inputs), 1.0))
-            amplitudes[group] = factor * state.prior.references[group]
-        prior = replace(state.prior, gain=gain, amplitudes=amplitudes)
+            prior_stds[group] = factor * state.prior.references[group]
+        prior = replace(state.prior, gain=gain, prior_stds=prior_stds)
         z = state.z.copy()
         z[weights] *= state.prior.slopes(z)[weights] / prior.slopes(z)[weights]
         linear = Objective(space, replace(state, prior=prior, z=z)).expected(z).linearise(z)
@@ -102,7 +106,9 @@ def _flat_directions(fit: Fit, name: str) -> tuple[Array, Array]:
     return changes[scalars] * free[:, None], -changes[weights]
 
 
-def _projected(fit: Fit, name: str, by_parameters: Array, by_weights: Array) -> tuple[Space, State]:
+def _projected(
+    fit: Fit, name: str, by_parameters: Array, by_weights: Array
+) -> tuple[Discretization, State]:
     space, state, weights = fit.space, fit.state, _weights_of(fit.space, name)
     jacobian, axes = (
         unweighted(space, state).jacobian(state.z),
@@ -122,7 +128,7 @@ def _projected(fit: Fit, name: str, by_parameters: Array, by_weights: Array) -> 
     return new, with_parameters(new, moved, own, state.prior.slopes(state.z)[scalars] / 10)
 
 
-def _measure(space: Space, state: State) -> Array:
+def _measure(space: Discretization, state: State) -> Array:
     """The root of each row's share of the equations, as far as the measurements reach."""
     roots = np.zeros(space.size)
     for run in space.runs:

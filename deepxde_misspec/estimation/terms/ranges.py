@@ -6,7 +6,7 @@ import numpy as np
 
 from ...backend.joint import SOLUTION
 from ...backend.layout import Part
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...discretization.network.initialization import LEAST_SHARPNESS, drawn
 from ...discretization.prior import Prior
 from ...linalg.arrays import Array, extent
@@ -19,9 +19,9 @@ _ROUGHER = 2.0
 class Terms:
     """The learned terms of one fit, and the inputs that each was last drawn for."""
 
-    def __init__(self, space: Space, rng: np.random.Generator) -> None:
+    def __init__(self, space: Discretization, rng: np.random.Generator) -> None:
         self.space, self.layout, self.rng = space, space.layout, rng
-        self.sharpness = LEAST_SHARPNESS  # of the solution
+        self.inverse_length = LEAST_SHARPNESS  # of the solution
         self._extents: dict[Part, tuple[Array, Array]] = {}
         owners = dict.fromkeys(part.owner for part in self.layout.free)
         self.names = [o for o in owners if o != SOLUTION and o not in space.joint.parameters]
@@ -41,7 +41,7 @@ class Terms:
             extents = {part: extent(inputs[part]) for part in parts if part in inputs}
             if anew or any(self._has_left(prior, part, now) for part, now in extents.items()):
                 self._extents |= extents
-                fresh = drawn(prior, owner, inputs, self._sharpness_of(owner), self.rng)
+                fresh = drawn(prior, owner, inputs, self._inverse_length_of(owner), self.rng)
                 z[self.layout.span(owner)] = 0.0
                 for part in parts:
                     if part.last and part.biased:  # the term keeps its level
@@ -59,11 +59,11 @@ class Terms:
         shift, stretch = abs(now[0] - before[0]) / before[1], now[1] / before[1]
         return bool(np.any((shift + stretch > most) | (stretch < 0.4)))
 
-    def _sharpness_of(self, owner: str) -> float:
+    def _inverse_length_of(self, owner: str) -> float:
         """A term of the coordinates varies as fast as the solution does."""
         joint = self.space.joint
         if not any(c.name == owner and c.of_coordinates for c in joint.corrections):
             return LEAST_SHARPNESS
         # In more dimensions the same number of units cannot tile the finer scales.
         rougher = self.space.noisy and self.space.dimension == 1
-        return self.sharpness * (_ROUGHER if rougher else 1.0)
+        return self.inverse_length * (_ROUGHER if rougher else 1.0)

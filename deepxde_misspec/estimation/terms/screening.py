@@ -14,7 +14,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ...backend.expressions import Expressions
-from ...discretization.base import Run, Space
+from ...discretization.base import Discretization, Run
 from ...expression.evaluation import Leaves, program
 from ...expression.graph import ZERO, is_opaque, rewritten
 from ...linalg.arrays import Array
@@ -48,7 +48,7 @@ class Candidate:
     strengths: Array  # their squares, against the first
 
 
-def places_in(space: Space, values: Array, equations: Sequence[int]) -> dict[Place, float]:
+def places_in(space: Discretization, values: Array, equations: Sequence[int]) -> dict[Place, float]:
     """Each of these equations of one run and each pair of them, with its prior probability."""
     sums = conserved_sums(space, values)
     found, pairs = dict[Place, float](), list(itertools.combinations(equations, 2))
@@ -70,7 +70,7 @@ def places_in(space: Space, values: Array, equations: Sequence[int]) -> dict[Pla
 def conserved_sums(space: Any, values: Array) -> Array:
     """Rows of weights under which the equations' terms without a derivative always cancel."""
     count = space.joint.equation_count
-    expressions: Expressions | None = space.scheme.expressions if space.square else None
+    expressions: Expressions | None = space.scheme.expressions if space.is_collocation else None
     if count == 1 or expressions is None or is_opaque(expressions.written):
         return np.zeros((0, count))
     rates = rewritten(

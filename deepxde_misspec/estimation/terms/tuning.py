@@ -34,10 +34,10 @@ def with_tuned_bases(state: State, linear: Linearised) -> tuple[State, float]:
             by_owner.setdefault(part.owner, []).append(part)
     if not by_owner:
         return state, 0.0
-    new = replace(prior, **{n: getattr(prior, n).copy() for n in ("gain", "amplitudes", "shapes")})
+    new = replace(prior, **{n: getattr(prior, n).copy() for n in ("gain", "prior_stds", "shapes")})
     for parts in by_owner.values():
         gain = max(gain, _Tuning(state, parts, linear).improve(new) / np.sqrt(len(parts)))
-    ratios = prior.gain * prior.amplitudes[prior.group] / (new.gain * new.amplitudes[new.group])
+    ratios = prior.gain * prior.prior_stds[prior.group] / (new.gain * new.prior_stds[new.group])
     return replace(state, prior=new, z=state.z * ratios), gain
 
 
@@ -59,7 +59,7 @@ class _Tuning:
         self.noise, axes = np.maximum(variances[seen], 1e-14), axes[:, seen]
         self.matrix = np.sqrt(1 - self.noise)[:, None] * axes.T
         self.y = axes.T @ state.z[self.span] / np.sqrt(1 - self.noise)
-        self.present = (self.prior.gain * self.prior.amplitudes[self.prior.group])[self.span] ** 2
+        self.present = (self.prior.gain * self.prior.prior_stds[self.prior.group])[self.span] ** 2
         self.outputs = np.array([part.piece.output for part in parts])
         pieces = [part.piece for part in parts]
         self.shaped = np.array([piece.count > 0 for piece in pieces])
@@ -76,7 +76,7 @@ class _Tuning:
         """Write the better hyperparameters into a prior, and give the gain."""
         if not len(self.y):
             return 0.0
-        start = np.column_stack([np.log(prior.amplitudes[self.groups]), prior.shapes[self.groups]])
+        start = np.column_stack([np.log(prior.prior_stds[self.groups]), prior.shapes[self.groups]])
         sizes = np.log(prior.references[self.groups])[:, None]
         reach = _TRUST * np.column_stack([np.ones(len(start)), self.shaped, self.shaped])
         lower = np.maximum(start - reach, np.hstack([sizes - 18, 0 * sizes + _LOWEST]))
@@ -95,7 +95,7 @@ class _Tuning:
         gain, best = self._cost(start.ravel())[0] - found.fun, found.x.reshape(start.shape)
         if not gain > 0:
             return 0.0
-        prior.amplitudes[self.groups], prior.shapes[self.groups] = np.exp(best[:, 0]), best[:, 1:]
+        prior.prior_stds[self.groups], prior.shapes[self.groups] = np.exp(best[:, 0]), best[:, 1:]
         for part, shape in zip(self.parts, best[:, 1:]):
             prior.gain[part.span] = np.sqrt(
                 matern(part.piece.count, len(part.piece.inputs), *np.exp(shape))

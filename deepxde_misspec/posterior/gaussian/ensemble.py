@@ -33,7 +33,7 @@ from ..parallel import jobs
 from ..parallel.tasks import Worker
 from ..posterior import Posterior, announced
 from ..sampled import Sampled
-from .laplace import with_pinned
+from .laplace import with_first_stage
 from .truncation import Truncation, unbent
 
 _ATTEMPTS = 3
@@ -131,7 +131,7 @@ def ensemble(
     own = [(models[int(state.get("model", 0))], state["noise"][None]) for state in good]
     noise = joined_noise([noise_draws(m.space, m.state, row) for m, row in own], [1] * len(own))
     return announced(
-        Posterior(Sampled(run.fit, with_pinned(run.fit, draws, seed)), diagnostics, noise)
+        Posterior(Sampled(run.fit, with_first_stage(run.fit, draws, seed)), diagnostics, noise)
     )
 
 
@@ -262,7 +262,7 @@ class _Member(Worker):
             anchor[bounds.indices] += forces / width**2
             objective.baseline = objective.cost(state.z, 0 * shift) - plain
         # A square scheme's steps are cheap, and nothing else limits how close they get.
-        enough, share = (0.005, 1e-6) if self.space.square else (0.1, 1e-4)
+        enough, share = (0.005, 1e-6) if self.space.is_collocation else (0.1, 1e-4)
         steps = self.options["iterations"]
         descent = minimise(objective, state.z, steps, 0.0, enough, self._check, share)
         if not descent.settled:

@@ -10,7 +10,7 @@ from ...estimation.objective import Objective, State
 from ...estimation.result import Fit
 from ...linalg.arrays import Array
 from ...model.corrected import Fitted, fitter_of
-from ...model.two_stage import pinned_moves
+from ...model.two_stage import first_stage_moves
 from ...problem.arguments import as_integer
 from ..diagnostics import Diagnostics
 from ..draws import Draws, joined
@@ -69,7 +69,7 @@ def linearised_posterior(fit: Fit, draws: int, seed: int) -> Posterior:
         order = rng.permutation(draws)
         found, noise = joined(list(parts), order), {name: a[order] for name, a in noise.items()}
     return Posterior(
-        Sampled(fit, with_pinned(fit, found, seed)),
+        Sampled(fit, with_first_stage(fit, found, seed)),
         Diagnostics("laplace", draws, fit.converged, fit.warnings),
         noise,
     )
@@ -109,10 +109,10 @@ def _as_values(whitened: Draws, state: State) -> Draws:
     return draws.with_moves(prior.scalars, parameters - state.values[prior.scalars])
 
 
-def with_pinned(fit: Fit, draws: Draws, seed: int) -> Draws:
+def with_first_stage(fit: Fit, draws: Draws, seed: int) -> Draws:
     """The draws, with those of any parameters that the fit held in place."""
     if not len(fit.spread):
         return draws
     amounts = np.random.default_rng([seed, 5]).standard_normal((len(draws), len(fit.spread)))
     with fit.space.threads():
-        return draws.moved(amounts, pinned_moves(fit))
+        return draws.moved(amounts, first_stage_moves(fit))

@@ -5,7 +5,7 @@ Each solves that problem with perturbed data and prior, which is exact for it.
 
 import numpy as np
 
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...linalg.arrays import Array
 from ...linalg.linear import Linearised
 from ..draws import Draws
@@ -18,10 +18,10 @@ _FIXED = 1e-4  # an unknown that spreads less than this share of its kin is judg
 
 
 def gaussian_draws(
-    space: Space, linear: Linearised, z: Array, factors: Array, rng: np.random.Generator
+    space: Discretization, linear: Linearised, z: Array, factors: Array, rng: np.random.Generator
 ) -> Draws:
     """One draw for each row of `factors`, which multiply the noise of each block."""
-    few = space.square and not any(part.dense for part in space.layout.free)
+    few = space.is_collocation and not any(part.dense for part in space.layout.free)
     few &= not any(block.forced for block in space.blocks)
     if not few or (found := _basis(space, linear, len(factors), rng)) is None:
         return Draws(z, _solved(space, linear, factors, rng))
@@ -34,7 +34,9 @@ def gaussian_draws(
     return Draws(z, amounts, basis)
 
 
-def _solved(space: Space, linear: Linearised, factors: Array, rng: np.random.Generator) -> Array:
+def _solved(
+    space: Discretization, linear: Linearised, factors: Array, rng: np.random.Generator
+) -> Array:
     moves = np.empty((len(factors), space.layout.free_size))
     chunk = int(np.clip(_ENTRIES // space.size, 8, 250))
     for start in range(0, len(factors), chunk):
@@ -46,7 +48,7 @@ def _solved(space: Space, linear: Linearised, factors: Array, rng: np.random.Gen
 
 
 def _basis(
-    space: Space, linear: Linearised, wanted: int, rng: np.random.Generator
+    space: Discretization, linear: Linearised, wanted: int, rng: np.random.Generator
 ) -> tuple[Array, Array] | None:
     """Rows that span every draw, and columns that read a draw's amounts of them; None if many.
 

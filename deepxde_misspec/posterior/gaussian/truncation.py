@@ -7,7 +7,7 @@ replaced by one from the truncated normal, and a force on them takes everything 
 import numpy as np
 from scipy import stats
 
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...estimation.objective import Objective, State
 from ...estimation.scaling.collocation import natural_sizes, with_parameters
 from ...linalg.arrays import Array
@@ -18,13 +18,13 @@ _ON = 1e-3  # standard errors, within which a draw lies on it
 _SWEEPS = 25
 
 
-def unbent(space: Space, state: State) -> State:
+def unbent(space: Discretization, state: State) -> State:
     """The state, with priors that ignore the bounds if a parameter is near one.
 
     A net's prior keeps a parameter inside by a curved map, which is no good to linearise there.
     """
     prior = state.prior
-    if space.square or not np.isfinite(prior.bounds).any():
+    if space.is_collocation or not np.isfinite(prior.bounds).any():
         return state
     own = state.values[prior.scalars]
     flat = with_parameters(space, state, own, natural_sizes(space, state), anew=True)

@@ -37,7 +37,7 @@ def density_of(fit: Fit, coordinates: Arrays) -> Density | SolvedDensity | Emula
         return EmulatedDensity(fit, coordinates)
     return (
         SolvedDensity(fit, coordinates).prepared()
-        if fit.space.square
+        if fit.space.is_collocation
         else Density(fit, coordinates)
     )
 
@@ -70,7 +70,10 @@ class Chain(Worker):
     @classmethod
     def preferred(cls, fit: Fit, of_nets: Callable[[], Fit]) -> Fit:
         """A spline with networks is slow to sample. The user's net serves, if it agrees."""
-        if not (fit.home and fit.space.square and fit.space.noisy) or len(fit.space.runs) > 1:
+        if (
+            not (fit.home and fit.space.is_collocation and fit.space.noisy)
+            or len(fit.space.runs) > 1
+        ):
             return fit
         if fit.space.on_arrays or len(fit.space.joint.terms) == 1 or is_open(fit.space):  # type: ignore[attr-defined]
             return fit
@@ -86,7 +89,7 @@ class Chain(Worker):
     def prepare(cls, fit: Fit, options: dict[str, Any]) -> Arrays:
         coordinates = informed_coordinates if options["prior"] == "scaled" else standard_coordinates
         with fit.space.threads(), np.errstate(all="ignore"):
-            if fit.space.square:
+            if fit.space.is_collocation:
                 return with_interpolant(fit, solved_coordinates(fit))
             return coordinates(fit)
 

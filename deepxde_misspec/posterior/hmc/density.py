@@ -16,7 +16,7 @@ import tensorflow_probability as tfp
 from scipy import linalg, stats
 
 from ..._archive import Arrays
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...discretization.prior import KNOTS, SPACING, Prior, blank_prior, quantile_table
 from ...estimation.objective import Objective, State
 from ...estimation.result import Fit
@@ -62,7 +62,7 @@ def informed_coordinates(fit: Fit) -> Arrays:
     }
 
 
-def with_standard_prior(space: Space, state: State) -> State:
+def with_standard_prior(space: Discretization, state: State) -> State:
     """The same values under the paper's prior: a standard normal on every weight and parameter."""
     prior = blank_prior(space.layout, np.zeros(space.layout.size))
     prior.centre[space.layout.free_size :] = state.values[space.layout.free_size :]

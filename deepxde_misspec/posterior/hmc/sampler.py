@@ -18,7 +18,7 @@ from ...problem.arguments import as_choice, as_fraction, as_integer
 from ...warnings import ConvergenceWarning, DependentErrorsWarning
 from ..diagnostics import LEAST_ESS, R_HAT_LIMIT, Diagnostics, mixing
 from ..draws import Draws, spaced
-from ..gaussian.laplace import with_pinned
+from ..gaussian.laplace import with_first_stage
 from ..parallel import jobs
 from ..posterior import Posterior, announced
 from ..sampled import Sampled
@@ -120,7 +120,7 @@ def hmc(
 
     sampled = Sampled(run.fit, values.widened(run.fit.widening))
     posterior = Posterior(
-        Sampled(run.fit, with_pinned(run.fit, sampled.draws, seed)), diagnostics, noise
+        Sampled(run.fit, with_first_stage(run.fit, sampled.draws, seed)), diagnostics, noise
     )
     lengths = [len(state["w"][kept]) for state in states]
     by_chain = np.split(_diagnosed(posterior, sampled), np.cumsum(lengths)[:-1])

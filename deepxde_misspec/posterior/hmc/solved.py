@@ -16,7 +16,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from ..._archive import Arrays
-from ...discretization.base import Space
+from ...discretization.base import Discretization
 from ...estimation.objective import Objective, resolution
 from ...estimation.result import Fit
 from ...linalg.arrays import Array
@@ -36,7 +36,7 @@ _SOFTNESS = 0.5  # in standard errors: the distance from a bound within which w 
 def solved_coordinates(fit: Fit) -> Arrays:
     """The `directions` of z for each w, the free `rows` that stay, and what follows `offsets`."""
     space: Any = fit.space
-    state, forced = fit.state, np.flatnonzero(space.solved & ~space.held)
+    state, forced = fit.state, np.flatnonzero(space.solved & ~space.constrained)
     if len(forced) > _MOST_FORCES:
         raise NotImplementedError(
             f"`hmc` would have to sample {len(forced):,} values of the process noise, and takes "
@@ -44,24 +44,24 @@ def solved_coordinates(fit: Fit) -> Arrays:
         )
     linear = Objective(space, state).expected(state.z).linearise(state.z)
     jacobian, count, scalars = linear.jacobian, space.layout.coefficients, len(state.prior.scalars)
-    held, parts = space.solved, [strip.jacobian for strip in getattr(jacobian, "strips", [])]
+    constrained, parts = space.solved, [strip.jacobian for strip in getattr(jacobian, "strips", [])]
     chosen = [_independent(run.space, part) for run, part in zip(space.runs, parts or [jacobian])]
     rows = np.flatnonzero(np.concatenate(chosen))
     by_coefficients = sparse.csr_array(sparse.block_diag([p.sparse for p in parts or [jacobian]]))
-    square = sparse.vstack([by_coefficients[held], _free_rows(space)[rows]], "csr")
+    square = sparse.vstack([by_coefficients[constrained], _free_rows(space)[rows]], "csr")
     border = np.zeros((space.size, len(state.z) - count))
     for tile in jacobian.tiles:
         border[tile.rows, tile.columns.start - count : tile.columns.stop - count] = tile.dense()
     # The whitened force at each point counts as one more weight, in front of the others.
     border = np.hstack([-np.eye(space.size)[:, forced] if len(forced) else border[:, :0], border])
-    right = linalg.block_diag(-border[held], np.eye(len(rows)))
+    right = linalg.block_diag(-border[constrained], np.eye(len(rows)))
     # How z follows each unknown of the border, and then each free row.
     tangent = np.vstack([_solver(square)(right), np.eye(border.shape[1], right.shape[1])])
     tangent /= np.where(
         np.arange(right.shape[1]) < len(tangent) - count, 1, np.linalg.norm(tangent, axis=0)
     )
     weights, forces = border.shape[1] - scalars, slice(count, count + len(forced))
-    effects = jacobian.dot(np.delete(tangent, forces, axis=0))[~held]
+    effects = jacobian.dot(np.delete(tangent, forces, axis=0))[~constrained]
     strengths, modes = np.linalg.svd(effects[:, :weights], full_matrices=False)[1:]
     informed = modes[strengths**2 > UNINFORMED]
     span = linalg.block_diag(informed.T, np.eye(right.shape[1] - weights))
@@ -87,12 +87,12 @@ class SolvedDensity:
         self.state, self.prior, self.z = fit.state, fit.state.prior, fit.state.z
         self.centre, self.directions = fit.state.values, coordinates["directions"]
         space: Any = fit.space.linearised(self.centre)
-        self.space: Space = space
+        self.space: Discretization = space
         self.noise = NoiseLevels(fit, coordinates["freedom"])
         self.size = len(self.directions) + self.noise.size
         self._offsets, self.count = coordinates["offsets"], self.space.layout.coefficients
-        self._held, self._sigma = space.solved, self.state.sigma(self.space.blocks)
-        self._forced = np.flatnonzero(space.solved & ~space.held)
+        self._constrained, self._sigma = space.solved, self.state.sigma(self.space.blocks)
+        self._forced = np.flatnonzero(space.solved & ~space.constrained)
         self._force = fit.standardised[self._forced]
         self._force_moves = coordinates.get("forces", self.directions[:, :0])
         self._free = _free_rows(space)[coordinates["rows"]]
@@ -154,7 +154,7 @@ class SolvedDensity:
 
     def _factorised(self, values: Array) -> Callable:
         own = [run.space.by_coefficients(values[run.indices]) for run in self.space.runs]
-        rows = sparse.csr_array(sparse.block_diag(own))[self._held] * self._gains
+        rows = sparse.csr_array(sparse.block_diag(own))[self._constrained] * self._gains
         return _solver(sparse.vstack([rows, self._free], "csr"))
 
     def _pullback(self, values: Array) -> Callable[[Array, bool], Array]:
@@ -186,7 +186,7 @@ class SolvedDensity:
         for _ in range(_NEWTON_STEPS):
             r = self.space.residuals(values)
             r[self._forced] -= force * self._sigma[self._forced]
-            right[: self._held.sum()] = -r[self._held]
+            right[: self._constrained.sum()] = -r[self._constrained]
             step = solve(right)
             size = abs(step * self._units).max()
             if size < self._close or before / 2 < size < 1e-4:
@@ -218,7 +218,7 @@ class SolvedDensity:
 
     def _adjoint(self, z: Array, values: Array, seeds: Array, solve: Callable) -> Array:
         """The gradient by the moves. Forces on the held rows take up that by the coefficients."""
-        count, scalars, rows = self.count, self.prior.scalars, self._held.sum()
+        count, scalars, rows = self.count, self.prior.scalars, self._constrained.sum()
         first, (z, force) = None, np.split(z, [len(self.z)])
         pullback = self._pullback(values)
         for _ in range(_ADJOINT_STEPS):
@@ -227,7 +227,7 @@ class SolvedDensity:
             size = np.linalg.norm(forces)
             if not size > 0.003 * (first := first or size):
                 break
-            seeds[self._held] -= forces
+            seeds[self._constrained] -= forces
         gradient = pullback(seeds, True)
         by_parameters = gradient[scalars] * self.prior.slopes(z)[scalars]
         return (
@@ -247,18 +247,20 @@ def standing(accepted: Array) -> Array:
     return np.maximum.accumulate(np.where(accepted, np.arange(len(accepted)), accepted.argmax()))
 
 
-def _free_rows(space: Space) -> Any:
+def _free_rows(space: Discretization) -> Any:
     return sparse.csr_array(sparse.block_diag([run.space.free_rows() for run in space.runs]))
 
 
 def _independent(space: Any, jacobian: BorderedJacobian) -> Array:
     """A mask of as many of a run's free rows as make its held rows a regular square system."""
-    candidates, held = space.free_rows(), space.solved
-    count, every = space.mesh.size - held.sum(), np.arange(candidates.shape[0])
+    candidates, constrained = space.free_rows(), space.solved
+    count, every = space.mesh.size - constrained.sum(), np.arange(candidates.shape[0])
     if len(every) == count or count <= 0:
         return every < count
     # A force counts as given here, so its rows are as tight as the others.
-    entries = jacobian.entries * np.where(space.held, 1.0, 1e9 * held)[jacobian.band.rows]
+    entries = (
+        jacobian.entries * np.where(space.constrained, 1.0, 1e9 * constrained)[jacobian.band.rows]
+    )
     alone = Bordered(
         replace(jacobian, entries=entries, tiles=[], shape=jacobian.band.shape), 0, 1.0
     )

@@ -9,11 +9,11 @@ from ... import _archive
 from ...estimation.result import report_header, saved_report
 from ...model import snapshot
 from ...model.fitter import Fitter
-from .tasks import Run
+from .tasks import TaskSet
 
 
 def saver(
-    path: _archive.PathLike | None, job: Run, settings: dict[str, Any]
+    path: _archive.PathLike | None, job: TaskSet, settings: dict[str, Any]
 ) -> Callable[..., None]:
     """A function that writes the checkpoint, but spends at most a tenth of the time on that."""
     if path is None:
@@ -36,7 +36,7 @@ def saver(
     return save
 
 
-def resumed(path: _archive.PathLike, fitter: Fitter, settings: dict[str, Any]) -> Run:
+def resumed(path: _archive.PathLike, fitter: Fitter, settings: dict[str, Any]) -> TaskSet:
     """The run that a checkpoint holds, if it was made for this model with these settings."""
     header, arrays = _archive.read(path, "checkpoint")
     fit = snapshot.unpack(fitter.space(verify=True), arrays, path)
@@ -50,4 +50,4 @@ def resumed(path: _archive.PathLike, fitter: Fitter, settings: dict[str, Any]) -
     if not fitter.has_weights:  # as the unbroken run would have left it
         fitter.adopt(fit)
     states = {task: _archive.under(f"task/{task}", arrays) for task in header["tasks"]}
-    return Run(fit, _archive.under("shared", arrays), states)
+    return TaskSet(fit, _archive.under("shared", arrays), states)

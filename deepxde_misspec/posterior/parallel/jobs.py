@@ -16,7 +16,7 @@ from ...linalg.machine import blas_threads
 from ...model.corrected import fitter_of
 from .checkpoint import resumed, saver
 from .remote import Remote, check_executor
-from .tasks import Run, Worker
+from .tasks import TaskSet, Worker
 
 
 def run(
@@ -28,7 +28,7 @@ def run(
     executor: futures.Executor | None,
     checkpoint: _archive.PathLike | None,
     progress: bool,
-) -> Run:
+) -> TaskSet:
     """Advance each task until it has done `units`, or until Ctrl-C if there is no checkpoint."""
     build = model if callable(model) and not isinstance(model, dde.Model) else None
     check_executor(executor, build)
@@ -37,7 +37,7 @@ def run(
     if checkpoint is not None and Path(checkpoint).exists():
         job = resumed(checkpoint, fitter, settings)
     else:
-        if (option := kind.needs_net(options)) and fitter.space().square:
+        if (option := kind.needs_net(options)) and fitter.space().is_collocation:
             raise NotImplementedError(
                 f"{option} works on a net's weights, and a Spline has none. Leave it out, or use a "
                 "network such as dde.nn.FNN."
@@ -45,7 +45,7 @@ def run(
         fit = fitter.fitted(options["seed"], progress, refine=option is None)
 
         fit = kind.preferred(fit, partial(fitter.fitted, options["seed"], progress, False))
-        job = Run(fit, kind.prepare(fit, options))
+        job = TaskSet(fit, kind.prepare(fit, options))
     with ExitStack() as stack:
         save = saver(checkpoint, job, settings)
         save()  # a path that cannot be written fails now, not after the work
@@ -70,7 +70,7 @@ def run(
 
 
 def _drive(
-    job: Run,
+    job: TaskSet,
     executor: futures.Executor,
     advance: Callable[[int, Arrays], Arrays],
     tasks: int,

@@ -53,7 +53,7 @@ class Worker:
 
 
 @dataclass
-class Run:
+class TaskSet:
     """The tasks of one call, with what they share."""
 
     fit: Fit

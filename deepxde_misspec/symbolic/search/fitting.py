@@ -10,13 +10,13 @@ import sympy
 
 from ..formulas.formula import Formula
 from ..formulas.grammar import is_allowed
-from .target import Target
+from .target import SearchTarget
 
 _STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Fit:
+class FormulaFit:
     """A fitted formula, its whitened residual (N,) and Jacobian (N, constants), and its score."""
 
     formula: Formula
@@ -38,15 +38,15 @@ class Fit:
 class Pool:
     """The best fit so far of every form that has been tried."""
 
-    def __init__(self, target: Target, operators: Collection[str], deadline: float) -> None:
+    def __init__(self, target: SearchTarget, operators: Collection[str], deadline: float) -> None:
         self.target, self.operators, self.deadline = target, operators, deadline
-        self.fits: dict[sympy.Expr, Fit] = {}
+        self.fits: dict[sympy.Expr, FormulaFit] = {}
 
     @property
     def expired(self) -> bool:
         return time.monotonic() > self.deadline
 
-    def add(self, formula: Formula) -> Fit | None:
+    def add(self, formula: Formula) -> FormulaFit | None:
         """Fit a formula from its present values. None if it is not allowed or not finite."""
         known = self.fits.get(formula.template)
         if known is not None and len(amplitudes(formula)) == len(formula.constants):
@@ -60,7 +60,7 @@ class Pool:
             self.fits[formula.template] = found
         return self.fits.get(formula.template)
 
-    def ranked(self) -> list[Fit]:
+    def ranked(self) -> list[FormulaFit]:
         return sorted(self.fits.values(), key=lambda found: found.score)
 
 
@@ -86,7 +86,7 @@ def unit_columns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return matrix / norms, norms
 
 
-def fit(formula: Formula, target: Target) -> Fit | None:
+def fit(formula: Formula, target: SearchTarget) -> FormulaFit | None:
     """Generalised least squares by variable projection. None if the formula is singular."""
     linear = amplitudes(formula)
     inner = np.ones(len(formula.constants))
@@ -112,7 +112,7 @@ def fit(formula: Formula, target: Target) -> Fit | None:
         if _has_pole(fitted, target):
             return None
     score = float(target.cost(residual @ residual, len(values))) - fitted.log_prior
-    return Fit(fitted, residual, jacobian, score)
+    return FormulaFit(fitted, residual, jacobian, score)
 
 
 def _solve(jacobian: np.ndarray, residual: np.ndarray, damping: np.ndarray) -> np.ndarray:
@@ -122,7 +122,7 @@ def _solve(jacobian: np.ndarray, residual: np.ndarray, damping: np.ndarray) -> n
 
 
 def _project(
-    formula: Formula, target: Target, values: np.ndarray, linear: list[int]
+    formula: Formula, target: SearchTarget, values: np.ndarray, linear: list[int]
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray] | None:
     """Solve for the amplitudes, and give the values, residual and Jacobian there."""
     values = values.copy()
@@ -140,11 +140,11 @@ def _project(
     return (values, residual, jacobian) if np.isfinite(np.sum(jacobian**2)) else None
 
 
-def _jacobian(formula: Formula, target: Target, values: np.ndarray) -> np.ndarray:
+def _jacobian(formula: Formula, target: SearchTarget, values: np.ndarray) -> np.ndarray:
     return target.whiten(formula.slopes(target.columns, list(values), False)).T
 
 
-def _has_pole(formula: Formula, target: Target) -> bool:
+def _has_pole(formula: Formula, target: SearchTarget) -> bool:
     """Whether a denominator changes sign between the points."""
     for power in formula.template.atoms(sympy.Pow):
         if power.exp.is_negative:
@@ -155,7 +155,7 @@ def _has_pole(formula: Formula, target: Target) -> bool:
     return False
 
 
-def _has_idle_one(formula: Formula, target: Target) -> bool:
+def _has_idle_one(formula: Formula, target: SearchTarget) -> bool:
     """Whether 1 is added to a bare term of another size, which only the units could explain."""
     for node in formula.template.atoms(sympy.Add):
         one, rest = node.as_coeff_Add()

@@ -11,8 +11,8 @@ import sympy
 
 from ..formulas.formula import FUNCTIONS, Formula
 from ..formulas.parse import parse
-from .fitting import Fit, amplitudes, fit
-from .target import Target
+from .fitting import FormulaFit, amplitudes, fit
+from .target import SearchTarget
 
 _TRIES, _FITTED = 1500, 8
 
@@ -52,7 +52,7 @@ def _template(form: Any) -> sympy.Expr:
     return parse(form, names | {"pi": sympy.pi}, stated=True)
 
 
-def fitted(form: Formula, target: Target) -> Fit | None:
+def fitted(form: Formula, target: SearchTarget) -> FormulaFit | None:
     """The best fit from many starts, on the scales of the inputs and their squares and inverses."""
     rng, linear = np.random.default_rng(0), amplitudes(form)
     sizes = [own for c in target.columns for own in (abs(c).max(), np.ptp(c)) if own > 0]

@@ -16,11 +16,11 @@ from ..engines import operon_engine, pysr_engine
 from ..engines.engine import Engine, EngineError, Task
 from ..formulas.formula import FUNCTIONS, OPERATORS, Formula
 from ..formulas.parse import parse
-from .fitting import Fit, Pool
+from .fitting import FormulaFit, Pool
 from .shortlist import shortlist
 from .simplify import add_simpler, with_free_constants
 from .sums import add_sums
-from .target import Target
+from .target import SearchTarget
 
 ENGINES: dict[str, Engine] = {
     "operon": operon_engine.search,
@@ -81,7 +81,7 @@ class Search:
 
     def __init__(
         self,
-        target: Target,
+        target: SearchTarget,
         *,
         operators: Sequence[str] | None = None,
         engine: str | None = None,
@@ -137,7 +137,7 @@ class Search:
     def expired(self) -> bool:
         return self._spent > self._seconds
 
-    def best(self, count: int) -> list[Fit]:
+    def best(self, count: int) -> list[FormulaFit]:
         """At most so many distinct fits besides 0 and a constant, the most promising first."""
         others = shortlist(
             [found for found in self._pool.ranked() if found not in self.plain], count
@@ -147,12 +147,12 @@ class Search:
 
 def fit_curve(inputs: Mapping[str, np.ndarray], values: np.ndarray, **options: Any) -> Formula:
     """The best formula for one curve, `values` of shape (N,). The options are those of `Search`."""
-    target = Target(inputs, np.asarray(values)[None], _CURVE_FREEDOM)
+    target = SearchTarget(inputs, np.asarray(values)[None], _CURVE_FREEDOM)
     return Search(target, **options).run(True).best(1)[0].formula
 
 
 def _engine_front(
-    target: Target,
+    target: SearchTarget,
     operators: tuple[str, ...],
     engine: str | None,
     seconds: float,

@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from ..formulas.formula import Formula
-from .fitting import Fit, Pool, amplitudes, unit_columns
+from .fitting import FormulaFit, Pool, amplitudes, unit_columns
 
 _MOST_CONSTANTS = 8
 # A constant is taken for a round value, or for another constant, only if it is this close.
@@ -68,7 +68,7 @@ def _lift(node: sympy.Expr, values: dict[sympy.Symbol, float]) -> sympy.Expr:
     return node.func(*(_lift(arg, values) for arg in node.args)) if node.args else node
 
 
-def add_simpler(pool: Pool, start: Fit) -> None:
+def add_simpler(pool: Pool, start: FormulaFit) -> None:
     """Remove one constant at a time while the score improves. The pool keeps every step."""
     current = start
     while not pool.expired:
@@ -79,7 +79,7 @@ def add_simpler(pool: Pool, start: Fit) -> None:
         current = best
 
 
-def _simpler(pool: Pool, found: Fit) -> Iterator[Formula]:
+def _simpler(pool: Pool, found: FormulaFit) -> Iterator[Formula]:
     """Formulas with a constant fewer that should fit about as well, the safest first."""
     formula = found.formula
     if not formula.constants:

@@ -4,8 +4,8 @@ import numpy as np
 import sympy
 
 from ..formulas.formula import Formula
-from .fitting import Fit, Pool, unit_columns
-from .terms import Term, simple_terms
+from .fitting import FormulaFit, Pool, unit_columns
+from .terms import LibraryTerm, simple_terms
 
 # For sums of one, two and three terms: how many to fit for their promise, and how many more for
 # their simplicity. Two plain terms may fit badly until the third arrives, as in x - sin(x) + v.
@@ -23,7 +23,7 @@ def add_sums(pool: Pool, width: int = 1) -> None:
     sizes = np.array([len(term.formula.constants) for term in terms])
     lengths = np.array([-term.formula.log_prior for term in terms])
     zero = pool.add(Formula(sympy.Integer(0), pool.target.names, (), ()))
-    beam: dict[frozenset[int], Fit] = {} if zero is None else {frozenset(): zero}
+    beam: dict[frozenset[int], FormulaFit] = {} if zero is None else {frozenset(): zero}
     for promising, simple in _BEAM:
         if not (parents := list(beam.items())):
             return
@@ -56,7 +56,7 @@ def add_sums(pool: Pool, width: int = 1) -> None:
                     beam[key], best = found, min(best, found.score)
 
 
-def _misfit_with_each(parent: Fit, curves: np.ndarray) -> np.ndarray:
+def _misfit_with_each(parent: FormulaFit, curves: np.ndarray) -> np.ndarray:
     """The chi-square once each curve is added, with the parent's constants free to first order."""
     basis = np.linalg.qr(unit_columns(parent.jacobian)[0])[0]
     residual = parent.residual - basis @ (basis.T @ parent.residual)
@@ -65,7 +65,7 @@ def _misfit_with_each(parent: Fit, curves: np.ndarray) -> np.ndarray:
     return np.maximum(residual @ residual - gain, 0.0)
 
 
-def _extend(formula: Formula, term: Term, start: int) -> Formula:
+def _extend(formula: Formula, term: LibraryTerm, start: int) -> Formula:
     fresh = _SPARE[: len(term.formula.constants)]
     added = term.formula.template.xreplace(dict(zip(term.formula.constants, fresh)))
     values = dict(zip((*formula.constants, *fresh), (*formula.values, *term.starts[start])))

@@ -15,7 +15,7 @@ _FAR = 10.0
 FEWEST_POINTS = 3
 
 
-class Target:
+class SearchTarget:
     """The mean of some draws, with their covariance as the metric.
 
     Parameters

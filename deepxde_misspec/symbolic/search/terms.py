@@ -9,7 +9,7 @@ import sympy
 
 from ..formulas.formula import Formula
 from ..formulas.grammar import is_allowed
-from .target import Target
+from .target import SearchTarget
 
 _A, _B, _C = sympy.Dummy("a"), sympy.Dummy("b"), sympy.Dummy("c")
 
@@ -18,7 +18,7 @@ _Shape = tuple[sympy.Expr, Sequence[Sequence[float]]]
 
 
 @dataclass(frozen=True, eq=False)
-class Term:
+class LibraryTerm:
     """An amplitude times a shape, tabulated over a grid of its inner constants."""
 
     formula: Formula
@@ -26,7 +26,7 @@ class Term:
     curves: np.ndarray  # (grid, N), whitened and of norm 1
 
 
-def simple_terms(target: Target, operators: Collection[str]) -> list[Term]:
+def simple_terms(target: SearchTarget, operators: Collection[str]) -> list[LibraryTerm]:
     """Every simple term that the operators allow and that is finite at the target's points."""
     terms = []
     for shape, grids in _shapes(target):
@@ -41,11 +41,11 @@ def simple_terms(target: Target, operators: Collection[str]) -> list[Term]:
             norms = np.linalg.norm(curves, axis=1)
         usable = np.isfinite(norms) & (norms > 0)
         if usable.any():
-            terms.append(Term(formula, starts[usable], curves[usable] / norms[usable, None]))
+            terms.append(LibraryTerm(formula, starts[usable], curves[usable] / norms[usable, None]))
     return terms
 
 
-def _shapes(target: Target) -> Iterator[_Shape]:
+def _shapes(target: SearchTarget) -> Iterator[_Shape]:
     variables = target.variables()
     yield sympy.Integer(1), []
     for x, column, origin in variables:
