@@ -85,6 +85,16 @@ class System:
             return dm.CorrectedModel(data, dm.Spline(count))
         return dm.CorrectedModel(data, dde.nn.FNN([1, 32, 32, count], "tanh", "Glorot normal"))
 
+    def located(self, measured):
+        """Whether "auto" puts the right equation first, and the seconds that it takes."""
+        start, s = time.perf_counter(), dm.Discrepancy("auto")
+        seen = [dm.Observations(TIMES, y, i, "unknown") for i, y in enumerate(measured.T)]
+        data = dm.CorrectedPDE(SPAN, self.equation(), seen, discrepancy=s)
+        with warnings.catch_warnings(action="ignore"):
+            report = dm.CorrectedModel(data, dm.Spline(len(seen))).fit(progress=False)
+        first = max(report.equations, key=report.equations.get)
+        return first == (self.index,), time.perf_counter() - start
+
     def forecast(self):
         starts = [dm.Observations([0.0], [x], i) for i, x in enumerate(self.starts[1])]
         return dde.data.PDE(SPAN, self.equation(), starts, 300)
@@ -209,6 +219,7 @@ def main(argv=None):
     parser.add_argument("--noise", type=float, default=0.02, help="against each state's spread")
     parser.add_argument("--space", choices=["spline", "net"], default="spline")
     parser.add_argument("--extras", nargs="*", choices=extras, default=extras)
+    parser.add_argument("--locate", action="store_true", help="only find the equation")
     parser.add_argument("--baseline", type=Path, help="time --systems against this checkout")
     parser.add_argument("--jobs", type=int, default=1, help="the number of processes")
     args = parser.parse_args(argv)
@@ -217,6 +228,14 @@ def main(argv=None):
     entries = [entry for entry in entries if not args.systems or entry["id"] in args.systems]
     if args.baseline:
         return [against(args.baseline, args.path, entry["id"]) for entry in entries]
+    if args.locate:
+        found = []
+        for system, seed in itertools.product(map(System, entries), args.draws):
+            found.append(system.located(system.measured(args.noise, seed)))
+            print(f"system {system.id}, draw {seed}: {found[-1]}", flush=True)
+        right, seconds = np.transpose(found)
+        print(f"right in {right.sum():.0f} of {len(right)}, median {np.median(seconds):.1f} s")
+        return found
     task, found = partial(measure, space=args.space, noise=args.noise, extras=args.extras), []
     for own in outcomes_of(task, [(e, seed) for seed in args.draws for e in entries], args.jobs):
         found.append(own)
