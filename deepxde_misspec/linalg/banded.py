@@ -14,11 +14,16 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.linalg import lapack
 from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
 
 from .arrays import Array
 
 _MANY = 40  # right-hand sides from which matrix products pay, and the rows of a panel
 _WORTH = 1600  # the same for right-hand sides times diagonals
+
+
+_HOLLOW = 200  # places of the band for each entry, beyond which a sparse LU is used
+_SINGULAR = "the equations and conditions are singular"
 
 
 @dataclass(frozen=True)
@@ -78,19 +83,11 @@ class Band:
             gram = (matrix.T @ (matrix * weights)).tocoo()
             slots = np.r_[slots, self._slots(gram.row + count, gram.col + count)]
             values = np.r_[values, -gram.data]
-        band = np.bincount(slots, values, self.bytes // 8).reshape(self.size, -1).T
-        factor, pivots, singular = lapack.dgbtrf(band, self.width, self.width, overwrite_ab=True)
-        if singular:
-            raise FloatingPointError("the equations and conditions are singular")
-
-        blocks = cache(lambda: _Blocks(factor, pivots, self.width))
+        hollow = self.bytes // 8 > _HOLLOW * len(values)
+        in_order, pivots_size = (self._sparse_lu if hollow else self._band_lu)(slots, values)
 
         def solve(right: Array) -> Array:
-            if right.shape[1] >= max(_MANY, _WORTH / self.width):
-                return blocks().solve(right[self._order])[self._place]
-            ordered = np.asfortranarray(right[self._order])
-            found = lapack.dgbtrs(factor, self.width, self.width, ordered, pivots, overwrite_b=True)
-            return found[0][self._place]
+            return in_order(right[self._order])[self._place]
 
         def solve_folded(right: Array) -> Array:
             own, solved = right[:rows][folded], np.empty_like(right)
@@ -101,9 +98,34 @@ class Band:
             solved[:rows][folded] = weights * (own - matrix @ found[count:])
             return solved
 
-        pivots_size = float(np.log(abs(factor[2 * self.width])).sum())
         determinant = pivots_size - float(np.log(variances[~folded]).sum())
         return Factor(solve_folded if folded.any() else solve, determinant)
+
+    def _band_lu(self, slots: Array, values: Array) -> tuple[Callable[[Array], Array], float]:
+        """A solver in the band's order, and the log of the determinant's size."""
+        band = np.bincount(slots, values, self.bytes // 8).reshape(self.size, -1).T
+        factor, pivots, singular = lapack.dgbtrf(band, self.width, self.width, overwrite_ab=True)
+        if singular:
+            raise FloatingPointError(_SINGULAR)
+        blocks = cache(lambda: _Blocks(factor, pivots, self.width))
+
+        def solve(right: Array) -> Array:
+            if right.shape[1] >= max(_MANY, _WORTH / self.width):
+                return blocks().solve(right)
+            right = np.asfortranarray(right)
+            return lapack.dgbtrs(factor, self.width, self.width, right, pivots, overwrite_b=True)[0]
+
+        return solve, float(np.log(abs(factor[2 * self.width])).sum())
+
+    def _sparse_lu(self, slots: Array, values: Array) -> tuple[Callable[[Array], Array], float]:
+        """The same where few entries widen the band, as when errors link times many cells apart."""
+        columns, depths = np.divmod(slots, 3 * self.width + 1)
+        places = columns + depths - 2 * self.width, columns
+        try:
+            factor = splu(sparse.csc_array((values, places), (self.size,) * 2))
+        except RuntimeError as error:
+            raise FloatingPointError(_SINGULAR) from error
+        return factor.solve, float(np.log(abs(factor.U.diagonal())).sum())
 
     def _folded_rows(self, entries: Array) -> Any:
         own = ~self._kept

@@ -109,3 +109,15 @@ def test_a_sweep_narrows_the_band_of_a_grid_and_changes_no_solution():
         band.factorised(entries, np.ones(shape[0]), 0.1).solve(right) for band in (plain, swept)
     ]
     np.testing.assert_allclose(*solved, atol=1e-9)
+
+
+def test_a_sparse_factorisation_stands_in_for_a_band_that_is_nearly_empty(monkeypatch):
+    rng = np.random.default_rng(0)
+    rows, columns = np.r_[0:60, 0:59, 0], np.r_[0:60, 1:60, 40]
+    band = Band(rows, columns, (60, 60), np.zeros(60, bool))
+    entries, right = rng.normal(size=len(rows)), rng.normal(size=(120, 2))
+    banded = band.factorised(entries, np.ones(60), 0.1)
+    monkeypatch.setattr("deepxde_misspec.linalg.banded._HOLLOW", 0)
+    other = band.factorised(entries, np.ones(60), 0.1)
+    np.testing.assert_allclose(other.solve(right), banded.solve(right))
+    assert other.log_determinant == pytest.approx(banded.log_determinant)
