@@ -107,7 +107,7 @@ def fit(
     experiment : str, optional
         Only this run of `Experiments`. By default every run.
 
-    On a line the fit is a curve, with its 95% band if it is one of an output. In more coordinates
+    In 1-D the fit is a curve, with its 95% band if it is one of an output. In more coordinates
     the measured values stand against the fitted ones.
     """
     runs = sampled_of(as_posterior(model, 0, True)).runs

@@ -34,7 +34,7 @@ class Block:
     equation: int | None = None
     condition: int | None = None
     component: int | None = None  # set if the rows compare this component with values
-    # Whether a square scheme meets these rows exactly, and each row's share of the domain.
+    # Whether a collocation meets these rows exactly, and each row's share of the domain.
     constrained: bool = False
     weights: Array | None = None
     give: float = 1e-13  # stands for no slack at all, in the standard deviation of a held row

@@ -10,7 +10,7 @@ from ..estimation.runs import of_each_run
 from ..problem.pde import contains
 from ..warnings import SetupWarning
 
-_LINE = 2001  # points on a line along which jumps are sought
+_LINE = 2001  # points in 1-D along which jumps are sought
 
 
 def setup_doubts(space: Discretization, state: State) -> list[str]:

@@ -116,7 +116,7 @@ class Discretization(ABC):
 
     @cached_property
     def constrained(self) -> Array:
-        """A mask of the rows that a square scheme meets exactly."""
+        """A mask of the rows that a collocation meets exactly."""
         return self.by_rows([block.constrained for block in self.blocks])
 
     @cached_property

@@ -24,9 +24,9 @@ from .terms.ranges import Terms
 
 # The slack of the equations against their size, with the data known to 3% of theirs.
 PENALTY_SCALES = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
-HOLD_FROM = 0.03  # the rung from which it is worth trying to meet the equations
-NEARLY_HELD = 0.01  # the rung for a solution that is about right already
-_HOLD_ANYHOW = 1e-3  # from this rung they are met whatever that does to the misfit
+HOLD_FROM = 0.03  # the penalty from which it is worth trying to meet the equations
+NEARLY_HELD = 0.01  # the penalty for a solution that is about right already
+_HOLD_ANYHOW = 1e-3  # from this penalty they are met whatever that does to the misfit
 _STEPS_PER_SCALE = 10
 _SPANS = 7  # in which a solution is grown through its data
 _WINDOWS = 24  # and beyond them
@@ -61,9 +61,9 @@ def tightened(
     fixed: bool = False,
     between: Callable[[State], State] | None = None,
 ) -> State:
-    """The state that meets the held rows, by way of the rungs from `first` on.
+    """The state that meets the constraints, by way of the penalties from `first` on.
 
-    If they cannot be met it keeps a slack. `between` updates the scales after each rung.
+    If they cannot be met it keeps a slack. `between` updates the scales after each penalty.
     """
     if not any(block.constrained for block in space.blocks):
         return replace(state, penalty_scale=0.0)

@@ -9,7 +9,7 @@ from ..linalg.arrays import rms
 
 
 def difference_variances(block: Block, degrees: Sequence[int]) -> list[tuple[float, float]]:
-    """What polynomials through its neighbours leave of each measurement on a line.
+    """What polynomials through its neighbours leave of each measurement in 1-D.
 
     Gives the RMS and its degrees of freedom for each degree. Signal adds to it, so it bounds the
     noise from above.

@@ -93,12 +93,12 @@ def _level(
     """The noise level of some blocks, whose residuals `raw` are in the user's units."""
     blocks, before = [space.blocks[index] for index in pool], float(np.mean(state.noise[pool]))
     spare = sum(block.size for block in blocks) - descent.linear.leverage([b.rows for b in blocks])
-    # Without a learned term, a square scheme leaves as many degrees of freedom as a regression.
+    # Without a learned term, a collocation leaves as many degrees of freedom as a regression.
     free = len(state.prior.kinds) > 1 or any(b.smooths and b.size > spare for b in space.blocks)
     classical, stand_in = space.is_collocation and not free, 0.0
     if not classical and not state.memory[pool].any():
         # A flexible fit can pass through few points, and leave nothing to estimate the noise
-        # from. The data's own scatter then stands in for what is lacking.
+        # from. The data's local variance then stands in for what is lacking.
         if lacking := max(_LEAST_SPARE - spare, 0.0):
             found = [own / b.unit for b in blocks for own, _ in difference_variances(b, (1, 2, 3))]
             stand_in = lacking * min(found, default=before) ** 2
@@ -166,7 +166,7 @@ def next_tolerance(state: State, objective: Objective, descent: Descent) -> tupl
 
 
 def data_tolerance(state: State, objective: Objective, descent: Descent) -> float:
-    """How closely a square scheme can meet the exact terms that it does not hold."""
+    """How closely a collocation can meet the exact terms that it does not hold."""
     exact = [block.rows for block in objective.blocks if block.exact and not block.constrained]
     if not exact:
         return 0.0

@@ -30,7 +30,7 @@ class State:
     noise: Array
     # How closely the exact blocks are held, relative to their sizes.
     tolerance: float
-    # The same for the rows that a square scheme holds. At zero they are met exactly.
+    # The same for the rows that a collocation holds. At zero they are met exactly.
     penalty_scale: float = 0.0
     # For each block, the time over which its errors are correlated; zero if they are not, and
     # infinite for a running total of counts.
@@ -114,7 +114,7 @@ class Objective:
         return r if self.constrained is None else np.where(self.constrained, 0.0, r)
 
     def limits(self, z: Array) -> Limits | None:
-        """A net's prior keeps parameters inside their bounds; a square scheme limits its steps."""
+        """A net's prior keeps parameters inside their bounds; a collocation limits its steps."""
         scalars = self.prior.scalars
         if not len(scalars) or not (self.space.is_collocation or self.prior.unbent.any()):
             return None

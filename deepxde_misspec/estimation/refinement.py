@@ -69,7 +69,7 @@ def fit_refined(
     brief = affordable and not learns and not costly and spline.space is not None
     fit = net(patience=_BRIEF if brief else None)
     steady = cache(lambda: not unknowns or not fit.converged or is_steady(fit))
-    # In three dimensions a spline is dear, and only worth it where the net is seen to lock.
+    # In three dimensions a spline is costly, and only worth it where the net is seen to lock.
     other = spline.fit(fit) if not costly and (dimension < 3 or not steady()) else None
     if other and not _has_failed(other, fit):
         return fit if agrees(fit, other) else other

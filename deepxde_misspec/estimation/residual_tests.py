@@ -84,7 +84,7 @@ def _correlation(pairs: Array, count: int, level: float) -> float:
 
 
 def _over_scatter(block: Block, misfit: float, level: float) -> float:
-    """The misfit over the data's own scatter if chance would rarely give as much; else zero."""
+    """The misfit over the data's local variance if chance would rarely give as much; else zero."""
     for scatter, freedom in (
         difference_variances(block, (1, 2)) if block.likelihood is NORMAL else ()
     ):

@@ -202,7 +202,7 @@ class Hypotheses:
         return None
 
     def _corrected(self, null: Fit | None) -> Fit:
-        """On a line by a spline, and else by the user's net if that can follow the data."""
+        """In 1-D by a spline, and else by the user's net if that can follow the data."""
 
         def by_own() -> Fit:
             return self._fit(
@@ -260,7 +260,7 @@ def _with_free_discrepancy(home: Discretization) -> Joint:
     """A fresh s of the coordinates on every equation, and the model's own on its conditions."""
     joint, width = home.joint, max(32, home.layout.parts[0].shape[1] * (not home.is_collocation))
     geometry, count = joint.data.geom, joint.equation_count
-    # Each weight costs a column of all the rows. On a line, one layer can place a fault.
+    # Each weight costs a column of all the rows. In 1-D, one layer can place a fault.
     long = geometry.dim == 1 and sum(b.size for b in home.blocks if b.measured) > _MANY
     net = Perceptron("s", geometry.dim, [48] if long else [width, 32], count)
     net.is_default = geometry.dim == 1  # so a basis may take its place

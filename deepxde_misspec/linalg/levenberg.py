@@ -67,7 +67,7 @@ def minimise(
 ) -> Descent:
     """Descend until a step gains less than `enough` nats and a `share` of the cost.
 
-    With held rows, every point on the way meets them. FloatingPointError if the start cannot.
+    With constraints, every point on the way meets them. FloatingPointError if the start cannot.
     """
     r, linear = objective.residual(z), None
     if objective.constrained is not None:

@@ -76,7 +76,7 @@ class Faces:
         return points
 
     def openings(self) -> list[Opening]:
-        """The functions that need a prior. On a line the openings are numbers, and need none."""
+        """The functions that need a prior. In 1-D the openings are numbers, and need none."""
         found = []
         for (component, axis), order in np.ndenumerate(self.form.orders):
             closed = self._given[component, axis] + self.form.pinned[axis]
@@ -116,7 +116,7 @@ class Faces:
         on = np.stack([abs(own - form.low) <= near, abs(own - form.high) <= near], axis=2)
         if not on.any(axis=(1, 2)).all() or isinstance(condition, dde.icbc.Interface2DBC):
             return {}
-        if is_measured(condition):  # on a line, an exact value at an end is a condition like any
+        if is_measured(condition):  # in 1-D, an exact value at an end is a condition like any
             exact = getattr(condition, "noise", None) is None
             ends = exact and len(form.low) == 1 and not isinstance(condition, SourceObservations)
             sides = on[:, 0].sum(axis=0)

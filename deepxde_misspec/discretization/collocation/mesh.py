@@ -13,7 +13,7 @@ from ...linalg.arrays import Array
 from ...linalg.bsplines import Basis, by_rows, nodes, subdivided
 
 _FEW = 40  # with no more times than this, each measurement gets a cell
-_CELLS = 12  # that the first mesh has on a line at least, and along one of several axes at most
+_CELLS = 12  # that the first mesh has in 1-D at least, and along one of several axes at most
 
 
 @dataclass(frozen=True)

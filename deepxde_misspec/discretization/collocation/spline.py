@@ -390,7 +390,7 @@ class Collocation(Discretization):
         return terms, responses
 
     def free_rows(self) -> Any:
-        """Linear functions of the coefficients that include all that the held rows leave free."""
+        """Linear functions of the coefficients that include all that the constraints leave free."""
         rows = [matrix for _, matrix, _ in self._priors]
         if len(self.mesh.breaks) == 1:  # the value and the derivatives at the start
             for component, order in enumerate(self.mesh.form.orders[:, 0] * ~self.mesh.form.smooth):

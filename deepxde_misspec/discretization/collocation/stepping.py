@@ -54,7 +54,7 @@ class Forces:
 
 
 def can_step(space: Collocation) -> bool:
-    """Whether the problem is on a line, and has all its conditions at the start."""
+    """Whether the problem is in 1-D, and has all its conditions at the start."""
     form, conditions = space.mesh.form, [b for b in space.blocks if b.equation is None]
     if len(form.low) > 1 or form.smooth.any() or output_transform(space.joint.net) or space.softens:
         return False

@@ -140,7 +140,7 @@ class Trial:
             order = np.argsort(-shares)
             shares = shares[order] / shares.sum()
             pieces[order[np.cumsum(shares) - shares >= max(_MARKED, 1 - 0.5 / total)]] = 1
-            # On a line cells are cheap, and a jump takes many halvings.
+            # In 1-D cells are cheap, and a jump takes many halvings.
             pieces[order[shares * total > 4]] = 4 if self.space.dimension == 1 else 3
         return dict(zip(spaces, np.split(pieces, np.cumsum(counts))))
 

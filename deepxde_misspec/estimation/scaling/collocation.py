@@ -232,7 +232,7 @@ def _balanced(space: Collocation, state: State) -> Array:
 
 
 def data_inverse_length(space: Discretization) -> float:
-    """The sharpness that a net would need to follow the measurements."""
+    """The inverse length that a net would need to follow the measurements."""
     middle, half = extent(space.points)
     wanted = [
         inverse_length_of((block.points - middle) / half, block.values[:, None])

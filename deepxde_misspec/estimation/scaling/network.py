@@ -31,7 +31,7 @@ class NetStart:
         self.terms = Terms(space, rng)
 
     def for_data(self, inverse_length: float | None = None) -> State:
-        """A state in which the solution's net has the range and the sharpness of its data."""
+        """A state in which the solution's net has the range and the inverse length of its data."""
         prior = blank_prior(self.layout, self._values)
         inputs = self.space.layer_inputs(self._values)
         prior = self.terms.started(prior, inputs)

@@ -261,7 +261,7 @@ class _Member(Worker):
             forces -= bounds.centre @ bounds.precision
             anchor[bounds.indices] += forces / width**2
             objective.baseline = objective.cost(state.z, 0 * shift) - plain
-        # A square scheme's steps are cheap, and nothing else limits how close they get.
+        # A collocation's steps are cheap, and nothing else limits how close they get.
         enough, share = (0.005, 1e-6) if self.space.is_collocation else (0.1, 1e-4)
         steps = self.options["iterations"]
         descent = minimise(objective, state.z, steps, 0.0, enough, self._check, share)

@@ -1,4 +1,4 @@
-"""The log posterior of a square scheme with few free unknowns, from an interpolant of its solver.
+"""The log posterior of a collocation with few free unknowns, from an interpolant of its solver.
 
 Solving the equations and their adjoint at each leapfrog step takes milliseconds, in Python. So
 the residuals are interpolated between some hundred exact solutions, which are placed where the
@@ -156,7 +156,7 @@ class EmulatedDensity:
         count = len(self._mean)
         moves, slopes = self._exact.inside(self._mean + w[None, :count] @ self._root.T, xp)[:2]
         r = self._interpolant(moves, xp, int(self._loose.sum()))[0]
-        r = xp.take(r, np.maximum(np.cumsum(self._loose) - 1, 0))  # held rows have no weight
+        r = xp.take(r, np.maximum(np.cumsum(self._loose) - 1, 0))  # constraints have no weight
         likelihood = self.noise.log_likelihood(r, w[count:], xp)
         return likelihood - self._exact.prior_cost(moves, xp)[0] + xp.sum(xp.log(slopes))
 

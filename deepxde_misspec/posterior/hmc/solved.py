@@ -1,4 +1,4 @@
-"""The log posterior of a square scheme, over just what the equations leave free.
+"""The log posterior of a collocation, over just what the equations leave free.
 
 The solution follows from the parameters, the learned terms and its own free part, such as an
 initial state. So each evaluation solves the equations, and its gradient solves their adjoint.
@@ -217,7 +217,7 @@ class SolvedDensity:
         return np.array(-np.inf), np.zeros(self.size)
 
     def _adjoint(self, z: Array, values: Array, seeds: Array, solve: Callable) -> Array:
-        """The gradient by the moves. Forces on the held rows take up that by the coefficients."""
+        """The gradient by the moves. Forces on the constraints take up that by the coefficients."""
         count, scalars, rows = self.count, self.prior.scalars, self._constrained.sum()
         first, (z, force) = None, np.split(z, [len(self.z)])
         pullback = self._pullback(values)
@@ -252,7 +252,7 @@ def _free_rows(space: Discretization) -> Any:
 
 
 def _independent(space: Any, jacobian: BorderedJacobian) -> Array:
-    """A mask of as many of a run's free rows as make its held rows a regular square system."""
+    """A mask of as many of a run's free rows as make its constraints a regular square system."""
     candidates, constrained = space.free_rows(), space.solved
     count, every = space.mesh.size - constrained.sum(), np.arange(candidates.shape[0])
     if len(every) == count or count <= 0:
