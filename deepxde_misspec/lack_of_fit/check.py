@@ -185,7 +185,8 @@ def _failure(null: Fit, corrected: Fit, p: float) -> str | None:
     # Without a sound fit to compare with, only a gross gain speaks against the equation.
     missed = constraint_violations(corrected) or beyond_noise(corrected) or corrected.limited
     # Residuals that are too large but show no pattern speak of the noise, which a rough s can fit.
-    excess = [block for block in null.space.blocks if block.name in beyond_noise(null)]
+    names = beyond_noise(null)
+    excess = [block for block in null.space.blocks if block.name in names]
     enough = null.space.dimension == 1 and sum(b.size for b in excess) >= _ENOUGH_FOR_A_PATTERN
     if enough and not seems_serial(null, excess):
         return f"{NOT_FOLLOWED}, but its residuals show no pattern. {causes}"

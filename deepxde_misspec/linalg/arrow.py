@@ -97,9 +97,6 @@ class Arrow(Linearised):
             self._latest = (damping, steps, left, root)
         return self._latest[1:]
 
-    def step(self, r: Array, p: Array, damping: float = 0.0) -> Array:
-        return self.move(r, p, damping)[0]
-
     def move(self, r: Array, p: Array, damping: float = 0.0) -> tuple[Array, Array]:
         if r.ndim == 1:
             step, left = self.move(r[:, None], p[:, None], damping)

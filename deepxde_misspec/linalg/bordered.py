@@ -93,9 +93,6 @@ class Bordered(Linearised):
             )
         return self._latest[1:]
 
-    def step(self, r: Array, p: Array, damping: float = 0.0) -> Array:
-        return self.move(r, p, damping)[0]
-
     def move(self, r: Array, p: Array, damping: float = 0.0) -> tuple[Array, Array]:
         if r.ndim == 1:
             step, left = self.move(r[:, None], p[:, None], damping)

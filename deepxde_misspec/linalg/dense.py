@@ -75,9 +75,6 @@ class Dense(Linearised):
 class _RowSpace(Dense):
     """Fewer residuals than unknowns: works with I + J Jᵀ, whose inverse is I - H."""
 
-    def step(self, r: Array, p: Array, damping: float = 0.0) -> Array:
-        return self.move(r, p, damping)[0]
-
     def move(self, r: Array, p: Array, damping: float = 0.0) -> tuple[Array, Array]:
         shift = self._factor(damping)[0]
         dual = self._solve(r - self.jacobian.dot(p / shift) if p.any() else r, damping)
@@ -105,6 +102,10 @@ class _ColumnSpace(Dense):
 
     def step(self, r: Array, p: Array, damping: float = 0.0) -> Array:
         return -self._solve(self.jacobian.transposed_dot(r) + p, damping)
+
+    def move(self, r: Array, p: Array, damping: float = 0.0) -> tuple[Array, Array]:
+        step = self.step(r, p, damping)
+        return step, r + self.jacobian.dot(step)
 
     def determined(self, chosen: Array) -> float:
         return float(np.sum(1 - self._inverse.diagonal()[chosen]))

@@ -47,14 +47,13 @@ class Linearised(ABC):
         """The same for the many weights of one learned term."""
         return self.covariance(indices)
 
-    @abstractmethod
     def step(self, r: Array, p: Array, damping: float = 0.0) -> Array:
         """The minimiser d, with damping * |d|² added. Columns of r and p are separate problems."""
+        return self.move(r, p, damping)[0]
 
+    @abstractmethod
     def move(self, r: Array, p: Array, damping: float = 0.0) -> tuple[Array, Array]:
         """The same d, and the residuals r + J d that it should leave."""
-        step = self.step(r, p, damping)
-        return step, r + self.jacobian.dot(step)
 
     def weighted(self, steps: Array, damping: float) -> Array:
         """Columns whose sums of squares are what the prior and the damping charge for these."""

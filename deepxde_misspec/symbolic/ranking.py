@@ -148,13 +148,13 @@ class Ranking:
 
         Laplace's approximation says that it does where the constant has no effect of first order.
         """
+        misfit = chi_squared(refit.fit, refit.fit)
         simpler = [
             other.evidence(self.temperature) - other.log_prior + refit.log_prior
             for other in self._refits.values()
             if other
             and other.constant_count < refit.constant_count
-            and abs(chi_squared(other.fit, refit.fit) - chi_squared(refit.fit, refit.fit))
-            < _SAME_FIT
+            and abs(chi_squared(other.fit, refit.fit) - misfit) < _SAME_FIT
         ]
         return min([refit.evidence(self.temperature), *simpler])
 
