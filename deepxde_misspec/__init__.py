@@ -5,6 +5,9 @@ from . import plot, warnings
 from .warnings import MisspecWarning
 from .lack_of_fit.check import check
 from .forecast.simulate import simulate
+from .forecast.suggest import Suggestion, suggest
+from .report.diagnose import diagnose
+from .report.diagnosis import Diagnosis
 from .lack_of_fit.verdict import Check
 from .model.conversion import correct
 from .backend.spline import Spline
@@ -31,6 +34,7 @@ __all__ = [
     "CorrectedModel",
     "CorrectedPDE",
     "CorrectedTimePDE",
+    "Diagnosis",
     "Diagnostics",
     "Discrepancy",
     "Experiments",
@@ -48,8 +52,10 @@ __all__ = [
     "SourceObservations",
     "Spline",
     "Status",
+    "Suggestion",
     "check",
     "correct",
+    "diagnose",
     "discover",
     "ensemble",
     "hmc",
@@ -57,5 +63,6 @@ __all__ = [
     "load",
     "plot",
     "simulate",
+    "suggest",
     "warnings",
 ]

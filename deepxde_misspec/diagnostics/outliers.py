@@ -87,4 +87,11 @@ def _isolated(block: Block, r: Array) -> Array:
     # A misfit that is smooth, and largest at an end of the record, is shared by three or more.
     shares = (r[nearest[:, 1:4]].T / np.where(r == 0, 1.0, r)).T
     smooth = (shares > 0).all(axis=1) & (shares.mean(axis=1) > 0.15)
+    if (
+        block.points.shape[1] == 1
+        and len(r) > 5
+        and r @ r[nearest[:, 1]] > 0.5 * (r @ r - abs(r).max() ** 2)
+    ):
+        # The residuals follow a curve, and a steep end of it shows in its neighbours' trend.
+        smooth |= 2 * shares[:, 0] - shares[:, 1] > 0.4
     return (abs(r - np.median(r[nearest], axis=1)) > 0.75 * abs(r)) & ~smooth

@@ -14,6 +14,7 @@ from ..discretization.choice import space_of
 from ..linalg.arrays import Array
 from ..posterior.sampled import Sampled
 from ..warnings import SetupWarning
+from .continuing import EndValue, end_values
 
 
 def joint_like(whole: Sampled, data: Any) -> Joint:
@@ -62,7 +63,7 @@ def forward_problem(source: Sampled, new: Joint) -> tuple[Discretization, list[s
             f"expected {old.equation_count} in {old.data.geom.dim}, as in the fitted model."
         )
     for name in (*new.parameters, *(function.name for function in new.functions)):
-        if name not in (*old.parameters, *old.terms):
+        if name not in (*old.parameters, *old.terms, *_ends(new)):
             raise ValueError(
                 f"`data` has the unknown {name!r}, which was not learned. Fix its value."
             )
@@ -120,9 +121,18 @@ def forward_problem(source: Sampled, new: Joint) -> tuple[Discretization, list[s
 def carried(source: Sampled, values: Array, layout: Layout) -> Array:
     """A vector for the new layout that holds the learned terms, for each draw in `values`."""
     found = np.tile(layout.read(), (*values.shape[:-1], 1))
-    for owner in {part.owner for part in layout.parts} - {SOLUTION}:
+    if ends := _ends(layout.joint):
+        states = end_values(source, list(ends.values()), np.atleast_2d(values))
+        found[..., [layout.span(name).start for name in ends]] = (
+            states if values.ndim > 1 else states[0]
+        )
+    for owner in {part.owner for part in layout.parts} - {SOLUTION, *ends}:
         own = values[..., source.space.layout.span(owner.removesuffix(" (as learned)"))]
         if own.shape != found[..., layout.span(owner)].shape:
             raise ValueError(f"{owner!r} of `data` differs in size from the one that was learned.")
         found[..., layout.span(owner)] = own
     return found
+
+
+def _ends(joint: Joint) -> dict[str, EndValue]:
+    return {name: own for name, own in joint.parameters.items() if isinstance(own, EndValue)}

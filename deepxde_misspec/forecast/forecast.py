@@ -32,6 +32,7 @@ from ..posterior.sampled import Sampled
 from ..problem.perceptron import Perceptron
 from ..warnings import DiscretizationWarning, SetupWarning
 from .carrying import carried, forward_problem
+from .continuing import profile_shifts
 from .forward import forward_error, solved_for
 
 _ROUGHER = 30  # times the tolerance, from which a draw gets a mesh of its own
@@ -48,9 +49,15 @@ class Forecast:
 
 
 class Forecaster:
-    """For one new problem, and the user's `net` for it if any."""
+    """For one new problem, and the user's `net` for it if any.
 
-    def __init__(self, data: Any, net: Any, outputs: int, rng: np.random.Generator) -> None:
+    If it `continues` the fitted record, the initial profile of a PDE differs from draw to draw.
+    """
+
+    def __init__(
+        self, data: Any, net: Any, outputs: int, rng: np.random.Generator, continues: bool
+    ) -> None:
+        self._shifts = continues and data.geom.dim > 1
         self.data, self.net, self.outputs, self.rng = data, net, outputs, rng
         self.joint: Joint | None = None  # with a spline
         try:
@@ -76,12 +83,12 @@ class Forecaster:
                 fit = self._solved(source, space)
                 if self.net is not None or (fit.finished and not fit.state.penalty_scale):
                     doubts += misfit_doubts(fit) + representation_doubts(fit) + _open(fit)
-                    return _about(fit, source, learned, doubts, on_draw)
+                    return _about(fit, source, learned, doubts, on_draw, self._shifts)
         except (NoSpline, FloatingPointError):
             if self.net is not None:
                 raise
         fit, doubts = self._by_nets(source)
-        return _about(fit, source, learned, doubts + _without_forces(noise), on_draw)
+        return _about(fit, source, learned, doubts + _without_forces(noise), on_draw, self._shifts)
 
     def _by_nets(self, source: Sampled) -> tuple[Fit, list[str]]:
         """Sharper nets, until one will do."""
@@ -125,14 +132,20 @@ class Forecaster:
 
 
 def _about(
-    base: Fit, source: Sampled, learned: Array, doubts: list[str], on_draw: Callable[[int], Any]
+    base: Fit,
+    source: Sampled,
+    learned: Array,
+    doubts: list[str],
+    on_draw: Callable[[int], Any],
+    shifted: bool,
 ) -> Forecast:
     """Each draw, from the solution for the centre."""
     solved = {}
     with base.space.threads():
+        shifts = profile_shifts(base, source, learned) if shifted else np.zeros(len(learned))
         for index, values in enumerate(carried(source, learned, base.space.layout)):
             if (found := solved_for(base, values)) is not None:
-                solved[index] = found
+                solved[index] = found + shifts[index]
             on_draw(1)
     groups = [(_sampled(base, list(solved.values())), np.array(list(solved)))] if solved else []
     failures = [np.nan] * (len(learned) - len(solved))

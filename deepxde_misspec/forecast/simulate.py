@@ -1,11 +1,14 @@
 """Solve the corrected equation forward, under new conditions."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.stats import trim_mean
 
 from .._messages import Doubt, of_kind, progress_bar
 from ..backend.assembly import assemble
+from ..backend.evaluation import SOLUTION_VALUES
 from ..backend.joint import SOLUTION
 from ..posterior.diagnostics import Diagnostics, inherited_doubts
 from ..posterior.draws import spaced
@@ -16,8 +19,15 @@ from ..posterior.sampled import Sampled
 from ..problem.arguments import as_integer
 from ..problem.pde import corrected_copy
 from ..symbolic.law import Law, Laws, drawn_posteriors, posterior_of
-from ..warnings import ConvergenceWarning, LackOfFitWarning, LocalMinimumWarning, SetupWarning
+from ..warnings import (
+    ConvergenceWarning,
+    ExtrapolationWarning,
+    LackOfFitWarning,
+    LocalMinimumWarning,
+    SetupWarning,
+)
 from .carrying import joint_like, run_for
+from .continuing import continued
 from .forecast import Forecaster
 from .transfer import transfer_doubts
 
@@ -30,8 +40,10 @@ _NO_FREE_TERM = (
 
 def simulate(
     posterior: Any,
-    data: Any,
+    data: Any = None,
     *,
+    until: float | None = None,
+    experiment: Any = None,
     draws: int | None = None,
     net: Any = None,
     seed: int = 0,
@@ -40,7 +52,8 @@ def simulate(
     """Solve the corrected equation under new conditions, once for each draw.
 
     It warns where the solution leaves the range of inputs on which the term was learned,
-    where an s of the coordinates alone is put on another solution, and of draws that blow up.
+    where an s of the coordinates alone is put on another solution, of draws that blow up, and
+    where a few draws make the mean.
 
     Parameters
     ----------
@@ -52,6 +65,11 @@ def simulate(
         Your equation as you wrote it, without the correction, with its new initial values,
         forcing or time span, and with collocation points if no spline applies. Unknowns are
         matched by name.
+    until : float, optional
+        Go on from the last measurement to this time, each draw from its own state there. `data`
+        is then needed only for another equation or a longer `Signal`.
+    experiment : str, optional
+        The run of `Experiments` to go on from, or whose own unknowns to use.
     draws : int, optional
         How many of the posterior's draws to solve for: 50, or 200 for the `Laws` of an ODE.
     net : dde.nn.NN, optional
@@ -63,55 +81,94 @@ def simulate(
         Show a progress bar.
     """
     rng = np.random.default_rng(as_integer("seed", seed))
-    data = corrected_copy(data, None, getattr(data, "unknowns", None), process_noise=False)
-    if draws is None:
-        draws = _DRAWS_OF_LAWS if isinstance(posterior, Laws) and data.geom.dim == 1 else _DRAWS
-    draws = as_integer("draws", draws, 2)
-    if not data.bcs and net is None:
-        raise ValueError("`data` has no conditions; give it initial or boundary values.")
+    if data is None and until is None:
+        raise TypeError("Give `data`, the problem to solve; or `until`, to go on from the record.")
+    if data is not None:
+        data = corrected_copy(data, None, getattr(data, "unknowns", None), process_noise=False)
+        if not data.bcs and net is None and until is None:
+            raise ValueError("`data` has no conditions; give it initial or boundary values.")
+    draws = None if draws is None else as_integer("draws", draws, 2)
     if isinstance(posterior, Laws):
-        sources = drawn_posteriors(posterior, draws, rng)
+        ode = sampled_of(posterior_of(posterior[0])).space.dimension == 1
+        sources = drawn_posteriors(posterior, draws or (_DRAWS_OF_LAWS if ode else _DRAWS), rng)
     else:
         own = posterior_of(posterior) if isinstance(posterior, Law) else posterior
-        sources = [(as_posterior(own, seed, progress), draws)]
-    first = joint_like(sampled_of(sources[0][0]), data)
-    forecaster = Forecaster(data, net, first.component_count, rng)
+        sources = [(as_posterior(own, seed, progress), draws or _DRAWS)]
+    if experiment is not None:
+        sources = [(own[experiment], count) for own, count in sources]
+    if until is not None:
+        if len(runs := sampled_of(sources[0][0]).runs) > 1:
+            raise ValueError(
+                f"`until` goes on from one run; choose it, as in experiment={runs[0].run.name!r}."
+            )
+        data = continued(runs[0], until, data)
+    with progress_bar("simulate", sum(count for _, count in sources), progress, "draw") as bar:
+        return announced(forecast_of(sources, data, net, rng, bar.update, until is not None))
+
+
+def forecast_of(
+    sources: list[tuple[Posterior, int]],
+    data: Any,
+    net: Any,
+    rng: np.random.Generator,
+    on_draw: Callable[[int], Any],
+    continues: bool = False,
+) -> Posterior:
+    """So many draws from each posterior. The warnings are not announced."""
+    first, draws = joint_like(sampled_of(sources[0][0]), data), sum(count for _, count in sources)
+    forecaster = Forecaster(data, net, first.component_count, rng, continues)
     parts: list[tuple[Sampled, list[Any]]] = []
     failures, doubts, notes, remains = list[float](), [], [], None
-    with progress_bar("simulate", draws, progress, "draw") as bar:
-        for own, count in sources:
-            if len((source := sampled_of(own)).runs) > 1 or source.runs[0] is not source:
-                try:
-                    source = run_for(source, forecaster.joint or assemble(data, first.net))
-                except ValueError:
-                    if not parts:
-                        raise
-                    doubts.append(Doubt.of(SetupWarning, _NO_FREE_TERM.format(count / draws)))
-                    continue
-                own = own[source.run.name]
-            chosen = spaced(len(source.draws), count)
-            forces = np.zeros((len(chosen), first.equation_count))
-            for name, sizes in own.process_noise.items():
-                forces[:, int(name.rpartition(" ")[2])] = sizes.draws[chosen]
-            forecast = forecaster(source, source.draws.values(chosen), forces, bar.update)
-            # The laws share their data and their inputs, so the first is examined for them all.
-            if forecast.groups and (not parts or _has_a_network(source)):
-                new = forecast.groups[0][0]
-                notes += transfer_doubts(source, new.space, new.draws.centre)
-            for sampled, indices in forecast.groups:
-                parts.append((sampled, [s.at(chosen[indices]) for s in sensors_in(own)]))
-            failures, remains = failures + forecast.failures, remains or forecast.remains
-            doubts += forecast.doubts + inherited_doubts(own.diagnostics)
-            notes += of_kind(own.diagnostics.warnings, LackOfFitWarning, LocalMinimumWarning)
+    for own, count in sources:
+        if len((source := sampled_of(own)).runs) > 1 or source.runs[0] is not source:
+            try:
+                source = run_for(source, forecaster.joint or assemble(data, first.net))
+            except ValueError:
+                if not parts:
+                    raise
+                doubts.append(Doubt.of(SetupWarning, _NO_FREE_TERM.format(count / draws)))
+                continue
+            own = own[source.run.name]
+        chosen = spaced(len(source.draws), count)
+        forces = np.zeros((len(chosen), first.equation_count))
+        for name, sizes in own.process_noise.items():
+            forces[:, int(name.rpartition(" ")[2])] = sizes.draws[chosen]
+        forecast = forecaster(source, source.draws.values(chosen), forces, on_draw)
+        # The laws share their data and their inputs, so the first is examined for them all.
+        if forecast.groups and (not parts or _has_a_network(source)):
+            new = forecast.groups[0][0]
+            notes += transfer_doubts(source, new.space, new.draws.centre)
+        for sampled, indices in forecast.groups:
+            parts.append((sampled, [s.at(chosen[indices]) for s in sensors_in(own)]))
+        failures, remains = failures + forecast.failures, remains or forecast.remains
+        doubts += forecast.doubts + inherited_doubts(own.diagnostics)
+        notes += of_kind(own.diagnostics.warnings, LackOfFitWarning, LocalMinimumWarning)
     solved = sum(len(sampled.draws) for sampled, _ in parts)
     doubts += _failure_doubts(failures, solved)
-    warnings = tuple(dict.fromkeys([*doubts, *notes]))
+    warnings = tuple(dict.fromkeys([*doubts, *notes, *_tail_doubts([own for own, _ in parts])]))
     diagnostics = Diagnostics("simulate", solved or 1, not doubts, warnings, failed=len(failures))
     found = [Posterior(sampled, diagnostics, sensors=own) for sampled, own in parts]
     if len(found) > 1:
-        return announced(Pooled(found, diagnostics))
+        return Pooled(found, diagnostics)
     assert found or remains is not None
-    return announced(found[0] if found else Posterior(remains, diagnostics))  # type: ignore[arg-type]
+    return found[0] if found else Posterior(remains, diagnostics)  # type: ignore[arg-type]
+
+
+def _tail_doubts(parts: list[Sampled]) -> list[str]:
+    """Whether the outermost tenth of the draws moves the mean by more than the others differ."""
+    if sum(len(part.draws) for part in parts) < 20:
+        return []
+    x = parts[0].inputs.reached(60)
+    u = np.concatenate([part.at(SOLUTION_VALUES, x).draws for part in parts])
+    low, middle, high = np.quantile(u, [0.25, 0.5, 0.75], axis=0)
+    least = np.maximum(high - low, 0.05 * np.maximum(np.ptp(middle, axis=0), 0.1 * abs(middle)))
+    if not (pulled := (abs(u.mean(axis=0) - trim_mean(u, 0.05)) > least).any(axis=1)).any():
+        return []
+    text = (
+        f"From {x[pulled, -1].min():.4g} on, a few draws that run far off make the mean. Use the "
+        "interval, or np.median of the `draws`; or rule such laws out with `accept`."
+    )
+    return [Doubt.of(ExtrapolationWarning, text)]
 
 
 def _has_a_network(source: Sampled) -> bool:

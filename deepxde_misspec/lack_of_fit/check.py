@@ -5,7 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from .._deadline import limited_to
-from .._messages import Doubt, announce, progress_bar, warn
+from .._messages import Doubt, announce, progress_bar
 from ..backend.evaluation import DISCREPANCY
 from ..backend.joint import Joint
 from ..diagnostics.dependence import seems_serial
@@ -22,9 +22,10 @@ from ..diagnostics.statement import setup_doubts
 from ..discretization.base import Discretization
 from ..estimation.errors.models import INDEPENDENT, is_open, weighed
 from ..estimation.residual_tests import beyond_noise, constraint_violations
-from ..estimation.result import Fit, chi_squared, misfits, parameter_values
+from ..estimation.result import Fit, OnStep, chi_squared, misfits, parameter_values
 from ..linalg.arrays import Array
 from ..model.corrected import Fitted, fitter_of
+from ..model.fitter import Fitter
 from ..posterior.gaussian.laplace import linearised_posterior
 from ..posterior.posterior import sampled_of
 from ..posterior.samples import Samples
@@ -32,8 +33,8 @@ from ..problem.arguments import as_integer
 from ..problem.discrepancy import Target
 from ..problem.pde import condition_name
 from ..warnings import ConvergenceWarning, DependentErrorsWarning
-from .hypotheses import LEVEL, Comparison, Hypotheses
-from .testing import markov_bound, tested_under
+from .hypotheses import Comparison, Hypotheses
+from .testing import LEVEL, markov_bound, tested_under
 from .verdict import Check
 
 _DRAWS = 200
@@ -50,6 +51,7 @@ def check(
     the states, their lower derivatives, the signals or the coordinates. A second fit, with the best
     such term, locates the fault. It uses a spline where one applies, so that it does not depend on
     your net. The model is not changed.
+
     Parameters
     ----------
     model : CorrectedModel or Experiments
@@ -62,11 +64,18 @@ def check(
     progress : bool
         Show a progress bar.
     """
-    fitter = fitter_of(model)
-    rng = np.random.default_rng(as_integer("seed", seed))
+    fitter, seed = fitter_of(model), as_integer("seed", seed)
     with limited_to(time_limit), progress_bar("check", None, progress) as bar:
-        hypotheses = Hypotheses(fitter, rng, bar.update)
-        found = hypotheses.compared()
+        verdict, _ = examined(fitter, seed, bar.update)
+    announce(note for note in verdict.notes if isinstance(note, Doubt))
+    return verdict
+
+
+def examined(fitter: Fitter, seed: int, on_step: OnStep) -> tuple[Check, Comparison]:
+    """The verdict, with the fits behind it. Its notes that are warnings are not announced."""
+    rng = np.random.default_rng(seed)
+    hypotheses = Hypotheses(fitter, rng, on_step)
+    found = hypotheses.compared()
     null, corrected, p = found.null, found.corrected, found.p
     written, run = null.space, null.space.runs[found.outcome.suspect]
     joint = run.space.joint
@@ -90,10 +99,9 @@ def check(
     ] * rejected
     doubts = setup_doubts(written, null.state) + outlier_doubts(null) * (not rejected)
     doubts += bound_doubts(null) + dependent
-    announce(doubts)
     if failure is not None:
-        warn(f"The check is inconclusive. {failure}", ConvergenceWarning)
-    return Check(
+        doubts.append(Doubt.of(ConvergenceWarning, f"The check is inconclusive. {failure}"))
+    verdict = Check(
         p if failure is None else np.nan,
         rejected,
         failure is None,
@@ -105,9 +113,7 @@ def check(
         _misfits(null),
         _misfits(corrected),
         {n: v.tolist() for n, v in parameter_values(written, null.state.values).items()},
-        tuple(
-            filter(None, [*doubts, failure, _ambiguity(run.space, rivals) if rejected else None])
-        ),
+        tuple(filter(None, [*doubts, _ambiguity(run.space, rivals) if rejected else None])),
         names,
         run.name if rejected and run.name else None,
         {own.name: value for own, value in zip(written.runs, found.outcome.by_run) if own.name},
@@ -121,6 +127,7 @@ def check(
         corrected.location.inputs if corrected.location and rejected else {},
         tuple(b.name for b in written.blocks if not (b.constrained or b.smooths)),
     )
+    return verdict, found
 
 
 def _chances(found: Comparison) -> dict[tuple[Target, ...], float]:

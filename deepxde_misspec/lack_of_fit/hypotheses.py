@@ -12,7 +12,6 @@ from ..backend.spline import NoSpline
 from ..discretization.base import Discretization, shared_values
 from ..discretization.collocation.bases import with_bases
 from ..estimation.errors.models import with_forces
-from ..estimation.errors.selection import mixture_of
 from ..estimation.estimator import fit_in
 from ..estimation.multistart import misfit_share, multistart
 from ..estimation.network.off_points import collocated, off_point_residuals, points_between
@@ -35,9 +34,8 @@ from ..model.fitter import Fitter
 from ..problem.discrepancy import Correction, coordinate_inputs
 from ..problem.pde import sourced_equations
 from ..problem.perceptron import Perceptron
-from .testing import Offer, Outcome, tested, tested_under
+from .testing import LEVEL, Offer, Outcome, outcome_of
 
-LEVEL = 0.05
 # Exact data are tested at this relative accuracy, unless the nets fall short of a tenth of it.
 _EXACT = 3e-4
 _STEPS = 100  # for a spline with a free discrepancy, which only has to locate the fault
@@ -115,10 +113,7 @@ class Hypotheses:
 
     def _outcome(self, null: Fit, tolerance: float = 0.0) -> Outcome:
         with null.space.threads():
-            if (mixture := mixture_of(null)) is not None:
-                return tested_under(mixture, self.offers, self.rng)
-            state = null.state if null.space.noisy else replace(null.state, tolerance=tolerance)
-            return tested(null.space, state, self.offers, self.rng)
+            return outcome_of(null, self.offers, self.rng, tolerance)
 
     def _tested(self, null: Fit, corrected: Fit) -> Comparison:
         tolerance = max(_EXACT, 10 * corrected.state.tolerance)

@@ -9,11 +9,14 @@ from ..backend.candidates import candidate_inputs
 from ..backend.joint import Joint
 from ..discretization.base import Discretization, Run
 from ..estimation.errors.models import ErrorModel, Mixture
+from ..estimation.errors.selection import mixture_of
 from ..estimation.objective import Objective, State
+from ..estimation.result import Fit
 from ..estimation.terms.screening import Place, Screening, places_in, summed
 from ..problem.discrepancy import Inputs, coordinate_inputs
 from .score import LEAST_P, ScoreTest
 
+LEVEL = 0.05
 _MODELS = 6  # of the errors, over which a p-value is averaged
 
 
@@ -41,6 +44,16 @@ class Outcome:
     by_run: list[float]  # the p-value of a term in each run alone
     suspect: int  # the run in which such a term would explain most
     places: dict[Place, float]  # the log odds of each, there; the greatest first
+
+
+def outcome_of(
+    null: Fit, offers: list[Offer], rng: np.random.Generator, tolerance: float = 0.0
+) -> Outcome:
+    """The test of a fit under its own model of the errors. Exact data are met to `tolerance`."""
+    if (mixture := mixture_of(null)) is not None:
+        return tested_under(mixture, offers, rng)
+    state = null.state if null.space.noisy else replace(null.state, tolerance=tolerance)
+    return tested(null.space, state, offers, rng)
 
 
 def tested(

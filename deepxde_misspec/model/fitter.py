@@ -45,6 +45,12 @@ class Fitter:
         # A fit that was made for a posterior and not taken on, with what it was made from.
         self._aside: tuple[Any, Array, Fit] | None = None
 
+    def with_joint(self, joint: Joint) -> "Fitter":
+        """That of another statement of the problem, with the same first guesses."""
+        other = Fitter(joint)
+        other._guesses = self._guesses
+        return other
+
     def learn(self, unknowns: list[Any]) -> None:
         """Take on more unknowns, and remember first guesses before training overwrites them."""
         known = {id(u) for u in (*self.joint.parameters.values(), *self.joint.functions)}

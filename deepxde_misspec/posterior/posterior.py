@@ -20,6 +20,7 @@ from ..problem.arguments import as_points
 from ..warnings import ExtrapolationWarning
 from .diagnostics import Diagnostics, summary_of
 from .draws import Draws
+from .export import data_tree
 from .inputs import stacked_inputs
 from .levels import FORCE, MEMORY
 from .sampled import Sampled
@@ -160,6 +161,25 @@ class Posterior(Tabular):
             return Samples(run.draws.evaluate(run.evaluator, ("term", name), x), _bounds=bounds)
 
         return learned
+
+    def to_arviz(self, x: Any = None) -> Any:
+        """The draws in ArviZ's format, with their chains: an `xarray.DataTree`.
+
+        Its group `posterior` holds the parameters, and what was estimated of the noise. With the
+        points x it also holds each output there, as it does at the data if there is nothing else.
+        """
+        sampled, fields, points = self._sampled, {}, {}
+        draws = {name: own.draws for name, own in self.parameters.items()}
+        levels = {f"noise of {name}": own.draws for name, own in self.noise.items()}
+        levels |= {f"correlation time of {n}": s.draws for n, s in self.correlation_time.items()}
+        levels |= {f"process noise of {n}": s.draws for n, s in self.process_noise.items()}
+        draws |= {name: own for name, own in levels.items() if np.any(own != own[0])}
+        if x is not None or not draws:
+            joint = sampled.space.joint
+            x = sampled.inputs.reached(100) if x is None else as_points("x", x, joint.data.geom.dim)
+            fields = dict(zip(joint.outputs, np.moveaxis(self.predict(x).draws, 2, 0)))
+            points = dict(zip(joint.coordinates, x.T))
+        return data_tree(draws, self.diagnostics.chains, fields, points)
 
     def save(self, path: _archive.PathLike) -> None:
         """Write everything to one file, at exactly this path. `load` reads it."""

@@ -109,6 +109,19 @@ class Discrepancy(Fixed):
             raise ValueError(f"`penalty` must be zero or positive, but is {penalty}.")
         self.condition, self.hidden, self.net, self.name = condition, as_widths(hidden), net, name
 
+    @property
+    def is_default(self) -> bool:
+        """Whether it says nothing of the term's place, inputs or form."""
+        stated = (
+            self.auto,
+            self.inputs,
+            self.equations,
+            self.hidden,
+            self.penalty,
+            self.orthogonal,
+        )
+        return not any(stated) and self.condition is None and self.net is None
+
 
 def targets_of(discrepancy: Discrepancy, equations: int, conditions: Sequence[Any]) -> list[Target]:
     """What each output corrects, in a problem with these equations and conditions."""

@@ -1,6 +1,7 @@
 """Measurements of the solution and of the source, with their noise."""
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import deepxde as dde
@@ -165,3 +166,29 @@ def with_noise(condition: Any, noise: Any) -> Any:
         like.errors,
     )
     return noisy
+
+
+def with_open_errors(condition: Any) -> Any:
+    """A copy in which the data choose the model of the errors, if only their level was open."""
+    errors = getattr(condition, "errors", None)
+    if errors is None or not isinstance(condition.noise, str) or errors.correlated:
+        return condition
+    return _changed(condition, errors=replace(errors, correlated="auto", dynamics=True))
+
+
+def restricted(condition: Any, rows: np.ndarray) -> Any:
+    """A copy of some noisy measurements with the rows of this mask alone."""
+    noise, errors = condition.noise, condition.errors
+    return _changed(
+        condition,
+        points=condition.points[rows],
+        values=tf.constant(condition.values.numpy()[rows]),
+        noise=noise if isinstance(noise, str) else noise[rows],
+        errors=replace(errors, rows=errors.rows[rows]),
+    )
+
+
+def _changed(condition: Any, **attributes: Any) -> Any:
+    other = copy.copy(condition)
+    vars(other).update(attributes)
+    return other

@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 from .._messages import Doubt, announce, progress_bar
+from ..lack_of_fit.testing import LEVEL, Offer, outcome_of
 from ..posterior.diagnostics import inherited_doubts
 from ..posterior.gaussian.laplace import as_posterior
-from ..posterior.posterior import sampled_of
+from ..posterior.posterior import Posterior, sampled_of
 from ..problem.arguments import as_integer, as_operator
 from ..problem.discrepancy import Inputs, as_inputs
 from ..warnings import ConvergenceWarning, LackOfFitWarning, SetupWarning
 from .formulas.formula import Formula
-from .law import Laws
+from .law import Law, Laws
 from .outcome import Outcome
 from .ranking import Ranking
 from .refit import Refitter
@@ -43,6 +44,7 @@ def discover(
     time_limit: float = TIME_LIMIT,
     candidates: int = 10,
     edges: bool = False,
+    accept: Callable[[Law], bool] | None = None,
     progress: bool = True,
 ) -> Laws:
     """Formulas for the discrepancy or a `Function`, each with the chance that it is right.
@@ -81,15 +83,61 @@ def discover(
         How many formulas to list for each term, besides 0, a constant and your `forms`.
     edges : bool
         Also fit a formula to each edge of the band, as the paper does.
+    accept : callable, optional
+        `accept(law)` says whether a law is possible, by its sign, a zero or monotony, say:
+        `lambda law: law(u=0.0) == 0`. The others get no weight.
     progress : bool
         Show a progress bar.
     """
     check_options(operators, engine, time_limit)
+    if accept is not None and not callable(accept):
+        raise TypeError(
+            f"`accept` is {accept!r}; expected a function of a law, such as lambda law: "
+            "law(u=1.0) > 0."
+        )
     seed, candidates = as_integer("seed", seed), as_integer("candidates", candidates, 1)
     inputs, replace = as_inputs(inputs), as_operator("replace", replace, "lambda x, y: -4 * y")
     # As new objects they get new traces, which see what they close over now.
     inputs, replace = inputs and partial(inputs), replace and partial(replace)
     posterior = as_posterior(posterior, seed, progress)
+    with progress_bar("discover", None, progress, "refit") as bar:
+        laws = laws_of(
+            posterior,
+            inputs,
+            replace,
+            seed,
+            bar.update,
+            forms,
+            target,
+            equation,
+            operators,
+            engine,
+            time_limit,
+            candidates,
+            edges,
+            accept,
+        )
+    announce(laws.warnings)
+    return laws
+
+
+def laws_of(
+    posterior: Posterior,
+    inputs: Inputs | None = None,
+    replace: Callable[..., Any] | None = None,
+    seed: int = 0,
+    on_refit: Callable[[], object] = lambda: None,
+    forms: Any = None,
+    target: Any = None,
+    equation: int | None = None,
+    operators: Sequence[str] | None = None,
+    engine: str | None = None,
+    time_limit: float = TIME_LIMIT,
+    candidates: int = 10,
+    edges: bool = False,
+    accept: Callable[[Law], bool] | None = None,
+) -> Laws:
+    """`discover` for arguments that are checked. The warnings are not announced."""
     source = sampled_of(posterior)
     if posterior.diagnostics.method == "simulate":
         raise ValueError("`posterior` is a simulation; pass the posterior that it came from.")
@@ -103,36 +151,83 @@ def discover(
     stated = [as_forms(forms, tuple(term.columns)) for term in terms]
 
     options: dict[str, Any] = {"operators": operators, "time_limit": time_limit, "seed": seed}
-    with progress_bar("discover", None, progress, "refit") as bar:
-        ranking, searches = Ranking(Refitter(source, terms), candidates, bar.update), []
-        for index, term in enumerate(terms):
-            search = Search(
-                SearchTarget(term.columns, term.band.draws[..., 0], free=term.free),
-                engine=engine,
-                **options,
-            )
-            searches.append(search.run(thorough=False))
-            engine = engine if search.engine == "none" else search.engine
-            ranking.add(index, _candidates(search, stated[index]))
-        ranking.settle()
-        doubted = [
-            index
-            for index, weights in enumerate(ranking.weights)
-            if weights.unexplained > _DOUBTED
-            or ranking.temperature > 1
-            or terms[index].equation is None
-        ]
-        for index in doubted:
-            if not searches[index].expired:
-                ranking.add(index, _candidates(searches[index].run(thorough=True), stated[index]))
-        if doubted:
-            ranking.settle()
-    warnings += _doubts(ranking, stated)
+    ranking, searches = Ranking(Refitter(source, terms), candidates, on_refit), []
+    for index, term in enumerate(terms):
+        search = Search(
+            SearchTarget(
+                term.columns, term.band.draws[..., 0], free=term.free, knowledge=term.knowledge
+            ),
+            engine=engine,
+            **options,
+        )
+        searches.append(search.run(thorough=False))
+        engine = engine if search.engine == "none" else search.engine
+        ranking.add(index, _candidates(search, stated[index]))
+    _settle(ranking, posterior, accept, candidates)
+    doubted = [
+        index
+        for index, weights in enumerate(ranking.weights)
+        if weights.unexplained > _DOUBTED
+        or ranking.temperature > 1
+        or terms[index].equation is None
+    ]
+    for index in doubted:
+        if not searches[index].expired:
+            ranking.add(index, _candidates(searches[index].run(thorough=True), stated[index]))
+    if doubted:
+        _settle(ranking, posterior, accept, candidates)
+    if not all(weights.order for weights in ranking.weights):
+        raise ValueError(
+            "`accept` refuses every formula that was found. It gets each law as it is added to the "
+            "residual, which is the opposite sign to the right side; or state your own `forms`."
+        )
+    warnings += _doubts(ranking, stated, _unmended(ranking, seed))
     bounds = {t.equation: _edges(t, options | {"engine": engine}) for t in terms if edges}
-    announce(warnings)
+
     return Laws(
         Outcome(ranking, posterior, seed), candidates, searches[-1].engine, bounds, tuple(warnings)
     )
+
+
+def _settle(ranking: Ranking, posterior: Posterior, accept: Any, listed: int) -> None:
+    """Weigh the candidates, again and again while the user refuses some."""
+    refused = True
+    while refused:
+        ranking.settle()
+        outcome, refused = Outcome(ranking, posterior, 0), False
+        for subject, weights in enumerate(ranking.weights if accept else ()):
+            for refit in (False, True):  # only those that are left to be listed are worth a refit
+                for index in [i for i in weights.order if i not in ranking.rejected[subject]][
+                    : listed if refit else None
+                ]:
+                    with np.errstate(all="ignore"):
+                        if not np.all(accept(Law(outcome, subject, index, refit))):
+                            ranking.rejected[subject].add(index)
+                            refused = True
+
+
+def _unmended(ranking: Ranking, seed: int) -> float | None:
+    """If the best law is none at all, though the test of `check` rejects that: its p-value.
+
+    The term that the test sees then counts among "none of these".
+    """
+    refit, runs = ranking.refit(ranking.best), ranking.refitter.source.space.runs
+    if not refit or any(formula.template != 0 for formula in refit.formulas):
+        return None
+    fit, offers = refit.fit, [Offer.of(run.space.joint) for run in runs]
+    if not fit.space.noisy or any(own.equation is None for own in ranking.refitter.subjects):
+        return None
+    with fit.space.threads():
+        outcome = outcome_of(fit, offers, np.random.default_rng(seed))
+    if outcome.p >= LEVEL:
+        return None
+    # The most that a p-value can say against its hypothesis (Sellke, Bayarri and Berger 2001).
+    odds = -1 / (np.e * outcome.p * np.log(outcome.p))
+    for weights, zero in zip(ranking.weights, ranking.best):
+        total = 1 + max(odds * weights.candidates[zero] - weights.unexplained, 0.0)
+        weights.candidates = weights.candidates / total
+        weights.unexplained = 1 - float(weights.candidates.sum())
+    return outcome.p
 
 
 def _candidates(search: Search, forms: list[Formula]) -> list[FormulaFit]:
@@ -148,9 +243,15 @@ def _edges(term: Subject, options: dict[str, Any]) -> tuple[Any, Any]:
     return lower, upper
 
 
-def _doubts(ranking: Ranking, stated: list[list[Formula]]) -> list[str]:
-    doubts, remedy = [], "Other `inputs` or `operators` may do better."
-    if ranking.temperature > 1:
+def _doubts(ranking: Ranking, stated: list[list[Formula]], p: float | None) -> list[str]:
+    doubts = []
+    remedy = "A state or a delay may be missing, or other `inputs` or `operators` may do better."
+    if p is not None:
+        text = (
+            f"The data reject the equation (p = {p:.2g}), but no function of the inputs mends it. "
+        )
+        doubts.append(Doubt.of(LackOfFitWarning, text + remedy))
+    elif ranking.temperature > 1:
         doubts.append(
             Doubt.of(
                 LackOfFitWarning,

@@ -13,12 +13,14 @@ import sympy
 
 from .._messages import Tabular
 from ..estimation.result import number, parameter_values
+from ..expression.typeset import MathML, Text, solved
 from ..linalg.arrays import Array
 from ..posterior.inputs import stacked_inputs
 from ..posterior.posterior import Posterior
 from ..posterior.samples import Samples
 from .formulas.formula import Formula
 from .outcome import Outcome
+from .refit import Refit
 from .subject import Subject
 
 _SHOWN = 6
@@ -38,6 +40,11 @@ class Law:
         The formula with its fitted constants, in `sympy.Symbol(name)` for each input.
     template : sympy.Expr
         The same with the constants' names.
+    terms : dict
+        For each equation that it corrects, what it adds to that residual, like `expression`.
+    equations : list of sympy.Expr
+        The whole corrected system, like `model.equations`, with the best law for any other term.
+        The parameters are symbols, whose values are in `parameters`.
     inputs : tuple of str
         The names of the inputs.
     weight : float
@@ -47,10 +54,12 @@ class Law:
     chi2 : float
         The sum of its squared residuals, each divided by its noise.
     equation : int or None
-        The equation that it corrects; None for a condition or a Function.
+        The equation that it corrects, or the first that shares it; None for a condition or a
+        Function.
     """
 
-    def __init__(self, outcome: Outcome, subject: int, candidate: int) -> None:
+    def __init__(self, outcome: Outcome, subject: int, candidate: int, refit: bool = True) -> None:
+        """Without `refit`, its constants are the best that are known already."""
         ranking, self._outcome, self._place = outcome.ranking, outcome, subject
         self._choice, self._searched = (
             ranking.with_one(subject, candidate),
@@ -59,17 +68,40 @@ class Law:
         self.template: sympy.Expr = self._searched.template
         self.inputs, self.complexity = self._searched.inputs, self._searched.complexity
         self.weight = float(ranking.weights[subject].candidates[candidate])
-        self.equation = ranking.refitter.subjects[subject].equation
+        self._subject = ranking.refitter.subjects[subject]
+        self.equation = self._subject.equation
+        if not refit:
+            self._formulas = tuple(ranking.formula(*own) for own in enumerate(self._choice))
 
     @cached_property
+    def _formulas(self) -> tuple[Formula, ...]:
+        """One for each term. A law of little weight is refitted when it is first looked at."""
+        refit, searched = self._outcome.refit(self._choice), self._outcome.ranking.formulas
+        return refit.formulas if refit else tuple(own[i] for own, i in zip(searched, self._choice))
+
+    @property
     def _formula(self) -> Formula:
-        """A law of little weight is refitted when it is first looked at."""
-        refit = self._outcome.refit(self._choice)
-        return refit.formulas[self._place] if refit else self._searched
+        return self._formulas[self._place]
 
     @cached_property
     def expression(self) -> sympy.Expr:
-        return self._formula.expression()
+        return _cut_off(self._formula.expression(), self._formula, self._subject)
+
+    @property
+    def terms(self) -> dict[int, sympy.Expr]:
+        return self._subject.written.terms(self.expression)
+
+    @cached_property
+    def equations(self) -> list[sympy.Expr]:
+        found = self._subject.written.equations
+        for formula, subject in zip(self._formulas, self._outcome.ranking.refitter.subjects):
+            term = _cut_off(formula.expression(keep_tied=True), formula, subject)
+            if subject.target is None:
+                function = sympy.Lambda(tuple(map(sympy.Symbol, formula.inputs)), term)
+                found = [own.replace(sympy.Function(subject.name), function) for own in found]
+            else:
+                found = subject.written.corrected(found, term)
+        return found
 
     @property
     def chi2(self) -> float:
@@ -115,18 +147,60 @@ class Law:
         x, shape = stacked_inputs(
             "The law", self.inputs, columns, named if table else unused | named
         )
-        return self._formula.evaluate(list(x.T), self._formula.values).reshape(shape)
+        found = self._formula.evaluate(list(x.T), self._formula.values)
+        return np.clip(found, *self._subject.bounds).reshape(shape)
 
     def __repr__(self) -> str:
-        return f"Law({rounded(self)}, weight={self.weight:.2g})"
+        return f"Law({'; '.join(shown(self))}, weight={self.weight:.2g})"
 
     def _repr_latex_(self) -> str:
         return f"${self.latex}$"
 
 
+def _cut_off(expression: sympy.Expr, formula: Formula, subject: Subject) -> sympy.Expr:
+    """With the bounds of a Function, if the formula comes anywhere near leaving them."""
+    if subject.knowledge.leaves_bounds(formula):
+        for cut, bound in zip((sympy.Max, sympy.Min), subject.bounds):
+            expression = (
+                cut(bound, expression, evaluate=False) if np.isfinite(bound) else expression
+            )
+    return expression
+
+
 def rounded(law: Law) -> sympy.Expr:
     """The expression to four digits."""
-    return law._formula.expression(digits=4)
+    return _cut_off(law._formula.expression(digits=4), law._formula, law._subject)
+
+
+def refit_of(law: Law) -> Refit | None:
+    return law._outcome.refit(law._choice)
+
+
+def shown(law: Law, style: type[Text] = Text) -> list[str]:
+    """The equations that a law corrects, with numbers in them and solved where they can be."""
+    written = law._subject.written
+    write = style(written.coordinates)
+    if not written.shares:
+        return [style(()).equation(_left_side(law), law.expression)]
+    fitted = refit.parameters if (refit := refit_of(law)) else written.values
+    sides = (
+        solved(_expanded(written.renamed(law.equations[i])), written.coordinates)
+        for i in written.shares
+    )
+    return [write.equation(*(_expanded(own.xreplace(fitted)) for own in both)) for both in sides]
+
+
+def _left_side(law: Law) -> sympy.Expr:
+    """Of a law that corrects no equation."""
+    return sympy.Function(law._subject.name)(*map(sympy.Symbol, law.inputs))
+
+
+def _expanded(expression: sympy.Expr) -> sympy.Expr:
+    """With like terms gathered. Quotients and the insides of functions stay as they are."""
+    terms = sympy.Add.make_args(expression)
+    return sympy.Add(
+        *(t if sympy.denom(t) != 1 else sympy.expand_mul(t, deep=False) for t in terms)
+    )
 
 
 def posterior_of(law: Law) -> Posterior:
@@ -203,54 +277,45 @@ class Laws(Tabular, Sequence[Law]):
         return len(self._laws)
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
-        rows, notes = [("corrects", "weight", "formula", "constants (95% interval)")], []
-        ranking = self._outcome.ranking
-        for own, subject, weights, unlisted in zip(
-            self._rankings, ranking.refitter.subjects, ranking.weights, self._unlisted
+        rows, notes = [("weight", "corrected equation", "")], []
+        for own, weights, unlisted in zip(
+            self._rankings, self._outcome.ranking.weights, self._unlisted
         ):
-            place = " ".join(map(str, subject.target or ()))
-            for rank, law in enumerate(own):
-                if rank < 3 or (rank < _SHOWN and law.weight >= 0.01) or law._searched.stated:
-                    rows.append((place, f"{law.weight:.3f}", str(law.template), _constants(law)))
-                else:
-                    unlisted += law.weight
-            rows.append((place, f"{unlisted:.3f}", "other formulas", ""))
-            rows.append((place, f"{weights.unexplained:.3f}", "none of these", ""))
+            listed = leading(own)
+            for law in listed:
+                first, *others = shown(law)
+                form = f"your form {law.template}" * law._searched.stated
+                rows += [(f"{law.weight:.3f}", first, form), *(("", line, "") for line in others)]
+            unlisted += sum(law.weight for law in own if law not in listed)
+            rows.append((f"{unlisted:.3f}", "other formulas", ""))
+            if own[0].equation is not None:  # only there is a free term weighed
+                rows.append((f"{weights.unexplained:.3f}", "none of these", ""))
+            which = f" for equation {own[0].equation}" * (
+                len(self._rankings) > 1 and own[0].equation is not None
+            )
             if (count := len(_rivals(own))) > 1:
-                which = f" for {place}" * (len(self._rankings) > 1)
-                notes.append(f"The data cannot tell the first {count} formulas{which} apart.")
-        if names := ", ".join(self._outcome.posterior.parameters):
-            notes.append(f"Each formula holds with its own {names}, in `law.parameters`.")
-        notes += self._reach_notes()
+                notes.append(f"The data cannot tell the first {count} laws{which} apart.")
+            if constants := constants_of(own[0]):
+                estimates = ", ".join(
+                    f"{name} = {value} ({span})" for name, value, span in constants
+                )
+                notes.append(
+                    f"The first law{which} is {form_of(own[0])}, with {estimates}. "
+                    "The intervals hold 95%."
+                )
+        notes += reach_notes(self)
         notes += [
             f"Edges of the band: {lower.evalf(4)} and {upper.evalf(4)}"
             for lower, upper in self.edges.values()
         ]
         notes += [f"Warning: {warning}" for warning in self.warnings]
-        first = int(len(self._rankings) == 1)
-        headline = f"The best of {len(self)} formulas (search engine: {self.engine})."
-        return headline, [row[first:] for row in rows], notes
-
-    def _reach_notes(self) -> list[str]:
-        spans = ", ".join(
-            f"{n} from {low:.3g} to {high:.3g}" for n, (low, high) in self.ranges.items()
-        )
-        places = [
-            f"{name} {side} {end:.3g}"
-            for name, ends in self.agreement.items()
-            for side, end in zip(("below", "above"), ends)
-            if np.isfinite(end)
-        ]
-        places += ["combinations of the inputs that were not measured"] * self._part_between
-        parting = f" The laws part by over 10% for {', '.join(places)}." * bool(places)
-        return [f"The data decide for {spans}.{parting}"]
+        return f"The best of {len(self)} laws (search engine: {self.engine}).", rows, notes
 
     def _repr_html_(self) -> str:
-        """Notebooks typeset what stands between dollar signs."""
         text = super()._repr_html_()
-        for law in self:
-            plain, typeset = (html.escape(f(law.template)) for f in (str, sympy.latex))
-            text = text.replace(f">{plain}<", f">${typeset}$<")
+        for law in (law for own in self._rankings for law in leading(own)):
+            for plain, typeset in zip(shown(law), shown(law, MathML)):
+                text = text.replace(f">{html.escape(plain)}<", f">{typeset}<")
         return text
 
 
@@ -266,19 +331,84 @@ def drawn_posteriors(
     return laws._outcome.drawn(draws, rng)
 
 
-def _constants(law: Law) -> str:
-    """The value and the interval of each constant and of each parameter."""
-    if (refit := law._outcome.refit(law._choice)) is None:
-        return "no solution"
+def leading(ranking: list[Law]) -> list[Law]:
+    """Those of one term's laws that are worth a line."""
+    return [
+        law
+        for rank, law in enumerate(ranking)
+        if rank < 3 or (rank < _SHOWN and law.weight >= 0.01) or law._searched.stated
+    ]
+
+
+def is_corrected(laws: Laws) -> bool:
+    """Whether the first law of any term is other than none at all."""
+    return any(own[0].template != 0 for own in laws._rankings)
+
+
+def form_of(law: Law, style: type[Text] = Text) -> str:
+    """With the names of its constants. A term of an equation has the sign of its right side."""
+    written, write = law._subject.written, style(law._subject.written.coordinates)
+    if not written.shares:
+        return style(()).equation(_left_side(law), law.template)
+    residual = written.corrected(written.equations, law.template)[law.equation or 0]
+    return write.equation(
+        *map(_expanded, solved(_expanded(written.renamed(residual)), written.coordinates))
+    )
+
+
+def constants_of(law: Law) -> list[tuple[str, str, str]]:
+    """The name, the value and the 95% interval of each constant and of each parameter."""
+    if (refit := refit_of(law)) is None:
+        return []
     fitted = parameter_values(refit.fit.space, refit.fit.state.values)
-    values: list[Any] = [*law._formula.values, *(fitted[name] for name in law.parameters)]
+    values: list[Any] = [
+        *law._formula.values[: len(law.constants)],
+        *map(fitted.get, law.parameters),
+    ]
     entries = []
     for value, (name, samples) in zip(values, [*law.constants.items(), *law.parameters.items()]):
         lower, upper = samples.interval(0.95)
         loose = np.all(upper - lower > _UNDETERMINED * abs(value))
         span = "not determined" if loose else f"{number(lower, 4)} to {number(upper, 4)}"
-        entries.append(f"{name} = {number(value)} ({span})")
-    return ", ".join(entries)
+        entries.append((name, number(value, 4), span))
+    return entries
+
+
+def reach_notes(laws: Laws) -> list[str]:
+    """Where the data decide, and where the laws part."""
+    used = {
+        symbol.name
+        for own in laws._rankings
+        for law in _rivals(own)
+        for symbol in law.template.free_symbols
+    }
+    spans = ", ".join(
+        f"{n} from {low:.3g} to {high:.3g}" for n, (low, high) in laws.ranges.items() if n in used
+    )
+    # Where they agree a little beyond the data, that says no more than the range does.
+    limits = {
+        name: [
+            f"{side} {end:.3g}"
+            for side, end, edge in zip(("below", "above"), ends, laws.ranges[name])
+            if np.isfinite(end) and abs(end - edge) > 0.15 * np.ptp(laws.ranges[name])
+        ]
+        for name, ends in laws.agreement.items()
+        if name in used and np.isfinite(ends).any()
+    }
+    places = [f"for {name} {' or '.join(own)}" for name, own in limits.items() if own]
+    places += ["just outside that"] * any(
+        len(own) < np.isfinite(laws.agreement[name]).sum() for name, own in limits.items()
+    )
+    places += ["for combinations of the inputs that were not measured"] * laws._part_between
+    parting = f" The laws part by over 10% {', and '.join(places)}." * bool(places)
+    return [f"The data decide for {spans}.{parting}"] * bool(spans)
+
+
+def leading_posteriors(
+    laws: Laws, count: int, rng: np.random.Generator
+) -> list[tuple[Posterior, float]]:
+    """Those of at most so many laws, with their weights."""
+    return laws._outcome.leading(count, rng)
 
 
 def _rivals(ranking: list[Law]) -> list[Law]:

@@ -73,6 +73,24 @@ class Outcome:
         free = sum(count for posterior, count in found if posterior is None)
         return [(own, count) for own, count in found if own] + [(self.posterior, free)] * bool(free)
 
+    def leading(self, count: int, rng: np.random.Generator) -> list[tuple[Posterior, float]]:
+        """The posteriors of the weightiest combinations of formulas, with their weights."""
+        every = [
+            rng.choice(len(w.candidates), _DRAWS, p=w.candidates / w.candidates.sum())
+            for w in self.ranking.weights
+        ]
+        choices = [
+            c for c, n in Counter(zip(*(own.tolist() for own in every))).most_common(count) if n > 5
+        ]
+        return [
+            (
+                posterior,
+                float(np.prod([w.candidates[i] for w, i in zip(self.ranking.weights, choice)])),
+            )
+            for choice in choices
+            if (posterior := self.posterior_with(choice))
+        ]
+
     @cached_property
     def reach(self) -> tuple[Ranges, Ranges, bool]:
         """Each input's range in the data and where the laws agree, and if they part inside."""

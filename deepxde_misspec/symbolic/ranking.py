@@ -16,6 +16,7 @@ from ..discretization.base import Discretization
 from ..estimation.errors.models import is_open
 from ..estimation.objective import Objective
 from ..estimation.result import chi_squared
+from .equivalence import merged, replacements
 from .formulas.formula import Formula
 from .refit import Refit, Refitter, correlation
 from .screen import Estimate, Screen
@@ -50,6 +51,7 @@ class Ranking:
         self._scores: list[list[float]] = [[] for _ in refitter.subjects]
         self._refits: dict[Choice, Refit | None] = {}
         self._refined: set[Choice] = set()
+        self.rejected: list[set[int]] = [set() for _ in refitter.subjects]  # by the user
         self.best: Choice = ()
         self.temperature, fit = 1.0, refitter.source.fit
         # Whatever correlation even the free term leaves belongs to the noise.
@@ -63,11 +65,11 @@ class Ranking:
                 self.formulas[subject].append(found.formula)
                 self._scores[subject].append(found.score)
 
-    def refit(self, choice: Choice) -> Refit | None:
-        """From the best refit so far, or from the posterior if that fails."""
+    def refit(self, choice: Choice, near: Refit | None = None) -> Refit | None:
+        """From `near` or the best refit so far, or from the posterior if that fails."""
         if choice not in self._refits:
             formulas = [own[index] for own, index in zip(self.formulas, choice)]
-            near = self._refits.get(self.best)
+            near = near or self._refits.get(self.best)
             found = self.refitter(formulas, near)
             if found is None and near is not None and near.fit.space.dimension == 1:
                 found = self.refitter(formulas)
@@ -102,6 +104,7 @@ class Ranking:
         """Find the best combination, and the weights about it."""
         if not self.best:
             self._start()
+        self._choose()
         for number in range(_ROUNDS):
             before = self.best
             if before not in self._refined:
@@ -111,10 +114,17 @@ class Ranking:
             self.weights = [self._weighed(subject) for subject in range(len(self.formulas))]
             if number == _ROUNDS - 1 or self._choose() == before:
                 break
-        # A subject's first law is that of the best combination.
-        self.best = (
-            tuple(own.order[0] for own in self.weights) if len(self.weights) == 1 else self.best
-        )
+        for subject, weights in enumerate(self.weights):
+            self._merge(subject, weights)
+            # A subject's first law is that of the best combination.
+            if weights.order and self.refit(choice := self.with_one(subject, weights.order[0])):
+                self.best = choice
+
+    def _merge(self, subject: int, weights: Weights) -> None:
+        formulas = [self.formula(subject, index) for index in range(len(weights.candidates))]
+        found = merged(self.refitter.subjects[subject], formulas, weights.candidates)
+        weights.order = sorted((i for i in weights.order if found[i] >= 0), key=lambda i: -found[i])
+        weights.candidates = np.maximum(found, 0.0)
 
     @property
     def _best(self) -> Refit:
@@ -139,7 +149,15 @@ class Ranking:
             raise FloatingPointError("No formula gave finite residuals; try other `operators`.")
 
     def _choose(self) -> Choice:
-        known = {c: self._evidence(refit) for c, refit in self._refits.items() if refit}
+        """The refit to screen about. In one that replaces a term, the parameters mean otherwise."""
+        known = {
+            choice: (
+                not any(i in own for i, own in zip(choice, self.rejected)),
+                self._evidence(refit),
+            )
+            for choice, refit in self._refits.items()
+            if refit and not any(formula.replaces for formula in refit.formulas)
+        }
         self.best = max(known, key=known.__getitem__)
         return self.best
 
@@ -168,7 +186,9 @@ class Ranking:
             gains = np.array([_gain(estimate, own, temperature) for estimate in estimates])
             for index, estimate in enumerate(estimates):
                 # A step that is far off in a constant inside a function is no better start.
-                if estimate is not None and _is_near(estimate.formula, formulas[index]):
+                if formulas[index].replaces:
+                    gains[index] = -np.inf
+                elif estimate is not None and _is_near(estimate.formula, formulas[index]):
                     formulas[index] = estimate.formula
         else:  # the search's own scores must do
             gains, free = scores[self.best[subject]] - scores, (-np.inf, -np.inf)
@@ -180,6 +200,9 @@ class Ranking:
                     refit, exact[index] = self._refits[choice], True
                     gain = self._evidence(refit) if refit else -np.inf
                     gains[index] = gain - best.evidence(temperature)
+            gains[list(self.rejected[subject])] = -np.inf
+            if not np.isfinite(gains).any():
+                return Weights(np.zeros(len(gains)), 1.0)
             order = np.argsort(-gains, kind="stable")
             wanted = softmax(gains) > _MATTERS
             wanted[order[: _PRINTED if screened else self._most]] = True
@@ -189,10 +212,32 @@ class Ranking:
                 break
             self.refit(self.with_one(subject, int(order[wanted[order]][0])))
             budget -= 1
+        gains = self._with_replacements(subject, gains)
+        order = np.argsort(-gains, kind="stable")
         large, small = np.array(free) + np.log(_NONE_OF_THESE)
         unexplained = softmax([large, logsumexp(np.r_[gains, small])])[0]
         finite = [int(index) for index in order if np.isfinite(gains[index])]
         return Weights(softmax(gains) * (1 - unexplained), float(unexplained), finite)
+
+    def _with_replacements(self, subject: int, gains: np.ndarray) -> np.ndarray:
+        """The gains with those of the formulas that the leading ones suggest, which are added."""
+        formulas, own = self.formulas[subject], self.refitter.subjects[subject]
+        gains, present = gains.copy(), self._best.evidence(self.temperature)
+        for index in np.flatnonzero(softmax(gains) > _MATTERS).tolist():
+            refit = self._refits.get(self.with_one(subject, index))
+            if not refit or formulas[index].replaces:
+                continue
+            for new in replacements(own, refit.formulas[subject], refit.parameters):
+                templates = [formula.template for formula in formulas]
+                place = [*templates, new.template].index(new.template)
+                if place == len(formulas):
+                    formulas.append(new)
+                    self._scores[subject].append(np.inf)
+                    gains = np.r_[gains, -np.inf]
+                choice = self.with_one(subject, place)
+                if place not in self.rejected[subject] and (found := self.refit(choice, refit)):
+                    gains[place] = self._evidence(found) - present
+        return gains
 
 
 def _gain(estimate: Estimate | None, own: Formula, temperature: float) -> float:

@@ -8,6 +8,7 @@ from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import sympy
 import tensorflow as tf
 from scipy.spatial import KDTree
 
@@ -24,7 +25,7 @@ from ..estimation.estimator import solvable
 from ..estimation.hyperparameters import with_noise
 from ..estimation.objective import Objective, State
 from ..estimation.refinement import spline_in_place_of
-from ..estimation.result import MAX_STEPS, Fit, Trail, default_tolerance
+from ..estimation.result import MAX_STEPS, Fit, Trail, default_tolerance, parameter_values
 from ..estimation.scaling.collocation import state_like, with_parameters
 from ..estimation.spline_fit import evidence_cost
 from ..expression.graph import Node, apply, constant
@@ -35,35 +36,51 @@ from ..problem.discrepancy import UNUSED, Correction
 from ..problem.pde import sourced_equations
 from ..problem.unknowns import Parameter, variable_of
 from .formulas.formula import FUNCTIONS, Formula
+from .search.fitting import unit_columns
 from .subject import Subject
+from .written import numbers_of
 
 _STEPS = 100
 _EXACT = 1e-4  # the relative accuracy to which a formula must meet exact data
 
 
-_ON_NODES = SimpleNamespace(**{name: partial(apply, name) for name in FUNCTIONS})
+_ON_NODES = SimpleNamespace(
+    **{name: partial(apply, name) for name in (*FUNCTIONS, "maximum", "minimum")}
+)
 
 
 class FormulaTerm:
-    """A formula as a term of the joint network. Its constants are parameters of the problem."""
+    """A formula as a term of the joint network. Its constants are parameters of the problem.
+
+    It is cut off at the bounds of a Function.
+    """
 
     trainable_variables = ()
 
     def __init__(self, formula: Formula, subject: Subject, label: str) -> None:
-        self.formula, self.subject, self.widths = formula, subject, prior_widths(subject, formula)
-        self.inputs = len(formula.inputs)
+        self.formula, self.subject, self.inputs = formula, subject, len(formula.inputs)
+        self.widths = prior_widths(subject, formula)[: len(formula.free_constants)]
         self.constants = [
             Parameter(f"{label}: {name}", value, prior=(0.0, width))
             for name, value, width in zip(formula.constants, formula.values, self.widths)
         ]
+        # The constants, and then the parameters of the equation that the formula uses, by name.
+        self.arguments = {c.name: c for c in self.constants}
+        self.arguments |= {own.name: subject.written.free[own.name] for own in formula.tied}
 
     def __call__(self, inputs: tf.Tensor) -> tf.Tensor:
         columns = [inputs[:, i : i + 1] for i in range(inputs.shape[1])]
-        return self.formula.evaluate(columns, [+c for c in self.constants], tf.math)
+        return self._bounded(columns, [1 * c for c in self.arguments.values()], tf.math)
 
     def as_nodes(self, inputs: list[Node], start_of: Any) -> list[Node]:
-        constants = [Node("value", data=start_of(variable_of(c))) for c in self.constants]
-        return [constant(self.formula.evaluate(inputs, constants, _ON_NODES))]
+        constants = [Node("value", data=start_of(variable_of(c))) for c in self.arguments.values()]
+        return [constant(self._bounded(inputs, constants, _ON_NODES))]
+
+    def _bounded(self, columns: list[Any], constants: list[Any], xp: Any) -> Any:
+        found = self.formula.evaluate(columns, constants, xp)
+        for cut, bound in zip((xp.maximum, xp.minimum), self.subject.bounds):
+            found = cut(found, bound + 0 * found) if np.isfinite(bound) else found
+        return found
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,13 +96,15 @@ class Refit:
 
     def indices(self, subject: int) -> list[int]:
         """Where one formula's constants stand among the values."""
-        return [self.fit.space.layout.span(c.name).start for c in self.terms[subject].constants]
+        return [self.fit.space.layout.span(name).start for name in self.terms[subject].arguments]
 
     @cached_property
     def formulas(self) -> tuple[Formula, ...]:
         values = self.fit.state.values
         return tuple(
-            replace(term.formula, values=tuple(values[self.indices(i)].tolist()))
+            term.subject.knowledge.penalised(
+                replace(term.formula, values=tuple(values[self.indices(i)].tolist()))
+            )
             for i, term in enumerate(self.terms)
         )
 
@@ -93,9 +112,25 @@ class Refit:
     def constant_count(self) -> int:
         return sum(len(term.constants) for term in self.terms)
 
-    @property
+    @cached_property
+    def parameters(self) -> dict[sympy.Symbol, float]:
+        return numbers_of(parameter_values(self.fit.space, self.fit.state.values))
+
+    @cached_property
     def log_prior(self) -> float:
-        return sum(formula.log_prior for formula in self.formulas)
+        """That of the forms, and of the parameters that they overlap.
+
+        The parameters' is flat in what they add to the equation, as Jeffreys's is. Else a formula
+        would gain from each that it leaves without effect, as k = 0 leaves b in k (u - b).
+        """
+        total = sum(formula.log_prior for formula in self.formulas)
+        for subject in (term.subject for term in self.terms):
+            columns = list(subject.columns.values())
+            for effect, usual in zip(
+                *(subject.written.effects(columns, own).values() for own in (self.parameters, None))
+            ):
+                total += np.log(np.clip(rms(effect) / (rms(usual) or 1.0), 1e-12, 1.0))
+        return float(total)
 
     def evidence(self, temperature: float = 1.0) -> float:
         """The log of the posterior weight, but for a constant."""
@@ -182,6 +217,9 @@ class Refitter:
         values = shared_values(start.space, old.values, space)
         values[indices] = [constant.initial for constant in constants]
         prior, z = transplanted(old.prior, old.z, space.layout, values)
+        for index, value in self._parameter_starts(space, values, terms, near).items():
+            prior.tables[prior.scalars == index] += value - values[index]
+            values[index] = value
         if start.space.joint.pinned:  # a formula cannot absorb the parameters, so they are free
             own = values[prior.scalars]
             freed = with_parameters(space, replace(old, prior=prior, z=z), own, 0 * own, anew=True)
@@ -207,11 +245,37 @@ class Refitter:
             space.prepare(state.values)
         return solvable(space, state)
 
+    def _parameter_starts(
+        self, space: Discretization, values: Array, terms: Sequence[FormulaTerm], near: Refit | None
+    ) -> dict[int, float]:
+        """By their indices, the values at which the parameters make up for the change of terms."""
+        found = {}
+        for place, term in enumerate(terms):
+            formula, subject = term.formula, term.subject
+            columns = list(subject.columns.values())
+            before = near and near.formulas[place].evaluate(columns, near.formulas[place].values)
+            lost = subject.band.mean[:, 0] if near is None else before
+            effects = subject.written.effects(columns, near and near.parameters)
+            starts = dict(zip(map(str, formula.tied), formula.values[len(term.constants) :]))
+            if effects and not starts:
+                matrix, norms = unit_columns(np.column_stack(list(effects.values())))
+                lost = np.nan_to_num(lost - formula.evaluate(columns, formula.values))
+                moves = np.linalg.lstsq(matrix, lost, 1e-6)[0] / norms
+                starts = {n: values[space.layout.span(n).start] + m for n, m in zip(effects, moves)}
+            for name, start in starts.items():
+                index = space.layout.span(name).start
+                low, high = values[index] + 0.999 * (space.layout.bounds[:, index] - values[index])
+                found[index] = float(np.clip(start, low, high))
+        return found
+
 
 def prior_widths(subject: Subject, formula: Formula) -> list[float]:
     """For each constant, twice the change that would alter the term by as much as could matter."""
     slopes = formula.slopes(list(subject.columns.values()), list(formula.values), False)
     sizes = [subject.size / slope if (slope := rms(own)) > 0 else 1.0 for own in slopes]
+    # An exponent has no unit, though its slope holds the logarithm of one.
+    exponents = {power.exp for power in formula.template.atoms(sympy.Pow)}
+    sizes = [2.0 if own in exponents else size for own, size in zip(formula.constants, sizes)]
     return [2 * max(abs(value), min(size, 1e300)) for value, size in zip(formula.values, sizes)]
 
 

@@ -137,7 +137,11 @@ class Screen:
         axes, root = np.linalg.qr(matrix)
         step = -np.linalg.solve(root, axes.T @ r)
         better = replace(formula, values=tuple((formula.values + step * widths).tolist()))
-        return better, float(np.sum((r + matrix @ step) ** 2)), -np.log(abs(root.diagonal())).sum()
+        return (
+            self._subject.knowledge.penalised(better),
+            float(np.sum((r + matrix @ step) ** 2)),
+            -np.log(abs(root.diagonal())).sum(),
+        )
 
 
 def _curves(formula: Formula, columns: list[Array], present: Array) -> Array | None:

@@ -1,6 +1,8 @@
 """What formulas are sought for: one output of a discrepancy, or a Function."""
 
+import dataclasses
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,7 +15,9 @@ from ..posterior.samples import Samples
 from ..problem.arguments import as_integer
 from ..problem.discrepancy import Correction, Inputs, Target
 from ..warnings import SetupWarning
+from .formulas.knowledge import Knowledge
 from .search.target import FEWEST_POINTS
+from .written import Written
 
 _POINTS = 200
 _DRAWS = 200
@@ -33,6 +37,19 @@ class Subject:
     size: float  # how large a term could plausibly be
     shares: dict[Target, float]  # what the term is multiplied by in each place where it stands
     free: Array  # rows of curves that the parameters can add to the term
+    written: Written
+    bounds: tuple[float, float]  # of a Function
+
+    @cached_property
+    def knowledge(self) -> Knowledge:
+        written = self.written
+        return Knowledge(
+            self.columns,
+            written.own_terms,
+            written.kept_positive,
+            written.without_origin,
+            self.bounds,
+        )
 
     @property
     def equation(self) -> int | None:
@@ -139,18 +156,17 @@ def _subject(
             f"The experiments give {parts[0].name!r} different inputs, so it has no one formula. "
             "Give `inputs`, or choose one run's term with `target=`."
         )
-    return Subject(
-        parts[0].name,
-        target,
-        {place: own for part in parts for place, own in part.runs.items()},
-        replace,
-        {name: np.concatenate([part.columns[name] for part in parts]) for name in parts[0].columns},
-        Samples(np.concatenate([part.band.draws for part in parts], axis=1)),
-        max(part.size for part in parts),
-        parts[0].shares,
-        parts[0].free
-        if len(parts) == 1
-        else np.zeros((0, sum(part.free.shape[1] for part in parts))),
+    first = parts[0]
+    columns = {name: np.concatenate([own.columns[name] for own in parts]) for name in first.columns}
+    effects = list(first.written.effects(list(columns.values())).values())
+    band = Samples(np.concatenate([part.band.draws for part in parts], axis=1))
+    return dataclasses.replace(
+        first,
+        runs={place: own for part in parts for place, own in part.runs.items()},
+        columns=columns,
+        band=band,
+        size=max(part.size for part in parts),
+        free=first.free if len(parts) == 1 else np.reshape(effects, (-1, len(band.mean))),
     )
 
 
@@ -170,15 +186,18 @@ def _in_one_run(
     else:
         correction = next(c for c in space.joint.corrections if c.name == name)
         inputs, index = inputs or correction.inputs, correction.targets.index(target)
-        wanted = [("columns", inputs), ("output", name), *[("replaced", replace)] * bool(replace)]
+        wanted = [("output", name), *[("replaced", replace)] * bool(replace)]
         found = source.at(("joined", *wanted), x, _DRAWS)
-        columns, band = found.mean[:, : len(names)], found[:, [len(names) + index]]
+        columns = space.evaluator(("columns", inputs), source.draws.centre, x)
+        band = found[:, [index]]
         shares = _shares(correction, target)
         band = (band + found[:, -1:] if replace else band) / shares[target]
         free = _parameter_curves(source, name, shares, x)
         own = [i for i, block in enumerate(space.blocks) if block.belongs_to(target)]
         size = source.fit.state.sizes[own].mean() / 4
     size, runs = max(size, rms(band.mean)), {source.place: inputs}
-    return Subject(
-        name, target, runs, replace, dict(zip(names, columns.T)), band, size, shares, free
-    )
+    written = Written.of(source, names, target and inputs, replace, shares)
+    function = next((f for f in space.joint.functions if f.name == name), None)
+    bounds = (function.lower, function.upper) if function else (-np.inf, np.inf)
+    table = dict(zip(names, columns.T))
+    return Subject(name, target, runs, replace, table, band, size, shares, free, written, bounds)

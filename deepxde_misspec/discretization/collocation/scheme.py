@@ -41,14 +41,18 @@ class Scheme:
     def __init__(
         self, layout: Layout, like: "Scheme | None" = None, readings: Readings | None = None
     ) -> None:
-        """With `like`, the problem differs from that one only in its learned terms."""
+        """With `like`, the problem differs from that one only in its terms or its measurements."""
         self.layout, self.joint = layout, layout.joint
         readings = readings or (like.expressions.readings if like else Readings(self.joint))
         self.expressions: Expressions = Expressions(layout, readings)
         self.evaluator = ArrayEvaluator(self.expressions)
         self._graphs: dict[Any, Pointwise] = {}
         # A term of the derivatives can raise the order.
-        if like is not None and like.jets_of_terms() == self.jets_of_terms():
+        if (
+            like
+            and like.jets_of_terms() == self.jets_of_terms()
+            and like.joint.data.bcs == self.joint.data.bcs
+        ):
             self.form: Form = like.form
             self.faces: Faces = like.faces
             return

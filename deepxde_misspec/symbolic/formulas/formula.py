@@ -4,7 +4,7 @@ import math
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, reduce
 from types import SimpleNamespace
 from typing import Any
@@ -41,7 +41,6 @@ _NATS = {
     "number": 2.5,
     "sum": 0.4,
     "tie": 1.5,
-    "complement": 0.6,  # 1 - x, the rest of a fraction, as in logistic growth
     "product": 0.2,
     "quotient": 1.2,
     "doubling of a power": 0.8,
@@ -69,6 +68,12 @@ class Formula:
         The free constants and their fitted values, in the user's units.
     stated
         Whether it is one of the user's own `forms`.
+    replaces
+        Whether it takes a term of the equation out.
+    tied
+        Those of the constants that are parameters of the equation, by their own names.
+    credit, penalty
+        What the equation adds to the log prior of the form, and what its constants take away.
     """
 
     template: sympy.Expr
@@ -76,22 +81,36 @@ class Formula:
     constants: tuple[sympy.Symbol, ...]
     values: tuple[float, ...]
     stated: bool = False
+    replaces: bool = False
+    tied: tuple[sympy.Symbol, ...] = ()
+    credit: float = 0.0
+    penalty: float = 0.0
 
     @classmethod
     def from_template(
-        cls, template: sympy.Expr, inputs: Sequence[str], values: Mapping[sympy.Symbol, float]
+        cls,
+        template: sympy.Expr,
+        inputs: Sequence[str],
+        values: Mapping[sympy.Symbol, float],
+        tied: Sequence[sympy.Symbol] = (),
     ) -> "Formula":
         """Name the constants c0, c1, ... by their place, so that equal forms get equal templates.
 
         Entries of `values` that the template does not use are dropped.
         """
         prefix = "k" if "c" in inputs else "c"
-        while any(re.fullmatch(prefix + r"\d+", name) for name in inputs):
+        while any(re.fullmatch(prefix + r"\d+", name) for name in (*inputs, *map(str, tied))):
             prefix += "c"
-        found = list(dict.fromkeys(_outline(template, values)[1]))
+        found = [c for c in dict.fromkeys(_outline(template, values)[1]) if c not in tied]
         constants = tuple(sympy.Symbol(f"{prefix}{i}") for i in range(len(found)))
         renamed = template.xreplace(dict(zip(found, constants)))
-        return cls(renamed, tuple(inputs), constants, tuple(float(values[c]) for c in found))
+        numbers = tuple(float(values[c]) for c in (*found, *tied))
+        return cls(renamed, tuple(inputs), (*constants, *tied), numbers, tied=tuple(tied))
+
+    @property
+    def free_constants(self) -> tuple[sympy.Symbol, ...]:
+        """Those that the formula brings with it. They stand first."""
+        return self.constants[: len(self.constants) - len(self.tied)]
 
     @cached_property
     def complexity(self) -> int:
@@ -110,8 +129,8 @@ class Formula:
         used = len(self.template.free_symbols - set(self.constants))
         # Which input is meant is paid for once, however often it appears.
         choice = used * math.log(max(len(self.inputs), 1))
-        length = _code_length(self.template, self.constants) + choice
-        return -(min(length, _STATED) if self.stated else length)
+        length = _code_length(self.template, self.constants) + choice - self.credit
+        return -(min(length, _STATED) if self.stated else length + self.penalty)
 
     @cached_property
     def terms(self) -> frozenset[str]:
@@ -119,14 +138,17 @@ class Formula:
         terms = sympy.Add.make_args(self.template)
         return frozenset(_outline(term, dict.fromkeys(self.constants))[0] for term in terms)
 
-    def expression(self, values: Sequence[float] | None = None, digits: int = 15) -> sympy.Expr:
+    def expression(
+        self, values: Sequence[float] | None = None, digits: int = 15, keep_tied: bool = False
+    ) -> sympy.Expr:
         """The template with numbers for its constants: by default, the fitted ones."""
-        numbers = [
-            sympy.Float(float(v), digits) for v in (self.values if values is None else values)
-        ]
+        given = zip(self.constants, self.values if values is None else values, strict=True)
+        numbers = {
+            c: sympy.Float(float(v), digits) for c, v in given if not (keep_tied and c in self.tied)
+        }
         # Multiplying out would turn exp(b*(T - 300)) into a huge factor times a tiny one.
         with distribute(False):
-            return _filled(self.template, dict(zip(self.constants, numbers, strict=True)))
+            return _filled(self.template, numbers)
 
     def evaluate(self, columns: Sequence[Any], values: Sequence[Any], xp: Any = np) -> Any:
         """The formula at `columns` (one array per input) with `values` for its constants.
@@ -166,6 +188,23 @@ class Formula:
     @cached_property
     def uses_inputs(self) -> bool:
         return not self.template.free_symbols.isdisjoint(self._symbols)
+
+
+def has_pole(formula: Formula, columns: Sequence[np.ndarray]) -> bool:
+    """Whether a denominator changes sign between these points."""
+    for base in _denominators(formula.template):
+        with np.errstate(all="ignore"):
+            values = replace(formula, template=base).evaluate(
+                columns, list(np.array(formula.values))
+            )
+        if values.min() <= 0 <= values.max():
+            return True
+    return False
+
+
+@lru_cache(4096)
+def _denominators(template: sympy.Expr) -> list[sympy.Expr]:
+    return [power.base for power in template.atoms(sympy.Pow) if power.exp.is_negative]
 
 
 def _outline(node: sympy.Expr, constants: Mapping) -> tuple[str, list[sympy.Symbol]]:
@@ -245,8 +284,6 @@ def _code_length(node: sympy.Expr, constants: tuple[sympy.Symbol, ...]) -> float
         return _NATS["constant" if node in constants else "input"]
     if node.is_number:
         return _NATS["one" if node in (1, -1) else "number"]
-    if node.is_Add and (1 - node).is_Symbol and 1 - node not in constants:
-        return _NATS["complement"]
     if node.is_Pow:
         length = _code_length(node.base, constants) + _NATS["quotient"] * _is_divisor(node)
         if node.exp.is_Integer:

@@ -8,11 +8,12 @@ from functools import cached_property, lru_cache
 import numpy as np
 import sympy
 
-from ..formulas.formula import Formula
+from ..formulas.formula import Formula, has_pole
 from ..formulas.grammar import is_allowed
 from .target import SearchTarget
 
 _STEPS = 20
+_RADIANS = 0.1  # how closely the data must fix the scale of an angle
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +52,11 @@ class Pool:
         known = self.fits.get(formula.template)
         if known is not None and len(amplitudes(formula)) == len(formula.constants):
             return known  # a linear fit does not depend on its start
-        if known is None and (
-            not is_allowed(formula, self.operators) or _has_idle_one(formula, self.target)
-        ):
+        if known is None and not is_allowed(formula, self.operators):
             return None
         found = fit(formula, self.target)
+        if found is not None and known is None and _assumes_a_unit(found, self.target):
+            return None
         if found is not None and (known is None or found.score < known.score):
             self.fits[formula.template] = found
         return self.fits.get(formula.template)
@@ -109,8 +110,9 @@ def fit(formula: Formula, target: SearchTarget) -> FormulaFit | None:
             else:
                 damping = max(30.0 * damping, 1e-4)
         fitted = replace(formula, values=tuple(map(float, values)))
-        if _has_pole(fitted, target):
+        if has_pole(fitted, target.columns):
             return None
+    fitted = target.knowledge.penalised(replace(fitted, credit=target.knowledge.credit(fitted)))
     score = float(target.cost(residual @ residual, len(values))) - fitted.log_prior
     return FormulaFit(fitted, residual, jacobian, score)
 
@@ -144,24 +146,38 @@ def _jacobian(formula: Formula, target: SearchTarget, values: np.ndarray) -> np.
     return target.whiten(formula.slopes(target.columns, list(values), False)).T
 
 
-def _has_pole(formula: Formula, target: SearchTarget) -> bool:
-    """Whether a denominator changes sign between the points."""
-    for power in formula.template.atoms(sympy.Pow):
-        if power.exp.is_negative:
-            below = replace(formula, template=power.base)
-            values = below.evaluate(target.columns, list(np.array(formula.values)))
-            if values.min() <= 0 <= values.max():
-                return True
-    return False
+def _assumes_a_unit(found: FormulaFit, target: SearchTarget) -> bool:
+    """Whether another unit for an input would need another form, as it would for 1 - x.
+
+    Such a form is likely only by an accident of the user's units. Radians are no accident, so a
+    sine needs no frequency where the data would fix it closely.
+    """
+    formula = found.formula
+    if not _has_a_bare_input(formula.template, formula.constants):
+        return False
+    own = [target.knowledge.variants.get(label) for label in formula.terms]
+    if any(variant and variant.origin.shape.atoms(sympy.Add, sympy.Function) for variant in own):
+        return False  # the unit is the equation's
+    with np.errstate(all="ignore"):
+        slopes = formula.slopes(target.columns, list(formula.values), True) * target.columns
+    stretches = target.whiten(np.nan_to_num(slopes))
+    axes = np.linalg.qr(unit_columns(found.jacobian)[0])[0]
+    new = np.linalg.norm(stretches - stretches @ axes @ axes.T, axis=1)
+    waves = formula.template.atoms(sympy.sin, sympy.cos)
+    angles = {symbol.name for wave in waves for symbol in wave.free_symbols}
+    return any(
+        rest > 1e-6 * np.linalg.norm(whole) and not (name in angles and rest > 1 / _RADIANS)
+        for name, whole, rest in zip(formula.inputs, stretches, new)
+    )
 
 
-def _has_idle_one(formula: Formula, target: SearchTarget) -> bool:
-    """Whether 1 is added to a bare term of another size, which only the units could explain."""
-    for node in formula.template.atoms(sympy.Add):
-        one, rest = node.as_coeff_Add()
-        if abs(one) == 1 and rest.free_symbols.isdisjoint(formula.constants):
-            with np.errstate(all="ignore"):
-                values = replace(formula, template=rest).evaluate(target.columns, formula.values)
-            if not 0.1 < abs(values).max() < 10:
-                return True
-    return False
+@lru_cache(4096)
+def _has_a_bare_input(template: sympy.Expr, constants: tuple[sympy.Symbol, ...]) -> bool:
+    """Whether a function's argument, or more than one term of a sum, lacks a constant."""
+    sums = template.atoms(sympy.Add)
+    bare = [[t for t in own.args if t.free_symbols.isdisjoint(constants)] for own in sums]
+    arguments = [f.args[0] for f in template.atoms(sympy.Function) if f.func is not sympy.Abs]
+    terms = [term for argument in arguments for term in sympy.Add.make_args(argument)]
+    return any(len(own) > 1 for own in bare) or any(
+        term.free_symbols.isdisjoint(constants) for term in terms
+    )

@@ -1,4 +1,4 @@
-"""From an engine's expression to formulas with few constants: tidy, prune, snap and tie."""
+"""From an engine's expression to formulas with few constants: tidy, prune and snap."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -10,7 +10,7 @@ from ..formulas.formula import Formula
 from .fitting import FormulaFit, Pool, amplitudes, unit_columns
 
 _MOST_CONSTANTS = 8
-# A constant is taken for a round value, or for another constant, only if it is this close.
+# A constant is taken for a round value only if it is this close.
 _CLOSE = 0.2
 # Simplifications are tried while they are expected to raise the misfit's cost by at most this.
 _TOLERANCE = 4.0
@@ -90,57 +90,28 @@ def _simpler(pool: Pool, found: FormulaFit) -> Iterator[Formula]:
     values = np.array(formula.values)
 
     moves = []
-    for i, goal, j in _constraints(formula, found.identifiable):
-        # Wald's estimate of the rise in chi-square under c_i = goal, or c_i = goal * c_j.
-        row = np.eye(len(values))[i]
-        if j is not None:
-            row[j] = -float(goal)
-        gap = row @ values - (float(goal) if j is None else 0.0)
-        chi2 = found.chi2 + gap**2 / max(np.sum((root @ row) ** 2), 1e-300)
+    for i, goal in _constraints(formula, found.identifiable):
+        # Wald's estimate of the rise in chi-square under c_i = goal.
+        chi2 = found.chi2 + (values[i] - float(goal)) ** 2 / max(np.sum(root[:, i] ** 2), 1e-300)
         rise = pool.target.cost(chi2, len(values) - 1) - pool.target.cost(found.chi2, len(values))
         if rise < _TOLERANCE:
-            moves.append((float(rise), i, goal, j))
+            moves.append((float(rise), i, goal))
 
     known = dict(zip(formula.constants, formula.values))
-    for _, i, goal, j in sorted(moves, key=lambda move: move[0]):
-        stand_in = goal if j is None else goal * formula.constants[j]
-        template = formula.template.xreplace({formula.constants[i]: stand_in})
-        if j is not None:
-            template = _collect(template, formula.constants[j])
+    for _, i, goal in sorted(moves, key=lambda move: move[0]):
+        template = formula.template.xreplace({formula.constants[i]: goal})
         yield Formula.from_template(template, formula.inputs, known)
 
 
-def _constraints(
-    formula: Formula, identifiable: bool
-) -> Iterator[tuple[int, sympy.Rational, int | None]]:
-    """Triples (i, goal, j): c_i = goal if j is None, and otherwise c_i = goal * c_j."""
+def _constraints(formula: Formula, identifiable: bool) -> Iterator[tuple[int, sympy.Rational]]:
+    """The index of a constant, and a value that it might have exactly."""
     linear = amplitudes(formula)
     exponents = {power.exp for power in formula.template.atoms(sympy.Pow)}
+    waves = formula.template.atoms(sympy.sin, sympy.cos)
     for i, (constant, value) in enumerate(zip(formula.constants, formula.values)):
-        yield i, sympy.Integer(0), None
+        yield i, sympy.Integer(0)
+        radians = abs(abs(value) - 1) < _CLOSE and any(wave.has(constant) for wave in waves)
         if constant in exponents:
-            yield i, sympy.Rational(round(2 * value), 2), None
-        # An amplitude stays free even at 1: it has units, and the user wants its interval.
-        elif i not in linear and (not identifiable or abs(abs(value) - 1) < _CLOSE):
-            yield i, sympy.Integer(1 if value > 0 else -1), None
-    for j, i in itertools.combinations(linear, 2):
-        first, second = formula.values[j], formula.values[i]
-        if abs(abs(second) - abs(first)) < _CLOSE * abs(first) and _related(formula, i, j):
-            yield i, sympy.Integer(1 if first * second > 0 else -1), j
-
-
-def _related(formula: Formula, i: int, j: int) -> bool:
-    """Whether equal amplitudes on two terms could be a law and not an accident of the units.
-
-    One term must be a constant, or have no inner constants and no inputs that the other lacks.
-    """
-    shapes = [formula.template.coeff(formula.constants[k]).free_symbols for k in (i, j)]
-    fewer, more = sorted(shapes, key=len)
-    return not fewer or (fewer <= more and more.isdisjoint(formula.constants))
-
-
-def _collect(template: sympy.Expr, constant: sympy.Symbol) -> sympy.Expr:
-    """Write the terms that share an amplitude as one: a*u - a*u**2 as a*u*(1 - u)."""
-    rest, shared = template.as_independent(constant, as_Add=True)
-    inside = sympy.Add(*(term / constant for term in sympy.Add.make_args(shared)))
-    return rest + constant * sympy.factor_terms(inside, fraction=False)
+            yield i, sympy.Rational(round(2 * value), 2)
+        elif i not in linear and (radians or not identifiable):
+            yield i, sympy.Integer(1 if value > 0 else -1)

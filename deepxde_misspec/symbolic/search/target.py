@@ -7,6 +7,8 @@ import numpy as np
 import sympy
 from scipy import linalg
 
+from ..formulas.knowledge import Knowledge
+
 # The draws say little about directions outside their leading modes. A misfit there counts as one
 # standard deviation once it is this fraction of the band's width.
 _FLOOR = 0.05
@@ -29,6 +31,8 @@ class SearchTarget:
         complexity a given gain in accuracy can buy.
     free
         Rows of curves that may be added at no cost, as the equation's parameters can.
+    knowledge
+        What is known of the formulas beforehand.
     """
 
     def __init__(
@@ -37,10 +41,12 @@ class SearchTarget:
         draws: np.ndarray,
         freedom: float = 20.0,
         free: np.ndarray | None = None,
+        knowledge: Knowledge | None = None,
     ) -> None:
         self.names = tuple(inputs)
         self.columns = [np.asarray(column, dtype=float) for column in inputs.values()]
         self.freedom = freedom
+        self.knowledge = knowledge or Knowledge(dict(zip(self.names, self.columns)))
         draws = np.asarray(draws, dtype=float)
         _check_arrays(self.names, self.columns, draws)
         count, points = draws.shape

@@ -2,18 +2,17 @@
 
 import itertools
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
 
 from ..formulas.formula import Formula
 from ..formulas.grammar import is_allowed
+from ..formulas.scales import A, B, C, changes_sign, levels, rates, square_levels
 from .target import SearchTarget
 
-_A, _B, _C = sympy.Dummy("a"), sympy.Dummy("b"), sympy.Dummy("c")
-
-# A shape, and the values of its constants _B and _C from which a fit may start.
+# A shape, and the values of its constants B and C from which a fit may start.
 _Shape = tuple[sympy.Expr, Sequence[Sequence[float]]]
 
 
@@ -28,13 +27,16 @@ class LibraryTerm:
 
 def simple_terms(target: SearchTarget, operators: Collection[str]) -> list[LibraryTerm]:
     """Every simple term that the operators allow and that is finite at the target's points."""
-    terms = []
-    for shape, grids in _shapes(target):
+    terms, known = [], set()
+    variants = [(own.shape, own.starts) for own in target.knowledge.variants.values()]
+    for shape, grids in itertools.chain(_shapes(target), variants):
         grid = np.array([(1.0, *point) for point in itertools.product(*grids)])
         # Each constant's "value" is its column of the grid, to follow it through the renaming.
-        formula = Formula.from_template(_A * shape, target.names, {_A: 0, _B: 1, _C: 2})
-        if not is_allowed(formula, operators):
+        formula = Formula.from_template(A * shape, target.names, {A: 0, B: 1, C: 2})
+        if formula.template in known or not is_allowed(formula, operators):
             continue
+        known.add(formula.template)
+        formula = replace(formula, credit=target.knowledge.credit(formula))
         starts = grid[:, [int(column) for column in formula.values]]
         with np.errstate(all="ignore"):
             curves = target.whiten(formula.evaluate(target.columns, list(starts.T[:, :, None])))
@@ -56,19 +58,19 @@ def _shapes(target: SearchTarget) -> Iterator[_Shape]:
             yield from _responses(x - origin, column - float(origin))
         # Shapes about a point that is fitted too.
         places = np.linspace(column.min(), column.max(), 7).tolist()
-        rates = (np.geomspace(1.0, 30.0, 6) / np.ptp(column)).tolist()
-        yield (x - _B) ** 2, [places]
-        yield (x - _B) ** 3, [places]
-        yield sympy.tanh(_C * (x - _B)), [places, rates]
-        yield sympy.exp(-_C * (x - _B) ** 2), [places, [rate**2 for rate in rates]]
+        slopes = (np.geomspace(1.0, 30.0, 6) / np.ptp(column)).tolist()
+        yield (x - B) ** 2, [places]
+        yield (x - B) ** 3, [places]
+        yield sympy.tanh(C * (x - B)), [places, slopes]
+        yield sympy.exp(-C * (x - B) ** 2), [places, [rate**2 for rate in slopes]]
         waves = (np.linspace(1.0, 40.0, 27) / np.ptp(column)).tolist()
-        yield sympy.sin(_B * (x - origin) + _C), [waves, [0.4, 1.2, 2.0, 2.8]]
+        yield sympy.sin(B * (x - origin) + C), [waves, [0.4, 1.2, 2.0, 2.8]]
 
         # A switch between zero and its amplitude, in x and in its logarithm (Hill's).
-        yield 1 / (1 + sympy.exp(_C * (x - _B))), [places, [*rates, *(-rate for rate in rates)]]
+        yield 1 / (1 + sympy.exp(C * (x - B))), [places, [*slopes, *(-rate for rate in slopes)]]
         if column.min() >= 0:
-            yield 1 / (1 + (_B * x) ** _C), [_inverses(column), [1.5, 3.0, 6.0]]
-            yield x**_C / (_B**_C + x**_C), [[1 / b for b in _inverses(column)], [1.5, 3.0, 6.0]]
+            yield 1 / (1 + (B * x) ** C), [_inverses(column), [1.5, 3.0, 6.0]]
+            yield x**C / (B**C + x**C), [[1 / b for b in _inverses(column)], [1.5, 3.0, 6.0]]
     yield from _products([(x, column) for x, column, _ in variables])
 
 
@@ -83,10 +85,14 @@ def _products(variables: list[tuple[sympy.Symbol, np.ndarray]]) -> Iterator[_Sha
             )
     for (x, column), (y, other) in itertools.permutations(variables, 2):
         yield from ((shape * y, grid) for shape, grid in _shaped_factors(x, column))
-        if not (_changes_sign(column) or _changes_sign(other)):  # two that compete
+        waves = (np.linspace(0.5, 10.0, 20) / abs(column).max()).tolist()
+        yield from ((wave(B * x) * y, [waves]) for wave in (sympy.sin, sympy.cos))
+        if column.min() >= 0:
+            yield y * x**B, [[0.3, 0.7, 1.5, 2.5, 3.5]]
+        if not (changes_sign(column) or changes_sign(other)):  # two that compete
             ratios = (np.geomspace(0.1, 10, 5) * abs(column).max() / abs(other).max()).tolist()
-            yield x * y / (_B + x + _C * y), [_levels(column)[:9:2], ratios]
-            yield x * y / (x + _B * y), [ratios]
+            yield x * y / (B + x + C * y), [levels(column)[:9:2], ratios]
+            yield x * y / (x + B * y), [ratios]
     for x, column in variables:
         if _is_angle(column):
             yield from ((sympy.sin(x) * own, []) for own in (x, sympy.cos(x), sympy.sin(x)))
@@ -96,17 +102,17 @@ def _products(variables: list[tuple[sympy.Symbol, np.ndarray]]) -> Iterator[_Sha
         yield product, []
         for x, column in group:
             yield product * x, []
-            if not _changes_sign(column):
+            if not changes_sign(column):
                 yield product / x**2, []
-                yield product / (_B + x), [_levels(column)]
-                yield product / x / (_B + x), [_levels(column)]
+                yield product / (B + x), [levels(column)]
+                yield product / x / (B + x), [levels(column)]
     for four in itertools.combinations([x for x, _ in variables], 4):
         yield sympy.Mul(*four), []
 
 
 def _plain_factors(x: sympy.Expr, column: np.ndarray) -> Iterator[sympy.Expr]:
     yield from (x, x**2, x**3)
-    yield from (sympy.Abs(x),) if _changes_sign(column) else (1 / x, sympy.sqrt(x), sympy.log(x))
+    yield from (sympy.Abs(x),) if changes_sign(column) else (1 / x, sympy.sqrt(x), sympy.log(x))
     if _is_angle(column):
         yield from (sympy.sin(x), sympy.cos(x), sympy.sin(x) ** 2, sympy.cos(x) ** 2)
 
@@ -114,15 +120,15 @@ def _plain_factors(x: sympy.Expr, column: np.ndarray) -> Iterator[sympy.Expr]:
 def _shaped_factors(x: sympy.Expr, column: np.ndarray) -> Iterator[_Shape]:
     """Factors that grow or saturate, on scales set by the input's own range."""
     size = float(abs(column).max())
-    yield sympy.exp(_B * x), [_rates(column)]
-    yield sympy.tanh(_B * x), [(np.geomspace(0.5, 50.0, 10) / size).tolist()]
-    yield 1 / (_B + x), [_levels(column)]
-    yield x / (_B + x), [_levels(column)]
+    yield sympy.exp(B * x), [rates(column)]
+    yield sympy.tanh(B * x), [(np.geomspace(0.5, 50.0, 10) / size).tolist()]
+    yield 1 / (B + x), [levels(column)]
+    yield x / (B + x), [levels(column)]
     for power in (0, 1, 2):
-        yield x**power / (_B + x**2), [(np.geomspace(0.03, 3.0, 10) ** 2 * size**2).tolist()]
-    if not _changes_sign(column):
-        yield sympy.exp(_B / x), [_rates(1.0 / column[column != 0])]
-        yield sympy.log(_B * x), [_inverses(column)]
+        yield x**power / (B + x**2), [square_levels(column)]
+    if not changes_sign(column):
+        yield sympy.exp(B / x), [rates(1.0 / column[column != 0])]
+        yield sympy.log(B * x), [_inverses(column)]
 
 
 def _is_angle(column: np.ndarray) -> bool:
@@ -137,47 +143,28 @@ def _inverses(column: np.ndarray) -> list[float]:
 def _powers(x: sympy.Expr, column: np.ndarray) -> Iterator[_Shape]:
     for power in range(1, 6):
         yield x**power, []
-    if not _changes_sign(column) and 0.2 < column.max() < 1.2:  # it may be a fraction
-        yield x * (1 - x), []
-        yield x**2 * (1 - x), []
-    if _changes_sign(column):
+    if changes_sign(column):
         yield sympy.Abs(x), []
         yield x * sympy.Abs(x), []
-        yield x * sympy.Abs(x) ** _B, [[0.3, 0.7, 1.5, 2.5]]
+        yield x * sympy.Abs(x) ** B, [[0.3, 0.7, 1.5, 2.5]]
     else:
         for shape in (1 / x, 1 / x**2, sympy.sqrt(x), sympy.log(x), x * sympy.log(x)):
             yield shape, []
-        yield x**_B, [[-2.5, -1.5, -0.5, 0.3, 0.7, 1.3, 1.7, 2.5, 3.5, 6.0]]
+        yield x**B, [[-2.5, -1.5, -0.5, 0.3, 0.7, 1.3, 1.7, 2.5, 3.5, 6.0]]
 
 
 def _responses(x: sympy.Expr, column: np.ndarray) -> Iterator[_Shape]:
     """Terms that oscillate, grow or saturate, on scales set by the input's own range."""
     size = float(abs(column).max())
     if _is_angle(column):
-        for shape in (sympy.sin(x), sympy.cos(x), sympy.tanh(x), sympy.exp(x), sympy.exp(-x)):
-            yield shape, []
+        yield from ((sympy.sin(x), []), (sympy.cos(x), []))
     waves = (np.linspace(0.5, 30.0, 60) / size).tolist()
-    yield sympy.sin(_B * x), [waves]
-    yield sympy.cos(_B * x), [waves]
+    yield sympy.sin(B * x), [waves]
+    yield sympy.cos(B * x), [waves]
     yield from _shaped_factors(x, column)
-    yield x * sympy.exp(_B * x), [_rates(column)]
-    yield x**2 / (_B + x), [_levels(column)]
-    yield sympy.sqrt(_B + x**2), [(np.geomspace(0.03, 3.0, 10) ** 2 * size**2).tolist()]
-    if not _changes_sign(column):
-        yield sympy.log(1 + _B * x), [[1.0 / level for level in _levels(column) if level]]
-
-
-def _changes_sign(column: np.ndarray) -> bool:
-    # A quantity that starts from zero is often learned a little below it.
-    return bool(min(-column.min(), column.max()) > 0.02 * np.ptp(column))
-
-
-def _rates(column: np.ndarray) -> list[float]:
-    rates = np.geomspace(0.3, 20.0, 9) / (np.ptp(column) or 1.0)
-    return [*rates, *-rates]
-
-
-def _levels(column: np.ndarray) -> list[float]:
-    """Values of b that keep the pole of 1 / (b + x) outside the range of x, on either side."""
-    gaps = np.geomspace(0.02, 5.0, 9) * np.ptp(column)
-    return [*(gaps - column.min()), *(-gaps - column.max())]
+    yield x * sympy.exp(B * x), [rates(column)]
+    yield x**2 / (B + x), [levels(column)]
+    yield sympy.sqrt(B + x**2), [square_levels(column)]
+    if not changes_sign(column):
+        yield x * sympy.log(B * x), [_inverses(column)]
+        yield sympy.log(1 + B * x), [[1.0 / level for level in levels(column) if level]]

@@ -1,0 +1,1 @@
+"""`diagnose`: from data to a diagnosis in one call, and its report."""

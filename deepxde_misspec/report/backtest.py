@@ -1,0 +1,206 @@
+"""Fit the early part of a record, and forecast the rest with and without the correction."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from .._messages import Tabular
+from ..backend.joint import Joint
+from ..discretization.base import Discretization
+from ..estimation.empirical_bayes import Rounds, empirical_bayes
+from ..estimation.errors.selection import with_error_model
+from ..estimation.estimator import solvable
+from ..estimation.objective import State
+from ..estimation.result import Fit, OnStep, Trail
+from ..linalg.arrays import Array, rms
+from ..posterior.gaussian.laplace import linearised_posterior
+from ..posterior.posterior import sampled_of
+from ..problem.observations import SourceObservations, restricted
+
+_EARLY = 0.75  # of the measured times
+_FEWEST = 4  # times that a set must keep
+_STEPS, _DRAWS = 150, 200
+_WORSE = 1.1  # the ratio of errors from which it is more than a tie
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    """The late measurements of one set, and their forecasts."""
+
+    points: Array
+    values: Array
+    as_written: Array
+    corrected: Array
+    band: Array  # (2, N): the ends of the 95% interval of a new measurement
+    scale: float  # the spread of the whole set
+
+
+@dataclass(frozen=True, repr=False)
+class Backtest(Tabular):
+    """Forecasts of the last quarter of the record, by fits to the rest of it.
+
+    The constants, the parameters and the noise are fitted again. The form of the law is that which
+    the whole record chose.
+
+    Attributes
+    ----------
+    split : float
+        The last time that was fitted; for `Experiments`, the latest of the runs'.
+    error, error_as_written : dict
+        For each set of measurements, the RMS error of the forecast with the first law and without.
+    ratio : float
+        The one over the other, in all sets together.
+    worse : bool
+        Whether the correction forecasts worse than the equation as written.
+    inside, count : int
+        How many of the forecast measurements lie in the 95% band, and how many there are.
+    """
+
+    split: float
+    held_out: dict[str, HeldOut] = field(compare=False)
+
+    @property
+    def error(self) -> dict[str, float]:
+        return {name: rms(own.corrected - own.values) for name, own in self.held_out.items()}
+
+    @property
+    def error_as_written(self) -> dict[str, float]:
+        return {name: rms(own.as_written - own.values) for name, own in self.held_out.items()}
+
+    @property
+    def ratio(self) -> float:
+        shares = np.array([np.sqrt(len(own.values)) / own.scale for own in self.held_out.values()])
+        ours, theirs = (
+            rms(shares * [*own.values()]) for own in (self.error, self.error_as_written)
+        )
+        return ours / theirs if theirs else 1.0
+
+    @property
+    def worse(self) -> bool:
+        return not self.ratio <= _WORSE
+
+    @property
+    def inside(self) -> int:
+        sets = self.held_out.values()
+        return int(
+            sum(np.sum((own.band[0] <= own.values) & (own.values <= own.band[1])) for own in sets)
+        )
+
+    @property
+    def count(self) -> int:
+        return sum(len(own.values) for own in self.held_out.values())
+
+    def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
+        rows = [("RMS error", "corrected", "as written")]
+        rows += [(n, f"{e:.3g}", f"{self.error_as_written[n]:.3g}") for n, e in self.error.items()]
+        return in_words(self), rows, []
+
+
+def in_words(backtest: Backtest, corrected: bool = True) -> str:
+    (ours, *others), (theirs, *_) = backtest.error.values(), backtest.error_as_written.values()
+    how = f"to {ours:.2g}" + f" (as written: {theirs:.2g})" * corrected
+    if others:
+        how = (
+            f"with {backtest.ratio:.2g} times the error as written"
+            if corrected
+            else f"of {len(others) + 1} sets"
+        )
+    return (
+        f"Fitted up to {backtest.split:.6g}, it forecasts the rest {how}. {backtest.inside} of "
+        f"{backtest.count} points lie in the 95% band."
+    )
+
+
+def backtest(written: Fit, corrected: Fit, seed: int, on_step: OnStep) -> Backtest | None:
+    """Of two fits of the whole record. None if that is too short, or has no noisy measurements.
+
+    The equation stays enforced over the whole span, so the forecast is part of the early fit.
+    """
+    splits = {run.name: _split(run.space) for run in corrected.space.runs}
+    if not np.isfinite(list(splits.values())).any():
+        return None
+    early, whole = _refitted(corrected, splits, on_step)
+    plain, plain_whole = (
+        (early, whole) if written is corrected else _refitted(written, splits, on_step)
+    )
+    posterior, rng = linearised_posterior(early, _DRAWS, seed), np.random.default_rng(seed)
+    with np.errstate(all="ignore"):
+        draws = np.array(
+            [_measured(whole, own) for own in sampled_of(posterior).draws.values(slice(None))]
+        )
+    ours, theirs = _measured(whole, early.state.values), _measured(plain_whole, plain.state.values)
+    ends = np.cumsum([0, *(block.size * block.noisy for block in whole.blocks)])
+    sigma, found = corrected.state.sigma(corrected.space.blocks), {}
+    rows = {block.name: block.rows for block in corrected.space.blocks}
+    for run in whole.runs:
+        for index, block in list(enumerate(whole.blocks))[run.blocks]:
+            if (late := _late(run.space.joint, block, splits[run.name])).any():
+                own = np.arange(ends[index], ends[index + 1])[late]
+                level = (
+                    posterior.noise[block.name].draws[:, None]
+                    if block.estimated
+                    else sigma[rows[block.name]][late]
+                )
+                new = block.likelihood.drawn(draws[:, own], level, rng)
+                found[block.name] = HeldOut(
+                    block.points[late],
+                    block.values[late],
+                    block.likelihood.recorded(theirs[own]),
+                    block.likelihood.recorded(ours[own]),
+                    np.nanquantile(new, [0.025, 0.975], axis=0),
+                    float(block.values.std()) or 1.0,
+                )
+    return Backtest(max(filter(np.isfinite, splits.values())), found) if found else None
+
+
+def _split(space: Discretization) -> float:
+    times = np.unique(np.concatenate([[], *(b.points[:, -1] for b in space.blocks if b.noisy)]))
+    count = round(_EARLY * len(times))
+    return float(times[count - 1]) if _FEWEST <= count < len(times) else np.inf
+
+
+def _late(joint: Joint, block: Any, split: float) -> Array:
+    """A mask of the rows that are held out. A set that would keep too few keeps all."""
+    late = block.points[:, -1] > split
+    solution = block.noisy and not isinstance(joint.data.bcs[block.condition], SourceObservations)
+    return late & bool(solution and np.sum(~late) >= _FEWEST)
+
+
+def _measured(space: Discretization, values: Array) -> Array:
+    """What the solution gives for each noisy measurement."""
+    r = space.residuals(values)
+    return np.concatenate([block.values + r[block.rows] for block in space.blocks if block.noisy])
+
+
+def _refitted(fit: Fit, splits: dict[str, float], on_step: OnStep) -> tuple[Fit, Discretization]:
+    """The fit to the early measurements, and its space with all of them."""
+    names, trail = {run.space: run.name for run in fit.space.runs}, Trail(_STEPS, on_step)
+    space = fit.space.mapped(
+        lambda own: own.for_joint(_early(own, splits[names[own]]), own.trusted)
+    )
+
+    def refit(space: Discretization, state: State) -> Fit:
+        return empirical_bayes(space, solvable(space, state), trail, Rounds())
+
+    with space.threads():
+        early = with_error_model(refit(space, fit.state), refit)
+    if early.state.penalty_scale > fit.state.penalty_scale:
+        raise FloatingPointError("the equation has no solution to the end of the record")
+    joints = {new.space: old.space.joint for new, old in zip(early.space.runs, fit.space.runs)}
+    return early, early.space.mapped(lambda own: own.for_joint(joints[own], own.trusted))
+
+
+def _early(space: Discretization, split: float) -> Joint:
+    joint, data = space.joint, space.joint.data
+    conditions, points = list(data.bcs), [data.train_x[rows] for rows in joint.condition_rows()]
+    for block in space.blocks:
+        if (late := _late(joint, block, split)).any():
+            conditions[block.condition] = own = restricted(data.bcs[block.condition], ~late)  # type: ignore[index]
+            points[block.condition] = own.points  # type: ignore[index]
+    early = joint.at_points(
+        np.vstack([*points, data.train_x[sum(data.num_bcs) :]]), map(len, points)
+    )
+    early.data.bcs = conditions
+    return early

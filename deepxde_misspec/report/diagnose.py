@@ -1,0 +1,156 @@
+"""Test an equation, find what it lacks, and try the correction on the record itself."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from .._deadline import limited_to, out_of_time
+from .._messages import Doubt, announce, of_kind, progress_bar
+from ..backend.assembly import assemble
+from ..diagnostics.report import report
+from ..estimation.result import Fit
+from ..lack_of_fit.check import examined
+from ..model.corrected import Fitted, fitter_of
+from ..model.experiments import Experiments
+from ..model.fitter import Fitter
+from ..model.stack_fitter import StackFitter
+from ..posterior.gaussian.laplace import linearised_posterior
+from ..posterior.posterior import Posterior
+from ..problem.arguments import as_integer
+from ..problem.discrepancy import Discrepancy
+from ..problem.observations import with_open_errors
+from ..problem.pde import corrected_copy
+from ..symbolic.discover import laws_of
+from ..symbolic.law import Laws, is_corrected, refit_of
+from ..warnings import ConvergenceWarning, ExtrapolationWarning, LackOfFitWarning
+from .backtest import Backtest, backtest
+from .diagnosis import Diagnosis
+
+_DRAWS = 1000
+_COVERED = 0.6  # the share of a backtest's points in its 95% band, below which that is too narrow
+
+
+def diagnose(
+    model: Fitted, seed: int = 0, *, time_limit: float | None = None, progress: bool = True
+) -> Diagnosis:
+    """Test the equation, find what is missing and its formula, and backtest the correction.
+
+    Unless you have stated a `Discrepancy` or a `Function`, it uses `Discrepancy("auto")`. Noise of
+    an unknown level counts as "auto". The model is not changed.
+
+    Parameters
+    ----------
+    model : CorrectedModel or Experiments
+        It need not be fitted, nor have a discrepancy.
+    seed : int
+        The same seed gives the same result.
+    time_limit : float, optional
+        Seconds. When they run out, the steps that are left are cut short or skipped, with a
+        warning.
+    progress : bool
+        Show a progress bar.
+    """
+    fitter, seed = _opened(model), as_integer("seed", seed)
+    laws = tested = None
+    with limited_to(time_limit), progress_bar("diagnose", 4, progress) as bar:
+        bar.miniters = 0  # so that its clock runs within a step
+
+        def step(name: str) -> Callable[[], Any]:
+            bar.set_postfix_str(name, refresh=False)
+            bar.update()
+            return lambda: bar.update(0)
+
+        verdict, fits = examined(fitter, seed, step("testing the equation"))
+        step("fitting the missing term")
+        fit = fits.null if out_of_time() else fitter.solve(fitter.space(), seed, False)
+        posterior = linearised_posterior(
+            replace(fit, report=fit.report or report(fit)), _DRAWS, seed
+        )
+        doubts = [note for note in verdict.notes if isinstance(note, Doubt)] + list(
+            posterior.diagnostics.warnings
+        )
+        if not out_of_time():
+            laws, failure = _laws(posterior, seed, step("searching for formulas"))
+            doubts += laws.warnings if laws else failure
+        if laws and not out_of_time():
+            tested, failure = _backtest(fits.null, laws, seed, step("backtesting"))
+            doubts = failure + doubts
+        if out_of_time():
+            doubts.insert(
+                0,
+                Doubt.of(
+                    ConvergenceWarning,
+                    "The time ran out, so the diagnosis is not complete. Raise `time_limit`.",
+                ),
+            )
+    if (
+        laws
+        and verdict.misspecified
+        and not is_corrected(laws)
+        and not of_kind(laws.warnings, LackOfFitWarning)
+    ):
+        text = (
+            "The data reject the equation, but no function of the inputs mends it. A state or a "
+            "delay may be missing."
+        )
+        doubts.insert(0, Doubt.of(LackOfFitWarning, text))
+    announce(warnings := tuple(dict.fromkeys(doubts)))
+    return Diagnosis(verdict, posterior, laws, tested, warnings, seed, fits.null)
+
+
+def _opened(model: Fitted) -> Fitter:
+    """A copy of the problem in which all is open that the user has not said."""
+    whole, auto = fitter_of(model), Discrepancy("auto")
+
+    def opened(fitter: Fitter) -> Fitter:
+        joint, data = fitter.joint, fitter.joint.data
+        conditions = list(map(with_open_errors, data.bcs))
+        stated = [own for own in data.discrepancies if not own.is_default]
+        if any(own.condition is not None for own in stated):  # those know their condition itself
+            named = [own.condition for own in stated]
+            conditions = [
+                old if any(old is c for c in named) else new
+                for old, new in zip(data.bcs, conditions)
+            ]
+        terms = data.discrepancies if stated else None if joint.functions else auto
+        copy = corrected_copy(data, terms, list(joint.parameters.values()), conditions)
+        return fitter.with_joint(assemble(copy, joint.net))
+
+    if isinstance(model, Experiments):
+        return StackFitter({name: opened(fitter_of(own)) for name, own in model.items()})
+    return opened(whole)
+
+
+def _laws(
+    posterior: Posterior, seed: int, on_step: Callable[[], Any]
+) -> tuple[Laws | None, list[str]]:
+    try:
+        return laws_of(posterior, seed=seed, on_refit=on_step), []
+    except (FloatingPointError, ValueError) as error:
+        return None, [Doubt.of(ConvergenceWarning, f"No formula was found. {error}")]
+
+
+def _backtest(
+    written: Fit, laws: Laws, seed: int, on_step: Callable[[], Any]
+) -> tuple[Backtest | None, list[str]]:
+    refit = refit_of(laws[0])
+    try:
+        found = refit and backtest(
+            written, refit.fit if is_corrected(laws) else written, seed, on_step
+        )
+    except FloatingPointError as error:
+        text = f"The backtest failed: {error}. Do not trust the correction beyond the data."
+        return None, [Doubt.of(ExtrapolationWarning, text)]
+    if found and found.worse:
+        text = (
+            f"The correction forecasts worse than the equation as written: in the backtest its "
+            f"error is {found.ratio:.2g} times as large. Do not trust it beyond the data."
+        )
+    elif found and found.inside < _COVERED * found.count and found.count - found.inside > 2:
+        text = (
+            f"In the backtest only {found.inside} of {found.count} points lie in the 95% band. Do "
+            "not trust the band of a forecast."
+        )
+    else:
+        return found, []
+    return found, [Doubt.of(ExtrapolationWarning, text)]

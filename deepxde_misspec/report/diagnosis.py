@@ -1,0 +1,73 @@
+"""What `diagnose` returns, and what it says in words."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from .._archive import PathLike
+from ..estimation.result import Fit
+from ..lack_of_fit.verdict import Check
+from ..posterior.posterior import Posterior
+from ..symbolic.law import Laws
+from .backtest import Backtest
+from .findings import Findings
+from .page import as_page, as_summary
+
+
+@dataclass(frozen=True, repr=False)
+class Diagnosis:
+    """The outcome of `diagnose`. Print it, show it in a notebook, or `save` it as a report.
+
+    Attributes
+    ----------
+    misspecified : bool
+        Whether the data reject the equation as written, at the 5% level.
+    check : Check
+        The test behind that.
+    posterior : Posterior
+        That of the problem with a free term in the most probable place.
+    laws : Laws or None
+        The formulas for that term, for `simulate` and `suggest`. None only with a warning.
+    backtest : Backtest or None
+        `error` and `error_as_written` are the RMS errors of a forecast of the last quarter of the
+        record, for each set of measurements; `worse` says whether the correction loses; `inside`
+        of `count` points lie in its band. None if the record is too short, or has no noise.
+    warnings : tuple of str
+        What should not be trusted, each with its remedy.
+    seed : int
+        As given.
+    """
+
+    check: Check
+    posterior: Posterior
+    laws: Laws | None
+    backtest: Backtest | None
+    warnings: tuple[str, ...]
+    seed: int
+    _written: Fit
+
+    @property
+    def misspecified(self) -> bool:
+        return self.check.misspecified
+
+    def save(self, path: PathLike) -> None:
+        """Write the report to exactly this path, as one HTML file that needs no network."""
+        page = as_page(self._findings)
+        Path(path).write_text(page, encoding="utf-8")
+
+    @property
+    def _findings(self) -> Findings:
+        return Findings(
+            self.check,
+            self.posterior,
+            self.laws,
+            self.backtest,
+            self.warnings,
+            self.seed,
+            self._written,
+        )
+
+    def __repr__(self) -> str:
+        return self._findings.as_text()
+
+    def _repr_html_(self) -> str:
+        return as_summary(self._findings)

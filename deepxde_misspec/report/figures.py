@@ -1,0 +1,237 @@
+"""The figures of a report, as images that stand in its one file."""
+
+import base64
+import io
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+from scipy import linalg
+
+from ..backend.evaluation import SOLUTION_VALUES
+from ..linalg.arrays import Array
+from ..posterior.posterior import sampled_of
+from ..posterior.sampled import Sampled
+from ..symbolic.law import Law, leading, posterior_of, refit_of
+from ..symbolic.subject import Subject
+from .findings import Findings
+
+_PANELS = 9  # sets of measurements that are drawn
+_DATA, _FIT, _WRITTEN = "0.25", "#1f6fb2", "#c8553d"
+_LAWS = ("#1f6fb2", "#e69f00", "#009e73")
+_STYLE = {
+    "text.parse_math": False,  # a user's name may hold dollar signs
+    "text.usetex": False,
+    "axes.formatter.use_mathtext": False,
+    "axes.formatter.limits": (-3, 5),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "font.size": 9,
+    "legend.frameon": False,
+}
+
+
+def figures(findings: Findings) -> dict[str, str | None]:
+    """Each as a data address, or None if there is nothing to draw."""
+    drawn = {"fit": _fit, "term": _terms, "backtest": _backtest}
+    return {name: _image(draw, findings) for name, draw in drawn.items()}
+
+
+def _image(draw: Callable[[Figure, Findings], None], findings: Findings) -> str | None:
+    with rc_context(_STYLE):  # type: ignore[arg-type]
+        draw(figure := Figure(layout="constrained"), findings)
+        if not figure.axes:
+            return None
+        entries = {
+            label: handle
+            for ax in figure.axes
+            for handle, label in zip(*ax.get_legend_handles_labels())
+        }
+        figure.legend(entries.values(), entries, loc="outside upper left", ncols=5)
+        figure.savefig(buffer := io.BytesIO(), format="png", dpi=150)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _grid(figure: Figure, count: int, height: float) -> list[Any]:
+    columns = count if count < 4 else 2 if count == 4 else 3
+    rows = -(-count // columns)
+    figure.set_size_inches(8, 0.3 + rows * height * (1.0 if columns < 3 else 0.8))
+    grid = figure.add_gridspec(rows, columns)
+    return [grid[divmod(index, columns)] for index in range(count)]
+
+
+def _label(run: Sampled, block: Any) -> str:
+    """A set's own name if the user gave one, and else its output's."""
+    joint = run.space.joint
+    named = getattr(joint.data.bcs[block.condition], "name", None) or block.component is None
+    return run.run.label(block.name if named else joint.outputs[block.component])
+
+
+def _dots(ax: Any, x: Array, y: Array, **style: Any) -> None:
+    ax.plot(
+        x, y, "o", **{"ms": np.clip(30 / np.sqrt(len(x)), 1.2, 4), "mew": 0, "color": _DATA} | style
+    )
+
+
+def _fit(figure: Figure, findings: Findings) -> None:
+    """The measurements with the fit under the first law, and below them the residuals."""
+    solved = findings.laws and refit_of(findings.laws[0])
+    runs = sampled_of(posterior_of(findings.laws[0]) if solved else findings.posterior).runs  # type: ignore[index]
+    written = {
+        block.name: findings.written.residuals[block.rows]
+        for block in findings.written.space.blocks
+    }
+    sets = [(run, b) for run in runs for b in run.space.blocks if b.measured and b.size > 1][
+        :_PANELS
+    ]
+    if sets and sets[0][1].points.shape[1] > 1:
+        return _fields(figure, sets[:3], written)
+    for place, (run, block) in zip(_grid(figure, len(sets), 3.6) if sets else (), sets):
+        above, below = place.subgridspec(2, 1, height_ratios=(2.2, 1)).subplots(sharex=True)
+        order = np.argsort(block.points[:, 0])
+        t, y = block.points[order, 0], block.values[order]
+        r, before = (
+            run.space.residuals(run.draws.centre)[block.rows][order],
+            written[run.run.label(block.name)][order],
+        )
+        _dots(above, t, y, label="measured", zorder=3)
+        if block.component is None:
+            above.plot(t, y + r, color=_FIT, lw=1.2, label="fit")
+        else:
+            grid = np.linspace(t[0], t[-1], max(300, min(2 * len(t), 3000)))
+            curve = run.at(SOLUTION_VALUES, grid, 200)[:, block.component]
+            above.fill_between(
+                grid, *curve.interval(), color=_FIT, alpha=0.2, lw=0, label="95% band"
+            )
+            above.plot(
+                grid,
+                curve.mean,
+                color=_FIT,
+                lw=1.2,
+                label="corrected" if findings.corrected else "fit",
+            )
+        if findings.corrected:
+            above.plot(t, y + before, "--", color=_WRITTEN, lw=1, label="as written")
+            _dots(below, t, -before, color=_WRITTEN)
+        _dots(below, t, -r, color=_FIT)
+        below.axhline(0, color="0.6", lw=0.6)
+        above.set_ylabel(_label(run, block))
+        below.set(xlabel=run.space.joint.coordinates[0], ylabel="residual")
+
+
+def _fields(figure: Figure, sets: list[tuple[Sampled, Any]], written: dict[str, Array]) -> None:
+    """Over the first and the last coordinate."""
+    figure.set_size_inches(8, 2.7 * len(sets))
+    for axes, (run, block) in zip(figure.subplots(len(sets), 3, sharey=True, squeeze=False), sets):
+        names, x = run.space.joint.coordinates, block.points[:, [0, -1]].T
+        r, before = (
+            run.space.residuals(run.draws.centre)[block.rows],
+            written[run.run.label(block.name)],
+        )
+        size, limit = np.clip(8000 / block.size, 3, 40), np.quantile(abs(before), 0.99)
+        figure.colorbar(axes[0].scatter(*x, size, block.values, lw=0), ax=axes[0])
+        for ax, own in zip(axes[1:], (before, r)):
+            dots = ax.scatter(*x, size, -own, cmap="RdBu_r", vmin=-limit, vmax=limit, lw=0)
+        figure.colorbar(dots, ax=axes[1:])
+        titles = (f"{_label(run, block)}, measured", "residual as written", "residual of the fit")
+        for ax, title in zip(axes, titles):
+            ax.set(title=title, xlabel=names[0])
+        axes[0].set_ylabel(names[-1])
+
+
+def _terms(figure: Figure, findings: Findings) -> None:
+    rankings = findings.rankings[:_PANELS]
+    for place, (subject, laws) in zip(
+        _grid(figure, len(rankings), 3.0) if rankings else (), rankings
+    ):
+        _term(
+            figure.add_subplot(place),
+            subject,
+            [law for law in leading(laws)[:3] if law.weight >= 0.01] or laws[:1],
+        )
+
+
+def _term(ax: Any, subject: Subject, laws: list[Law]) -> None:
+    """All are shown less what the parameters could add, which the data cannot tell from them."""
+    axes, sign = (
+        linalg.orth(subject.free.T, 1e-6) if len(subject.free) else subject.free.T,
+        subject.written.sign,
+    )
+
+    def visible(curves: Array) -> Array:
+        return sign * (curves - curves @ axes @ axes.T)
+
+    draws, curves = (
+        visible(subject.band.draws[..., 0]),
+        [visible(law(**subject.columns)) for law in laws],
+    )
+    mean, (low, high) = draws.mean(axis=0), np.quantile(draws, [0.025, 0.975], axis=0)
+
+    def roughness(x: Array) -> float:
+        return float(np.sum(np.diff(mean[np.argsort(x)]) ** 2) / (len(x) * mean.var() or 1.0))
+
+    name = min(subject.columns, key=lambda own: roughness(subject.columns[own]))
+    if is_curve := roughness(x := subject.columns[name]) < 0.02:
+        order = np.argsort(x)
+        ax.fill_between(
+            x[order], low[order], high[order], color="0.85", lw=0, label="free term, 95% band"
+        )
+    else:  # it depends on several inputs, and stands against the first law
+        x, name = (curves[0], "the first law") if np.ptp(curves[0]) else (x, name)
+        order = np.argsort(x)
+        ax.vlines(x, low, high, color="0.75", lw=1, label="free term, 95% band")
+    for rank, (law, curve, colour) in enumerate(zip(laws, curves, _LAWS), 1):
+        line = is_curve or rank == 1
+        label = f"law {rank} ({law.weight:.2f})"
+        ax.plot(
+            x[order],
+            curve[order],
+            "-" if line else ".",
+            color=colour,
+            lw=1.3,
+            ms=2,
+            label=label,
+            zorder=9 - rank,
+        )
+    places = ", ".join(map(str, subject.written.shares))
+    several = len(subject.written.equations) > 1
+    ax.set(
+        xlabel=name,
+        ylabel=("missing term" + f" in equation {places}" * several) if places else subject.name,
+    )
+
+
+def _backtest(figure: Figure, findings: Findings) -> None:
+    runs = sampled_of(findings.posterior).runs
+    blocks = {run.run.label(b.name): (run, b) for run in runs for b in run.space.blocks}
+    sets = list(findings.backtest.held_out.items())[:_PANELS] if findings.backtest else []
+    for place, (name, late) in zip(_grid(figure, len(sets), 2.8) if sets else (), sets):
+        ax, (run, block) = figure.add_subplot(place), blocks[name]
+        if late.points.shape[1] > 1:
+            ax.axline((late.values.mean(),) * 2, slope=1, color="0.6", lw=0.6)
+            if findings.corrected:
+                _dots(ax, late.values, late.as_written, color=_WRITTEN, label="as written")
+            _dots(ax, late.values, late.corrected, color=_FIT, label="forecast")
+            ax.set(xlabel=f"{_label(run, block)}, measured later", ylabel="forecast")
+            continue
+        order = np.argsort(late.points[:, 0])
+        t, every = late.points[order, 0], block.points[:, 0]
+        early = (every < t[0]) & (every >= t[0] - (np.ptp(t) if len(t) > 50 else np.inf))
+        _dots(ax, every[early], block.values[early], color="0.7", label="fitted")
+        _dots(ax, t, late.values[order], label="held out", zorder=3)
+        ax.fill_between(t, *late.band[:, order], color=_FIT, alpha=0.2, lw=0, label="95% band")
+        marker = "_" if len(t) < 2 else None
+        ax.plot(t, late.corrected[order], color=_FIT, lw=1.2, marker=marker, label="forecast")
+        if findings.corrected:
+            ax.plot(
+                t,
+                late.as_written[order],
+                "--",
+                color=_WRITTEN,
+                lw=1,
+                marker=marker,
+                label="as written",
+            )
+        ax.set(xlabel=run.space.joint.coordinates[0], ylabel=_label(run, block))

@@ -1,0 +1,211 @@
+"""The equations as the user wrote them, as they bear on one term that formulas are sought for."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+from sympy.core.function import AppliedUndef
+
+from ..backend.readings import Readings, written_equations
+from ..estimation.result import parameter_values
+from ..expression.typeset import leading_derivative
+from ..linalg.arrays import Array
+from ..posterior.sampled import Sampled
+from ..problem.discrepancy import Target
+from .formulas.knowledge import OwnTerm
+
+
+@dataclass(frozen=True, eq=False)
+class Written:
+    equations: list[sympy.Expr]  # as in `model.equations`
+    coordinates: tuple[str, ...]
+    meanings: dict[sympy.Symbol, sympy.Expr]  # of each input, in the equations' terms
+    replaced: sympy.Expr  # the part of a residual whose place the formulas take
+    shares: dict[int, float]  # the term's factor in each equation that has it
+    values: dict[sympy.Symbol, float]  # of the parameters that all runs share
+    free: dict[str, Any]  # those of them that are single numbers without a prior, by name
+    named: bool  # whether the user has named the outputs
+
+    @classmethod
+    def of(
+        cls,
+        run: Sampled,
+        names: tuple[str, ...],
+        inputs: Any,
+        replace: Any,
+        shares: Mapping[Target, float],
+    ) -> "Written":
+        """Without `inputs`, for a Function."""
+        space, joint = run.space, run.space.joint
+        readings = space.scheme.expressions.readings if space.is_collocation else Readings(joint)  # type: ignore[attr-defined]
+        meanings = written_equations(joint, readings.columns(inputs)) if inputs else []
+        shared = {
+            name: value
+            for name, value in parameter_values(space, run.draws.centre).items()
+            if run.run.owners[name] == name
+        }
+        return cls(
+            written_equations(joint, readings.equation()),
+            joint.coordinates,
+            dict(zip(map(sympy.Symbol, names), meanings)),
+            written_equations(joint, readings.column(replace))[0] if replace else sympy.S.Zero,
+            {index: share for (kind, index), share in shares.items() if kind == "equation"},
+            numbers_of(shared),
+            {
+                name: joint.parameters[name]
+                for name, value in shared.items()
+                if not value.shape
+                and name not in names
+                and getattr(joint.parameters[name], "prior", None) is None
+            },
+            bool(joint.data.outputs),
+        )
+
+    def renamed(self, expression: sympy.Expr) -> sympy.Expr:
+        """Outputs that have no names of the user's take those of the inputs that they are."""
+        x = tuple(map(sympy.Symbol, self.coordinates))
+        plain = {meaning: s for s, meaning in self.meanings.items() if self._is_output(meaning)}
+        names = {meaning: sympy.Function(symbol.name)(*x) for meaning, symbol in plain.items()}
+        return expression if self.named else expression.xreplace(names)
+
+    def in_inputs(self, expression: sympy.Expr) -> sympy.Expr:
+        """With each input's symbol in the place of what it is a multiple of."""
+        known = {own: own for own in expression.atoms(sympy.Derivative)}
+        for symbol, meaning in self.meanings.items():
+            factor, rest = meaning.as_coeff_Mul()
+            known[rest] = symbol / factor
+        return expression.xreplace(known)
+
+    @cached_property
+    def _residuals(self) -> list[sympy.Expr]:
+        """In the inputs, and without the replaced part."""
+        return [
+            self.in_inputs(own - _exact(self.shares.get(index, 0)) * self.replaced)
+            for index, own in enumerate(self.equations)
+        ]
+
+    def _is_of_inputs(self, expression: sympy.Expr) -> bool:
+        known = expression.free_symbols <= {*self.meanings, *self.values}
+        return known and not expression.has(AppliedUndef, sympy.Derivative)
+
+    def _in_the_place(self, parts: list[sympy.Expr]) -> sympy.Expr | None:
+        """The term that has these parts in the equations, if one could."""
+        first, share = next(iter(self.shares.items()))
+        term = parts[first] / _exact(share)
+        gaps = (part - _exact(self.shares.get(i, 0)) * term for i, part in enumerate(parts))
+        return term if self._is_of_inputs(term) and not any(map(sympy.expand_mul, gaps)) else None
+
+    @cached_property
+    def own_terms(self) -> list[OwnTerm]:
+        """The terms of the corrected equation that are functions of the inputs."""
+        tables = [
+            {
+                term / _exact(share)
+                for term in sympy.Add.make_args(sympy.expand_mul(self._residuals[i]))
+            }
+            for i, share in self.shares.items()
+        ]
+        found = []
+        for term in sympy.ordered(set.intersection(*tables) if tables else ()):
+            factor, shape = term.as_independent(*self.meanings, as_Add=False)
+            if self._is_of_inputs(term) and shape.free_symbols & set(self.meanings):
+                inner = {own: self.values[own] for own in shape.free_symbols - set(self.meanings)}
+                found.append(OwnTerm(factor, sympy.nsimplify(shape, rational=True), inner))
+        return found
+
+    @cached_property
+    def _effects(self) -> dict[str, Any]:
+        """For each parameter whose change acts as a term could, that term as a function."""
+        found = {}
+        for name in self.free if self.shares else ():
+            term = self._in_the_place([own.diff(sympy.Symbol(name)) for own in self._residuals])
+            if term is not None and term != 0 and not term.has(sympy.DiracDelta):
+                found[name] = sympy.lambdify([*self.meanings, *self.values], term, dummify=True)
+        return found
+
+    def effects(self, columns: list[Array], values: Mapping | None = None) -> dict[str, Array]:
+        """What a unit change of each such parameter adds to the term, at these inputs."""
+        numbers = [np.float64((values or self.values)[symbol]) for symbol in self.values]
+        with np.errstate(all="ignore"):
+            return {
+                name: np.nan_to_num(effect(*columns, *numbers) + 0 * columns[0], posinf=0, neginf=0)
+                for name, effect in self._effects.items()
+            }
+
+    @cached_property
+    def kept_positive(self) -> list[tuple[list[str], float]]:
+        """For each first-order equation, the inputs with which its rate vanishes.
+
+        Its own state is the first of them. Each list comes with the term's sign in that rate.
+        """
+        found = []
+        for index, share in self.shares.items():
+            residual = self.equations[index]
+            rate = leading_derivative(residual, self.coordinates)
+            if rate is None or rate.derivative_count > 1:
+                continue
+            state, factor = self.in_inputs(rate.expr), residual.coeff(rate).xreplace(self.values)
+            rest = self._residuals[index].xreplace({self.in_inputs(rate): 0}).subs(state, 0)
+            sources = sorted(rest.free_symbols & set(self.meanings), key=str)
+            if (
+                state in self.meanings
+                and sympy.S(factor).is_number
+                and rest.subs(dict.fromkeys(sources, 0)) == 0
+            ):
+                found.append(
+                    ([own.name for own in (state, *sources)], -float(sympy.sign(share * factor)))
+                )
+        return found
+
+    @cached_property
+    def without_origin(self) -> set[str]:
+        """The inputs that are outputs which the equations hold only under derivatives."""
+        derivatives = {
+            d: sympy.Dummy()
+            for own in self.equations
+            for d in own.atoms(sympy.Derivative)
+            if self._is_output(d.expr)
+        }
+        plain = sympy.Tuple(*self.equations).xreplace(derivatives)
+        return {
+            s.name
+            for s, own in self.meanings.items()
+            if self._is_output(own) and own in {d.expr for d in derivatives} and not plain.has(own)
+        }
+
+    def _is_output(self, node: sympy.Expr) -> bool:
+        return isinstance(node, AppliedUndef) and tuple(map(str, node.args)) == self.coordinates
+
+    @property
+    def sign(self) -> float:
+        """That with which the term stands on the right side of its first equation."""
+        for index, share in self.shares.items():
+            rate = leading_derivative(self.equations[index], self.coordinates)
+            factor = sympy.S(self.equations[index].coeff(rate).xreplace(self.values) if rate else 0)
+            return -float(np.sign(share * float(factor))) if factor.is_number and factor else 1.0
+        return 1.0
+
+    def terms(self, formula: sympy.Expr) -> dict[int, sympy.Expr]:
+        """What a formula adds to each residual, in the inputs' symbols."""
+        term = formula - self.in_inputs(self.replaced)
+        return {index: _exact(share) * term for index, share in self.shares.items()}
+
+    def corrected(self, equations: list[sympy.Expr], formula: sympy.Expr) -> list[sympy.Expr]:
+        term = formula.xreplace(self.meanings) - self.replaced
+        return [own + _exact(self.shares.get(i, 0)) * term for i, own in enumerate(equations)]
+
+
+def numbers_of(parameters: Mapping[str, Any]) -> dict[sympy.Symbol, float]:
+    """By the symbols that `model.equations` has for them."""
+    return {
+        sympy.Symbol(f"{name}{list(place) or ''}"): float(entry)
+        for name, value in parameters.items()
+        for place, entry in np.ndenumerate(value)
+    }
+
+
+def _exact(share: float) -> sympy.Expr:
+    return sympy.Integer(int(share)) if share % 1 == 0 else sympy.Float(share)
