@@ -51,6 +51,14 @@ class SplineFitter:
                     return other
         return replace(self.finished(best), rivals=best.rivals)
 
+    def located(self, search: Search, written: Fit, refine: bool = True) -> Fit:
+        """With the term that the search finds, from a fit of the equation as written."""
+        # A fit that is near its data serves as it is.
+        near = misfit_share(written) < 0.3 and not written.state.penalty_scale
+        start = written if near else self.following(written.space, written.state.values)
+        found = search.located(start, self.from_near)
+        return replace(self.finished(found, refine), location=found.location)
+
     def following(self, space: Discretization, guesses: Array) -> Fit:
         """A fit that stays near the data though the equation be wrong: an ODE gets a force."""
         if all(run.space.is_ode for run in space.runs):
@@ -106,6 +114,11 @@ class SplineFitter:
             chosen = on_fine_mesh(chosen, trail, self.least)
         found = without_overlap(chosen, refit)
         return replace(found, limited=chosen.limited, widening=chosen.widening)
+
+    def refined(self, fit: Fit) -> Fit:
+        """One that was `finished` without a fine mesh, with it."""
+        fine = on_fine_mesh(fit, self._after(fit), self.least)
+        return fine if fine.space is fit.space else self.finished(fine)
 
     def _after(self, fit: Fit) -> Trail:
         return Trail(self.trail.limit, self.trail.on_step, fit.history)

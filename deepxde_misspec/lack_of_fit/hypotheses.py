@@ -13,7 +13,7 @@ from ..discretization.base import Discretization, shared_values
 from ..discretization.collocation.bases import with_bases
 from ..estimation.errors.models import with_forces
 from ..estimation.estimator import fit_in
-from ..estimation.multistart import misfit_share, multistart
+from ..estimation.multistart import multistart
 from ..estimation.network.off_points import collocated, off_point_residuals, points_between
 from ..estimation.refinement import spline_in_place_of
 from ..estimation.residual_tests import beyond_noise, constraint_violations
@@ -131,7 +131,7 @@ class Hypotheses:
         """With the one term that explains the data best."""
         outcome, offer, joint = self._outcome(null), self.offers[0], null.space.joint
         targets = tuple(("equation", index) for index in range(joint.equation_count))
-        stated = Correction("missing term", offer.inputs, offer.names, targets, None, auto=True)  # type: ignore[arg-type]
+        stated = Correction("s", offer.inputs, offer.names, targets, None, auto=True)  # type: ignore[arg-type]
         search, rejected = Search({"": stated}, offer.coordinates), outcome.p < LEVEL
         trail = Trail(MAX_STEPS if rejected else _STEPS // 3, self.on_step)
         fitter = SplineFitter(self.rng, trail, default_tolerance(null.space))
@@ -140,13 +140,7 @@ class Hypotheses:
                 if not rejected:
                     start = replace(null, space=with_forces(null.space, False))
                     return Comparison(null, search.located(start, fitter.beside, 1), outcome)
-                # A fit that is near its data serves as it is.
-                near = misfit_share(null) < 0.3 and not null.state.penalty_scale
-                start = null if near else fitter.following(null.space, null.state.values)
-                located = search.located(start, fitter.from_near)
-                corrected = replace(
-                    fitter.finished(located, refine=False), location=located.location
-                )
+                corrected = fitter.located(search, null, refine=False)
         except FloatingPointError:
             return Comparison(null, self._corrected(null), outcome)
         # More than one term may be missing.
@@ -211,7 +205,8 @@ class Hypotheses:
             fit = by_own()
             if not (constraint_violations(fit) or beyond_noise(fit) or fit.limited):
                 return fit
-        homes = {run.space: home.space for run, home in zip(null.space.runs, self.home.runs)}
+        plain = with_forces(null.space, False)
+        homes = {run.space: home.space for run, home in zip(plain.runs, self.home.runs)}
 
         def freed(own: Discretization) -> Discretization:
             free = _with_free_discrepancy(homes[own])
@@ -220,7 +215,7 @@ class Hypotheses:
             # With a free s the solution has only its data to follow, as the first mesh does.
             return space.on(None) if space.mesh.size > _MANY and own.dimension == 1 else space
 
-        space = with_bases(with_forces(null.space, False).mapped(freed))
+        space = with_bases(plain.mapped(freed))
         least = default_tolerance(space) if space.noisy else _EXACT / 10
         guesses = shared_values(null.space, null.state.values, space)
         try:

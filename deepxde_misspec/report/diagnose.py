@@ -1,23 +1,31 @@
 """Test an equation, find what it lacks, and try the correction on the record itself."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from .._deadline import limited_to, out_of_time
 from .._messages import Doubt, announce, of_kind, progress_bar
 from ..backend.assembly import assemble
+from ..backend.candidates import candidate_inputs
 from ..diagnostics.report import report
-from ..estimation.result import Fit
+from ..estimation.result import MAX_STEPS, Fit, Trail, default_tolerance
+from ..estimation.spline_fit import SplineFitter
+from ..estimation.terms.location import Search, open_corrections
 from ..lack_of_fit.check import examined
+from ..lack_of_fit.hypotheses import Comparison
+from ..lack_of_fit.testing import LEVEL
 from ..model.corrected import Fitted, fitter_of
 from ..model.experiments import Experiments
 from ..model.fitter import Fitter
 from ..model.stack_fitter import StackFitter
 from ..posterior.gaussian.laplace import linearised_posterior
-from ..posterior.posterior import Posterior
+from ..posterior.posterior import Posterior, sampled_of
 from ..problem.arguments import as_integer
-from ..problem.discrepancy import Discrepancy
+from ..problem.discrepancy import Discrepancy, Inputs
 from ..problem.observations import with_open_errors
 from ..problem.pde import corrected_copy
 from ..symbolic.discover import laws_of
@@ -61,8 +69,8 @@ def diagnose(
             return lambda: bar.update(0)
 
         verdict, fits = examined(fitter, seed, step("testing the equation"))
-        step("fitting the missing term")
-        fit = fits.null if out_of_time() else fitter.solve(fitter.space(), seed, False)
+        on_step = step("fitting the missing term")
+        fit = fits.null if out_of_time() else _with_term(fitter, fits, seed, on_step)
         posterior = linearised_posterior(
             replace(fit, report=fit.report or report(fit)), _DRAWS, seed
         )
@@ -121,13 +129,43 @@ def _opened(model: Fitted) -> Fitter:
     return opened(whole)
 
 
+def _with_term(fitter: Fitter, fits: Comparison, seed: int, on_step: Callable[[], Any]) -> Fit:
+    """The fit with a free term. It goes on from those of the test, where they can serve."""
+    space, null, found = fitter.space(), fits.null, fits.corrected
+    corrections = open_corrections(space)
+    if found.location and corrections and space.joint.corrections[1:] == ():
+        spline = SplineFitter(
+            np.random.default_rng(seed), Trail(MAX_STEPS, on_step), default_tolerance(null.space)
+        )
+        unstated = all(
+            len(own.targets) == space.joint.equation_count and not own.factors
+            for own in corrections.values()
+        )
+        with suppress(FloatingPointError), null.space.threads():
+            if fits.p < LEVEL and unstated and found.space.joint.corrections[0].auto:
+                return replace(spline.refined(found), location=found.location)
+            return spline.located(Search(corrections), null)
+    return fitter.solve(space, seed, False)
+
+
 def _laws(
     posterior: Posterior, seed: int, on_step: Callable[[], Any]
 ) -> tuple[Laws | None, list[str]]:
     try:
-        return laws_of(posterior, seed=seed, on_refit=on_step), []
+        return laws_of(
+            posterior, _without_idle_coordinates(posterior), seed=seed, on_refit=on_step
+        ), []
     except (FloatingPointError, ValueError) as error:
         return None, [Doubt.of(ConvergenceWarning, f"No formula was found. {error}")]
+
+
+def _without_idle_coordinates(posterior: Posterior) -> Inputs | None:
+    """The test offers a term the coordinates too. Formulas get them only if it took them."""
+    joint = sampled_of(posterior).runs[0].space.joint
+    offered = [
+        c for c in joint.corrections if c.auto and set(c.input_names) & set(joint.coordinates)
+    ]
+    return candidate_inputs(joint)[0] if offered and not offered[0].of_coordinates else None
 
 
 def _backtest(

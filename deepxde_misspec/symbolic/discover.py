@@ -265,7 +265,7 @@ def _doubts(ranking: Ranking, stated: list[list[Formula]], p: float | None) -> l
             Doubt.of(
                 LackOfFitWarning,
                 "No formula explains the data as well as a free term, so the laws are "
-                f"approximations. {remedy}",
+                f"approximations, not to be trusted beyond the data. {remedy}",
             )
         )
     if unsettled := ranking.unsettled():
