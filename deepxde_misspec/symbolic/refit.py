@@ -41,6 +41,7 @@ from .subject import Subject
 from .written import numbers_of
 
 _STEPS = 100
+_ROUGHLY = 3.0  # nats: the evidence allows for so much of a better error model, to first order
 _EXACT = 1e-4  # the relative accuracy to which a formula must meet exact data
 
 
@@ -294,7 +295,7 @@ def _descended(
     )
     if is_open(space):  # the errors are free for each formula
         fit = with_error_model(
-            fit, lambda own, at: empirical_bayes(own, solvable(own, at), trail, Rounds())
+            fit, lambda own, at: empirical_bayes(own, solvable(own, at), trail, Rounds()), _ROUGHLY
         )
     space, weights = fit.space, fit.state
     objective = Objective(space, weights)

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 Refit = Callable[[Discretization, State], Fit]
 
 _ROUNDS = 6
-_ENOUGH = 0.2  # nats that another round must promise
+_ENOUGH = 0.2
 _OWN_TIMES = 4  # sensors, beyond which they share one time of correlation
 
 
@@ -33,15 +33,18 @@ def mixture_of(fit: Fit) -> Mixture | None:
     return known[1]
 
 
-def with_error_model(fit: Fit, refit: Refit) -> Fit:
-    """`refit` gives the fit that a state leads to, at fixed times of correlation."""
+def with_error_model(fit: Fit, refit: Refit, enough: float = _ENOUGH) -> Fit:
+    """`refit` gives the fit that a state leads to, at fixed times of correlation.
+
+    Another round must promise `enough` nats.
+    """
     for number in range(_ROUNDS):
         if out_of_time() or (mixture := mixture_of(fit)) is None:
             break
         best, family = mixture.best, family_of(fit.space, fit.state)
         log.info("the errors are %s", mixture.probabilities)
         same = family_of(best.space, best.state) == family
-        if same and (family == INDEPENDENT or (number and mixture.present < _ENOUGH)):
+        if same and (family == INDEPENDENT or (number and mixture.present < enough)):
             break
         try:
             space, state = with_breaks_at_data(best.space, _with_own_times(best.space, best.state))

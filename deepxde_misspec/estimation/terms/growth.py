@@ -14,28 +14,27 @@ from ...discretization.collocation.bases import bases_of, with_terms
 from ...discretization.prior import transplanted
 from ...linalg.arrays import Array
 from ...linalg.sines import frequencies, matern
+from ..errors.models import INDEPENDENT, family_of, is_open
+from ..errors.selection import with_error_model
 from ..objective import Objective, State
 from ..result import Fit
 
 log = logging.getLogger(__name__)
 
 _MOST = {1: 384, 2: 24, 3: 8}  # sines for each input, by the number of inputs
+# Along one path, a fine basis of several inputs does only what dependent errors do at less cost.
+_MOST_BESIDE_ERRORS = {1: 96, 2: 0, 3: 0}
 
 
 def with_enough_sines(fit: Fit, refit: Callable[[Discretization, State], Fit]) -> Fit:
-    """A basis doubles while the data determine half a weight among its highest frequencies."""
-    while fit.finished and not fit.state.penalty_scale and (bases := bases_of(fit.space)):
-        linear, terms, grows = Objective(fit.space, fit.state).linearise(fit.state.z), {}, False
-        for name, term in bases.items():
-            span = fit.space.layout.span(name)
-            weights = np.arange(span.stop - term.ends[-1], span.stop)
-            shares = np.split(1 - linear.weight_covariance(weights).diagonal(), term.ends[1:-1])
-            pieces = [
-                new for piece, own in zip(term.pieces, shares) if (new := _resized(piece, own))
-            ]
-            grows |= not set(pieces) <= set(term.pieces)
-            if pieces != list(term.pieces):
-                terms[name] = BasisTerm(term.inputs, pieces, term.function)
+    """A basis doubles while the data determine half a weight among its highest frequencies.
+
+    The errors get their model first, or the basis would grow to follow them.
+    """
+    if is_open(fit.space) and _resized_terms(fit)[1]:
+        fit = with_error_model(fit, refit)
+    while True:
+        terms, grows = _resized_terms(fit)
         if not terms:
             break
         log.info("the bases now have %s weights", {n: t.ends[-1] for n, t in terms.items()})
@@ -53,7 +52,27 @@ def with_enough_sines(fit: Fit, refit: Callable[[Discretization, State], Fit]) -
     return fit
 
 
-def _resized(piece: Piece, determined: Array) -> Piece | None:
+def _resized_terms(fit: Fit) -> tuple[dict[str, BasisTerm], bool]:
+    """The bases that should change, and whether any grows."""
+    terms, grows, bases = dict[str, BasisTerm](), False, bases_of(fit.space)
+    if not (fit.finished and bases) or fit.state.penalty_scale:
+        return terms, grows
+    linear = Objective(fit.space, fit.state).linearise(fit.state.z)
+    most = _MOST if family_of(fit.space, fit.state) == INDEPENDENT else _MOST_BESIDE_ERRORS
+    for name, term in bases.items():
+        span = fit.space.layout.span(name)
+        weights = np.arange(span.stop - term.ends[-1], span.stop)
+        shares = np.split(1 - linear.weight_covariance(weights).diagonal(), term.ends[1:-1])
+        pieces = [
+            new for piece, own in zip(term.pieces, shares) if (new := _resized(piece, own, most))
+        ]
+        grows |= not set(pieces) <= set(term.pieces)
+        if pieces != list(term.pieces):
+            terms[name] = BasisTerm(term.inputs, pieces, term.function)
+    return terms, grows
+
+
+def _resized(piece: Piece, determined: Array, most: dict[int, int]) -> Piece | None:
     if not piece.count:
         return piece
     if len(piece.inputs) > 1 and determined.sum() < 0.01:
@@ -61,7 +80,11 @@ def _resized(piece: Piece, determined: Array) -> Piece | None:
     omega = frequencies(piece.count)
     highest = np.max(np.meshgrid(*[omega] * len(piece.inputs), indexing="ij"), axis=0).ravel()
     coarse = determined[highest > 0.75 * omega[-1]].sum() > 0.5
-    return piece._replace(count=min(2 * piece.count, _MOST[len(piece.inputs)])) if coarse else piece
+    return (
+        piece._replace(count=max(min(2 * piece.count, most[len(piece.inputs)]), piece.count))
+        if coarse
+        else piece
+    )
 
 
 def with_other_terms(
