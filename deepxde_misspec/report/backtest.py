@@ -17,6 +17,8 @@ from ..estimation.result import Fit, OnStep, Trail
 from ..linalg.arrays import Array, rms
 from ..posterior.gaussian.laplace import linearised_posterior
 from ..posterior.posterior import sampled_of
+from ..posterior.samples import Samples
+from ..problem.likelihoods import NORMAL
 from ..problem.observations import SourceObservations, restricted
 
 _EARLY = 0.75  # of the measured times
@@ -103,7 +105,7 @@ def in_words(backtest: Backtest, corrected: bool = True) -> str:
     how = f"to {ours:.2g}" + f" (as written: {theirs:.2g})" * corrected
     if others:
         how = (
-            f"with {backtest.ratio:.2g} times the error as written"
+            f"with {backtest.ratio:.2f} times the error as written"
             if corrected
             else f"of {len(others) + 1} sets"
         )
@@ -143,16 +145,39 @@ def backtest(written: Fit, corrected: Fit, seed: int, on_step: OnStep) -> Backte
                     if block.estimated
                     else sigma[rows[block.name]][late]
                 )
-                new = block.likelihood.drawn(draws[:, own], level, rng)
+                memory = posterior.correlation_time.get(block.name, Samples(np.zeros(_DRAWS))).draws
+                rho, last = _carried_over(block, late, memory)
+                errors = block.values[last] - draws[:, ends[index] + last]
+                new = block.likelihood.drawn(
+                    draws[:, own] + rho * errors, level * np.sqrt(1 - rho**2), rng
+                )
+                forecasts = []
+                for fit, values in ((plain, theirs), (early, ours)):
+                    rho, last = _carried_over(block, late, fit.state.memory[[index]])
+                    error = block.values[last] - values[ends[index] + last]
+                    forecasts.append(block.likelihood.recorded(values[own] + rho[0] * error))
                 found[block.name] = HeldOut(
                     block.points[late],
                     block.values[late],
-                    block.likelihood.recorded(theirs[own]),
-                    block.likelihood.recorded(ours[own]),
+                    forecasts[0],
+                    forecasts[1],
                     np.nanquantile(new, [0.025, 0.975], axis=0),
                     float(block.values.std()) or 1.0,
                 )
     return Backtest(max(filter(np.isfinite, splits.values())), found) if found else None
+
+
+def _carried_over(block: Any, late: Array, memory: Array) -> tuple[Array, Array]:
+    """For each late row, the share that remains of its sensor's last early error, and that row."""
+    previous, gaps = block.predecessors
+    last = np.flatnonzero(late)
+    while (further := late[last] & np.isfinite(gaps[last])).any():
+        last = np.where(further, previous[last], last)
+    since = np.where(late[last], np.inf, block.points[late, -1] - block.points[last, -1])
+    with np.errstate(divide="ignore"):
+        rho = np.exp(-since / np.minimum(memory[:, None], 1e300))
+    # A running total, or errors that are not normal, keep their whole spread.
+    return rho * (np.isfinite(memory[:, None]) & (block.likelihood is NORMAL)), last
 
 
 def _split(space: Discretization) -> float:

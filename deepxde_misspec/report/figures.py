@@ -3,6 +3,8 @@
 import base64
 import io
 from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,10 @@ from matplotlib.figure import Figure
 from scipy import linalg
 
 from ..backend.evaluation import SOLUTION_VALUES
+from ..estimation.empirical_bayes import Rounds, empirical_bayes
+from ..estimation.errors.models import INDEPENDENT, family_of, with_forces
+from ..estimation.estimator import solvable
+from ..estimation.result import Fit, Trail
 from ..linalg.arrays import Array
 from ..posterior.posterior import sampled_of
 from ..posterior.sampled import Sampled
@@ -18,6 +24,7 @@ from ..symbolic.law import Law, leading, posterior_of, refit_of
 from ..symbolic.subject import Subject
 from .findings import Findings
 
+_STEPS = 60
 _PANELS = 9  # sets of measurements that are drawn
 _DATA, _FIT, _WRITTEN = "0.25", "#1f6fb2", "#c8553d"
 _LAWS = ("#1f6fb2", "#e69f00", "#009e73")
@@ -79,10 +86,8 @@ def _fit(figure: Figure, findings: Findings) -> None:
     """The measurements with the fit under the first law, and below them the residuals."""
     solved = findings.laws and refit_of(findings.laws[0])
     runs = sampled_of(posterior_of(findings.laws[0]) if solved else findings.posterior).runs  # type: ignore[index]
-    written = {
-        block.name: findings.written.residuals[block.rows]
-        for block in findings.written.space.blocks
-    }
+    plain = _least_squares(findings.written)
+    written = {block.name: plain.residuals[block.rows] for block in plain.space.blocks}
     sets = [(run, b) for run in runs for b in run.space.blocks if b.measured and b.size > 1][
         :_PANELS
     ]
@@ -119,6 +124,20 @@ def _fit(figure: Figure, findings: Findings) -> None:
         below.axhline(0, color="0.6", lw=0.6)
         above.set_ylabel(_label(run, block))
         below.set(xlabel=run.space.joint.coordinates[0], ylabel="residual")
+
+
+def _least_squares(fit: Fit) -> Fit:
+    """Under independent errors. Dependent ones would hide the misfit of a wrong equation."""
+    if family_of(fit.space, fit.state) == INDEPENDENT:
+        return fit
+    space, state = (
+        with_forces(fit.space, False),
+        replace(fit.state, memory=0 * fit.state.memory, tilt=np.zeros(0)),
+    )
+    with suppress(FloatingPointError), space.threads():
+        found = empirical_bayes(space, solvable(space, state), Trail(_STEPS, None), Rounds())
+        return fit if found.state.penalty_scale else found
+    return fit
 
 
 def _fields(figure: Figure, sets: list[tuple[Sampled, Any]], written: dict[str, Array]) -> None:
@@ -169,11 +188,13 @@ def _term(ax: Any, subject: Subject, laws: list[Law]) -> None:
     )
     mean, (low, high) = draws.mean(axis=0), np.quantile(draws, [0.025, 0.975], axis=0)
 
-    def roughness(x: Array) -> float:
-        return float(np.sum(np.diff(mean[np.argsort(x)]) ** 2) / (len(x) * mean.var() or 1.0))
+    def turns(x: Array) -> float:
+        """How often the term crosses its own range along x. As a curve, it does so seldom."""
+        return float(abs(np.diff(mean[np.argsort(x)])).sum() / (np.ptp(mean) or 1.0))
 
-    name = min(subject.columns, key=lambda own: roughness(subject.columns[own]))
-    if is_curve := roughness(x := subject.columns[name]) < 0.02:
+    used = [name for name in subject.columns if name in map(str, laws[0].template.free_symbols)]
+    name = min(used or subject.columns, key=lambda own: turns(subject.columns[own]))
+    if is_curve := turns(x := subject.columns[name]) < 5 or len(subject.columns) == 1:
         order = np.argsort(x)
         ax.fill_between(
             x[order], low[order], high[order], color="0.85", lw=0, label="free term, 95% band"
@@ -199,7 +220,9 @@ def _term(ax: Any, subject: Subject, laws: list[Law]) -> None:
     several = len(subject.written.equations) > 1
     ax.set(
         xlabel=name,
-        ylabel=("missing term" + f" in equation {places}" * several) if places else subject.name,
+        ylabel=("missing term" + f" in equation{'s' * (',' in places)} {places}" * several)
+        if places
+        else subject.name,
     )
 
 

@@ -82,8 +82,12 @@ class Findings:
         p = "p < 0.0001" if check.p_value <= 2 * LEAST_P else f"p = {check.p_value:.2g}"
         if check.misspecified:
             return f"The data reject {what} ({p})."
-        hint = " A correction is likelier than none, but the data do not prove it." * self.corrected
-        return f"The data do not contradict {what} ({p}).{hint}"
+        return f"The data do not contradict {what} ({p})."
+
+    @property
+    def hint(self) -> str:
+        unproven = self.corrected and self.check.conclusive and not self.check.misspecified
+        return "A correction is likelier than none, but the data do not prove it." * unproven
 
     @property
     def missing(self) -> str | None:
@@ -178,7 +182,7 @@ class Findings:
         sections = [
             ("Caution", _wrapped(self.caution)),
             ("As written", self.as_written()),
-            ("Verdict", _wrapped(self.verdict)),
+            ("Verdict", _wrapped(f"{self.verdict} {self.hint}")),
             ("Missing", _wrapped(self.missing)),
             ("Corrected", corrected),
             ("Range", _wrapped(self.reach)),

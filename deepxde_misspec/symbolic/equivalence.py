@@ -6,54 +6,106 @@ from dataclasses import replace
 
 import numpy as np
 import sympy
+from scipy.optimize import minimize_scalar
 
 from ..linalg.arrays import Array, rms
 from .formulas.formula import Formula
-from .formulas.knowledge import OwnTerm
-from .formulas.scales import B
+from .formulas.knowledge import OwnTerm, Variant
+from .formulas.scales import A, B
 from .subject import Subject
 
 _SAME = 0.02  # the difference of two corrected equations, against the size of the correction
 _REMOVAL = 0.7  # nats: a variant is as likely to stand for its origin as to stand beside it
-_GONE = 0.5  # a written term may be gone if what is left of it is this small beside its variant
+# A variant is tried if it misses no more than this share of what the formula does to its origin.
+_NEAR, _TRIED = 0.25, 3
+_RADIANS = 0.1  # how near to one a frequency must be for its input to pass for an angle
 
 
 def replacements(subject: Subject, formula: Formula, parameters: dict) -> Iterator[Formula]:
-    """The formula with a written term taken out, where it has a variant that could stand for it.
+    """Formulas in which one variant stands for a written term and all that this one adds to it.
 
-    So k x + c sin x becomes k sin x. `parameters` are the values that were fitted with it.
+    So k x + c x³ may become k sin x. `parameters` are the values that were fitted with it.
     """
-    values = dict(zip(formula.constants, formula.values))
-    columns, terms = list(subject.columns.values()), sympy.Add.make_args(formula.template)
-
-    def curve(template: sympy.Expr) -> Array:
-        return replace(formula, template=template).evaluate(columns, formula.values)
-
-    for term in terms:
-        variant = subject.knowledge.variants.get(*replace(formula, template=term).terms)
-        if variant is None or variant.normaliser is None:
+    values, inputs = (
+        dict(zip(formula.constants, formula.values)),
+        set(map(sympy.Symbol, formula.inputs)),
+    )
+    terms = sympy.Add.make_args(formula.template)
+    for origin in subject.written.own_terms:
+        own = [
+            term
+            for term in terms
+            if set() < term.free_symbols & inputs <= origin.shape.free_symbols
+        ]
+        if not own or origin.inner or (tied := _factor(subject, origin)) is None:
             continue
-        origin = variant.origin
-        amplitude, shape = term.as_independent(*map(sympy.Symbol, formula.inputs), as_Add=False)
-        others = [own for own in terms if own != term and (own / origin.shape) not in values]
-        rest = formula.template - term - sympy.Add(*others)
-        left = float(origin.factor.xreplace(parameters)) * curve(origin.shape) + curve(rest)
-        if not rms(left) < _GONE * rms(curve(term)) or (tied := _factor(subject, origin)) is None:
-            continue
-        kept = Formula.from_template(term + sympy.Add(*others), formula.inputs, values)
-        prior = kept.log_prior + subject.knowledge.credit(kept) - _REMOVAL
-        if tied:  # the term's own parameter becomes the amplitude
-            shape *= variant.normaliser.xreplace({B: next(iter(shape.free_symbols & {*values}), B)})
-            term, sign = origin.factor * shape, origin.factor / tied[0]
-            whole = curve(formula.template - sympy.Add(*others) - rest) + left
-            values[tied[0]] = float(whole @ curve(shape) / np.sum(curve(shape) ** 2) / sign)
-            # The parameter's flat prior is one on the size of its term, in any units.
-            prior += math.log(rms(curve(shape)) / rms(curve(origin.shape)))
-        gone = sympy.nsimplify(origin.factor, rational=True) * origin.shape
-        found = Formula.from_template(
-            term + sympy.Add(*others) - gone, formula.inputs, values, tied
+        plain, added = (_curve(subject, part, values) for part in (origin.shape, sympy.Add(*own)))
+        whole = float(origin.factor.xreplace(parameters)) * plain + added
+        rest, allowed = formula.template - sympy.Add(*own), _NEAR * _misfit(plain, whole)
+        for variant, amplitude, inner in _nearest(subject, origin, whole, allowed):
+            shape, known = variant.shape, values | {A: amplitude, B: inner}
+            kept = Formula.from_template(A * shape + rest, formula.inputs, known)
+            term, prior = A * shape, kept.log_prior + subject.knowledge.credit(kept) - _REMOVAL
+            if tied:  # the term's own parameter becomes the amplitude
+                term, scale = (
+                    origin.factor * variant.normaliser * shape,
+                    variant.normaliser.subs(B, inner),
+                )
+                known[tied[0]] = amplitude / float(scale * origin.factor / tied[0])
+                # The parameter's flat prior is one on the size of its term, in any units.
+                prior += math.log(rms(float(scale) * _curve(subject, shape, known)) / rms(plain))
+            gone = sympy.nsimplify(origin.factor, rational=True) * origin.shape
+            found = Formula.from_template(term + rest - gone, formula.inputs, known, tied)
+            yield replace(found, credit=prior - found.log_prior, replaces=True)
+
+
+def _curve(subject: Subject, template: sympy.Expr, values: dict) -> Array:
+    formula = Formula(template, tuple(subject.columns), tuple(values), ())
+    with np.errstate(all="ignore"):
+        return formula.evaluate(list(subject.columns.values()), list(np.array([*values.values()])))
+
+
+def _misfit(curve: Array, goal: Array) -> float:
+    """Of the best multiple of a curve."""
+    with np.errstate(all="ignore"):
+        return float(
+            np.nan_to_num(rms(goal - curve * (curve @ goal) / (curve @ curve)), nan=np.inf)
         )
-        yield replace(found, credit=prior - found.log_prior, replaces=True)
+
+
+def _nearest(
+    subject: Subject, origin: OwnTerm, goal: Array, allowed: float
+) -> list[tuple[Variant, float, float]]:
+    """The variants that could be this curve, each with its amplitude and its inner constant."""
+    found, frequencies = [], {}
+    for variant in subject.knowledge.variants.values():
+        if variant.origin is not origin or variant.normaliser is None:
+            continue
+
+        def misfit(inner: float, shape: sympy.Expr = variant.shape) -> float:
+            return _misfit(_curve(subject, shape, {B: inner}), goal)
+
+        inner = min(variant.starts[0], key=misfit)
+        if variant.shape.has(B) and inner:
+            inner *= math.exp(
+                minimize_scalar(lambda x, b=inner: misfit(b * math.exp(x)), bounds=(-1, 1)).x
+            )  # type: ignore[misc]
+        frequencies[variant.shape] = inner
+        waves = variant.shape.atoms(sympy.sin)
+        if not variant.shape.has(B) and waves - origin.shape.atoms(sympy.sin):
+            general = variant.shape.xreplace({own: sympy.sin(B * own.args[0]) for own in waves})
+            if abs(frequencies.get(general, np.inf) - 1) > _RADIANS:
+                continue
+        if misfit(inner) < allowed:
+            curve = _curve(subject, variant.shape, {B: inner})
+            found.append(
+                (
+                    variant.shape.has(B),
+                    misfit(inner),
+                    (variant, float(curve @ goal / (curve @ curve)), inner),
+                )
+            )
+    return [own[2] for own in sorted(found, key=lambda own: own[:2])[:_TRIED]]
 
 
 def _factor(subject: Subject, term: OwnTerm) -> list[sympy.Symbol] | None:

@@ -25,6 +25,7 @@ from .search.fitting import FormulaFit, amplitudes
 _STARTS = 2  # refits that succeed before the first screen, for each subject
 _ROUNDS = 4
 _MATTERS = 0.02  # the weight from which a formula is refitted
+_LEADS = 0.15  # the weight from which it may suggest others
 _PRINTED = 3  # so many are refitted in any case
 _NONE_OF_THESE = 0.2  # the prior odds that the best formula lacks a term that no candidate has
 # The misfit of exact data is smooth, and counts as about this many independent errors.
@@ -223,7 +224,7 @@ class Ranking:
         """The gains with those of the formulas that the leading ones suggest, which are added."""
         formulas, own = self.formulas[subject], self.refitter.subjects[subject]
         gains, present = gains.copy(), self._best.evidence(self.temperature)
-        for index in np.flatnonzero(softmax(gains) > _MATTERS).tolist():
+        for index in np.flatnonzero(softmax(gains) > _LEADS).tolist():
             refit = self._refits.get(self.with_one(subject, index))
             if not refit or formulas[index].replaces:
                 continue

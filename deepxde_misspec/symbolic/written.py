@@ -148,7 +148,9 @@ class Written:
             if rate is None or rate.derivative_count > 1:
                 continue
             state, factor = self.in_inputs(rate.expr), residual.coeff(rate).xreplace(self.values)
-            rest = self._residuals[index].xreplace({self.in_inputs(rate): 0}).subs(state, 0)
+            rest = (
+                self._residuals[index].xreplace({self.in_inputs(rate): sympy.S.Zero}).subs(state, 0)
+            )
             sources = sorted(rest.free_symbols & set(self.meanings), key=str)
             if (
                 state in self.meanings
@@ -162,18 +164,16 @@ class Written:
 
     @cached_property
     def without_origin(self) -> set[str]:
-        """The inputs that are outputs which the equations hold only under derivatives."""
-        derivatives = {
-            d: sympy.Dummy()
-            for own in self.equations
-            for d in own.atoms(sympy.Derivative)
-            if self._is_output(d.expr)
-        }
-        plain = sympy.Tuple(*self.equations).xreplace(derivatives)
+        """The inputs that are like a position: the equations hold only their rates of change."""
+        rates = {own for residual in self.equations for own in residual.atoms(sympy.Derivative)}
+        plain = sympy.Tuple(*self.equations).xreplace(
+            {own: sympy.Dummy() for own in rates if self._is_output(own.expr)}
+        )
+        time = sympy.Symbol(self.coordinates[-1])
         return {
-            s.name
-            for s, own in self.meanings.items()
-            if self._is_output(own) and own in {d.expr for d in derivatives} and not plain.has(own)
+            symbol.name
+            for symbol, own in self.meanings.items()
+            if self._is_output(own) and own.diff(time, 2) in rates and not plain.has(own)
         }
 
     def _is_output(self, node: sympy.Expr) -> bool:
@@ -201,7 +201,7 @@ class Written:
 def numbers_of(parameters: Mapping[str, Any]) -> dict[sympy.Symbol, float]:
     """By the symbols that `model.equations` has for them."""
     return {
-        sympy.Symbol(f"{name}{list(place) or ''}"): float(entry)
+        sympy.Symbol(f"{name}{list(place) or ''}"): sympy.Float(entry)
         for name, value in parameters.items()
         for place, entry in np.ndenumerate(value)
     }

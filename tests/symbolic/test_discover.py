@@ -28,7 +28,7 @@ def test_a_law_has_its_interval_and_forecasts_another_initial_value():
     assert sum(law.weight for law in laws) + laws.unlisted + laws.unexplained == pytest.approx(1)
     assert laws.engine == "operon" and 0 < laws.unexplained < 0.1 and len(laws) == 6
     assert (
-        laws.ranges["u"] == pytest.approx((0.1, 0.86), abs=0.02) and "$c_{0}" in laws._repr_html_()
+        laws.ranges["u"] == pytest.approx((0.1, 0.86), abs=0.02) and "<math" in laws._repr_html_()
     )
     assert law(u=[1.0, 2.0]) == pytest.approx([4, 16], rel=0.02) and "u^{2}" in law.latex
     low, high = (float(edge.subs(U, 0.5)) for edge in laws.edges[0])

@@ -56,21 +56,19 @@ def test_constants_avoid_the_names_of_inputs():
     assert law.expression([3.0]) == 3.0 * sympy.Symbol("c0")
 
 
-@pytest.mark.parametrize(
-    ("likelier", "rarer"),
-    [
-        (sympy.Integer(0), a),
-        (a, a * u),
-        (a * u, a * u + b * u**2),
-        (a * u + b * u**2, a * u + b * u**3),
-        (a * u + b * u**2, a * sin(b * u)),
-        (a * u + b * u**2, a * u / (b + u)),
-        (a * sin(u), a * sin(b * u)),
-    ],
-    ids=str,
-)
-def test_the_prior_prefers_plain_forms(likelier, rarer):
-    assert formula(likelier).log_prior > formula(rarer).log_prior
+@pytest.mark.parametrize("template", TEMPLATES[1:], ids=str)
+def test_the_prior_falls_with_each_addition_and_ignores_names_and_values(template):
+    prior, c = formula(template).log_prior, sympy.Symbol("c")
+    for longer in (template + c * u**5, template * exp(c * v), tanh(c * u + template)):
+        assert Formula.from_template(longer, ("u", "v"), {a: 1, b: 1, c: 1}).log_prior < prior
+    swapped = template.xreplace({u: v, v: u})
+    assert Formula.from_template(swapped, ("u", "v"), {a: 1e6, b: -3}).log_prior == pytest.approx(
+        prior
+    )
+
+
+def test_one_minus_an_input_has_no_discount():
+    assert formula(a * u * (1 - u)).log_prior == formula(a * u * (1 + u)).log_prior
 
 
 def test_complexity_counts_what_is_written():

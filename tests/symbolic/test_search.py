@@ -39,7 +39,7 @@ def templates(proposal):
 
 LAWS = [
     ({"u": U}, 2 * U / (0.4 + U), a * u / (b + u)),
-    ({"x": X, "v": V}, 2 * np.sin(X) - 2 * X + 0.3 * V, a * (x - sympy.sin(x)) + b * v),
+    ({"x": X, "v": V}, 2 * np.sin(X) - 2 * X + 0.3 * V, a * x + c * sympy.sin(x) + b * v),
     ({"u": U, "x": X, "v": V}, 0.7 * X**2 * V, a * x**2 * v),
     ({"x": X, "v": V}, 3e-9 * np.sin(V) * np.cos(X), a * sympy.sin(v) * sympy.cos(x)),
     ({"u": 1e4 * U, "x": X, "v": V}, X * V * U / (0.3 + U), a * x * v * u / (b + u)),

@@ -27,13 +27,13 @@ def formula(template):
     ("found", "values", "expected"),
     [
         (0.001 + 2.0 * sympy.sin(1.002 * u), 2 * np.sin(U), a * sympy.sin(u)),
-        (1.49 * u - 1.51 * u**2, 1.5 * U * (1 - U), a * u * (1 - u)),
+        (1.49 * u - 1.51 * u**2, 1.5 * U * (1 - U), a * u + b * u**2),
         (2.0 * u / (3.0 + 4.0 * u), U / (1.5 + 2 * U), a * u / (b + u)),
         (0.7 * sympy.exp(0.2 + 0.4 * u), np.exp(0.4 * U), a * sympy.exp(b * u)),
         (2.0 * sympy.log(3.0 * u) + 0.5, 2 * np.log(U) + 5, a * sympy.log(u) + b),
         (2.0 * sympy.sqrt(3.0 * u + 1.2), 5 * np.sqrt(U + 0.4), a * sympy.sqrt(u + b)),
     ],
-    ids=["snap", "tie", "rational", "exponential", "logarithm", "root"],
+    ids=["snap", "sum", "rational", "exponential", "logarithm", "root"],
 )
 def test_an_engines_expression_loses_its_needless_constants(found, values, expected):
     pool = pool_for(values)

@@ -49,7 +49,7 @@ def test_forms_are_refitted_as_a_solver_would_and_weighed_in_any_units():
     own = found["lambda*u/(K + u)"]
     assert own.expression.subs("u", unit) / unit == pytest.approx(best.x[0] / (best.x[1] + 1), 1e-3)
     assert own.intervals["K"][0] < unit < own.intervals["K"][1]
-    assert abs(np.log(weights[0] / weights[1])) < 3
+    assert weights[0] == pytest.approx(weights[1], rel=0.15)
 
 
 @pytest.mark.parametrize(
