@@ -171,11 +171,10 @@ def _without_idle_coordinates(posterior: Posterior) -> Inputs | None:
 def _backtest(
     written: Fit, laws: Laws, seed: int, on_step: Callable[[], Any]
 ) -> tuple[Backtest | None, list[str]]:
-    refit = refit_of(laws[0])
+    if (refit := refit_of(laws[0])) is None:
+        return None, []
     try:
-        found = refit and backtest(
-            written, refit.fit if is_corrected(laws) else written, seed, on_step
-        )
+        found = backtest(written, refit.fit if is_corrected(laws) else written, seed, on_step)
     except FloatingPointError as error:
         text = f"The backtest failed: {error}. Do not trust the correction beyond the data."
         return None, [Doubt.of(ExtrapolationWarning, text)]

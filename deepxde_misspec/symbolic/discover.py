@@ -222,7 +222,7 @@ def _unmended(ranking: Ranking, seed: int) -> float | None:
     if outcome.p >= LEVEL:
         return None
     # The most that a p-value can say against its hypothesis (Sellke, Bayarri and Berger 2001).
-    odds = -1 / (np.e * outcome.p * np.log(outcome.p))
+    odds = -1 / (np.exp(1) * outcome.p * np.log(outcome.p))
     for weights, zero in zip(ranking.weights, ranking.best):
         total = 1 + max(odds * weights.candidates[zero] - weights.unexplained, 0.0)
         weights.candidates = weights.candidates / total

@@ -47,10 +47,8 @@ def replacements(subject: Subject, formula: Formula, parameters: dict) -> Iterat
             kept = Formula.from_template(A * shape + rest, formula.inputs, known)
             term, prior = A * shape, kept.log_prior + subject.knowledge.credit(kept) - _REMOVAL
             if tied:  # the term's own parameter becomes the amplitude
-                term, scale = (
-                    origin.factor * variant.normaliser * shape,
-                    variant.normaliser.subs(B, inner),
-                )
+                unit = sympy.S(variant.normaliser)
+                term, scale = origin.factor * unit * shape, unit.subs(B, inner)
                 known[tied[0]] = amplitude / float(scale * origin.factor / tied[0])
                 # The parameter's flat prior is one on the size of its term, in any units.
                 prior += math.log(rms(float(scale) * _curve(subject, shape, known)) / rms(plain))

@@ -256,7 +256,7 @@ class Refitter:
             columns = list(subject.columns.values())
             before = near and near.formulas[place].evaluate(columns, near.formulas[place].values)
             lost = subject.band.mean[:, 0] if near is None else before
-            effects = subject.written.effects(columns, near and near.parameters)
+            effects = subject.written.effects(columns, near.parameters if near else None)
             starts = dict(zip(map(str, formula.tied), formula.values[len(term.constants) :]))
             if effects and not starts:
                 matrix, norms = unit_columns(np.column_stack(list(effects.values())))

@@ -94,7 +94,7 @@ def test_the_plan_that_leaves_the_measured_range_tells_most():
     found = dm.suggest(laws, plans, T)
     assert found.best == 1 and found.gains[0] < 0.3 * found.gains[1] and "Plan 1" in str(found)
     assert 0.3 * found.entropy < found.gains[1] <= found.entropy
-    fewer = dm.suggest(laws, plans[1:2], [[0.0, 0.01]])
+    fewer = dm.suggest(laws, plans[1:2], [[0.0, 1e-5]])
     assert fewer.gains[0] < 0.2 * found.gains[1]
     with pytest.raises(ValueError, match="outside the geometry of plan 0"):
         dm.suggest(laws, plans, [9.0])
