@@ -8,7 +8,8 @@ from pathlib import Path
 
 def start(code, **variables):
     """Start the code. An environment variable that is given as None is removed."""
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | variables
+    path = filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(path)} | variables
     return subprocess.Popen(
         [sys.executable, "-c", code],
         env={name: str(value) for name, value in environment.items() if value is not None},

@@ -5,14 +5,15 @@ import importlib.util
 import os
 import shutil
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 import sympy
-from problems import propose
+from problems import growth_model, propose
 
+import deepxde_misspec as dm
 from deepxde_misspec import MisspecWarning
 from deepxde_misspec.symbolic.engines import operon_engine, pysr_engine
 from deepxde_misspec.symbolic.engines.engine import EngineError, Task
@@ -20,6 +21,17 @@ from deepxde_misspec.symbolic.formulas.formula import OPERATORS
 
 U = np.linspace(0.1, 2.0, 50)
 TASK = Task(U[:, None], U**2, np.ones_like(U), OPERATORS, 10.0, 0)
+ANSWER = "self.equations_ = {'equation': ['x0 * x0']}"
+JULIA_ERROR = """TaskFailedException
+Stacktrace:
+ [1] wait
+   @ ./task.jl:352 [inlined]
+
+    nested task error: DomainError with -1.0:
+    sqrt was called with a negative real argument.
+    Stacktrace:
+     [1] throw_complex_domainerror(f::Symbol, x::Float32)
+       @ Base.Math ./math.jl:33"""
 
 
 @pytest.fixture
@@ -48,13 +60,19 @@ def no_julia(wheel, monkeypatch, tmp_path):
 def stand_in(monkeypatch, tmp_path):
     """Put a pysr with the given body for `fit` on the path, to test our side of the exchange."""
 
-    def install(*lines):
-        head = "import sys, time\nclass PySRRegressor:\n def __init__(self, **options): pass\n"
+    def install(*lines, on_import=""):
+        head = f"import os, sys, time\n{on_import}\nclass PySRRegressor:\n"
+        head += " def __init__(self, **options): vars(self).update(options)\n"
         body = " def fit(self, X, y, weights, variable_names):\n  " + "\n  ".join(lines)
         (tmp_path / "pysr.py").write_text(head + body)
         monkeypatch.syspath_prepend(tmp_path)
 
     return install
+
+
+@pytest.fixture
+def no_operon(monkeypatch):
+    monkeypatch.setitem(sys.modules, "pyoperon", None)
 
 
 @pytest.mark.parametrize(("method", "part"), [("__init__", "regressor"), ("fit", "fit")])
@@ -71,21 +89,26 @@ def test_our_arguments_match_the_signatures_in_the_wheel(wheel, method, part):
             assert value in [n.value for n in ast.walk(hints[name]) if isinstance(n, ast.Constant)]
 
 
-def test_pysr_by_name_fails_quickly_without_julia(no_julia):
+def test_pysr_by_name_says_how_to_install_julia(no_julia):
     cause = "could not find Julia" if importlib.util.find_spec("juliapkg") else "juliacall"
-    started = time.monotonic()
-    with pytest.raises(EngineError, match=f"{cause}.*engine='operon'"):
+    with pytest.raises(EngineError, match=f"not start.*{cause}.*install Julia.*engine='operon'"):
         propose({"u": U}, U[None] ** 2, engine="pysr")
-    assert time.monotonic() - started < 20
     assert "pysr" not in sys.modules
 
 
-def test_the_default_falls_back_to_operon_without_julia(no_julia):
-    with pytest.warns(MisspecWarning, match="Using Operon"):
-        assert propose({"u": U}, U[None] ** 2).engine == "operon"
+def test_operon_is_the_default_and_leaves_pysr_alone(stand_in, tmp_path):
+    stand_in(ANSWER, on_import=f"open({str(tmp_path / 'started')!r}, 'w')")
+    assert propose({"u": U}, U[None] ** 2).engine == "operon"
+    assert not (tmp_path / "started").exists()
 
 
-def test_pysr_is_the_default_and_its_front_comes_back_in_the_users_names(stand_in):
+def test_without_operon_a_pysr_that_does_not_start_gives_way_to_sums(stand_in, no_operon):
+    stand_in(ANSWER, on_import="raise OSError('no Julia here')")
+    with pytest.warns(MisspecWarning, match="only sums.*no Julia here.*install Julia.*'sums'"):
+        assert propose({"u": U}, U[None] ** 2).engine == "sums"
+
+
+def test_without_operon_pysr_runs_and_its_front_is_in_the_users_names(stand_in, no_operon):
     stand_in(
         "assert not {'tensorflow', 'deepxde_misspec'} & set(sys.modules)",
         "assert variable_names == ['x0'] and X.shape == (len(weights), 1)",
@@ -96,6 +119,51 @@ def test_pysr_is_the_default_and_its_front_comes_back_in_the_users_names(stand_i
     assert proposal.engine == "pysr"
     assert best.expression().free_symbols == {sympy.Symbol("gamma")}
     assert sorted(best.values) == pytest.approx([0.8, 2.0, 3.0], rel=1e-5)
+
+
+def test_julia_starts_once_for_a_call_and_ends_with_it(stand_in, tmp_path):
+    log = tmp_path / "searches"
+    stand_in(
+        "assert not sys.stdin.read()",  # Julia watches its input for a "q", and prints
+        "os.write(1, b'{\"progress\": 1}\\n')",
+        f"if self.niterations > 1: print(os.getpid(), file=open({str(log)!r}, 'a'), flush=True)",
+        ANSWER,
+    )
+    laws = dm.discover(
+        growth_model(0.01), engine="pysr", operators=["+", "*"], candidates=1, edges=True
+    )
+    processes = log.read_text().split()  # of the search for the term, and for each edge
+    assert laws.engine == "pysr" and len(processes) == 3 and len(set(processes)) == 1
+    assert not psutil.pid_exists(int(processes[0]))
+
+
+def test_a_search_that_pysrs_time_limit_cuts_is_warned_of(stand_in):
+    stand_in("if self.niterations > 1: time.sleep(self.timeout_in_seconds + 0.01)", ANSWER)
+    with pytest.warns(dm.warnings.ConvergenceWarning, match="time limit of 4 s"):
+        propose({"u": U}, U[None] ** 2, engine="pysr", operators=["*"], time_limit=4)
+
+
+def test_julias_compilation_is_not_counted_as_search(stand_in):
+    """The stand-in's first search moves the worker's clock on by an hour."""
+    stand_in(
+        "hours[0] = 1",
+        ANSWER,
+        on_import="hours = [0]; time.monotonic = lambda: 3600.0 * hours[0]",
+    )
+    assert pysr_engine.search(TASK).seconds == 0
+
+
+def test_an_error_in_julia_keeps_its_message_and_is_not_blamed_on_the_installation(stand_in):
+    stand_in(f"raise RuntimeError({JULIA_ERROR!r})")
+    with pytest.raises(EngineError, match="DomainError with -1.0: sqrt.*another `seed`") as caught:
+        pysr_engine.search(TASK)
+    assert "install" not in str(caught.value) and "math.jl" not in str(caught.value)
+
+
+def test_a_crash_is_reported_with_what_julia_printed(stand_in):
+    stand_in("os.write(2, b'[7] signal (11.1): Segmentation fault')", "os._exit(139)")
+    with pytest.raises(EngineError, match="exit status 139.*Segmentation fault"):
+        pysr_engine.search(TASK)
 
 
 def test_a_hung_pysr_is_stopped(stand_in, monkeypatch):

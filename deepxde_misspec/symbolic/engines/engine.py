@@ -28,5 +28,12 @@ class Task:
         return [f"x{i}" for i in range(self.inputs.shape[1])]
 
 
-# An engine returns its front of accuracy against size, as infix text in the task's names.
-Engine = Callable[[Task], list[str]]
+@dataclass(frozen=True)
+class Front:
+    """An engine's Pareto front of accuracy against size."""
+
+    formulas: list[str]  # as infix text in the task's names
+    seconds: float  # of the search itself, which was cut short if they exceed the task's
+
+
+Engine = Callable[[Task], Front]

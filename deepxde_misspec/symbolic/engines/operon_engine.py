@@ -9,7 +9,7 @@ import numpy as np
 
 from ..._messages import warn
 from ...warnings import ConvergenceWarning
-from .engine import EngineError, Task
+from .engine import EngineError, Front, Task
 
 _SYMBOLS = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
 _ROWS = 128
@@ -22,18 +22,17 @@ def is_installed() -> bool:
     return importlib.util.find_spec("pyoperon") is not None
 
 
-def search(task: Task) -> list[str]:
+def search(task: Task) -> Front:
     """Operon's fronts of accuracy against length, with the functions and without them.
 
     Sines and exponentials imitate any smooth curve, and crowd rational laws out of a single run.
     """
     arithmetic = tuple(name for name in task.operators if name in _SYMBOLS)
-    deadline = time.monotonic() + task.seconds
-    front = []
+    start, front = time.monotonic(), []
     for operators in dict.fromkeys([arithmetic, task.operators]):
-        if (left := deadline - time.monotonic()) > 0:
+        if (left := start + task.seconds - time.monotonic()) > 0:
             front += _evolve(replace(task, operators=operators, seconds=left))
-    return sorted(front, key=len)
+    return Front(sorted(front, key=len), time.monotonic() - start)
 
 
 def _evolve(task: Task) -> list[str]:

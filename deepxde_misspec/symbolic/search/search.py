@@ -13,7 +13,7 @@ from ..._messages import warn
 from ...linalg.machine import blas_threads
 from ...warnings import ConvergenceWarning, SetupWarning
 from ..engines import operon_engine, pysr_engine
-from ..engines.engine import Engine, EngineError, Task
+from ..engines.engine import Engine, EngineError, Front, Task
 from ..formulas.formula import FUNCTIONS, OPERATORS, Formula
 from ..formulas.parse import parse
 from .fitting import FormulaFit, Pool
@@ -25,7 +25,7 @@ from .target import SearchTarget
 ENGINES: dict[str, Engine] = {
     "operon": operon_engine.search,
     "pysr": pysr_engine.search,
-    "sums": lambda task: [],  # the search through sums runs in any case
+    "sums": lambda task: Front([], 0.0),  # the search through sums runs in any case
 }
 TIME_LIMIT = 60.0
 
@@ -54,8 +54,8 @@ def check_options(
             )
     if engine not in (None, *ENGINES):
         raise ValueError(
-            f"engine must be one of {list(ENGINES)}; got {engine!r}. Pass None for PySR where it "
-            "is installed and Operon elsewhere."
+            f"engine must be one of {list(ENGINES)}; got {engine!r}. Pass None for Operon where it "
+            "is installed and PySR elsewhere."
         )
     number = isinstance(time_limit, Real) and not isinstance(time_limit, bool)
     if not (number and 0 < time_limit < math.inf):
@@ -73,7 +73,7 @@ class Search:
     operators
         Names from ``+ - * / sin cos exp log sqrt tanh abs``; by default all.
     engine
-        A key of `ENGINES`; by default the first of PySR and Operon that is there and starts.
+        A key of `ENGINES`; by default Operon if it is installed, or else PySR if it starts.
     time_limit
         A cap in seconds. The work is set by a number of evaluations, so the same seed gives the
         same answer unless the cap is hit, which warns. Starting Julia comes on top.
@@ -104,14 +104,12 @@ class Search:
         # The matrices are small: more threads only compete, and change the rounding.
         with blas_threads(1):
             # The engine has half of the time, and the rest starts when it returns.
-            started, front = time.monotonic(), list[Formula]()
+            front, spent = list[Formula](), 0.0
             if self.engine in ("none", "operon"):
                 task = (self._wanted, max(seconds / 2, 1e-3), self._seed, thorough)
-                front, self.engine = _engine_front(self.target, tuple(pool.operators), *task)
+                front, self.engine, spent = _engine_front(self.target, tuple(pool.operators), *task)
                 self._wanted = self._wanted if self.engine == "none" else self.engine
-            # PySR keeps its own clock, which starts once Julia has.
-            started = time.monotonic() if self.engine == "pysr" else started
-            spent = time.monotonic() - started
+            started = time.monotonic() - spent  # Julia's start does not count
             pool.deadline = time.monotonic() + max(seconds - spent, seconds / 2)
             add_sums(pool, 1 + 2 * thorough)
             for formula in front:
@@ -158,11 +156,14 @@ def _engine_front(
     seconds: float,
     seed: int,
     thorough: bool,
-) -> tuple[list[Formula], str]:
-    """Run an engine on a scaled copy of the target, and bring its front to the user's units."""
+) -> tuple[list[Formula], str, float]:
+    """Run an engine on a scaled copy of the target.
+
+    Returns its front in the user's units, its name, and the seconds of its search.
+    """
     variables = target.variables()
     if not variables or np.ptp(target.mean) == 0:
-        return [], "none"
+        return [], "none", 0.0
     centred = np.column_stack([column - float(origin) for _, column, origin in variables])
     scales = np.sqrt(np.mean(centred**2, axis=0))
     size = float(target.mean.std())
@@ -177,34 +178,38 @@ def _engine_front(
         seed=int(np.random.default_rng(seed).integers(2**31)),
         thorough=thorough,
     )
-    texts, ran = _run(engine, task)
+    front, ran = _run(engine, task)
 
     symbols = [sympy.Symbol(name, real=True) for name in task.names]
     scaled = {x.name: x / float(scale) for x, scale in zip(symbols, scales)}
     meanings = {x: symbol - origin for x, (symbol, _, origin) in zip(symbols, variables)}
     formulas = []
-    for text in texts[: None if thorough or ran != "operon" else _SHORTEST]:
+    for text in front.formulas[: None if thorough or ran != "operon" else _SHORTEST]:
         try:
             expression = size * parse(text, scaled) + offset
             formulas += with_free_constants(expression, target.names, meanings)
         except (ValueError, TypeError, ArithmeticError):
             continue  # evolution also breeds members that overflow or are not real
-    return formulas, ran
+    return formulas, ran, front.seconds
 
 
-def _run(engine: str | None, task: Task) -> tuple[list[str], str]:
-    if engine is None and pysr_engine.is_installed():
+def _run(engine: str | None, task: Task) -> tuple[Front, str]:
+    """The front of the engine that was asked for, or of the fastest that runs, and its name."""
+    if engine is not None or operon_engine.is_installed():
+        name = engine or "operon"
+        return ENGINES[name](task), name
+    remedy = (
+        "It has wheels for x86-64 Linux and Apple silicon; elsewhere install the extra `pysr`, or "
+        "pass engine='sums' to accept this."
+    )
+    if pysr_engine.is_installed():
         try:
             return ENGINES["pysr"](task), "pysr"
         except EngineError as error:
-            warn(f"Using Operon for the formula search. {error}", SetupWarning)
-    if engine is None and not operon_engine.is_installed():
-        warn(
-            "pyoperon is not installed, so only sums of simple terms are searched, and nested "
-            "formulas are missed. It has wheels for x86-64 Linux and Apple silicon; elsewhere "
-            "install the extra `pysr`, or pass engine='sums' to accept this.",
-            SetupWarning,
-        )
-        engine = "sums"
-    name = engine or "operon"
-    return ENGINES[name](task), name
+            remedy = str(error)
+    warn(
+        "pyoperon is not installed, so only sums of simple terms are searched, and nested "
+        f"formulas are missed. {remedy}",
+        SetupWarning,
+    )
+    return ENGINES["sums"](task), "sums"
