@@ -13,6 +13,7 @@ from ..posterior.posterior import sampled_of
 from ..problem.arguments import as_integer, as_operator
 from ..problem.discrepancy import Inputs, as_inputs
 from ..warnings import ConvergenceWarning, LackOfFitWarning, SetupWarning
+from .engines.pysr_engine import with_one_julia
 from .formulas.formula import Formula
 from .law import Laws
 from .outcome import Outcome
@@ -29,6 +30,7 @@ _WEIGHED = 80  # formulas for each term
 _DOUBTED = 0.3  # the weight of none of them from which the search goes on
 
 
+@with_one_julia
 def discover(
     posterior: Any,
     inputs: Inputs | None = None,
@@ -73,8 +75,9 @@ def discover(
     operators : sequence of str, optional
         A choice from + - * / sin cos exp log sqrt tanh abs. By default all.
     engine : "operon", "pysr" or "sums", optional
-        By default PySR where it is installed and starts, and Operon elsewhere. Sums of simple
-        terms are always searched; "sums" stops at them, as happens where neither is installed.
+        By default Operon, or PySR where Operon is not installed. PySR is far slower, and starts
+        Julia once for each call. Sums of simple terms are always searched; "sums" stops at them,
+        as happens where neither engine runs.
     time_limit : float
         A cap on each search, in seconds: 60 by default. Refitting comes on top.
     candidates : int
