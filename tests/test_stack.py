@@ -14,7 +14,7 @@ from problems import GRID, growth_model
 import deepxde_misspec as dm
 from deepxde_misspec import _archive
 from deepxde_misspec.backend import tracing
-from deepxde_misspec.linalg import cholesky
+from deepxde_misspec.linalg import cholesky, machine
 from deepxde_misspec.posterior.hmc.chain import Chain
 
 
@@ -81,3 +81,35 @@ def test_operon_is_asked_for_only_where_it_has_a_wheel(darwin, wanted):
     mac = {"sys_platform": "darwin", "platform_machine": "arm64"}
     mac["platform_version"] = f"Darwin Kernel Version {darwin}: root:xnu"
     assert any(marker.evaluate(mac) for marker in markers) == wanted
+
+
+GIB = 2**30
+JOB = "system.slice/slurmstepd.scope/job_7"
+
+
+@pytest.mark.parametrize(
+    ("groups", "files"),
+    [
+        (
+            f"0::/{JOB}/step_0/task_0",
+            {f"{JOB}/memory.max": GIB, f"{JOB}/step_0/task_0/memory.max": "max"}
+            | {"system.slice/memory.max": 4 * GIB, f"{JOB}0/memory.max": GIB // 2},
+        ),
+        (
+            "5:cpu,cpuacct:/other\n4:memory:/slurm/job_7/step_0\n0::/",
+            {"memory/slurm/job_7/memory.limit_in_bytes": GIB}
+            | {"memory/memory.limit_in_bytes": 2**63 - 4096}
+            | {"memory/other/memory.limit_in_bytes": GIB // 2},
+        ),
+        ("0::/", {"memory.max": GIB}),
+        ("4:memory:/docker/0a1b", {"memory/memory.limit_in_bytes": GIB}),
+    ],
+    ids=["SLURM", "SLURM, version 1", "container", "container, version 1"],
+)
+def test_the_memory_limit_is_the_least_of_the_groups_that_hold_the_process(tmp_path, groups, files):
+    assert not list(machine.cgroup_limits(tmp_path))  # as on macOS and Windows
+    files = {f"sys/fs/cgroup/{name}": limit for name, limit in files.items()}
+    for name, text in (files | {"proc/self/cgroup": groups}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{text}\n")
+    assert min(machine.cgroup_limits(tmp_path)) == GIB

@@ -1,7 +1,6 @@
 """The cores and the memory that this process may use."""
 
 import os
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -23,10 +22,30 @@ def blas_threads(count: int) -> Any:
 
 @cache
 def memory_limit() -> int:
-    """The machine's memory in bytes, or a container's share of it."""
-    limit = Path("/sys/fs/cgroup/memory.max")
-    text = limit.read_text().strip() if os.access(limit, os.R_OK) else ""
-    return min(psutil.virtual_memory().total, int(text) if text.isdigit() else sys.maxsize)
+    """The machine's memory in bytes, or the share of it that a container or a batch job has."""
+    return min([psutil.virtual_memory().total, *cgroup_limits(Path("/"))])
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """The memory limits of this process's control groups, of version 1 or 2.
+
+    A limit binds every group below it: SLURM sets one on the job, and runs the process in a task.
+    A container may show its own group as the top one, where the walk ends in any case.
+    """
+    mount = root / "sys/fs/cgroup"
+    for line in _text(root / "proc/self/cgroup").splitlines() or ["0::/"]:
+        _, controllers, name = line.split(":", 2)
+        if not controllers or "memory" in controllers.split(","):
+            file, group = "memory.limit_in_bytes" if controllers else "memory.max", Path(name[1:])
+            limits = (_text(mount / controllers / own / file) for own in (group, *group.parents))
+            yield from (int(limit) for limit in limits if limit.isdigit())
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text(errors="replace").strip()
+    except OSError:
+        return ""
 
 
 def parallel_jobs(job_bytes: int) -> int:
