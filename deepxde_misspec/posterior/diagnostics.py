@@ -36,6 +36,11 @@ class Diagnostics(Tabular):
         For HMC: the mean acceptance probability and step size after warm-up.
     divergences : int or None
         For HMC: the trajectories after warm-up whose energy blew up.
+    truncated : int or None
+        For HMC: those that were cut short, at NUTS's maximum tree depth of 8 or else at 128
+        leapfrog steps. They slow the mixing, and bias nothing.
+    trajectories : int or None
+        For HMC: how many there were. A chain that is thinned has several for each draw.
     chains : int
         The number of chains. Their draws follow one another.
     retried, failed : int
@@ -55,6 +60,8 @@ class Diagnostics(Tabular):
     chains: int = 1
     retried: int = 0
     failed: int = 0
+    truncated: int | None = None
+    trajectories: int | None = None
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         rows = [("diagnostic", "value", "should be")]
@@ -65,6 +72,8 @@ class Diagnostics(Tabular):
                 ("acceptance", f"{self.acceptance:.2f}", "0.6 to 0.95"),
                 ("divergences", f"{self.divergences}", "0"),
             ]
+            if self.truncated is not None:
+                rows.append(("cut short", f"{self.truncated} of {self.trajectories}", "few"))
         elif self.method == "ensemble":
             rows += [("retried", f"{self.retried}", "few"), ("left out", f"{self.failed}", "0")]
         headline, notes = summary_of(self)

@@ -172,6 +172,21 @@ def test_a_chain_that_cannot_move_is_called_stuck(monkeypatch):
     assert not found.converged and found.divergences == 100
 
 
+@pytest.mark.parametrize(
+    ("sampler", "cap", "limit"),
+    [("nuts", "_MAX_DEPTH", "maximum tree depth"), ("hmc", "_MAX_LEAPFROG", "most leapfrog steps")],
+)
+def test_trajectories_that_are_cut_short_are_reported(monkeypatch, sampler, cap, limit):
+    model, options = linear_model(), {"sampler": sampler, "xla": False, **QUIET}
+    with pytest.warns(dm.MisspecWarning, match="has not converged.*data better.$"):
+        assert dm.hmc(model, 20, 1, warmup=30, **options).diagnostics.truncated == 0
+    monkeypatch.setattr(chain, cap, 1)
+    with pytest.warns(dm.MisspecWarning, match=f"of 20 trajectories were cut short at the {limit}"):
+        # Without warm-up the step stays short, and a single one comes nowhere near a turn.
+        found = dm.hmc(model, 20, 1, warmup=0, **options).diagnostics
+    assert found.truncated > 15 and f"{found.truncated} of 20" in repr(found).split("Warning")[0]
+
+
 def test_hmc_goes_on_without_xla_if_it_does_not_compile_in_time(monkeypatch):
     monkeypatch.setattr(chain, "_COMPILE_SECONDS", 0.0)
     with pytest.warns(dm.MisspecWarning, match="XLA did not compile"):

@@ -4,9 +4,11 @@ import deepxde as dde
 import numpy as np
 import processes
 import pytest
+import tensorflow as tf
 from problems import jacobian
 
 import deepxde_misspec as dm
+from deepxde_misspec.posterior.hmc.chain import Chain
 from deepxde_misspec.posterior.hmc.solved import SolvedDensity, solved_coordinates
 
 T = np.linspace(0, 1, 8)
@@ -37,6 +39,17 @@ def test_a_skewed_posterior_is_matched():
     assert found.std == pytest.approx(std, rel=0.15)
     u = posterior.predict([1.0]).draws.ravel(), posterior.predict([0.0]).draws.ravel()
     np.testing.assert_allclose(u[0], 1 / (1 / u[1] + found.draws), 2e-3)
+
+
+def test_a_thinned_chain_counts_the_divergences_between_its_draws(monkeypatch):
+    def walled(self, w):  # finite at the mode alone
+        return tf.where(tf.reduce_all(w == 0), w[0], np.nan), tf.zeros_like(w)
+
+    monkeypatch.setattr(Chain, "_with_gradient", walled)
+    with pytest.warns(dm.MisspecWarning) as caught:
+        found = dm.hmc(decay(), 20, 1, warmup=0, xla=False, progress=False).diagnostics
+    assert (found.draws, found.trajectories, found.divergences) == (20, 60, 60)
+    assert any("60 of 60 trajectories diverged" in str(warning.message) for warning in caught)
 
 
 @pytest.mark.filterwarnings("ignore::deepxde_misspec.MisspecWarning")

@@ -29,6 +29,7 @@ _MAX_LEAPFROG = 128
 _MAX_DEPTH = 8
 _DIVERGENT = 1000.0
 _COMPILE_SECONDS = 90.0
+_STATISTICS = 4
 
 
 def density_of(fit: Fit, coordinates: Arrays) -> Density | SolvedDensity | EmulatedDensity:
@@ -40,6 +41,12 @@ def density_of(fit: Fit, coordinates: Arrays) -> Density | SolvedDensity | Emula
         if fit.space.is_collocation
         else Density(fit, coordinates)
     )
+
+
+def statistics_of(state: Arrays) -> Array:
+    """For each draw, over its transitions: the mean acceptance probability, the divergences, the
+    mean step size, and the trajectories that were cut short. Older checkpoints lack the last."""
+    return np.pad(state["statistics"], [(0, 0), (0, _STATISTICS - state["statistics"].shape[1])])
 
 
 class Chain(Worker):
@@ -115,6 +122,7 @@ class Chain(Worker):
         stretch = self._compiled if xla else self._stretch
         results, (w, statistics) = stretch(seed, tf.constant(STRETCH), position, *results)
         new = {"w": w.numpy(), "statistics": statistics.numpy()}
+        state = state | {"statistics": statistics_of(state)} if done else state
         return {
             "done": done + STRETCH,
             "xla": xla,
@@ -173,7 +181,8 @@ class Chain(Worker):
             own, jitter = tfp.random.split_seed(
                 tf.random.experimental.stateless_fold_in(seed, i, "philox")
             )
-            w, results = self._kernel.one_step(w, self._with_length(results, jitter), seed=own)
+            results, capped = self._with_length(results, jitter)
+            w, results = self._kernel.one_step(w, results, seed=own)
             inner = results.inner_results
             ratio = tf.where(
                 tf.math.is_nan(inner.log_accept_ratio),
@@ -182,39 +191,42 @@ class Chain(Worker):
             )
             diverged = getattr(inner, "has_divergence", ratio <= -_DIVERGENT)
             row = [
-                tf.exp(tf.minimum(ratio, 0.0)),
+                tf.exp(tf.minimum(ratio, 0.0)) / thinning,
                 tf.cast(diverged, tf.float64),
-                results.new_step_size,
+                results.new_step_size / thinning,
+                tf.cast(getattr(inner, "reach_max_depth", capped), tf.float64),
             ]
-            draw = i // thinning  # the last of its transitions stays
-            return (
-                i + 1,
-                w,
-                results,
-                positions.write(draw, w),
-                statistics.write(draw, tf.stack(row)),
-            )
+            # A draw is the last position of its transitions, and has the statistics of them all.
+            positions = positions.write(i // thinning, w)
+            return i + 1, w, results, positions, statistics.write(i, tf.stack(row))
 
-        arrays = [tf.TensorArray(tf.float64, STRETCH, element_shape=[n]) for n in (w.shape[0], 3)]
-        start = (0, w, tf.nest.pack_sequence_as(self._results, flat), *arrays)
-        _, _, results, *arrays = tf.while_loop(
+        positions = tf.TensorArray(tf.float64, STRETCH, element_shape=w.shape)
+        statistics = tf.TensorArray(tf.float64, STRETCH * thinning, element_shape=[_STATISTICS])
+        start = (0, w, tf.nest.pack_sequence_as(self._results, flat), positions, statistics)
+        _, _, results, positions, statistics = tf.while_loop(
             lambda i, *_: i < count * thinning, transition, start
         )
-        return tf.nest.flatten(results), [array.stack() for array in arrays]
+        by_draw = tf.reshape(statistics.stack(), [STRETCH, thinning, _STATISTICS])
+        return tf.nest.flatten(results), [positions.stack(), tf.reduce_sum(by_draw, axis=1)]
 
-    def _with_length(self, results: Any, seed: tf.Tensor) -> Any:
-        """Set the leapfrog steps for a trajectory of random length, so that none resonates."""
+    def _with_length(self, results: Any, seed: tf.Tensor) -> tuple[Any, Any]:
+        """Set the leapfrog steps for a trajectory of random length, so that none resonates.
+
+        Also says whether the cap on the steps cuts that length short.
+        """
         if self.options["sampler"] == "nuts" or self.options["leapfrog_steps"]:
-            return results
+            return results, False
         length = (
             self.density.reach
             * _TRAJECTORY
             * tf.random.stateless_uniform([], seed, 0.5, 1.5, tf.float64)
         )
-        steps = tf.clip_by_value(tf.math.ceil(length / results.new_step_size), 1, _MAX_LEAPFROG)
+        wanted = tf.math.ceil(length / results.new_step_size)
+        steps = tf.clip_by_value(wanted, 1, _MAX_LEAPFROG)
         inner = results.inner_results
         accepted = inner.accepted_results._replace(num_leapfrog_steps=tf.cast(steps, tf.int32))
-        return results._replace(inner_results=inner._replace(accepted_results=accepted))
+        inner = inner._replace(accepted_results=accepted)
+        return results._replace(inner_results=inner), wanted > steps
 
     def _compile(self, specs: list[tf.TensorSpec]) -> None:
         """Switch to XLA if it compiles in time. It can hang, so it does so on its own thread."""

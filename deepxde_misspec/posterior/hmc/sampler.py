@@ -22,7 +22,7 @@ from ..gaussian.laplace import with_first_stage
 from ..parallel import jobs
 from ..posterior import Posterior, announced
 from ..sampled import Sampled
-from .chain import Chain, density_of
+from .chain import Chain, density_of, statistics_of
 
 _PROBES = 24  # points at which predictions are diagnosed
 
@@ -99,15 +99,14 @@ def hmc(
     states = [state for state in run.states.values() if len(state["w"][kept])]
     if not states:
         raise KeyboardInterrupt
-    w, statistics = (
-        np.vstack([state[name][kept] for state in states]) for name in ("w", "statistics")
-    )
+    w = np.vstack([state["w"][kept] for state in states])
+    statistics = np.vstack([statistics_of(state)[kept] for state in states])
     density = density_of(run.fit, run.shared)
     rng = np.random.default_rng([seed, 4])
     with run.fit.space.threads():
         values = density.draws(w, rng)
         noise = _noise_draws(run.fit, density, values, w, rng)
-    acceptance, diverged, step_size = statistics.T
+    acceptance, diverged, step_size, truncated = statistics.T
     diagnostics = Diagnostics(
         sampler,
         len(w),
@@ -116,6 +115,8 @@ def hmc(
         step_size=float(step_size.mean()),
         divergences=int(diverged.sum()),
         chains=len(states),
+        truncated=int(truncated.sum()),
+        trajectories=len(w) * density.thinning,
     )
 
     sampled = Sampled(run.fit, values.widened(run.fit.widening))
@@ -210,15 +211,28 @@ def _doubts(diagnostics: Any, least_acceptance: float) -> list[str]:
                 f"HMC has not converged: R-hat is {diagnostics.r_hat:.3f} and the effective sample "
                 f"size {diagnostics.ess:.0f}, where at most {R_HAT_LIMIT} and at least "
                 f"{LEAST_ESS:.0f} are needed. Raise `draws`, or use `ensemble`, which suits exact "
-                "data better.",
+                "data better." + _truncation(diagnostics),
             )
         )
-    if diagnostics.divergences > 0.01 * diagnostics.draws:
+    if diagnostics.divergences > 0.01 * diagnostics.trajectories:
         doubts.append(
             Doubt.of(
                 ConvergenceWarning,
-                f"{diagnostics.divergences} of {diagnostics.draws} trajectories diverged or were "
-                "not finite, so the bands may be too narrow. Raise `target_acceptance` to 0.95.",
+                f"{diagnostics.divergences} of {diagnostics.trajectories} trajectories diverged or "
+                "were not finite, so the bands may be too narrow. Raise `target_acceptance` to "
+                "0.95.",
             )
         )
     return doubts
+
+
+def _truncation(diagnostics: Any) -> str:
+    """A trajectory that is cut short slows the mixing and biases nothing, so it only explains."""
+    if not diagnostics.truncated:
+        return ""
+    limit = "the maximum tree depth" if diagnostics.method == "nuts" else "the most leapfrog steps"
+    return (
+        f" {diagnostics.truncated} of {diagnostics.trajectories} trajectories were cut short at "
+        f"{limit}, which slows the chains. For longer ones, lower `target_acceptance`, or set "
+        "`leapfrog_steps` with sampler='hmc'."
+    )
