@@ -21,6 +21,7 @@ from ..problem.discrepancy import (
     input_columns,
     targets_of,
 )
+from ..problem.geometry import plane_cross_products
 from ..problem.names import require_count
 from ..problem.observations import SourceObservations, measures_operator
 from ..problem.pde import EVERY_EQUATION, condition_name, is_measured, sourced_equations
@@ -227,7 +228,8 @@ def is_observed(joint: Joint) -> bool:
         return True
     # Older scripts state measurements as conditions at anchors inside the domain.
     points = data.train_x[: sum(data.num_bcs)]
-    on_edge = np.ravel(data.geom.on_boundary(points))
+    with plane_cross_products():
+        on_edge = np.ravel(data.geom.on_boundary(points))
     if isinstance(data.geom, dde.geometry.GeometryXTime):
         on_edge |= data.geom.on_initial(points)
     return not on_edge.all()

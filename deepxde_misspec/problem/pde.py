@@ -14,6 +14,7 @@ from ..linalg.markov import predecessors
 from ..warnings import SetupWarning
 from .arguments import Fixed, as_integer, as_list
 from .discrepancy import Discrepancy
+from .geometry import bounding_box, plane_cross_products
 from .names import as_names, require_count
 from .observations import Observations, SourceObservations
 from .signal import Signal
@@ -96,10 +97,21 @@ class _Corrected(Fixed, dde.data.PDE):
         self.outputs = as_names("outputs", outputs)
         require_count("coordinates", self.coordinates, geometry.dim, "coordinate, with time last")
 
+    def train_points(self) -> Array:
+        """As in DeepXDE."""
+        with plane_cross_products():
+            return super().train_points()
+
+    def test_points(self) -> Array:
+        """As in DeepXDE."""
+        with plane_cross_products():
+            return super().test_points()
+
     def bc_points(self) -> Array:
         """As in DeepXDE, whose conditions fail on no points at all. A `Spline` needs none."""
         if len(self.train_x_all):
-            return super().bc_points()
+            with plane_cross_products():
+                return super().bc_points()
         none = self.train_x_all
         own = [bc.collocation_points(none) if is_measured(bc) else none for bc in self.bcs]
         self.num_bcs = [len(points) for points in own]
@@ -317,12 +329,11 @@ def contains(geometry: Any, points: Array) -> Array:
         in_space = contains(geometry.geometry, points[:, :-1])
         return in_space & contains(geometry.timedomain, points[:, -1:])
     cloud = isinstance(geometry, dde.geometry.PointCloud)  # it knows no points but its own
-    low, high = np.asarray(geometry.bbox, dtype=float)
-    penalty_scale = 1e-6 * (high - low) + np.finfo(points.dtype).eps * np.maximum(
-        abs(low), abs(high)
-    )
-    in_box = ((points >= low - penalty_scale) & (points <= high + penalty_scale)).all(axis=1)
+    low, high = bounding_box(geometry)
+    margin = 1e-6 * (high - low) + np.finfo(points.dtype).eps * np.maximum(abs(low), abs(high))
+    in_box = ((points >= low - margin) & (points <= high + margin)).all(axis=1)
     if cloud:
         return in_box
     points = np.clip(points, low, high)
-    return in_box & (np.ravel(geometry.inside(points)) | np.ravel(geometry.on_boundary(points)))
+    with plane_cross_products():
+        return in_box & (np.ravel(geometry.inside(points)) | np.ravel(geometry.on_boundary(points)))
