@@ -13,7 +13,8 @@ from scipy.spatial import KDTree
 
 from ...backend.evaluation import SOLUTION_VALUES
 from ...backend.joint import feature_transform, features_at, output_transform
-from ...linalg.arrays import Array, extent
+from ...linalg.arrays import extent
+from ...problem.geometry import bounding_box
 from ...problem.perceptron import Perceptron
 from ..scaling.network import NetStart
 
@@ -28,7 +29,8 @@ def is_plain(home: Any) -> bool:
     standard = type(net).call in (dde.nn.FNN.call, dde.nn.PFNN.call, Perceptron.call)
     if standard and feature_transform(net) is None:
         return True
-    low, high = _bounding_box(home.joint.data.geom)
+    # The box has the symmetries of the geometry, where random points do not.
+    low, high = bounding_box(home.joint.data.geom)
     grid = np.array(list(itertools.product(*np.linspace(low, high, 5 if len(low) < 4 else 3).T)))
     # For each face: its points, and the same one and two steps inside.
     faces = [
@@ -58,11 +60,3 @@ def is_plain(home: Any) -> bool:
     at, near, far = columns[len(grid) :].reshape(len(faces), 3, -1).transpose(1, 0, 2)
     # With no slope across a face, twice the step changes four times as much.
     return bool(np.all(np.linalg.norm(far - at, axis=1) < 3.5 * np.linalg.norm(near - at, axis=1)))
-
-
-def _bounding_box(geometry: Any) -> tuple[Array, Array]:
-    """The geometry's own, which has its symmetries where random points do not."""
-    timed = isinstance(geometry, dde.geometry.GeometryXTime)
-    parts = [geometry.geometry, geometry.timedomain] if timed else [geometry]
-    low, high = (np.hstack([part.bbox[end] for part in parts]).astype(float) for end in range(2))
-    return low, high
