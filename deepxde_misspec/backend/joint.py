@@ -1,7 +1,7 @@
 """The joint network: the user's net for u, with s and the unknowns attached."""
 
 import copy
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,6 +13,8 @@ import tensorflow as tf
 from ..linalg.arrays import Array
 from ..problem.arguments import as_list, needs_input
 from ..problem.discrepancy import UNUSED, Caller, Correction, Target, as_column
+from ..problem.geometry import plane_cross_products
+from ..problem.loss_weights import switched
 from ..problem.names import coordinate_names, numbered
 from ..problem.observations import SourceObservations, measures_operator
 from ..problem.pde import condition_name, sourced_equations
@@ -113,6 +115,16 @@ class Joint:
         data.train_x, data.num_bcs = points, [int(count) for count in counts]
         data.bcs = list(data.bcs)
         return replace(self, data=data)
+
+    def without_conditions(self, off: Collection[int]) -> "Joint":
+        """The same problem with these conditions switched off, and any others on."""
+        joint = self.at_points(self.data.train_x, self.data.num_bcs)
+        joint.data.bcs = switched(self.data.bcs, off)
+        kept = np.ones(len(self.data.train_x), bool)
+        for index in off:
+            kept[self.condition_rows()[index]], joint.data.num_bcs[index] = False, 0
+        joint.data.train_x = self.data.train_x[kept]
+        return replace(joint, whole_batch=self.whole_batch.difference(off))
 
     @contextmanager
     def active(self) -> Iterator[None]:
@@ -222,7 +234,8 @@ class Joint:
         if measures_operator(condition):
             error = condition.error_of(self.caller(x, y)(condition.operator), x, rows)
         else:
-            error = condition.error(points, x, y, rows.start, rows.stop)
+            with plane_cross_products():  # for the normals
+                error = condition.error(points, x, y, rows.start, rows.stop)
         count = (rows.stop - rows.start) // (2 if isinstance(condition, PAIRED) else 1)
         if error.shape not in ([count], [count, 1]):
             raise ValueError(

@@ -10,7 +10,7 @@ from ..problem.arguments import as_list
 from ..problem.discrepancy import Discrepancy
 from ..problem.observations import with_noise
 from ..problem.pde import EVERY_EQUATION, corrected_copy, require_supported
-from .corrected import CorrectedModel, fitter_of
+from .corrected import CorrectedModel, fitter_of, training_records
 
 
 def correct(
@@ -58,8 +58,8 @@ def correct(
         ),
         model.net,
     )
-    corrected.train_state = copy.copy(model.train_state)
-    corrected.losshistory = copy.deepcopy(model.losshistory)
+    history, state = training_records(model)
+    corrected.losshistory, corrected.train_state = copy.deepcopy(history), copy.copy(state)
     fitter_of(corrected).has_weights = trained
     if model.train_step is not None:
         _compile_like(corrected, model)
@@ -68,7 +68,7 @@ def correct(
 
 def _is_trained(model: dde.Model) -> bool:
     """`restore` leaves the iteration at zero, but not the biases, which start there."""
-    if model.train_state.iteration > 0:
+    if training_records(model)[1].iteration > 0:
         return True
     if isinstance(model, CorrectedModel) and fitter_of(model).has_weights:
         return True

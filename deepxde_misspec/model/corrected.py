@@ -11,6 +11,7 @@ import deepxde as dde
 import numpy as np
 import sympy
 import tensorflow as tf
+from deepxde.model import LossHistory, TrainState
 
 from .. import _archive
 from .._deadline import limited_to
@@ -23,7 +24,7 @@ from ..backend.readings import written_equations
 from ..backend.spline import NoSpline, Spline, standing_for
 from ..backend.tracing import patched, self_contained
 from ..discretization.collocation.bases import bases_of
-from ..estimation.result import MAX_STEPS, FitReport, report_header, saved_report
+from ..estimation.result import MAX_STEPS, Fit, FitReport, report_header, saved_report
 from ..linalg.arrays import Array
 from ..problem.arguments import as_choice, as_fraction, as_integer, as_list, as_points
 from ..problem.pde import CorrectedPDE, CorrectedTimePDE, require_supported
@@ -31,6 +32,7 @@ from ..problem.unknowns import Parameter, variable_of
 from ..warnings import DiscretizationWarning, SetupWarning
 from . import snapshot
 from .fitter import Fitter
+from .history import with_fit
 
 _KERAS = ".weights.h5"
 
@@ -61,6 +63,9 @@ class CorrectedModel(Fitted, dde.Model):
         function.
     report : FitReport or None
         The outcome of the latest `fit`.
+    losshistory, train_state
+        As in DeepXDE, for `dde.utils.saveplot`. After `fit` they go on with its steps, as the mean
+        square of each term, and end at its solution. `train` goes on from its own last step.
     """
 
     def __init__(self, data: Any, net: Any) -> None:
@@ -70,8 +75,10 @@ class CorrectedModel(Fitted, dde.Model):
                 "`data` must be a CorrectedPDE or a CorrectedTimePDE. For a problem that is "
                 "already built, use correct(dde.Model(data, net))."
             )
-        super().__init__(data, net)
         self._fitter = Fitter(assembly.assemble(data, net))
+        self._before_training: Fit | None = None  # the fit that the latest `train` found
+        self._fit_records: tuple[Fit, LossHistory, TrainState] | None = None
+        super().__init__(data, net)
         assembly.check_observations(self._joint)
 
         def outputs(training: bool, inputs: tf.Tensor) -> tf.Tensor:
@@ -84,6 +91,31 @@ class CorrectedModel(Fitted, dde.Model):
     @property
     def _joint(self) -> Joint:
         return self._fitter.joint
+
+    @property
+    def losshistory(self) -> LossHistory:
+        return self._records()[0]
+
+    @losshistory.setter
+    def losshistory(self, history: LossHistory) -> None:
+        self._losshistory, self._fit_records = history, None
+
+    @property
+    def train_state(self) -> TrainState:
+        return self._records()[1]
+
+    @train_state.setter
+    def train_state(self, state: TrainState) -> None:
+        self._train_state, self._fit_records = state, None
+
+    def _records(self) -> tuple[LossHistory, TrainState]:
+        """Those of a fit are made when they are asked for, since they take a prediction."""
+        fit, trained = self._fitter.latest, (self._losshistory, self._train_state)
+        if fit is None or fit is self._before_training:
+            return trained
+        if self._fit_records is None or self._fit_records[0] is not fit:
+            self._fit_records = (fit, *with_fit(self, fit, *trained))
+        return self._fit_records[1:]
 
     def fit(
         self,
@@ -98,7 +130,8 @@ class CorrectedModel(Fitted, dde.Model):
     ) -> FitReport:
         """Fit by Levenberg-Marquardt, with scales, weights and priors chosen from the problem.
 
-        It needs no `compile`. Noisy data are fitted to their noise level and no further.
+        It needs no `compile`, and of one it heeds only this: a condition whose loss weight is zero
+        is left out. Noisy data are fitted to their noise level and no further.
 
         Parameters
         ----------
@@ -228,6 +261,7 @@ class CorrectedModel(Fitted, dde.Model):
         variables += self._own_variables()
         with patched(dde.config, "xla_jit", False):
             super().compile(optimizer, lr, loss, metrics, decay, loss_weights, variables, verbose)
+        self._fitter.loss_weights = loss_weights
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         """As in DeepXDE: trains the solution, the discrepancy and the unknowns together."""
@@ -240,6 +274,7 @@ class CorrectedModel(Fitted, dde.Model):
         space.require_finite(space.residuals(space.layout.read()))
         if nowhere := space.unenforced():
             warn(nowhere)
+        self._before_training = self._fitter.latest
         with self._fitter.training():
             return super().train(*args, **kwargs)
 
@@ -257,7 +292,7 @@ class CorrectedModel(Fitted, dde.Model):
         `use_iteration_suffix` is false. Either `protocol` writes the same file.
         """
         as_choice("protocol", protocol, ("backend", "pickle"))
-        path = f"{save_path}{f'-{self.train_state.iteration}' * bool(use_iteration_suffix)}.npz"
+        path = f"{save_path}{f'-{self._train_state.iteration}' * bool(use_iteration_suffix)}.npz"
         own, fit = self._fitter.space(), self._fitter.current()
         solution = self._fitter.solution() if fit or self._fitter.latest else None
         # A refined solution outlasts its fit, as when the points are drawn anew.
@@ -268,7 +303,7 @@ class CorrectedModel(Fitted, dde.Model):
         header = {"report": report_header(self.report), "current": fit is not None}
         _archive.write(path, "model", header, arrays)
         if verbose > 0:
-            print(f"Epoch {self.train_state.iteration}: saving model to {path} ...\n")
+            print(f"Epoch {self._train_state.iteration}: saving model to {path} ...\n")
         return path
 
     def restore(self, save_path: Any, device: Any = None, verbose: int = 0) -> None:
@@ -366,3 +401,10 @@ def fitter_of(model: Any) -> Fitter:
             "dde.Model, call correct(model) first."
         )
     return model._fitter  # noqa: SLF001
+
+
+def training_records(model: dde.Model) -> tuple[LossHistory, TrainState]:
+    """What `train` has left in a model, without the steps of any fit."""
+    if isinstance(model, CorrectedModel):
+        return model._losshistory, model._train_state  # noqa: SLF001
+    return model.losshistory, model.train_state

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._messages import progress_bar
+from .._messages import Doubt, progress_bar
 from ..backend.assembly import NO_OBSERVATIONS, is_observed, with_unknowns
 from ..backend.joint import SOLUTION, Joint, feature_transform, output_transform
 from ..backend.layout import Layout
@@ -21,6 +21,8 @@ from ..estimation.result import MAX_STEPS, Fit, FitReport, Trail, default_tolera
 from ..linalg.arrays import Array
 from ..problem.arguments import as_integer
 from ..problem.guesses import Guesses
+from ..problem.loss_weights import switched, switched_off, zero_weighted
+from ..warnings import SetupWarning
 from .two_stage import fit_two_stage
 
 
@@ -33,6 +35,7 @@ class Fitter:
         self._guesses = Guesses()
         self._traced: tuple[tuple[Any, ...], Discretization] | None = None
         self.has_weights = False
+        self.loss_weights: Any = None  # as given to `compile`; they may be variables
         self._forget()
         self.learn([])
 
@@ -62,17 +65,26 @@ class Fitter:
         data, net = self.joint.data, self.joint.net
         transforms = feature_transform(net), output_transform(net)
         key = (self.joint, data.train_x, data.pde, data.auxiliary_var_fn, *transforms)
+        off = self._zero_weighted()[0]
         if self._traced is not None:
             before, space = self._traced
             same = all(a is b for a, b in zip(key, before))
-            same = same and space.joint.data.bcs == list(data.bcs)
+            same = same and space.joint.data.bcs == switched(data.bcs, off)
             same = same and all(np.array_equal(v.numpy(), a) for v, a in space.joint.frozen)
             # The user's net may never have been traced, where a spline solved in its place.
             used = {space, self.latest.space} if self.latest and self._current else {space}
             if same and (not verify or all(own.is_current() for own in used)):
                 return space
-        self._traced = (key, space_of(Layout(self.joint)))
+        joint = self.joint.without_conditions(off) if off else self.joint
+        self._traced = (key, space_of(Layout(joint)))
         return self._traced[1]
+
+    def _zero_weighted(self) -> tuple[list[int], list[str]]:
+        return zero_weighted(self.loss_weights, self.joint.equation_count, self.joint.data.bcs)
+
+    def enforced_without_weight(self) -> list[str]:
+        """The names of the terms that a loss weight of zero cannot take out of a fit."""
+        return self._zero_weighted()[1]
 
     def guesses(self, space: Discretization) -> Array:
         """The present values, with the parameters at their first guesses."""
@@ -146,8 +158,13 @@ class Fitter:
     ) -> Fit:
         """A new fit, with its report. The model does not change."""
         rng = np.random.default_rng(as_integer("seed", seed))
+        notes = tuple(
+            f"{run.label(name)} is left out, since its loss weight is zero."
+            for run in space.runs
+            for name in switched_off(run.space.joint.data.bcs).values()
+        )
         if not any(is_observed(run.space.joint) for run in space.runs):
-            raise ValueError(NO_OBSERVATIONS)
+            raise ValueError(" ".join([NO_OBSERVATIONS, *notes]))
         if nowhere := space.unenforced():
             raise ValueError(nowhere)
         values = space.layout.read() if warm else self.guesses(space)
@@ -159,9 +176,14 @@ class Fitter:
                 return fit_in(own, start, rng, trail, least, warm=warm, refine=refine, bases=refine)
 
             if space.joint.pinned and space.joint.parameters:
-                return fit_two_stage(space, values, fitted)
-            fit = fitted(space, values)
-            return replace(fit, report=report(fit))
+                fit = fit_two_stage(space, values, fitted)
+            else:
+                fit = fitted(space, values)
+                fit = replace(fit, report=report(fit))
+        summary = fit.report
+        assert summary is not None
+        doubts = (*summary.warnings, *map(_still_enforced, self.enforced_without_weight()))
+        return replace(fit, report=replace(summary, warnings=doubts, notes=summary.notes + notes))
 
     def fitted(self, seed: int, progress: bool, refine: bool = True) -> Fit:
         """A fit of the model as it stands. Weights that the user has trained stay as they are.
@@ -184,3 +206,11 @@ class Fitter:
                 fit = trained if improves(trained, fit) else fit
         self._aside = (key, values, fit)
         return fit
+
+
+def _still_enforced(name: str) -> str:
+    return Doubt.of(
+        SetupWarning,
+        f"The loss weight of {name} is zero, but `fit` enforces it: it can leave out conditions, "
+        "and no equation or source. Take it out of the problem, or `compile` with another weight.",
+    )

@@ -18,6 +18,7 @@ from ..estimation.objective import State
 from ..estimation.result import Fit
 from ..linalg.arrays import Array
 from ..problem.likelihoods import NORMAL
+from ..problem.loss_weights import switched_off
 from ..problem.noise import Errors
 from ..problem.pde import is_measured
 
@@ -71,6 +72,7 @@ def _model(
         **_networks(space, values),
         "points": joint.data.train_x,
         "counts": np.array(joint.data.num_bcs, int),
+        "off": np.array(list(switched_off(joint.data.bcs)), int),
         "residuals": space.residuals(values),
         "sizes": np.array([abs(np.nan_to_num(shaken[b.rows])).max() for b in space.blocks]),
         **nested("data", _data(joint)),
@@ -118,6 +120,9 @@ def unpack(home: Discretization, arrays: Arrays, origin: PathLike) -> Fit:
 
 
 def _same_model(home: Discretization, arrays: Arrays, origin: PathLike) -> Discretization:
+    if "model/off" not in arrays and switched_off(home.joint.data.bcs):
+        # The fits of earlier releases enforced every condition.
+        home = home.for_joint(home.joint.without_conditions(()), home.trusted)
     space, difference = saved_space(home, arrays, origin)
     if space is not None:
         space, difference = as_saved(space, arrays)
@@ -196,6 +201,9 @@ def as_saved(space: Discretization, arrays: Arrays) -> tuple[Discretization, str
     saved, joint = under("model", arrays), space.joint
     if len(saved["counts"]) != len(joint.data.bcs):
         return space, f"it has {len(saved['counts'])} conditions, not {len(joint.data.bcs)}"
+    if list(saved.get("off", ())) != list(switched_off(joint.data.bcs)):
+        # Training goes through stages with other weights, and its files claim no fit.
+        return space, "other conditions have a loss weight of zero" if "fit/z" in arrays else None
     if not _same(space, _data(joint), under("data", saved)):
         return space, "it has other observations, or another noise"
     if not _same(space, _limits(joint), under("limits", saved)):

@@ -28,6 +28,10 @@ class StackFitter(Fitter):
             self._stack = Stack(spaces)
         return self._stack
 
+    def enforced_without_weight(self) -> list[str]:
+        runs = self._fitters.items()
+        return [f"{run}/{name}" for run, own in runs for name in own.enforced_without_weight()]
+
     def guesses(self, space: Discretization) -> Array:
         values = space.layout.read()
         for run in space.runs[::-1]:

@@ -1,0 +1,48 @@
+"""A fit as DeepXDE's `LossHistory` and `TrainState`, which `dde.utils.saveplot` takes."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from deepxde.model import LossHistory, TrainState
+
+from ..estimation.result import Fit
+from ..linalg.arrays import rms
+
+
+def with_fit(
+    model: Any, fit: Fit, history: LossHistory, state: TrainState
+) -> tuple[LossHistory, TrainState]:
+    """Copies of the records of training that go on with the steps of a fit, and end at it.
+
+    A loss is the mean square of a term, without a weight, and stands for its test loss too. The
+    metrics are known at the end only.
+    """
+    history, state = copy.deepcopy(history), copy.copy(state)
+    state.set_data_train(*model.data.train_next_batch())
+    state.set_data_test(*model.data.test())
+    state.y_pred_train, state.y_pred_test = map(model.predict, (state.X_train, state.X_test))
+    known = state.y_test is not None
+    metrics = [m(state.y_test, state.y_pred_test) if known else np.nan for m in model.metrics or []]
+    rows = _losses(fit, getattr(model.net, "regularizer", None) is not None)
+    for step, row in enumerate(rows, state.step + 1):
+        history.append(step, row, row, [np.nan] * len(metrics))
+    state.step += len(rows)
+    state.loss_train = state.loss_test = rows[-1]
+    state.metrics_test = history.metrics_test[-1] = metrics
+    state.disregard_best()
+    state.update_best()
+    return history, state
+
+
+def _losses(fit: Fit, regularised: bool) -> list[np.ndarray]:
+    """For each step and for the result, DeepXDE's terms: 0 for one that plays no part."""
+    joint, blocks = fit.space.joint, fit.space.blocks
+    misfits = np.nan_to_num([*fit.history, [rms(fit.residuals[block.rows]) for block in blocks]])
+    losses = np.zeros((len(misfits), joint.equation_count + len(joint.data.bcs) + regularised))
+    for block, column in zip(blocks, misfits.T):
+        if block.condition is not None:
+            losses[:, joint.equation_count + block.condition] += column**2
+        elif block.equation is not None:
+            losses[:, block.equation] += column**2
+    return list(losses)
