@@ -64,8 +64,9 @@ def outputs(result):
 
 
 def assert_same(found, expected, tolerance=0.0):
-    assert set(found) == set(expected)
+    assert set(found) == set(expected) >= {"u", "s"}
     for name in expected:
+        assert np.isfinite(expected[name]).all(), name  # NaN would equal NaN below
         np.testing.assert_allclose(found[name], expected[name], 0, tolerance, err_msg=name)
 
 

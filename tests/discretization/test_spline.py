@@ -304,10 +304,15 @@ def test_equations_count_as_met_only_if_they_are():
         discrepancy=None,
     )
     model = dm.CorrectedModel(data, dm.Spline())
-    with pytest.warns(dm.MisspecWarning):
+    with pytest.warns(dm.warnings.IdentifiabilityWarning, match="do not determine"):
         model.fit(progress=False)
     fit = model._fitter.latest
-    z = fit.state.z.copy()
-    z[-2:] = fit.state.prior.locate(np.r_[fit.state.values[:-2], 1.0, 2.0])[-2:]
-    met = meeting(fit.space, replace(fit.state, z=z))
-    assert met is None or met.values[-2] / met.values[-1] == pytest.approx(2, rel=1e-3)
+    near, far, ratios = [(2.5, 1.0), (20.0, 11.0)], (1.0, 2.0), {}
+    for start in (*near, far):
+        z = fit.state.z.copy()
+        z[-2:] = fit.state.prior.locate(np.r_[fit.state.values[:-2], start])[-2:]
+        if met := meeting(fit.space, replace(fit.state, z=z)):
+            ratios[start] = met.values[-2] / met.values[-1]
+    # Newton's method must arrive from nearby. From afar it may give up, but not claim to be there.
+    assert ratios.keys() >= set(near)
+    assert ratios == pytest.approx(dict.fromkeys(ratios, 2), rel=1e-3)

@@ -1,5 +1,7 @@
 """The answer does not depend on the net: it is what least squares on the exact solution gives."""
 
+import re
+
 import deepxde as dde
 import numpy as np
 import pytest
@@ -43,7 +45,7 @@ def dose(net, span=DAY):
 
 def assert_classical(posterior, values, covariance, quantile=1.96):
     for samples, value, variance in zip(
-        posterior.parameters.values(), values, covariance.diagonal()
+        posterior.parameters.values(), values, covariance.diagonal(), strict=True
     ):
         assert abs(samples.mean - value) < 0.2 * np.sqrt(variance)
         assert np.ptp(samples.interval()) == pytest.approx(
@@ -177,7 +179,7 @@ def test_an_output_transform_holds_in_the_refined_solution():
     model = dm.correct(dde.Model(data, net), None)
     assert model.fit(**QUIET).refined and not model.predict([[0.0], [1.0]]).any()
     assert error(model.predict(GRID), np.sin(9 * np.pi * GRID)) < 1e-3
-    with pytest.warns(dm.MisspecWarning):
+    with pytest.warns(dm.warnings.LackOfFitWarning, match="not met: equation 0"):
         assert not model.fit(refine=False, **QUIET).refined
 
 
@@ -219,7 +221,12 @@ def test_where_no_spline_applies_the_answer_is_right_or_its_band_says_so(seed, r
     found = dm.laplace(dm.CorrectedModel(data, fnn(2, 10, 10, 1)), seed=seed, **QUIET)
     k = found.parameters["k"]
     assert abs(k.mean - value) < k.std and k.std > 0.7 * np.sqrt(variance)
-    assert k.std < 1.5 * np.sqrt(variance) or found.diagnostics.warnings
+    # A band may be wider than the classical one by the factor that a warning owns up to.
+    said = [
+        re.search(r"net's own error.* ([\d.]+) times", own) for own in found.diagnostics.warnings
+    ]
+    widening = max([1.0, *(float(match[1]) for match in said if match)])
+    assert k.std < 1.5 * widening * np.sqrt(variance)
 
 
 def test_large_nets_are_fitted_by_small_ones_which_they_then_hold(monkeypatch, tmp_path):

@@ -6,7 +6,7 @@ import deepxde as dde
 import numpy as np
 import pytest
 import tensorflow as tf
-from problems import GRID, fnn, growth_model, jacobian, logistic
+from problems import GRID, fnn, growth_model, hessian, jacobian, logistic
 
 import deepxde_misspec as dm
 
@@ -72,3 +72,49 @@ def test_a_fit_logs_what_it_tried(caplog):
         report = growth_with(dm.Parameter("rate", 1.0)).fit(**QUIET)
     assert report.status is dm.Status.CONVERGED
     assert any(record.name.startswith("deepxde_misspec.") for record in caplog.records)
+
+
+@pytest.mark.parametrize("net", [dm.Spline, lambda: fnn(1, 4, 1)], ids=["spline", "net"])
+def test_callbacks_of_a_prediction_see_the_fitted_solution(net):
+    k, t = dm.Parameter("k", 1.0), np.array([[0.1], [0.4], [0.9]])
+    seen = dm.Observations(GRID, 2 * np.exp(-3 * GRID))
+    data = dm.CorrectedPDE(TIME, lambda t, u: jacobian(u, t) + k * u, seen, 20, discrepancy=None)
+    model = dm.CorrectedModel(data, net())
+    model.fit(**QUIET)
+    square = dde.callbacks.OperatorPredictor(t, lambda t, u: u**2)
+    slope = dde.callbacks.FirstDerivative(t)
+    model.predict(GRID, callbacks=[square, slope])
+    np.testing.assert_allclose(square.get_value(), 4 * np.exp(-6 * t), 1e-4)
+    np.testing.assert_allclose(slope.get_value(), -6 * np.exp(-3 * t), 1e-4)
+
+
+def test_a_function_that_only_a_condition_calls_is_found():
+    """A sensor reads u plus a drift, which is t² where u = exp(-t)."""
+    drift, u = dm.Function("drift"), np.exp(-GRID)
+    drifting = dm.Observations(GRID, u + GRID**2, noise=0.01, operator=lambda t, u: u + drift(t))
+    model = spline_model(lambda t, u: jacobian(u, t) + u, [drifting, dm.Observations([0], [1])])
+    found = dm.laplace(model, 200, **QUIET).function(drift)([0.2, 0.5, 0.8])
+    assert found.mean.ravel() == pytest.approx([0.04, 0.25, 0.64], abs=0.01)
+    assert np.all((found.std > 0.001) & (found.std < 0.01))
+
+
+def test_a_missing_term_of_a_higher_order_than_the_equation_is_refitted_in_that_order():
+    """u'' / 4 + u' + 5 u = 0, written without its inertia."""
+    measured = np.random.default_rng(0).normal(np.exp(-4 * GRID) * np.cos(8 * GRID), 0.002)
+    data = dm.CorrectedPDE(
+        dde.geometry.TimeDomain(0, 2),
+        lambda t, u: jacobian(u, t) + 5 * u,
+        dm.Observations(2 * GRID, measured, noise=0.002),
+    )
+    laws = dm.discover(
+        dm.CorrectedModel(data, dm.Spline()),
+        lambda t, u: {"a": hessian(u, t)},
+        forms=["mass*a"],
+        engine="sums",
+        operators=["+"],
+        candidates=1,
+        **QUIET,
+    )
+    assert laws[0](np.array([1.0, -2.0])) == pytest.approx([0.25, -0.5], rel=0.01)
+    assert laws[0].weight > 0.5
+    assert sum(law.weight for law in laws) + laws.unexplained == pytest.approx(1, abs=0.01)

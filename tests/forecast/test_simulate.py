@@ -101,3 +101,30 @@ def test_a_function_may_be_left_out_and_doubts_are_passed_on():
     assert error(forecast.predict(0.6 * GRID).mean, logistic(0.6 * GRID, 0.3)) < 0.002
     assert not forecast.diagnostics.converged
     assert "posterior has not converged" in forecast.diagnostics.warnings[0]
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["fewer outputs first", "fewer outputs last"])
+def test_a_forecast_takes_the_run_that_has_its_outputs(order):
+    """A substance decays at the rate 2. In one run its product is measured too, at 3/4 of that."""
+    k, rng, parent = dm.Parameter("k", 1.0), np.random.default_rng(0), np.exp(-2 * GRID)
+
+    def both(t, y):
+        return [jacobian(y, t, i=0) + k * y[:, :1], jacobian(y, t, i=1)]
+
+    def run(equation, curves, s):
+        seen = [dm.Observations(GRID, rng.normal(y, 0.003), i, 0.003) for i, y in enumerate(curves)]
+        data = dm.CorrectedPDE(dde.geometry.TimeDomain(0, 1), equation, seen, discrepancy=s)
+        return dm.CorrectedModel(data, dm.Spline(len(curves)))
+
+    s = dm.Discrepancy(lambda t, y: {"parent": y[:, :1]}, 1)
+    runs = [
+        ("parent", run(lambda t, u: jacobian(u, t) + k * u, [parent], None)),
+        ("both", run(both, [parent, 0.75 * (1 - parent)], s)),
+    ]
+    posterior = dm.laplace(dm.Experiments(dict(runs[::order])), 100, progress=False)
+    laws = dm.discover(posterior, engine="sums", operators=["*"], candidates=1, progress=False)
+    starts = [dm.Observations([0], [value], i) for i, value in enumerate([0.8, 0.1])]
+    data, left = dde.data.PDE(dde.geometry.TimeDomain(0, 0.5), both, starts), 0.8 * np.exp(-1)
+    for source in (posterior, laws):
+        found = dm.simulate(source, data, **OPTIONS).predict([0.5]).mean
+        assert found.ravel() == pytest.approx([left, 0.1 + 0.75 * (0.8 - left)], abs=0.005)

@@ -36,7 +36,7 @@ def test_a_value_that_the_script_assigns_is_the_new_guess_and_a_fitted_one_is_no
     first = model.fit(**QUIET)
     assert frequency.numpy() == pytest.approx(12, rel=0.01)
     assert model.fit(**QUIET).misfit == first.misfit
-    with pytest.warns(dm.MisspecWarning):
+    with pytest.warns(dm.warnings.LackOfFitWarning, match="does not follow these data"):
         other.fit(refine=False, **QUIET)
     assert frequency.numpy() < 6
 

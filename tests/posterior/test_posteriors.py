@@ -65,7 +65,7 @@ def test_the_exact_gaussian_posterior_is_matched(method):
         # A chain's squares mix more slowly than its values, and have their own effective size.
         squares = (samples.draws - samples.mean).reshape(posterior.diagnostics.chains, -1, 1) ** 2
         effective = count if posterior.diagnostics.ess is None else min(count, mixing(squares)[1])
-        assert effective > 1000 or method == "ensemble"
+        assert effective >= (200 if method == "ensemble" else 1000)
         assert abs(samples.std**2 / variance - 1) < 4 * np.sqrt(2 / effective)
 
 

@@ -75,18 +75,22 @@ def no_operon(monkeypatch):
     monkeypatch.setitem(sys.modules, "pyoperon", None)
 
 
-@pytest.mark.parametrize(("method", "part"), [("__init__", "regressor"), ("fit", "fit")])
-def test_our_arguments_match_the_signatures_in_the_wheel(wheel, method, part):
+@pytest.mark.parametrize(
+    ("method", "part", "choices"),
+    [("__init__", "regressor", ["precision", "parallelism"]), ("fit", "fit", [])],
+)
+def test_our_arguments_match_the_signatures_in_the_wheel(wheel, method, part, choices):
     def child(node, name):
         return next(n for n in node.body if getattr(n, "name", None) == name)
 
     module = ast.parse((wheel / "sr.py").read_text(encoding="utf-8"))
     signature = child(child(module, "PySRRegressor"), method).args
     hints = {arg.arg: arg.annotation for arg in signature.args + signature.kwonlyargs}
-    for name, value in pysr_engine.request(TASK, "folder")[part].items():
-        assert name in hints
-        if hints[name] and "Literal" in ast.unparse(hints[name]):
-            assert value in [n.value for n in ast.walk(hints[name]) if isinstance(n, ast.Constant)]
+    ours = pysr_engine.request(TASK, "folder")[part]
+    assert ours and ours.keys() <= hints.keys()
+    assert [n for n in ours if hints[n] and "Literal" in ast.unparse(hints[n])] == choices
+    for name in choices:
+        assert ours[name] in [n.value for n in ast.walk(hints[name]) if isinstance(n, ast.Constant)]
 
 
 def test_pysr_by_name_says_how_to_install_julia(no_julia):
