@@ -252,3 +252,44 @@ def test_large_nets_are_fitted_by_small_ones_which_they_then_hold(monkeypatch, t
     assert again.predict_discrepancy(x) == pytest.approx(model.predict_discrepancy(x))
     model.net.trainable_variables[-1].assign_add([1e-9])  # from here on the large nets predict
     assert model.predict_discrepancy(x) == pytest.approx(again.predict_discrepancy(x))
+
+
+def delayed(t, rate, lag):
+    """u' = -rate u(t - lag), with u = 1 up to t = 0, by the method of steps."""
+    powers = np.arange(12)[:, None]
+    terms = (-rate * np.maximum(t - (powers - 1) * lag, 0)) ** powers / special.factorial(powers)
+    return terms.sum(axis=0)
+
+
+def delay_model(t, y):
+    rate, lag = dm.Parameter("rate", 0.8, lower=0), dm.Parameter("lag", 0.7, lower=0)
+    net = fnn(1, 20, 20, 1)
+    data = dm.CorrectedPDE(
+        dde.geometry.TimeDomain(0, 8),
+        lambda t, u: jacobian(u, t) + rate * net(tf.maximum(t - lag, 0)),
+        [dm.Observations([0], [1]), dm.Observations(t, y, noise="unknown")],
+        120,
+        discrepancy=None,
+    )
+    return dm.CorrectedModel(data, net)
+
+
+def test_the_kink_of_an_unknown_delay_does_not_lock_the_net():
+    t = np.linspace(0.1, 8, 50)
+    y = np.random.default_rng(0).normal(delayed(t, 1.3, 1.0), 0.02)
+    values, covariance = curve_fit(delayed, t, y, [1.3, 1.0])
+    posterior = dm.laplace(delay_model(t, y), **QUIET)
+    found = [posterior.parameters[name] for name in ("rate", "lag")]
+    errors = np.sqrt(covariance.diagonal())
+    assert np.all(abs([own.mean for own in found] - values) < errors)
+    assert [own.std for own in found] == pytest.approx(errors, rel=0.25)
+
+
+@pytest.mark.slow
+def test_slack_does_not_excuse_a_wrong_equation_with_a_delay():
+    """The data have a slow drift of 1% that the equation lacks, and little noise."""
+    t = np.linspace(0.1, 8, 50)
+    y = np.random.default_rng(0).normal(delayed(t, 1.3, 1.0) + 0.01 * np.sin(t / 2), 0.002)
+    with pytest.warns(dm.MisspecWarning) as caught:
+        delay_model(t, y).fit(**QUIET)
+    assert any(own.category is dm.warnings.LackOfFitWarning for own in caught)

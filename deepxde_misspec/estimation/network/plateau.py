@@ -16,12 +16,14 @@ from ...discretization.network.net import NetworkDiscretization
 from ...linalg.arrays import Array
 from ..comparison import Answers, Difference, difference
 from ..empirical_bayes import Rounds, empirical_bayes
+from ..residual_tests import constraint_violations, lack_of_fit_evidence
 from ..result import Fit, Trail
 from .fit import fit_net
-from .off_points import collocated, points_between
+from .off_points import collocated, off_point_residuals, points_between
 
 _FACTOR = 3.0  # between two tolerances
 _LOOSEST = 0.03
+_LOOSE = 1e-3  # the tolerance from which a fresh fit looks for the plateau
 # What two neighbours on the plateau may differ by: in standard errors, and in their bands.
 _SHIFT, _RATIO = 0.35, 1.3
 _MOST_POINTS = 2000  # that the wider net gets beyond the user's
@@ -31,6 +33,25 @@ _LARGEST_ORDER = 2500
 def is_steady(fit: Fit) -> bool:
     """Whether a looser tolerance gives the same answer."""
     return difference(Answers(fit), Answers(_loosened(fit))).within(_SHIFT, _RATIO)
+
+
+def unlocked(fit: Fit, guesses: Array, rng: np.random.Generator, trail: Trail) -> Fit | None:
+    """For a fit that misses its data: one on the plateau that follows them, if there is one.
+
+    A solution with a kink, as a delay gives it, can lock a net so hard that it gives the data up.
+    No looser tolerance leads back from there, so this starts afresh and stops tightening early.
+    Slack that only hid a wrong equation would show in the bands, and so be no plateau.
+    """
+    if fit.state.tolerance >= _LOOSE or not lack_of_fit_evidence(fit):
+        return None
+    with suppress(FloatingPointError):
+        loose = fit_net(fit.space, guesses, rng, trail.branch(), _LOOSE)
+        if loose.converged and not lack_of_fit_evidence(loose):
+            loose = on_plateau(loose, guesses, rng, trail, _LOOSE, widen=False)
+            breaks = constraint_violations(loose) or off_point_residuals(loose.space, loose.state)
+            if loose.widening == 1 and not breaks:
+                return loose
+    return None
 
 
 def on_plateau(
