@@ -17,7 +17,7 @@ from .comparison import Answers, difference
 from .network.constraints import is_plain
 from .network.fit import fit_net
 from .network.off_points import collocated, has_a_gap, off_point_residuals
-from .network.plateau import is_steady, on_plateau
+from .network.plateau import is_steady, on_plateau, unlocked
 from .residual_tests import constraint_violations, lack_of_fit_evidence
 from .result import Fit, Trail, improves
 from .spline_fit import SplineFitter
@@ -75,6 +75,8 @@ def fit_refined(
         return fit if agrees(fit, other) else other
     if brief and not fit.converged and trail.limit > _BRIEF:
         fit = net()
+    if unknowns and not warm and (loose := unlocked(fit, values, rng.spawn(1)[0], trail)):
+        return loose
     for factor in _OTHER_ORDERS if unknowns and not warm else ():
         if len(scalars := fit.state.prior.scalars) and lack_of_fit_evidence(fit):
             start = values.copy()
