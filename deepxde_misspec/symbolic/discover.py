@@ -31,7 +31,6 @@ _WEIGHED = 80  # formulas for each term
 _DOUBTED = 0.3  # the weight of none of them from which the search goes on
 
 
-@with_one_julia
 def discover(
     posterior: Any,
     inputs: Inputs | None = None,
@@ -124,6 +123,7 @@ def discover(
     return laws
 
 
+@with_one_julia
 def laws_of(
     posterior: Posterior,
     inputs: Inputs | None = None,
