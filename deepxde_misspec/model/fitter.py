@@ -49,9 +49,9 @@ class Fitter:
         self._aside: tuple[Any, Array, Fit] | None = None
 
     def with_joint(self, joint: Joint) -> "Fitter":
-        """That of another statement of the problem, with the same first guesses."""
+        """That of another statement of the problem, with the same guesses and loss weights."""
         other = Fitter(joint)
-        other._guesses = self._guesses
+        other._guesses, other.loss_weights = self._guesses, self.loss_weights
         return other
 
     def learn(self, unknowns: list[Any]) -> None:

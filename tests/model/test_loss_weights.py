@@ -57,6 +57,12 @@ def test_the_posterior_and_the_check_of_a_corrected_script_leave_it_out_too():
     assert len(model.train(iterations=1, verbose=0)[0].loss_train[-1]) == 3
 
 
+def test_a_diagnosis_leaves_it_out_too():
+    diagnosis = dm.diagnose(decay([1, 0, 1], WRONG["initial value"]()), **QUIET)
+    assert not diagnosis.misspecified
+    assert diagnosis.posterior.predict([0]).mean == pytest.approx(1, abs=0.02)
+
+
 def test_a_weight_that_changes_switches_the_condition_on_again():
     weights = tf.Variable([1.0, 0.0, 1.0], trainable=False, dtype=tf.float64)
     model = decay(weights, dde.icbc.IC(SPAN, lambda _: 1.0, lambda _, on: on))
