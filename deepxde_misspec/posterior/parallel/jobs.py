@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import deepxde as dde
+import numpy as np
 
 from ... import _archive
 from ..._archive import Arrays
@@ -45,7 +46,10 @@ def run(
         fit = fitter.fitted(options["seed"], progress, refine=option is None)
 
         fit = kind.preferred(fit, partial(fitter.fitted, options["seed"], progress, False))
-        job = TaskSet(fit, kind.prepare(fit, options))
+        # A file keeps an array's values but not its strides, on which rounding depends. In one
+        # order, a resumed run and a run elsewhere have the very draws of an unbroken one.
+        shared = kind.prepare(fit, options)
+        job = TaskSet(fit, {name: np.array(own, order="C") for name, own in shared.items()})
     with ExitStack() as stack:
         save = saver(checkpoint, job, settings)
         save()  # a path that cannot be written fails now, not after the work
