@@ -1,5 +1,7 @@
 """Each kind of noise, against SciPy's densities and their maxima."""
 
+import warnings
+
 import deepxde as dde
 import numpy as np
 import pandas as pd
@@ -105,7 +107,9 @@ def test_samplers_and_check_follow_the_kind(kind, spline):
         assert posterior.parameters["k"].mean == pytest.approx(best, abs=0.6 * error)
         assert posterior.parameters["k"].std == pytest.approx(error, rel=0.4)
     assert not dm.check(model, progress=False).misspecified
-    assert dm.check(decay(y + 12, dm.Noise(kind), net), progress=False).misspecified
+    # An offset is also one error that all readings share, which `check` may rightly point out.
+    with warnings.catch_warnings(action="ignore", category=dm.warnings.DependentErrorsWarning):
+        assert dm.check(decay(y + 12, dm.Noise(kind), net), progress=False).misspecified
 
 
 def test_outliers_are_named_or_discounted():
