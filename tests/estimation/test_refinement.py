@@ -1,5 +1,7 @@
 """The answer does not depend on the net: it is what least squares on the exact solution gives."""
 
+import re
+
 import deepxde as dde
 import numpy as np
 import pytest
@@ -43,7 +45,7 @@ def dose(net, span=DAY):
 
 def assert_classical(posterior, values, covariance, quantile=1.96):
     for samples, value, variance in zip(
-        posterior.parameters.values(), values, covariance.diagonal()
+        posterior.parameters.values(), values, covariance.diagonal(), strict=True
     ):
         assert abs(samples.mean - value) < 0.2 * np.sqrt(variance)
         assert np.ptp(samples.interval()) == pytest.approx(
@@ -177,7 +179,7 @@ def test_an_output_transform_holds_in_the_refined_solution():
     model = dm.correct(dde.Model(data, net), None)
     assert model.fit(**QUIET).refined and not model.predict([[0.0], [1.0]]).any()
     assert error(model.predict(GRID), np.sin(9 * np.pi * GRID)) < 1e-3
-    with pytest.warns(dm.MisspecWarning):
+    with pytest.warns(dm.warnings.LackOfFitWarning, match="not met: equation 0"):
         assert not model.fit(refine=False, **QUIET).refined
 
 
@@ -219,7 +221,12 @@ def test_where_no_spline_applies_the_answer_is_right_or_its_band_says_so(seed, r
     found = dm.laplace(dm.CorrectedModel(data, fnn(2, 10, 10, 1)), seed=seed, **QUIET)
     k = found.parameters["k"]
     assert abs(k.mean - value) < k.std and k.std > 0.7 * np.sqrt(variance)
-    assert k.std < 1.5 * np.sqrt(variance) or found.diagnostics.warnings
+    # A band may be wider than the classical one by the factor that a warning owns up to.
+    said = [
+        re.search(r"net's own error.* ([\d.]+) times", own) for own in found.diagnostics.warnings
+    ]
+    widening = max([1.0, *(float(match[1]) for match in said if match)])
+    assert k.std < 1.5 * widening * np.sqrt(variance)
 
 
 def test_large_nets_are_fitted_by_small_ones_which_they_then_hold(monkeypatch, tmp_path):
@@ -245,3 +252,44 @@ def test_large_nets_are_fitted_by_small_ones_which_they_then_hold(monkeypatch, t
     assert again.predict_discrepancy(x) == pytest.approx(model.predict_discrepancy(x))
     model.net.trainable_variables[-1].assign_add([1e-9])  # from here on the large nets predict
     assert model.predict_discrepancy(x) == pytest.approx(again.predict_discrepancy(x))
+
+
+def delayed(t, rate, lag):
+    """u' = -rate u(t - lag), with u = 1 up to t = 0, by the method of steps."""
+    powers = np.arange(12)[:, None]
+    terms = (-rate * np.maximum(t - (powers - 1) * lag, 0)) ** powers / special.factorial(powers)
+    return terms.sum(axis=0)
+
+
+def delay_model(t, y):
+    rate, lag = dm.Parameter("rate", 0.8, lower=0), dm.Parameter("lag", 0.7, lower=0)
+    net = fnn(1, 20, 20, 1)
+    data = dm.CorrectedPDE(
+        dde.geometry.TimeDomain(0, 8),
+        lambda t, u: jacobian(u, t) + rate * net(tf.maximum(t - lag, 0)),
+        [dm.Observations([0], [1]), dm.Observations(t, y, noise="unknown")],
+        120,
+        discrepancy=None,
+    )
+    return dm.CorrectedModel(data, net)
+
+
+def test_the_kink_of_an_unknown_delay_does_not_lock_the_net():
+    t = np.linspace(0.1, 8, 50)
+    y = np.random.default_rng(0).normal(delayed(t, 1.3, 1.0), 0.02)
+    values, covariance = curve_fit(delayed, t, y, [1.3, 1.0])
+    posterior = dm.laplace(delay_model(t, y), **QUIET)
+    found = [posterior.parameters[name] for name in ("rate", "lag")]
+    errors = np.sqrt(covariance.diagonal())
+    assert np.all(abs([own.mean for own in found] - values) < errors)
+    assert [own.std for own in found] == pytest.approx(errors, rel=0.25)
+
+
+@pytest.mark.slow
+def test_slack_does_not_excuse_a_wrong_equation_with_a_delay():
+    """The data have a slow drift of 1% that the equation lacks, and little noise."""
+    t = np.linspace(0.1, 8, 50)
+    y = np.random.default_rng(0).normal(delayed(t, 1.3, 1.0) + 0.01 * np.sin(t / 2), 0.002)
+    with pytest.warns(dm.MisspecWarning) as caught:
+        delay_model(t, y).fit(**QUIET)
+    assert any(own.category is dm.warnings.LackOfFitWarning for own in caught)

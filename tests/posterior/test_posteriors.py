@@ -65,7 +65,7 @@ def test_the_exact_gaussian_posterior_is_matched(method):
         # A chain's squares mix more slowly than its values, and have their own effective size.
         squares = (samples.draws - samples.mean).reshape(posterior.diagnostics.chains, -1, 1) ** 2
         effective = count if posterior.diagnostics.ess is None else min(count, mixing(squares)[1])
-        assert effective > 1000 or method == "ensemble"
+        assert effective >= (200 if method == "ensemble" else 1000)
         assert abs(samples.std**2 / variance - 1) < 4 * np.sqrt(2 / effective)
 
 
@@ -170,6 +170,21 @@ def test_a_chain_that_cannot_move_is_called_stuck(monkeypatch):
     text = " ".join(str(warning.message) for warning in caught)
     assert "stuck" in text and "not finite" in text
     assert not found.converged and found.divergences == 100
+
+
+@pytest.mark.parametrize(
+    ("sampler", "cap", "limit"),
+    [("nuts", "_MAX_DEPTH", "maximum tree depth"), ("hmc", "_MAX_LEAPFROG", "most leapfrog steps")],
+)
+def test_trajectories_that_are_cut_short_are_reported(monkeypatch, sampler, cap, limit):
+    model, options = linear_model(), {"sampler": sampler, "xla": False, **QUIET}
+    with pytest.warns(dm.MisspecWarning, match="has not converged.*data better.$"):
+        assert dm.hmc(model, 20, 1, warmup=30, **options).diagnostics.truncated == 0
+    monkeypatch.setattr(chain, cap, 1)
+    with pytest.warns(dm.MisspecWarning, match=f"of 20 trajectories were cut short at the {limit}"):
+        # Without warm-up the step stays short, and a single one comes nowhere near a turn.
+        found = dm.hmc(model, 20, 1, warmup=0, **options).diagnostics
+    assert found.truncated > 15 and f"{found.truncated} of 20" in repr(found).split("Warning")[0]
 
 
 def test_hmc_goes_on_without_xla_if_it_does_not_compile_in_time(monkeypatch):
