@@ -12,7 +12,8 @@ import numpy as np
 from scipy import linalg
 
 from .arrays import Array
-from .bordered import root_of, row_space
+from .bordered import row_space
+from .elimination import root_of
 from .jacobian import Tile
 from .linear import Linearised
 

@@ -5,7 +5,7 @@ Unlike the normal equations it does not square A's condition number, and a row w
 is zero is met exactly.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -36,18 +36,10 @@ class Band:
     """Where the entries of A stand, and an order of rows and unknowns that keeps them in a band.
 
     Many rows on few unknowns would widen the band. Those marked as `folded` are eliminated
-    beforehand, as in the normal equations. Each of the `sweeps` is an order of the unknowns that
-    is worth trying: on a grid, Cuthill and McKee's goes diagonally, and can be twice as wide.
+    beforehand, as in the normal equations.
     """
 
-    def __init__(
-        self,
-        rows: Array,
-        columns: Array,
-        shape: tuple[int, int],
-        folded: Array,
-        sweeps: Sequence[Array] = (),
-    ) -> None:
+    def __init__(self, rows: Array, columns: Array, shape: tuple[int, int], folded: Array) -> None:
         self.rows, self.columns, self.shape, self.folded = rows, columns, shape, folded
         self._kept, count = ~folded[rows], int(np.sum(~folded))
         self.size = count + shape[1]
@@ -56,12 +48,9 @@ class Band:
         gram = (pattern.T @ pattern).tocoo()
         ends = np.r_[own, other, gram.row + count], np.r_[other, own, gram.col + count]
         graph = sparse.csr_array((np.ones(len(ends[0]), bool), ends), (self.size,) * 2)
-        orders = [reverse_cuthill_mckee(graph, symmetric_mode=True)]
-        orders += [_with_rows(sweep, own, other - count, count) for sweep in sweeps]
-        places = [np.argsort(order) for order in orders]
-        widths = [int(abs(place[ends[0]] - place[ends[1]]).max(initial=1)) for place in places]
-        best = int(np.argmin(widths))
-        self._order, self._place, self.width = orders[best], places[best], widths[best]
+        self._order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+        self._place = np.argsort(self._order)
+        self.width = int(abs(self._place[ends[0]] - self._place[ends[1]]).max(initial=1))
         diagonal = np.arange(self.size)
         self._fixed = self._slots(np.r_[own, other, diagonal], np.r_[other, own, diagonal])
 
@@ -136,15 +125,6 @@ class Band:
         """Where entries go in LAPACK's band storage."""
         i, j = self._place[rows], self._place[columns]
         return j * (3 * self.width + 1) + 2 * self.width + i - j
-
-
-def _with_rows(sweep: Array, rows: Array, columns: Array, count: int) -> Array:
-    """The order in which each of `count` rows stands midway between its first and last unknown."""
-    ranks = np.argsort(sweep)
-    first, last = np.full(count, len(ranks)), np.zeros(count, int)
-    np.minimum.at(first, rows, ranks[columns])
-    np.maximum.at(last, rows, ranks[columns])
-    return np.argsort(np.r_[first + last, 2 * ranks], kind="stable")
 
 
 class _Blocks:

@@ -9,7 +9,9 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .arrays import Array
-from .banded import Band, Factor
+from .banded import Band
+from .elimination import Elimination, eliminated
+from .grid import Grid
 from .jacobian import Jacobian, Tile
 from .linear import Linearised
 
@@ -25,7 +27,7 @@ class BorderedJacobian:
     Directions of a wide border that are weaker than `negligible` times the first may be left out.
     """
 
-    band: Band
+    band: Band | Grid
     entries: Array
     tiles: list[Tile]
     shape: tuple[int, int]
@@ -71,58 +73,47 @@ class Bordered(Linearised):
                 own = slice(start, start + _SAMPLE)
                 self._border[tile.rows][own] += tile.dense(own) @ axes
         self._border /= self._norms[:, None]
-        self._latest: tuple[float, Factor, Array, Array] | None = None
+        self._latest: tuple[float, Elimination] | None = None
         self._leverages: dict[tuple[int, int], float] = {}
 
-    def _factors(self, damping: float) -> tuple[Factor, Array, Array]:
-        """The band's solver, its solutions for the border, and a root of the Schur complement."""
-        if self._latest is None or self._latest[0] != damping:
-            self._latest = None
-            rows, width = self._border.shape
+    def _eliminated(self, damping: float) -> Elimination:
+        if (latest := self._latest) is None or latest[0] != damping:
+            self._latest = latest = None  # frees the last factors before the next are made
             precision = (1 + self._stiffness * damping) / self.jacobian.unit**2
-            factor = self.jacobian.band.factorised(self._entries, self._norms**-2, precision)
-            responses = np.vstack([self._border, np.zeros((self._count, width))])
-            responses = factor.solve(responses) if width else responses
-            # As a sum of squares the complement stays positive, however large it is.
-            scales = np.r_[1 / self._norms, np.full(self._count, np.sqrt(precision))]
-            self._latest = (
-                damping,
-                factor,
-                responses,
-                root_of(scales[:, None] * responses, damping),
-            )
-        return self._latest[1:]
+            parts = self.jacobian.band, self._entries, self._border, self._norms
+            self._latest = latest = damping, eliminated(*parts, precision, damping)
+        return latest[1]
+
+    def _pulls(self, p: Array) -> tuple[Array, Array]:
+        """The prior's pull on the sparse unknowns, and along the border's axes."""
+        return p[: self._count] / self.jacobian.unit, self._axes.T @ p[self._count :]
+
+    def _whole(self, sparse: Array, along: Array, p: Array, damping: float) -> Array:
+        """A step in z, with what the prior alone does to the weights that no residual sees."""
+        border, own = self._axes @ along, p[self._count :]
+        if self._axes.shape[0] > self._axes.shape[1]:  # else it is rounding, which may outweigh all
+            border -= (own - self._axes @ (self._axes.T @ own)) / (1 + damping)
+        return np.vstack([sparse / self.jacobian.unit, border])
+
+    def step(self, r: Array, p: Array, damping: float = 0.0) -> Array:
+        if r.ndim == 1:
+            return self.step(r[:, None], p[:, None], damping)[:, 0]
+        return self._whole(*self._eliminated(damping).step(r, *self._pulls(p)), p, damping)
 
     def move(self, r: Array, p: Array, damping: float = 0.0) -> tuple[Array, Array]:
         if r.ndim == 1:
             step, left = self.move(r[:, None], p[:, None], damping)
             return step[:, 0], left[:, 0]
-        factor, responses, root = self._factors(damping)
-        norms, unit, rows = self._norms[:, None], self.jacobian.unit, len(r)
-        solved = factor.solve(np.vstack([-r / norms, p[: self._count] / unit]))
-        border = p[self._count :]
-        if len(border):
-            along = self._axes.T @ border
-            right = self._border.T @ solved[:rows] - along
-            move = (
-                linalg.cho_solve((root, False), right, check_finite=False) if len(root) else right
-            )
-            solved -= responses @ move
-            unseen = border - self._axes @ along
-            if (
-                self._axes.shape[0] == self._axes.shape[1]
-            ):  # it is rounding, which may outweigh `move`
-                unseen[:] = 0.0
-            border = self._axes @ move - unseen / (1 + damping)
-        return np.vstack([solved[rows:] / unit, border]), -solved[:rows] / norms
+        sparse, along, left = self._eliminated(damping).move(r, *self._pulls(p))
+        return self._whole(sparse, along, p, damping), left
 
     def log_determinants(self) -> tuple[float, float]:
-        factor, _, root = self._factors(0.0)
-        sparse = factor.log_determinant + 2 * self._count * np.log(self.jacobian.unit)
-        return float(sparse), float(2 * np.log(abs(root.diagonal())).sum())
+        found = self._eliminated(0.0)
+        sparse = found.log_determinant + 2 * self._count * np.log(self.jacobian.unit)
+        return float(sparse), float(2 * np.log(abs(found.root.diagonal())).sum())
 
     def weight_covariance(self, indices: Array) -> Array:
-        root, axes = self._factors(0.0)[2], self._axes[indices - self._count]
+        root, axes = self._eliminated(0.0).root, self._axes[indices - self._count]
         spread = linalg.solve_triangular(root, axes.T, trans="T") if len(root) else axes.T
         return spread.T @ spread + (np.eye(len(indices)) - axes @ axes.T)
 
@@ -130,8 +121,8 @@ class Bordered(Linearised):
         return float(abs(step[: self._count]).max() * self.jacobian.unit)
 
     def leaning(self, step: Array, damping: float) -> float:
-        responses = self._factors(damping)[1][-self._count :]
-        return float(abs(responses @ (self._axes.T @ step[self._count :])).max())
+        along = self._axes.T @ step[self._count :, None]
+        return float(abs(self._eliminated(damping).response(along)).max())
 
     def weighted(self, steps: Array, damping: float) -> Array:
         sparse = np.sqrt(1 + self._stiffness * damping) * steps[: self._count]
@@ -139,7 +130,7 @@ class Bordered(Linearised):
 
     @cached_property
     def _determined(self) -> Array:
-        root = self._factors(0.0)[2]
+        root = self._eliminated(0.0).root
         spread = (
             linalg.solve_triangular(root, self._axes.T, trans="T")
             if len(root)
@@ -160,18 +151,9 @@ class Bordered(Linearised):
             probes = np.eye(size) if size <= 2 * _PROBES else signs
             r = np.zeros((self.jacobian.shape[0], probes.shape[1]))
             r[span] = probes
-            left = self.move(r, np.zeros((self.jacobian.shape[1], probes.shape[1])))[1]
-            self._leverages[key] = size - float(np.sum(left[span] * probes))
+            pulls = (np.zeros((n, r.shape[1])) for n in (self._count, self._axes.shape[1]))
+            self._leverages[key] = size - self._eliminated(0.0).unexplained(r, *pulls)
         return self._leverages[key]
-
-
-def root_of(squares: Array, damping: float) -> Array:
-    """The upper triangular R with RᵀR = squaresᵀ squares + (1 + damping) I."""
-    identity = np.eye(squares.shape[1])
-    # Cholesky's factor is ten times as fast as QR, but loses the identity beside huge columns.
-    if len(squares) > _SAMPLE and np.trace(gram := squares.T @ squares) < 1e12 * (1 + damping):
-        return np.linalg.cholesky(gram + (1 + damping) * identity).T
-    return np.asarray(np.linalg.qr(np.vstack([squares, np.sqrt(1 + damping) * identity]), mode="r"))
 
 
 def _some_rows(tiles: list[Tile], start: int, end: int) -> Array:

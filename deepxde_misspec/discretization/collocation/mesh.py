@@ -107,12 +107,14 @@ class Mesh:
         """For each of a component's coefficients, a point where the spline is close to it."""
         return _product([basis.centres for basis in self.bases[component]])
 
-    def sweeps(self) -> list[Array]:
-        """For each of several axes, the order of the coefficients slice by slice along it."""
-        if len(self.breaks) == 1:
-            return []
-        centres = np.vstack([self.centres(component) for component in range(len(self.bases))]).T
-        return [np.lexsort([*centres, along]) for along in centres]
+    def first_cells(self) -> Array:
+        """For each coefficient and axis, the first cell in which it acts."""
+        found = []
+        for bases in self.bases:
+            starts = [basis.knots[: basis.size] for basis in bases]
+            pairs = zip(self.breaks, starts)
+            found.append(_product([np.searchsorted(own, x, "right") - 1 for own, x in pairs]))
+        return np.vstack(found)
 
     def roughness(self, component: int, face: tuple[int, int] | None, normal: int = 0) -> Any:
         """Rows that are white under a smoothness prior on a component.

@@ -26,8 +26,9 @@ from ...expression.graph import is_opaque
 from ...linalg.arrays import Array
 from ...linalg.banded import Band
 from ...linalg.bordered import Bordered, BorderedJacobian
+from ...linalg.grid import Grid
 from ...linalg.jacobian import Jacobian, Tile
-from ...linalg.machine import blas_threads, memory_limit
+from ...linalg.machine import blas_threads
 from ...linalg.markov import Whitening
 from ...warnings import ExtrapolationWarning
 from ..base import Discretization
@@ -102,7 +103,7 @@ class Collocation(Discretization):
             rows, name = slice(start, start + len(last)), f"smoothness {len(self._priors)}"
             blocks.append(Block(name, rows, mesh.centres(component)[last], (), smooths=True))
             self._priors.append((blocks[-1], matrix, component))
-        self._bands: dict[Any, Band] = {}
+        self._bands: dict[Any, Band | Grid] = {}
         self._latest: list[Any] = [None]
         self.evaluator = scheme.evaluator.on(partial(_jets, mesh))
         super().__init__(scheme.layout.with_coefficients(mesh.size), blocks, trusted)
@@ -196,13 +197,21 @@ class Collocation(Discretization):
         shape = (self.size, len(z))
         return BorderedJacobian(band, entries, tiles, shape, self.unit, float(negligible))
 
-    def _with_entries(self, band: Band, rows: Array, columns: Array) -> Band:
+    def _with_entries(self, band: Band | Grid, rows: Array, columns: Array) -> Band | Grid:
         """The band with more entries, after its own."""
         key = (band, rows.tobytes())
         if (wider := self._bands.get(key)) is None:
             places = np.r_[band.rows, rows], np.r_[band.columns, columns]
-            wider = self._bands[key] = Band(*places, band.shape, band.folded, self.mesh.sweeps())
+            wider = self._bands[key] = (
+                Band(*places, band.shape, band.folded)
+                if isinstance(band, Band)
+                else self._grid(*places)
+            )
         return wider
+
+    def _grid(self, rows: Array, columns: Array) -> Grid:
+        shape, timed = (self.size, self.mesh.size), bool(self.mesh.form.radau[-1])
+        return Grid(rows, columns, shape, self.mesh.first_cells(), self.constrained, timed)
 
     def with_forces(self, equations: Iterable[int]) -> "Collocation":
         """The same mesh and expressions, with a random force on these equations alone."""
@@ -315,7 +324,7 @@ class Collocation(Discretization):
 
     def _by_coefficients(
         self, slopes: Iterable[tuple[_Batch, Array, Slopes]]
-    ) -> tuple[Band, Array]:
+    ) -> tuple[Band | Grid, Array]:
         pieces: dict[Any, tuple[slice, Array]] = {}
         entries = [np.zeros(0)]
         for batch, _, own in slopes:
@@ -330,22 +339,29 @@ class Collocation(Discretization):
         entries += [matrix.data for _, matrix, _ in self._priors]
         return self._band(pieces), np.concatenate(entries)
 
-    def _band(self, pieces: dict[Any, tuple[slice, Array]]) -> Band:
+    def _band(self, pieces: dict[Any, tuple[slice, Array]]) -> Band | Grid:
         key = tuple(pieces)
         if (band := self._bands.get(key)) is None:
             rows = [np.repeat(np.r_[own], c.shape[1]) for own, c in pieces.values()]
             rows += [block.rows.start + matrix.row for block, matrix, _ in self._priors]
             columns = [c.ravel() for _, c in pieces.values()] + [p[1].col for p in self._priors]
             i, j = (np.concatenate([np.zeros(0, int), *own]) for own in (rows, columns))
-            folded = np.zeros(self.size, bool)
-            for block in self.blocks:
-                if block.measured and block.component is not None and block.size > 100:
-                    touched = j[(i >= block.rows.start) & (i < block.rows.stop)]
-                    folded[block.rows] = block.size > len(np.unique(touched))
-            band = Band(i, j, (self.size, self.mesh.size), folded, self.mesh.sweeps())
+            if len(self.mesh.breaks) > 1:
+                band = self._grid(i, j)
+            else:
+                band = Band(i, j, (self.size, self.mesh.size), self._folded(i, j))
             self._bands.clear()
             self._bands[key] = band
         return band
+
+    def _folded(self, rows: Array, columns: Array) -> Array:
+        """A mask of the measurements that outnumber the coefficients which they depend on."""
+        folded = np.zeros(self.size, bool)
+        for block in self.blocks:
+            if block.measured and block.component is not None and block.size > 100:
+                touched = columns[(rows >= block.rows.start) & (rows < block.rows.stop)]
+                folded[block.rows] = block.size > len(np.unique(touched))
+        return folded
 
     @property
     def unit(self) -> float:
@@ -353,11 +369,6 @@ class Collocation(Discretization):
         return WIDTH * float(np.sqrt(self.mesh.size))
 
     def factorise(self, jacobian: BorderedJacobian) -> Bordered:
-        if jacobian.band.bytes > 0.5 * memory_limit():
-            raise MemoryError(
-                f"A spline with {self.mesh.size:,} coefficients needs about "
-                f"{jacobian.band.bytes / 1e9:.1f} GB. Use a network, such as dde.nn.FNN."
-            )
         parameters = [p for p in self.layout.free if p.owner in self.joint.parameters]
         return Bordered(jacobian, sum(part.shape[1] for part in parameters), (WIDTH / 10) ** 2)
 
