@@ -69,13 +69,20 @@ class Spline(Fixed):
     ----------
     outputs : int
         The number of columns of the solution.
+    max_coefficients : int, optional
+        The size beyond which the mesh is not refined. The default is 200,000 in one dimension,
+        and 4,000 to 40,000 in several. A fit that needs more says so. Memory and time grow about
+        in proportion.
     """
 
-    _fixed = ("outputs",)
+    _fixed = ("outputs", "max_coefficients")
     trainable_variables = ()
 
-    def __init__(self, outputs: int = 1) -> None:
+    def __init__(self, outputs: int = 1, max_coefficients: int | None = None) -> None:
         self.outputs = as_integer("outputs", outputs, 1)
+        if max_coefficients is not None:
+            max_coefficients = as_integer("max_coefficients", max_coefficients, 1)
+        self.max_coefficients = max_coefficients
         self._output_transform: Any = None  # these two as on DeepXDE's nets
         self._auxiliary_vars: Any = None
         self._jets: Jets | None = None
@@ -104,7 +111,8 @@ class Spline(Fixed):
         return y if self._output_transform is None else self._output_transform(inputs, y)
 
     def __repr__(self) -> str:
-        return f"Spline({self.outputs})"
+        most = self.max_coefficients
+        return f"Spline({self.outputs}{f', max_coefficients={most}' if most else ''})"
 
 
 class Jets:

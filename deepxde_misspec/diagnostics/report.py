@@ -171,8 +171,8 @@ def representation_doubts(fit: Fit) -> list[str]:
         doubts.append(
             Doubt.of(
                 DiscretizationWarning,
-                f"The finest affordable mesh ({fit.space}) still moves the answer.{widened} The "
-                "equation may have a jump or a thin layer: smooth it, as with tanh for sign.",
+                f"The finest affordable mesh ({fit.space}) still moves the answer.{widened} "
+                + mesh_advice(fit),
             )
         )
     elif widened:
@@ -193,6 +193,23 @@ def representation_doubts(fit: Fit) -> list[str]:
             )
         )
     return doubts
+
+
+def mesh_advice(fit: Fit) -> str:
+    """Which direction is unresolved, and what the user can do about it."""
+    jump = "a jump or a thin layer, smooth it, as with tanh for sign."
+    if fit.shortfall is None or not fit.shortfall.axes:
+        return f"If the equation has {jump}"
+    joint = max((run.space for run in fit.space.runs), key=lambda own: own.dimension).joint
+    names = " and ".join(joint.coordinates[axis] for axis in fit.shortfall.axes)
+    if not (wanted := fit.shortfall.wanted):
+        return f"It is too coarse along {names}, and refining it failed. If the solution has {jump}"
+    outputs = f"{joint.component_count}, " * (joint.component_count > 1)
+    return (
+        f"It is too coarse along {names}, and the next mesh has {wanted:,} coefficients. Allow "
+        f"them with Spline({outputs}max_coefficients={2 * int(float(f'{wanted:.2g}'))}), or fit a "
+        f"shorter range of {names}. If the solution has {jump}"
+    )
 
 
 def off_point_doubts(space: Discretization, state: State) -> list[str]:

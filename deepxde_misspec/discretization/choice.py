@@ -27,6 +27,7 @@ from .network.net import NetworkDiscretization
 _WIDEST = 96
 # A net that is sized for Adam has far more weights than least squares needs.
 MOST_WEIGHTS, _NARROW = 3500, 20
+_FORMER_NODES = {1: 4, 2: 3, 3: 2}  # by the number of axes, in files that do not say
 
 
 def space_of(layout: Layout) -> Discretization:
@@ -115,7 +116,8 @@ def rebuilt(home: Discretization, description: dict[str, Array]) -> Discretizati
         [[own[0], own[-1]] for own in breaks], np.transpose(box_of(home.joint.data.geom)), 1e-6, 0
     ):
         raise NoSpline("the geometry is another")
-    space = space.on(Mesh(space.mesh.form, breaks, float(description["softness"])))
+    form = replace(space.mesh.form, nodes=int(description.get("nodes", _FORMER_NODES[len(breaks)])))
+    space = space.on(Mesh(form, breaks, float(description["softness"])))
     return space.with_forces(description["forced"].tolist()) if "forced" in description else space
 
 

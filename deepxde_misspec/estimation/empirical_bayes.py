@@ -6,7 +6,7 @@ What differs between a net and a spline is only how precise a round is, and when
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -126,6 +126,7 @@ class CollocationRounds(Rounds):
     """Every step ends on the equations, so this is least squares through a solver."""
 
     _rough: bool = False
+    _drift: Any = 0.0  # the last change in the logarithm of each smoothness prior's amplitude
 
     TUNED: ClassVar[int] = 14  # rounds
 
@@ -134,11 +135,22 @@ class CollocationRounds(Rounds):
         learns = _learns(objective)
         self._rough = learns and not self.moved < 3 * _still(objective)
         enough = 0.5 if self._rough or not objective.noisy else 0.03 if learns else 0.002
-        return 6 if learns else 12, enough, 1e-6
+        hasty = self._rough and objective.noisy and objective.space.dimension > 1
+        return 6 if learns else 12, enough, 1e-2 if hasty else 1e-6
+
+    def _with_momentum(self, space: Discretization, state: State, updated: State) -> State:
+        """The amplitudes of a PDE's free profiles creep, as each can stand in for another."""
+        own = np.log(updated.noise / state.noise) * [block.smooths for block in space.blocks]
+        more = np.clip(
+            np.where(own * self._drift > 0, 0.6 * self._drift, 0), -2 * abs(own), 2 * abs(own)
+        )
+        self._drift = own + more
+        return replace(updated, noise=updated.noise * np.exp(more))
 
     def after(self, state: State, objective: Objective, descent: Descent) -> tuple[State, str]:
         space, learns, noisy = objective.space, _learns(objective), objective.noisy
         updated = with_noise(with_prior_stds(state, objective, descent), objective, descent)
+        updated = self._with_momentum(space, state, updated) if space.dimension > 1 else updated
         # Many processes on few data go on gaining a little, by following the noise.
         tunes = len(self.tolerances) <= self.TUNED
         updated, gain = with_tuned_bases(updated, descent.linear) if tunes else (updated, 0.0)

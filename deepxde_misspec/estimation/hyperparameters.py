@@ -79,7 +79,10 @@ def with_noise(state: State, objective: Objective, descent: Descent) -> State:
             freedom = block.size - descent.linear.leverage([block.rows])
             size = _ROOM[OUTPUT] ** 2 * np.sum(descent.r[block.rows] ** 2)
             # The 1 is the same hyperprior as on a network's amplitude.
-            noise[index] *= np.clip(np.sqrt((size + 1) / freedom), 0.2, 3) if freedom > 0.5 else 1
+            ratio = np.clip(np.sqrt((size + 1) / freedom), 0.2, 3) if freedom > 0.5 else 1.0
+            # For a PDE, another round is not worth a gain of so few nats.
+            idle = objective.space.dimension > 1 and freedom * np.log(ratio) ** 2 < 0.03
+            noise[index] *= 1.0 if idle else ratio
     raw = objective.unscaled(descent.z, descent.r)
     for pool in objective.space.pools:
         if pool := [index for index in pool if index < len(objective.blocks)]:

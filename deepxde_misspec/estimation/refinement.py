@@ -16,10 +16,10 @@ from ..linalg.machine import memory_limit
 from .comparison import Answers, difference
 from .network.constraints import is_plain
 from .network.fit import fit_net
-from .network.off_points import collocated, has_a_gap, off_point_residuals
+from .network.off_points import collocated, has_a_gap, net_error, off_point_residuals
 from .network.plateau import is_steady, on_plateau
 from .residual_tests import constraint_violations, lack_of_fit_evidence
-from .result import Fit, Trail, improves
+from .result import MET, Fit, Trail, improves
 from .spline_fit import SplineFitter
 
 # A net is kept if a spline moves no answer by more than this many standard errors, and changes no
@@ -49,29 +49,52 @@ def fit_refined(
         return direct
     affordable = dimension == 2 and not learns
     costly = affordable and home.size * home.order**2 > _LARGE
-    if (costly or home.step_bytes > 0.8 * memory_limit()) and (direct := spline.fit(None)):
+    # A net that noisy data can bias would have to be measured against a spline anyway.
+    first = costly or (home.noisy and not warm and _can_be_biased(home))
+    too_large = home.step_bytes > 0.8 * memory_limit()
+    direct = spline.fit(None) if dimension > 1 and (first or too_large) else None
+    if direct and (too_large or direct.stop == "time" or (direct.finished and not direct.limited)):
         return direct
-    if not warm and (compact := _by_a_smaller_net(home, values, rng, trail, least)):
+    try:
+        fit = _by_a_net(home, values, rng, trail, least, warm, None if first else spline)
+    except (FloatingPointError, MemoryError):
+        if direct is None:
+            raise
+        return direct
+    return better_of(fit, direct) if direct else fit
+
+
+def _by_a_net(
+    home: Discretization,
+    values: Array,
+    rng: np.random.Generator,
+    trail: Trail,
+    least: float,
+    warm: bool,
+    spline: "_Spline | None",
+) -> Fit:
+    """The net is measured against the `spline`, if there is one, and else against other nets."""
+    dimension, learns = home.joint.data.geom.dim, len(home.joint.terms) > 1
+    if not warm and (compact := _by_a_smaller_net(home, values, rng, trail, least, spline)):
         return compact
 
     def net(start: Array = values, patience: int | None = None) -> Fit:
         return fit_net(home, start, rng, trail.branch(), least, warm=warm, patience=patience)
 
+    affordable = spline is not None and dimension == 2 and not learns
     if not _can_be_biased(home):
         # The net then limits the answer only by failing to follow the data.
         fit = net()
-        better = (
-            spline.fit(fit) if affordable and not costly and lack_of_fit_evidence(fit) else None
-        )
+        better = spline.fit(fit) if spline and affordable and lack_of_fit_evidence(fit) else None
         return better if better and improves(better, fit) else fit
     unknowns = home.noisy and bool(learns or home.joint.parameters)
     # A net that is not done after so many steps is not going to be the answer.
-    brief = affordable and not learns and not costly and spline.space is not None
+    brief = affordable and spline is not None and spline.space is not None
     fit = net(patience=_BRIEF if brief else None)
     steady = cache(lambda: not unknowns or not fit.converged or is_steady(fit))
     # In three dimensions a spline is costly, and only worth it where the net is seen to lock.
-    other = spline.fit(fit) if not costly and (dimension < 3 or not steady()) else None
-    if other and not _has_failed(other, fit):
+    other = spline.fit(fit) if spline and (dimension < 3 or not steady()) else None
+    if other and not other.limited and not _has_failed(other, fit):
         return fit if agrees(fit, other) else other
     if brief and not fit.converged and trail.limit > _BRIEF:
         fit = net()
@@ -84,7 +107,29 @@ def fit_refined(
                 if improves(again, fit):
                     fit, values = again, start
                     steady.cache_clear()
-    return fit if steady() else on_plateau(fit, values, rng, trail, least, is_plain(home))
+    fit = fit if steady() else on_plateau(fit, values, rng, trail, least, is_plain(home))
+    return better_of(fit, other) if other and other.limited else fit
+
+
+def better_of(net: Fit, spline: Fit) -> Fit:
+    """Of a net and a spline on too coarse a mesh, the one whose measured error is smaller.
+
+    With noise, that is the error that each would widen its bands for. A net that breaks its
+    equations, at its points or between them, has an error that this does not measure.
+    """
+    if _has_failed(spline, net):
+        return net
+    if spline.shortfall is None or not net.finished:
+        return spline
+    if not net.space.noisy:
+        return net if net_error(net) < spline.shortfall.error else spline
+    slips = (
+        constraint_violations(net)
+        or max(off_point_residuals(net.space, net.state).values(), default=0) > MET
+    )
+    if slips or (lack_of_fit_evidence(net) and improves(spline, net)):
+        return spline
+    return net if net.widening < spline.widening else spline
 
 
 def agrees(net: Fit, spline: Fit) -> bool:
@@ -98,7 +143,12 @@ def agrees(net: Fit, spline: Fit) -> bool:
 
 
 def _by_a_smaller_net(
-    home: Discretization, values: Array, rng: np.random.Generator, trail: Trail, least: float
+    home: Discretization,
+    values: Array,
+    rng: np.random.Generator,
+    trail: Trail,
+    least: float,
+    spline: "_Spline | None",
 ) -> Fit | None:
     """The fit of a smaller net, if the user's has too many weights and too many residuals."""
     weights, best = home.layout.span(SOLUTION).stop, None
@@ -109,7 +159,9 @@ def _by_a_smaller_net(
         if 2 * space.layout.span(SOLUTION).stop > weights or space.unlearned() - home.unlearned():
             break
         with space.threads():
-            fit = fit_refined(space, shared_values(home, values, space), rng, trail, least, False)
+            start = shared_values(home, values, space)
+            own = spline and replace(spline, home=space, values=start)
+            fit = _by_a_net(space, start, rng, trail, least, False, own)
         best = fit if best is None or improves(fit, best) else best
         if not (constraint_violations(fit) or fit.limited):
             break

@@ -171,6 +171,15 @@ class Location:
 
 
 @dataclass(frozen=True)
+class Shortfall:
+    """Why a mesh stayed too coarse."""
+
+    axes: tuple[int, ...]  # that are unresolved, the worst first; none if a sign is too soft
+    error: float  # what a finer mesh would change in the solution, against its size
+    wanted: int  # the coefficients of the next mesh, if the budget kept it out; else 0
+
+
+@dataclass(frozen=True)
 class Fit:
     """All that posteriors and analyses need to know of a model."""
 
@@ -195,6 +204,7 @@ class Fit:
     # If the parameters are pinned: each row is a change of them by one standard error.
     spread: Array = field(default_factory=lambda: np.zeros((0, 0)))
 
+    shortfall: Shortfall | None = None
     location: Location | None = None
     overlapped: tuple[str, ...] = ()  # the parameters whose effects s was kept from having
     # What was worked out of it at some cost, each with the state that it holds for.

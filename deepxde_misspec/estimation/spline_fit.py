@@ -105,7 +105,8 @@ class SplineFitter:
         if refine and (forced or chosen is not fine):
             chosen = on_fine_mesh(chosen, trail, self.least)
         found = without_overlap(chosen, refit)
-        return replace(found, limited=chosen.limited, widening=chosen.widening)
+        kept = {name: getattr(chosen, name) for name in ("limited", "widening", "shortfall")}
+        return replace(found, **kept)
 
     def _after(self, fit: Fit) -> Trail:
         return Trail(self.trail.limit, self.trail.on_step, fit.history)

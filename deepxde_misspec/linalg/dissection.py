@@ -86,7 +86,10 @@ class Dissection:
             straddling = np.sum((first < middle) & (middle <= last), axis=0)
             axis = np.argmin(np.where(low < high, straddling, np.inf))
             before = own[:, axis] < middle[axis]
-            halves = (before, first[:, axis] < middle[axis]), (~before, last[:, axis] >= middle[axis])
+            halves = (
+                (before, first[:, axis] < middle[axis]),
+                (~before, last[:, axis] >= middle[axis]),
+            )
             front.children = tuple(
                 self._cut(rows[half], cells, first[seen], last[seen], pieces)
                 for half, seen in halves
@@ -132,7 +135,9 @@ def _reach(rows: Array, columns: Array, count: int, cells: Array) -> tuple[Array
 
 def _merge(front: _Front) -> None:
     """Interleave the children's triangles. Only rows that both begin in one column cost work."""
-    (one, slots), (other, more) = ((c.columns[c.count :], c.upper[c.count :]) for c in front.children)
+    (one, slots), (other, more) = (
+        (c.columns[c.count :], c.upper[c.count :]) for c in front.children
+    )
     front.columns = np.union1d(one, other)
     first, second = np.searchsorted(front.columns, one), np.searchsorted(front.columns, other)
     shared = np.isin(other, one, assume_unique=True)

@@ -1,8 +1,8 @@
 """A tensor-product mesh, and the splines on it that suit a problem's orders."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,14 @@ from scipy import sparse
 from ...backend.spline import derivatives
 from ...linalg.arrays import Array
 from ...linalg.bsplines import Basis, by_rows, nodes, subdivided
+from ...linalg.kriging import Variogram
+from .stencil import Stencil
 
 _FEW = 40  # with no more times than this, each measurement gets a cell
-_CELLS = 12  # that the first mesh has in 1-D at least, and along one of several axes at most
+_CELLS = 12  # that the first mesh has in 1-D at least
+# By the number of axes: the points along each that a first mesh has at most, unless the data
+# show finer detail. Then it has so many in each of their length scales.
+_POINTS, _PER_LENGTH = {2: 35, 3: 12}, 3.5
 
 
 @dataclass(frozen=True)
@@ -34,28 +39,6 @@ class Form:
     smooth: Array
     # (axes, 2): how many conditions an output transform imposes at each end.
     pinned: Array
-
-
-@dataclass(frozen=True)
-class Stencil:
-    """The coefficients that each component's jets depend on at some points, and how."""
-
-    columns: list[Array]  # for each component: (points, terms)
-    weights: list[Array]  # (points, derivatives, terms)
-    size: int
-
-    @cached_property
-    def matrix(self) -> Any:
-        """From coefficients to jets, flattened from (points, derivatives, components)."""
-        shape = self.weights[0].shape[:2]
-        columns = [np.broadcast_to(c[:, None], (*shape, c.shape[1])) for c in self.columns]
-        counts = np.tile([c.shape[1] for c in self.columns], np.prod(shape))
-        parts = (np.concatenate(own, axis=2).ravel() for own in (self.weights, columns))
-        return sparse.csr_array((*parts, np.r_[0, np.cumsum(counts)]), (len(counts), self.size))
-
-    @cached_property
-    def transposed(self) -> Any:
-        return self.matrix.T
 
 
 class Mesh:
@@ -79,17 +62,15 @@ class Mesh:
 
     def stencil(self, x: Array, order: int) -> Stencil:
         """For the derivatives up to a total order at the points x."""
-        wanted, columns, weights = derivatives(x.shape[1], order), [], []
+        columns, factors = [], []
         for bases, span in zip(self.bases, self.spans):
-            flat, product = np.zeros((len(x), 1), int), np.ones((len(x), len(wanted), 1))
-            for axis, basis in enumerate(bases):
-                indices, values = basis.at(x[:, axis].astype(np.float64), order)
+            along = [basis.at(x[:, i].astype(np.float64), order) for i, basis in enumerate(bases)]
+            flat = np.zeros((len(x), 1), int)
+            for basis, (indices, _) in zip(bases, along):
                 flat = (flat[:, :, None] * basis.size + indices[:, None]).reshape(len(x), -1)
-                along = values[wanted[:, axis]].transpose(1, 0, 2)
-                product = (product[..., None] * along[:, :, None]).reshape(len(x), len(wanted), -1)
             columns.append(flat + span.start)
-            weights.append(product)
-        return Stencil(columns, weights, self.size)
+            factors.append([np.ascontiguousarray(own.transpose(1, 0, 2)) for _, own in along])
+        return Stencil(columns, factors, derivatives(x.shape[1], order), self.size)
 
     def grid(self, extra: Array, face: tuple[int, int] | None = None) -> tuple[Array, Array]:
         """Collocation points and their weights, in the whole box or on the face (axis, side).
@@ -167,19 +148,32 @@ def _product(axes: Sequence[Array]) -> Array:
 
 
 def first_mesh(
-    form: Form, measured: list[tuple[Array, Array]], switches: list[list[float]]
+    form: Form,
+    measured: list[tuple[Array, Array]],
+    switches: list[list[float]],
+    variograms: Collection[Variogram],
+    most: int,
 ) -> Mesh:
-    """A mesh that can follow some records, and that breaks where conditions take over."""
+    """A mesh that can follow some records, and that breaks where conditions take over.
+
+    For the detail that the `variograms` show, it takes up to about `most` coefficients.
+    """
     points = np.vstack([np.zeros((0, len(form.low))), *(own for own, _ in measured)])
     if len(form.low) == 1:
         return Mesh(form, [_along_a_record(form.low[0], form.high[0], measured, switches[0])])
-    breaks = []
-    for low, high, column, own in zip(form.low, form.high, points.T, switches):
-        count = len(np.unique(column))
-        if 2 * count > len(np.unique(points, axis=0)):  # scattered, and not on a grid
-            count = int(count ** (1 / len(form.low)))
-        most = _CELLS if len(form.low) == 2 else _CELLS // 2
-        cells, forced = int(np.clip(count // form.nodes, 4, most)), np.r_[low, np.sort(own), high]
+    distinct = np.array([len(np.unique(column)) for column in points.T])
+    count = len(np.unique(points, axis=0))
+    # Scattered points have as many values along each axis as there are points.
+    plain = np.where(2 * distinct > count, (distinct ** (1 / len(distinct))).astype(int), distinct)
+    plain = np.clip(plain, 3 * form.nodes, _POINTS[len(distinct)]) // form.nodes
+    lengths = np.min([form.low + np.inf, *(v.lengths for v in variograms)], axis=0)
+    # Nothing is seen of a length below the gaps between sensors.
+    wanted = np.minimum(_PER_LENGTH * (form.high - form.low) / lengths, 2 * distinct)
+    allowed = min(most / len(form.orders), 3 * count)
+    wanted *= min(1.0, allowed / max(wanted.prod(), 1.0)) ** (1 / len(wanted))
+    breaks, counts = [], np.maximum(plain, np.round(wanted / form.nodes))
+    for low, high, cells, own in zip(form.low, form.high, counts, switches):
+        forced = np.r_[low, np.sort(own), high]
         forced = forced[np.r_[True, np.diff(forced) > 1e-4 * (high - low)]]
         pieces = np.ceil(np.diff(forced) / (high - low) * cells - 1e-3).astype(int)
         breaks.append(subdivided(forced, np.maximum(pieces, 1)))

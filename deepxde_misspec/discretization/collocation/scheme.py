@@ -1,6 +1,7 @@
 """Read a square collocation scheme off the user's equation. It serves every mesh."""
 
 import itertools
+from functools import cached_property
 from typing import Any
 
 import deepxde as dde
@@ -19,20 +20,22 @@ from ...expression.derivatives import partial_derivatives
 from ...expression.graph import ZERO, is_opaque, nodes_of
 from ...expression.switches import switches
 from ...linalg.arrays import Array
+from ...linalg.kriging import Variogram, variogram
 from ...problem.observations import on_values
 from ...problem.pde import condition_name, contains, is_measured, sourced_equations
 from .conditions import Faces
 from .evaluation import ArrayEvaluator
-from .mesh import Form
+from .mesh import Form, Mesh, first_mesh
 from .residuals import ArrayResiduals, order_of
 
-# Points in each cell along an axis, by the number of axes. More give a higher order, but widen
-# the band of the matrix.
-_NODES = {1: 4, 2: 3, 3: 2}
+# Points in each cell along an axis, by the number of axes. More give a higher order, but more
+# entries in each row of the matrix.
+_NODES = {1: 4, 2: 5, 3: 3}
 _CORNERS = {1: 2000, 2: 60, 3: 12}  # of a signal that the first mesh follows, likewise
 _PROBES = 24
 _SAMPLES = 2049  # at which an input is looked at for the first mesh
 _KEPT = 24  # traces
+_MANY = 200  # measurements, from which their own length scales can be told
 
 
 class Scheme:
@@ -115,6 +118,35 @@ class Scheme:
             del self._graphs[old]
 
         return graph
+
+    def first_mesh(self) -> Mesh:
+        variograms = self.variograms.values()
+        return first_mesh(self.form, self.records(), self.switches(), variograms, self.budget // 3)
+
+    @cached_property
+    def variograms(self) -> dict[int, Variogram]:
+        """In several dimensions, by index: of each large set of measurements that shows a signal."""
+        found = {}
+        for index, bc in enumerate(self.joint.data.bcs if len(self.form.low) > 1 else ()):
+            if is_measured(bc) and np.size(bc.values) >= _MANY and np.ptp(bc.values):
+                own = variogram(bc.points.astype(float), np.ravel(bc.values).astype(float))
+                found |= {index: own} if own.gain > 10 else {}
+        return found
+
+    @property
+    def budget(self) -> int:
+        """The coefficients that a mesh may have."""
+        if (given := self.joint.net.max_coefficients) is not None:
+            return given
+        if len(self.form.low) == 1:
+            measured = filter(is_measured, self.joint.data.bcs)
+            return max(200_000, 10 * sum(len(bc.points) for bc in measured))
+        # Only an evolution that its conditions determine is solved slab by slab.
+        marches = self.form.radau[-1] and not (self.faces.openings() or self.form.smooth.any())
+        most = 40_000 if marches or len(self.form.low) == 2 else 10_000
+        # With a learned term, each step also solves for some hundred of its directions.
+        learns = any(part.dense for part in self.layout.free)
+        return most * 2 // 5 if learns else most
 
     def records(self) -> list[tuple[Array, Array]]:
         """The points and the values of what a mesh must follow: measurements and inputs."""

@@ -33,8 +33,9 @@ from ...linalg.markov import Whitening
 from ...warnings import ExtrapolationWarning
 from ..base import Discretization
 from ..prior import Prior
-from .mesh import Mesh, Stencil, first_mesh
+from .mesh import Mesh
 from .scheme import Scheme
+from .stencil import Stencil
 
 # The coefficients have a prior only so that every step has a solution. It lets their RMS move
 # this many times the solution's size, and damping restrains them as if that were ten times.
@@ -55,7 +56,7 @@ class _Batch:
         return slice(self.sweeps[0][0].rows.start, self.sweeps[-1][-1].rows.stop)
 
     def jets(self, coefficients: Array) -> Array:
-        return (self.stencil.matrix @ coefficients).reshape(len(self.stencil.columns[0]), -1)
+        return self.stencil.jets(coefficients)
 
 
 class Collocation(Discretization):
@@ -81,9 +82,9 @@ class Collocation(Discretization):
         if self.forced and not self.is_ode:
             raise NoSpline("`process_noise` cannot act where the source is measured")
         with at_new_points():
-            self.mesh = mesh = mesh or first_mesh(scheme.form, scheme.records(), scheme.switches())
+            self.mesh = mesh = mesh or scheme.first_mesh()
             conditions = [scheme.faces.points(i, mesh) for i in range(len(scheme.joint.data.bcs))]
-        self.collocation, self._weights = mesh.grid(scheme.form.pinned)
+        self.collocation, self.quadrature = mesh.grid(scheme.form.pinned)
         rounded = self.collocation.astype(scheme.layout.dtype.as_numpy_dtype)
         # Rounding must not put a point on its cell's edge, where an input may jump.
         edges = mesh.breaks[-1][mesh.cells(self.collocation, -1) + 1].astype(rounded.dtype)
@@ -114,7 +115,7 @@ class Collocation(Discretization):
         if block.equation is not None and not block.measured:
             duration = float(np.ptp(self.mesh.breaks[-1])) * (block.equation in self.forced)
             return replace(
-                block, constrained=not duration, weights=self._weights, duration=duration
+                block, constrained=not duration, weights=self.quadrature, duration=duration
             )
         placement = self.scheme.faces.placements.get(block.condition)  # type: ignore[arg-type]
         # Slopes or periodicity alone can leave a steady solution's level open, and constrain the
@@ -332,8 +333,8 @@ class Collocation(Discretization):
             for sweep, by_jets in zip(batch.sweeps, own.by_jets):
                 for block, component in itertools.product(sweep, range(by_jets.shape[2])):
                     for source in block.sources:
-                        if (slope := by_jets[source, None, :, component]).any():
-                            entries.append((slope @ stencil.weights[component][source]).ravel())
+                        if (slope := by_jets[source, :, component]).any():
+                            entries.append(stencil.chained(slope, component, source).ravel())
                             key = (block.name, component, source.start)
                             pieces[key] = block.rows, stencil.columns[component][source]
         entries += [matrix.data for _, matrix, _ in self._priors]
@@ -452,7 +453,8 @@ class Collocation(Discretization):
     def for_joint(self, joint: Joint, trusted: bool = True) -> "Collocation":
         scheme = Scheme(Layout(joint), self.scheme)
         same = np.array_equal(scheme.form.orders, self.mesh.form.orders)
-        mesh = self.mesh if same else Mesh(scheme.form, self.mesh.breaks, self.mesh.softness)
+        form = replace(scheme.form, nodes=self.mesh.form.nodes)
+        mesh = self.mesh if same else Mesh(form, self.mesh.breaks, self.mesh.softness)
         return Collocation(scheme, mesh, trusted, self.forced)
 
     def linearised(self, about: Array) -> "Collocation":
@@ -533,7 +535,8 @@ class Collocation(Discretization):
                 factors = [c.factors for c in self.joint.corrections if c.name == name]
                 breaks[f"basis/{name}"] = np.array(term.description())
                 breaks[f"factors/{name}"] = np.array(factors[0] if factors else (), float)
-        return breaks | forced | {"softness": np.array(self.mesh.softness)}
+        numbers = {"softness": self.mesh.softness, "nodes": self.mesh.form.nodes}
+        return breaks | forced | {name: np.array(own) for name, own in numbers.items()}
 
     def __str__(self) -> str:
         cells = " × ".join(f"{len(own) - 1:,}" for own in self.mesh.breaks)

@@ -11,6 +11,7 @@ from ..objective import Objective, State, resolution
 from ..scaling.collocation import warm_start
 
 SHARE = 0.1  # of a standard error, that a finer mesh may move an answer
+TOLERATED = 0.3  # of a standard error: it would widen a band by 4%, and is worth no warning
 ROOM = 0.7  # of the allowed error, from which an axis is refined along with another
 _DRAWS = 12  # that estimate the standard error of the solution
 _MARKED = 0.9  # the cells that cause this share of the change are split
@@ -96,6 +97,9 @@ class Trial:
         gains = self.state.prior.gain[span]
         changes = (matrix @ (gains * self.change[span])).reshape(-1, outputs)
         spreads = np.sqrt(np.mean((matrix @ (gains[:, None] * self.draws[span])) ** 2, axis=1))
+        # A finer mesh lets a free profile follow the noise in finer detail, without end. That
+        # moves the solution near its face, within the band. So only the RMS change counts there.
+        free_profile = fine.noisy and bool(fine.scheme.faces.openings())
         for component, spread in enumerate(spreads.reshape(-1, outputs).T):
             change, size = (
                 changes[:, component],
@@ -106,9 +110,14 @@ class Trial:
             # A corner where two conditions disagree never converges, and matters to nothing else.
             share = 1.0 if fine.dimension == 1 else 0.98
             error = float(np.quantile(abs(ratios), share))
+            if free_profile:
+                ratios *= SHARE / TOLERATED
+                error = float(np.sqrt(ratios**2 @ fine.quadrature))
             self.relative = max(self.relative, float(np.quantile(abs(change), share)) / size)
             weights = np.zeros(changes.shape)
             weights[:, component] = np.clip(ratios, -error, error) ** 3 / allowed
+            if free_profile:
+                weights[:, component] = ratios * fine.quadrature / allowed
             self._note(error, component, span, gains * (matrix.T @ weights.ravel()))
             local += np.minimum(ratios**2, error**2) * (error > 0.5)
 

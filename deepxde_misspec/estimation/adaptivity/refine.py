@@ -3,7 +3,7 @@
 import itertools
 import logging
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,49 +16,78 @@ from ...discretization.collocation.spline import Collocation
 from ...linalg.arrays import Array
 from ..continuation import approached, settled
 from ..objective import Objective, State
-from ..result import MET, Fit, Trail
+from ..result import MET, Fit, Shortfall, Trail
 from ..scaling.collocation import resized, warm_start
-from .error_estimate import ROOM, SHARE, Trial
+from .error_estimate import ROOM, SHARE, TOLERATED, Trial
 
 log = logging.getLogger(__name__)
 
 _ROUNDS = 40
-# A mesh is not refined if a step on it would cost more than one on a dense matrix of this order.
-_LARGEST_ORDER = 4000
-_MOST_ON_A_LINE = 200_000  # coefficients, unless the measurements are more than a tenth as many
 # A sign is narrowed no further than this, nor with more coefficients: each step makes it stiffer.
 _SHARPEST, _MOST_FOR_A_SIGN = 1e-5, 5000
+_GROWTH = 1.1  # the least that is worth another fit, where the budget allows only a part
+
+
+@dataclass(frozen=True)
+class _Verdict:
+    """What finer meshes would change, by `Trial`'s two measures for each axis."""
+
+    errors: Array
+    relative: Array
+    # For each run's space and axis, into how many pieces to cut each cell. None: sharpen the signs.
+    pieces: dict[Any, list[Any]] | None
+
+    def wanted(self, space: Collocation) -> Mesh:
+        return _sharper(space) if self.pieces is None else space.mesh.split(self.pieces[space])
+
+    def affordable(self, space: Collocation) -> Mesh | None:
+        """The wanted mesh, or else its finer cells along the worst axis alone."""
+        mesh = self.wanted(space)
+        if self.pieces is None:
+            too_stiff = mesh.softness < _SHARPEST or space.mesh.size > _MOST_FOR_A_SIGN
+            return None if too_stiff else mesh
+        if mesh.size <= max(space.scheme.budget, space.mesh.size):
+            return mesh
+        worst, pieces = np.argmax(self.errors), enumerate(self.pieces[space])
+        mesh = space.mesh.split([np.minimum(own, 1 + (axis == worst)) for axis, own in pieces])
+        return mesh if _GROWTH * space.mesh.size < mesh.size <= space.scheme.budget else None
 
 
 def on_fine_mesh(fit: Fit, trail: Trail, least: float) -> Fit:
     """The fit on a mesh that is fine enough, or else `limited`, with its `widening`."""
     passed: dict[int, Array] = {}
     for number in itertools.count():
-        space = fit.space
+        space, wanted = fit.space, 0
         if out_of_time() or not fit.finished:
             return replace(fit, stop="time") if out_of_time() else fit
-        meshes, error, relative = _examined(space, fit.state, least, passed)
-        if error <= 1:
+        verdict = _examined(space, fit.state, least, passed)
+        if verdict.errors.max() <= 1:
             return fit
-        finer = _on(space, meshes)
-        log.info("on %s the error is %.2g times what is allowed", space, error)
-        pairs = [(one.space, other.space) for one, other in zip(space.runs, finer.runs)]
-        if number == _ROUNDS or any(_too_large(*pair) for pair in pairs):
+        log.info("on %s the errors are %s times what is allowed", space, verdict.errors.round(1))
+        meshes: dict[Any, Any] = {run.space: verdict.affordable(run.space) for run in space.runs}
+        if lacking := [own for own, mesh in meshes.items() if mesh is None]:
+            wanted = max(verdict.wanted(own).size for own in lacking) * bool(verdict.pieces)
+        if lacking or number == _ROUNDS:
             break
-        if any(fine.mesh.softness < coarse.mesh.softness for coarse, fine in pairs):
+        if verdict.pieces is None:
             passed.clear()
+        finer = _on(space, meshes.__getitem__)
         try:
             state = resized(finer, approached(finer, warm_start(space, fit.state, finer), trail))
             better = replace(settled(finer, state, trail, least), inverse_length=fit.inverse_length)
-        except FloatingPointError:
+        except (FloatingPointError, MemoryError):
             break
         if better.state.penalty_scale > fit.state.penalty_scale:
             break
         fit = better
-    if not fit.space.noisy:  # what counts then is whether it is as close as nets come
-        return replace(fit, limited=bool(relative > MET / 5))
-    moved = min(error * SHARE, 1e3)
-    return replace(fit, limited=True, widening=float(np.hypot(1, moved))) if moved > 0.3 else fit
+    # Without noise, what counts is whether it is as close as nets come.
+    errors = verdict.errors * SHARE / TOLERATED if space.noisy else verdict.relative / (MET / 5)
+    if errors.max() <= 1:
+        return fit
+    axes = [int(axis) for axis in np.argsort(-errors) if errors[axis] > 1 and verdict.pieces]
+    shortfall = Shortfall(tuple(axes), float(verdict.relative.max()), wanted)
+    moved = min(verdict.errors.max() * SHARE, 1e3) * space.noisy
+    return replace(fit, limited=True, widening=float(np.hypot(1, moved)), shortfall=shortfall)
 
 
 def _on(space: Discretization, mesh_of: Callable[[Any], Mesh]) -> Discretization:
@@ -67,8 +96,8 @@ def _on(space: Discretization, mesh_of: Callable[[Any], Mesh]) -> Discretization
 
 def _examined(
     space: Discretization, state: State, least: float, passed: dict[int, Array]
-) -> tuple[Callable[[Any], Mesh], float, float]:
-    """A finer mesh for each run's space, and by `Trial`'s two measures how much these fall short.
+) -> _Verdict:
+    """Try a mesh that is twice as fine, along one axis at a time.
 
     `passed` keeps the noise under which each axis was found fine enough, with room to spare.
     """
@@ -82,19 +111,20 @@ def _examined(
     del coarse
     sigma = np.r_[state.noise, state.tolerance]
     pieces: dict[Any, list[Any]] = {run.space: [1] * run.space.dimension for run in space.runs}
-    error = relative = 0.0
+    errors, relative = np.zeros((2, space.dimension))
     for axis in range(space.dimension):
         if axis not in passed or np.any(sigma < 0.8 * passed[axis]):
             trial = tried(_on(space, partial(_halved, axis)))
-            error, relative = max(error, trial.error), max(relative, trial.relative)
+            errors[axis], relative[axis] = trial.error, trial.relative
             for one, counts in trial.pieces(axis).items():
                 pieces[one][axis] = counts
             if trial.error <= ROOM:
                 passed[axis] = sigma
-    if error > 1 or not any(run.space.softens for run in space.runs):
-        return lambda one: one.mesh.split(pieces[one]), error, relative
+            del trial  # frees its factors before the next is made
+    if errors.max() > 1 or not any(run.space.softens for run in space.runs):
+        return _Verdict(errors, relative, pieces)
     trial = tried(_on(space, _sharper))
-    return _sharper, trial.error, trial.relative
+    return _Verdict(np.array([trial.error]), np.array([trial.relative]), None)
 
 
 def _halved(axis: int, space: Collocation) -> Mesh:
@@ -103,17 +133,3 @@ def _halved(axis: int, space: Collocation) -> Mesh:
 
 def _sharper(space: Collocation) -> Mesh:
     return Mesh(space.mesh.form, space.mesh.breaks, space.mesh.softness / 2)
-
-
-def _too_large(space: Collocation, finer: Collocation) -> bool:
-    if finer.mesh.softness < space.mesh.softness:
-        return finer.mesh.softness < _SHARPEST or space.mesh.size > _MOST_FOR_A_SIGN
-    if len(space.mesh.breaks) == 1:
-        return finer.mesh.size > max(
-            _MOST_ON_A_LINE, 10 * sum(b.size * b.measured for b in space.blocks)
-        )
-    # With a learned term, each step also solves for some hundred of its directions.
-    largest = _LARGEST_ORDER / (
-        2 if len(space.joint.terms) > 1 and space.layout.free_size > space.mesh.size else 1
-    )
-    return space.order * (finer.mesh.size / space.mesh.size) ** (2 / 3) > largest

@@ -9,9 +9,10 @@ from ...backend.blocks import Block
 from ...backend.evaluation import SOURCE
 from ...backend.spline import box_of
 from ...discretization.base import Discretization
-from ...linalg.arrays import Array, extent
+from ...linalg.arrays import Array, extent, rms
 from ...problem.pde import contains
 from ..objective import State
+from ..result import Fit
 from ..runs import run_states
 
 _PROBES = 500
@@ -67,6 +68,15 @@ def misses_between(space: Discretization, values: Array) -> list[tuple[Block, Ar
     except Exception:  # the user's code may hold tables that have only the collocation points
         return []
     return [(block, abs(between[:, block.equation])) for block in blocks]
+
+
+def net_error(fit: Fit) -> float:
+    """The largest relative miss of an exact term, at its points or between them."""
+    space, sizes = fit.space, fit.state.sizes
+    misses = [rms(fit.residuals[b.rows]) / size for b, size in zip(space.blocks, sizes) if b.exact]
+    for block, own in misses_between(space, fit.state.values):
+        misses.append(own.mean() / sizes[space.blocks.index(block)])
+    return float(np.nan_to_num(np.max(misses, initial=0.0), nan=np.inf))
 
 
 def _off_point_residuals(space: Discretization, state: State) -> dict[str, float]:

@@ -250,7 +250,12 @@ def _with_first_noise(space: Discretization, state: State) -> State:
     """A smoothness prior starts wide, where it does not yet hold the solution from the data."""
     rough = np.maximum(30 * state.sizes, finite_misfits(space, state))
     smooths = [block.smooths for block in space.blocks]
-    return replace(state, noise=np.where(smooths, rough, first_noise(space, state.sizes)))
+    noise = np.where(smooths, rough, first_noise(space, state.sizes))
+    for run in space.runs:  # under too small a level, the first steps would follow the noise
+        for index, block in zip(np.arange(len(noise))[run.blocks], run.space.blocks):
+            if block.estimated and (seen := run.space.scheme.variograms.get(block.condition)):
+                noise[index] = max(noise[index], seen.noise / block.unit)
+    return replace(state, noise=noise)
 
 
 def _with_sized_terms(space: Discretization, state: State) -> State:
