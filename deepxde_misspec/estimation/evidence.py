@@ -40,6 +40,12 @@ def comparable(space: Discretization, state: State, found: Integrated) -> float:
     flat = -np.log(prior.slopes(state.z)[prior.scalars[without_prior(space, state)]]).sum()
     if (volume := log_jacobian(space, state)) is not None:
         return float(flat - volume)
+    if space.dimension > 1 and (smooths := space.by_rows([b.smooths for b in space.blocks])).any():
+        # Free profiles are integrated out, so their prior needs its own normalising constant.
+        alone, rows = Objective(space, state), smooths | space.constrained
+        alone.mute(~rows)
+        volume = alone.linearise(state.z).log_determinants()[0] / 2
+        return float(flat - np.log(alone.sigma[rows]).sum() - volume)
     constrained = np.log(found.objective.sigma[space.constrained]).sum()
     return float(flat - constrained - found.linear.log_determinants()[0] / 2)
 

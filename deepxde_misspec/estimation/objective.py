@@ -107,7 +107,11 @@ class Objective:
     def mute_after(self, horizon: float) -> None:
         """Take all weight from the rows beyond a time, but for the priors on the solution."""
         later = [(block.points[:, -1] > horizon) & (not block.smooths) for block in self.blocks]
-        self.sigma = np.where(np.concatenate(later), _MUTED * self.sigma, self.sigma)
+        self.mute(np.concatenate(later))
+
+    def mute(self, rows: Array) -> None:
+        """Take all weight from the rows that a mask marks."""
+        self.sigma = np.where(rows, _MUTED * self.sigma, self.sigma)
 
     def residual(self, z: Array) -> Array:
         r = self.defect(z)
