@@ -106,7 +106,10 @@ class Ranking:
             before = self.best
             if before not in self._refined:
                 self._refined.add(before)
-                self._refits[before] = self.refitter.refined(self._best)
+                fine = self.refitter.refined(self._best)
+                if fine is not self._best and fine.fit.space.dimension > 1:
+                    self._refits.clear()  # a free profile's evidence depends on its mesh
+                self._refits[before] = fine
             self.temperature = _temperature(self.refitter, self._best)
             self.weights = [self._weighed(subject) for subject in range(len(self.formulas))]
             if number == _ROUNDS - 1 or self._choose() == before:
