@@ -1,5 +1,7 @@
 """What a fit tells its user: why it stopped, what misfit is left, and what not to trust."""
 
+import numpy as np
+
 from .._messages import Doubt
 from ..discretization.base import Discretization
 from ..estimation.errors.models import is_open
@@ -157,7 +159,7 @@ def misfit_doubts(fit: Fit) -> list[str]:
             Doubt.of(
                 DiscretizationWarning,
                 "The nets cannot hold the equation as closely as the noise calls for, so bands may "
-                "be too wide. Use a larger net.",
+                f"be too wide. {hardest_place(fit)}Use a larger net.",
             )
         )
     return doubts
@@ -180,7 +182,8 @@ def representation_doubts(fit: Fit) -> list[str]:
             Doubt.of(
                 DiscretizationWarning,
                 "The net's own error moves the answer, and neither a wider net nor another "
-                f"tolerance removed that.{widened} Use a larger net and more collocation points.",
+                f"tolerance removed that.{widened} {hardest_place(fit)}Use a larger net and "
+                "more collocation points.",
             )
         )
     if fit.state.penalty_scale or fit.stop == "stuck":
@@ -193,6 +196,22 @@ def representation_doubts(fit: Fit) -> list[str]:
             )
         )
     return doubts
+
+
+def hardest_place(fit: Fit) -> str:
+    """Where a net misses an exact term the most, if a few points hold most of that misfit."""
+    squares = fit.standardised**2
+    if not (exact := [block for block in fit.space.blocks if block.exact]):
+        return ""
+    block = max(exact, key=lambda own: squares[own.rows].sum())
+    own = np.sort(squares[block.rows])
+    if 2 * own[-(block.size // 20 + 1) :].sum() < own.sum():
+        return f"It misses {block.name} the most. "
+    place = number(block.points[np.argmax(squares[block.rows])], 3)
+    return (
+        f"It misses {block.name} the most, near ({place}): look for a corner, a jump or two "
+        "conditions that disagree there. "
+    )
 
 
 def mesh_advice(fit: Fit) -> str:

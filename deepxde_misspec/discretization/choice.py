@@ -12,6 +12,7 @@ from ..backend.assembly import build
 from ..backend.basis import BasisTerm
 from ..backend.joint import SOLUTION, Joint, feature_transform, output_transform
 from ..backend.layout import Layout
+from ..backend.network.corners import CornerFeatures
 from ..backend.spline import NoSpline, Spline, at_new_points, box_of
 from ..backend.tracing import storage
 from ..linalg.arrays import Array
@@ -56,11 +57,11 @@ def spline_for(home: Discretization) -> Collocation:
 
 
 def with_plain_net(
-    home: Discretization, hidden: Sequence[int] | None = None
+    home: Discretization, hidden: Sequence[int] | None = None, corners: Array | None = None
 ) -> NetworkDiscretization:
     """The same problem with a plain net, by default twice as wide, under the same transforms.
 
-    A very large s is narrowed.
+    It gets inputs for the singularities at any `corners`. A very large s is narrowed.
     """
     net, layers = home.joint.net, [part for part in home.layout.owned(SOLUTION) if part.dense]
     if hidden is None:
@@ -68,7 +69,8 @@ def with_plain_net(
         hidden = [int(np.clip(2 * first, 48, _WIDEST)), 32]
     outputs = sum(part.shape[1] for part in layers if part.last)
     own = dde.nn.FNN([home.joint.data.geom.dim, *hidden, outputs], "tanh", "zeros")
-    own.apply_feature_transform(feature_transform(net))
+    features = feature_transform(net)
+    own.apply_feature_transform(features if corners is None else CornerFeatures(features, corners))
     own.apply_output_transform(output_transform(net))
     build(own, home.points[:2], "`net`")
     corrections = tuple(
@@ -94,7 +96,7 @@ def _narrow(home: Discretization, correction: Correction) -> Perceptron:
 def rebuilt(home: Discretization, description: dict[str, Array]) -> Discretization:
     """The space that gave this `description`, for the same model."""
     if "hidden" in description:
-        return with_plain_net(home, description["hidden"].tolist())
+        return with_plain_net(home, description["hidden"].tolist(), description.get("corners"))
     space = home if isinstance(home, Collocation) else spline_for(home)
     if described := under("basis", description):
         joint, factors = space.joint, under("factors", description)

@@ -72,6 +72,7 @@ class NetworkRounds(Rounds):
 
     limited: bool = False  # whether the nets keep them looser than the noise calls for
     _hasty: bool = False
+    _limits: list[bool] = field(default_factory=list)  # `limited`, round by round
 
     MOST: ClassVar[int] = 10**6
     STEPS: ClassVar[int] = 8
@@ -91,6 +92,7 @@ class NetworkRounds(Rounds):
             return state, "tolerance"
         precise = self._is_final(objective) if objective.noisy else not self._hasty
         tolerance, self.limited = next_tolerance(state, objective, descent)
+        self._limits.append(self.limited)
         updated = with_noise(with_prior_stds(state, objective, descent), objective, descent)
         updated = replace(updated, tolerance=max(tolerance, self.least))
         if self.rescale is not None and len(self.tolerances) <= self.RESCALED:
@@ -112,8 +114,10 @@ class NetworkRounds(Rounds):
         """
         if objective.rows < objective.space.size:  # the data alone are only a start
             return self.moved < 2 * self.STILL
-        if objective.noisy:
-            return False
+        if objective.noisy:  # a net at its limit lets the tolerance rise and fall for ever
+            recent, earlier = tolerances[-self.STEPS :], tolerances[: -self.STEPS]
+            cycles = bool(earlier) and min(recent) > min(earlier) / 2
+            return cycles and self.limited and sum(self._limits[-self.STEPS :]) >= self.STEPS / 2
         gains = -np.diff(np.log(tolerances[-3:]))
         slow, standstill = (0.35, 0.1) if objective.space.order > 1200 else (0.07, 0.03)
         if tolerances[-2] < MET / 2 and 0 < gains[-1] < slow:

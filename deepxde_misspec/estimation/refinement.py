@@ -15,6 +15,7 @@ from ..linalg.arrays import Array
 from ..linalg.machine import memory_limit
 from .comparison import Answers, difference
 from .network.constraints import is_plain
+from .network.corners import with_corner_inputs, without_stray_points
 from .network.fit import fit_net
 from .network.off_points import collocated, has_a_gap, net_error, off_point_residuals
 from .network.plateau import is_steady, on_plateau
@@ -75,6 +76,11 @@ def _by_a_net(
 ) -> Fit:
     """The net is measured against the `spline`, if there is one, and else against other nets."""
     dimension, learns = home.joint.data.geom.dim, len(home.joint.terms) > 1
+    home = without_stray_points(home)
+    if not warm and _can_be_biased(home) and (enriched := with_corner_inputs(home)):
+        with enriched.threads():
+            start = shared_values(home, values, enriched)
+            return replace(_by_a_net(enriched, start, rng, trail, least, False, None), home=home)
     if not warm and (compact := _by_a_smaller_net(home, values, rng, trail, least, spline)):
         return compact
 
@@ -91,15 +97,17 @@ def _by_a_net(
     # A net that is not done after so many steps is not going to be the answer.
     brief = affordable and spline is not None and spline.space is not None
     fit = net(patience=_BRIEF if brief else None)
-    steady = cache(lambda: not unknowns or not fit.converged or is_steady(fit))
+    steady = cache(lambda: not unknowns or not fit.converged or is_steady(fit, trail.on_step))
     # In three dimensions a spline is costly, and only worth it where the net is seen to lock.
     other = spline.fit(fit) if spline and (dimension < 3 or not steady()) else None
     if other and not other.limited and not _has_failed(other, fit):
         return fit if agrees(fit, other) else other
     if brief and not fit.converged and trail.limit > _BRIEF:
         fit = net()
+    locked = fit.limited and fit.stop == "stalled"
     for factor in _OTHER_ORDERS if unknowns and not warm else ():
-        if len(scalars := fit.state.prior.scalars) and lack_of_fit_evidence(fit):
+        # Where the net itself is the limit, other guesses would only take as long again.
+        if len(scalars := fit.state.prior.scalars) and lack_of_fit_evidence(fit) and not locked:
             start = values.copy()
             start[scalars] = np.clip(factor * values[scalars], *fit.state.prior.bounds[:, scalars])
             with suppress(FloatingPointError):

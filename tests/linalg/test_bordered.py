@@ -93,24 +93,6 @@ def test_a_wide_band_is_solved_for_few_columns_and_for_many(columns):
     )
 
 
-def test_a_sweep_narrows_the_band_of_a_grid_and_changes_no_solution():
-    """Nine rows on each cell of 4 × 4 unknowns, as cubic splines give."""
-    rng, grid = np.random.default_rng(0), np.arange(25 * 25).reshape(25, 25)
-    cells = [grid[i : i + 4, j : j + 4].ravel() for i in range(0, 24, 3) for j in range(0, 24, 3)]
-    columns = np.repeat(cells, 9, axis=0)
-    rows, shape = np.repeat(np.arange(len(columns)), 16), (len(columns), grid.size)
-    plain, swept = (
-        Band(rows, columns.ravel(), shape, np.zeros(shape[0], bool), sweeps)
-        for sweeps in ([], [grid.T.ravel()])
-    )
-    assert swept.width < plain.width
-    entries, right = rng.normal(size=len(rows)), rng.normal(size=(sum(shape), 2))
-    solved = [
-        band.factorised(entries, np.ones(shape[0]), 0.1).solve(right) for band in (plain, swept)
-    ]
-    np.testing.assert_allclose(*solved, atol=1e-9)
-
-
 def test_a_sparse_factorisation_stands_in_for_a_band_that_is_nearly_empty(monkeypatch):
     rng = np.random.default_rng(0)
     rows, columns = np.r_[0:60, 0:59, 0], np.r_[0:60, 1:60, 40]

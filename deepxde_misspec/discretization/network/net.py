@@ -6,8 +6,9 @@ import numpy as np
 
 from ...backend.blocks import Block
 from ...backend.evaluation import Evaluator
-from ...backend.joint import SOLUTION, Joint
+from ...backend.joint import SOLUTION, Joint, feature_transform
 from ...backend.layout import Layout, Part
+from ...backend.network.corners import CornerFeatures
 from ...backend.network.differences import difference_steps
 from ...backend.network.factors import Differentiator
 from ...backend.network.residuals import Residuals
@@ -70,10 +71,16 @@ class NetworkDiscretization(Discretization):
 
     def description(self) -> dict[str, Array]:
         layers = [part for part in self.layout.owned(SOLUTION) if part.dense and not part.last]
-        return {"hidden": np.array([part.shape[1] for part in layers])}
+        features = feature_transform(self.joint.net)
+        corners = {"corners": features.corners} if isinstance(features, CornerFeatures) else {}
+        return {"hidden": np.array([part.shape[1] for part in layers])} | corners
 
     def __str__(self) -> str:
-        return f"a net with layers of {self.description()['hidden'].tolist()} units"
+        described = self.description()
+        text = f"a net with layers of {described['hidden'].tolist()} units"
+        if "corners" in described:
+            text += f" and inputs for the singularity at {feature_transform(self.joint.net)}"
+        return text
 
     def couples(self, block: Block) -> bool:
         return self.differentiator.couples(block)

@@ -16,7 +16,7 @@ from ...discretization.network.net import NetworkDiscretization
 from ...linalg.arrays import Array
 from ..comparison import Answers, Difference, difference
 from ..empirical_bayes import Rounds, empirical_bayes
-from ..result import Fit, Trail
+from ..result import Fit, OnStep, Trail
 from .fit import fit_net
 from .off_points import collocated, points_between
 
@@ -28,9 +28,9 @@ _MOST_POINTS = 2000  # that the wider net gets beyond the user's
 _LARGEST_ORDER = 2500
 
 
-def is_steady(fit: Fit) -> bool:
+def is_steady(fit: Fit, on_step: OnStep = None) -> bool:
     """Whether a looser tolerance gives the same answer."""
-    return difference(Answers(fit), Answers(_loosened(fit))).within(_SHIFT, _RATIO)
+    return difference(Answers(fit), Answers(_loosened(fit, on_step))).within(_SHIFT, _RATIO)
 
 
 def on_plateau(
@@ -48,7 +48,7 @@ def on_plateau(
     rungs = [Answers(fit)]
     gaps: list[Difference] = []
     while not gaps or rungs[-1].fit.state.tolerance < _LOOSEST:
-        rungs.append(Answers(_loosened(rungs[-1].fit)))
+        rungs.append(Answers(_loosened(rungs[-1].fit, trail.on_step)))
         gaps.append(difference(*rungs[-2:]))
         if gaps[-1].within(_SHIFT, _RATIO):
             return replace(rungs[-2].fit, limited=False)
@@ -66,7 +66,7 @@ def _wider(home: Discretization) -> NetworkDiscretization:
     return space.for_joint(space.joint.at_points(points, joint.data.num_bcs), home.trusted)
 
 
-def _loosened(fit: Fit) -> Fit:
+def _loosened(fit: Fit, on_step: OnStep) -> Fit:
     """The fit at the next tolerance, with its noise levels estimated again."""
     state = replace(fit.state, tolerance=_FACTOR * fit.state.tolerance)
-    return replace(fit, state=empirical_bayes(fit.space, state, Trail(60, None), Rounds()).state)
+    return replace(fit, state=empirical_bayes(fit.space, state, Trail(60, on_step), Rounds()).state)
