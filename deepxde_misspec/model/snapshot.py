@@ -52,6 +52,7 @@ def pack(
             "history",
             "home",
             "rivals",
+            "shortfall",
             "cache",
             "location",
             "overlapped",
