@@ -128,7 +128,8 @@ def convergence_doubts(fit: Fit) -> list[str]:
 
 def misfit_doubts(fit: Fit) -> list[str]:
     """The terms that are left further from zero than their noise or their size allows."""
-    net = ", or the net too small" * (not fit.space.is_collocation)
+    coarse = ", or the mesh too coarse" * fit.limited
+    net = coarse if fit.space.is_collocation else ", or the net too small"
     doubts = []
     if found := lack_of_fit_evidence(fit):
         evidence = "; ".join(f"{name} {how}" for name, how in found.items())

@@ -102,7 +102,7 @@ class Dissection:
         waiting: list[tuple[Array, Array]] = []
         order, done = [], 0
         for front in self.fronts:
-            columns, counts = front.columns, np.ones(len(front.columns))
+            columns, counts = front.columns, np.ones_like(front.columns)
             if front.children:
                 both, counts = map(np.concatenate, zip(waiting.pop(), waiting.pop()))
                 columns, back = np.unique(both, return_inverse=True)
@@ -159,7 +159,7 @@ class FrontalQR:
             upper = np.zeros((size, size), order="F")
             if front.children:
                 first, second, shared = front.places
-                lower = np.zeros((len(front.lower), size), order="F")
+                lower: Array = np.zeros((len(front.lower), size), order="F")
                 other, one = waiting.pop(), waiting.pop()
                 lower[:, second] = other[shared]
                 upper.T[second[:, None], second[~shared]] = other[~shared].T

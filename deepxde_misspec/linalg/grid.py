@@ -38,7 +38,7 @@ class Grid:
         """If time runs, and the constraints leave nothing free."""
         if not self.timed or self.held.sum() != self.shape[1]:
             return None
-        return Slabs(self.rows, self.columns, self.shape, self.held, self.cells[:, -1])
+        return Slabs(self.rows, self.columns, self.shape, self.held, self.cells)
 
     @property
     def bytes(self) -> int:

@@ -64,8 +64,7 @@ def main(argv=None):
     # A free s could absorb D and r, so they keep the values that suit the equation as written.
     s = dm.Discrepancy(lambda x, u: {"t": x[:, 1:], "u": u})
     corrected = build(observations, best["D"], best["r"], s)
-    # Only the net's smoothness ties s down between the counts. A spline would leave it open there.
-    print(corrected.fit(refine=False))
+    print(corrected.fit())
     posterior = dm.laplace(corrected)
     found = posterior.predict(points)
     errors = {

@@ -54,6 +54,8 @@ class Scheme:
         if like is not None and like.jets_of_terms() == self.jets_of_terms():
             self.form: Form = like.form
             self.faces: Faces = like.faces
+            if "variograms" in vars(like):
+                self.variograms = like.variograms
             return
         low, high = self._box = box_of(self.joint.data.geom)
         self._require_pointwise_data()
@@ -125,8 +127,8 @@ class Scheme:
 
     @cached_property
     def variograms(self) -> dict[int, Variogram]:
-        """In several dimensions, by index: of each large set of measurements that shows a signal."""
-        found = {}
+        """In several dimensions, by index: of each large set of measurements with a signal."""
+        found: dict[int, Variogram] = {}
         for index, bc in enumerate(self.joint.data.bcs if len(self.form.low) > 1 else ()):
             if is_measured(bc) and np.size(bc.values) >= _MANY and np.ptp(bc.values):
                 own = variogram(bc.points.astype(float), np.ravel(bc.values).astype(float))
@@ -143,7 +145,7 @@ class Scheme:
             return max(200_000, 10 * sum(len(bc.points) for bc in measured))
         # Only an evolution that its conditions determine is solved slab by slab.
         marches = self.form.radau[-1] and not (self.faces.openings() or self.form.smooth.any())
-        most = 40_000 if marches or len(self.form.low) == 2 else 10_000
+        most = 40_000 if len(self.form.low) == 2 else 30_000 if marches else 10_000
         # With a learned term, each step also solves for some hundred of its directions.
         learns = any(part.dense for part in self.layout.free)
         return most * 2 // 5 if learns else most

@@ -56,7 +56,8 @@ class Stencil:
     @cached_property
     def _places(self) -> Array:
         """Of the wanted derivatives, in a flattened table of all orders along all axes."""
-        return np.ravel_multi_index(self.wanted.T, [own.shape[1] for own in self.factors[0]])
+        shape = [own.shape[1] for own in self.factors[0]]
+        return np.asarray(np.ravel_multi_index(self.wanted.T, shape))
 
 
 def _contracted(table: Array, matrices: list[Array]) -> Array:

@@ -84,7 +84,9 @@ def on_fine_mesh(fit: Fit, trail: Trail, least: float) -> Fit:
     errors = verdict.errors * SHARE / TOLERATED if space.noisy else verdict.relative / (MET / 5)
     if errors.max() <= 1:
         return fit
-    axes = [int(axis) for axis in np.argsort(-errors) if errors[axis] > 1 and verdict.pieces]
+    # A large error along one axis spills into the estimates for the others.
+    unresolved = (errors >= max(1, errors.max() / 3)) & bool(verdict.pieces)
+    axes = [int(axis) for axis in np.argsort(-errors) if unresolved[axis]]
     shortfall = Shortfall(tuple(axes), float(verdict.relative.max()), wanted)
     moved = min(verdict.errors.max() * SHARE, 1e3) * space.noisy
     return replace(fit, limited=True, widening=float(np.hypot(1, moved)), shortfall=shortfall)
