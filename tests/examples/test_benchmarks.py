@@ -7,6 +7,7 @@ import formulas
 import honesty
 import numpy as np
 import ode
+import pdes
 import pytest
 import rejections
 
@@ -73,3 +74,27 @@ def test_fits_of_random_problems_are_right_or_warn():
     assert sum(outcome.reached for outcome in outcomes) >= 57
     assert not any(outcome.silent for outcome in outcomes)
     assert sum(outcome.false_warning for outcome in outcomes) <= 2
+
+
+def assert_transport(model, factor):
+    assert not model.fit(progress=False).warnings
+    law = dm.discover(model, progress=False)[0]
+    assert str(law.template) == "c0*u*u_x"
+    assert law([1.0], [1.0]) == pytest.approx(factor, rel=0.03)
+
+
+def test_the_transport_term_of_two_solitons(outside_data):
+    assert_transport(pdes.kdv(outside_data / "kdv" / "kdv.mat"), 6)
+
+
+def test_the_transport_term_of_a_chaotic_flow():
+    assert_transport(pdes.kuramoto_sivashinsky(), 1)
+
+
+@pytest.mark.parametrize("problem", [pdes.plume, pdes.ell])
+def test_a_pde_in_the_plane_gives_the_band_of_least_squares(problem):
+    model, reference = problem()
+    assert not model.fit(progress=False).warnings
+    for name, found in dm.laplace(model, progress=False).parameters.items():
+        value, error = reference[name]
+        assert abs(found.mean - value) < 0.5 * error and found.std == pytest.approx(error, rel=0.2)
