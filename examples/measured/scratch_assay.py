@@ -82,7 +82,8 @@ def main(argv=None):
         print(f"Growth beyond Fisher-KPP in hours {12 * gap} to {12 * gap + 12}: {gaps[gap]}")
     figure, axes = pyplot.subplots(1, 3, figsize=(12, 3), layout="constrained")
     dm.plot.check(verdict, axes[0])
-    dm.plot.band(hours, extra, axes[1], xlabel="t (h)", ylabel="mean of -s over x (cells/µm²/h)")
+    steps = gaps[(hours // 12).astype(int)]
+    dm.plot.band(hours, steps, axes[1], xlabel="t (h)", ylabel="mean of -s (cells/µm²/h)")
     early = np.flatnonzero(points[:, 1] == 12)
     x, held_out = points[early, 0], table["Dens3"].values[early]
     axes[2].plot(x, textbook.predict(points[early]), "C3:", label="as written")
