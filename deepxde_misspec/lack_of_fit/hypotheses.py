@@ -202,7 +202,7 @@ class Hypotheses:
         return None
 
     def _corrected(self, null: Fit | None) -> Fit:
-        """In 1-D by a spline, and else by the user's net if that can follow the data."""
+        """By a spline in 1-D, and in 2-D with noise; else by the user's net if that serves."""
 
         def by_own() -> Fit:
             return self._fit(
@@ -211,7 +211,7 @@ class Hypotheses:
 
         if null is None:
             return by_own()
-        splines = self.home.is_collocation or self.home.dimension == 1
+        splines = self.home.is_collocation or self.home.dimension <= 1 + self.home.noisy
         if not splines and not any(run.space.is_collocation for run in self.home.runs):
             fit = by_own()
             if not (constraint_violations(fit) or beyond_noise(fit) or fit.limited):
@@ -263,7 +263,7 @@ def _with_free_discrepancy(home: Discretization) -> Joint:
     # Each weight costs a column of all the rows. In 1-D, one layer can place a fault.
     long = geometry.dim == 1 and sum(b.size for b in home.blocks if b.measured) > _MANY
     net = Perceptron("s", geometry.dim, [48] if long else [width, 32], count)
-    net.is_default = geometry.dim == 1  # so a basis may take its place
+    net.is_default = geometry.dim <= 1 + home.noisy  # so a basis may take its place
     everywhere = Correction(
         "free discrepancy",
         coordinate_inputs(joint.coordinates),
