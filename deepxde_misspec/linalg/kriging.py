@@ -31,8 +31,8 @@ def variogram(points: Array, values: Array) -> Variogram:
     ys = [(values[own] - np.mean(values)) / size for own in blocks]
     count = sum(map(len, ys))
 
-    def cost(logs: Array) -> tuple[float, Array]:
-        """For each point, by the logarithms of the lengths and of noise over signal."""
+    def cost(logs: Array) -> tuple[float, Array, float]:
+        """That of one point, its gradient and the noise, by log lengths and log noise / signal."""
         weights, nugget = np.exp(-2 * logs[:-1]), np.exp(2 * logs[-1])
         squares, volume, slopes = 0.0, 0.0, np.zeros((2, len(logs)))
         for own, y in zip(gaps, ys):
@@ -46,22 +46,22 @@ def variogram(points: Array, values: Array) -> Variogram:
                 slope += np.r_[
                     weights * np.tensordot(own, matrix * kernel), 2 * nugget * matrix.trace()
                 ]
-        found["noise"] = np.sqrt(nugget * squares / count)
         gradient = (slopes[0] / count - slopes[1] / squares) / 2
-        return float(np.log(squares / count) / 2 + volume / count), gradient
+        noise = float(size * np.sqrt(nugget * squares / count))
+        return float(np.log(squares / count) / 2 + volume / count), gradient, noise
 
-    found, spacing = dict[str, float](), 2 / len(x) ** (1 / x.shape[1])
+    spacing = 2 / len(x) ** (1 / x.shape[1])
     start = np.log([*[min(2 * spacing, 1)] * x.shape[1], 0.2])
     bounds = np.log([*[(spacing / 20, 20)] * x.shape[1], (1e-3, 30)])
     best = optimize.minimize(
-        cost,
+        lambda logs: cost(logs)[:2],
         start,
         jac=True,
         bounds=bounds,
         method="L-BFGS-B",
         options={"ftol": 1e-4, "maxfun": 30},
     )
-    return Variogram(np.exp(best.x[:-1]) * half, float(found["noise"] * size), -best.fun * count)
+    return Variogram(np.exp(best.x[:-1]) * half, cost(best.x)[2], -best.fun * count)
 
 
 def _neighbourhoods(x: Array, indices: Array) -> list[Array]:
