@@ -1,5 +1,7 @@
 """What a fit tells its user: why it stopped, what misfit is left, and what not to trust."""
 
+import numpy as np
+
 from .._messages import Doubt
 from ..discretization.base import Discretization
 from ..estimation.errors.models import is_open
@@ -126,7 +128,8 @@ def convergence_doubts(fit: Fit) -> list[str]:
 
 def misfit_doubts(fit: Fit) -> list[str]:
     """The terms that are left further from zero than their noise or their size allows."""
-    net = ", or the net too small" * (not fit.space.is_collocation)
+    coarse = ", or the mesh too coarse" * fit.limited
+    net = coarse if fit.space.is_collocation else ", or the net too small"
     doubts = []
     if found := lack_of_fit_evidence(fit):
         evidence = "; ".join(f"{name} {how}" for name, how in found.items())
@@ -157,7 +160,7 @@ def misfit_doubts(fit: Fit) -> list[str]:
             Doubt.of(
                 DiscretizationWarning,
                 "The nets cannot hold the equation as closely as the noise calls for, so bands may "
-                "be too wide. Use a larger net.",
+                f"be too wide. {hardest_place(fit)}Use a larger net.",
             )
         )
     return doubts
@@ -171,8 +174,8 @@ def representation_doubts(fit: Fit) -> list[str]:
         doubts.append(
             Doubt.of(
                 DiscretizationWarning,
-                f"The finest affordable mesh ({fit.space}) still moves the answer.{widened} The "
-                "equation may have a jump or a thin layer: smooth it, as with tanh for sign.",
+                f"The finest affordable mesh ({fit.space}) still moves the answer.{widened} "
+                + mesh_advice(fit),
             )
         )
     elif widened:
@@ -180,7 +183,8 @@ def representation_doubts(fit: Fit) -> list[str]:
             Doubt.of(
                 DiscretizationWarning,
                 "The net's own error moves the answer, and neither a wider net nor another "
-                f"tolerance removed that.{widened} Use a larger net and more collocation points.",
+                f"tolerance removed that.{widened} {hardest_place(fit)}Use a larger net and "
+                "more collocation points.",
             )
         )
     if fit.state.penalty_scale or fit.stop == "stuck":
@@ -193,6 +197,39 @@ def representation_doubts(fit: Fit) -> list[str]:
             )
         )
     return doubts
+
+
+def hardest_place(fit: Fit) -> str:
+    """Where a net misses an exact term the most, if a few points hold most of that misfit."""
+    squares = fit.standardised**2
+    if not (exact := [block for block in fit.space.blocks if block.exact]):
+        return ""
+    block = max(exact, key=lambda own: squares[own.rows].sum())
+    own = np.sort(squares[block.rows])
+    if 2 * own[-(block.size // 20 + 1) :].sum() < own.sum():
+        return f"It misses {block.name} the most. "
+    place = number(block.points[np.argmax(squares[block.rows])], 3)
+    return (
+        f"It misses {block.name} the most, near ({place}): look for a corner, a jump or two "
+        "conditions that disagree there. "
+    )
+
+
+def mesh_advice(fit: Fit) -> str:
+    """Which direction is unresolved, and what the user can do about it."""
+    jump = "a jump or a thin layer, smooth it, as with tanh for sign."
+    if fit.shortfall is None or not fit.shortfall.axes:
+        return f"If the equation has {jump}"
+    joint = max((run.space for run in fit.space.runs), key=lambda own: own.dimension).joint
+    names = " and ".join(joint.coordinates[axis] for axis in fit.shortfall.axes)
+    if not (wanted := fit.shortfall.wanted):
+        return f"It is too coarse along {names}, and refining it failed. If the solution has {jump}"
+    outputs = f"{joint.component_count}, " * (joint.component_count > 1)
+    return (
+        f"It is too coarse along {names}, and the next mesh has {wanted:,} coefficients. Allow "
+        f"them with Spline({outputs}max_coefficients={2 * int(float(f'{wanted:.2g}'))}), or fit a "
+        f"shorter range of {names}. If the solution has {jump}"
+    )
 
 
 def off_point_doubts(space: Discretization, state: State) -> list[str]:

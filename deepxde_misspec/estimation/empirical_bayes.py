@@ -6,7 +6,7 @@ What differs between a net and a spline is only how precise a round is, and when
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -72,6 +72,7 @@ class NetworkRounds(Rounds):
 
     limited: bool = False  # whether the nets keep them looser than the noise calls for
     _hasty: bool = False
+    _limits: list[bool] = field(default_factory=list)  # `limited`, round by round
 
     MOST: ClassVar[int] = 10**6
     STEPS: ClassVar[int] = 8
@@ -91,6 +92,7 @@ class NetworkRounds(Rounds):
             return state, "tolerance"
         precise = self._is_final(objective) if objective.noisy else not self._hasty
         tolerance, self.limited = next_tolerance(state, objective, descent)
+        self._limits.append(self.limited)
         updated = with_noise(with_prior_stds(state, objective, descent), objective, descent)
         updated = replace(updated, tolerance=max(tolerance, self.least))
         if self.rescale is not None and len(self.tolerances) <= self.RESCALED:
@@ -112,8 +114,10 @@ class NetworkRounds(Rounds):
         """
         if objective.rows < objective.space.size:  # the data alone are only a start
             return self.moved < 2 * self.STILL
-        if objective.noisy:
-            return False
+        if objective.noisy:  # a net at its limit lets the tolerance rise and fall for ever
+            recent, earlier = tolerances[-self.STEPS :], tolerances[: -self.STEPS]
+            cycles = bool(earlier) and min(recent) > min(earlier) / 2
+            return cycles and self.limited and sum(self._limits[-self.STEPS :]) >= self.STEPS / 2
         gains = -np.diff(np.log(tolerances[-3:]))
         slow, standstill = (0.35, 0.1) if objective.space.order > 1200 else (0.07, 0.03)
         if tolerances[-2] < MET / 2 and 0 < gains[-1] < slow:
@@ -126,6 +130,7 @@ class CollocationRounds(Rounds):
     """Every step ends on the equations, so this is least squares through a solver."""
 
     _rough: bool = False
+    _drift: Any = 0.0  # the last change in the logarithm of each smoothness prior's amplitude
 
     TUNED: ClassVar[int] = 14  # rounds
 
@@ -134,11 +139,22 @@ class CollocationRounds(Rounds):
         learns = _learns(objective)
         self._rough = learns and not self.moved < 3 * _still(objective)
         enough = 0.5 if self._rough or not objective.noisy else 0.03 if learns else 0.002
-        return 6 if learns else 12, enough, 1e-6
+        hasty = self._rough and objective.noisy and objective.space.dimension > 1
+        return 6 if learns else 12, enough, 1e-2 if hasty else 1e-6
+
+    def _with_momentum(self, space: Discretization, state: State, updated: State) -> State:
+        """The amplitudes of a PDE's free profiles creep, as each can stand in for another."""
+        own = np.log(updated.noise / state.noise) * [block.smooths for block in space.blocks]
+        more = np.clip(
+            np.where(own * self._drift > 0, 0.6 * self._drift, 0), -2 * abs(own), 2 * abs(own)
+        )
+        self._drift = own + more
+        return replace(updated, noise=updated.noise * np.exp(more))
 
     def after(self, state: State, objective: Objective, descent: Descent) -> tuple[State, str]:
         space, learns, noisy = objective.space, _learns(objective), objective.noisy
         updated = with_noise(with_prior_stds(state, objective, descent), objective, descent)
+        updated = self._with_momentum(space, state, updated) if space.dimension > 1 else updated
         # Many processes on few data go on gaining a little, by following the noise.
         tunes = len(self.tolerances) <= self.TUNED
         updated, gain = with_tuned_bases(updated, descent.linear) if tunes else (updated, 0.0)

@@ -113,7 +113,8 @@ class SplineFitter:
         if refine and (forced or chosen is not fine):
             chosen = on_fine_mesh(chosen, trail, self.least)
         found = without_overlap(chosen, refit)
-        return replace(found, limited=chosen.limited, widening=chosen.widening)
+        kept = {name: getattr(chosen, name) for name in ("limited", "widening", "shortfall")}
+        return replace(found, **kept)
 
     def refined(self, fit: Fit) -> Fit:
         """One that was `finished` without a fine mesh, with it."""

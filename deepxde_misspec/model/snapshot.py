@@ -53,6 +53,7 @@ def pack(
             "history",
             "home",
             "rivals",
+            "shortfall",
             "cache",
             "location",
             "overlapped",

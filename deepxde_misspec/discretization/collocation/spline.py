@@ -26,14 +26,16 @@ from ...expression.graph import is_opaque
 from ...linalg.arrays import Array
 from ...linalg.banded import Band
 from ...linalg.bordered import Bordered, BorderedJacobian
+from ...linalg.grid import Grid
 from ...linalg.jacobian import Jacobian, Tile
-from ...linalg.machine import blas_threads, memory_limit
+from ...linalg.machine import blas_threads
 from ...linalg.markov import Whitening
 from ...warnings import ExtrapolationWarning
 from ..base import Discretization
 from ..prior import Prior
-from .mesh import Mesh, Stencil, first_mesh
+from .mesh import Mesh
 from .scheme import Scheme
+from .stencil import Stencil
 
 # The coefficients have a prior only so that every step has a solution. It lets their RMS move
 # this many times the solution's size, and damping restrains them as if that were ten times.
@@ -54,7 +56,7 @@ class _Batch:
         return slice(self.sweeps[0][0].rows.start, self.sweeps[-1][-1].rows.stop)
 
     def jets(self, coefficients: Array) -> Array:
-        return (self.stencil.matrix @ coefficients).reshape(len(self.stencil.columns[0]), -1)
+        return self.stencil.jets(coefficients)
 
 
 class Collocation(Discretization):
@@ -80,9 +82,9 @@ class Collocation(Discretization):
         if self.forced and not self.is_ode:
             raise NoSpline("`process_noise` cannot act where the source is measured")
         with at_new_points():
-            self.mesh = mesh = mesh or first_mesh(scheme.form, scheme.records(), scheme.switches())
+            self.mesh = mesh = mesh or scheme.first_mesh()
             conditions = [scheme.faces.points(i, mesh) for i in range(len(scheme.joint.data.bcs))]
-        self.collocation, self._weights = mesh.grid(scheme.form.pinned)
+        self.collocation, self.quadrature = mesh.grid(scheme.form.pinned)
         rounded = self.collocation.astype(scheme.layout.dtype.as_numpy_dtype)
         # Rounding must not put a point on its cell's edge, where an input may jump.
         edges = mesh.breaks[-1][mesh.cells(self.collocation, -1) + 1].astype(rounded.dtype)
@@ -102,7 +104,7 @@ class Collocation(Discretization):
             rows, name = slice(start, start + len(last)), f"smoothness {len(self._priors)}"
             blocks.append(Block(name, rows, mesh.centres(component)[last], (), smooths=True))
             self._priors.append((blocks[-1], matrix, component))
-        self._bands: dict[Any, Band] = {}
+        self._bands: dict[Any, Band | Grid] = {}
         self._latest: list[Any] = [None]
         self.evaluator = scheme.evaluator.on(partial(_jets, mesh))
         super().__init__(scheme.layout.with_coefficients(mesh.size), blocks, trusted)
@@ -113,7 +115,7 @@ class Collocation(Discretization):
         if block.equation is not None and not block.measured:
             duration = float(np.ptp(self.mesh.breaks[-1])) * (block.equation in self.forced)
             return replace(
-                block, constrained=not duration, weights=self._weights, duration=duration
+                block, constrained=not duration, weights=self.quadrature, duration=duration
             )
         placement = self.scheme.faces.placements.get(block.condition)  # type: ignore[arg-type]
         # Slopes or periodicity alone can leave a steady solution's level open, and constrain the
@@ -196,13 +198,21 @@ class Collocation(Discretization):
         shape = (self.size, len(z))
         return BorderedJacobian(band, entries, tiles, shape, self.unit, float(negligible))
 
-    def _with_entries(self, band: Band, rows: Array, columns: Array) -> Band:
+    def _with_entries(self, band: Band | Grid, rows: Array, columns: Array) -> Band | Grid:
         """The band with more entries, after its own."""
         key = (band, rows.tobytes())
         if (wider := self._bands.get(key)) is None:
             places = np.r_[band.rows, rows], np.r_[band.columns, columns]
-            wider = self._bands[key] = Band(*places, band.shape, band.folded, self.mesh.sweeps())
+            wider = self._bands[key] = (
+                Band(*places, band.shape, band.folded)
+                if isinstance(band, Band)
+                else self._grid(*places)
+            )
         return wider
+
+    def _grid(self, rows: Array, columns: Array) -> Grid:
+        shape, timed = (self.size, self.mesh.size), bool(self.mesh.form.radau[-1])
+        return Grid(rows, columns, shape, self.mesh.first_cells(), self.constrained, timed)
 
     def with_forces(self, equations: Iterable[int]) -> "Collocation":
         """The same mesh and expressions, with a random force on these equations alone."""
@@ -315,7 +325,7 @@ class Collocation(Discretization):
 
     def _by_coefficients(
         self, slopes: Iterable[tuple[_Batch, Array, Slopes]]
-    ) -> tuple[Band, Array]:
+    ) -> tuple[Band | Grid, Array]:
         pieces: dict[Any, tuple[slice, Array]] = {}
         entries = [np.zeros(0)]
         for batch, _, own in slopes:
@@ -323,29 +333,36 @@ class Collocation(Discretization):
             for sweep, by_jets in zip(batch.sweeps, own.by_jets):
                 for block, component in itertools.product(sweep, range(by_jets.shape[2])):
                     for source in block.sources:
-                        if (slope := by_jets[source, None, :, component]).any():
-                            entries.append((slope @ stencil.weights[component][source]).ravel())
+                        if (slope := by_jets[source, :, component]).any():
+                            entries.append(stencil.chained(slope, component, source).ravel())
                             key = (block.name, component, source.start)
                             pieces[key] = block.rows, stencil.columns[component][source]
         entries += [matrix.data for _, matrix, _ in self._priors]
         return self._band(pieces), np.concatenate(entries)
 
-    def _band(self, pieces: dict[Any, tuple[slice, Array]]) -> Band:
+    def _band(self, pieces: dict[Any, tuple[slice, Array]]) -> Band | Grid:
         key = tuple(pieces)
         if (band := self._bands.get(key)) is None:
             rows = [np.repeat(np.r_[own], c.shape[1]) for own, c in pieces.values()]
             rows += [block.rows.start + matrix.row for block, matrix, _ in self._priors]
             columns = [c.ravel() for _, c in pieces.values()] + [p[1].col for p in self._priors]
             i, j = (np.concatenate([np.zeros(0, int), *own]) for own in (rows, columns))
-            folded = np.zeros(self.size, bool)
-            for block in self.blocks:
-                if block.measured and block.component is not None and block.size > 100:
-                    touched = j[(i >= block.rows.start) & (i < block.rows.stop)]
-                    folded[block.rows] = block.size > len(np.unique(touched))
-            band = Band(i, j, (self.size, self.mesh.size), folded, self.mesh.sweeps())
+            if len(self.mesh.breaks) > 1:
+                band = self._grid(i, j)
+            else:
+                band = Band(i, j, (self.size, self.mesh.size), self._folded(i, j))
             self._bands.clear()
             self._bands[key] = band
         return band
+
+    def _folded(self, rows: Array, columns: Array) -> Array:
+        """A mask of the measurements that outnumber the coefficients which they depend on."""
+        folded = np.zeros(self.size, bool)
+        for block in self.blocks:
+            if block.measured and block.component is not None and block.size > 100:
+                touched = columns[(rows >= block.rows.start) & (rows < block.rows.stop)]
+                folded[block.rows] = block.size > len(np.unique(touched))
+        return folded
 
     @property
     def unit(self) -> float:
@@ -353,11 +370,6 @@ class Collocation(Discretization):
         return WIDTH * float(np.sqrt(self.mesh.size))
 
     def factorise(self, jacobian: BorderedJacobian) -> Bordered:
-        if jacobian.band.bytes > 0.5 * memory_limit():
-            raise MemoryError(
-                f"A spline with {self.mesh.size:,} coefficients needs about "
-                f"{jacobian.band.bytes / 1e9:.1f} GB. Use a network, such as dde.nn.FNN."
-            )
         parameters = [p for p in self.layout.free if p.owner in self.joint.parameters]
         return Bordered(jacobian, sum(part.shape[1] for part in parameters), (WIDTH / 10) ** 2)
 
@@ -441,7 +453,8 @@ class Collocation(Discretization):
     def for_joint(self, joint: Joint, trusted: bool = True) -> "Collocation":
         scheme = Scheme(Layout(joint), self.scheme)
         same = np.array_equal(scheme.form.orders, self.mesh.form.orders)
-        mesh = self.mesh if same else Mesh(scheme.form, self.mesh.breaks, self.mesh.softness)
+        form = replace(scheme.form, nodes=self.mesh.form.nodes)
+        mesh = self.mesh if same else Mesh(form, self.mesh.breaks, self.mesh.softness)
         return Collocation(scheme, mesh, trusted, self.forced)
 
     def linearised(self, about: Array) -> "Collocation":
@@ -522,7 +535,8 @@ class Collocation(Discretization):
                 factors = [c.factors for c in self.joint.corrections if c.name == name]
                 breaks[f"basis/{name}"] = np.array(term.description())
                 breaks[f"factors/{name}"] = np.array(factors[0] if factors else (), float)
-        return breaks | forced | {"softness": np.array(self.mesh.softness)}
+        numbers = {"softness": self.mesh.softness, "nodes": self.mesh.form.nodes}
+        return breaks | forced | {name: np.array(own) for name, own in numbers.items()}
 
     def __str__(self) -> str:
         cells = " × ".join(f"{len(own) - 1:,}" for own in self.mesh.breaks)
