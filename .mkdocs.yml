@@ -4,7 +4,11 @@ strict: true
 nav:
   - index.md
   - when.md
+    - diagnose.md
   - tutorial.md
+  - network.md
+  - pde.md
+
   - how/driven.md
   - how/runs.md
   - how/partial.md
@@ -18,7 +22,9 @@ nav:
   - paper.md
   - performance.md
   - storage.md
+    - glossary.md
   - reference.md
+
   - architecture.md
 markdown_extensions:
   - pymdownx.superfences

@@ -1,4 +1,4 @@
-"""From a wrong equation and noisy measurements to the formula that it lacks.
+"""From a wrong equation and noisy measurements to a report on what it lacks.
 
 A tank is fed in pulses, and the textbook equation says that it only fills: u' = 1 + sin t. In
 truth something takes up the contents at the rate 1.6 u / (0.5 + u).
@@ -14,7 +14,6 @@ import deepxde_misspec as dm  # isort: skip  (first, so that it chooses DeepXDE'
 import deepxde as dde
 import numpy as np
 import tensorflow as tf
-from matplotlib import pyplot
 from scipy.integrate import solve_ivp
 
 dde.config.set_default_float("float64")
@@ -27,30 +26,15 @@ def uptake(u):
 # The measurements. Yours would come from a file.
 t = np.linspace(0, 12, 100)
 truth = solve_ivp(lambda t, u: 1 + np.sin(t) - uptake(u), (0, 12), [0.05], t_eval=t, rtol=1e-9).y[0]
-observations = dm.Observations(t, np.random.default_rng(1).normal(truth, 0.02), noise="unknown")
+levels = dm.Observations(t, np.random.default_rng(1).normal(truth, 0.02), noise="auto")
 
 
 def equation(t, u):
     return dde.grad.jacobian(u, t) - 1 - tf.sin(t)
 
 
-data = dm.CorrectedPDE(
-    dde.geometry.TimeDomain(0, 12),
-    equation,
-    [observations],
-    num_domain=120,
-    discrepancy=dm.Discrepancy(inputs=lambda t, u: {"u": u}),
-)
-model = dm.CorrectedModel(data, dde.nn.FNN([1, 32, 32, 1], "tanh", "Glorot normal"))
-
-print(dm.check(model), end="\n\n")  # Is the equation wrong?
-print(model.fit(), end="\n\n")  # What is missing?
-posterior = dm.laplace(model)  # How sure is that? `dm.hmc` and `dm.ensemble` are more thorough.
-laws = dm.discover(posterior)  # What is the formula?
-print(laws)
-
-figure, (left, right) = pyplot.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
-dm.plot.fit(posterior, left)
-dm.plot.laws(laws, right, count=1).set_ylabel("missing term s(u)")
-figure.savefig("quickstart.png", dpi=90)
-print("\nSaved quickstart.png")
+data = dm.CorrectedPDE(dde.geometry.TimeDomain(0, 12), equation, [levels])
+diagnosis = dm.diagnose(dm.CorrectedModel(data, dm.Spline()))
+print(diagnosis)
+diagnosis.save("quickstart.html")
+print("\nThe report is in quickstart.html")

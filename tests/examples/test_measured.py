@@ -23,8 +23,11 @@ def test_quickstart(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(os, "environ", dict(os.environ))
     found = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "quickstart.py"))
     u = np.linspace(0.2, 1.5, 20)
-    np.testing.assert_allclose(found["laws"][0](u), found["uptake"](u), rtol=0.02)
-    assert "reject equation 0" in capsys.readouterr().out and (tmp_path / "quickstart.png").exists()
+    np.testing.assert_allclose(found["diagnosis"].laws[0](u), found["uptake"](u), rtol=0.02)
+    assert (
+        "reject this equation" in capsys.readouterr().out
+        and (tmp_path / "quickstart.html").exists()
+    )
 
 
 @pytest.mark.slow
