@@ -104,8 +104,9 @@ def suggest(
             gains.append(_gain(forecasts, weights, sensors, x, rng))
             if any(own.diagnostics.failed > _DRAWS / 2 for own in forecasts):
                 text = (
-                    f"Plan {number} blows up under some of the laws, which counts as telling them "
-                    "from the others. Shorten it if that would do harm."
+                    f"Plan {number} has no solution to its end under some of the laws, which "
+                    "counts as telling them from the others. Shorten it if a blow-up would do "
+                    "harm."
                 )
                 doubts.append(Doubt.of(ConvergenceWarning, text))
     if laws.unexplained > 0.5:

@@ -10,7 +10,6 @@ import numpy as np
 from .._deadline import limited_to, out_of_time
 from .._messages import Doubt, announce, of_kind, progress_bar
 from ..backend.assembly import assemble
-from ..backend.candidates import candidate_inputs
 from ..diagnostics.report import report
 from ..estimation.result import MAX_STEPS, Fit, Trail, default_tolerance
 from ..estimation.spline_fit import SplineFitter
@@ -23,9 +22,9 @@ from ..model.experiments import Experiments
 from ..model.fitter import Fitter
 from ..model.stack_fitter import StackFitter
 from ..posterior.gaussian.laplace import linearised_posterior
-from ..posterior.posterior import Posterior, sampled_of
+from ..posterior.posterior import Posterior
 from ..problem.arguments import as_integer
-from ..problem.discrepancy import Discrepancy, Inputs
+from ..problem.discrepancy import Discrepancy
 from ..problem.observations import with_open_errors
 from ..problem.pde import corrected_copy
 from ..symbolic.discover import laws_of
@@ -152,20 +151,9 @@ def _laws(
     posterior: Posterior, seed: int, on_step: Callable[[], Any]
 ) -> tuple[Laws | None, list[str]]:
     try:
-        return laws_of(
-            posterior, _without_idle_coordinates(posterior), seed=seed, on_refit=on_step
-        ), []
+        return laws_of(posterior, seed=seed, on_refit=on_step), []
     except (FloatingPointError, ValueError) as error:
         return None, [Doubt.of(ConvergenceWarning, f"No formula was found. {error}")]
-
-
-def _without_idle_coordinates(posterior: Posterior) -> Inputs | None:
-    """The test offers a term the coordinates too. Formulas get them only if it took them."""
-    joint = sampled_of(posterior).runs[0].space.joint
-    offered = [
-        c for c in joint.corrections if c.auto and set(c.input_names) & set(joint.coordinates)
-    ]
-    return candidate_inputs(joint)[0] if offered and not offered[0].of_coordinates else None
 
 
 def _backtest(

@@ -74,7 +74,7 @@ class Screen:
         effects[np.concatenate(rows), 1:] = basis * np.concatenate(factors)[:, None]
         effects = objective.whitened(effects)
         effects[:, 0], priors = objective.residual(z), np.zeros((len(z), effects.shape[1]))
-        priors[:, 0] = z - objective.anchor
+        priors[:, 0] = z  # the anchor holds the slope of a determinant, which is no residual
         steps, left = objective.linearise(z).move(effects, priors)
         root: Any = np.linalg.qr(np.vstack([left, priors + steps]), mode="r")
         self._r = root[:, 0]

@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 
 from .._messages import Doubt
+from ..backend.candidates import candidate_inputs
 from ..backend.evaluation import SOURCE
+from ..backend.joint import Joint
 from ..linalg.arrays import Array, rms
 from ..posterior.sampled import Sampled
 from ..posterior.samples import Samples
@@ -170,10 +172,19 @@ def _subject(
     )
 
 
+def _without_idle_coordinates(joint: Joint, name: str) -> Inputs | None:
+    """`check` offers a term the coordinates too. Formulas get them only if it took them."""
+    for own in joint.corrections:
+        if own.name == name and own.auto and set(own.input_names) & set(joint.coordinates):
+            return None if own.of_coordinates else candidate_inputs(joint)[0]
+    return None
+
+
 def _in_one_run(
     source: Sampled, name: str, target: Target | None, inputs: Any, replace: Any, count: int
 ) -> Subject:
     space, x = source.space, source.inputs.reached(count, target)
+    inputs = inputs or _without_idle_coordinates(space.joint, name)
     names = source.inputs.names(name) if inputs is None else space.evaluator.names_of(inputs, x)
     if target is None:
         band, columns, size = source.at(("output", name), x, _DRAWS), source.inputs.at(name, x), 0.0

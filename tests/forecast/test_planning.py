@@ -83,6 +83,27 @@ def test_a_mean_that_a_few_draws_make_is_said_to_be_so():
         dm.simulate(posterior, until=120, draws=100)
 
 
+def test_draws_that_blow_up_are_those_that_should():
+    t, k = np.linspace(0, 1, 20), dm.Parameter("k", 1.0)
+    seen = dm.Observations(t, np.random.default_rng(0).normal(-np.log(2 - t), 0.02), noise=0.02)
+    data = dm.CorrectedPDE(
+        dde.geometry.TimeDomain(0, 1),
+        lambda t, u: growth(t, u) - k * dde.backend.exp(u),
+        [seen],
+        discrepancy=None,
+    )
+    posterior = dm.laplace(dm.CorrectedModel(data, dm.Spline()), 60)
+    ends = np.sort(
+        1 + np.exp(-posterior.predict([1.0]).draws[:, 0, 0]) / posterior.parameters["k"].draws
+    )
+    with pytest.warns(dm.warnings.ConvergenceWarning, match="25 of 60 draws could not be solved"):
+        forecast = dm.simulate(posterior, until=ends[24:26].mean(), draws=60)
+    expected = -np.log(
+        np.exp(-posterior.predict([1.0]).draws[:, 0, 0]) - 0.5 * posterior.parameters["k"].draws
+    )
+    assert abs(forecast.predict([1.5]).draws[:, 0] - expected).min(axis=1).max() < 1e-4
+
+
 def test_the_plan_that_leaves_the_measured_range_tells_most():
     truth = solve_ivp(lambda t, u: -u / (1 + u), (0, 4), [1.0], t_eval=T, rtol=1e-9).y[0]
     seen = dm.Observations(T, np.random.default_rng(0).normal(truth, 0.02), noise=0.02)

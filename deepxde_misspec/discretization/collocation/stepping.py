@@ -49,8 +49,9 @@ class Forces:
     edges: Array
     values: Array  # (vectors, cells, equations)
 
-    def at(self, t: float) -> Array:
-        return self.values[:, np.searchsorted(self.edges[1:-1], t)]
+    def at(self, t: Any, vectors: Array) -> Array:
+        """Of the vectors with these indices, at one time or each at its own."""
+        return self.values[vectors, np.searchsorted(self.edges[1:-1], t), :, None]
 
 
 def can_step(space: Collocation) -> bool:
@@ -85,13 +86,13 @@ def stepped(
     floor = np.where(start > 0, np.minimum(1e-3 * start, 1e-3 * sizes), 1e-3 * sizes)
     low, high, highest = state[:, :, 0].copy(), state[:, :, 0].copy(), np.zeros(start.shape)
     reached, length = np.where(np.isfinite(state).all(axis=(1, 2)), np.inf, breaks[0]), span
-    ends, samples, slowest = [breaks[0]], [], list[int]()
+    ends, samples, slowest, foreseen = [breaks[0]], [], list[int](), False
     shortest = max(_SHORTEST * span, 8 * space.epsilon * abs(breaks).max())
     while ends[-1] < breaks[-1] and (live := np.isinf(reached)).any():
         left = breaks[np.searchsorted(breaks, ends[-1], "right")] - (t := ends[-1])
         step = left / np.ceil(left / length - 1e-9)
         scale = np.maximum(np.maximum(high - low, floor), 1e-3 * np.maximum(high, -low))[live]
-        force = 0.0 if forces is None else forces.at(t + step / 2)[live, :, None]
+        force = 0.0 if forces is None else forces.at(t + step / 2, np.flatnonzero(live))
         with np.errstate(all="ignore"):
             jets, error = cell.solved(
                 values[live], state[live], highest[live], t, step, scale, force
@@ -109,6 +110,14 @@ def stepped(
             failing |= np.bincount(slowest, minlength=len(live))[live] > _CRAWL / 10
             slowest.clear()
         reached[np.flatnonzero(live)[failing]] = t
+        if failing.any() and not foreseen and np.sum(~failing) > 1:
+            others, foreseen = np.flatnonzero(live)[~failing], True
+            start_of = (own[others] for own in (values, state, highest, np.maximum(start, sizes)))
+            own = forces and replace(forces, values=forces.values[others])
+            times = _failure_times(cell, breaks, t, shortest, own, scale[~failing], *start_of)
+            times[times.argmax()] = np.inf  # the one that lasts longest is followed to its end
+            reached[others], length = times, 1e3 * step
+            continue
         if failing.all():
             break
         state[live], highest[live] = jets[..., _NODES], jets[:, cell.outputs, cell.orders, _NODES]
@@ -119,6 +128,49 @@ def stepped(
         growth = np.clip(0.8 * max(error[~failing].max(), 1e-9) ** (-1 / _NODES), 0.8, 3.0)
         length = max(step * growth, length * (step == left))
     return _as_spline(space, cell, np.array(ends), samples, reached)
+
+
+def _failure_times(
+    cell: "_Cell",
+    breaks: Array,
+    start: float,
+    shortest: float,
+    forces: Forces | None,
+    scale: Array,
+    values: Array,
+    state: Array,
+    highest: Array,
+    usual: Array,
+) -> Array:
+    """When each vector fails, or infinity. Each has cells of its own, so that none waits for
+    another: on a common mesh, every blow-up would cost all vectors some hundred tiny cells.
+    """
+    span, count = np.ptp(breaks), len(values)
+    t, length = np.full(count, start), np.full(count, _SHORT * span)
+    failed, slow = np.full(count, np.inf), np.zeros(count, int)
+    while len(live := np.flatnonzero(np.isinf(failed) & (t < breaks[-1]))):
+        end = breaks[np.searchsorted(breaks, t[live], "right")]
+        step = np.minimum(length[live], end - t[live])
+        force = 0.0 if forces is None else forces.at(t[live] + step / 2, live)
+        with np.errstate(all="ignore"):
+            jets, error = cell.solved(
+                values[live], state[live], highest[live], t[live], step, scale[live], force
+            )
+            growth = np.clip(0.8 * np.maximum(error, 1e-9) ** (-1 / _NODES), 0.2, 3.0)
+        good, last = error <= 1, step == end - t[live]
+        size = np.where(good[:, None], abs(jets[:, :, 0]).max(axis=2), 0.0)
+        slow[live] = np.where((step * _MOST_CELLS < span) & ~last, slow[live] + 1, 0)
+        huge = (step < _SHORT * span) & (size > _HUGE * usual[live]).any(axis=1)
+        lost = huge | (~good & (step <= shortest)) | (slow[live] > _CRAWL)
+        failed[live[lost]], moved = t[live[lost]], live[good]
+        state[moved], highest[moved] = (
+            jets[good][..., _NODES],
+            jets[good][:, cell.outputs, cell.orders, _NODES],
+        )
+        scale[live] = np.maximum(scale[live], 1e-3 * size)
+        t[moved] = np.where(last, end, t[live] + step)[good]
+        length[live] = np.maximum(step * growth, length[live] * (good & last))
+    return failed
 
 
 def roughness(space: Collocation, coefficients: Array) -> float:
@@ -168,39 +220,44 @@ class _Cell:
         values: Array,
         state: Array,
         highest: Array,
-        t: float,
-        step: float,
+        t: Any,
+        step: Any,
         scale: Array,
         force: Any,
     ) -> tuple[Array, Array]:
-        """The jets (vectors, outputs, derivatives, times), and each vector's error."""
-        by_unknowns = self._integrals * step ** self._gaps[..., None, None]
-        taylor = self._taylor[..., None] * (step * self.times) ** self._powers[..., None]
-        known, count = np.einsum("dci,cqit->dcqt", state, taylor), len(state)
+        """The jets (vectors, outputs, derivatives, times), and each vector's error.
+
+        The cell's start and length are numbers, or there is one for each vector.
+        """
+        t, step, count = np.reshape(t, (-1, 1)), np.reshape(step, (-1, 1)), len(state)
+        lengths = step[..., None, None, None]
+        by_unknowns = self._integrals * lengths ** self._gaps[..., None, None]
+        taylor = self._taylor[..., None] * (lengths * self.times) ** self._powers[..., None]
+        known = np.einsum("dci,dcqit->dcqt", state, taylor)
         points = (t + step * self.times[:_NODES]).astype(self.real)
         # Rounding must not put a point on the cell's edge, where an input may jump.
-        points = np.minimum(points, np.nextafter(self.real(t + step), self.real(-np.inf)))
-        inputs = inputs_at(self.joint, np.tile(points, count)[:, None])
+        points = np.minimum(points, np.nextafter((t + step).astype(self.real), self.real(-np.inf)))
+        inputs = inputs_at(self.joint, np.broadcast_to(points, (count, _NODES)).reshape(-1, 1))
         values = np.repeat(values, _NODES, axis=0) if np.ptp(values, axis=0).any() else values[0]
         unknowns, used = np.repeat(highest[..., None], _NODES, axis=2), self.graph.order + 1
         change = np.full(count, np.inf)
         for _ in range(_NEWTON_STEPS):
-            jets = known + np.einsum("cqtj,dcj->dcqt", by_unknowns, unknowns)
+            jets = known + np.einsum("dcqtj,dcj->dcqt", by_unknowns, unknowns)
             table = jets[:, :, :used, :_NODES].transpose(0, 3, 2, 1).reshape(count * _NODES, -1)
             r = self.graph(values, table, inputs).reshape(-1, count, _NODES).swapaxes(0, 1) - force
             slopes = np.nan_to_num(
                 self.graph.slopes(values, table, inputs).by_jets, posinf=0, neginf=0
             )
             slopes = slopes.reshape(-1, count, _NODES, used, len(self.orders))
-            matrix = np.einsum("edtqc,cqtj->detcj", slopes, by_unknowns[:, :used, :_NODES])
+            matrix = np.einsum("edtqc,dcqtj->detcj", slopes, by_unknowns[:, :, :used, :_NODES])
             move = _solutions(matrix.reshape(count, r[0].size, -1), r.reshape(count, -1))
             unknowns -= move.reshape(unknowns.shape)
-            moved = np.einsum("ctj,dcj->dct", by_unknowns[:, 0], move.reshape(unknowns.shape))
+            moved = np.einsum("dctj,dcj->dct", by_unknowns[:, :, 0], move.reshape(unknowns.shape))
             reach = np.maximum(scale, np.ptp(jets[:, :, 0] - moved, axis=2))
             change = (abs(moved).max(axis=2) / reach).max(axis=1)
             if not np.any(change > _SOLVED):
                 break
-        jets = known + np.einsum("cqtj,dcj->dcqt", by_unknowns, unknowns)
+        jets = known + np.einsum("dcqtj,dcj->dcqt", by_unknowns, unknowns)
         terms = abs(np.einsum("cnt,dct->dcn", self._highest, jets[:, :, 0, _NODES + 1 :]))
         error = (terms.max(axis=2) / reach).max(axis=1) / TOLERANCE
         return jets, np.where((change <= _SOLVED) & np.isfinite(error), error, np.inf)
