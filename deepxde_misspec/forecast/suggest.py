@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import deepxde as dde
 import numpy as np
 from scipy import linalg
 from scipy.special import entr, softmax
@@ -98,6 +99,7 @@ def suggest(
     with progress_bar("suggest", len(plans) * len(posteriors) * _DRAWS, progress, "draw") as bar:
         for number, (plan, x) in enumerate(zip(plans, places)):
             data = corrected_copy(plan, None, getattr(plan, "unknowns", None), process_noise=False)
+            _end_at(data, x.max())
             forecasts = [
                 forecast_of([(own, _DRAWS)], data, None, rng, bar.update) for own in posteriors
             ]
@@ -143,6 +145,13 @@ def _points_of(plans: Sequence[Any], points: Any) -> list[Array]:
                 "that, or give a list with the points of each plan."
             )
     return found
+
+
+def _end_at(data: Any, last: float) -> None:
+    """What an initial value problem does after its last measurement tells nothing."""
+    span, given = data.geom, data.train_x[: sum(data.num_bcs)]
+    if isinstance(span, dde.geometry.TimeDomain) and last > span.t0 and np.all(given <= span.t0):
+        data.geom = dde.geometry.TimeDomain(span.t0, last)
 
 
 def _distinct(sensors: list[Sensor]) -> list[Sensor]:

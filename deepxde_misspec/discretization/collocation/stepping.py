@@ -160,7 +160,8 @@ def _failure_times(
         good, last = error <= 1, step == end - t[live]
         size = np.where(good[:, None], abs(jets[:, :, 0]).max(axis=2), 0.0)
         slow[live] = np.where((step * _MOST_CELLS < span) & ~last, slow[live] + 1, 0)
-        huge = (step < _SHORT * span) & (size > _HUGE * usual[live]).any(axis=1)
+        # With a margin: a doubtful one is left to the common mesh.
+        huge = (step < _SHORT * span / 10) & ~last & (size > _HUGE * usual[live]).any(axis=1)
         lost = huge | (~good & (step <= shortest)) | (slow[live] > _CRAWL)
         failed[live[lost]], moved = t[live[lost]], live[good]
         state[moved], highest[moved] = (
