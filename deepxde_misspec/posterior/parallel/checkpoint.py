@@ -46,8 +46,12 @@ def resumed(path: _archive.PathLike, fitter: Fitter, settings: dict[str, Any]) -
             f"The checkpoint {path} was made with {changed[0]}={saved.get(changed[0])!r}, not "
             f"{settings[changed[0]]!r}. Use the same arguments, or another path."
         )
-    fit = replace(fit, report=saved_report(header["report"]))
+    report = saved_report(header["report"])
+    fit = replace(fit, report=report)
     if not fitter.has_weights:  # as the unbroken run would have left it
-        fitter.adopt(fit)
+        if report.refined and fit.home is None:  # the chains use the net, and the model a spline
+            fitter.fitted(settings["seed"], progress=False)
+        else:
+            fitter.adopt(fit)
     states = {task: _archive.under(f"task/{task}", arrays) for task in header["tasks"]}
     return TaskSet(fit, _archive.under("shared", arrays), states)
