@@ -59,14 +59,16 @@ def outputs(result):
     found = {"u": result.predict(GRID), "s": result.predict_discrepancy(GRID), **result.parameters}
     if isinstance(result, dm.Posterior):
         found |= {"f": result.predict_source(GRID), "g": result.function("g")(GRID), **result.noise}
-        return {name: samples.draws for name, samples in found.items()}
-    return found | {"g": result._joint.functions[0](tf.constant(GRID)).numpy()}
+        found = {name: samples.draws for name, samples in found.items()}
+    else:
+        found["g"] = result._joint.functions[0](tf.constant(GRID)).numpy()
+    assert all(np.isfinite(own).all() for own in found.values())  # NaN would pass as equal to NaN
+    return found
 
 
 def assert_same(found, expected, tolerance=0.0):
-    assert set(found) == set(expected) >= {"u", "s"}
+    assert expected and set(found) == set(expected)
     for name in expected:
-        assert np.isfinite(expected[name]).all(), name  # NaN would equal NaN below
         np.testing.assert_allclose(found[name], expected[name], 0, tolerance, err_msg=name)
 
 

@@ -169,7 +169,7 @@ def test_a_chain_that_cannot_move_is_called_stuck(monkeypatch):
         found = dm.hmc(growth_model(0.01), 50, 2, warmup=0, xla=False, **QUIET).diagnostics
     text = " ".join(str(warning.message) for warning in caught)
     assert "stuck" in text and "not finite" in text
-    assert not found.converged and found.divergences == 100
+    assert not found.converged and found.divergences == found.trajectories == 3 * found.draws
 
 
 @pytest.mark.parametrize(
