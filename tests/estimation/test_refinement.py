@@ -167,7 +167,8 @@ def test_a_logged_input_that_the_net_cannot_follow(either_float):
     )
     options = {"sigma": np.full(50, 0.02), "absolute_sigma": True, "epsfcn": 1e-6}
     values, covariance = curve_fit(exact, t, y, [2, 0.7, 0.5], **options)
-    assert_classical(dm.laplace(dm.CorrectedModel(data, fnn(1, 8, 1)), 4000), values, covariance)
+    posterior = dm.laplace(dm.CorrectedModel(data, fnn(1, 8, 1)), 4000)
+    assert_classical(posterior, values[:2], covariance[:2, :2])  # the third is the initial value
 
 
 def test_an_output_transform_holds_in_the_refined_solution():
