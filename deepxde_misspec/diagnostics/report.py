@@ -59,7 +59,7 @@ def report(fit: Fit) -> FitReport:
     doubts += outlier_doubts(fit) + bound_doubts(fit) + (undetermined or rival_doubts(fit))
     return FitReport(
         fit.converged,
-        "the equations cannot be solved" if fit.status is Status.INFEASIBLE else _REASONS[fit.stop],
+        reason_of(fit),
         fit.steps,
         dict(zip(names, misfits(space.blocks, r))),
         noise_levels(space, state),
@@ -77,6 +77,12 @@ def report(fit: Fit) -> FitReport:
         fit.location.equations if fit.location else {},
         fit.location.inputs if fit.location else {},
     )
+
+
+def reason_of(fit: Fit) -> str:
+    if fit.status is Status.INFEASIBLE:
+        return "the equations cannot be solved"
+    return "the net cannot meet its exact terms" if fit.locked else _REASONS[fit.stop]
 
 
 def notes_on(fit: Fit) -> tuple[str, ...]:
@@ -123,7 +129,11 @@ def convergence_doubts(fit: Fit) -> list[str]:
         "rounds": "The priors or the noise levels of the fit did not settle, so its bands may be "
         "off. Give the `noise` if you know it.",
     }
-    return [Doubt.of(ConvergenceWarning, texts[fit.stop])] if fit.stop in texts else []
+    return (
+        [Doubt.of(ConvergenceWarning, texts[fit.stop])]
+        if fit.stop in texts and not fit.locked
+        else []
+    )
 
 
 def misfit_doubts(fit: Fit) -> list[str]:

@@ -100,11 +100,19 @@ class NetworkRounds(Rounds):
         self.moved = change(state, updated)
         if descent.settled and precise and self.moved < self.STILL:
             return state, "settled"
+        if objective.noisy and self.rows is None and self._cycles():
+            return state, "rounds"
         earnest = descent.steps == self.STEPS or (
             descent.settled and (not self._hasty or self.rows is not None)
         )
         stalled = earnest and self._has_stalled(objective, [*self.tolerances, updated.tolerance])
         return (state, "stalled") if stalled else (updated, "")
+
+    def _cycles(self) -> bool:
+        """Whether a net at its limit lets the tolerance rise and fall, without progress."""
+        recent, earlier = self.tolerances[-self.STEPS :], self.tolerances[: -self.STEPS]
+        limited = self.limited and sum(self._limits[-self.STEPS :]) >= self.STEPS / 2
+        return limited and bool(earlier) and min(recent) > min(earlier) / 2
 
     def _has_stalled(self, objective: Objective, tolerances: list[float]) -> bool:
         """Whether the tolerance falls too slowly to be worth another round.
@@ -114,10 +122,8 @@ class NetworkRounds(Rounds):
         """
         if objective.rows < objective.space.size:  # the data alone are only a start
             return self.moved < 2 * self.STILL
-        if objective.noisy:  # a net at its limit lets the tolerance rise and fall for ever
-            recent, earlier = tolerances[-self.STEPS :], tolerances[: -self.STEPS]
-            cycles = bool(earlier) and min(recent) > min(earlier) / 2
-            return cycles and self.limited and sum(self._limits[-self.STEPS :]) >= self.STEPS / 2
+        if objective.noisy:
+            return False
         gains = -np.diff(np.log(tolerances[-3:]))
         slow, standstill = (0.35, 0.1) if objective.space.order > 1200 else (0.07, 0.03)
         if tolerances[-2] < MET / 2 and 0 < gains[-1] < slow:

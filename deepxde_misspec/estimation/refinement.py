@@ -97,17 +97,22 @@ def _by_a_net(
     # A net that is not done after so many steps is not going to be the answer.
     brief = affordable and spline is not None and spline.space is not None
     fit = net(patience=_BRIEF if brief else None)
-    steady = cache(lambda: not unknowns or not fit.converged or is_steady(fit, trail.on_step))
+
+    @cache
+    def steady() -> bool:
+        if not unknowns or not (fit.converged or fit.locked):
+            return True
+        return not fit.locked and is_steady(fit, trail.on_step)
+
     # In three dimensions a spline is costly, and only worth it where the net is seen to lock.
     other = spline.fit(fit) if spline and (dimension < 3 or not steady()) else None
     if other and not other.limited and not _has_failed(other, fit):
         return fit if agrees(fit, other) else other
     if brief and not fit.converged and trail.limit > _BRIEF:
         fit = net()
-    locked = fit.limited and fit.stop == "stalled"
     for factor in _OTHER_ORDERS if unknowns and not warm else ():
         # Where the net itself is the limit, other guesses would only take as long again.
-        if len(scalars := fit.state.prior.scalars) and lack_of_fit_evidence(fit) and not locked:
+        if len(scalars := fit.state.prior.scalars) and lack_of_fit_evidence(fit) and not fit.locked:
             start = values.copy()
             start[scalars] = np.clip(factor * values[scalars], *fit.state.prior.bounds[:, scalars])
             with suppress(FloatingPointError):

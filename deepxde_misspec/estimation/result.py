@@ -227,6 +227,11 @@ class Fit:
         return self.status is Status.CONVERGED
 
     @property
+    def locked(self) -> bool:
+        """Whether a net ended because it could not meet its exact terms."""
+        return self.limited and self.stop == "rounds" and not self.space.is_collocation
+
+    @property
     def finished(self) -> bool:
         """Whether it ended by itself, at a minimum or not."""
         return self.stop not in ("steps", "time")

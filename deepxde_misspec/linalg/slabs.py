@@ -43,8 +43,8 @@ class Slabs:
         starts = np.searchsorted(rows, np.arange(shape[0] + 1)).astype(np.int32)
         self._rest = columns[starts[size] :].copy(), starts[size:] - starts[size]
         # A block can end wherever the rows so far are as many as the columns so far.
-        ends = np.unique(np.cumsum(np.bincount(times)))
-        ends = [0, *ends[last[self._held[ends - 1]] < ends].tolist()]
+        counts = np.unique(np.cumsum(np.bincount(times)))
+        ends = [0, *counts[last[self._held[counts - 1]] < counts].tolist()]
         self._slabs = []
         for own in map(slice, ends, ends[1:]):
             part = slice(starts[own.start], starts[own.stop])

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import deepxde as dde
 import numpy as np
+import pdes
 import pytest
 from problems import error, fnn, hessian, jacobian
 from scipy.optimize import curve_fit
@@ -161,6 +162,14 @@ def test_a_point_near_an_edge_is_not_on_it(either_float):
     assert plate.on_boundary(x).tolist() == [True, True, False]
     assert strictly_inside(plate, x).tolist() == [True, False, False]
     assert not strictly_inside(plate, plate.random_boundary_points(200)).any()
+
+
+@pytest.mark.slow
+def test_a_net_that_cannot_meet_a_condition_stops_and_says_where():
+    """Some of DeepXDE's boundary points lie inside this polygon, and only refining drops them."""
+    with pytest.warns(dm.MisspecWarning):
+        report = pdes.ell()[0].fit(refine=False, **QUIET)
+    assert report.status == "stalled" and "DirichletBC 0 the most, near (" in str(report)
 
 
 @pytest.mark.slow

@@ -69,4 +69,7 @@ def _wider(home: Discretization) -> NetworkDiscretization:
 def _loosened(fit: Fit, on_step: OnStep) -> Fit:
     """The fit at the next tolerance, with its noise levels estimated again."""
     state = replace(fit.state, tolerance=_FACTOR * fit.state.tolerance)
-    return replace(fit, state=empirical_bayes(fit.space, state, Trail(60, on_step), Rounds()).state)
+    found = empirical_bayes(fit.space, state, Trail(60, on_step), Rounds())
+    return replace(
+        fit, state=found.state, stop="settled" if fit.locked and found.converged else fit.stop
+    )
