@@ -26,10 +26,12 @@ class Piece(NamedTuple):
         return max(self.count, 1) ** len(self.inputs)
 
 
-def first_pieces(inputs: Sequence[int], outputs: int, of_coordinates: bool) -> list[Piece]:
+def first_pieces(
+    inputs: Sequence[int], outputs: int, of_coordinates: bool, coarse: bool = False
+) -> list[Piece]:
     """A process for each input, each pair and, if they are few, each triple. The level is last."""
     many = len(inputs)
-    crowded = many * outputs > 9  # a basis that proves too coarse is enlarged later
+    crowded = coarse or many * outputs > 9  # a basis that proves too coarse is enlarged later
     counts = {
         1: 48 if of_coordinates and many == 1 else 12 if crowded else 24,
         2: 12

@@ -51,6 +51,7 @@ class Subject:
             written.kept_positive,
             written.without_origin,
             self.bounds,
+            self.free,
         )
 
     @property

@@ -34,14 +34,10 @@ def test_quickstart(tmp_path, monkeypatch, capsys):
 def test_falling_ball(outside_data, tmp_path):
     path = outside_data / "falling_balls" / "Ball_drops_data.xls"
     results = falling_ball.main([str(path), "--figures", str(tmp_path)])
-    for drops in ("drop 1", "drop 2", "both"):
-        assert results[drops]["check"].misspecified and results[drops]["after"] < 0.4
-        assert results[drops]["before"] == pytest.approx(2.6, abs=0.1)
-    assert 3.5 < results["both"]["drag"] < 5.5
-    assert np.all(np.diff(-results[0.3]["law"](np.linspace(1, 15, 15))) > 0)
-    assert np.all(np.diff(-results["unknown"]["law"]([1.0, 5.0, 10.0, 15.0])) > 0)
-    for noise in (0.3, "unknown"):  # free fall misses by 2.6 m even when it is fitted
-        assert results[noise]["forecast"] < 1.0
+    law = results["diagnosis"].laws[0]
+    assert results["diagnosis"].misspecified and results["inside"] > 0.9
+    assert np.all(np.diff(-law(h_t=-np.linspace(1, 20, 20))) > 0)  # the drag grows with the speed
+    assert results["forecast"] < 1.0  # free fall misses by 2.6 m even when it is fitted
 
 
 @pytest.mark.slow

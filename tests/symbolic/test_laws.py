@@ -125,6 +125,7 @@ def test_the_prior_minds_poles_signs_and_the_written_terms():
     plain, saturation = Knowledge(COLUMNS), a * u * v / (b + u)
     far, near, nearer = (log_prior(plain, saturation, b=-pole) for pole in (9, 2.8, 2.1))
     assert log_prior(plain, saturation) == far > near > nearer
+    assert log_prior(plain, saturation, b=1e5) < near  # it has run off to a product
     positive = Knowledge(COLUMNS, kept_positive=[(["u"], -1.0)])
     assert (
         log_prior(positive, a * v) < log_prior(positive, a * v, a=-1) == log_prior(positive, a * u)

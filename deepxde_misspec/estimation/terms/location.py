@@ -18,6 +18,7 @@ from ...backend.basis import BasisTerm, first_pieces
 from ...backend.joint import Joint
 from ...discretization.base import Discretization
 from ...problem.discrepancy import Correction
+from ..errors.models import allows_forces
 from ..objective import Objective, State
 from ..result import Fit, Location
 from .growth import restated
@@ -26,6 +27,7 @@ from .screening import Place, Screening, places_in, spare_freedom, summed
 log = logging.getLogger(__name__)
 
 _FITS = 3
+_LONG = 2000  # rows
 
 
 @dataclass(frozen=True)
@@ -125,8 +127,15 @@ class Search:
 
     def _with_term(self, written: Discretization, verdict: Verdict) -> Discretization:
         of_coordinates = bool(verdict.inputs) and set(verdict.inputs) <= set(self.coordinates)
+        # On a long record a random force, where one is allowed, takes up what a coarse basis
+        # misses. It also keeps the fit nearly linear in the term.
+        forced = (
+            written.size > _LONG
+            and allows_forces(written)
+            and any(b.forced for b in written.blocks)
+        )
         term = BasisTerm(
-            len(self.first.input_names), first_pieces(verdict.inputs, 1, of_coordinates)
+            len(self.first.input_names), first_pieces(verdict.inputs, 1, of_coordinates, forced)
         )
         shares = dict(zip(verdict.place.targets, verdict.place.factors))
         factors = tuple(shares.get(target, 0.0) for target in self.first.targets)
@@ -135,7 +144,7 @@ class Search:
         def changed(own: Any) -> Discretization:
             new = replace(stated[own], term=term, factors=factors, of_coordinates=of_coordinates)
             space = own.for_joint(own.joint.with_corrections([new, *own.joint.corrections]))
-            return space.with_forces(own.joint.forced_equations)
+            return space if forced else space.with_forces(own.joint.forced_equations)
 
         return written.mapped(changed)
 

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 import sympy
+from scipy import linalg
 
 from ...linalg.arrays import Array, rms
 from .formula import OPERATORS, Formula, has_pole
@@ -17,6 +18,7 @@ from .scales import A, B, C, changes_sign, levels, rates, square_levels
 # few take from what has run out, or leave their bounds; and most keep the equation's symmetry.
 _SINGULAR = {0.25: 15.0, 1.0: 5.0}
 _UNPHYSICAL, _UNSYMMETRIC = 4.0, 2.0
+_RUN_OFF, _COLLINEAR = 15.0, 3e-4  # in nats, and the angle below which two constants are one
 _REFERENCE = 0.5  # the code length of saying that a formula builds on a term of the equation
 _ROWS = 200
 
@@ -49,6 +51,7 @@ class Knowledge:
     kept_positive: Sequence[tuple[list[str], float]] = ()
     without_origin: Collection[str] = ()  # the inputs that the equation lets one shift at will
     bounds: tuple[float, float] = (-np.inf, np.inf)
+    free: Array = field(default_factory=lambda: np.zeros((0, 0)))  # curves that parameters can add
 
     @cached_property
     def variants(self) -> dict[str, Variant]:
@@ -118,7 +121,30 @@ class Knowledge:
             )
         outside = np.any((values < self.bounds[0]) | (values > self.bounds[1]))
         unphysical = outside or any(self._drains(formula, *own) for own in self.kept_positive)
-        return replace(formula, penalty=penalty + _UNPHYSICAL * unphysical)
+        penalty += _UNPHYSICAL * unphysical + _RUN_OFF * self._has_run_off(formula)
+        return replace(formula, penalty=penalty)
+
+    @cached_property
+    def _free_axes(self) -> Array:
+        count = len(next(iter(self.columns.values())))
+        return linalg.orth(self.free.T, 1e-6) if len(self.free) else np.zeros((count, 0))
+
+    def _has_run_off(self, formula: Formula) -> bool:
+        """Whether a constant inside a term is so far out that it acts as the others do.
+
+        The formula is then a simpler one in disguise, as a x / (b + x) is a line for a huge b.
+        """
+        inner = formula.template.atoms(sympy.Pow, sympy.Function)
+        if all(own.free_symbols.isdisjoint(formula.constants) for own in inner):
+            return False
+        with np.errstate(all="ignore"):
+            slopes = formula.slopes(list(self.columns.values()), list(formula.values), False)
+            slopes = slopes - slopes @ self._free_axes @ self._free_axes.T
+            slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
+        return (
+            not np.isfinite(slopes).all()
+            or np.linalg.svd(slopes, compute_uv=False)[-1] < _COLLINEAR
+        )
 
     def _drains(self, formula: Formula, names: list[str], sign: float) -> bool:
         """Whether it goes on taking from a positive quantity that has run out."""
