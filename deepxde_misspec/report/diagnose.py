@@ -34,6 +34,7 @@ from .backtest import Backtest, backtest
 from .diagnosis import Diagnosis
 
 _DRAWS = 1000
+_SURE = 0.9999  # the probability from which a term is taken to depend on time itself
 _COVERED = 0.6  # the share of a backtest's points in its 95% band, below which that is too narrow
 
 
@@ -141,7 +142,13 @@ def _with_term(fitter: Fitter, fits: Comparison, seed: int, on_step: Callable[[]
             for own in corrections.values()
         )
         with suppress(FloatingPointError), null.space.threads():
-            if fits.p < LEVEL and unstated and found.space.joint.corrections[0].auto:
+            term, chances = found.space.joint.corrections[0], found.location.inputs
+            # On one record, time can stand for any state that moves one way.
+            doubtful = (
+                term.of_coordinates
+                and min(chances.get(name, 0.0) for name in found.space.joint.coordinates) < _SURE
+            )
+            if fits.p < LEVEL and unstated and term.auto and not doubtful:
                 return replace(spline.refined(found), location=found.location)
             return spline.located(Search(corrections), null)
     return fitter.solve(space, seed, False)

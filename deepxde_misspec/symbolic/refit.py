@@ -36,7 +36,6 @@ from ..problem.discrepancy import UNUSED, Correction
 from ..problem.pde import sourced_equations
 from ..problem.unknowns import Parameter, variable_of
 from .formulas.formula import FUNCTIONS, Formula
-from .search.fitting import unit_columns
 from .subject import Subject
 from .written import numbers_of
 
@@ -218,7 +217,7 @@ class Refitter:
         values = shared_values(start.space, old.values, space)
         values[indices] = [constant.initial for constant in constants]
         prior, z = transplanted(old.prior, old.z, space.layout, values)
-        for index, value in self._parameter_starts(space, values, terms, near).items():
+        for index, value in self._parameter_starts(space, terms, near).items():
             prior.tables[prior.scalars == index] += value - values[index]
             values[index] = value
         if start.space.joint.pinned:  # a formula cannot absorb the parameters, so they are free
@@ -247,7 +246,7 @@ class Refitter:
         return solvable(space, state)
 
     def _parameter_starts(
-        self, space: Discretization, values: Array, terms: Sequence[FormulaTerm], near: Refit | None
+        self, space: Discretization, terms: Sequence[FormulaTerm], near: Refit | None
     ) -> dict[int, float]:
         """By their indices, the values at which the parameters make up for the change of terms."""
         found = {}
@@ -256,17 +255,14 @@ class Refitter:
             columns = list(subject.columns.values())
             before = near and near.formulas[place].evaluate(columns, near.formulas[place].values)
             lost = subject.band.mean[:, 0] if near is None else before
-            effects = subject.written.effects(columns, near.parameters if near else None)
             starts = dict(zip(map(str, formula.tied), formula.values[len(term.constants) :]))
-            if effects and not starts:
-                matrix, norms = unit_columns(np.column_stack(list(effects.values())))
+            indices = {name: space.layout.span(name).start for name in subject.written.free}
+            bounds = {name: space.layout.bounds[:, index] for name, index in indices.items()}
+            if not starts:
                 lost = np.nan_to_num(lost - formula.evaluate(columns, formula.values))
-                moves = np.linalg.lstsq(matrix, lost, 1e-6)[0] / norms
-                starts = {n: values[space.layout.span(n).start] + m for n, m in zip(effects, moves)}
-            for name, start in starts.items():
-                index = space.layout.span(name).start
-                low, high = values[index] + 0.999 * (space.layout.bounds[:, index] - values[index])
-                found[index] = float(np.clip(start, low, high))
+                present = near.parameters if near else subject.written.values
+                starts = subject.written.absorbing(columns, lost, present, bounds)
+            found |= {indices[n]: float(np.clip(start, *bounds[n])) for n, start in starts.items()}
         return found
 
 

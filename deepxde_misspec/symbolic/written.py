@@ -1,18 +1,20 @@
 """The equations as the user wrote them, as they bear on one term that formulas are sought for."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy
+from scipy.optimize import least_squares
 from sympy.core.function import AppliedUndef
 
 from ..backend.readings import Readings, written_equations
 from ..estimation.result import parameter_values
 from ..expression.typeset import leading_derivative
-from ..linalg.arrays import Array
+from ..linalg.arrays import Array, rms
 from ..posterior.sampled import Sampled
 from ..problem.discrepancy import Target
 from .formulas.knowledge import OwnTerm
@@ -134,6 +136,44 @@ class Written:
                 name: np.nan_to_num(effect(*columns, *numbers) + 0 * columns[0], posinf=0, neginf=0)
                 for name, effect in self._effects.items()
             }
+
+    @cached_property
+    def _parametric(self) -> Any:
+        """The part of the equation that those parameters act in, as a function like the effects."""
+        index, share = next(iter(self.shares.items()))
+        moved, terms = (
+            set(map(sympy.Symbol, self._effects)),
+            sympy.Add.make_args(sympy.expand_mul(self._residuals[index])),
+        )
+        part = sympy.Add(
+            *(own for own in terms if own.free_symbols & moved and self._is_of_inputs(own))
+        )
+        return sympy.lambdify([*self.meanings, *self.values], part / share, dummify=True)
+
+    def absorbing(
+        self, columns: list[Array], curve: Array, values: Mapping, bounds: Mapping[str, Array]
+    ) -> dict[str, float]:
+        """The values within their bounds at which those parameters add most nearly this curve."""
+        effects, known = self.effects(columns, values), {s: float(values[s]) for s in self.values}
+        if not (names := [name for name, own in effects.items() if own.any()]) or not curve.any():
+            return {}
+        start = np.array([known[sympy.Symbol(name)] for name in names])
+        units = np.array([rms(curve) / rms(effects[name]) for name in names])
+
+        def part(steps: Array) -> Array:
+            moved = known | dict(zip(map(sympy.Symbol, names), start + units * steps))
+            return self._parametric(*columns, *moved.values()) + 0 * curve
+
+        # They stop short of a bound, from which a fit would hardly get away.
+        room = 0.99 * (np.array([bounds[name] for name in names]).T - start) / units
+        room = np.minimum(room[0], -1e-12), np.maximum(room[1], 1e-12)
+        with np.errstate(all="ignore"), suppress(ValueError):
+            goal = part(0 * start) + curve
+            found = least_squares(
+                lambda own: (part(own) - goal) / rms(curve), 0 * start, bounds=room, max_nfev=30
+            )
+            return dict(zip(names, start + units * found.x))
+        return {}
 
     @cached_property
     def kept_positive(self) -> list[tuple[list[str], float]]:

@@ -13,6 +13,8 @@ import deepxde as dde
 import numpy as np
 import pandas as pd
 
+MIDDLE = 0.25  # of the first half second, where a parabola gives the speed best
+
 
 def read(path, ball):
     """The times and heights of each drop."""
@@ -35,11 +37,13 @@ def forecast(laws, t, h):
     """The heights of a drop from its first half second, which gives its height and speed."""
     start = np.polynomial.Polynomial.fit(t[t < 0.5], h[t < 0.5], 2)
     conditions = [
-        dm.Observations([0], [start(0)]),
-        dm.Observations([0], [start.deriv()(0)], operator=lambda t, h: dde.grad.jacobian(h, t)),
+        dm.Observations([MIDDLE], [start(MIDDLE)]),
+        dm.Observations(
+            [MIDDLE], [start.deriv()(MIDDLE)], operator=lambda t, h: dde.grad.jacobian(h, t)
+        ),
     ]
-    problem = dde.data.PDE(dde.geometry.TimeDomain(0, t[-1]), free_fall, conditions)
-    return dm.simulate(laws, problem).predict(t, noise=True)
+    problem = dde.data.PDE(dde.geometry.TimeDomain(MIDDLE, t[-1]), free_fall, conditions)
+    return dm.simulate(laws, problem).predict(t[t > MIDDLE], noise=True)
 
 
 def main(argv=None):
@@ -54,6 +58,7 @@ def main(argv=None):
     diagnosis = dm.diagnose(drop(*first))
     print(diagnosis)
     heights = forecast(diagnosis.laws, t, h)
+    t, h = t[t > MIDDLE], h[t > MIDDLE]
     lower, upper = heights[:, 0].interval()
     miss, inside = (
         np.sqrt(np.mean((heights.mean[:, 0] - h) ** 2)),

@@ -15,6 +15,7 @@ _CLOSE = 0.2
 # Simplifications are tried while they are expected to raise the misfit's cost by at most this.
 _TOLERANCE = 4.0
 _TRIALS = 4
+_HIGHEST = 6.25  # no law has a whole power beyond this
 
 
 def with_free_constants(
@@ -112,6 +113,6 @@ def _constraints(formula: Formula, identifiable: bool) -> Iterator[tuple[int, sy
         yield i, sympy.Integer(0)
         radians = abs(abs(value) - 1) < _CLOSE and any(wave.has(constant) for wave in waves)
         if constant in exponents:
-            yield i, sympy.Rational(round(2 * value), 2)
+            yield from [(i, sympy.Rational(round(2 * value), 2))] * (abs(value) < _HIGHEST)
         elif i not in linear and (radians or not identifiable):
             yield i, sympy.Integer(1 if value > 0 else -1)
