@@ -68,3 +68,19 @@ def test_a_term_follows_a_kink():
     model = dm.CorrectedModel(data, dm.Spline())
     model.fit(**QUIET)
     assert error(model.predict_discrepancy(t), loss(u)) < 0.02
+
+
+def test_a_band_does_not_close_on_a_line_where_the_data_show_little():
+    t, covered = np.linspace(0, 1, 20), []
+    for seed in range(8):  # u' = -1 + 0.25 sin 6t, whose wave is about as large as the noise
+        u = np.random.default_rng(seed).normal(-t - 0.25 / 6 * np.cos(6 * t), 0.05)
+        data = dm.CorrectedPDE(
+            dde.geometry.TimeDomain(0, 1),
+            lambda t, u: dde.grad.jacobian(u, t),
+            [dm.Observations(t, u, noise=0.05)],
+        )
+        lower, upper = (
+            dm.laplace(dm.CorrectedModel(data, dm.Spline())).predict_discrepancy(t)[:, 0].interval()
+        )
+        covered.append((lower < (s := 1 - 0.25 * np.sin(6 * t))) & (s < upper))
+    assert np.mean(covered) > 0.9

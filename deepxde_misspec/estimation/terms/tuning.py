@@ -21,6 +21,7 @@ from ..objective import State
 # the mean and the standard deviation of a normal prior.
 _LOWEST, _HIGHEST = np.log([0.01, 0.5]), np.log([4.0, 3.5])
 _TYPICAL, _SPREAD = np.log([0.7, SMOOTHNESS]), np.array([1.0, 0.5])
+_RISE = 3.0  # the power of the size in its prior
 _TRUST = np.array(
     [1.5, 0.7, 0.5]
 )  # how far each may move on one linearisation, with the size first
@@ -128,7 +129,12 @@ class _Tuning:
         )
         distances = (table[:, 1:] - _TYPICAL) / _SPREAD * self.shaped[:, None]
         gradient[:, 1:] += distances / _SPREAD
-        # A flat prior on each output's whole size keeps a band from closing on zero.
-        totals = np.bincount(self.outputs, sizes)
-        gradient[:, 0] -= sizes / totals[self.outputs]
-        return float(cost + np.sum(distances**2) / 2 - np.log(totals).sum() / 2), gradient.ravel()
+        # Where the data say little, the evidence peaks at a size of zero, and a band would close on
+        # a line. A prior that rises with the size of each output's curved part avoids that boundary
+        # (Chung and others 2013), and stands in for the sizes' long upper tail.
+        curved = sizes * (self.shaped | (np.bincount(self.outputs, self.shaped) == 0)[self.outputs])
+        totals = np.bincount(self.outputs, curved)
+        gradient[:, 0] -= _RISE * curved / totals[self.outputs]
+        return float(
+            cost + np.sum(distances**2) / 2 - _RISE * np.log(totals).sum() / 2
+        ), gradient.ravel()
