@@ -21,7 +21,9 @@ from ..objective import State
 # the mean and the standard deviation of a normal prior.
 _LOWEST, _HIGHEST = np.log([0.01, 0.5]), np.log([4.0, 3.5])
 _TYPICAL, _SPREAD = np.log([0.7, SMOOTHNESS]), np.array([1.0, 0.5])
-_RISE = 3.0  # the power of the size in its prior
+# The power of the size in its prior. A law of the state is often near a line, and a term of the
+# coordinates has no reason to be.
+_RISE, _RISE_IN_COORDINATES = 1.0, 3.0
 _TRUST = np.array(
     [1.5, 0.7, 0.5]
 )  # how far each may move on one linearisation, with the size first
@@ -47,6 +49,8 @@ class _Tuning:
 
     def __init__(self, state: State, parts: list[Part], linear: Linearised) -> None:
         self.prior, self.parts = state.prior, parts
+        timed = [c.name for c in self.prior.layout.joint.corrections if c.of_coordinates]
+        self.rise = _RISE_IN_COORDINATES if parts[0].owner in timed else _RISE
         self.span = slice(parts[0].span.start, parts[-1].span.stop)
         self.groups = [int(self.prior.group[part.span.start]) for part in parts]
         covariance = linear.weight_covariance(np.r_[self.span])
@@ -134,7 +138,7 @@ class _Tuning:
         # (Chung and others 2013), and stands in for the sizes' long upper tail.
         curved = sizes * (self.shaped | (np.bincount(self.outputs, self.shaped) == 0)[self.outputs])
         totals = np.bincount(self.outputs, curved)
-        gradient[:, 0] -= _RISE * curved / totals[self.outputs]
+        gradient[:, 0] -= self.rise * curved / totals[self.outputs]
         return float(
-            cost + np.sum(distances**2) / 2 - _RISE * np.log(totals).sum() / 2
+            cost + np.sum(distances**2) / 2 - self.rise * np.log(totals).sum() / 2
         ), gradient.ravel()
