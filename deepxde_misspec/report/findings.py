@@ -86,7 +86,7 @@ class Findings:
 
     @property
     def hint(self) -> str:
-        unproven = self.corrected and self.check.conclusive and not self.check.misspecified
+        unproven = bool(self.missing) and self.check.conclusive and not self.check.misspecified
         return "A correction is likelier than none, but the data do not prove it." * unproven
 
     @property

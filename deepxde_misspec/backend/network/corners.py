@@ -14,6 +14,7 @@ import numpy as np
 import tensorflow as tf
 
 from ...linalg.arrays import Array
+from ...problem.geometry import plane_cross_products
 
 _AROUND = 720  # directions in which a corner's angle is measured
 _LEAST_ANGLE = 1.1 * np.pi  # a polygon that stands for a curve has only weak singularities
@@ -21,6 +22,7 @@ _MOST = 8  # corners, the sharpest first
 _OUTSIDE = 1e-5  # of the diameter: no point may lie on the singularity itself
 
 
+@plane_cross_products()
 def reentrant_corners(geometry: Any) -> Array:
     """For each one of a plane geometry, with or without time: a row of a, b and λ."""
     plane, found = _plane(geometry), []
@@ -70,6 +72,7 @@ class CornerFeatures:
         return float(10 ** np.floor(np.log10(cuts.max() / 100)))
 
 
+@plane_cross_products()
 def strictly_inside(geometry: Any, points: Array) -> Array:
     """A mask of the points that DeepXDE takes to be on a straight edge, though they are not.
 
