@@ -249,7 +249,7 @@ class Refitter:
         self, space: Discretization, terms: Sequence[FormulaTerm], near: Refit | None
     ) -> dict[int, float]:
         """By their indices, the values at which the parameters make up for the change of terms."""
-        found = {}
+        found: dict[int, float] = {}
         for place, term in enumerate(terms):
             formula, subject = term.formula, term.subject
             columns = list(subject.columns.values())

@@ -100,7 +100,7 @@ def test_a_problem_on_a_polygon_has_its_points_and_its_normals_without_it(new_nu
 
     flux = dde.icbc.NeumannBC(ell, lambda x: 4.0, lambda x, on: on and is_far(x))
     seen = dm.Observations(points, bowl(points))
-    data = dm.CorrectedPDE(ell, poisson(k), [flux, seen], 40, 20, num_test=9, discrepancy=None)
+    data = dm.CorrectedPDE(ell, poisson(k), [flux, seen], 200, 20, num_test=9, discrepancy=None)
     model = dm.CorrectedModel(data, fnn(2, 12, 1))
     assert data.num_bcs[0] > 1
     model.fit(tolerance=1e-3, progress=False)
