@@ -3,7 +3,8 @@
 A system has one to three states in random units, with linear rates of decay and exchange. One
 equation has one more term: a product, a saturation, a Hill term, an exponential or a wave. It is
 measured at 150 times with 1% to 5% of unknown noise. A law is right if it is within 5% of that term
-along the measured run and along another.
+along the measured run and along another. Where the laws are ambiguous, one of six more runs is
+added: that which `suggest` chooses, and one at random.
 """
 
 import argparse
@@ -121,7 +122,7 @@ def measure(seed, extras):
             found["first"], found["within"] = system.scores(laws)
             found["law"] = f"{sympy.N(-laws[0].expression, 3)} ({laws[0].weight:.2f})"
             found["true"] = str(sympy.N(system.dropped, 3))
-            if "suggest" in extras:
+            if "suggest" in extras and laws.ambiguous:
                 plans = [system.plan(index) for index in range(PLANS)]
                 chosen = {
                     "suggested": dm.suggest(laws, plans, TIMES, progress=False).best,
