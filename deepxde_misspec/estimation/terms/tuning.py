@@ -21,9 +21,8 @@ from ..objective import State
 # the mean and the standard deviation of a normal prior.
 _LOWEST, _HIGHEST = np.log([0.01, 0.5]), np.log([4.0, 3.5])
 _TYPICAL, _SPREAD = np.log([0.7, SMOOTHNESS]), np.array([1.0, 0.5])
-# The power of the size in its prior. A law of the state is often near a line, and a term of the
-# coordinates has no reason to be.
-_RISE, _RISE_IN_COORDINATES = 1.0, 3.0
+_WAVY = 3.0  # the power of the size, in the prior of a term of the coordinates
+_FEW_MODES = 9  # of a term, that the data see
 _TRUST = np.array(
     [1.5, 0.7, 0.5]
 )  # how far each may move on one linearisation, with the size first
@@ -49,8 +48,6 @@ class _Tuning:
 
     def __init__(self, state: State, parts: list[Part], linear: Linearised) -> None:
         self.prior, self.parts = state.prior, parts
-        timed = [c.name for c in self.prior.layout.joint.corrections if c.of_coordinates]
-        self.rise = _RISE_IN_COORDINATES if parts[0].owner in timed else _RISE
         self.span = slice(parts[0].span.start, parts[-1].span.stop)
         self.groups = [int(self.prior.group[part.span.start]) for part in parts]
         covariance = linear.weight_covariance(np.r_[self.span])
@@ -64,6 +61,9 @@ class _Tuning:
         self.noise, axes = np.maximum(variances[seen], 1e-14), axes[:, seen]
         self.matrix = np.sqrt(1 - self.noise)[:, None] * axes.T
         self.y = axes.T @ state.z[self.span] / np.sqrt(1 - self.noise)
+        timed = [c.name for c in self.prior.layout.joint.corrections if c.of_coordinates]
+        # A few data must not be outweighed, or the term would take their noise.
+        self.wavy = parts[0].owner in timed and len(self.y) > _FEW_MODES
         self.present = (self.prior.gain * self.prior.prior_stds[self.prior.group])[self.span] ** 2
         self.outputs = np.array([part.piece.output for part in parts])
         pieces = [part.piece for part in parts]
@@ -133,12 +133,13 @@ class _Tuning:
         )
         distances = (table[:, 1:] - _TYPICAL) / _SPREAD * self.shaped[:, None]
         gradient[:, 1:] += distances / _SPREAD
-        # Where the data say little, the evidence peaks at a size of zero, and a band would close on
-        # a line. A prior that rises with the size of each output's curved part avoids that boundary
-        # (Chung and others 2013), and stands in for the sizes' long upper tail.
-        curved = sizes * (self.shaped | (np.bincount(self.outputs, self.shaped) == 0)[self.outputs])
-        totals = np.bincount(self.outputs, curved)
-        gradient[:, 0] -= self.rise * curved / totals[self.outputs]
+        # Where the data say little, the evidence peaks at a size of zero, and a band would close. A
+        # prior that rises with each output's size avoids that (Chung and others 2013). A term of
+        # the coordinates has no reason to be near a line, so there it is on the curved part.
+        plain = np.bincount(self.outputs, self.shaped) == 0
+        counted = sizes * (self.shaped | plain[self.outputs] | (not self.wavy))
+        totals, power = np.bincount(self.outputs, counted), _WAVY if self.wavy else 1.0
+        gradient[:, 0] -= power * counted / totals[self.outputs]
         return float(
-            cost + np.sum(distances**2) / 2 - self.rise * np.log(totals).sum() / 2
+            cost + np.sum(distances**2) / 2 - power * np.log(totals).sum() / 2
         ), gradient.ravel()

@@ -18,7 +18,7 @@ from .scales import A, B, C, changes_sign, levels, rates, square_levels
 # few take from what has run out, or leave their bounds; and most keep the equation's symmetry.
 _SINGULAR = {0.25: 15.0, 1.0: 5.0}
 _UNPHYSICAL, _UNSYMMETRIC = 4.0, 2.0
-_RUN_OFF, _COLLINEAR = 15.0, 3e-4  # in nats, and the angle below which two constants are one
+_RUN_OFF, _COLLINEAR = 50.0, 3e-4  # in nats, and the angle below which two constants are one
 _REFERENCE = 0.5  # the code length of saying that a formula builds on a term of the equation
 _ROWS = 200
 
@@ -139,11 +139,10 @@ class Knowledge:
             return False
         with np.errstate(all="ignore"):
             slopes = formula.slopes(list(self.columns.values()), list(formula.values), False)
-            slopes = slopes - slopes @ self._free_axes @ self._free_axes.T
-            slopes /= np.linalg.norm(slopes, axis=1, keepdims=True)
+            both = np.array([slopes, slopes - slopes @ self._free_axes @ self._free_axes.T])
+            both /= np.linalg.norm(both, axis=2, keepdims=True)
         return (
-            not np.isfinite(slopes).all()
-            or np.linalg.svd(slopes, compute_uv=False)[-1] < _COLLINEAR
+            not np.isfinite(both).all() or np.linalg.svd(both, compute_uv=False).min() < _COLLINEAR
         )
 
     def _drains(self, formula: Formula, names: list[str], sign: float) -> bool:
