@@ -12,11 +12,12 @@ from ...backend.joint import Joint
 from ...discretization.base import Discretization, shared_values
 from ...discretization.collocation.bases import bases_of, with_terms
 from ...discretization.prior import transplanted
-from ...linalg.arrays import Array
+from ...linalg.arrays import Array, rms
 from ...linalg.sines import frequencies, matern
 from ..errors.models import INDEPENDENT, family_of, is_open
 from ..errors.selection import with_error_model
 from ..objective import Objective, State
+from ..residual_tests import lack_of_fit_evidence
 from ..result import Fit
 
 log = logging.getLogger(__name__)
@@ -24,6 +25,7 @@ log = logging.getLogger(__name__)
 _MOST = {1: 384, 2: 24, 3: 8}  # sines for each input, by the number of inputs
 # Along one path, a fine basis of several inputs does only what dependent errors do at less cost.
 _MOST_BESIDE_ERRORS = {1: 96, 2: 0, 3: 0}
+_LEFT = 0.9  # of the RMS misfit of data that are still not followed
 
 
 def with_enough_sines(fit: Fit, refit: Callable[[Discretization, State], Fit]) -> Fit:
@@ -42,14 +44,25 @@ def with_enough_sines(fit: Fit, refit: Callable[[Discretization, State], Fit]) -
             better = refit(*with_other_terms(fit.space, fit.state, terms))
         except FloatingPointError:
             break
-        if better.state.penalty_scale or (
-            grows and better.negative_log_evidence > fit.negative_log_evidence + 1
-        ):
+        if better.state.penalty_scale or (grows and not _pays(better, fit)):
             break
         fit = replace(better, inverse_length=fit.inverse_length)
         if not grows:
             break
     return fit
+
+
+def _pays(larger: Fit, fit: Fit) -> bool:
+    """Residuals that are not noise reward any detail, so then a basis must remove much of them."""
+    if larger.negative_log_evidence > fit.negative_log_evidence + 1:
+        return False
+    missed = lack_of_fit_evidence(larger)
+    left = [
+        rms(larger.residuals[new.rows]) / rms(fit.residuals[old.rows])
+        for new, old in zip(larger.space.blocks, fit.space.blocks)
+        if new.name in missed
+    ]
+    return min(left, default=0.0) < _LEFT
 
 
 def _resized_terms(fit: Fit) -> tuple[dict[str, BasisTerm], bool]:
