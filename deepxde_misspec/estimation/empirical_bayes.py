@@ -12,6 +12,7 @@ import numpy as np
 
 from .._deadline import out_of_time
 from ..discretization.base import Discretization
+from ..linalg.arrays import Array
 from ..linalg.levenberg import Descent, minimise
 from .hyperparameters import change, data_tolerance, next_tolerance, with_noise, with_prior_stds
 from .objective import Objective, State, without_prior
@@ -162,8 +163,10 @@ class CollocationRounds(Rounds):
         updated = with_noise(with_prior_stds(state, objective, descent), objective, descent)
         updated = self._with_momentum(space, state, updated) if space.dimension > 1 else updated
         # Many processes on few data go on gaining a little, by following the noise.
-        tunes = len(self.tolerances) <= self.TUNED
-        updated, gain = with_tuned_bases(updated, descent.linear) if tunes else (updated, 0.0)
+        gain = 0.0
+        if len(self.tolerances) <= self.TUNED and state.prior.processes.any():
+            best = descent.z + _undamped(objective, descent)[0]
+            updated, gain = with_tuned_bases(updated, descent.linear, best)
         wanted = data_tolerance(state, objective, descent)
         updated = replace(updated, tolerance=max(wanted, self.least))
         before = state if wanted else replace(state, tolerance=self.least)
@@ -199,6 +202,10 @@ def _still(objective: Objective) -> float:
 
 def _promise(objective: Objective, descent: Descent) -> float:
     """What an undamped step would gain if the problem were linear."""
-    z, r = descent.z, descent.r
-    step, left = descent.linear.move_within(r, z - objective.anchor, 0.0, objective.limits(z))
-    return objective.cost(z, r) - objective.cost(z + step, left)
+    step, left = _undamped(objective, descent)
+    return objective.cost(descent.z, descent.r) - objective.cost(descent.z + step, left)
+
+
+def _undamped(objective: Objective, descent: Descent) -> tuple[Array, Array]:
+    z = descent.z
+    return descent.linear.move_within(descent.r, z - objective.anchor, 0.0, objective.limits(z))

@@ -28,29 +28,34 @@ _TRUST = np.array(
 )  # how far each may move on one linearisation, with the size first
 
 
-def with_tuned_bases(state: State, linear: Linearised) -> tuple[State, float]:
-    """The same values under better processes, and the gain over the root of their number."""
-    prior, by_owner, gain = state.prior, dict[str, list[Part]](), 0.0
+def with_tuned_bases(state: State, linear: Linearised, best: Array) -> tuple[State, float]:
+    """The same values under better processes, and the gain over the root of their number.
+
+    `best` is the minimum of the linear problem: what a descent has left undone would pass for
+    something that the data ask for. The terms of a run are tuned together. One by one, each would
+    leave the work to the others.
+    """
+    prior, by_run, gain = state.prior, dict[str, list[Part]](), 0.0
     for part in prior.layout.free:
         if part.piece is not None:
-            by_owner.setdefault(part.owner, []).append(part)
-    if not by_owner:
+            by_run.setdefault(part.owner.rpartition("/")[0], []).append(part)
+    if not by_run:
         return state, 0.0
     new = replace(prior, **{n: getattr(prior, n).copy() for n in ("gain", "prior_stds", "shapes")})
-    for parts in by_owner.values():
-        gain = max(gain, _Tuning(state, parts, linear).improve(new) / np.sqrt(len(parts)))
+    for parts in by_run.values():
+        gain = max(gain, _Tuning(prior, parts, linear, best).improve(new) / np.sqrt(len(parts)))
     ratios = prior.gain * prior.prior_stds[prior.group] / (new.gain * new.prior_stds[new.group])
     return replace(state, prior=new, z=state.z * ratios), gain
 
 
 class _Tuning:
-    """For one term. The data are reduced to observations y = B z + e of its whitened weights."""
+    """The data are reduced to observations y = B z + e of the whitened weights of some parts."""
 
-    def __init__(self, state: State, parts: list[Part], linear: Linearised) -> None:
-        self.prior, self.parts = state.prior, parts
-        self.span = slice(parts[0].span.start, parts[-1].span.stop)
+    def __init__(self, prior: Prior, parts: list[Part], linear: Linearised, best: Array) -> None:
+        self.prior, self.parts = prior, parts
+        weights = np.concatenate([np.r_[part.span] for part in parts])
         self.groups = [int(self.prior.group[part.span.start]) for part in parts]
-        covariance = linear.weight_covariance(np.r_[self.span])
+        covariance = linear.weight_covariance(weights)
         # The data see few of many weights, and the eigenproblem is solved among those.
         informed = np.eye(len(covariance)) - covariance
         informed[informed.diagonal() < 1e-9] = 0.0
@@ -60,12 +65,13 @@ class _Tuning:
         seen = variances < 1 - 1e-6
         self.noise, axes = np.maximum(variances[seen], 1e-14), axes[:, seen]
         self.matrix = np.sqrt(1 - self.noise)[:, None] * axes.T
-        self.y = axes.T @ state.z[self.span] / np.sqrt(1 - self.noise)
+        self.y = axes.T @ best[weights] / np.sqrt(1 - self.noise)
         timed = [c.name for c in self.prior.layout.joint.corrections if c.of_coordinates]
         # A few data must not be outweighed, or the term would take their noise.
-        self.wavy = parts[0].owner in timed and len(self.y) > _FEW_MODES
-        self.present = (self.prior.gain * self.prior.prior_stds[self.prior.group])[self.span] ** 2
-        self.outputs = np.array([part.piece.output for part in parts])
+        self.wavy = np.array([part.owner in timed and len(self.y) > _FEW_MODES for part in parts])
+        self.present = (self.prior.gain * self.prior.prior_stds[self.prior.group])[weights] ** 2
+        outputs = [(part.owner, part.piece.output) for part in parts]
+        self.outputs = np.array([list(dict.fromkeys(outputs)).index(own) for own in outputs])
         pieces = [part.piece for part in parts]
         self.shaped = np.array([piece.count > 0 for piece in pieces])
         # For each weight: its part, its squared frequency, and its part's number of inputs.
@@ -137,9 +143,10 @@ class _Tuning:
         # prior that rises with each output's size avoids that (Chung and others 2013). A term of
         # the coordinates has no reason to be near a line, so there it is on the curved part.
         plain = np.bincount(self.outputs, self.shaped) == 0
-        counted = sizes * (self.shaped | plain[self.outputs] | (not self.wavy))
-        totals, power = np.bincount(self.outputs, counted), _WAVY if self.wavy else 1.0
-        gradient[:, 0] -= power * counted / totals[self.outputs]
+        counted = sizes * (self.shaped | plain[self.outputs] | ~self.wavy)
+        totals = np.bincount(self.outputs, counted)
+        powers = np.where(np.bincount(self.outputs, self.wavy), _WAVY, 1.0)
+        gradient[:, 0] -= powers[self.outputs] * counted / totals[self.outputs]
         return float(
-            cost + np.sum(distances**2) / 2 - power * np.log(totals).sum() / 2
+            cost + np.sum(distances**2) / 2 - powers @ np.log(totals) / 2
         ), gradient.ravel()
