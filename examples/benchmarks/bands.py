@@ -19,10 +19,10 @@ PROBLEMS = {
 METHODS = {"laplace": 20, "ensemble": 20, "hmc": 8}  # with the number of data sets for each
 
 
-def measure(problem, method):
+def measure(problem, method, first_seed=0):
     """The mean coverage, the median error and seconds, and the share that converged."""
     runs = []
-    for seed in range(METHODS[method]):
+    for seed in range(first_seed, first_seed + METHODS[method]):
         trial = getattr(trials, problem)(seed)
         start = time.perf_counter()
         with warnings.catch_warnings(action="ignore", category=dm.MisspecWarning):
@@ -39,6 +39,7 @@ if __name__ == "__main__":
     parser.add_argument("--problems", nargs="+", default=list(PROBLEMS))
     parser.add_argument("--methods", nargs="+", default=list(METHODS))
     parser.add_argument("--sets", type=int, help="the number of data sets for every method")
+    parser.add_argument("--first-seed", type=int, default=0)
     args = parser.parse_args()
     METHODS.update(dict.fromkeys(METHODS, args.sets) if args.sets else {})
     dde.config.set_default_float("float64")
@@ -47,7 +48,7 @@ if __name__ == "__main__":
     common.show(__doc__, header, [])
     for problem in args.problems:
         for method in args.methods:
-            cells = map(str.format, formats, measure(problem, method))
+            cells = map(str.format, formats, measure(problem, method, args.first_seed))
             print(
                 "|",
                 " | ".join([PROBLEMS.get(problem, problem), method, str(METHODS[method]), *cells]),

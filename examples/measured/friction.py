@@ -26,17 +26,15 @@ def carriage(t, position, force, discrepancy):
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path, help="DATA_EMPS.mat")
-    parser.add_argument("--every", type=int, default=2, help="use every so many samples")
+
     parser.add_argument("--figures", type=Path, default=Path("figures"))
     args = parser.parse_args(argv)
     dde.config.set_default_float("float64")
-    record = [column[:: args.every] for column in read(args.path)]
+    record = read(args.path)
 
     symmetric = carriage(*record, None)
     before, verdict = symmetric.fit(), dm.check(symmetric)
-    s = dm.Discrepancy(
-        lambda t, x: {"v": dde.grad.jacobian(x, t)}, hidden=[12, 12], orthogonal=True
-    )
+    s = dm.Discrepancy(lambda t, x: {"v": dde.grad.jacobian(x, t)})
     corrected = carriage(*record, s)
     after, posterior = corrected.fit(), dm.laplace(corrected, 200)
     print(f"{verdict}\n\n{after}\n")

@@ -16,9 +16,6 @@ from matplotlib import pyplot
 from scipy.io import loadmat
 
 GUESS = 55.0  # ω² in 1/s², from the period of the first swings
-# The sensor resolves a hundred times as much. A free s takes minutes to follow it that far, and
-# leads to the same law.
-NOISE = 0.01
 
 
 def read(path, piece):
@@ -45,7 +42,7 @@ def main(argv=None):
     t, x, _ = read(args.path, 0)
     span = dde.geometry.TimeDomain(0, t[-1])
     s = dm.Discrepancy(lambda t, x: {"x": x, "v": velocity(t, x)})
-    data = dm.CorrectedPDE(span, small_angle, dm.Observations(t, x, noise=NOISE), discrepancy=s)
+    data = dm.CorrectedPDE(span, small_angle, dm.Observations(t, x, noise="unknown"), discrepancy=s)
     model = dm.CorrectedModel(data, dm.Spline())
     print(model.fit())
     posterior = dm.laplace(model)
@@ -63,10 +60,10 @@ def main(argv=None):
     forecast = dm.simulate(laws, dde.data.PDE(span, small_angle, start)).predict(t)
     misses, (lower, upper) = forecast.mean[:, 0] - angle, forecast[:, 0].interval()
     error, whole = (np.linalg.norm(misses[:n]) / np.linalg.norm(angle[:n]) for n in (101, None))
-    inside = np.mean((lower - NOISE < angle) & (angle < upper + NOISE))
+    inside = np.mean((lower < angle) & (angle < upper))
     print(
         f"The laws forecast the second piece to {whole:.1%}, and its first 2 s to {error:.2%}. "
-        f"{inside:.0%} of it is within the noise of the band."
+        f"{inside:.0%} of it is in the band."
     )
 
     figure, (left, right) = pyplot.subplots(

@@ -16,6 +16,7 @@ from ...linalg.arrays import Array, rms
 from ...linalg.sines import frequencies, matern
 from ..errors.models import INDEPENDENT, family_of, is_open
 from ..errors.selection import with_error_model
+from ..multistart import misfit_share
 from ..objective import Objective, State
 from ..residual_tests import lack_of_fit_evidence
 from ..result import Fit
@@ -25,6 +26,8 @@ log = logging.getLogger(__name__)
 _MOST = {1: 384, 2: 24, 3: 8}  # sines for each input, by the number of inputs
 # Along one path, a fine basis of several inputs does only what dependent errors do at less cost.
 _MOST_BESIDE_ERRORS = {1: 96, 2: 0, 3: 0}
+# Of the data's spread. With no noise stated, a basis would go on to follow a sensor's last flaws.
+_CLOSE = 1e-3
 _LEFT = 0.9  # of the RMS misfit of data that are still not followed
 
 
@@ -72,6 +75,8 @@ def _resized_terms(fit: Fit) -> tuple[dict[str, BasisTerm], bool]:
         return terms, grows
     linear = Objective(fit.space, fit.state).linearise(fit.state.z)
     most = _MOST if family_of(fit.space, fit.state) == INDEPENDENT else _MOST_BESIDE_ERRORS
+    if all(block.estimated for block in fit.space.blocks if block.measured):
+        most = dict.fromkeys(most, 0) if misfit_share(fit) < _CLOSE else most
     for name, term in bases.items():
         span = fit.space.layout.span(name)
         weights = np.arange(span.stop - term.ends[-1], span.stop)
