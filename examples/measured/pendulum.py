@@ -42,7 +42,7 @@ def main(argv=None):
     t, x, _ = read(args.path, 0)
     span = dde.geometry.TimeDomain(0, t[-1])
     s = dm.Discrepancy(lambda t, x: {"x": x, "v": velocity(t, x)})
-    data = dm.CorrectedPDE(span, small_angle, dm.Observations(t, x, noise="unknown"), discrepancy=s)
+    data = dm.CorrectedPDE(span, small_angle, dm.Observations(t, x, noise="auto"), discrepancy=s)
     model = dm.CorrectedModel(data, dm.Spline())
     print(model.fit())
     posterior = dm.laplace(model)
