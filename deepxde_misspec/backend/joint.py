@@ -15,7 +15,7 @@ from ..problem.arguments import as_list, needs_input
 from ..problem.discrepancy import UNUSED, Caller, Correction, Target, as_column
 from ..problem.geometry import plane_cross_products
 from ..problem.loss_weights import switched
-from ..problem.names import coordinate_names, numbered
+from ..problem.names import coordinate_names, numbered, unused
 from ..problem.observations import SourceObservations, measures_operator
 from ..problem.pde import condition_name, sourced_equations
 from ..problem.perceptron import Term
@@ -64,7 +64,8 @@ class Joint:
 
     @property
     def outputs(self) -> tuple[str, ...]:
-        return self.data.outputs or numbered("u", self.component_count)
+        choices = (numbered(stem, self.component_count) for stem in ("u", "state"))
+        return self.data.outputs or unused(self.data, *choices)
 
     @property
     def forced_equations(self) -> tuple[int, ...]:
@@ -74,7 +75,8 @@ class Joint:
 
     def input_names(self, count: int) -> tuple[str, ...]:
         """Those of the columns of `auxiliary_var_function`."""
-        return (self.signal and self.signal.names) or numbered("w", count)
+        choices = (numbered(stem, count) for stem in ("w", "input"))
+        return (self.signal and self.signal.names) or unused(self.data, *choices)
 
     @property
     def terms(self) -> dict[str, Any]:

@@ -29,13 +29,25 @@ def numbered(stem: str, count: int) -> tuple[str, ...]:
     return (stem,) if count == 1 else tuple(f"{stem}{index}" for index in range(count))
 
 
+def unused(data: Any, *choices: tuple[str, ...]) -> tuple[str, ...]:
+    """The first choice of default names that has none of those that the user gave."""
+    given = {
+        *(getattr(data, "coordinates", None) or ()),
+        *(getattr(data, "outputs", None) or ()),
+        *(getattr(data.auxiliary_var_fn, "names", None) or ()),
+    }
+    return next((names for names in choices if given.isdisjoint(names)), choices[-1])
+
+
 def coordinate_names(data: Any) -> tuple[str, ...]:
     """Those of the columns of x: the user's, or else the usual ones."""
     if names := getattr(data, "coordinates", None):
         return names
     timed = isinstance(data.geom, dde.geometry.GeometryXTime | dde.geometry.TimeDomain)
     space = data.geom.dim - timed
-    return (*("xyz"[:space] if space <= 3 else numbered("x", space)), *["t"] * timed)
+    usual = tuple("xyz"[:space]) if space <= 3 else numbered("x", space)
+    time = unused(data, ("t",), ("time",)) * timed
+    return unused(data, usual, numbered("z", space), numbered("position", space)) + time
 
 
 def derivative_name(output: str, coordinates: tuple[str, ...], orders: tuple[int, ...]) -> str:

@@ -3,6 +3,7 @@
 import deepxde as dde
 import numpy as np
 import pytest
+import sympy
 from problems import error, fnn, jacobian
 from scipy.integrate import odeint
 
@@ -84,3 +85,25 @@ def test_a_band_does_not_close_on_a_line_where_the_data_show_little():
         )
         covered.append((lower < (s := 1 - 0.25 * np.sin(6 * t))) & (s < upper))
     assert np.mean(covered) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("signal", "outputs", "inputs"),
+    [("u", None, {"state", "u"}), (None, ["w"], {"w", "input"}), ("f", ["x"], {"x", "f"})],
+)
+def test_default_names_give_way_to_the_users(signal, outputs, inputs):
+    dde.config.set_default_float("float64")
+    drive = dm.Signal(T, np.sin(T), names=signal)
+    y = odeint(lambda y, t: np.interp(t, T, np.sin(T)) - y - y**3, 1.0, T)
+    data = dm.CorrectedPDE(
+        dde.geometry.Interval(0, 8),
+        lambda t, y, drive: jacobian(y, t) + y - drive,
+        [dm.Observations(T, np.random.default_rng(0).normal(y, 0.005), noise=0.005)],
+        auxiliary_var_function=drive,
+        discrepancy=dm.Discrepancy("auto"),
+        outputs=outputs,
+    )
+    model = dm.CorrectedModel(data, dm.Spline())
+    chances = model.fit(**QUIET).inputs
+    assert set(chances) == inputs and chances[(outputs or ["state"])[0]] > 0.9
+    assert len(model.equations[0].atoms(sympy.Derivative)) == 1
