@@ -27,7 +27,7 @@ from ..problem.arguments import as_integer
 from ..problem.discrepancy import Discrepancy
 from ..problem.observations import with_open_errors
 from ..problem.pde import corrected_copy
-from ..symbolic.discover import laws_of
+from ..symbolic.discover import Options, laws_of
 from ..symbolic.law import Laws, is_corrected, refit_of
 from ..warnings import ConvergenceWarning, ExtrapolationWarning, LackOfFitWarning
 from .backtest import Backtest, backtest
@@ -158,7 +158,7 @@ def _laws(
     posterior: Posterior, seed: int, on_step: Callable[[], Any]
 ) -> tuple[Laws | None, list[str]]:
     try:
-        return laws_of(posterior, seed=seed, on_refit=on_step), []
+        return laws_of(posterior, Options(), seed, on_step), []
     except (FloatingPointError, ValueError) as error:
         return None, [Doubt.of(ConvergenceWarning, f"No formula was found. {error}")]
 

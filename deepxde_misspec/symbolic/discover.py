@@ -1,6 +1,7 @@
 """From a posterior to ranked formulas."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -28,7 +29,25 @@ from .search.target import SearchTarget
 from .subject import Subject, subjects
 
 _WEIGHED = 80  # formulas for each term
-_DOUBTED = 0.3  # the weight of none of them from which the search goes on
+# The weights of "none of these" from which the search goes on, and from which it warns.
+_SEARCH_ON, _UNEXPLAINED = 0.3, 0.8
+
+
+@dataclass(frozen=True)
+class Options:
+    """The checked arguments of `discover` that say what to search for, and how."""
+
+    inputs: Inputs | None = None
+    replace: Callable[..., Any] | None = None
+    forms: Any = None
+    target: Any = None
+    equation: int | None = None
+    operators: Sequence[str] | None = None
+    engine: str | None = None
+    time_limit: float = TIME_LIMIT
+    candidates: int = 10
+    edges: bool = False
+    accept: Callable[[Law], bool] | None = None
 
 
 def discover(
@@ -101,112 +120,95 @@ def discover(
     inputs, replace = as_inputs(inputs), as_operator("replace", replace, "lambda x, y: -4 * y")
     # As new objects they get new traces, which see what they close over now.
     inputs, replace = inputs and partial(inputs), replace and partial(replace)
+    options = Options(
+        inputs, replace, forms, target, equation, operators, engine, time_limit, candidates, edges,
+        accept,
+    )  # fmt: skip
     posterior = as_posterior(posterior, seed, progress)
     with progress_bar("discover", None, progress, "refit") as bar:
-        laws = laws_of(
-            posterior,
-            inputs,
-            replace,
-            seed,
-            bar.update,
-            forms,
-            target,
-            equation,
-            operators,
-            engine,
-            time_limit,
-            candidates,
-            edges,
-            accept,
-        )
+        laws = laws_of(posterior, options, seed, bar.update)
     announce(laws.warnings)
     return laws
 
 
 @with_one_julia
 def laws_of(
-    posterior: Posterior,
-    inputs: Inputs | None = None,
-    replace: Callable[..., Any] | None = None,
-    seed: int = 0,
-    on_refit: Callable[[], object] = lambda: None,
-    forms: Any = None,
-    target: Any = None,
-    equation: int | None = None,
-    operators: Sequence[str] | None = None,
-    engine: str | None = None,
-    time_limit: float = TIME_LIMIT,
-    candidates: int = 10,
-    edges: bool = False,
-    accept: Callable[[Law], bool] | None = None,
+    posterior: Posterior, options: Options, seed: int, on_refit: Callable[[], object]
 ) -> Laws:
-    """`discover` for arguments that are checked. The warnings are not announced."""
+    """The work of `discover`. The warnings are not announced."""
     source = sampled_of(posterior)
     if posterior.diagnostics.method == "simulate":
         raise ValueError("`posterior` is a simulation; pass the posterior that it came from.")
     if source.whole is not None:
         raise ValueError("`posterior` is one experiment's part. Pass the whole, with `target=`.")
     source.require_same_equation()
-    terms, warnings = subjects(source, target, equation, inputs, replace)
+    terms, warnings = subjects(
+        source, options.target, options.equation, options.inputs, options.replace
+    )
     warnings += inherited_doubts(posterior.diagnostics, LackOfFitWarning)
-    if edges and len({term.equation for term in terms}) < len(terms):
+    if options.edges and len({term.equation for term in terms}) < len(terms):
         raise ValueError("`edges` holds one pair for each equation; choose a term with `target=`.")
-    stated = [as_forms(forms, tuple(term.columns)) for term in terms]
+    stated = [as_forms(options.forms, tuple(term.columns)) for term in terms]
 
-    options: dict[str, Any] = {"operators": operators, "time_limit": time_limit, "seed": seed}
-    ranking, searches = Ranking(Refitter(source, terms), candidates, on_refit), []
+    settings: dict[str, Any] = {
+        "operators": options.operators,
+        "engine": options.engine,
+        "time_limit": options.time_limit,
+        "seed": seed,
+    }
+    ranking, searches = Ranking(Refitter(source, terms), options.candidates, on_refit), []
     for index, term in enumerate(terms):
-        search = Search(
-            SearchTarget(
-                term.columns, term.band.draws[..., 0], free=term.free, knowledge=term.knowledge
-            ),
-            engine=engine,
-            **options,
-        )
-        searches.append(search.run(thorough=False))
-        engine = engine if search.engine == "none" else search.engine
+        draws = term.band.draws[..., 0]
+        target = SearchTarget(term.columns, draws, free=term.free, knowledge=term.knowledge)
+        search = Search(target, **settings).run(thorough=False)
+        if search.engine != "none":  # the engine that ran serves the other terms too
+            settings["engine"] = search.engine
+        searches.append(search)
         ranking.add(index, _candidates(search, stated[index]))
-    _settle(ranking, posterior, accept, candidates)
-    doubted = [
+    _settle(ranking, posterior, options)
+    # "None of these" is weighed only for a term of an equation, so any other is searched on.
+    unsure = [
         index
-        for index, weights in enumerate(ranking.weights)
-        if weights.unexplained > _DOUBTED
-        or ranking.temperature > 1
-        or terms[index].equation is None
+        for index, (term, weights) in enumerate(zip(terms, ranking.weights))
+        if weights.unexplained > _SEARCH_ON or ranking.temperature > 1 or term.equation is None
     ]
-    for index in doubted:
+    for index in unsure:
         if not searches[index].expired:
             ranking.add(index, _candidates(searches[index].run(thorough=True), stated[index]))
-    if doubted:
-        _settle(ranking, posterior, accept, candidates)
+    if unsure:
+        _settle(ranking, posterior, options)
     if not all(weights.order for weights in ranking.weights):
         raise ValueError(
             "`accept` refuses every formula that was found. It gets each law as it is added to the "
             "residual, which is the opposite sign to the right side; or state your own `forms`."
         )
     warnings += _doubts(ranking, stated, _unmended(ranking, seed))
-    bounds = {t.equation: _edges(t, options | {"engine": engine}) for t in terms if edges}
-
-    return Laws(
-        Outcome(ranking, posterior, seed), candidates, searches[-1].engine, bounds, tuple(warnings)
-    )
+    edges = {term.equation: _edges(term, settings) for term in terms if options.edges}
+    outcome = Outcome(ranking, posterior, seed)
+    return Laws(outcome, options.candidates, searches[-1].engine, edges, tuple(warnings))
 
 
-def _settle(ranking: Ranking, posterior: Posterior, accept: Any, listed: int) -> None:
+def _settle(ranking: Ranking, posterior: Posterior, options: Options) -> None:
     """Weigh the candidates, again and again while the user refuses some."""
-    refused = True
-    while refused:
+    ranking.settle()
+    while options.accept and _reject(
+        Outcome(ranking, posterior, 0), options.accept, options.candidates
+    ):
         ranking.settle()
-        outcome, refused = Outcome(ranking, posterior, 0), False
-        for subject, weights in enumerate(ranking.weights if accept else ()):
-            for refit in (False, True):  # only those that are left to be listed are worth a refit
-                for index in [i for i in weights.order if i not in ranking.rejected[subject]][
-                    : listed if refit else None
-                ]:
-                    with np.errstate(all="ignore"):
-                        if not np.all(accept(Law(outcome, subject, index, refit))):
-                            ranking.rejected[subject].add(index)
-                            refused = True
+
+
+def _reject(outcome: Outcome, accept: Callable[[Law], bool], listed: int) -> bool:
+    """Mark the candidates that the user refuses, and say whether there are new ones."""
+    ranking, refused = outcome.ranking, False
+    for subject, (weights, rejected) in enumerate(zip(ranking.weights, ranking.rejected)):
+        # All are tried as they stand. Only those that are left to be listed are worth a refit.
+        for refit, most in ((False, None), (True, listed)):
+            for index in [i for i in weights.order if i not in rejected][:most]:
+                with np.errstate(all="ignore"):
+                    if not np.all(accept(Law(outcome, subject, index, refit))):
+                        rejected.add(index)
+                        refused = True
+    return refused
 
 
 def _unmended(ranking: Ranking, seed: int) -> float | None:
@@ -240,9 +242,9 @@ def _candidates(search: Search, forms: list[Formula]) -> list[FormulaFit]:
     return own + [new for new in others if not any(same_family(new, form) for form in own)]
 
 
-def _edges(term: Subject, options: dict[str, Any]) -> tuple[Any, Any]:
+def _edges(term: Subject, settings: dict[str, Any]) -> tuple[Any, Any]:
     curves = (term.band.mean[:, 0] + sign * 2 * term.band.std[:, 0] for sign in (-1, 1))
-    lower, upper = (fit_curve(term.columns, curve, **options).expression() for curve in curves)
+    lower, upper = (fit_curve(term.columns, curve, **settings).expression() for curve in curves)
     return lower, upper
 
 
@@ -263,7 +265,7 @@ def _doubts(ranking: Ranking, stated: list[list[Formula]], p: float | None) -> l
                 + remedy,
             )
         )
-    elif max(weights.unexplained for weights in ranking.weights) > 0.8:
+    elif max(weights.unexplained for weights in ranking.weights) > _UNEXPLAINED:
         doubts.append(
             Doubt.of(
                 LackOfFitWarning,
