@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._deadline import limited_to, out_of_time
-from .._messages import Doubt, announce, of_kind, progress_bar
+from .._messages import Doubt, announce, progress_bar
 from ..backend.assembly import assemble
 from ..diagnostics.report import report
 from ..estimation.result import MAX_STEPS, Fit, Trail, default_tolerance
@@ -27,9 +27,9 @@ from ..problem.arguments import as_integer
 from ..problem.discrepancy import Discrepancy
 from ..problem.observations import with_open_errors
 from ..problem.pde import corrected_copy
-from ..symbolic.discover import Options, laws_of
+from ..symbolic.discover import Options, laws_of, unmended_doubts
 from ..symbolic.law import Laws, is_corrected, refit_of
-from ..warnings import ConvergenceWarning, ExtrapolationWarning, LackOfFitWarning
+from ..warnings import ConvergenceWarning, ExtrapolationWarning
 from .backtest import Backtest, backtest
 from .diagnosis import Diagnosis
 
@@ -74,9 +74,8 @@ def diagnose(
         posterior = linearised_posterior(
             replace(fit, report=fit.report or report(fit)), _DRAWS, seed
         )
-        doubts = [note for note in verdict.notes if isinstance(note, Doubt)] + list(
-            posterior.diagnostics.warnings
-        )
+        doubts: list[str] = [note for note in verdict.notes if isinstance(note, Doubt)]
+        doubts += posterior.diagnostics.warnings
         if not out_of_time():
             laws, failure = _laws(posterior, seed, step("searching for formulas"))
             doubts += laws.warnings if laws else failure
@@ -84,24 +83,10 @@ def diagnose(
             tested, failure = _backtest(fits.null, laws, seed, step("backtesting"))
             doubts = failure + doubts
         if out_of_time():
-            doubts.insert(
-                0,
-                Doubt.of(
-                    ConvergenceWarning,
-                    "The time ran out, so the diagnosis is not complete. Raise `time_limit`.",
-                ),
-            )
-    if (
-        laws
-        and verdict.misspecified
-        and not is_corrected(laws)
-        and not of_kind(laws.warnings, LackOfFitWarning)
-    ):
-        text = (
-            "The data reject the equation, but no function of the inputs mends it. A state or a "
-            "delay may be missing."
-        )
-        doubts.insert(0, Doubt.of(LackOfFitWarning, text))
+            text = "The time ran out, so the diagnosis is not complete. Raise `time_limit`."
+            doubts.insert(0, Doubt.of(ConvergenceWarning, text))
+    if laws and verdict.misspecified:
+        doubts = unmended_doubts(laws) + doubts
     announce(warnings := tuple(dict.fromkeys(doubts)))
     return Diagnosis(verdict, posterior, laws, tested, warnings, seed, fits.null)
 

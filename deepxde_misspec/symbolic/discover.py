@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._messages import Doubt, announce, progress_bar
+from .._messages import Doubt, announce, of_kind, progress_bar
 from ..lack_of_fit.testing import LEVEL, Offer, outcome_of
 from ..posterior.diagnostics import inherited_doubts
 from ..posterior.gaussian.laplace import as_posterior
@@ -17,7 +17,7 @@ from ..problem.discrepancy import Inputs, as_inputs
 from ..warnings import ConvergenceWarning, LackOfFitWarning, SetupWarning
 from .engines.pysr_engine import with_one_julia
 from .formulas.formula import Formula
-from .law import Law, Laws
+from .law import Law, Laws, is_corrected
 from .outcome import Outcome
 from .ranking import Ranking
 from .refit import Refitter
@@ -31,6 +31,8 @@ from .subject import Subject, subjects
 _WEIGHED = 80  # formulas for each term
 # The weights of "none of these" from which the search goes on, and from which it warns.
 _SEARCH_ON, _UNEXPLAINED = 0.3, 0.8
+_UNMENDED = "The data reject the equation{}, but no function of the inputs mends it."
+_MISSING_STATE = "A state or a delay may be missing"
 
 
 @dataclass(frozen=True)
@@ -248,31 +250,38 @@ def _edges(term: Subject, settings: dict[str, Any]) -> tuple[Any, Any]:
     return lower, upper
 
 
+def unmended_doubts(laws: Laws) -> list[str]:
+    """For an equation that `check` has rejected, the warning that `_unmended` may have missed.
+
+    That one tests only noisy data and terms of equations, and about another fit.
+    """
+    if is_corrected(laws) or of_kind(laws.warnings, LackOfFitWarning):
+        return []
+    return [Doubt.of(LackOfFitWarning, f"{_UNMENDED.format('')} {_MISSING_STATE}.")]
+
+
+def _lack_of_fit(ranking: Ranking, p: float | None) -> str | None:
+    """In what way no formula explains the data, if none does. `p` is that of `_unmended`."""
+    if p is not None:
+        return _UNMENDED.format(f" (p = {p:.2g})")
+    if ranking.temperature > 1:
+        return (
+            "No formula explains the data down to independent noise, so the laws are "
+            f"approximations, with intervals widened {np.sqrt(ranking.temperature):.2g} times."
+        )
+    if max(weights.unexplained for weights in ranking.weights) > _UNEXPLAINED:
+        return (
+            "No formula explains the data as well as a free term, so the laws are "
+            "approximations, not to be trusted beyond the data."
+        )
+    return None
+
+
 def _doubts(ranking: Ranking, stated: list[list[Formula]], p: float | None) -> list[str]:
     doubts = []
-    remedy = "A state or a delay may be missing, or other `inputs` or `operators` may do better."
-    if p is not None:
-        text = (
-            f"The data reject the equation (p = {p:.2g}), but no function of the inputs mends it. "
-        )
-        doubts.append(Doubt.of(LackOfFitWarning, text + remedy))
-    elif ranking.temperature > 1:
-        doubts.append(
-            Doubt.of(
-                LackOfFitWarning,
-                "No formula explains the data down to independent noise, so the laws are "
-                f"approximations, with intervals widened {np.sqrt(ranking.temperature):.2g} times. "
-                + remedy,
-            )
-        )
-    elif max(weights.unexplained for weights in ranking.weights) > _UNEXPLAINED:
-        doubts.append(
-            Doubt.of(
-                LackOfFitWarning,
-                "No formula explains the data as well as a free term, so the laws are "
-                f"approximations, not to be trusted beyond the data. {remedy}",
-            )
-        )
+    if cause := _lack_of_fit(ranking, p):
+        remedy = f"{_MISSING_STATE}, or other `inputs` or `operators` may do better."
+        doubts.append(Doubt.of(LackOfFitWarning, f"{cause} {remedy}"))
     if unsettled := ranking.unsettled():
         doubts.append(
             Doubt.of(
