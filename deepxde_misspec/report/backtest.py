@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,7 @@ import numpy as np
 from .._messages import Tabular
 from ..backend.joint import Joint
 from ..discretization.base import Discretization
-from ..estimation.empirical_bayes import Rounds, empirical_bayes
 from ..estimation.errors.selection import with_error_model
-from ..estimation.estimator import solvable
-from ..estimation.objective import State
 from ..estimation.result import Fit, OnStep, Trail
 from ..linalg.arrays import Array, rms
 from ..posterior.gaussian.laplace import linearised_posterior
@@ -20,6 +18,7 @@ from ..posterior.posterior import sampled_of
 from ..posterior.samples import Samples
 from ..problem.likelihoods import NORMAL
 from ..problem.observations import SourceObservations, restricted
+from ..symbolic.refit import refitted
 
 _EARLY = 0.75  # of the measured times
 _FEWEST = 4  # times that a set must keep
@@ -123,9 +122,9 @@ def backtest(written: Fit, corrected: Fit, seed: int, on_step: OnStep) -> Backte
     splits = {run.name: _split(run.space) for run in corrected.space.runs}
     if not np.isfinite(list(splits.values())).any():
         return None
-    early, whole = _refitted(corrected, splits, on_step)
+    early, whole = _early_fit(corrected, splits, on_step)
     plain, plain_whole = (
-        (early, whole) if written is corrected else _refitted(written, splits, on_step)
+        (early, whole) if written is corrected else _early_fit(written, splits, on_step)
     )
     posterior, rng = linearised_posterior(early, _DRAWS, seed), np.random.default_rng(seed)
     with np.errstate(all="ignore"):
@@ -199,16 +198,13 @@ def _measured(space: Discretization, values: Array) -> Array:
     return np.concatenate([block.values + r[block.rows] for block in space.blocks if block.noisy])
 
 
-def _refitted(fit: Fit, splits: dict[str, float], on_step: OnStep) -> tuple[Fit, Discretization]:
+def _early_fit(fit: Fit, splits: dict[str, float], on_step: OnStep) -> tuple[Fit, Discretization]:
     """The fit to the early measurements, and its space with all of them."""
-    names, trail = {run.space: run.name for run in fit.space.runs}, Trail(_STEPS, on_step)
+    names = {run.space: run.name for run in fit.space.runs}
     space = fit.space.mapped(
         lambda own: own.for_joint(_early(own, splits[names[own]]), own.trusted)
     )
-
-    def refit(space: Discretization, state: State) -> Fit:
-        return empirical_bayes(space, solvable(space, state), trail, Rounds())
-
+    refit = partial(refitted, trail=Trail(_STEPS, on_step))
     with space.threads():
         early = with_error_model(refit(space, fit.state), refit)
     if early.state.penalty_scale > fit.state.penalty_scale:

@@ -13,14 +13,13 @@ from matplotlib.figure import Figure
 from scipy import linalg
 
 from ..backend.evaluation import SOLUTION_VALUES
-from ..estimation.empirical_bayes import Rounds, empirical_bayes
 from ..estimation.errors.models import INDEPENDENT, family_of, with_forces
-from ..estimation.estimator import solvable
 from ..estimation.result import Fit, Trail
 from ..linalg.arrays import Array
 from ..posterior.posterior import sampled_of
 from ..posterior.sampled import Sampled
 from ..symbolic.law import Law, leading, posterior_of, refit_of
+from ..symbolic.refit import refitted
 from ..symbolic.subject import Subject
 from .findings import Findings
 
@@ -130,12 +129,10 @@ def _least_squares(fit: Fit) -> Fit:
     """Under independent errors. Dependent ones would hide the misfit of a wrong equation."""
     if family_of(fit.space, fit.state) == INDEPENDENT:
         return fit
-    space, state = (
-        with_forces(fit.space, False),
-        replace(fit.state, memory=0 * fit.state.memory, tilt=np.zeros(0)),
-    )
+    space = with_forces(fit.space, False)
+    state = replace(fit.state, memory=0 * fit.state.memory, tilt=np.zeros(0))
     with suppress(FloatingPointError), space.threads():
-        found = empirical_bayes(space, solvable(space, state), Trail(_STEPS, None), Rounds())
+        found = refitted(space, state, Trail(_STEPS, None))
         return fit if found.state.penalty_scale else found
     return fit
 

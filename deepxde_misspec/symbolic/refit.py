@@ -276,6 +276,11 @@ def prior_widths(subject: Subject, formula: Formula) -> list[float]:
     return [2 * max(abs(value), min(size, 1e300)) for value, size in zip(formula.values, sizes)]
 
 
+def refitted(space: Discretization, state: State, trail: Trail) -> Fit:
+    """The fit after a small change of the problem. The noise is estimated, and the priors stay."""
+    return empirical_bayes(space, solvable(space, state), trail, Rounds())
+
+
 def _descended(
     space: Discretization, state: State, terms: tuple[FormulaTerm, ...], start: Fit
 ) -> Refit:
@@ -290,9 +295,7 @@ def _descended(
         empirical_bayes(space, state, trail, Rounds()), inverse_length=start.inverse_length
     )
     if is_open(space):  # the errors are free for each formula
-        fit = with_error_model(
-            fit, lambda own, at: empirical_bayes(own, solvable(own, at), trail, Rounds()), _ROUGHLY
-        )
+        fit = with_error_model(fit, partial(refitted, trail=trail), _ROUGHLY)
     space, weights = fit.space, fit.state
     objective = Objective(space, weights)
     r = objective.residual(weights.z)
