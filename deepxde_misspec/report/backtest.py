@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from .._messages import Tabular
+from ..backend.blocks import Block
 from ..backend.joint import Joint
 from ..discretization.base import Discretization
 from ..estimation.errors.selection import with_error_model
@@ -133,41 +133,47 @@ def backtest(written: Fit, corrected: Fit, seed: int, on_step: OnStep) -> Backte
         )
     ours, theirs = _measured(whole, early.state.values), _measured(plain_whole, plain.state.values)
     ends = np.cumsum([0, *(block.size * block.noisy for block in whole.blocks)])
-    sigma, found = corrected.state.sigma(corrected.space.blocks), {}
-    rows = {block.name: block.rows for block in corrected.space.blocks}
-    for run in whole.runs:
-        for index, block in list(enumerate(whole.blocks))[run.blocks]:
-            if (late := _late(run.space.joint, block, splits[run.name])).any():
-                own = np.arange(ends[index], ends[index + 1])[late]
-                level = (
-                    posterior.noise[block.name].draws[:, None]
-                    if block.estimated
-                    else sigma[rows[block.name]][late]
-                )
-                memory = posterior.correlation_time.get(block.name, Samples(np.zeros(_DRAWS))).draws
-                rho, last = _carried_over(block, late, memory)
-                errors = block.values[last] - draws[:, ends[index] + last]
-                new = block.likelihood.drawn(
-                    draws[:, own] + rho * errors, level * np.sqrt(1 - rho**2), rng
-                )
-                forecasts = []
-                for fit, values in ((plain, theirs), (early, ours)):
-                    rho, last = _carried_over(block, late, fit.state.memory[[index]])
-                    error = block.values[last] - values[ends[index] + last]
-                    forecasts.append(block.likelihood.recorded(values[own] + rho[0] * error))
-                found[block.name] = HeldOut(
-                    block.points[late],
-                    block.values[late],
-                    forecasts[0],
-                    forecasts[1],
-                    np.nanquantile(new, [0.025, 0.975], axis=0),
-                    float(block.values.std()) or 1.0,
-                )
+    sigma = corrected.state.sigma(corrected.space.blocks)
+    sigmas = {block.name: sigma[block.rows] for block in corrected.space.blocks}
+
+    def held_out(index: int, late: Array) -> HeldOut:
+        block, rows = whole.blocks[index], slice(ends[index], ends[index + 1])
+        as_written, with_law = (
+            _forecast(block, late, values[None, rows], fit.state.memory[[index]])[0][0]
+            for fit, values in ((plain, theirs), (early, ours))
+        )
+        times = posterior.correlation_time.get(block.name, Samples(np.zeros(_DRAWS))).draws
+        means, rho = _forecast(block, late, draws[:, rows], times)
+        level = (
+            posterior.noise[block.name].draws[:, None]
+            if block.estimated
+            else sigmas[block.name][late]
+        )
+        new = block.likelihood.drawn(means, level * np.sqrt(1 - rho**2), rng)
+        return HeldOut(
+            block.points[late],
+            block.values[late],
+            block.likelihood.recorded(as_written),
+            block.likelihood.recorded(with_law),
+            np.nanquantile(new, [0.025, 0.975], axis=0),
+            float(block.values.std()) or 1.0,
+        )
+
+    found = {
+        block.name: held_out(index, late)
+        for run in whole.runs
+        for index, block in list(enumerate(whole.blocks))[run.blocks]
+        if (late := _late(run.space.joint, block, splits[run.name])).any()
+    }
     return Backtest(max(filter(np.isfinite, splits.values())), found) if found else None
 
 
-def _carried_over(block: Any, late: Array, memory: Array) -> tuple[Array, Array]:
-    """For each late row, the share that remains of its sensor's last early error, and that row."""
+def _forecast(block: Block, late: Array, solution: Array, memory: Array) -> tuple[Array, Array]:
+    """The mean of each late measurement, and its correlation ρ with its sensor's last early one.
+
+    The mean is the solution plus ρ times that last error. `solution` has a row for each time of
+    correlation in `memory`, and a column for each measurement.
+    """
     previous, gaps = block.predecessors
     last = np.flatnonzero(late)
     while (further := late[last] & np.isfinite(gaps[last])).any():
@@ -176,7 +182,8 @@ def _carried_over(block: Any, late: Array, memory: Array) -> tuple[Array, Array]
     with np.errstate(divide="ignore"):
         rho = np.exp(-since / np.minimum(memory[:, None], 1e300))
     # A running total, or errors that are not normal, keep their whole spread.
-    return rho * (np.isfinite(memory[:, None]) & (block.likelihood is NORMAL)), last
+    rho = rho * (np.isfinite(memory[:, None]) & (block.likelihood is NORMAL))
+    return solution[:, late] + rho * (block.values[last] - solution[:, last]), rho
 
 
 def _split(space: Discretization) -> float:
@@ -185,7 +192,7 @@ def _split(space: Discretization) -> float:
     return float(times[count - 1]) if _FEWEST <= count < len(times) else np.inf
 
 
-def _late(joint: Joint, block: Any, split: float) -> Array:
+def _late(joint: Joint, block: Block, split: float) -> Array:
     """A mask of the rows that are held out. A set that would keep too few keeps all."""
     late = block.points[:, -1] > split
     solution = block.noisy and not isinstance(joint.data.bcs[block.condition], SourceObservations)
