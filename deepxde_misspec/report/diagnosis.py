@@ -1,4 +1,4 @@
-"""What `diagnose` returns, and what it says in words."""
+"""What `diagnose` returns."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -51,20 +51,11 @@ class Diagnosis:
 
     def save(self, path: PathLike) -> None:
         """Write the report to exactly this path, as one HTML file that needs no network."""
-        page = as_page(self._findings)
-        Path(path).write_text(page, encoding="utf-8")
+        Path(path).write_text(as_page(self._findings), encoding="utf-8")
 
     @property
     def _findings(self) -> Findings:
-        return Findings(
-            self.check,
-            self.posterior,
-            self.laws,
-            self.backtest,
-            self.warnings,
-            self.seed,
-            self._written,
-        )
+        return Findings(self, self._written)
 
     def __repr__(self) -> str:
         return self._findings.as_text()

@@ -83,8 +83,11 @@ def _dots(ax: Any, x: Array, y: Array, **style: Any) -> None:
 
 def _fit(figure: Figure, findings: Findings) -> None:
     """The measurements with the fit under the first law, and below them the residuals."""
-    solved = findings.laws and refit_of(findings.laws[0])
-    runs = sampled_of(posterior_of(findings.laws[0]) if solved else findings.posterior).runs  # type: ignore[index]
+    laws = findings.laws
+    posterior = (
+        posterior_of(laws[0]) if laws and refit_of(laws[0]) else findings.diagnosis.posterior
+    )
+    runs = sampled_of(posterior).runs
     plain = _least_squares(findings.written)
     written = {block.name: plain.residuals[block.rows] for block in plain.space.blocks}
     sets = [(run, b) for run in runs for b in run.space.blocks if b.measured and b.size > 1][
@@ -224,9 +227,9 @@ def _term(ax: Any, subject: Subject, laws: list[Law]) -> None:
 
 
 def _backtest(figure: Figure, findings: Findings) -> None:
-    runs = sampled_of(findings.posterior).runs
+    runs, backtest = sampled_of(findings.diagnosis.posterior).runs, findings.diagnosis.backtest
     blocks = {run.run.label(b.name): (run, b) for run in runs for b in run.space.blocks}
-    sets = list(findings.backtest.held_out.items())[:_PANELS] if findings.backtest else []
+    sets = list(backtest.held_out.items())[:_PANELS] if backtest else []
     for place, (name, late) in zip(_grid(figure, len(sets), 2.8) if sets else (), sets):
         ax, (run, block) = figure.add_subplot(place), blocks[name]
         if late.points.shape[1] > 1:

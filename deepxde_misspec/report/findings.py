@@ -2,7 +2,7 @@
 
 import textwrap
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from .._messages import of_kind
 from ..backend.readings import written_equations
@@ -11,8 +11,7 @@ from ..estimation.errors.selection import mixture_of
 from ..estimation.result import Fit, noise_levels
 from ..expression.typeset import Text, solved
 from ..lack_of_fit.score import LEAST_P
-from ..lack_of_fit.verdict import Check
-from ..posterior.posterior import Posterior, sampled_of
+from ..posterior.posterior import sampled_of
 from ..symbolic.law import (
     Law,
     Laws,
@@ -24,21 +23,26 @@ from ..symbolic.law import (
     shown,
 )
 from ..warnings import ExtrapolationWarning
-from .backtest import Backtest, in_words
+from .backtest import in_words
+
+if TYPE_CHECKING:
+    from .diagnosis import Diagnosis
 
 _LAWS = 3  # that the summary shows for each term
-_LABEL, _WIDTH = 13, 100
+_RIVALS = 4  # other places for the term that it names
+_LABEL, _WIDTH = 13, 100  # characters
 
 
 @dataclass(frozen=True)
 class Findings:
-    check: Check
-    posterior: Posterior
-    laws: Laws | None
-    backtest: Backtest | None
-    warnings: tuple[str, ...]
-    seed: int
+    """A view of a diagnosis, which keeps the sentences out of that class's public attributes."""
+
+    diagnosis: "Diagnosis"
     written: Fit  # that of the equation as written
+
+    @property
+    def laws(self) -> Laws | None:
+        return self.diagnosis.laws
 
     @property
     def corrected(self) -> bool:
@@ -51,17 +55,17 @@ class Findings:
     @property
     def caution(self) -> str | None:
         """What must be said before all else."""
-        worse = self.backtest is not None and self.backtest.worse
-        return of_kind(self.warnings, ExtrapolationWarning)[0] if worse else None
+        backtest, warnings = self.diagnosis.backtest, self.diagnosis.warnings
+        return of_kind(warnings, ExtrapolationWarning)[0] if backtest and backtest.worse else None
 
     @property
     def other_warnings(self) -> list[str]:
-        return [warning for warning in self.warnings if warning != self.caution]
+        return [warning for warning in self.diagnosis.warnings if warning != self.caution]
 
     def as_written(self, style: type[Text] = Text) -> list[str]:
         """Runs that have one equation show it once."""
         found = []
-        for run in sampled_of(self.posterior).runs:
+        for run in sampled_of(self.diagnosis.posterior).runs:
             joint = run.space.joint
             for residual in written_equations(joint):
                 for subject, _ in self.rankings[:1]:
@@ -73,10 +77,8 @@ class Findings:
 
     @property
     def verdict(self) -> str:
-        check, what = (
-            self.check,
-            "this equation" if len(self.as_written()) == 1 else "these equations",
-        )
+        check = self.diagnosis.check
+        what = "this equation" if len(self.as_written()) == 1 else "these equations"
         if not check.conclusive:
             return f"The test of {what} is inconclusive: see the warnings."
         p = "p < 0.0001" if check.p_value <= 2 * LEAST_P else f"p = {check.p_value:.2g}"
@@ -86,8 +88,10 @@ class Findings:
 
     @property
     def hint(self) -> str:
-        unproven = bool(self.missing) and self.check.conclusive and not self.check.misspecified
-        return "A correction is likelier than none, but the data do not prove it." * unproven
+        check = self.diagnosis.check
+        if self.missing and check.conclusive and not check.misspecified:
+            return "A correction is likelier than none, but the data do not prove it."
+        return ""
 
     @property
     def missing(self) -> str | None:
@@ -105,13 +109,13 @@ class Findings:
                     if places[1:]
                     else f", in equation {places[0]}"
                 )
-                fit = sampled_of(self.posterior).fit
+                fit = sampled_of(self.diagnosis.posterior).fit
                 if fit.location and (
                     chance := fit.location.equations.get(tuple(subject.written.shares))
                 ):
                     text += f" (probability {chance:.2f})"
             found.append(f"{text}.")
-        rivals = [_listed(list(map(str, own))) for own in self.check.rivals[:4]]
+        rivals = [_listed(list(map(str, own))) for own in self.diagnosis.check.rivals[:_RIVALS]]
         if found and rivals:
             found.append(f"The data do not rule out equation {'; '.join(rivals)}.")
         return " ".join(found) or None
@@ -139,7 +143,7 @@ class Findings:
     def errors(self) -> str | None:
         """Those that the first law leaves."""
         refit = self.laws and refit_of(self.laws[0])
-        fit = refit.fit if refit else sampled_of(self.posterior).fit
+        fit = refit.fit if refit else sampled_of(self.diagnosis.posterior).fit
         space, state = fit.space, fit.state
         if not space.noisy:
             return None
@@ -167,10 +171,11 @@ class Findings:
 
     @property
     def tested(self) -> str | None:
-        return self.backtest and in_words(self.backtest, self.corrected)  # type: ignore[return-value]
+        backtest = self.diagnosis.backtest
+        return in_words(backtest, self.corrected) if backtest else None
 
     def as_text(self) -> str:
-        laws = self.listed() if self.corrected or self.check.misspecified else []
+        laws = self.listed() if self.corrected or self.diagnosis.check.misspecified else []
         if laws and self.unexplained >= 0.05:
             laws.append((["none of the formulas that were tried"], self.unexplained))
         width = min(max((len(lines[0]) for lines, _ in laws), default=0), _WIDTH)
