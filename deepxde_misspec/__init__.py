@@ -27,7 +27,8 @@ from .problem.pde import CorrectedPDE, CorrectedTimePDE
 from .problem.unknowns import Function, Parameter
 from .estimation.result import FitReport, Status
 from .symbolic.discover import discover
-from .symbolic.law import Law, Laws
+from .symbolic.law import Law
+from .symbolic.laws import Laws
 
 __all__ = [
     "Check",

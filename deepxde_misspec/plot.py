@@ -14,7 +14,8 @@ from .posterior.gaussian.laplace import as_posterior
 from .posterior.posterior import Posterior, sampled_of
 from .posterior.samples import Samples
 from .problem.arguments import as_choice, as_columns, as_points
-from .symbolic.law import Law, Laws, rankings_of, rounded
+from .symbolic.law import Law, rounded
+from .symbolic.laws import Laws, rankings_of
 
 __all__ = ["band", "check", "discrepancy", "field", "fit", "laws", "parameter", "trace", "tradeoff"]
 

@@ -18,7 +18,8 @@ from ..posterior.posterior import Posterior, announced, sampled_of, sensors_in
 from ..posterior.sampled import Sampled
 from ..problem.arguments import as_integer
 from ..problem.pde import corrected_copy
-from ..symbolic.law import Law, Laws, drawn_posteriors, posterior_of
+from ..symbolic.law import Law, posterior_of
+from ..symbolic.laws import Laws, drawn_posteriors
 from ..warnings import (
     ConvergenceWarning,
     ExtrapolationWarning,

@@ -15,7 +15,7 @@ from ..posterior.posterior import Posterior, sensors_in
 from ..posterior.sensors import Sensor
 from ..problem.arguments import as_integer, as_points
 from ..problem.pde import contains, corrected_copy, require_supported
-from ..symbolic.law import Laws, leading_posteriors
+from ..symbolic.laws import Laws, leading_posteriors
 from ..warnings import ConvergenceWarning, LackOfFitWarning
 from .simulate import forecast_of
 

@@ -28,7 +28,8 @@ from ..problem.discrepancy import Discrepancy
 from ..problem.observations import with_open_errors
 from ..problem.pde import corrected_copy
 from ..symbolic.discover import Options, laws_of, unmended_doubts
-from ..symbolic.law import Laws, is_corrected, refit_of
+from ..symbolic.law import refit_of
+from ..symbolic.laws import Laws, is_corrected
 from ..warnings import ConvergenceWarning, ExtrapolationWarning
 from .backtest import Backtest, backtest
 from .diagnosis import Diagnosis

@@ -7,7 +7,7 @@ from .._archive import PathLike
 from ..estimation.result import Fit
 from ..lack_of_fit.verdict import Check
 from ..posterior.posterior import Posterior
-from ..symbolic.law import Laws
+from ..symbolic.laws import Laws
 from .backtest import Backtest
 from .findings import Findings
 from .page import as_page, as_summary

@@ -18,13 +18,15 @@ from ..estimation.result import Fit, Trail
 from ..linalg.arrays import Array
 from ..posterior.posterior import sampled_of
 from ..posterior.sampled import Sampled
-from ..symbolic.law import Law, leading, posterior_of, refit_of
+from ..symbolic.law import Law, posterior_of, refit_of
+from ..symbolic.laws import SLIGHT, leading
 from ..symbolic.refit import refitted
 from ..symbolic.subject import Subject
 from .findings import Findings
 
 _STEPS = 60
 _PANELS = 9  # sets of measurements that are drawn
+_TURNS = 5  # crossings of its own range, from which a term is no curve along an input
 _DATA, _FIT, _WRITTEN = "0.25", "#1f6fb2", "#c8553d"
 _LAWS = ("#1f6fb2", "#e69f00", "#009e73")
 _STYLE = {
@@ -168,7 +170,7 @@ def _terms(figure: Figure, findings: Findings) -> None:
         _term(
             figure.add_subplot(place),
             subject,
-            [law for law in leading(laws)[:3] if law.weight >= 0.01] or laws[:1],
+            [law for law in leading(laws)[: len(_LAWS)] if law.weight >= SLIGHT] or laws[:1],
         )
 
 
@@ -194,7 +196,7 @@ def _term(ax: Any, subject: Subject, laws: list[Law]) -> None:
 
     used = [name for name in subject.columns if name in map(str, laws[0].template.free_symbols)]
     name = min(used or subject.columns, key=lambda own: turns(subject.columns[own]))
-    if is_curve := turns(x := subject.columns[name]) < 5 or len(subject.columns) == 1:
+    if is_curve := turns(x := subject.columns[name]) < _TURNS or len(subject.columns) == 1:
         order = np.argsort(x)
         ax.fill_between(
             x[order], low[order], high[order], color="0.85", lw=0, label="free term, 95% band"

@@ -12,16 +12,8 @@ from ..estimation.result import Fit, noise_levels
 from ..expression.typeset import Text, solved
 from ..lack_of_fit.score import LEAST_P
 from ..posterior.posterior import sampled_of
-from ..symbolic.law import (
-    Law,
-    Laws,
-    is_corrected,
-    leading,
-    rankings_of,
-    reach_notes,
-    refit_of,
-    shown,
-)
+from ..symbolic.law import Law, refit_of, shown
+from ..symbolic.laws import SLIGHT, Laws, is_corrected, leading, rankings_of, reach_note
 from ..warnings import ExtrapolationWarning
 from .backtest import in_words
 
@@ -128,7 +120,7 @@ class Findings:
             (shown(law, style), law.weight)
             for _, ranking in self.rankings
             for rank, law in enumerate(leading(ranking)[:most])
-            if not rank or law.weight >= 0.01
+            if not rank or law.weight >= SLIGHT
         ]
 
     @property
@@ -137,7 +129,7 @@ class Findings:
 
     @property
     def reach(self) -> str | None:
-        return next(iter(reach_notes(self.laws)), None) if self.laws and self.corrected else None
+        return reach_note(self.laws) if self.laws and self.corrected else None
 
     @property
     def errors(self) -> str | None:

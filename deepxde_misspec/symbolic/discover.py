@@ -17,7 +17,8 @@ from ..problem.discrepancy import Inputs, as_inputs
 from ..warnings import ConvergenceWarning, LackOfFitWarning, SetupWarning
 from .engines.pysr_engine import with_one_julia
 from .formulas.formula import Formula
-from .law import Law, Laws, is_corrected
+from .law import Law
+from .laws import Laws, is_corrected
 from .outcome import Outcome
 from .ranking import Ranking
 from .refit import Refitter

@@ -1,19 +1,16 @@
-"""What `discover` returns: laws with intervals and weights, in a ranked list."""
+"""One formula that `discover` found, with its intervals and its weight, and how it is written."""
 
-# Users hold these classes, so what the rest of the package needs of them is given by functions.
+# Users hold this class, so what the rest of the package needs of it is given by functions.
 # ruff: noqa: SLF001
 
-import html
-from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, overload
+from typing import Any
 
 import numpy as np
 import sympy
 
-from .._messages import Tabular
 from ..estimation.result import number, parameter_values
-from ..expression.typeset import MathML, Text, solved
+from ..expression.typeset import Text, solved
 from ..linalg.arrays import Array
 from ..posterior.inputs import stacked_inputs
 from ..posterior.posterior import Posterior
@@ -23,9 +20,6 @@ from .outcome import Outcome
 from .refit import Refit
 from .subject import Subject
 
-_SHOWN = 6
-# A rival with at least this fraction of the first law's weight cannot be told from it.
-_CLOSE = 0.1
 _UNDETERMINED = 100.0  # an interval this many times as wide as its value is not printed
 
 
@@ -212,139 +206,6 @@ def posterior_of(law: Law) -> Posterior:
     return found
 
 
-class Laws(Tabular, Sequence[Law]):
-    """What `discover` returns: laws, best first. Nothing else makes one.
-
-    For several equations: the best of each, then the second best, and so on.
-
-    Attributes
-    ----------
-    engine : str
-        The search engine that ran: "operon", "pysr" or "sums"; "none" for an exact constant.
-    ambiguous : bool
-        Whether the data cannot tell the first law from another.
-    edges : dict
-        With `edges=True`: for each law's `equation`, the expressions that fit the lower and the
-        upper edge of the band (the mean less and plus two standard deviations).
-    unexplained : float
-        The chance that no candidate is right: what a free term would fit better. For several
-        equations, the largest.
-    unlisted : float
-        The weight of the candidates that are not listed; likewise. With the two, the weights of
-        one term's laws add up to one.
-    ranges : dict
-        For each input, the least and the greatest value that the data reached.
-    agreement : dict
-        For each input, how far beyond that range the laws agree within 10%, counted by weight.
-    warnings : tuple of str
-        What should not be trusted.
-    """
-
-    def __init__(
-        self,
-        outcome: Outcome,
-        count: int,
-        engine: str,
-        edges: dict[int | None, tuple[sympy.Expr, sympy.Expr]],
-        warnings: tuple[str, ...],
-    ) -> None:
-        self._outcome, ranking = outcome, outcome.ranking
-        self._rankings = []
-        for subject, (formulas, weights) in enumerate(zip(ranking.formulas, ranking.weights)):
-            always = [i for i in weights.order if formulas[i].stated or not formulas[i].uses_inputs]
-            listed = always + [i for i in weights.order if i not in always][:count]
-            self._rankings.append([Law(outcome, subject, i) for i in weights.order if i in listed])
-        rankings = self._rankings
-        self._laws = [r[i] for i in range(max(map(len, rankings))) for r in rankings if i < len(r)]
-        self.engine, self.edges, self.warnings = engine, edges, warnings
-        self.ambiguous = any(len(_rivals(own)) > 1 for own in rankings)
-        self._unlisted = [
-            max(weights.candidates.sum() - sum(law.weight for law in own), 0.0)
-            for weights, own in zip(ranking.weights, rankings)
-        ]
-        self.unexplained = max(weights.unexplained for weights in ranking.weights)
-        self.unlisted = float(max(self._unlisted))
-        self.ranges, self.agreement, self._part_between = outcome.reach
-
-    @overload
-    def __getitem__(self, index: int) -> Law: ...
-    @overload
-    def __getitem__(self, index: slice) -> list[Law]: ...
-    def __getitem__(self, index: int | slice) -> Law | list[Law]:
-        return self._laws[index]
-
-    def __len__(self) -> int:
-        return len(self._laws)
-
-    def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
-        rows, notes = [("weight", "corrected equation", "")], []
-        for own, weights, unlisted in zip(
-            self._rankings, self._outcome.ranking.weights, self._unlisted
-        ):
-            listed = leading(own)
-            for law in listed:
-                first, *others = shown(law)
-                form = f"your form {law.template}" * law._searched.stated
-                rows += [(f"{law.weight:.3f}", first, form), *(("", line, "") for line in others)]
-            unlisted += sum(law.weight for law in own if law not in listed)
-            rows.append((f"{unlisted:.3f}", "other formulas", ""))
-            if own[0].equation is not None:  # only there is a free term weighed
-                rows.append((f"{weights.unexplained:.3f}", "none of these", ""))
-            which = f" for equation {own[0].equation}" * (
-                len(self._rankings) > 1 and own[0].equation is not None
-            )
-            if (count := len(_rivals(own))) > 1:
-                notes.append(f"The data cannot tell the first {count} laws{which} apart.")
-            if constants := constants_of(own[0]):
-                estimates = ", ".join(
-                    f"{name} = {value} ({span})" for name, value, span in constants
-                )
-                notes.append(
-                    f"The first law{which} is {form_of(own[0])}, with {estimates}. "
-                    "The intervals hold 95%."
-                )
-        notes += reach_notes(self)
-        notes += [
-            f"Edges of the band: {lower.evalf(4)} and {upper.evalf(4)}"
-            for lower, upper in self.edges.values()
-        ]
-        notes += [f"Warning: {warning}" for warning in self.warnings]
-        return f"The best of {len(self)} laws (search engine: {self.engine}).", rows, notes
-
-    def _repr_html_(self) -> str:
-        text = super()._repr_html_()
-        for law in (law for own in self._rankings for law in leading(own)):
-            for plain, typeset in zip(shown(law), shown(law, MathML)):
-                text = text.replace(f">{html.escape(plain)}<", f">{typeset}<")
-        return text
-
-
-def rankings_of(laws: Laws) -> list[tuple[Subject, list[Law]]]:
-    """Each term that was described, with its laws."""
-    return list(zip(laws._outcome.ranking.refitter.subjects, laws._rankings))
-
-
-def drawn_posteriors(
-    laws: Laws, draws: int, rng: np.random.Generator
-) -> list[tuple[Posterior, int]]:
-    """Posteriors with the number of draws that their weights give them, the weightiest first."""
-    return laws._outcome.drawn(draws, rng)
-
-
-def leading(ranking: list[Law]) -> list[Law]:
-    """Those of one term's laws that are worth a line."""
-    return [
-        law
-        for rank, law in enumerate(ranking)
-        if rank < 3 or (rank < _SHOWN and law.weight >= 0.01) or law._searched.stated
-    ]
-
-
-def is_corrected(laws: Laws) -> bool:
-    """Whether the first law of any term is other than none at all."""
-    return any(own[0].template != 0 for own in laws._rankings)
-
-
 def form_of(law: Law, style: type[Text] = Text) -> str:
     """With the names of its constants. A term of an equation has the sign of its right side."""
     written, write = law._subject.written, style(law._subject.written.coordinates)
@@ -372,44 +233,3 @@ def constants_of(law: Law) -> list[tuple[str, str, str]]:
         span = "not determined" if loose else f"{number(lower, 4)} to {number(upper, 4)}"
         entries.append((name, number(value, 4), span))
     return entries
-
-
-def reach_notes(laws: Laws) -> list[str]:
-    """Where the data decide, and where the laws part."""
-    used = {
-        symbol.name
-        for own in laws._rankings
-        for law in _rivals(own)
-        for symbol in law.template.free_symbols
-    }
-    spans = ", ".join(
-        f"{n} from {low:.3g} to {high:.3g}" for n, (low, high) in laws.ranges.items() if n in used
-    )
-    # Where they agree a little beyond the data, that says no more than the range does.
-    limits = {
-        name: [
-            f"{side} {end:.3g}"
-            for side, end, edge in zip(("below", "above"), ends, laws.ranges[name])
-            if np.isfinite(end) and abs(end - edge) > 0.15 * np.ptp(laws.ranges[name])
-        ]
-        for name, ends in laws.agreement.items()
-        if name in used and np.isfinite(ends).any()
-    }
-    places = [f"for {name} {' or '.join(own)}" for name, own in limits.items() if own]
-    places += ["just outside that"] * any(
-        len(own) < np.isfinite(laws.agreement[name]).sum() for name, own in limits.items()
-    )
-    places += ["for combinations of the inputs that were not measured"] * laws._part_between
-    parting = f" The laws part by over 10% {', and '.join(places)}." * bool(places)
-    return [f"The data decide for {spans}.{parting}"] * bool(spans)
-
-
-def leading_posteriors(
-    laws: Laws, count: int, rng: np.random.Generator
-) -> list[tuple[Posterior, float]]:
-    """Those of at most so many laws, with their weights."""
-    return laws._outcome.leading(count, rng)
-
-
-def _rivals(ranking: list[Law]) -> list[Law]:
-    return [law for law in ranking if law.weight >= _CLOSE * ranking[0].weight]
