@@ -59,7 +59,7 @@ class ArrayResiduals:
     def __init__(self, expressions: Expressions, batch: Batch, residuals: list[Residual]) -> None:
         """`residuals` are those of the batch's blocks, sweep by sweep."""
         self._expressions, layout = expressions, expressions.layout
-        self._outputs, self._dimension = expressions.joint.net.outputs, expressions.dimension
+        self._outputs = expressions.joint.net.outputs
         blocks = [(sweep, block) for sweep, own in enumerate(batch.sweeps) for block in own]
         self._sweeps, self.roots = len(batch.sweeps), tuple(n for r in residuals for n in r.nodes)
         # For each root: its sweep, its block, and the points at which it counts.

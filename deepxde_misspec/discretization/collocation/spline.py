@@ -3,7 +3,7 @@
 import copy
 import itertools
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -17,46 +17,26 @@ from ...backend.blocks import Block
 from ...backend.expressions import is_transparent
 from ...backend.joint import Joint, output_transform
 from ...backend.layout import Layout, Part
-from ...backend.network.differences import difference_steps, differenced
-from ...backend.network.layers import gathered
-from ...backend.pointwise import Inputs, Pointwise, Slopes, inputs_at
+from ...backend.network.differences import difference_steps
+from ...backend.pointwise import Inputs, Pointwise, inputs_at
 from ...backend.readings import Readings
 from ...backend.spline import NoSpline, at_new_points, derivatives, place_of
 from ...expression.graph import is_opaque
 from ...linalg.arrays import Array
-from ...linalg.banded import Band
 from ...linalg.bordered import Bordered, BorderedJacobian
-from ...linalg.grid import Grid
-from ...linalg.jacobian import Jacobian, Tile
+from ...linalg.jacobian import Jacobian
 from ...linalg.machine import blas_threads
 from ...linalg.markov import Whitening
 from ...warnings import ExtrapolationWarning
 from ..base import Discretization
 from ..prior import Prior
+from .jacobian import Linearisation, MeshBatch, Sparsity, value_tiles
 from .mesh import Mesh
 from .scheme import Scheme
-from .stencil import Stencil
 
 # The coefficients have a prior only so that every step has a solution. It lets their RMS move
 # this many times the solution's size, and damping restrains them as if that were ten times.
 WIDTH = 1e3
-
-
-@dataclass(frozen=True)
-class _Batch:
-    """A batch on one mesh."""
-
-    sweeps: list[list[Block]]
-    graph: Any  # ArrayResiduals or Pointwise
-    stencil: Stencil
-    inputs: Inputs
-
-    @property
-    def rows(self) -> slice:
-        return slice(self.sweeps[0][0].rows.start, self.sweeps[-1][-1].rows.stop)
-
-    def jets(self, coefficients: Array) -> Array:
-        return self.stencil.jets(coefficients)
 
 
 class Collocation(Discretization):
@@ -104,7 +84,7 @@ class Collocation(Discretization):
             rows, name = slice(start, start + len(last)), f"smoothness {len(self._priors)}"
             blocks.append(Block(name, rows, mesh.centres(component)[last], (), smooths=True))
             self._priors.append((blocks[-1], matrix, component))
-        self._bands: dict[Any, Band | Grid] = {}
+        self._sparsity = Sparsity(mesh, [(block, matrix) for block, matrix, _ in self._priors])
         self._latest: list[Any] = [None]
         self.evaluator = scheme.evaluator.on(partial(_jets, mesh))
         super().__init__(scheme.layout.with_coefficients(mesh.size), blocks, trusted)
@@ -125,7 +105,7 @@ class Collocation(Discretization):
         return replace(block, constrained=bool(placement and placement.constrained), give=give)
 
     @cached_property
-    def _batches(self) -> list[_Batch]:
+    def _batches(self) -> list[MeshBatch]:
         batches = []
         for batch, residuals in zip(self._arranged.batches, self._residuals):
             with at_new_points():
@@ -141,7 +121,7 @@ class Collocation(Discretization):
             stencil = self.mesh.stencil(
                 np.clip(exact, self.mesh.form.low, self.mesh.form.high), graph.order
             )
-            batches.append(_Batch(batch.sweeps, graph, stencil, inputs))
+            batches.append(MeshBatch(batch.sweeps, graph, stencil, inputs))
         return batches
 
     def _own(self, sweeps: list[list[Block]]) -> list[Block]:
@@ -162,7 +142,7 @@ class Collocation(Discretization):
         parts += [matrix @ (coefficients - self.levels[c]) for _, matrix, c in self._priors]
         return np.concatenate(parts)
 
-    def _slopes(self, values: Array) -> list[tuple[_Batch, Array, Slopes]]:
+    def _slopes(self, values: Array) -> list[Linearisation]:
         """The latest are kept: scales, Jacobians and error models ask at the same values."""
         if (latest := self._latest[0]) is not None and np.array_equal(latest[0], values):
             return latest[1]
@@ -181,8 +161,8 @@ class Collocation(Discretization):
     ) -> BorderedJacobian:
         values, gains = prior.values(z), prior.slopes(z)
         slopes = self._slopes(values)
-        band, entries = self._by_coefficients(slopes)
-        raw = self._by_values(slopes, values, difference_steps(values, gains, self.epsilon))
+        band, entries = self._sparsity.entries(self, slopes)
+        raw = value_tiles(self, slopes, values, difference_steps(values, gains, self.epsilon))
         tiles = [prior.whitened(part, tile, gains, sigma) for part, tile in raw]
         entries *= gains[band.columns] / sigma[band.rows]
         # How many standard deviations the data would see of a shift by the solution's own size.
@@ -194,25 +174,9 @@ class Collocation(Discretization):
         if whitening and np.isfinite(whitening.decay).any():
             tiles = list(map(whitening.tile, tiles))
             entries, recurring, later = whitening.entries(band.rows, entries)
-            band = self._with_entries(band, later, band.columns[recurring])
+            band = self._sparsity.widened(self, band, later, band.columns[recurring])
         shape = (self.size, len(z))
         return BorderedJacobian(band, entries, tiles, shape, self.unit, float(negligible))
-
-    def _with_entries(self, band: Band | Grid, rows: Array, columns: Array) -> Band | Grid:
-        """The band with more entries, after its own."""
-        key = (band, rows.tobytes())
-        if (wider := self._bands.get(key)) is None:
-            places = np.r_[band.rows, rows], np.r_[band.columns, columns]
-            wider = self._bands[key] = (
-                Band(*places, band.shape, band.folded)
-                if isinstance(band, Band)
-                else self._grid(*places)
-            )
-        return wider
-
-    def _grid(self, rows: Array, columns: Array) -> Grid:
-        shape, timed = (self.size, self.mesh.size), bool(self.mesh.form.radau[-1])
-        return Grid(rows, columns, shape, self.mesh.first_cells(), self.constrained, timed)
 
     def with_forces(self, equations: Iterable[int]) -> "Collocation":
         """The same mesh and expressions, with a random force on these equations alone."""
@@ -256,59 +220,16 @@ class Collocation(Discretization):
 
     def by_coefficients(self, values: Array) -> Any:
         """The sparse derivative of the residuals with respect to the coefficients."""
-        band, entries = self._by_coefficients(self._slopes(values))
+        band, entries = self._sparsity.entries(self, self._slopes(values))
         return sparse.csr_array((entries, (band.rows, band.columns)), band.shape)
-
-    def _by_values(
-        self, slopes: list[tuple[_Batch, Array, Slopes]], values: Array, steps: Array
-    ) -> list[tuple[Part, Tile]]:
-        """The tiles of the Jacobian for the learned terms and the parameters."""
-        layers, count = [part for part in self.layout.free if part.dense], self.mesh.size
-        compared = self.joint.compared_parameters
-        tiles: list[tuple[Part, Tile]] = []
-        for batch, _, own in slopes:
-            for sweep, factors, columns in zip(batch.sweeps, own.factors, own.by_values):
-                found = {layers[index]: pair for index, pair in factors.items()}
-                for index, column in columns.items():
-                    part = self.layout.part_at(count + index)
-                    if part.span.start < self.layout.free_size and part.owner not in compared:
-                        size = (len(column), 1, part.shape[1])
-                        right = found.setdefault(part, (None, np.zeros(size)))[1]  # type: ignore[arg-type]
-                        right[:, 0, count + index - part.span.start] = column
-                        right[~np.isfinite(right)] = 0.0
-                for block, (part, (left, right)) in itertools.product(sweep, found.items()):
-                    right = gathered(right, block.sources)
-                    left = (
-                        np.ones((*right.shape[:2], 1))
-                        if left is None
-                        else gathered(left, block.sources)
-                    )
-                    tiles.append((part, Tile(block.rows, part.span, left, right)))
-
-        def moving(batches: list[Any], values: Array) -> Array:
-            r = np.zeros(self.size)
-            for batch, jets, _ in batches:
-                r[batch.rows] = batch.graph(values[count:], jets, batch.inputs)
-            return r
-
-        # TensorFlow's derivatives are by dense layers only, and a jump has none.
-        reading = [own for own in slopes if own[0].graph.reads_values]
-        opaque = [own for own in reading if not own[0].graph.on_arrays]
-        for part in self.layout.free[1:]:
-            if not (part.dense or part.fixed) and (
-                batches := reading if part.owner in compared else opaque
-            ):
-                arguments = values, part, steps, self.layout.bounds, part.owner in compared
-                tiles += differenced(partial(moving, batches), self.blocks, *arguments)
-        return tiles
 
     def pullback(self, values: Array) -> Callable[[Array], Array]:
         """The map from seeds to the gradient of seeds · residuals with respect to the values."""
         slopes = self._slopes(values)
-        band, entries = self._by_coefficients(slopes)
+        band, entries = self._sparsity.entries(self, slopes)
         steps = difference_steps(values, np.ones(self.layout.free_size), self.epsilon)
         plain, count = [own for own in slopes if own[0].graph.on_arrays], self.mesh.size
-        tiles = [tile for _, tile in self._by_values(plain, values, steps)]
+        tiles = [tile for _, tile in value_tiles(self, plain, values, steps)]
 
         def gradient(seeds: Array, everything: bool = True) -> Array:
             """Without `everything`, only that by the coefficients."""
@@ -322,47 +243,6 @@ class Collocation(Discretization):
             return own
 
         return gradient
-
-    def _by_coefficients(
-        self, slopes: Iterable[tuple[_Batch, Array, Slopes]]
-    ) -> tuple[Band | Grid, Array]:
-        pieces: dict[Any, tuple[slice, Array]] = {}
-        entries = [np.zeros(0)]
-        for batch, _, own in slopes:
-            stencil = batch.stencil
-            for sweep, by_jets in zip(batch.sweeps, own.by_jets):
-                for block, component in itertools.product(sweep, range(by_jets.shape[2])):
-                    for source in block.sources:
-                        if (slope := by_jets[source, :, component]).any():
-                            entries.append(stencil.chained(slope, component, source).ravel())
-                            key = (block.name, component, source.start)
-                            pieces[key] = block.rows, stencil.columns[component][source]
-        entries += [matrix.data for _, matrix, _ in self._priors]
-        return self._band(pieces), np.concatenate(entries)
-
-    def _band(self, pieces: dict[Any, tuple[slice, Array]]) -> Band | Grid:
-        key = tuple(pieces)
-        if (band := self._bands.get(key)) is None:
-            rows = [np.repeat(np.r_[own], c.shape[1]) for own, c in pieces.values()]
-            rows += [block.rows.start + matrix.row for block, matrix, _ in self._priors]
-            columns = [c.ravel() for _, c in pieces.values()] + [p[1].col for p in self._priors]
-            i, j = (np.concatenate([np.zeros(0, int), *own]) for own in (rows, columns))
-            if len(self.mesh.breaks) > 1:
-                band = self._grid(i, j)
-            else:
-                band = Band(i, j, (self.size, self.mesh.size), self._folded(i, j))
-            self._bands.clear()
-            self._bands[key] = band
-        return band
-
-    def _folded(self, rows: Array, columns: Array) -> Array:
-        """A mask of the measurements that outnumber the coefficients which they depend on."""
-        folded = np.zeros(self.size, bool)
-        for block in self.blocks:
-            if block.measured and block.component is not None and block.size > 100:
-                touched = columns[(rows >= block.rows.start) & (rows < block.rows.stop)]
-                folded[block.rows] = block.size > len(np.unique(touched))
-        return folded
 
     @property
     def unit(self) -> float:
@@ -501,13 +381,12 @@ class Collocation(Discretization):
 
     @property
     def order(self) -> int:
-        operations = max((band.operations for band in self._bands.values()), default=0.0)
-        return int(np.cbrt(3 * operations))
+        return int(np.cbrt(3 * self._sparsity.operations))
 
     @property
     def step_bytes(self) -> int:
         border = 4 * 8 * self.size * (self.layout.size - self.mesh.size + 24)
-        return border + 2 * max((band.bytes for band in self._bands.values()), default=0)
+        return border + 2 * self._sparsity.bytes
 
     def threads(self) -> Any:
         return blas_threads(1)
