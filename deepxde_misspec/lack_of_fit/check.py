@@ -24,7 +24,7 @@ from ..estimation.errors.models import INDEPENDENT, is_open, weighed
 from ..estimation.residual_tests import beyond_noise, constraint_violations
 from ..estimation.result import Fit, OnStep, chi_squared, misfits, parameter_values
 from ..linalg.arrays import Array
-from ..model.corrected import Fitted, fitter_of
+from ..model.fitted import Fitted, fitter_of
 from ..model.fitter import Fitter
 from ..posterior.gaussian.laplace import linearised_posterior
 from ..posterior.posterior import sampled_of

@@ -10,7 +10,8 @@ from ..problem.arguments import as_list
 from ..problem.discrepancy import Discrepancy
 from ..problem.observations import with_noise
 from ..problem.pde import EVERY_EQUATION, corrected_copy, require_supported
-from .corrected import CorrectedModel, fitter_of, training_records
+from .corrected import CorrectedModel, training_records
+from .fitted import fitter_of
 
 
 def correct(

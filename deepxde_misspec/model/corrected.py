@@ -1,10 +1,7 @@
 """`CorrectedModel`: DeepXDE's model, with a discrepancy and a fast way to fit it."""
 
 from contextlib import nullcontext
-from dataclasses import replace
 from functools import partial
-from glob import escape
-from pathlib import Path
 from typing import Any
 
 import deepxde as dde
@@ -13,9 +10,8 @@ import sympy
 import tensorflow as tf
 from deepxde.model import LossHistory, TrainState
 
-from .. import _archive
 from .._deadline import limited_to
-from .._messages import announce, warn
+from .._messages import warn
 from ..backend import assembly
 from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES
 from ..backend.joint import Joint, output_transform
@@ -23,24 +19,16 @@ from ..backend.prediction import differentiable
 from ..backend.readings import written_equations
 from ..backend.spline import NoSpline, Spline, standing_for
 from ..backend.tracing import patched, self_contained
-from ..discretization.collocation.bases import bases_of
-from ..estimation.result import MAX_STEPS, Fit, FitReport, report_header, saved_report
+from ..estimation.result import MAX_STEPS, Fit, FitReport
 from ..linalg.arrays import Array
-from ..problem.arguments import as_choice, as_fraction, as_integer, as_list, as_points
+from ..problem.arguments import as_choice, as_list, as_points
 from ..problem.pde import CorrectedPDE, CorrectedTimePDE, require_supported
 from ..problem.unknowns import Parameter, variable_of
 from ..warnings import DiscretizationWarning, SetupWarning
-from . import snapshot
+from . import storage
+from .fitted import Fitted, fit_and_report
 from .fitter import Fitter
 from .history import with_fit
-
-_KERAS = ".weights.h5"
-
-
-class Fitted:
-    """What goes wherever a model goes."""
-
-    _fitter: Fitter
 
 
 class CorrectedModel(Fitted, dde.Model):
@@ -293,15 +281,7 @@ class CorrectedModel(Fitted, dde.Model):
         """
         as_choice("protocol", protocol, ("backend", "pickle"))
         path = f"{save_path}{f'-{self._train_state.iteration}' * bool(use_iteration_suffix)}.npz"
-        own, fit = self._fitter.space(), self._fitter.current()
-        solution = self._fitter.solution() if fit or self._fitter.latest else None
-        # A refined solution outlasts its fit, as when the points are drawn anew.
-        space, values = solution or (fit.space if fit else own, own.layout.read())
-        arrays = snapshot.pack(
-            space, values, self._fitter.latest if solution else fit, own.layout.read()
-        )
-        header = {"report": report_header(self.report), "current": fit is not None}
-        _archive.write(path, "model", header, arrays)
+        storage.save(self._fitter, path)
         if verbose > 0:
             print(f"Epoch {self._train_state.iteration}: saving model to {path} ...\n")
         return path
@@ -313,39 +293,14 @@ class CorrectedModel(Fitted, dde.Model):
         that `save` wrote in its place. A file for other nets or unknowns is refused. One for
         another equation or other data gives a warning, and its weights as a starting point.
         """
-        path = _written_for(save_path)
-        if not path.exists() and (saved := sorted(path.parent.glob(f"{escape(path.name)}-*.npz"))):
-            raise FileNotFoundError(
-                f"`save_path` is {path}, which does not exist. `save` adds the iteration to the "
-                f"name and returns the result: pass one such as {saved[-1]}."
-            )
-        if path.name.endswith(_KERAS):
+        path = storage.located(save_path)
+        if path.name.endswith(storage.KERAS):
             super().restore(str(path), device, verbose)
             self._fitter.has_weights = True
             return
         if verbose > 0:
             print(f"Restoring model from {path} ...\n")
-        header, arrays = _archive.read(path, "model")
-        home = self._fitter.space(verify=True)
-        space, difference = snapshot.saved_space(home, arrays, path)
-        self._fitter.assign(*snapshot.own_values(home, space, arrays))
-        if space is not None:
-            space, difference = snapshot.as_saved(space, arrays)
-        if difference:
-            warn(
-                f"{path} comes from a different model: {difference}. Its weights are "
-                "restored as a starting point; train again, or call fit(warm_start=True).",
-                SetupWarning,
-            )
-        summary = saved_report(header["report"]) if header["report"] and not difference else None
-        if space is not None and "fit/z" in arrays:
-            fit = replace(snapshot.saved_fit(self._fitter.space(), space, arrays), report=summary)
-            # Beside a Spline, the file has no weights for the networks that follow its bases.
-            take = (
-                self._fitter.adopt if home.is_collocation and bases_of(space) else self._fitter.hold
-            )
-            take(fit, current=not difference and header.get("current", True))
-        self._fitter.report = summary
+        storage.restore(self._fitter, path)
 
     def _require_net(self) -> None:
         if isinstance(self.net, Spline):
@@ -361,46 +316,6 @@ class CorrectedModel(Fitted, dde.Model):
         ]
         terms = list(self._joint.terms.values())[1:]
         return constants + [variable for term in terms for variable in term.trainable_variables]
-
-
-def _written_for(name: Any) -> Path:
-    """The file that `save` wrote where DeepXDE would have written this one, if it is newer."""
-    path = Path(name)
-    ours = path.with_name(path.name.removesuffix(_KERAS) + ".npz")
-    newer = ours.exists() and (not path.exists() or ours.stat().st_mtime >= path.stat().st_mtime)
-    return ours if newer and (path.name.endswith(_KERAS) or not path.exists()) else path
-
-
-def fit_and_report(
-    fitter: Fitter,
-    seed: int,
-    max_steps: int,
-    tolerance: float | None,
-    warm: bool,
-    refine: bool,
-    progress: bool,
-) -> FitReport:
-    """What `fit` does, with the user's arguments."""
-    max_steps = as_integer("max_steps", max_steps, 1)
-    if tolerance is not None:
-        tolerance = as_fraction("tolerance", tolerance)
-    fit = fitter.solve(
-        fitter.space(verify=True), seed, progress, max_steps, tolerance, warm, refine
-    )
-    fitter.adopt(fit)
-    announce(fit.warnings)
-    assert fit.report is not None
-    return fit.report
-
-
-def fitter_of(model: Any) -> Fitter:
-    """What makes the fits of the user's `model` argument."""
-    if not isinstance(model, Fitted):
-        raise TypeError(
-            f"`model` is {type(model).__name__}; expected a CorrectedModel or Experiments. For a "
-            "dde.Model, call correct(model) first."
-        )
-    return model._fitter  # noqa: SLF001
 
 
 def training_records(model: dde.Model) -> tuple[LossHistory, TrainState]:

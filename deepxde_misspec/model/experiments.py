@@ -12,7 +12,8 @@ from ..discretization.unknowns import Unknowns
 from ..estimation.result import MAX_STEPS, FitReport, report_header, saved_report
 from ..problem.discrepancy import Correction
 from . import snapshot
-from .corrected import CorrectedModel, Fitted, fit_and_report, fitter_of
+from .corrected import CorrectedModel
+from .fitted import Fitted, fit_and_report, fitter_of
 from .stack_fitter import StackFitter
 
 

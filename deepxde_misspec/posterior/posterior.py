@@ -15,7 +15,7 @@ from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
 from ..estimation.result import errors_in_words, noise_levels, number
 from ..linalg.arrays import Array
 from ..model import snapshot
-from ..model.corrected import Fitted, fitter_of
+from ..model.fitted import Fitted, fitter_of
 from ..problem.arguments import as_points
 from ..warnings import ExtrapolationWarning
 from .diagnostics import Diagnostics, summary_of

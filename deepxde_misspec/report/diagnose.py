@@ -17,8 +17,8 @@ from ..estimation.terms.location import Search, open_corrections
 from ..lack_of_fit.check import examined
 from ..lack_of_fit.hypotheses import Comparison
 from ..lack_of_fit.testing import LEVEL
-from ..model.corrected import Fitted, fitter_of
 from ..model.experiments import Experiments
+from ..model.fitted import Fitted, fitter_of
 from ..model.fitter import Fitter
 from ..model.stack_fitter import StackFitter
 from ..posterior.gaussian.laplace import linearised_posterior

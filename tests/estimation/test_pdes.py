@@ -16,7 +16,7 @@ from deepxde_misspec.backend.network.corners import reentrant_corners, strictly_
 from deepxde_misspec.discretization.collocation import scheme
 from deepxde_misspec.discretization.collocation.spline import Collocation
 from deepxde_misspec.estimation.evidence import negative_log_evidence
-from deepxde_misspec.model.corrected import fitter_of
+from deepxde_misspec.model.fitted import fitter_of
 from deepxde_misspec.warnings import DiscretizationWarning
 
 QUIET = {"progress": False}

@@ -9,7 +9,7 @@ from ...estimation.errors.models import ErrorModel
 from ...estimation.objective import Objective, State
 from ...estimation.result import Fit
 from ...linalg.arrays import Array
-from ...model.corrected import Fitted, fitter_of
+from ...model.fitted import Fitted, fitter_of
 from ...model.two_stage import first_stage_moves
 from ...problem.arguments import as_integer
 from ..diagnostics import Diagnostics

@@ -14,7 +14,7 @@ from ... import _archive
 from ..._archive import Arrays
 from ..._messages import progress_bar
 from ...linalg.machine import blas_threads
-from ...model.corrected import fitter_of
+from ...model.fitted import fitter_of
 from .checkpoint import resumed, saver
 from .remote import Remote, check_executor
 from .tasks import TaskSet, Worker

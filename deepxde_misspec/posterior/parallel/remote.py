@@ -13,7 +13,7 @@ from ... import _archive
 from ..._archive import Arrays
 from ...linalg.machine import blas_threads
 from ...model import snapshot
-from ...model.corrected import fitter_of
+from ...model.fitted import fitter_of
 from .tasks import Worker
 
 _KEPT = 4  # models in one process, since the tasks of several runs may take turns there
