@@ -1,8 +1,13 @@
-"""Measure whether the user's net moves the answer, and use another representation if it does."""
+"""Measure whether the user's net moves the answer, and use another representation if it does.
 
+Throughout, `home` is the discretization by the user's own net, `values` holds the first guesses,
+and `least` is the tolerance at which exact terms count as met.
+"""
+
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 
@@ -18,9 +23,9 @@ from .network.constraints import is_plain
 from .network.corners import with_corner_inputs, without_stray_points
 from .network.fit import fit_net
 from .network.off_points import collocated, has_a_gap, net_error, off_point_residuals
-from .network.plateau import is_steady, on_plateau, unlocked
+from .network.plateau import is_steady, loose_restart, on_plateau
 from .residual_tests import constraint_violations, lack_of_fit_evidence
-from .result import MET, Fit, Trail, improves
+from .result import MET, Fit, OnStep, Trail, improves
 from .spline_fit import SplineFitter
 
 # A net is kept if a spline moves no answer by more than this many standard errors, and changes no
@@ -98,32 +103,42 @@ def _by_a_net(
     brief = affordable and spline is not None and spline.space is not None
     fit = net(patience=_BRIEF if brief else None)
 
-    @cache
-    def steady() -> bool:
-        if not unknowns or not (fit.converged or fit.locked):
-            return True
-        return not fit.locked and is_steady(fit, trail.on_step)
-
-    # In three dimensions a spline is costly, and only worth it where the net is seen to lock.
-    other = spline.fit(fit) if spline and (dimension < 3 or not steady()) else None
+    # In three dimensions a spline is costly, and only worth it where the net is seen to be biased.
+    steady = None
+    if spline and dimension >= 3:
+        steady = not unknowns or _shows_no_bias(fit, trail.on_step)
+    other = spline.fit(fit) if spline and not steady else None
     if other and not other.limited and not _has_failed(other, fit):
         return fit if agrees(fit, other) else other
     if brief and not fit.converged and trail.limit > _BRIEF:
         fit = net()
-    if unknowns and not warm and (loose := unlocked(fit, values, rng.spawn(1)[0], trail)):
-        return loose
-    for factor in _OTHER_ORDERS if unknowns and not warm else ():
+    if unknowns and not warm:
+        if loose := loose_restart(fit, values, rng.spawn(1)[0], trail):
+            return loose
+        best, values = _from_other_guesses(fit, values, net)
+        fit, steady = best, steady if best is fit else None
+    if steady is None:
+        steady = not unknowns or _shows_no_bias(fit, trail.on_step)
+    fit = fit if steady else on_plateau(fit, values, rng, trail, least, is_plain(home))
+    return better_of(fit, other) if other and other.limited else fit
+
+
+def _shows_no_bias(fit: Fit, on_step: OnStep) -> bool:
+    """Whether the tolerance moves no answer. An unconverged fit is not tested."""
+    return not fit.locked and (not fit.converged or is_steady(fit, on_step))
+
+
+def _from_other_guesses(fit: Fit, guesses: Array, net: Callable[[Array], Fit]) -> tuple[Fit, Array]:
+    """For a net that misses its data: the best fit from other magnitudes, and its start."""
+    for factor in _OTHER_ORDERS:
         # Where the net itself is the limit, other guesses would only take as long again.
         if len(scalars := fit.state.prior.scalars) and lack_of_fit_evidence(fit) and not fit.locked:
-            start = values.copy()
-            start[scalars] = np.clip(factor * values[scalars], *fit.state.prior.bounds[:, scalars])
+            start = guesses.copy()
+            start[scalars] = np.clip(factor * guesses[scalars], *fit.state.prior.bounds[:, scalars])
             with suppress(FloatingPointError):
-                again = net(start)
-                if improves(again, fit):
-                    fit, values = again, start
-                    steady.cache_clear()
-    fit = fit if steady() else on_plateau(fit, values, rng, trail, least, is_plain(home))
-    return better_of(fit, other) if other and other.limited else fit
+                if improves(again := net(start), fit):
+                    fit, guesses = again, start
+    return fit, guesses
 
 
 def better_of(net: Fit, spline: Fit) -> Fit:
@@ -138,11 +153,11 @@ def better_of(net: Fit, spline: Fit) -> Fit:
         return spline
     if not net.space.noisy:
         return net if net_error(net) < spline.shortfall.error else spline
-    slips = (
+    violates = (
         constraint_violations(net)
         or max(off_point_residuals(net.space, net.state).values(), default=0) > MET
     )
-    if slips or (lack_of_fit_evidence(net) and improves(spline, net)):
+    if violates or (lack_of_fit_evidence(net) and improves(spline, net)):
         return spline
     return net if net.widening < spline.widening else spline
 
@@ -191,19 +206,16 @@ def _of_several(
         return fit
     require_one_kind(home)
     fit = fit_net(home, values, rng, trail.branch(), least, warm=warm)
-    locks = home.noisy and fit.converged and any(_can_be_biased(run.space) for run in home.runs)
-    return (
-        on_plateau(fit, values, rng, trail, least, False) if locks and not is_steady(fit) else fit
-    )
+    at_risk = home.noisy and fit.converged and any(_can_be_biased(run.space) for run in home.runs)
+    if at_risk and not is_steady(fit):
+        return on_plateau(fit, values, rng, trail, least, False)
+    return fit
 
 
 def require_one_kind(space: Discretization) -> None:
     """Refuse to solve some runs by nets and others by splines."""
-    if (
-        0
-        < len(nets := [run.name for run in space.runs if not run.space.is_collocation])
-        < len(space.runs)
-    ):
+    nets = [run.name for run in space.runs if not run.space.is_collocation]
+    if 0 < len(nets) < len(space.runs):
         raise NotImplementedError(
             f"The experiment {nets[0]!r} is solved by its net, and others by a Spline. Give every "
             "experiment a net."

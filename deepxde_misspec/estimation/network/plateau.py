@@ -35,12 +35,12 @@ def is_steady(fit: Fit, on_step: OnStep = None) -> bool:
     return difference(Answers(fit), Answers(_loosened(fit, on_step))).within(_SHIFT, _RATIO)
 
 
-def unlocked(fit: Fit, guesses: Array, rng: np.random.Generator, trail: Trail) -> Fit | None:
+def loose_restart(fit: Fit, guesses: Array, rng: np.random.Generator, trail: Trail) -> Fit | None:
     """For a fit that misses its data: one on the plateau that follows them, if there is one.
 
-    A solution with a kink, as a delay gives it, can lock a net so hard that it gives the data up.
+    A solution with a kink, as a delay gives it, can bias a net so far that it gives the data up.
     No looser tolerance leads back from there, so this starts afresh and stops tightening early.
-    Slack that only hid a wrong equation would show in the bands, and so be no plateau.
+    A tolerance that only hid a wrong equation would show in the bands, and so be no plateau.
     """
     if fit.state.tolerance >= _LOOSE or not lack_of_fit_evidence(fit):
         return None
@@ -62,20 +62,20 @@ def on_plateau(
         with suppress(FloatingPointError, MemoryError), space.threads():
             start = shared_values(fit.space, guesses, space)
             better = fit_net(space, start, rng, trail.branch(), least)
-            # Two nets that lock do so far apart. If these agree, exact terms settle the answer.
+            # Two biased nets end far apart. If these agree, exact terms settle the answer.
             if difference(Answers(fit), Answers(better)).within(_SHIFT, _RATIO):
                 return fit
             fit = replace(better, home=fit.space) if better.converged else fit
-    rungs = [Answers(fit)]
+    answers = [Answers(fit)]
     gaps: list[Difference] = []
-    while not gaps or rungs[-1].fit.state.tolerance < _LOOSEST:
-        rungs.append(Answers(_loosened(rungs[-1].fit, trail.on_step)))
-        gaps.append(difference(*rungs[-2:]))
+    while not gaps or answers[-1].fit.state.tolerance < _LOOSEST:
+        answers.append(Answers(_loosened(answers[-1].fit, trail.on_step)))
+        gaps.append(difference(*answers[-2:]))
         if gaps[-1].within(_SHIFT, _RATIO):
-            return replace(rungs[-2].fit, limited=False)
+            return replace(answers[-2].fit, limited=False)
     best = int(np.argmin([gap.ratio + gap.shift for gap in gaps]))
     widening = gaps[best].ratio * float(np.hypot(1, gaps[best].shift))
-    return replace(rungs[best].fit, limited=False, widening=widening)
+    return replace(answers[best].fit, limited=False, widening=widening)
 
 
 def _wider(home: Discretization) -> NetworkDiscretization:
