@@ -103,7 +103,7 @@ def forward_problem(source: Sampled, new: Joint) -> tuple[Discretization, list[s
     layout = Layout(joint, only_solution=True)
     if source.draws.linear:
         layout = layout.linearised(
-            carried(source, source.draws.centre, layout), list(joint.terms)[1:]
+            learned_values(source, source.draws.centre, layout), list(joint.terms)[1:]
         )
     space = space_of(layout)
     if space.unlearned() - source.space.unlearned():
@@ -118,7 +118,7 @@ def forward_problem(source: Sampled, new: Joint) -> tuple[Discretization, list[s
     return space, doubts
 
 
-def carried(source: Sampled, values: Array, layout: Layout) -> Array:
+def learned_values(source: Sampled, values: Array, layout: Layout) -> Array:
     """A vector for the new layout that holds the learned terms, for each draw in `values`."""
     found = np.tile(layout.read(), (*values.shape[:-1], 1))
     if ends := _ends(layout.joint):

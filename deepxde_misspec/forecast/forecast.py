@@ -31,7 +31,7 @@ from ..posterior.draws import Draws
 from ..posterior.sampled import Sampled
 from ..problem.perceptron import Perceptron
 from ..warnings import DiscretizationWarning, SetupWarning
-from .carrying import carried, forward_problem
+from .carrying import forward_problem, learned_values
 from .continuing import profile_shifts
 from .forward import forward_error, solved_for
 
@@ -82,13 +82,17 @@ class Forecaster:
                 doubts += _without_forces(noise)
                 fit = self._solved(source, space)
                 if self.net is not None or (fit.finished and not fit.state.penalty_scale):
-                    doubts += misfit_doubts(fit) + representation_doubts(fit) + _open(fit)
-                    return _about(fit, source, learned, doubts, on_draw, self._shifts)
+                    doubts += (
+                        misfit_doubts(fit) + representation_doubts(fit) + _undetermined_doubts(fit)
+                    )
+                    return _from_centre(fit, source, learned, doubts, on_draw, self._shifts)
         except (NoSpline, FloatingPointError):
             if self.net is not None:
                 raise
         fit, doubts = self._by_nets(source)
-        return _about(fit, source, learned, doubts + _without_forces(noise), on_draw, self._shifts)
+        return _from_centre(
+            fit, source, learned, doubts + _without_forces(noise), on_draw, self._shifts
+        )
 
     def _by_nets(self, source: Sampled) -> tuple[Fit, list[str]]:
         """Sharper nets, until one will do."""
@@ -125,13 +129,16 @@ class Forecaster:
     def _solved(
         self, source: Sampled, space: Discretization, inverse_length: float | None = None
     ) -> Fit:
-        start, trail = carried(source, source.draws.centre, space.layout), Trail(MAX_STEPS, None)
+        start, trail = (
+            learned_values(source, source.draws.centre, space.layout),
+            Trail(MAX_STEPS, None),
+        )
         least = TOLERANCE if space.dimension == 1 or not space.is_collocation else 10 * TOLERANCE
         with space.threads():
             return fit_in(space, start, self.rng, trail, least, inverse_length=inverse_length)
 
 
-def _about(
+def _from_centre(
     base: Fit,
     source: Sampled,
     learned: Array,
@@ -143,7 +150,7 @@ def _about(
     solved = {}
     with base.space.threads():
         shifts = profile_shifts(base, source, learned) if shifted else np.zeros(len(learned))
-        for index, values in enumerate(carried(source, learned, base.space.layout)):
+        for index, values in enumerate(learned_values(source, learned, base.space.layout)):
             if (found := solved_for(base, values)) is not None:
                 solved[index] = found + shifts[index]
             on_draw(1)
@@ -161,7 +168,7 @@ def _by_steps(
 ) -> Forecast:
     """All at once on arrays. Else from the centre, and failing that one by one."""
     layout, forecast = space.scheme.layout, Forecast([], [])
-    centre, values = (carried(source, own, layout) for own in (source.draws.centre, learned))
+    centre, values = (learned_values(source, own, layout) for own in (source.draws.centre, learned))
     u = source.space.evaluator(SOLUTION_VALUES, source.draws.centre, source.inputs.reached(200))
     sizes = np.where(abs(u).max(axis=0) > 0, abs(u).max(axis=0), 1.0)
 
@@ -234,8 +241,8 @@ def _sampled(fit: Fit, values: list[Array]) -> Sampled:
     return Sampled(fit, Draws(fit.state.values, np.array(values) - fit.state.values))
 
 
-def _open(fit: Fit) -> list[str]:
-    """Whether the conditions leave the solution undetermined."""
+def _undetermined_doubts(fit: Fit) -> list[str]:
+    """A warning if the conditions leave the solution undetermined."""
     if sum(b.size for b in fit.space.blocks if not b.smooths) >= fit.space.layout.free_size:
         return []
     return [

@@ -228,7 +228,7 @@ class Refitter:
             prior.tables[prior.scalars == index], z[index] = width * KNOTS, values[index] / width
         names = [block.name for block in start.space.blocks]
         kept = [names.index(block.name) for block in space.blocks]
-        # With few constants left to absorb a misfit, the equation's slack must not do it for them.
+        # With few constants left to absorb a misfit, the tolerance must not do it for them.
         tolerance = old.tolerance / 3 if space.noisy else max(3 * old.tolerance, _EXACT)
         tolerance = old.tolerance if near else tolerance
         state = State(
