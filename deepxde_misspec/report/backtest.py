@@ -2,17 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import partial
 
 import numpy as np
 
 from .._messages import Tabular
+from ..backend.blocks import Block
 from ..backend.joint import Joint
 from ..discretization.base import Discretization
-from ..estimation.empirical_bayes import Rounds, empirical_bayes
 from ..estimation.errors.selection import with_error_model
-from ..estimation.estimator import solvable
-from ..estimation.objective import State
 from ..estimation.result import Fit, OnStep, Trail
 from ..linalg.arrays import Array, rms
 from ..posterior.gaussian.laplace import linearised_posterior
@@ -20,6 +18,7 @@ from ..posterior.posterior import sampled_of
 from ..posterior.samples import Samples
 from ..problem.likelihoods import NORMAL
 from ..problem.observations import SourceObservations, restricted
+from ..symbolic.refit import refitted
 
 _EARLY = 0.75  # of the measured times
 _FEWEST = 4  # times that a set must keep
@@ -123,9 +122,9 @@ def backtest(written: Fit, corrected: Fit, seed: int, on_step: OnStep) -> Backte
     splits = {run.name: _split(run.space) for run in corrected.space.runs}
     if not np.isfinite(list(splits.values())).any():
         return None
-    early, whole = _refitted(corrected, splits, on_step)
+    early, whole = _early_fit(corrected, splits, on_step)
     plain, plain_whole = (
-        (early, whole) if written is corrected else _refitted(written, splits, on_step)
+        (early, whole) if written is corrected else _early_fit(written, splits, on_step)
     )
     posterior, rng = linearised_posterior(early, _DRAWS, seed), np.random.default_rng(seed)
     with np.errstate(all="ignore"):
@@ -134,41 +133,47 @@ def backtest(written: Fit, corrected: Fit, seed: int, on_step: OnStep) -> Backte
         )
     ours, theirs = _measured(whole, early.state.values), _measured(plain_whole, plain.state.values)
     ends = np.cumsum([0, *(block.size * block.noisy for block in whole.blocks)])
-    sigma, found = corrected.state.sigma(corrected.space.blocks), {}
-    rows = {block.name: block.rows for block in corrected.space.blocks}
-    for run in whole.runs:
-        for index, block in list(enumerate(whole.blocks))[run.blocks]:
-            if (late := _late(run.space.joint, block, splits[run.name])).any():
-                own = np.arange(ends[index], ends[index + 1])[late]
-                level = (
-                    posterior.noise[block.name].draws[:, None]
-                    if block.estimated
-                    else sigma[rows[block.name]][late]
-                )
-                memory = posterior.correlation_time.get(block.name, Samples(np.zeros(_DRAWS))).draws
-                rho, last = _carried_over(block, late, memory)
-                errors = block.values[last] - draws[:, ends[index] + last]
-                new = block.likelihood.drawn(
-                    draws[:, own] + rho * errors, level * np.sqrt(1 - rho**2), rng
-                )
-                forecasts = []
-                for fit, values in ((plain, theirs), (early, ours)):
-                    rho, last = _carried_over(block, late, fit.state.memory[[index]])
-                    error = block.values[last] - values[ends[index] + last]
-                    forecasts.append(block.likelihood.recorded(values[own] + rho[0] * error))
-                found[block.name] = HeldOut(
-                    block.points[late],
-                    block.values[late],
-                    forecasts[0],
-                    forecasts[1],
-                    np.nanquantile(new, [0.025, 0.975], axis=0),
-                    float(block.values.std()) or 1.0,
-                )
+    sigma = corrected.state.sigma(corrected.space.blocks)
+    sigmas = {block.name: sigma[block.rows] for block in corrected.space.blocks}
+
+    def held_out(index: int, late: Array) -> HeldOut:
+        block, rows = whole.blocks[index], slice(ends[index], ends[index + 1])
+        as_written, with_law = (
+            _forecast(block, late, values[None, rows], fit.state.memory[[index]])[0][0]
+            for fit, values in ((plain, theirs), (early, ours))
+        )
+        times = posterior.correlation_time.get(block.name, Samples(np.zeros(_DRAWS))).draws
+        means, rho = _forecast(block, late, draws[:, rows], times)
+        level = (
+            posterior.noise[block.name].draws[:, None]
+            if block.estimated
+            else sigmas[block.name][late]
+        )
+        new = block.likelihood.drawn(means, level * np.sqrt(1 - rho**2), rng)
+        return HeldOut(
+            block.points[late],
+            block.values[late],
+            block.likelihood.recorded(as_written),
+            block.likelihood.recorded(with_law),
+            np.nanquantile(new, [0.025, 0.975], axis=0),
+            float(block.values.std()) or 1.0,
+        )
+
+    found = {
+        block.name: held_out(index, late)
+        for run in whole.runs
+        for index, block in list(enumerate(whole.blocks))[run.blocks]
+        if (late := _late(run.space.joint, block, splits[run.name])).any()
+    }
     return Backtest(max(filter(np.isfinite, splits.values())), found) if found else None
 
 
-def _carried_over(block: Any, late: Array, memory: Array) -> tuple[Array, Array]:
-    """For each late row, the share that remains of its sensor's last early error, and that row."""
+def _forecast(block: Block, late: Array, solution: Array, memory: Array) -> tuple[Array, Array]:
+    """The mean of each late measurement, and its correlation ρ with its sensor's last early one.
+
+    The mean is the solution plus ρ times that last error. `solution` has a row for each time of
+    correlation in `memory`, and a column for each measurement.
+    """
     previous, gaps = block.predecessors
     last = np.flatnonzero(late)
     while (further := late[last] & np.isfinite(gaps[last])).any():
@@ -177,7 +182,8 @@ def _carried_over(block: Any, late: Array, memory: Array) -> tuple[Array, Array]
     with np.errstate(divide="ignore"):
         rho = np.exp(-since / np.minimum(memory[:, None], 1e300))
     # A running total, or errors that are not normal, keep their whole spread.
-    return rho * (np.isfinite(memory[:, None]) & (block.likelihood is NORMAL)), last
+    rho = rho * (np.isfinite(memory[:, None]) & (block.likelihood is NORMAL))
+    return solution[:, late] + rho * (block.values[last] - solution[:, last]), rho
 
 
 def _split(space: Discretization) -> float:
@@ -186,7 +192,7 @@ def _split(space: Discretization) -> float:
     return float(times[count - 1]) if _FEWEST <= count < len(times) else np.inf
 
 
-def _late(joint: Joint, block: Any, split: float) -> Array:
+def _late(joint: Joint, block: Block, split: float) -> Array:
     """A mask of the rows that are held out. A set that would keep too few keeps all."""
     late = block.points[:, -1] > split
     solution = block.noisy and not isinstance(joint.data.bcs[block.condition], SourceObservations)
@@ -199,16 +205,13 @@ def _measured(space: Discretization, values: Array) -> Array:
     return np.concatenate([block.values + r[block.rows] for block in space.blocks if block.noisy])
 
 
-def _refitted(fit: Fit, splits: dict[str, float], on_step: OnStep) -> tuple[Fit, Discretization]:
+def _early_fit(fit: Fit, splits: dict[str, float], on_step: OnStep) -> tuple[Fit, Discretization]:
     """The fit to the early measurements, and its space with all of them."""
-    names, trail = {run.space: run.name for run in fit.space.runs}, Trail(_STEPS, on_step)
+    names = {run.space: run.name for run in fit.space.runs}
     space = fit.space.mapped(
         lambda own: own.for_joint(_early(own, splits[names[own]]), own.trusted)
     )
-
-    def refit(space: Discretization, state: State) -> Fit:
-        return empirical_bayes(space, solvable(space, state), trail, Rounds())
-
+    refit = partial(refitted, trail=Trail(_STEPS, on_step))
     with space.threads():
         early = with_error_model(refit(space, fit.state), refit)
     if early.state.penalty_scale > fit.state.penalty_scale:

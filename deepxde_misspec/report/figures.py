@@ -13,19 +13,20 @@ from matplotlib.figure import Figure
 from scipy import linalg
 
 from ..backend.evaluation import SOLUTION_VALUES
-from ..estimation.empirical_bayes import Rounds, empirical_bayes
 from ..estimation.errors.models import INDEPENDENT, family_of, with_forces
-from ..estimation.estimator import solvable
 from ..estimation.result import Fit, Trail
 from ..linalg.arrays import Array
 from ..posterior.posterior import sampled_of
 from ..posterior.sampled import Sampled
-from ..symbolic.law import Law, leading, posterior_of, refit_of
+from ..symbolic.law import Law, posterior_of, refit_of
+from ..symbolic.laws import SLIGHT, leading
+from ..symbolic.refit import refitted
 from ..symbolic.subject import Subject
 from .findings import Findings
 
 _STEPS = 60
 _PANELS = 9  # sets of measurements that are drawn
+_TURNS = 5  # crossings of its own range, from which a term is no curve along an input
 _DATA, _FIT, _WRITTEN = "0.25", "#1f6fb2", "#c8553d"
 _LAWS = ("#1f6fb2", "#e69f00", "#009e73")
 _STYLE = {
@@ -84,8 +85,11 @@ def _dots(ax: Any, x: Array, y: Array, **style: Any) -> None:
 
 def _fit(figure: Figure, findings: Findings) -> None:
     """The measurements with the fit under the first law, and below them the residuals."""
-    solved = findings.laws and refit_of(findings.laws[0])
-    runs = sampled_of(posterior_of(findings.laws[0]) if solved else findings.posterior).runs  # type: ignore[index]
+    laws = findings.laws
+    posterior = (
+        posterior_of(laws[0]) if laws and refit_of(laws[0]) else findings.diagnosis.posterior
+    )
+    runs = sampled_of(posterior).runs
     plain = _least_squares(findings.written)
     written = {block.name: plain.residuals[block.rows] for block in plain.space.blocks}
     sets = [(run, b) for run in runs for b in run.space.blocks if b.measured and b.size > 1][
@@ -130,12 +134,10 @@ def _least_squares(fit: Fit) -> Fit:
     """Under independent errors. Dependent ones would hide the misfit of a wrong equation."""
     if family_of(fit.space, fit.state) == INDEPENDENT:
         return fit
-    space, state = (
-        with_forces(fit.space, False),
-        replace(fit.state, memory=0 * fit.state.memory, tilt=np.zeros(0)),
-    )
+    space = with_forces(fit.space, False)
+    state = replace(fit.state, memory=0 * fit.state.memory, tilt=np.zeros(0))
     with suppress(FloatingPointError), space.threads():
-        found = empirical_bayes(space, solvable(space, state), Trail(_STEPS, None), Rounds())
+        found = refitted(space, state, Trail(_STEPS, None))
         return fit if found.state.penalty_scale else found
     return fit
 
@@ -168,7 +170,7 @@ def _terms(figure: Figure, findings: Findings) -> None:
         _term(
             figure.add_subplot(place),
             subject,
-            [law for law in leading(laws)[:3] if law.weight >= 0.01] or laws[:1],
+            [law for law in leading(laws)[: len(_LAWS)] if law.weight >= SLIGHT] or laws[:1],
         )
 
 
@@ -194,7 +196,7 @@ def _term(ax: Any, subject: Subject, laws: list[Law]) -> None:
 
     used = [name for name in subject.columns if name in map(str, laws[0].template.free_symbols)]
     name = min(used or subject.columns, key=lambda own: turns(subject.columns[own]))
-    if is_curve := turns(x := subject.columns[name]) < 5 or len(subject.columns) == 1:
+    if is_curve := turns(x := subject.columns[name]) < _TURNS or len(subject.columns) == 1:
         order = np.argsort(x)
         ax.fill_between(
             x[order], low[order], high[order], color="0.85", lw=0, label="free term, 95% band"
@@ -227,9 +229,9 @@ def _term(ax: Any, subject: Subject, laws: list[Law]) -> None:
 
 
 def _backtest(figure: Figure, findings: Findings) -> None:
-    runs = sampled_of(findings.posterior).runs
+    runs, backtest = sampled_of(findings.diagnosis.posterior).runs, findings.diagnosis.backtest
     blocks = {run.run.label(b.name): (run, b) for run in runs for b in run.space.blocks}
-    sets = list(findings.backtest.held_out.items())[:_PANELS] if findings.backtest else []
+    sets = list(backtest.held_out.items())[:_PANELS] if backtest else []
     for place, (name, late) in zip(_grid(figure, len(sets), 2.8) if sets else (), sets):
         ax, (run, block) = figure.add_subplot(place), blocks[name]
         if late.points.shape[1] > 1:
