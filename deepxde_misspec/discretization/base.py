@@ -58,6 +58,14 @@ class Discretization(ABC):
         self.size = sum(block.size for block in blocks)
         self.epsilon = float(np.finfo(layout.dtype.as_numpy_dtype).eps)
 
+    @property
+    def hidden_components(self) -> list[int]:
+        """Those of a run's solution that are measured at one point at most, such as their start."""
+        measured = {
+            b.component for b in self.blocks if b.measured and np.ptp(b.points, axis=0).any()
+        }
+        return sorted(set(range(self.joint.component_count)) - measured)
+
     @abstractmethod
     def residuals(self, values: Array) -> Array:
         """The residuals, in the user's units."""

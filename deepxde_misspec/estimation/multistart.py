@@ -51,7 +51,8 @@ def multistart(
         search.race(bracket)
         lacking = 0 if out_of_time() else search.lacking(cheap)
     if most == 24 and not out_of_time():
-        search.race(search.swapped())
+        # The other parameters may have to follow a swap far, along a curved valley.
+        search.race(search.swapped(), 4 * _FIRST_STEPS)
     return search.outcome()
 
 
@@ -117,7 +118,7 @@ class _Search:
             starts.append(partial(self._by_penalty, self._at(values), True))
         return starts[:_BRACKET]
 
-    def race(self, starts: list[Start]) -> None:
+    def race(self, starts: list[Start], first_steps: int = _FIRST_STEPS) -> None:
         """After each stretch the worse half drops out, but for those close to the best so far."""
         runners: list[tuple[State, Trail]] = []
         for start in starts:
@@ -125,7 +126,7 @@ class _Search:
             if (state := self._tried(start, trail)) is not None:
                 (self._infeasible if state.penalty_scale else runners).append((state, trail))
         # With nothing to compare it with, a start runs to its end.
-        steps = _FIRST_STEPS if self.fits and not self.terms.names else self.trail.limit
+        steps = first_steps if self.fits and not self.terms.names else self.trail.limit
         while runners:
             ran = [(self._tried(self._settled, s, t.within(steps)), t) for s, t in runners]
             fits = sorted(
@@ -232,9 +233,7 @@ def _unknowns(space: Discretization) -> list[Any]:
 
 
 def _hides_states(space: Discretization) -> bool:
-    first = space.runs[0].space
-    measured = {block.component for block in first.blocks if block.measured}
-    return not measured >= set(range(first.joint.component_count))
+    return bool(space.runs[0].space.hidden_components)
 
 
 def _agreement_wanted(fit: Fit, cheap: bool) -> int:

@@ -1,6 +1,7 @@
 """Test the equation as it is written against the data."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from ..diagnostics.report import (
     representation_doubts,
 )
 from ..diagnostics.statement import setup_doubts
-from ..discretization.base import Discretization
+from ..discretization.base import Discretization, Run
 from ..estimation.errors.models import INDEPENDENT, is_open, weighed
 from ..estimation.residual_tests import beyond_noise, constraint_violations
 from ..estimation.result import Fit, OnStep, chi_squared, misfits, parameter_values
@@ -90,44 +91,55 @@ def examined(fitter: Fitter, seed: int, on_step: OnStep) -> tuple[Check, Compari
         target, points, s = _largest_fault(corrected, found.outcome.suspect, seed, targets)
         rejected = bool(p < LEVEL) and failure is None
         dependent = _dependence_doubts(found, hypotheses, rng) if rejected else []
-    names, targets = joint.coordinates, targets or (target,)
-    equations = tuple(index for kind, index in targets if kind == "equation") * rejected
-    name = _name_of(targets, joint)
-    least = _RULED_OUT * chances.get(targets, 1.0)
-    rivals = [
-        own for own, chance in chances.items() if own != targets and chance > least
-    ] * rejected
-    doubts = setup_doubts(written, null.state) + outlier_doubts(null) * (not rejected)
+    doubts = setup_doubts(written, null.state) + ([] if rejected else outlier_doubts(null))
     doubts += bound_doubts(null) + dependent
     if failure is not None:
         doubts.append(Doubt.of(ConvergenceWarning, f"The check is inconclusive. {failure}"))
+    parameters = parameter_values(written, null.state.values)
     verdict = Check(
-        p if failure is None else np.nan,
-        rejected,
-        failure is None,
-        equations[0] if equations else None,
-        name if rejected else None,
-        dict(zip(names, _region(points, s))) if rejected else None,
-        points,
-        s,
-        _misfits(null),
-        _misfits(corrected),
-        {n: v.tolist() for n, v in parameter_values(written, null.state.values).items()},
-        tuple(filter(None, [*doubts, _ambiguity(run.space, rivals) if rejected else None])),
-        names,
-        run.name if rejected and run.name else None,
-        {own.name: value for own, value in zip(written.runs, found.outcome.by_run) if own.name},
-        equations,
-        tuple(
-            tuple(i for kind, i in own if kind == "equation")
-            for own in rivals
-            if own[0][0] == "equation"
-        ),
-        {_name_of(own, joint): chance for own, chance in chances.items()},
-        corrected.location.inputs if corrected.location and rejected else {},
-        tuple(b.name for b in written.blocks if not (b.constrained or b.smooths)),
+        p_value=p if failure is None else np.nan,
+        misspecified=rejected,
+        conclusive=failure is None,
+        equation=None,
+        at_fault=None,
+        region=None,
+        points=points,
+        discrepancy=s,
+        misfit=_misfits(null),
+        corrected_misfit=_misfits(corrected),
+        parameters={name: value.tolist() for name, value in parameters.items()},
+        notes=tuple(doubts),
+        experiments={r.name: p for r, p in zip(written.runs, found.outcome.by_run) if r.name},
+        places={_name_of(place, joint): chance for place, chance in chances.items()},
+        _coordinates=joint.coordinates,
+        _shown=tuple(b.name for b in written.blocks if not (b.constrained or b.smooths)),
     )
+    if rejected:
+        verdict = _with_blame(verdict, run, targets or (target,), chances)
+        verdict = replace(verdict, inputs=corrected.location.inputs if corrected.location else {})
     return verdict, found
+
+
+def _with_blame(
+    verdict: Check, run: Run, place: tuple[Target, ...], chances: dict[tuple[Target, ...], float]
+) -> Check:
+    """The verdict with the place of the fault, and the places that the data do not rule out."""
+
+    def equations_of(targets: tuple[Target, ...]) -> tuple[int, ...]:
+        return tuple(index for kind, index in targets if kind == "equation")
+
+    joint, least = run.space.joint, _RULED_OUT * chances.get(place, 1.0)
+    rivals = [other for other, chance in chances.items() if other != place and chance > least]
+    return replace(
+        verdict,
+        equation=next(iter(equations_of(place)), None),
+        equations=equations_of(place),
+        at_fault=_name_of(place, joint),
+        region=dict(zip(joint.coordinates, _region(verdict.points, verdict.discrepancy))),
+        experiment=run.name or None,
+        rivals=tuple(filter(None, map(equations_of, rivals))),
+        notes=tuple(filter(None, [*verdict.notes, _ambiguity(run.space, rivals)])),
+    )
 
 
 def _chances(found: Comparison) -> dict[tuple[Target, ...], float]:
@@ -210,8 +222,7 @@ def _ambiguity(space: Discretization, rivals: list[tuple[Target, ...]]) -> str |
     if rivals:
         names = "; ".join(_name_of(own, space.joint) for own in rivals[:6])
         return f"The data do not rule out that the term is elsewhere: in {names}."
-    measured = {block.component for block in space.blocks if block.measured}
-    hidden = sorted(set(range(space.joint.component_count)) - measured)
+    hidden = space.hidden_components
     if not hidden or space.joint.equation_count == 1:
         return None
     return (

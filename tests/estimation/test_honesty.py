@@ -78,6 +78,24 @@ def test_two_equal_minima_are_both_reported():
     assert report.parameters == pytest.approx({"a": 2, "b": 9}, rel=0.05)
 
 
+def test_a_known_start_does_not_make_a_state_measured():
+    """An oral dose, whose rates of uptake and of loss can be swapped along with the volume."""
+    dde.config.set_default_float("float64")
+    up, down, volume = (dm.Parameter(*own, lower=0) for own in [("up", 1), ("down", 0.1), ("V", 1)])
+
+    def equations(t, y):
+        gut, blood = y[:, :1], y[:, 1:]
+        return [jacobian(y, t, 0) + up * gut, jacobian(y, t, 1) - up * gut / volume + down * blood]
+
+    t = np.array([0.25, 0.5, 1, 2, 3.5, 5, 7, 9, 12, 24])
+    blood = np.random.default_rng(0).normal(9.3 * (np.exp(-0.08 * t) - np.exp(-2.4 * t)), 0.05)
+    seen = [dm.Observations([0], [4.5]), dm.Observations([0], [0], 1)]
+    seen.append(dm.Observations(t, blood, 1, 0.05))
+    data = dm.CorrectedPDE(dde.geometry.TimeDomain(0, 24), equations, seen, discrepancy=None)
+    report = warned(dm.CorrectedModel(data, dm.Spline(2)), "Another minimum.*down = 2")
+    assert report.parameters == pytest.approx({"up": 2.4, "down": 0.08, "V": 0.5}, rel=0.05)
+
+
 def test_a_misfit_is_not_taken_for_noise_and_every_result_says_so():
     rate = dm.Parameter("rate", 1.0)
     model = series(lambda t, u: jacobian(u, t) + rate * u, 1 / (1 + 8 * GRID), 0.005)
