@@ -27,10 +27,13 @@ def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("path", type=Path, help="DATA_EMPS.mat")
 
+    parser.add_argument(
+        "--every", type=int, default=2, help="take every so many samples, for speed"
+    )
     parser.add_argument("--figures", type=Path, default=Path("figures"))
     args = parser.parse_args(argv)
     dde.config.set_default_float("float64")
-    record = read(args.path)
+    record = [column[:: args.every] for column in read(args.path)]
 
     symmetric = carriage(*record, None)
     before, verdict = symmetric.fit(), dm.check(symmetric)
