@@ -82,7 +82,7 @@ def report(fit: Fit) -> FitReport:
 def reason_of(fit: Fit) -> str:
     if fit.status is Status.INFEASIBLE:
         return "the equations cannot be solved"
-    return "the net cannot meet its exact terms" if fit.locked else _REASONS[fit.stop]
+    return "the net cannot meet its exact terms" if fit.lacks_capacity else _REASONS[fit.stop]
 
 
 def notes_on(fit: Fit) -> tuple[str, ...]:
@@ -131,7 +131,7 @@ def convergence_doubts(fit: Fit) -> list[str]:
     }
     return (
         [Doubt.of(ConvergenceWarning, texts[fit.stop])]
-        if fit.stop in texts and not fit.locked
+        if fit.stop in texts and not fit.lacks_capacity
         else []
     )
 

@@ -67,16 +67,16 @@ def tightened(
     """
     if not any(block.constrained for block in space.blocks):
         return replace(state, penalty_scale=0.0)
-    for rung in (rung for rung in PENALTY_SCALES if rung <= first):
+    for penalty in (penalty for penalty in PENALTY_SCALES if penalty <= first):
         if trail.left <= 0:
             break
-        state, descent = loosely(space, replace(state, penalty_scale=rung), trail, fixed=fixed)
+        state, descent = loosely(space, replace(state, penalty_scale=penalty), trail, fixed=fixed)
         misfit = descent.r @ descent.r
         state = between(state) if between else state
-        if rung <= HOLD_FROM and (met := meeting(space, state, fixed)) is not None:
+        if penalty <= HOLD_FROM and (met := meeting(space, state, fixed)) is not None:
             objective = _blurred(space, met)
             # Far from the loose solution, the one that meets the equations is a poor start.
-            if np.sum(objective.residual(met.z) ** 2) < 2 * misfit + 10 or rung <= _HOLD_ANYHOW:
+            if np.sum(objective.residual(met.z) ** 2) < 2 * misfit + 10 or penalty <= _HOLD_ANYHOW:
                 return met
     return state
 

@@ -125,14 +125,18 @@ def _by_a_net(
 
 def _shows_no_bias(fit: Fit, on_step: OnStep) -> bool:
     """Whether the tolerance moves no answer. An unconverged fit is not tested."""
-    return not fit.locked and (not fit.converged or is_steady(fit, on_step))
+    return not fit.lacks_capacity and (not fit.converged or is_steady(fit, on_step))
 
 
 def _from_other_guesses(fit: Fit, guesses: Array, net: Callable[[Array], Fit]) -> tuple[Fit, Array]:
     """For a net that misses its data: the best fit from other magnitudes, and its start."""
     for factor in _OTHER_ORDERS:
         # Where the net itself is the limit, other guesses would only take as long again.
-        if len(scalars := fit.state.prior.scalars) and lack_of_fit_evidence(fit) and not fit.locked:
+        if (
+            len(scalars := fit.state.prior.scalars)
+            and lack_of_fit_evidence(fit)
+            and not fit.lacks_capacity
+        ):
             start = guesses.copy()
             start[scalars] = np.clip(factor * guesses[scalars], *fit.state.prior.bounds[:, scalars])
             with suppress(FloatingPointError):

@@ -227,7 +227,7 @@ class Fit:
         return self.status is Status.CONVERGED
 
     @property
-    def locked(self) -> bool:
+    def lacks_capacity(self) -> bool:
         """Whether a net ended because it could not meet its exact terms."""
         return self.limited and self.stop == "rounds" and not self.space.is_collocation
 

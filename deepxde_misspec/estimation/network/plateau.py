@@ -92,5 +92,7 @@ def _loosened(fit: Fit, on_step: OnStep) -> Fit:
     state = replace(fit.state, tolerance=_FACTOR * fit.state.tolerance)
     found = empirical_bayes(fit.space, state, Trail(60, on_step), Rounds())
     return replace(
-        fit, state=found.state, stop="settled" if fit.locked and found.converged else fit.stop
+        fit,
+        state=found.state,
+        stop="settled" if fit.lacks_capacity and found.converged else fit.stop,
     )
