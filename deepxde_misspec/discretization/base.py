@@ -22,6 +22,7 @@ from .prior import Prior
 
 _THREADED = 2500  # the order of a matrix
 _ONE_RUN = "this is asked of each run"
+USE_SIMULATE = "To forecast, use `simulate`."
 
 
 @dataclass(frozen=True)
@@ -137,7 +138,7 @@ class Discretization(ABC):
                 pools.setdefault(block.errors.shared or index, []).append(index)
         return list(pools.values())
 
-    def warn_if_outside(self, x: Array) -> None:  # noqa: B027
+    def warn_if_outside(self, x: Array, remedy: str = USE_SIMULATE) -> None:  # noqa: B027
         """Say so if a prediction at these points means nothing."""
 
     def couples(self, block: Block) -> bool:

@@ -1,15 +1,18 @@
 """Solve the corrected equation forward, under new conditions."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import deepxde as dde
 import numpy as np
 from scipy.stats import trim_mean
 
-from .._messages import Doubt, of_kind, progress_bar
+from .._messages import Doubt, kind_of, of_kind, progress_bar
 from ..backend.assembly import assemble
 from ..backend.evaluation import SOLUTION_VALUES
 from ..backend.joint import SOLUTION
+from ..model.fitted import Fitted
 from ..posterior.diagnostics import Diagnostics, inherited_doubts
 from ..posterior.draws import spaced
 from ..posterior.gaussian.laplace import as_posterior
@@ -19,7 +22,7 @@ from ..posterior.sampled import Sampled
 from ..problem.arguments import as_integer
 from ..problem.pde import corrected_copy
 from ..symbolic.law import Law, posterior_of
-from ..symbolic.laws import Laws, drawn_posteriors
+from ..symbolic.laws import Laws, drawn_posteriors, free_posterior
 from ..warnings import (
     ConvergenceWarning,
     ExtrapolationWarning,
@@ -37,6 +40,15 @@ _NO_FREE_TERM = (
     "The band leaves out the {:.0%} chance that no law is right, because each experiment has its "
     "own s. Give them one Discrepancy."
 )
+_FREE_DRAWS = (
+    "{:.0%} of the draws follow the free term, which stands for the chance that no law is right "
+    "and does not extrapolate. `simulate(laws[0], ...)` gives the first law alone."
+)
+_BEYOND_UNTIL = (
+    "The forecast runs from the last measurement to `until`. For later times raise `until`; for "
+    "earlier ones use the `predict` of the posterior."
+)
+_BEYOND_DATA = "Widen the geometry of the `data` that `simulate` is given."
 
 
 def simulate(
@@ -61,7 +73,8 @@ def simulate(
     posterior : Posterior, Law, Laws, CorrectedModel or Experiments
         Supplies the discrepancy, the functions and the parameters. `Laws` are drawn by their
         weights, and the free s by the weight of none of them if that is 5% or more, so that the
-        band shows the doubt about the form.
+        band shows the doubt about the form. The free s does not extrapolate; `laws[0]` gives the
+        first law alone.
     data : dde.data.PDE or dde.data.TimePDE
         Your equation as you wrote it, without the correction, with its new initial values,
         forcing or time span, and with collocation points if no spline applies. Unknowns are
@@ -82,16 +95,17 @@ def simulate(
         Show a progress bar.
     """
     rng = np.random.default_rng(as_integer("seed", seed))
-    if data is None and until is None:
-        raise TypeError("Give `data`, the problem to solve; or `until`, to go on from the record.")
+    _check_arguments(posterior, data, until)
     if data is not None:
         data = corrected_copy(data, None, getattr(data, "unknowns", None), process_noise=False)
         if not data.bcs and net is None and until is None:
             raise ValueError("`data` has no conditions; give it initial or boundary values.")
     draws = None if draws is None else as_integer("draws", draws, 2)
+    ends_free = False
     if isinstance(posterior, Laws):
         ode = sampled_of(posterior_of(posterior[0])).space.dimension == 1
         sources = drawn_posteriors(posterior, draws or (_DRAWS_OF_LAWS if ode else _DRAWS), rng)
+        ends_free = sources[-1][0] is free_posterior(posterior)
     else:
         own = posterior_of(posterior) if isinstance(posterior, Law) else posterior
         sources = [(as_posterior(own, seed, progress), draws or _DRAWS)]
@@ -104,7 +118,24 @@ def simulate(
             )
         data = continued(runs[0], until, data)
     with progress_bar("simulate", sum(count for _, count in sources), progress, "draw") as bar:
-        return announced(forecast_of(sources, data, net, rng, bar.update, until is not None))
+        continues = until is not None
+        return announced(forecast_of(sources, data, net, rng, bar.update, continues, ends_free))
+
+
+def _check_arguments(posterior: Any, data: Any, until: Any) -> None:
+    if not isinstance(posterior, Posterior | Law | Laws | Fitted):
+        raise TypeError(
+            f"`posterior` is {type(posterior).__name__}; expected a model, a Posterior, what "
+            "`discover` returns, or one law, such as laws[0]. Of a diagnosis, pass its laws: "
+            "simulate(diagnosis.laws, until=...)."
+        )
+    if data is None and until is None:
+        raise TypeError("Give `data`, the problem to solve; or `until`, to go on from the record.")
+    if data is not None and not isinstance(data, dde.data.Data):
+        raise TypeError(
+            f"`data` is {type(data).__name__}; expected a dde.data.PDE or TimePDE. To go on from "
+            "the record, give the last time as `until=`, and your times to the result's `predict`."
+        )
 
 
 def forecast_of(
@@ -114,13 +145,19 @@ def forecast_of(
     rng: np.random.Generator,
     on_draw: Callable[[int], Any],
     continues: bool = False,
+    ends_free: bool = False,
 ) -> Posterior:
-    """So many draws from each posterior. The warnings are not announced."""
+    """So many draws from each posterior. The warnings are not announced.
+
+    With `ends_free`, the sources are laws but for the last, which is the free term.
+    """
     first, draws = joint_like(sampled_of(sources[0][0]), data), sum(count for _, count in sources)
     forecaster = Forecaster(data, net, first.component_count, rng, continues)
     parts: list[tuple[Sampled, list[Any]]] = []
     failures, doubts, notes, remains = list[float](), [], [], None
-    for own, count in sources:
+    beyond = _BEYOND_UNTIL if continues else _BEYOND_DATA
+    free_draws, free_failed = "", False  # the former is added to the warnings that they cause
+    for place, (own, count) in enumerate(sources, 1):
         if len((source := sampled_of(own)).runs) > 1 or source.runs[0] is not source:
             try:
                 source = run_for(source, forecaster.joint or assemble(data, first.net))
@@ -135,24 +172,33 @@ def forecast_of(
         for name, sizes in own.process_noise.items():
             forces[:, int(name.rpartition(" ")[2])] = sizes.draws[chosen]
         forecast = forecaster(source, source.draws.values(chosen), forces, on_draw)
+        if ends_free and place == len(sources):
+            free_draws, free_failed = _FREE_DRAWS.format(count / draws), bool(forecast.failures)
         # The laws share their data and their inputs, so the first is examined for them all.
         if forecast.groups and (not parts or _has_a_network(source)):
             new = forecast.groups[0][0]
-            notes += transfer_doubts(source, new.space, new.draws.centre)
+            notes += _followed(transfer_doubts(source, new.space, new.draws.centre), free_draws)
         for sampled, indices in forecast.groups:
+            # The parts have one geometry, so the first warns for them all.
+            sampled = replace(sampled, outside_remedy=None if parts else beyond)
             parts.append((sampled, [s.at(chosen[indices]) for s in sensors_in(own)]))
         failures, remains = failures + forecast.failures, remains or forecast.remains
         doubts += forecast.doubts + inherited_doubts(own.diagnostics)
         notes += of_kind(own.diagnostics.warnings, LackOfFitWarning, LocalMinimumWarning)
     solved = sum(len(sampled.draws) for sampled, _ in parts)
-    doubts += _failure_doubts(failures, solved)
-    warnings = tuple(dict.fromkeys([*doubts, *notes, *_tail_doubts([own for own, _ in parts])]))
+    doubts += _followed(_failure_doubts(failures, solved), free_draws * free_failed)
+    notes += _followed(_tail_doubts([own for own, _ in parts]), free_draws)
+    warnings = tuple(dict.fromkeys([*doubts, *notes]))
     diagnostics = Diagnostics("simulate", solved or 1, not doubts, warnings, failed=len(failures))
     found = [Posterior(sampled, diagnostics, sensors=own) for sampled, own in parts]
     if len(found) > 1:
         return Pooled(found, diagnostics)
     assert found or remains is not None
     return found[0] if found else Posterior(remains, diagnostics)  # type: ignore[arg-type]
+
+
+def _followed(doubts: list[str], remark: str) -> list[str]:
+    return [Doubt.of(kind_of(doubt), f"{doubt} {remark}".rstrip()) for doubt in doubts]
 
 
 def _tail_doubts(parts: list[Sampled]) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..backend.evaluation import Evaluator, Quantity
-from ..discretization.base import Discretization, Run
+from ..discretization.base import USE_SIMULATE, Discretization, Run
 from ..discretization.stack import Stack
 from ..estimation.result import Fit
 from ..estimation.runs import run_fits
@@ -27,6 +27,8 @@ class Sampled:
     # If this is one of several runs: all of them, and its place there.
     whole: "Sampled | None" = None
     place: int = 0
+    # What the warning of points outside the geometry advises. None gives no warning.
+    outside_remedy: str | None = USE_SIMULATE
 
     @property
     def space(self) -> Discretization:
@@ -91,7 +93,8 @@ class Sampled:
         """A quantity at the points x, in every draw or in so many."""
         self.require_one_run()
         points = as_points("x", x, self.space.joint.data.geom.dim)
-        self.space.warn_if_outside(points)
+        if self.outside_remedy:
+            self.space.warn_if_outside(points, self.outside_remedy)
         return Samples(self.draws.evaluate(self.evaluator, quantity, points, draws))
 
     def holders(self, target: Any, alike: bool = True) -> list[tuple["Sampled", str]]:

@@ -144,6 +144,11 @@ def drawn_posteriors(
     return laws._outcome.drawn(draws, rng)
 
 
+def free_posterior(laws: Laws) -> Posterior:
+    """That which the laws were sought on. It stands for "none of these"."""
+    return laws._outcome.posterior
+
+
 def leading(ranking: list[Law]) -> list[Law]:
     """Those of one term's laws that are worth a line."""
     return [

@@ -28,7 +28,7 @@ from ...linalg.jacobian import Jacobian
 from ...linalg.machine import blas_threads
 from ...linalg.markov import Whitening
 from ...warnings import ExtrapolationWarning
-from ..base import Discretization
+from ..base import USE_SIMULATE, Discretization
 from ..prior import Prior
 from .jacobian import Linearisation, MeshBatch, Sparsity, value_tiles
 from .mesh import Mesh
@@ -396,13 +396,13 @@ class Collocation(Discretization):
         jets = _jets(self.mesh, x, sum(orders)) @ values[: self.mesh.size]
         return jets.reshape(len(x), -1, len(self.mesh.spans))[:, place_of(orders)]
 
-    def warn_if_outside(self, x: Array) -> None:
+    def warn_if_outside(self, x: Array, remedy: str = USE_SIMULATE) -> None:
         low, high = np.array([own[[0, -1]] for own in self.mesh.breaks]).T
         margin = 0.01 * (high - low)
         if (outside := ((x < low - margin) | (x > high + margin)).any(axis=1)).any():
             warn(
                 f"{outside.sum()} point(s) lie outside the geometry, first {x[outside][0]}. The "
-                "spline's last piece is only continued there. To forecast, use `simulate`.",
+                f"spline's last piece is only continued there. {remedy}",
                 ExtrapolationWarning,
             )
 
