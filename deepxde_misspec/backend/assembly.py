@@ -3,7 +3,7 @@
 import itertools
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -40,6 +40,7 @@ NO_OBSERVATIONS = (
     "The problem has no observations, so nothing determines its correction. Add "
     "Observations(points, values) to its conditions, or pass discrepancy=None."
 )
+_MORE_OUTPUTS = 12  # that are tried for an equation which fails on its Spline
 
 
 def assemble(data: Any, net: Any) -> Joint:
@@ -62,6 +63,8 @@ def assemble(data: Any, net: Any) -> Joint:
         )
     _check_variables(data.unknowns)
     outputs = build(net, points[:2], "`net`")
+    if isinstance(net, Spline) and is_untransformed(net) and data.outputs:
+        _require_outputs(net, len(data.outputs), f"`outputs` names {list(data.outputs)}")
     require_count("outputs", data.outputs, outputs, "output of the net")
     elsewhere: list[tf.Tensor] = []
     uses: list[tuple[Any, Any]] = []
@@ -107,6 +110,11 @@ def assemble(data: Any, net: Any) -> Joint:
     try:
         graph = trace(probe)
         compared = compared_variables(graph.concrete.graph, results)
+    except (ValueError, IndexError):
+        if isinstance(net, Spline) and is_untransformed(net) and not data.outputs:
+            count = _outputs_of_system(joint)
+            _require_outputs(net, count, f"the system has {count} equations")
+        raise
     finally:
         USES.reset(token)
     corrections = tuple(
@@ -128,6 +136,37 @@ def assemble(data: Any, net: Any) -> Joint:
         data=data,
     )
     return with_unknowns(joint, [*data.unknowns, *used])
+
+
+def _require_outputs(spline: Spline, count: int, reason: str) -> None:
+    if spline.outputs != count:
+        raise ValueError(
+            f"`net` is {spline!r}, with {spline.outputs} output(s); expected {count}, since "
+            f"{reason}. Write Spline({count})."
+        )
+
+
+def _outputs_of_system(joint: Joint) -> int:
+    """The fewest outputs, from the Spline's own up, for which the equation gives as many residuals.
+
+    An equation that takes a column which is not there fails in many ways, and none says how many
+    it needs. If no number will do, this is the Spline's own.
+    """
+    points = joint.data.train_x
+
+    def is_square(count: int) -> bool:
+        wider, residuals = replace(joint, net=Spline(count)), list[tf.Tensor]()
+
+        def traced() -> None:
+            with wider.at(points, wider.auxiliary(points)) as (x, y), Markers(x).derivatives():
+                residuals[:] = wider.written(x, y)
+
+        with suppress(Exception):  # the caller raises the first failure
+            trace(traced)
+        return len(residuals) == count
+
+    own = joint.net.outputs
+    return next(filter(is_square, range(own, own + _MORE_OUTPUTS + 1)), own)
 
 
 def _with_points(joint: Joint) -> Joint:

@@ -24,12 +24,12 @@ HIGHEST_ORDER = 4
 class NoSpline(NotImplementedError):
     """A problem that a spline cannot solve."""
 
-    def __init__(self, reason: str) -> None:
-        super().__init__(f"A Spline cannot be used: {reason}. Use a network, such as dde.nn.FNN.")
-        self.reason = reason
+    def __init__(self, reason: str, remedy: str = "Use a network, such as dde.nn.FNN.") -> None:
+        super().__init__(f"A Spline cannot be used: {reason}. {remedy}")
+        self.reason, self.remedy = reason, remedy
 
-    def __reduce__(self) -> tuple[type, tuple[str]]:
-        return NoSpline, (self.reason,)
+    def __reduce__(self) -> tuple[type, tuple[str, str]]:
+        return NoSpline, (self.reason, self.remedy)
 
 
 @contextmanager
@@ -68,7 +68,7 @@ class Spline(Fixed):
     Parameters
     ----------
     outputs : int
-        The number of columns of the solution.
+        The number of columns of the solution: `Spline(2)` for a system of two equations.
     max_coefficients : int, optional
         The size beyond which the mesh is not refined. The default is 200,000 in one dimension,
         and 4,000 to 40,000 in several. A fit that needs more says so. Memory and time grow about

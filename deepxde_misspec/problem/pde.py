@@ -317,8 +317,9 @@ def _check_points(geometry: Any, condition: Any, name: str) -> None:
     if outside.any():
         warn(
             f"{outside.sum()} of the points of {name} lie outside the geometry, first "
-            f"{points[outside][0]}. They are used, but the equation is not enforced there. "
-            "Check their units and the order of their columns, or widen the geometry.",
+            f"{points[outside][0]}. The equation is not enforced there: a net still fits them, "
+            "and a Spline refuses them. Widen the geometry; or check their units, the order of "
+            "their columns, and that `points` and `values` are not swapped.",
             SetupWarning,
         )
 

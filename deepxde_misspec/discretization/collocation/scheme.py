@@ -200,12 +200,16 @@ class Scheme:
                 raise NoSpline(f"{condition_name(index, condition)} depends on all the points")
             if is_measured(condition) and not contains(joint.data.geom, condition.points).all():
                 raise NoSpline(
-                    f"{condition_name(index, condition)} has points outside the geometry"
+                    f"{condition_name(index, condition)} has points outside the geometry",
+                    "Widen the geometry to hold them; or check their units, and that `points` and "
+                    "`values` are not swapped.",
                 )
         if not joint.equation_count == joint.component_count == joint.net.outputs:
             raise NoSpline(
                 f"the system has {joint.equation_count} equation(s) for {joint.net.outputs} "
-                "output(s), so it has no square form; an unknown field can be a Function"
+                "output(s), so it has no square form",
+                f"Write Spline({joint.equation_count}), with one output for each equation, and any "
+                "further unknown field as a Function; or use a network, such as dde.nn.FNN.",
             )
 
     def _dependence(self, batch: Batch) -> list[Array]:
