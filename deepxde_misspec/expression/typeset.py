@@ -71,12 +71,16 @@ class Text:
         for index, (factor, rest) in enumerate(terms):
             if index or factor < 0:
                 parts.append(self.operator("-" if factor < 0 else "+", spaced=index > 0))
-            parts.append(self._product(rest, abs(float(factor))))
+            if factor.is_Rational and abs(factor.p) == 1 and rest != 1:  # as in S·I/763
+                parts.append(self._product(rest, divisor=factor.q))
+            else:
+                parts.append(self._product(rest, abs(float(factor))))
         return self.row(parts)
 
-    def _product(self, node: sympy.Expr, factor: float = 1.0) -> str:
+    def _product(self, node: sympy.Expr, factor: float = 1.0, divisor: int = 1) -> str:
         factors = [own for own in node.as_ordered_factors() if own != 1]
-        below = [1 / own for own in factors if own.is_Pow and own.exp.is_negative]
+        below = [sympy.Integer(divisor)] * (divisor != 1)
+        below += [1 / own for own in factors if own.is_Pow and own.exp.is_negative]
         above = [own for own in factors if not (own.is_Pow and own.exp.is_negative)]
         number = [self.number(f"{factor:.{self.digits}g}")] * (factor != 1 or not above)
         top = self._joined([*number, *map(self._factor, above)], "·")

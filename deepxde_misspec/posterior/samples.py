@@ -11,6 +11,7 @@ from ..problem.arguments import as_fraction
 
 # With fewer draws than this, the tails are too sparse for their quantiles to be used.
 _FEW = 100
+_PRINTED = 40  # entries, beyond which only the first and the last are printed
 
 
 class Samples(NDArrayOperatorsMixin):
@@ -92,7 +93,14 @@ class Samples(NDArrayOperatorsMixin):
         if self.draws.ndim == 1:
             lower, upper = self.interval()
             return f"{self.mean:.5g} ± {self.std:.2g} (95% interval {lower:.5g} to {upper:.5g})"
-        return f"Samples({len(self.draws)} draws of shape {self.draws.shape[1:]})"
+        mean, std = self.mean, self.std
+        table = np.array2string(
+            np.arange(mean.size).reshape(mean.shape),
+            separator=", ",
+            formatter={"int": lambda i: f"{mean.flat[i]:.5g} ± {std.flat[i]:.2g}"},
+            threshold=_PRINTED,
+        )
+        return f"Samples({len(self.draws)} draws of shape {mean.shape}), mean ± std:\n{table}"
 
 
 def _matched(samples: Samples, other: Samples) -> Array:
