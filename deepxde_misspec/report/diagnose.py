@@ -27,7 +27,7 @@ from ..problem.arguments import as_integer
 from ..problem.discrepancy import Discrepancy
 from ..problem.observations import with_open_errors
 from ..problem.pde import corrected_copy
-from ..symbolic.discover import Options, laws_of, unmended_doubts
+from ..symbolic.discover import Options, laws_of
 from ..symbolic.law import refit_of
 from ..symbolic.laws import Laws, is_corrected
 from ..warnings import ConvergenceWarning, ExtrapolationWarning
@@ -78,7 +78,7 @@ def diagnose(
         doubts: list[str] = [note for note in verdict.notes if isinstance(note, Doubt)]
         doubts += posterior.diagnostics.warnings
         if not out_of_time():
-            laws, failure = _laws(posterior, seed, step("searching for formulas"))
+            laws, failure = _laws(posterior, verdict.p_value, seed, step("searching for formulas"))
             doubts += laws.warnings if laws else failure
         if laws and not out_of_time():
             tested, failure = _backtest(fits.null, laws, seed, step("backtesting"))
@@ -86,8 +86,6 @@ def diagnose(
         if out_of_time():
             text = "The time ran out, so the diagnosis is not complete. Raise `time_limit`."
             doubts.insert(0, Doubt.of(ConvergenceWarning, text))
-    if laws and verdict.misspecified:
-        doubts = unmended_doubts(laws) + doubts
     announce(warnings := tuple(dict.fromkeys(doubts)))
     return Diagnosis(verdict, posterior, laws, tested, warnings, seed, fits.null)
 
@@ -141,10 +139,10 @@ def _with_term(fitter: Fitter, fits: Comparison, seed: int, on_step: Callable[[]
 
 
 def _laws(
-    posterior: Posterior, seed: int, on_step: Callable[[], Any]
+    posterior: Posterior, p_value: float, seed: int, on_step: Callable[[], Any]
 ) -> tuple[Laws | None, list[str]]:
     try:
-        return laws_of(posterior, Options(), seed, on_step), []
+        return laws_of(posterior, Options(), seed, on_step, p_value), []
     except (FloatingPointError, ValueError) as error:
         return None, [Doubt.of(ConvergenceWarning, f"No formula was found. {error}")]
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._messages import Doubt, announce, of_kind, progress_bar
+from .._messages import Doubt, announce, progress_bar
 from ..lack_of_fit.testing import LEVEL, Offer, outcome_of
 from ..posterior.diagnostics import inherited_doubts
 from ..posterior.gaussian.laplace import as_posterior
@@ -18,7 +18,7 @@ from ..warnings import ConvergenceWarning, LackOfFitWarning, SetupWarning
 from .engines.pysr_engine import with_one_julia
 from .formulas.formula import Formula
 from .law import Law
-from .laws import Laws, is_corrected
+from .laws import Laws
 from .outcome import Outcome
 from .ranking import Ranking
 from .refit import Refitter
@@ -32,8 +32,6 @@ from .subject import Subject, subjects
 _WEIGHED = 80  # formulas for each term
 # The weights of "none of these" from which the search goes on, and from which it warns.
 _SEARCH_ON, _UNEXPLAINED = 0.3, 0.8
-_UNMENDED = "The data reject the equation{}, but no function of the inputs mends it."
-_MISSING_STATE = "A state or a delay may be missing"
 
 
 @dataclass(frozen=True)
@@ -136,9 +134,16 @@ def discover(
 
 @with_one_julia
 def laws_of(
-    posterior: Posterior, options: Options, seed: int, on_refit: Callable[[], object]
+    posterior: Posterior,
+    options: Options,
+    seed: int,
+    on_refit: Callable[[], object],
+    p_value: float | None = None,
 ) -> Laws:
-    """The work of `discover`. The warnings are not announced."""
+    """The work of `discover`. The warnings are not announced.
+
+    `p_value` is that of the equation as written, if the caller has tested it and reports that.
+    """
     source = sampled_of(posterior)
     if posterior.diagnostics.method == "simulate":
         raise ValueError("`posterior` is a simulation; pass the posterior that it came from.")
@@ -185,7 +190,7 @@ def laws_of(
             "`accept` refuses every formula that was found. It gets each law as it is added to the "
             "residual, which is the opposite sign to the right side; or state your own `forms`."
         )
-    warnings += _doubts(ranking, stated, _unmended(ranking, seed))
+    warnings += _doubts(ranking, stated, _unmended(ranking, seed, p_value))
     edges = {term.equation: _edges(term, settings) for term in terms if options.edges}
     outcome = Outcome(ranking, posterior, seed)
     return Laws(outcome, options.candidates, searches[-1].engine, edges, tuple(warnings))
@@ -214,28 +219,35 @@ def _reject(outcome: Outcome, accept: Callable[[Law], bool], listed: int) -> boo
     return refused
 
 
-def _unmended(ranking: Ranking, seed: int) -> float | None:
-    """If the best law is none at all, though the test of `check` rejects that: its p-value.
+def _unmended(ranking: Ranking, seed: int, known_p: float | None) -> str | None:
+    """If the best law is none at all, though the test of `check` rejects that: the words for it.
 
     The term that the test sees then counts among "none of these".
     """
-    refit, runs = ranking.refit(ranking.best), ranking.refitter.source.space.runs
-    if not refit or any(formula.template != 0 for formula in refit.formulas):
+    if any(own[best].template != 0 for own, best in zip(ranking.formulas, ranking.best)):
         return None
-    fit, offers = refit.fit, [Offer.of(run.space.joint) for run in runs]
-    if not fit.space.noisy or any(own.equation is None for own in ranking.refitter.subjects):
+    refit, p = ranking.refit(ranking.best), known_p
+    of_equations = all(own.equation is not None for own in ranking.refitter.subjects)
+    if refit and refit.fit.space.noisy and of_equations:
+        if p is None:
+            offers = [Offer.of(run.space.joint) for run in ranking.refitter.source.space.runs]
+            with refit.fit.space.threads():
+                p = outcome_of(refit.fit, offers, np.random.default_rng(seed)).p
+        if p < LEVEL:
+            _count_as_unexplained(ranking, p)
+    if p is None or not p < LEVEL:
         return None
-    with fit.space.threads():
-        outcome = outcome_of(fit, offers, np.random.default_rng(seed))
-    if outcome.p >= LEVEL:
-        return None
+    figure = f" (p = {p:.2g})" * (known_p is None)
+    return f"The data reject the equation{figure}, but no function of the inputs mends it."
+
+
+def _count_as_unexplained(ranking: Ranking, p: float) -> None:
     # The most that a p-value can say against its hypothesis (Sellke, Bayarri and Berger 2001).
-    odds = -1 / (np.exp(1) * outcome.p * np.log(outcome.p))
+    odds = -1 / (np.exp(1) * p * np.log(p))
     for weights, zero in zip(ranking.weights, ranking.best):
         total = 1 + max(odds * weights.candidates[zero] - weights.unexplained, 0.0)
         weights.candidates = weights.candidates / total
         weights.unexplained = 1 - float(weights.candidates.sum())
-    return outcome.p
 
 
 def _candidates(search: Search, forms: list[Formula]) -> list[FormulaFit]:
@@ -251,20 +263,8 @@ def _edges(term: Subject, settings: dict[str, Any]) -> tuple[Any, Any]:
     return lower, upper
 
 
-def unmended_doubts(laws: Laws) -> list[str]:
-    """For an equation that `check` has rejected, the warning that `_unmended` may have missed.
-
-    That one tests only noisy data and terms of equations, and about another fit.
-    """
-    if is_corrected(laws) or of_kind(laws.warnings, LackOfFitWarning):
-        return []
-    return [Doubt.of(LackOfFitWarning, f"{_UNMENDED.format('')} {_MISSING_STATE}.")]
-
-
-def _lack_of_fit(ranking: Ranking, p: float | None) -> str | None:
-    """In what way no formula explains the data, if none does. `p` is that of `_unmended`."""
-    if p is not None:
-        return _UNMENDED.format(f" (p = {p:.2g})")
+def _lack_of_fit(ranking: Ranking) -> str | None:
+    """In what way no formula explains the data, if none does."""
     if ranking.temperature > 1:
         return (
             "No formula explains the data down to independent noise, so the laws are "
@@ -278,10 +278,12 @@ def _lack_of_fit(ranking: Ranking, p: float | None) -> str | None:
     return None
 
 
-def _doubts(ranking: Ranking, stated: list[list[Formula]], p: float | None) -> list[str]:
+def _doubts(ranking: Ranking, stated: list[list[Formula]], unmended: str | None) -> list[str]:
     doubts = []
-    if cause := _lack_of_fit(ranking, p):
-        remedy = f"{_MISSING_STATE}, or other `inputs` or `operators` may do better."
+    if cause := unmended or _lack_of_fit(ranking):
+        remedy = (
+            "A state or a delay may be missing, or other `inputs` or `operators` may do better."
+        )
         doubts.append(Doubt.of(LackOfFitWarning, f"{cause} {remedy}"))
     if unsettled := ranking.unsettled():
         doubts.append(
