@@ -70,6 +70,16 @@ def warn(message: str, kind: type[MisspecWarning] = MisspecWarning) -> None:
     warnings.warn(str(message), kind, stacklevel=level)
 
 
+def figure(value: float, digits: int = 3) -> str:
+    """So many digits of a number, with 2000 as that and not as 2e+03."""
+    return f"{float(f'{value:.{digits}g}'):g}"
+
+
+def listed(names: Sequence[str]) -> str:
+    """As in "a, b and c"."""
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
 def progress_bar(label: str, total: int | None, show: bool, unit: str = "step") -> tqdm:
     """A bar on standard error that appears once the job has taken a second, unless in a log."""
     notebook = tqdm.__mro__[1].__module__.endswith("notebook")

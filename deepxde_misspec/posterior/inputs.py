@@ -7,6 +7,7 @@ from typing import Any
 import deepxde as dde
 import numpy as np
 
+from .._messages import figure
 from ..backend.evaluation import SOLUTION_VALUES
 from ..discretization.base import Discretization
 from ..linalg.arrays import Array
@@ -97,8 +98,7 @@ def departures(term: str, names: Sequence[str], seen: Array, inputs: Array) -> l
 
 
 def _range(*ends: float) -> str:
-    """Three digits of each end, with 2000 as that and not as 2e+03."""
-    return " to ".join(f"{float(f'{end:.3g}'):g}" for end in ends)
+    return " to ".join(map(figure, ends))
 
 
 def stacked_inputs(

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from .._messages import Tabular
+from .._messages import Tabular, figure, listed
 from ..backend.blocks import Block
 from ..backend.joint import Joint
 from ..discretization.base import Discretization
@@ -23,6 +23,7 @@ from ..symbolic.refit import refitted
 _EARLY = 0.75  # of the measured times
 _FEWEST = 4  # times that a set must keep
 _STEPS, _DRAWS = 150, 200
+_NAMED = 3  # sets of measurements, beyond which a sentence gives the range of their errors
 _WORSE = 1.1  # the ratio of errors from which it is more than a tie
 
 
@@ -100,17 +101,23 @@ class Backtest(Tabular):
 
 
 def in_words(backtest: Backtest, corrected: bool = True) -> str:
-    (ours, *others), (theirs, *_) = backtest.error.values(), backtest.error_as_written.values()
-    how = f"to {ours:.2g}" + f" (as written: {theirs:.2g})" * corrected
-    if others:
+    errors = {name: figure(error, 2) for name, error in backtest.error.items()}
+    ordered = sorted(errors.values(), key=float)
+    if len(errors) == 1:
+        (theirs,) = backtest.error_as_written.values()
+        how = f"an RMS error of {ordered[0]}" + f" (as written: {figure(theirs, 2)})" * corrected
+    else:
+        sizes = (
+            listed([f"{error} in {name}" for name, error in errors.items()])
+            if len(errors) <= _NAMED
+            else f"{ordered[0]} to {ordered[-1]} in {len(errors)} sets of measurements"
+        )
         how = (
-            f"with {backtest.ratio:.2f} times the error as written"
-            if corrected
-            else f"of {len(others) + 1} sets"
+            f"RMS errors of {sizes}" + f" ({backtest.ratio:.2f} times those as written)" * corrected
         )
     return (
-        f"Fitted up to {backtest.split:.6g}, it forecasts the rest {how}. {backtest.inside} of "
-        f"{backtest.count} points lie in the 95% band."
+        f"Fitted up to {backtest.split:.6g}, it forecasts the rest with {how}. "
+        f"{backtest.inside} of {backtest.count} points lie in the 95% band."
     )
 
 

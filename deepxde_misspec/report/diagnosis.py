@@ -24,7 +24,10 @@ class Diagnosis:
     check : Check
         The test behind that.
     posterior : Posterior
-        That of the problem with a free term in the most probable place.
+        That of the problem with a free term in the most probable place. Do not read the
+        parameters here: the free term can do part of their work, so they may be far from their
+        values under any formula. Read `laws[0].parameters` and `laws[0].constants`, which are
+        what the diagnosis prints, or `check.parameters` for the equation as written.
     laws : Laws or None
         The formulas for that term, for `simulate` and `suggest`. None only with a warning.
     backtest : Backtest or None

@@ -218,14 +218,12 @@ def _term(ax: Any, subject: Subject, laws: list[Law]) -> None:
             label=label,
             zorder=9 - rank,
         )
-    places = ", ".join(map(str, subject.written.shares))
-    several = len(subject.written.equations) > 1
-    ax.set(
-        xlabel=name,
-        ylabel=("missing term" + f" in equation{'s' * (',' in places)} {places}" * several)
-        if places
-        else subject.name,
-    )
+    written, label = subject.written, subject.name
+    if written.shares:
+        label = "missing term" + f" in\n{written.place(written.shares)}" * bool(
+            written.equations[1:]
+        )
+    ax.set(xlabel=name, ylabel=label)
 
 
 def _backtest(figure: Figure, findings: Findings) -> None:

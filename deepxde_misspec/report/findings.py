@@ -2,9 +2,9 @@
 
 import textwrap
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from .._messages import of_kind
+from .._messages import listed, of_kind
 from ..backend.readings import written_equations
 from ..estimation.errors.models import CORRELATED, INDEPENDENT, family_of
 from ..estimation.errors.selection import mixture_of
@@ -12,7 +12,15 @@ from ..estimation.result import Fit, noise_levels
 from ..expression.typeset import Text, solved
 from ..lack_of_fit.score import LEAST_P
 from ..posterior.posterior import sampled_of
-from ..symbolic.law import Law, refit_of, shown
+from ..symbolic.law import (
+    NOT_DETERMINED,
+    Law,
+    constants_of,
+    form_of,
+    is_as_written,
+    refit_of,
+    shown,
+)
 from ..symbolic.laws import SLIGHT, Laws, is_corrected, leading, rankings_of, reach_note
 from ..warnings import ExtrapolationWarning
 from .backtest import in_words
@@ -21,8 +29,24 @@ if TYPE_CHECKING:
     from .diagnosis import Diagnosis
 
 _LAWS = 3  # that the summary shows for each term
+_UNEXPLAINED = 0.05  # the chance that no formula is right, from which it gets a line
 _RIVALS = 4  # other places for the term that it names
 _LABEL, _WIDTH = 13, 100  # characters
+
+
+class Candidate(NamedTuple):
+    """A row of the list of corrections: typeset equations, or else plain words."""
+
+    equations: list[str]
+    words: str
+    weight: float
+
+
+class Estimates(NamedTuple):
+    """Names with their values and intervals, under the equations that define them, if any."""
+
+    equations: list[str]
+    rows: list[tuple[str, str, str]]
 
 
 @dataclass(frozen=True)
@@ -88,44 +112,65 @@ class Findings:
     @property
     def missing(self) -> str | None:
         """The place and the inputs of each term that the first laws have."""
-        found = []
+        found, places = [], []
         for subject, (law, *_) in self.rankings:
-            if law.template == 0 or not subject.written.shares:
+            written = subject.written
+            if law.template == 0 or not written.shares:
                 continue
             used = [name for name in law.inputs if name in map(str, law.template.free_symbols)]
-            text = f"A term in {_listed(used)}" if used else "A constant term"
-            if len(subject.written.equations) > 1:
-                places = list(map(str, subject.written.shares))
-                text += (
-                    f", shared by equations {_listed(places)}"
-                    if places[1:]
-                    else f", in equation {places[0]}"
-                )
+            text = f"A term in {listed(used)}" if used else "A constant term"
+            places.append(set(written.shares))
+            if len(written.equations) > 1:
+                text += f", {self._where(tuple(written.shares))}"
                 fit = sampled_of(self.diagnosis.posterior).fit
-                if fit.location and (
-                    chance := fit.location.equations.get(tuple(subject.written.shares))
-                ):
+                if fit.location and (chance := fit.location.equations.get(tuple(written.shares))):
                     text += f" (probability {chance:.2f})"
             found.append(f"{text}.")
-        rivals = [_listed(list(map(str, own))) for own in self.diagnosis.check.rivals[:_RIVALS]]
+        rivals = [own for own in self.diagnosis.check.rivals if set(own) not in places][:_RIVALS]
         if found and rivals:
-            found.append(f"The data do not rule out equation {'; '.join(rivals)}.")
+            found.append(f"It may instead be {', or '.join(map(self._where, rivals))}.")
         return " ".join(found) or None
 
-    def listed(
-        self, style: type[Text] = Text, most: int | None = _LAWS
-    ) -> list[tuple[list[str], float]]:
-        """The corrected equations under each leading law, with its probability."""
-        return [
-            (shown(law, style), law.weight)
-            for _, ranking in self.rankings
-            for rank, law in enumerate(leading(ranking)[:most])
-            if not rank or law.weight >= SLIGHT
-        ]
+    def _where(self, equations: tuple[int, ...]) -> str:
+        place = self.rankings[0][0].written.place(equations)
+        return f"shared by {place}" if equations[1:] else f"in {place}"
 
     @property
-    def unexplained(self) -> float:
-        return self.laws.unexplained if self.laws else 0.0
+    def lists_corrections(self) -> bool:
+        """Whether a summary does. For a rejected equation it does even if none of them is good."""
+        return self.corrected or (self.laws is not None and self.diagnosis.misspecified)
+
+    def candidates(self, style: type[Text] = Text, most: int | None = _LAWS) -> list[Candidate]:
+        """The leading laws of each term, and last the chance that none is right."""
+        found = []
+        for subject, ranking in self.rankings:
+            shares, none = subject.written.shares, "no term: the equation as written"
+            if self.rankings[1:]:
+                none = f"no term in {subject.written.place(shares) if shares else subject.name}"
+            found += [
+                Candidate([], none, law.weight)
+                if is_as_written(law)
+                else Candidate(shown(law, style), "", law.weight)
+                for rank, law in enumerate(leading(ranking)[:most])
+                if not rank or law.weight >= SLIGHT
+            ]
+        if self.laws and self.laws.unexplained >= _UNEXPLAINED:
+            found.append(
+                Candidate([], "none of the formulas that were tried", self.laws.unexplained)
+            )
+        return found
+
+    def estimates(self, style: type[Text] = Text) -> list[Estimates]:
+        """The constants of each term's first law, and then the parameters that go with them."""
+        found, parameters = [], []
+        for _, (law, *_) in self.rankings:
+            if rows := constants_of(law):
+                count = len(law.constants)
+                found.append(
+                    Estimates([] if is_as_written(law) else form_of(law, style), rows[:count])
+                )
+                parameters = rows[count:]
+        return [own for own in [*found, Estimates([], parameters)] if own.equations or own.rows]
 
     @property
     def reach(self) -> str | None:
@@ -167,21 +212,27 @@ class Findings:
         return in_words(backtest, self.corrected) if backtest else None
 
     def as_text(self) -> str:
-        laws = self.listed() if self.corrected or self.diagnosis.check.misspecified else []
-        if laws and self.unexplained >= 0.05:
-            laws.append((["none of the formulas that were tried"], self.unexplained))
+        rows = self.candidates() if self.lists_corrections else []
+        laws = [(own.equations or [own.words], own.weight) for own in rows]
         width = min(max((len(lines[0]) for lines, _ in laws), default=0), _WIDTH)
         corrected = [
             f"{line:{width}}   probability {weight:.2f}" if not index else line
             for lines, weight in laws
             for index, line in enumerate(lines)
         ]
+        estimates = []
+        for own in self.estimates():
+            estimates += own.equations
+            for name, value, span in own.rows:
+                interval = span if span == NOT_DETERMINED else f"95% interval {span}"
+                estimates += _wrapped(f"{name} = {value} ({interval})")
         sections = [
             ("Caution", _wrapped(self.caution)),
             ("As written", self.as_written()),
             ("Verdict", _wrapped(f"{self.verdict} {self.hint}")),
             ("Missing", _wrapped(self.missing)),
             ("Corrected", corrected),
+            ("Estimates", estimates),
             ("Range", _wrapped(self.reach)),
             ("Errors", _wrapped(self.errors)),
             ("Backtest", _wrapped(self.tested)),
@@ -196,7 +247,3 @@ class Findings:
 
 def _wrapped(text: str | None) -> list[str]:
     return textwrap.wrap(text or "", _WIDTH - _LABEL)
-
-
-def _listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -8,7 +8,6 @@ from typing import Any
 import jinja2
 
 from ..expression.typeset import MathML
-from ..symbolic.law import constants_of, form_of
 from .figures import figures
 from .findings import Findings
 
@@ -21,14 +20,11 @@ def as_summary(findings: Findings) -> str:
 
 
 def as_page(findings: Findings) -> str:
-    laws = [ranking[0] for _, ranking in findings.rankings]
     return _template().render(
         f=findings,
         MathML=MathML,
         whole=True,
         figures=figures(findings),
-        forms=[form_of(law, MathML) for law in laws if findings.corrected],
-        constants=list(dict.fromkeys(own for law in laws for own in constants_of(law))),
         overlaps=any(len(subject.free) for subject, _ in findings.rankings),
         versions={"Python": platform.python_version(), **_versions()},
     )

@@ -21,6 +21,7 @@ from .refit import Refit
 from .subject import Subject
 
 _UNDETERMINED = 100.0  # an interval this many times as wide as its value is not printed
+NOT_DETERMINED = "not determined"
 
 
 class Law:
@@ -206,15 +207,23 @@ def posterior_of(law: Law) -> Posterior:
     return found
 
 
-def form_of(law: Law, style: type[Text] = Text) -> str:
-    """With the names of its constants. A term of an equation has the sign of its right side."""
+def is_as_written(law: Law) -> bool:
+    """Whether it leaves the problem as the user wrote it."""
+    subject = law._subject
+    return law.template == 0 and subject.target is not None and subject.written.replaced == 0
+
+
+def form_of(law: Law, style: type[Text] = Text) -> list[str]:
+    """Like `shown`, with the names of the constants and the parameters for their values."""
     written, write = law._subject.written, style(law._subject.written.coordinates)
     if not written.shares:
-        return style(()).equation(_left_side(law), law.template)
-    residual = written.corrected(written.equations, law.template)[law.equation or 0]
-    return write.equation(
-        *map(_expanded, solved(_expanded(written.renamed(residual)), written.coordinates))
+        return [style(()).equation(_left_side(law), law.template)]
+    residuals = written.corrected(written.equations, law.template)
+    sides = (
+        solved(_expanded(written.renamed(residuals[i])), written.coordinates)
+        for i in written.shares
     )
+    return [write.equation(*map(_expanded, both)) for both in sides]
 
 
 def constants_of(law: Law) -> list[tuple[str, str, str]]:
@@ -230,6 +239,6 @@ def constants_of(law: Law) -> list[tuple[str, str, str]]:
     for value, (name, samples) in zip(values, [*law.constants.items(), *law.parameters.items()]):
         lower, upper = samples.interval(0.95)
         loose = np.all(upper - lower > _UNDETERMINED * abs(value))
-        span = "not determined" if loose else f"{number(lower, 4)} to {number(upper, 4)}"
+        span = NOT_DETERMINED if loose else f"{number(lower, 4)} to {number(upper, 4)}"
         entries.append((name, number(value, 4), span))
     return entries

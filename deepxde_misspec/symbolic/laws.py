@@ -10,17 +10,17 @@ from typing import overload
 import numpy as np
 import sympy
 
-from .._messages import Tabular
+from .._messages import Tabular, figure, listed
 from ..expression.typeset import MathML
-from ..posterior.posterior import Posterior
-from .law import Law, constants_of, form_of, shown
+from ..posterior.posterior import Posterior, sampled_of
+from .law import Law, constants_of, form_of, is_as_written, shown
 from .outcome import Outcome
+from .parting import STEP
 from .subject import Subject
 
 _ALWAYS, _SHOWN = 3, 6  # laws of one term that a table shows: at least, and at most
 SLIGHT = 0.01  # the weight below which a law is not worth a line
-# Laws that agree for this share of the data's range beyond it say more than that range does.
-_BEYOND = 0.15
+_ROUNDING = 0.01  # of its range, by which the fit of a quantity of one sign may pass zero
 # A rival with at least this fraction of the first law's weight cannot be told from it.
 _CLOSE = 0.1
 
@@ -46,7 +46,8 @@ class Laws(Tabular, Sequence[Law]):
         The weight of the candidates that are not listed; likewise. With the two, the weights of
         one term's laws add up to one.
     ranges : dict
-        For each input, the least and the greatest value that the data reached.
+        For each input, the least and the greatest value that the data reached. For a state that is
+        not measured, these are the fit's.
     agreement : dict
         For each input, how far beyond that range the laws agree within 10%, counted by weight.
     warnings : tuple of str
@@ -65,8 +66,8 @@ class Laws(Tabular, Sequence[Law]):
         self._rankings = []
         for subject, (formulas, weights) in enumerate(zip(ranking.formulas, ranking.weights)):
             always = [i for i in weights.order if formulas[i].stated or not formulas[i].uses_inputs]
-            listed = always + [i for i in weights.order if i not in always][:count]
-            self._rankings.append([Law(outcome, subject, i) for i in weights.order if i in listed])
+            kept = always + [i for i in weights.order if i not in always][:count]
+            self._rankings.append([Law(outcome, subject, i) for i in weights.order if i in kept])
         rankings = self._rankings
         self._laws = [r[i] for i in range(max(map(len, rankings))) for r in rankings if i < len(r)]
         self.engine, self.edges, self.warnings = engine, edges, warnings
@@ -94,12 +95,13 @@ class Laws(Tabular, Sequence[Law]):
         for own, weights, unlisted in zip(
             self._rankings, self._outcome.ranking.weights, self._unlisted
         ):
-            listed = leading(own)
-            for law in listed:
+            in_table = leading(own)
+            for law in in_table:
                 first, *others = shown(law)
                 form = f"your form {law.template}" if law._searched.stated else ""
+                form = "as written" if is_as_written(law) else form
                 rows += [(f"{law.weight:.3f}", first, form), *(("", line, "") for line in others)]
-            unlisted += sum(law.weight for law in own if law not in listed)
+            unlisted += sum(law.weight for law in own if law not in in_table)
             rows.append((f"{unlisted:.3f}", "other formulas", ""))
             if own[0].equation is not None:  # only there is a free term weighed
                 rows.append((f"{weights.unexplained:.3f}", "none of these", ""))
@@ -112,7 +114,7 @@ class Laws(Tabular, Sequence[Law]):
                     f"{name} = {value} ({span})" for name, value, span in constants
                 )
                 notes.append(
-                    f"The first law{which} is {form_of(own[0])}, with {estimates}. "
+                    f"The first law{which} is {listed(form_of(own[0]))}, with {estimates}. "
                     "The intervals hold 95%."
                 )
         if reach := reach_note(self):
@@ -164,28 +166,52 @@ def is_corrected(laws: Laws) -> bool:
 
 
 def reach_note(laws: Laws) -> str | None:
-    """Where the data decide, and where the laws part. None if the laws use no input."""
+    """What values of the inputs the data cover, and where the laws differ. None if they use none."""
     rivals = [law for ranking in laws._rankings for law in _rivals(ranking)]
     used = {symbol.name for law in rivals for symbol in law.template.free_symbols}
-    spans, places, just_outside = [], [], False
+    hidden, covered, inferred, places = _hidden_inputs(laws), [], [], []
     for name, (low, high) in laws.ranges.items():
         if name not in used:
             continue
-        spans.append(f"{name} from {low:.3g} to {high:.3g}")
-        limits = []
-        for side, end, edge in zip(("below", "above"), laws.agreement[name], (low, high)):
-            if np.isfinite(end) and abs(end - edge) > _BEYOND * (high - low):
-                limits.append(f"{side} {end:.3g}")
-            elif np.isfinite(end):
-                just_outside = True
-        if limits:
+        span = f"from {figure(low)} to {figure(high)}"
+        if name in hidden:
+            inferred.append(f"{name} is not measured directly; in the fit it runs {span}.")
+        else:
+            covered.append(f"{name} {span}")
+        if limits := _limits(low, high, *laws.agreement[name]):
             places.append(f"for {name} {' or '.join(limits)}")
-    if just_outside:
-        places.append("just outside that")
     if laws._part_between:
-        places.append("for combinations of the inputs that were not measured")
-    parting = f" The laws part by over 10% {', and '.join(places)}." if places else ""
-    return f"The data decide for {', '.join(spans)}.{parting}" if spans else None
+        places.append("for combinations of the inputs that the record does not hold")
+    sentences = [f"The data cover {listed(covered)}."] if covered else []
+    sentences += inferred
+    if sentences and places:
+        sentences.append(f"The leading laws differ by over 10% {', and '.join(places)}.")
+    return " ".join(sentences) or None
+
+
+def _limits(low: float, high: float, lowest: float, highest: float) -> list[str]:
+    """Where agreement ends. An input that has one sign in the whole record is taken to keep it."""
+    step, rounding = STEP * (high - low), _ROUNDING * (high - low)
+    below = np.isfinite(lowest) and (low < -rounding or lowest > step)
+    above = np.isfinite(highest) and (high > rounding or highest < -step)
+    return [f"below {figure(lowest)}"] * bool(below) + [f"above {figure(highest)}"] * bool(above)
+
+
+def _hidden_inputs(laws: Laws) -> set[str]:
+    """Those that depend on an output of which no run gives more than an initial value."""
+    outputs, measured = set[str](), set[str]()
+    for run in sampled_of(free_posterior(laws)).runs:
+        names = run.space.joint.outputs
+        outputs.update(names)
+        for index, name in enumerate(names):
+            blocks = [b for b in run.space.blocks if b.measured and b.component == index]
+            if sum(block.size for block in blocks) > 1:
+                measured.add(name)
+    return {
+        name
+        for subject, _ in rankings_of(laws)
+        for name in subject.written.inputs_of(outputs - measured)
+    }
 
 
 def leading_posteriors(

@@ -7,6 +7,7 @@ from .formulas.formula import Formula
 
 _APART = 0.1  # the spread of the formulas, against their size
 _FURTHEST = 3.0  # times an input's range, beyond its ends
+STEP = 0.05  # of that range, from one trial to the next
 
 
 def agreed_ranges(
@@ -14,7 +15,8 @@ def agreed_ranges(
 ) -> dict[str, tuple[float, float]]:
     """How far each input can be taken beyond the data before the formulas part; else infinity."""
     table, ranges = np.array(list(columns.values())), {}
-    size, distances = rms(_values(formulas[:1], table)), np.linspace(0, _FURTHEST, 61)
+    size = rms(_values(formulas[:1], table))
+    distances = np.linspace(0, _FURTHEST, round(_FURTHEST / STEP) + 1)
     for index, (name, column) in enumerate(columns.items()):
         ends = []
         for sign, edge in ((-1, column.argmin()), (1, column.argmax())):

@@ -1,6 +1,6 @@
 """The equations as the user wrote them, as they bear on one term that formulas are sought for."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,9 +11,10 @@ import sympy
 from scipy.optimize import least_squares
 from sympy.core.function import AppliedUndef
 
+from .._messages import listed
 from ..backend.readings import Readings, written_equations
 from ..estimation.result import parameter_values
-from ..expression.typeset import leading_derivative
+from ..expression.typeset import Text, leading_derivative, solved
 from ..linalg.arrays import Array, rms
 from ..posterior.sampled import Sampled
 from ..problem.discrepancy import Target
@@ -72,6 +73,21 @@ class Written:
         plain = {meaning: s for s, meaning in self.meanings.items() if self._is_output(meaning)}
         names = {meaning: sympy.Function(symbol.name)(*x) for meaning, symbol in plain.items()}
         return expression if self.named else expression.xreplace(names)
+
+    def place(self, indices: Iterable[int]) -> str:
+        """As in "the equation for dS/dt", if each is solved for its own; else "equation 0"."""
+        indices = sorted(indices)
+        noun = "equations" if indices[1:] else "equation"
+        sides = [solved(self.renamed(own), self.coordinates)[0] for own in self.equations]
+        named = all(isinstance(side, sympy.Derivative) for side in sides)
+        if named and indices[-1] < len(set(sides)) == len(sides):
+            return f"the {noun} for {listed([Text(self.coordinates)(sides[i]) for i in indices])}"
+        return f"{noun} {listed(list(map(str, indices)))}"
+
+    def inputs_of(self, outputs: Iterable[str]) -> set[str]:
+        """The inputs that depend on any of these outputs."""
+        functions = list(map(sympy.Function, outputs))
+        return {symbol.name for symbol, own in self.meanings.items() if own.has(*functions)}
 
     def in_inputs(self, expression: sympy.Expr) -> sympy.Expr:
         """With each input's symbol in the place of what it is a multiple of."""
