@@ -64,7 +64,8 @@ def assemble(data: Any, net: Any) -> Joint:
     _check_variables(data.unknowns)
     outputs = build(net, points[:2], "`net`")
     if isinstance(net, Spline) and is_untransformed(net) and data.outputs:
-        _require_outputs(net, len(data.outputs), f"`outputs` names {list(data.outputs)}")
+        named = f"`outputs` names {list(data.outputs)}"
+        _require_outputs(net, len(data.outputs), named, ", or give one name for each output")
     require_count("outputs", data.outputs, outputs, "output of the net")
     elsewhere: list[tf.Tensor] = []
     uses: list[tuple[Any, Any]] = []
@@ -138,11 +139,11 @@ def assemble(data: Any, net: Any) -> Joint:
     return with_unknowns(joint, [*data.unknowns, *used])
 
 
-def _require_outputs(spline: Spline, count: int, reason: str) -> None:
+def _require_outputs(spline: Spline, count: int, reason: str, otherwise: str = "") -> None:
     if spline.outputs != count:
         raise ValueError(
             f"`net` is {spline!r}, with {spline.outputs} output(s); expected {count}, since "
-            f"{reason}. Write Spline({count})."
+            f"{reason}. Write Spline({count}){otherwise}."
         )
 
 

@@ -166,7 +166,7 @@ def is_corrected(laws: Laws) -> bool:
 
 
 def reach_note(laws: Laws) -> str | None:
-    """What values of the inputs the data cover, and where the laws differ. None if they use none."""
+    """What the data cover of the inputs, and where the laws differ. None if they use no input."""
     rivals = [law for ranking in laws._rankings for law in _rivals(ranking)]
     used = {symbol.name for law in rivals for symbol in law.template.free_symbols}
     hidden, covered, inferred, places = _hidden_inputs(laws), [], [], []
@@ -207,11 +207,8 @@ def _hidden_inputs(laws: Laws) -> set[str]:
             blocks = [b for b in run.space.blocks if b.measured and b.component == index]
             if sum(block.size for block in blocks) > 1:
                 measured.add(name)
-    return {
-        name
-        for subject, _ in rankings_of(laws)
-        for name in subject.written.inputs_of(outputs - measured)
-    }
+    hidden = outputs - measured  # a Function's arguments have the outputs' own names
+    return hidden.union(*(subject.written.inputs_of(hidden) for subject, _ in rankings_of(laws)))
 
 
 def leading_posteriors(

@@ -59,6 +59,10 @@ def test_bad_arguments_of_until():
     posterior = dm.laplace(spring(4), 10)
     with pytest.raises(TypeError, match="Give `data`.*or `until`"):
         dm.simulate(posterior)
+    with pytest.raises(TypeError, match="`data` is list.*`until=`"):
+        dm.simulate(posterior, [5, 6])
+    with pytest.warns(dm.warnings.ExtrapolationWarning, match="For later times raise `until`"):
+        dm.simulate(posterior, until=5).predict([6.0])
     with pytest.raises(ValueError, match="`until` is 3; expected a time after the record's end, 4"):
         dm.simulate(posterior, until=3)
     runs = dm.Experiments({"a": spring(4), "b": spring(4)})

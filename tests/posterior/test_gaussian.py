@@ -57,3 +57,20 @@ def test_a_posterior_of_more_directions_than_the_first_basis_loses_none():
     posterior = dm.laplace(dm.CorrectedModel(data, dm.Spline(20)), 4000, progress=False)
     covariance = np.cov(posterior.predict([0.5]).draws[:, 0].T)
     np.testing.assert_allclose(covariance / (0.1**2 / 5), np.eye(20), atol=0.1)
+
+
+def test_the_rates_are_the_highest_derivative_of_each_output():
+    """u'' = a and v' = u, from rest. So v = a t³/6, and the rates are a and a t²/2."""
+    a, y = dm.Parameter("a", 1.0), np.random.default_rng(0).normal(T**3, 0.05)
+
+    def equation(t, y):
+        return [dde.grad.hessian(y, t, component=0) - a, jacobian(y, t, i=1) - y[:, :1]]
+
+    conditions = [dm.Observations([0], [0], component=i) for i in (0, 1)]
+    conditions.append(dm.Observations([0], [0], operator=lambda t, y: jacobian(y, t, i=0)))
+    conditions.append(dm.Observations(T, y, component=1, noise=0.05))
+    data = dm.CorrectedPDE(dde.geometry.TimeDomain(0, 1), equation, conditions, discrepancy=None)
+    rates = dm.laplace(dm.CorrectedModel(data, dm.Spline(2)), 4000).predict_rates([0.5, 1.0])
+    design, shape = T**3 / 6, np.array([[1, 0.125], [1, 0.5]])
+    np.testing.assert_allclose(rates.mean, shape * (design @ y) / (design @ design), rtol=0.005)
+    np.testing.assert_allclose(rates.std, shape * 0.05 / np.linalg.norm(design), rtol=0.05)

@@ -71,3 +71,8 @@ def test_samples_do_not_pass_for_a_truth_value_or_an_array():
         bool(rate > 100)
     with pytest.raises(TypeError, match="take their `draws`"):
         np.asarray(rate)
+
+
+def test_an_array_prints_its_means_and_standard_deviations():
+    assert repr(Samples([[[1.0, 10.0]], [[3.0, 20.0]]])).endswith("\n[[2 ± 1, 15 ± 5]]")
+    assert len(repr(Samples(np.ones((3, 1000, 2)))).splitlines()) < 10

@@ -287,3 +287,24 @@ def test_restoring_the_name_that_was_given_to_save_points_to_the_file(tmp_path):
     model.save(tmp_path / "run [1]")
     with pytest.raises(FileNotFoundError, match=r"run \[1\]-0.npz"):
         model.restore(tmp_path / "run [1]")
+
+
+@pytest.mark.parametrize("outputs", [None, ["u", "v"]])
+@pytest.mark.parametrize(
+    "system",
+    [
+        lambda t, y: [jacobian(y, t, i=0), jacobian(y, t, i=1)],
+        lambda t, y: [jacobian(y, t, i=0) - y[:, 1:], y[:, 1:]],
+    ],
+)
+def test_a_spline_with_too_few_outputs_is_told_how_many(system, outputs):
+    data = dm.CorrectedPDE(TIME, system, [dm.Observations(T, U)], outputs=outputs)
+    with pytest.raises(ValueError, match=r"`net` is Spline\(1\).*Write Spline\(2\)"):
+        dm.CorrectedModel(data, dm.Spline())
+
+
+def test_points_beyond_the_geometry_of_a_spline_are_not_blamed_on_the_spline():
+    with pytest.warns(dm.warnings.SetupWarning, match="a Spline refuses them"):
+        data = dm.CorrectedPDE(TIME, growth, [dm.Observations(U, T)])
+    with pytest.raises(NotImplementedError, match="outside the geometry. Widen.*swapped.$"):
+        dm.CorrectedModel(data, dm.Spline()).fit()

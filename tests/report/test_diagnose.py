@@ -2,6 +2,7 @@
 
 import importlib
 import re
+from dataclasses import replace
 from html.parser import HTMLParser
 
 import deepxde as dde
@@ -13,7 +14,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
 
 import deepxde_misspec as dm
-from deepxde_misspec.report.backtest import backtest
+from deepxde_misspec.report.backtest import Backtest, HeldOut, backtest, in_words
 
 YEARS = np.arange(1790, 1911, 10)
 MILLIONS = np.array(
@@ -66,6 +67,12 @@ def test_the_census_is_logistic_and_the_model_stays_as_it_was():
         r"0\.0313\d?·P - 0\.00015\d+·P²", str(diagnosis)
     )
     assert "<math" in diagnosis._repr_html_() and str(diagnosis).encode("cp1252")
+    for name, draws in (law.constants | law.parameters).items():
+        printed = re.search(rf"{name} = (\S+) \(95% interval (\S+) to (\S+)\)", str(diagnosis))
+        expected = [draws.mean, *draws.interval()]
+        assert list(map(float, printed.groups())) == pytest.approx(expected, rel=0.03)
+        assert printed[1] in Page(diagnosis._repr_html_()).text
+    assert "The data cover P from 3.92 to 92.2." in str(diagnosis) and "below" not in str(diagnosis)
 
 
 def test_the_backtest_is_that_of_least_squares_on_the_early_years():
@@ -90,6 +97,39 @@ def test_a_right_equation_gets_no_correction_and_no_warning():
     assert not diagnosis.misspecified and diagnosis.laws[0].expression == 0
     assert "do not contradict" in str(diagnosis) and "Corrected" not in str(diagnosis)
     assert diagnosis.backtest.ratio == 1
+    assert float(re.search(r"Estimates +k = (\S+)", str(diagnosis))[1]) == pytest.approx(0.5, 0.01)
+
+
+def test_a_rejection_that_nothing_mends_is_told_alike_everywhere(monkeypatch):
+    module = importlib.import_module("deepxde_misspec.report.diagnose")
+
+    def rejecting(*arguments, examined=module.examined):
+        verdict, fits = examined(*arguments)
+        return replace(verdict, p_value=0.012, misspecified=True), fits
+
+    monkeypatch.setattr(module, "examined", rejecting)
+    with pytest.warns(dm.warnings.LackOfFitWarning, match="no function of the inputs mends it"):
+        diagnosis = dm.diagnose(decay(lambda t, u: -0.5 * u))
+    laws, odds = diagnosis.laws, -1 / (np.e * 0.012 * np.log(0.012))
+    assert laws.unexplained / laws[0].weight == pytest.approx(odds)
+    for text in (str(diagnosis), " ".join(Page(diagnosis._repr_html_()).text)):
+        assert re.findall(r"p = [\d.]+", text) == ["p = 0.012"]
+        assert re.search(r"Corrected.*no term: the equation as written.*none of the", text, re.S)
+    with pytest.warns(dm.warnings.ExtrapolationWarning) as caught:
+        dm.simulate(laws, until=12, draws=20)
+    share = re.search(r"(\d+)% of the draws follow the free.*laws\[0\]", str(caught[-1].message))
+    assert int(share[1]) / 100 == pytest.approx(laws.unexplained, abs=0.05)
+    with pytest.raises(TypeError, match=r"simulate\(diagnosis.laws, until="):
+        dm.simulate(diagnosis, [7, 8])
+
+
+def test_a_backtest_of_several_sets_gives_the_error_of_each():
+    def missed_by(error):
+        zeros = np.zeros(2)
+        return HeldOut(zeros, zeros, zeros + 4 * error, zeros + error, np.zeros((2, 2)), 1.0)
+
+    text = in_words(Backtest(9.0, {"hare": missed_by(260.0), "lynx": missed_by(3.0)}))
+    assert "RMS errors of 260 in hare and 3 in lynx (0.25 times those as written)" in text
 
 
 def test_a_correction_that_forecasts_worse_is_said_first(monkeypatch, tmp_path):

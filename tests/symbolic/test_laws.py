@@ -1,5 +1,7 @@
 """A law as a corrected equation, and what the equation and the user say of it beforehand."""
 
+import re
+
 import deepxde as dde
 import numpy as np
 import pytest
@@ -11,6 +13,7 @@ import deepxde_misspec as dm
 from deepxde_misspec.expression.typeset import Text, solved
 from deepxde_misspec.symbolic.formulas.formula import Formula
 from deepxde_misspec.symbolic.formulas.knowledge import Knowledge, OwnTerm
+from deepxde_misspec.symbolic.laws import rankings_of
 
 QUICK = {"engine": "sums", "progress": False}
 T, SPAN = np.linspace(0, 6, 50), dde.geometry.TimeDomain(0, 6)
@@ -54,7 +57,25 @@ def test_a_shared_term_is_one_law_of_two_equations():
     assert (factor := float(law.expression / v**2)) == pytest.approx(0.3, rel=0.02)
     expected = [U.diff(t) + rate * U - factor * V**2, V.diff(t) - rate * U + factor * V**2]
     assert [sympy.expand(own - other) for own, other in zip(law.equations, expected)] == [0, 0]
-    assert str(laws).count("dv/dt = ") == str(laws).count("du/dt = ") - 1 >= 3
+    assert str(laws).count("dv/dt = ") == str(laws).count("du/dt = ") >= 4
+    written = rankings_of(laws)[0][0].written
+    assert written.place([1, 0]) == "the equations for du/dt and dv/dt"
+
+
+def test_the_range_of_a_state_that_is_not_measured_is_said_to_be_the_fits():
+    seen = measured(lambda t, y: [y[1], -0.5 * y[1]], [0.0, 2.0], 0.005, count=1)
+    seen.append(dm.Observations([0], [2.0], component=1))
+    s = dm.Discrepancy(lambda t, y: {"speed": y[:, 1:]}, 1)
+
+    def equation(t, y):
+        return [jacobian(y, t, i=0) - y[:, 1:], jacobian(y, t, i=1) + 0.3 * y[:, 1:]]
+
+    laws = laws_of(equation, seen, s, operators=["*"], candidates=2)
+    found = re.search(
+        r"speed is not measured directly; in the fit it runs from (\S+) to 2\.", str(laws)
+    )
+    assert float(found[1]) == pytest.approx(2 * np.exp(-3), abs=0.02)
+    assert "The data cover" not in str(laws) and "below -" not in str(laws)
 
 
 def test_the_weights_are_the_same_in_any_units_and_one_curve_is_listed_once():
@@ -144,6 +165,7 @@ W = sympy.Function("u")(x, t)
         (U.diff(t) - a * U + 0.5 * U**2, "t", "du/dt = a·u - 0.5·u²"),
         (a * U.diff(t, 2) + sympy.sin(U), "t", "d²u/dt² = -sin(u)/a"),
         (U.diff(t) + 2.5 * U / (0.25 + U), "t", "du/dt = -2.5·u/(u + 0.25)"),
+        (U.diff(t) + a * U * V / 763 - U / (2 * b), "t", "du/dt = u/(2·b) - a·u·v/763"),
         (U.diff(t) ** 2 - U ** sympy.Float(1.5), "t", "(du/dt)² - u^1.5 = 0"),
         (W.diff(t) + W * W.diff(x) - b * W.diff(x, 2), "xt", "∂u/∂t = b·∂²u/∂x² - u·∂u/∂x"),
     ],
