@@ -47,7 +47,7 @@ class Laws(Tabular, Sequence[Law]):
         one term's laws add up to one.
     ranges : dict
         For each input, the least and the greatest value that the data reached. For a state that is
-        not measured, these are the fit's.
+        not measured, these are from the fit with the free term.
     agreement : dict
         For each input, how far beyond that range the laws agree within 10%, counted by weight.
     warnings : tuple of str
@@ -175,7 +175,7 @@ def reach_note(laws: Laws) -> str | None:
             continue
         span = f"from {figure(low)} to {figure(high)}"
         if name in hidden:
-            inferred.append(f"{name} is not measured directly; in the fit it runs {span}.")
+            inferred.append(f"{name} is not measured directly; with a free term it runs {span}.")
         else:
             covered.append(f"{name} {span}")
         if limits := _limits(low, high, *laws.agreement[name]):

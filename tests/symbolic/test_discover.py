@@ -72,7 +72,7 @@ def test_the_first_law_for_a_right_equation_is_zero():
 def test_formulas_that_the_data_cannot_tell_apart_are_said_to_be_so():
     laws = dm.discover(growth_model(0.15), candidates=8, progress=False)
     assert laws.ambiguous and "cannot tell" in str(laws) and laws[0].weight < 0.9
-    assert laws.ranges["u"][1] <= laws.agreement["u"][1] < 2 and "laws part" in str(laws)
+    assert laws.ranges["u"][1] <= laws.agreement["u"][1] < 2 and "laws differ" in str(laws)
 
 
 @pytest.mark.slow

@@ -65,16 +65,14 @@ def test_a_shared_term_is_one_law_of_two_equations():
 def test_the_range_of_a_state_that_is_not_measured_is_said_to_be_the_fits():
     seen = measured(lambda t, y: [y[1], -0.5 * y[1]], [0.0, 2.0], 0.005, count=1)
     seen.append(dm.Observations([0], [2.0], component=1))
-    s = dm.Discrepancy(lambda t, y: {"speed": y[:, 1:]}, 1)
+    s = dm.Discrepancy(lambda t, y: {"speed": y[:, 1:]}, 0)
 
     def equation(t, y):
-        return [jacobian(y, t, i=0) - y[:, 1:], jacobian(y, t, i=1) + 0.3 * y[:, 1:]]
+        return [jacobian(y, t, i=0), jacobian(y, t, i=1) + 0.5 * y[:, 1:]]
 
     laws = laws_of(equation, seen, s, operators=["*"], candidates=2)
-    found = re.search(
-        r"speed is not measured directly; in the fit it runs from (\S+) to 2\.", str(laws)
-    )
-    assert float(found[1]) == pytest.approx(2 * np.exp(-3), abs=0.02)
+    found = re.search(r"speed is not measured directly; .* from (\S+) to (\S+)\.", str(laws))
+    assert list(map(float, found.groups())) == pytest.approx([2 * np.exp(-3), 2], rel=0.02)
     assert "The data cover" not in str(laws) and "below -" not in str(laws)
 
 

@@ -209,7 +209,7 @@ class Scheme:
                 f"the system has {joint.equation_count} equation(s) for {joint.net.outputs} "
                 "output(s), so it has no square form",
                 f"Write Spline({joint.equation_count}), with one output for each equation, and any "
-                "further unknown field as a Function; or use a network, such as dde.nn.FNN.",
+                "further unknown field as a Function. Use a network if that cannot be done.",
             )
 
     def _dependence(self, batch: Batch) -> list[Array]:
