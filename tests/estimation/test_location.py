@@ -107,3 +107,20 @@ def test_default_names_give_way_to_the_users(signal, outputs, inputs):
     chances = model.fit(**QUIET).inputs
     assert set(chances) == inputs and chances[(outputs or ["state"])[0]] > 0.9
     assert len(model.equations[0].atoms(sympy.Derivative)) == 1
+
+
+@pytest.mark.parametrize("written", [0.0, 0.3])
+def test_a_term_may_be_all_that_moves_a_hidden_state(written):
+    """A body that coasts, v' = -0.5 v, of which only the position is measured."""
+    dde.config.set_default_float("float64")
+    position = np.random.default_rng(0).normal(4 - 4 * np.exp(-T / 2), 0.005)
+    data = dm.CorrectedPDE(
+        dde.geometry.TimeDomain(0, 8),
+        lambda t, y: [jacobian(y, t, 0) - y[:, 1:], jacobian(y, t, 1) + written * y[:, 1:]],
+        [dm.Observations(T, position, 0, 0.005), dm.Observations([0], [2], 1)],
+        discrepancy=dm.Discrepancy(lambda t, y: {"v": y[:, 1:]}, 1),
+    )
+    model = dm.CorrectedModel(data, dm.Spline(2))
+    assert not model.fit(**QUIET).warnings
+    truth = (0.5 - written) * 2 * np.exp(-T[:, None] / 2)
+    assert error(model.predict_discrepancy(T[:, None]), truth) < 0.05

@@ -276,6 +276,8 @@ def _scales(space: Collocation, values: Array, response: Array, misfit: Array) -
     levels = np.array([rms(values[span]) for span in space.mesh.spans])
     scales = np.array([np.std(values[span]) for span in space.mesh.spans])
     scales = np.where(scales > 1e-9 * levels, np.maximum(scales, 1e-4 * levels), 0.0)
+    # A constant meets v' = 0 but for rounding, which says nothing of v's size.
+    misfit = np.where(misfit > 1e-9 * np.linalg.norm(response * levels, axis=1), misfit, 0.0)
     for block in space.blocks if output_transform(space.joint.net) is None else ():
         if block.measured and block.component is not None:  # the fit may be flatter than its data
             scales[block.component] = max(scales[block.component], np.std(block.values))
