@@ -4,10 +4,12 @@
 must go on reading them.
 """
 
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import tensorflow as tf
+from scipy.signal import lfilter
 
 import deepxde_misspec as dm  # isort: skip
 
@@ -83,11 +85,44 @@ def write_files(folder, net=None):
     np.savez(folder / "model_outputs.npz", **outputs(fitted))
 
 
+def open_model():
+    """Neither the term nor the errors are stated. The sensor drifts, and the growth is logistic."""
+    t, rate = np.linspace(0, 8, 60), dm.Parameter("rate", 1.0)
+    drift = lfilter([0.01], [1, -0.8], np.random.RandomState(0).normal(size=len(t)))
+    data = dm.CorrectedPDE(
+        dde.geometry.TimeDomain(0, 8),
+        lambda t, u: dde.grad.jacobian(u, t) - rate * u,
+        [dm.Observations(t, 1 / (1 + 20 * np.exp(-t)) + drift, noise=dm.Noise(correlated=True))],
+        discrepancy=dm.Discrepancy("auto"),
+    )
+    return dm.CorrectedModel(data, dm.Spline())
+
+
+def open_outputs(model, posterior):
+    t, report = 8 * GRID, model.report
+    return {
+        "u": model.predict(t),
+        "s": model.predict_discrepancy(t),
+        "inputs": list(report.inputs.values()),
+        "time": list(report.correlation_time.values()),
+        "draws of u": posterior.predict(t).draws,
+        "draws of s": posterior.predict_discrepancy(t).draws,
+        "draws of the time": posterior.correlation_time["Observations 0"].draws,
+    }
+
+
+def write_open_files(folder):
+    posterior = dm.laplace(fitted := open_model(), 12, **QUIET)
+    posterior.save(folder / "posterior.npz")
+    fitted.save(folder / "model")
+    np.savez(folder / "outputs.npz", **open_outputs(fitted, posterior))
+
+
 if __name__ == "__main__":
     use_float("float64")
-    for name, net in NETS.items():
-        if name.startswith(f"version_{VERSION}"):
-            (FILES / name).mkdir(
-                parents=True
-            )  # refuses to replace files that a release has written
-            write_files(FILES / name, net())
+    writers = {name: partial(write_files, net=net()) for name, net in NETS.items()}
+    for name, write in (writers | {f"version_{VERSION}/open": write_open_files}).items():
+        # Files that a release has written are never replaced.
+        if name.startswith(f"version_{VERSION}") and not (FILES / name).exists():
+            (FILES / name).mkdir(parents=True)
+            write(FILES / name)

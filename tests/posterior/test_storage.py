@@ -229,3 +229,11 @@ def test_files_written_as_the_stored_ones_are_open(tmp_path):
 @pytest.mark.parametrize("name", stored.NETS)
 def test_the_stored_files_of_each_version_open(name, tmp_path):
     assert_opens(stored.FILES / name, tmp_path / "scratch", stored.NETS[name])
+
+
+def test_the_stored_files_of_a_located_term_and_correlated_errors_open():
+    folder, model = stored.FILES / "version_3" / "open", stored.open_model()
+    posterior = dm.load(folder / "posterior.npz", model)
+    with warnings.catch_warnings(action="error", category=dm.MisspecWarning):
+        model.restore(folder / "model-0.npz")
+    assert_same(stored.open_outputs(model, posterior), numbers(folder / "outputs.npz"), 1e-9)
