@@ -56,7 +56,7 @@ def fit_refined(
     affordable = dimension == 2 and not learns
     costly = affordable and home.size * home.order**2 > _LARGE
     # A net that noisy data can bias would have to be measured against a spline anyway.
-    first = costly or (home.noisy and not warm and _can_be_biased(home))
+    first = costly or (home.noisy and not warm and can_be_biased(home))
     too_large = home.step_bytes > 0.8 * memory_limit()
     direct = spline.fit(None) if dimension > 1 and (first or too_large) else None
     if direct and (too_large or direct.stop == "time" or (direct.finished and not direct.limited)):
@@ -82,7 +82,7 @@ def _by_a_net(
     """The net is measured against the `spline`, if there is one, and else against other nets."""
     dimension, learns = home.joint.data.geom.dim, len(home.joint.terms) > 1
     home = without_stray_points(home)
-    if not warm and _can_be_biased(home) and (enriched := with_corner_inputs(home)):
+    if not warm and can_be_biased(home) and (enriched := with_corner_inputs(home)):
         with enriched.threads():
             start = shared_values(home, values, enriched)
             return replace(_by_a_net(enriched, start, rng, trail, least, False, None), home=home)
@@ -93,7 +93,7 @@ def _by_a_net(
         return fit_net(home, start, rng, trail.branch(), least, warm=warm, patience=patience)
 
     affordable = spline is not None and dimension == 2 and not learns
-    if not _can_be_biased(home):
+    if not can_be_biased(home):
         # The net then limits the answer only by failing to follow the data.
         fit = net()
         better = spline.fit(fit) if spline and affordable and lack_of_fit_evidence(fit) else None
@@ -210,7 +210,7 @@ def _of_several(
         return fit
     require_one_kind(home)
     fit = fit_net(home, values, rng, trail.branch(), least, warm=warm)
-    at_risk = home.noisy and fit.converged and any(_can_be_biased(run.space) for run in home.runs)
+    at_risk = home.noisy and fit.converged and any(can_be_biased(run.space) for run in home.runs)
     if at_risk and not is_steady(fit):
         return on_plateau(fit, values, rng, trail, least, False)
     return fit
@@ -275,7 +275,7 @@ def _has_failed(spline: Fit, net: Fit) -> bool:
     return not (doubts or off_point_residuals(net.space, net.state))
 
 
-def _can_be_biased(space: Discretization) -> bool:
+def can_be_biased(space: Discretization) -> bool:
     """Whether an equation is enforced that has no free function of the coordinates in it."""
     free = {t for c in space.joint.corrections if c.of_coordinates for t in c.targets}
     return any(("equation", block.equation) not in free for block in collocated(space))

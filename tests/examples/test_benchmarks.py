@@ -13,6 +13,7 @@ import rejections
 
 import deepxde_misspec as dm
 from deepxde_misspec.posterior.diagnostics import mixing
+from deepxde_misspec.posterior.posterior import sampled_of
 
 pytestmark = pytest.mark.slow
 
@@ -38,7 +39,10 @@ def test_hmc_matches_quadrature_through_a_solver(problem):
 
 def test_hmc_converges_on_the_noisy_ode():
     observations = ode.measure("noisy and gappy")
-    s = dm.hmc(ode.build("C", observations)[0]).predict_discrepancy(ode.GRID)
+    posterior = dm.hmc(ode.build("C", observations)[0])
+    # Too many unknowns for an interpolant of the spline, which would take minutes without one.
+    assert not sampled_of(posterior).space.is_collocation
+    s = posterior.predict_discrepancy(ode.GRID)
     r_hat, ess = mixing(s.draws.reshape(4, 1000, -1))
     rate = dm.hmc(ode.build("A", observations)[0]).parameters["λ"]
     print(f"R-hat {r_hat:.3f}, effective size {ess:.0f}, λ = {rate}")

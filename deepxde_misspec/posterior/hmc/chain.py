@@ -15,12 +15,13 @@ from ..._messages import warn
 from ...backend.callbacks import trace_with_callbacks
 from ...backend.tracing import trace
 from ...estimation.errors.models import is_open
-from ...estimation.refinement import agrees
+from ...estimation.refinement import agrees, can_be_biased
+from ...estimation.residual_tests import lack_of_fit_evidence
 from ...estimation.result import Fit
 from ...linalg.arrays import Array
 from ..parallel.tasks import Worker
 from .density import Density, informed_coordinates, standard_coordinates
-from .emulated import EmulatedDensity, with_interpolant
+from .emulated import EmulatedDensity, suits_an_interpolant, with_interpolant
 from .solved import SolvedDensity, solved_coordinates
 
 STRETCH = 50  # transitions in one call of the graph
@@ -76,16 +77,19 @@ class Chain(Worker):
 
     @classmethod
     def preferred(cls, fit: Fit, of_nets: Callable[[], Fit]) -> Fit:
-        """A spline with networks is slow to sample. The user's net serves, if it agrees."""
-        if (
-            not (fit.home and fit.space.is_collocation and fit.space.noisy)
-            or len(fit.space.runs) > 1
-        ):
+        """A spline is slow to sample without an interpolant. The user's net serves, if it can."""
+        space: Any = fit.space
+        if not (fit.home and space.is_collocation and space.noisy) or len(space.runs) > 1:
             return fit
-        if fit.space.on_arrays or len(fit.space.joint.terms) == 1 or is_open(fit.space):  # type: ignore[attr-defined]
+        if len(space.joint.terms) == 1 or is_open(space) or fit.location:
             return fit
-        own = of_nets()
-        return replace(own, report=fit.report) if agrees(own, fit) else fit
+        with space.threads(), np.errstate(all="ignore"):
+            if space.on_arrays and suits_an_interpolant(fit, solved_coordinates(fit)):
+                return fit
+        net = of_nets()
+        sound = net.converged and not (lack_of_fit_evidence(net) or fit.overlapped or fit.rivals)
+        serves = (sound and not can_be_biased(fit.home)) or agrees(net, fit)
+        return replace(net, report=fit.report) if serves else fit
 
     @property
     def threads(self) -> int:

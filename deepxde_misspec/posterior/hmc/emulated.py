@@ -26,13 +26,16 @@ _ACCURATE = 0.05  # standard deviations that the residuals may be off at new poi
 _WARMER = 2.0  # the temperature at which solutions are placed, so that they cover the tails
 
 
+def suits_an_interpolant(fit: Fit, coordinates: Arrays) -> bool:
+    few = 0 < len(coordinates["directions"]) <= _MOST_UNKNOWNS
+    return few and fit.space.noisy and np.sum(~fit.space.solved) <= _MOST_ROWS
+
+
 def with_interpolant(fit: Fit, coordinates: Arrays) -> Arrays:
     """The coordinates, and an interpolant if the problem is small enough for one."""
-    count = len(coordinates["directions"])
-    if not (
-        0 < count <= _MOST_UNKNOWNS and fit.space.noisy and np.sum(~fit.space.solved) <= _MOST_ROWS
-    ):
+    if not suits_an_interpolant(fit, coordinates):
         return coordinates
+    count = len(coordinates["directions"])
     exact, rng = SolvedDensity(fit, coordinates), np.random.default_rng(0)
     objective, loose = Objective(fit.space, fit.state).expected(fit.state.z), ~fit.space.solved
     least = np.inf
