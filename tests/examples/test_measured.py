@@ -90,7 +90,11 @@ def test_friction(outside_data, tmp_path):
         [str(outside_data / "emps" / "DATA_EMPS.mat"), "--figures", str(tmp_path)]
     )
     assert results["check"].misspecified
-    assert results["after"].parameters == pytest.approx(results["before"].parameters, rel=1e-3)
+    # s takes nothing from the constants that it could stand in for. The mass is not among them.
+    for name in ("Fv", "Fc", "F0"):
+        before, after = (results[own].parameters[name] for own in ("before", "after"))
+        assert after == pytest.approx(before, rel=1e-3)
+    assert results["after"].parameters["M"] == pytest.approx(95.11, rel=2e-3)  # as published
     assert (results["backwards"] - results["forwards"]).interval()[0] > 40
 
 
