@@ -21,13 +21,13 @@ pytestmark = pytest.mark.slow
 @pytest.mark.parametrize("method", bands.METHODS)
 @pytest.mark.parametrize("problem", bands.PROBLEMS)
 def test_bands_cover_as_they_claim(problem, method):
-    covered, error, _, converged = bands.measure(problem, method, 1000)
+    covered, error, _, converged = bands.measure(problem, method)
     print(
         f"{problem}, {method}: {covered:.1%} covered, error {error:.1%}, {converged:.0%} converged"
     )
     # On the heat equation the members are rougher than the tangent nets: see docs/choosing.md.
     like_laplace = method == "ensemble" and problem != "heat_source"
-    most = 1.2 * bands.measure(problem, "laplace", 1000)[1] if like_laplace else 0.25
+    most = 1.2 * bands.measure(problem, "laplace")[1] if like_laplace else 0.25
     assert 0.88 <= covered <= 0.995 and error <= most
 
 
