@@ -49,9 +49,10 @@ def own_problem(name, seed=0):
     return trial.formula, laws[0], rank_of(laws, trial.formula)
 
 
-def noisy_ode(draw):
+def noisy_ode(draw, forms=None):
     """The first law, its error in φ, and the rank of the true form."""
-    laws = ode.discover(ode.build("C", ode.measure("noisy and gappy", draw))[0], progress=False)
+    model = ode.build("C", ode.measure("noisy and gappy", draw))[0]
+    laws = ode.discover(model, forms=forms, progress=False)
     u = ode.solution(ode.GRID)
     return laws[0], common.error(-laws[0](u), ode.reaction(u)), rank_of(laws, "-1.5*u + 1.5*u**2")
 
@@ -65,4 +66,5 @@ if __name__ == "__main__":
     common.show("The paper's noisy ODE", ["draw", "first law", "error", "rank of the truth"], rows)
     _, errors, ranks = zip(*runs)
     hits = sum(0 < rank <= 5 for rank in ranks)
-    print(f"\nMedian error {np.median(errors):.1%}; among the first five in {hits} draws")
+    print(f"\nMedian error {np.median(errors):.1%}; among the first five in {hits} draws.")
+    print("The targets are at most 15%, and at least 7 draws.")

@@ -81,14 +81,15 @@ class Chain(Worker):
         space: Any = fit.space
         if not (fit.home and space.is_collocation and space.noisy) or len(space.runs) > 1:
             return fit
-        if len(space.joint.terms) == 1 or is_open(space) or fit.location:
+        unbiased = not can_be_biased(fit.home)
+        if is_open(space) or fit.location or not (unbiased or len(space.joint.terms) > 1):
             return fit
         with space.threads(), np.errstate(all="ignore"):
             if space.on_arrays and suits_an_interpolant(fit, solved_coordinates(fit)):
                 return fit
         net = of_nets()
         sound = net.converged and not (lack_of_fit_evidence(net) or fit.overlapped or fit.rivals)
-        serves = (sound and not can_be_biased(fit.home)) or agrees(net, fit)
+        serves = (sound and unbiased) or agrees(net, fit)
         return replace(net, report=fit.report) if serves else fit
 
     @property
