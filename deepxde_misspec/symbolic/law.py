@@ -235,10 +235,18 @@ def constants_of(law: Law) -> list[tuple[str, str, str]]:
         *law._formula.values[: len(law.constants)],
         *map(fitted.get, law.parameters),
     ]
-    entries = []
-    for value, (name, samples) in zip(values, [*law.constants.items(), *law.parameters.items()]):
-        lower, upper = samples.interval(0.95)
-        loose = np.all(upper - lower > _UNDETERMINED * abs(value))
-        span = NOT_DETERMINED if loose else f"{number(lower, 4)} to {number(upper, 4)}"
-        entries.append((name, number(value, 4), span))
-    return entries
+
+    drawn = [*law.constants.items(), *law.parameters.items()]
+    return [
+        (name, number(value, 4), interval_in_words(value, samples))
+        for value, (name, samples) in zip(values, drawn)
+    ]
+
+
+def interval_in_words(value: Any, samples: Samples) -> str:
+    lower, upper = samples.interval(0.95)
+    # Along a sharply bent valley the draws can leave the estimate behind, and then say nothing.
+    astray = np.any(abs(value - np.clip(value, lower, upper)) > 0.1 * (upper - lower))
+    if astray or np.all(upper - lower > _UNDETERMINED * abs(value)):
+        return NOT_DETERMINED
+    return f"{number(lower, 4)} to {number(upper, 4)}"

@@ -13,6 +13,7 @@ import deepxde_misspec as dm
 from deepxde_misspec.expression.typeset import Text, solved
 from deepxde_misspec.symbolic.formulas.formula import Formula
 from deepxde_misspec.symbolic.formulas.knowledge import Knowledge, OwnTerm
+from deepxde_misspec.symbolic.law import interval_in_words
 from deepxde_misspec.symbolic.laws import rankings_of
 
 QUICK = {"engine": "sums", "progress": False}
@@ -170,3 +171,10 @@ W = sympy.Function("u")(x, t)
 )
 def test_an_equation_is_solved_for_its_leading_derivative(residual, coordinates, text):
     assert Text(coordinates).equation(*solved(residual, coordinates)) == text
+
+
+def test_an_interval_that_misses_its_own_estimate_is_not_shown():
+    draws = dm.Samples(np.linspace(1, 3, 201))
+    assert interval_in_words(2.0, draws) == "1.05 to 2.95"
+    assert interval_in_words(1.0, draws) == "1.05 to 2.95"  # as on a bound
+    assert interval_in_words(0.5, draws) == "not determined"
