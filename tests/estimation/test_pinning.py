@@ -3,6 +3,7 @@
 import deepxde as dde
 import numpy as np
 import pytest
+import sympy
 from scipy.optimize import least_squares
 
 import deepxde_misspec as dm
@@ -48,8 +49,12 @@ def test_parameters_stay_and_a_formula_frees_them(tmp_path):
     restored.restore(model.save(tmp_path / "model"))
     require_pinned(dm.laplace(restored), 0.2)
     law = dm.discover(model, engine="sums", candidates=3, progress=False)[0]
+    # The constants trade against k, so the whole loss is formed for each of their joint draws.
     u = np.array([0.5, 1.5])
-    assert law(u=u) + law.parameters["k"].mean * u == pytest.approx(u + u**2 / 2, rel=0.02)
+    term = sympy.lambdify(["u", *law.constants], law.template)
+    drawn = term(u, *(constant.draws[:, None] for constant in law.constants.values()))
+    loss = np.mean(drawn + law.parameters["k"].draws[:, None] * u, axis=0)
+    assert loss == pytest.approx(u + u**2 / 2, rel=0.02)
 
 
 @pytest.mark.slow
