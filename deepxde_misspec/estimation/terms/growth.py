@@ -36,12 +36,11 @@ def with_enough_sines(fit: Fit, refit: Callable[[Discretization, State], Fit]) -
 
     The errors get their model first, or the basis would grow to follow them.
     """
-    if is_open(fit.space) and _resized_terms(fit)[1]:
+    terms, grows = _resized_terms(fit)
+    if grows and is_open(fit.space):
         fit = with_error_model(fit, refit)
-    while True:
         terms, grows = _resized_terms(fit)
-        if not terms:
-            break
+    while terms:
         log.info("the bases now have %s weights", {n: t.ends[-1] for n, t in terms.items()})
         try:
             better = refit(*with_other_terms(fit.space, fit.state, terms))
@@ -52,6 +51,7 @@ def with_enough_sines(fit: Fit, refit: Callable[[Discretization, State], Fit]) -
         fit = replace(better, inverse_length=fit.inverse_length)
         if not grows:
             break
+        terms, grows = _resized_terms(fit)
     return fit
 
 

@@ -39,8 +39,7 @@ def with_tuned_bases(state: State, linear: Linearised, best: Array) -> tuple[Sta
     for part in prior.layout.free:
         if part.piece is not None:
             by_run.setdefault(part.owner.rpartition("/")[0], []).append(part)
-    if not by_run:
-        return state, 0.0
+
     new = replace(prior, **{n: getattr(prior, n).copy() for n in ("gain", "prior_stds", "shapes")})
     for parts in by_run.values():
         gain = max(gain, _Tuning(prior, parts, linear, best).improve(new) / np.sqrt(len(parts)))
