@@ -46,7 +46,8 @@ def hmc(
     """Sample the solution, the discrepancy, the unknowns and any unknown noise together.
 
     The paper's settings are `prior="standard", leapfrog_steps=50, target_acceptance=0.6,
-    chains=1`.
+    chains=1`. Where a spline would be slow to sample, your net may be sampled in its place, with a
+    network for s.
 
     Parameters
     ----------
