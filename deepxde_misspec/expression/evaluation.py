@@ -9,7 +9,9 @@ import numpy as np
 
 from ..linalg.arrays import Array
 from ..linalg.sines import expansion, sines
-from .graph import OPERATIONS, Node, ordered
+from .graph import OPERATIONS, Node, constant, ordered
+
+_SMALL_POWERS = tuple(map(constant, (2, 3, 4)))  # for these, products are far faster than pow
 
 
 @dataclass(frozen=True)
@@ -51,7 +53,7 @@ class Program:
                 self._steps.append((place, partial(_LEAVES[node.op], node.data), [0, *args]))
             elif node.op == "sines":
                 self._steps.append((place, partial(sines, *node.data), args))
-            elif node.op == "power" and node.args[1].data in (2, 3, 4):  # far faster than pow
+            elif node.op == "power" and node.args[1] in _SMALL_POWERS:
                 self._steps.append((place, partial(_product, int(node.args[1].data)), args[:1]))
             else:
                 self._steps.append((place, OPERATIONS[node.op], args))

@@ -73,3 +73,22 @@ def test_the_equation_is_shown_in_the_users_names():
     (equation,) = dm.CorrectedModel(data, dm.Spline()).equations
     assert isinstance(equation, sympy.Expr)
     assert "k*mass*sin(day)" in str(equation).replace("mass(day)", "mass")
+
+
+@pytest.mark.parametrize("place", range(5))
+def test_an_exponent_is_fitted_at_any_place_among_the_parameters(place):
+    t = np.linspace(0, 4, 30)
+    exact = (2.0**-0.6 + 0.6 * 0.5 * t) ** (-1 / 0.6)  # u' = -0.5 u^1.6
+    k, n = dm.Parameter("k", 1.0), dm.Parameter("n", 1.0)
+    ones = [dm.Parameter(f"one{i}", 1.0, prior=(1.0, 1e-6)) for i in range(3)]
+    unknowns = [k, *ones]
+    unknowns.insert(place, n)
+    data = dm.CorrectedPDE(
+        dde.geometry.TimeDomain(0, 4),
+        lambda t, u: jacobian(u, t) + ones[0] * ones[1] * ones[2] * k * u**n,
+        dm.Observations(t, exact, noise=1e-3),
+        discrepancy=None,
+        unknowns=unknowns,
+    )
+    found = dm.CorrectedModel(data, dm.Spline()).fit(progress=False).parameters
+    assert [found["k"], found["n"]] == pytest.approx([0.5, 1.6], rel=1e-3)
