@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from ..expression.graph import Node, apply, constant, nodes_of, soft_sign
+from ..expression.graph import Node, apply, constant, nodes_of, soft_sign, total
 from ..linalg.arrays import Array
 
-# The number of points in a trace that is read. No other axis is likely to have this length.
-POINTS = 7919
+# The numbers of points in the two traces of a reading. No other axis is likely to have either.
+POINT_COUNTS = (7919, 7927)
 
 
 class NoRule(Exception):
@@ -33,7 +33,7 @@ def _unless_zero(operation: Callable[[Node, Node], Node], which: int) -> Callabl
 
 _SAME_NAME = (
     "Add Maximum Minimum Abs Sqrt Exp Expm1 Log Log1p Sin Cos Tan Sinh Cosh Tanh Floor Ceil Rint "
-    "Less Equal Sigmoid Softplus Erf"
+    "Less Equal Sigmoid Softplus Erf Erfc"
 )
 _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     **{name: _named(name.lower()) for name in _SAME_NAME.split()},
@@ -48,14 +48,13 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "MulNoNan": _unless_zero(Node.__mul__, 1),
     "Xlogy": _unless_zero(lambda a, b: a * apply("log", b), 0),
     "FloorDiv": lambda a, b: apply("floor", a / b),
-    "FloorMod": lambda a, b: a - b * apply("floor", a / b),
+    "FloorMod": _named("mod"),
     "Neg": _named("negative"),
     "Pow": _named("power"),
     "Square": lambda a: a**2,
     "SquaredDifference": lambda a, b: (a - b) ** 2,
     "Reciprocal": lambda a: 1 / a,
     "Rsqrt": lambda a: a**-0.5,
-    "Erfc": lambda a: 1 - apply("erf", a),
     "Relu": lambda a: apply("maximum", 0, a),
     "Round": _named("rint"),
     "Sign": _sign,
@@ -71,14 +70,20 @@ _ELEMENTWISE: dict[str, Callable[..., Node]] = {
     "ZerosLike": lambda a: constant(0),
     "OnesLike": lambda a: constant(1),
 }
-_REDUCTIONS = {"Sum": "add", "Mean": "add", "Prod": "multiply", "Max": "maximum", "Min": "minimum"}
+_REDUCTIONS: dict[str, Callable[..., Node]] = {
+    "Sum": lambda *terms: total(terms),
+    "Mean": lambda *terms: total(terms) / len(terms),
+    "Prod": lambda *factors: reduce(Node.__mul__, factors),
+    "Max": _named("largest"),
+    "Min": _named("smallest"),
+}
 
 
 def one_row(shape: tf.TensorShape, largest: int) -> tuple[int, ...]:
     """The shape of the array that stands for a tensor."""
-    if not shape.is_fully_defined() or list(shape).count(POINTS) > 1:
+    if not shape.is_fully_defined() or sum(length in POINT_COUNTS for length in shape) > 1:
         raise NoRule
-    found = tuple(1 if length == POINTS else length for length in shape)
+    found = tuple(1 if length in POINT_COUNTS else length for length in shape)
     if np.prod(found) > largest:
         raise NoRule
     return found
@@ -88,7 +93,7 @@ def lifted(array: Any) -> Array:
     """An array of numbers or of nodes, as one of nodes."""
     if array.dtype == object:
         return array
-    if array.dtype.kind not in "biuf" or array.size >= POINTS:
+    if array.dtype.kind not in "biuf" or array.size >= min(POINT_COUNTS):
         raise NoRule
     return np.asarray(np.frompyfunc(constant, 1, 1)(array), object)
 
@@ -100,7 +105,7 @@ def evaluated(op: tf.Operation, args: list[Array], shapes: list[tuple[int, ...]]
         found = [np.asarray(a) for a in (found if isinstance(found, list) else [found])]
     except (IndexError, ValueError) as error:  # as for a row that is picked from the points
         raise NoRule from error
-    spanned = [POINTS in tensor.shape for tensor in op.outputs]
+    spanned = map(_has_points, op.outputs)
     mixes = op.type != "Shape" and any(_has_points(t) for t in op.inputs) and not all(spanned)
     if mixes or [a.shape for a in found] != shapes:
         raise NoRule
@@ -108,17 +113,22 @@ def evaluated(op: tf.Operation, args: list[Array], shapes: list[tuple[int, ...]]
 
 
 def _has_points(tensor: tf.Tensor) -> bool:
-    return tensor.shape.rank is not None and POINTS in tensor.shape
+    return _points_axis(tensor) is not None
+
+
+def _points_axis(tensor: tf.Tensor) -> int | None:
+    lengths = tensor.shape if tensor.shape.rank is not None else ()
+    return next((axis for axis, length in enumerate(lengths) if length in POINT_COUNTS), None)
 
 
 def _applied(op: tf.Operation, args: list[Array], shape: tuple[int, ...]) -> Any:
     if op.type in _ELEMENTWISE:
         return np.frompyfunc(_ELEMENTWISE[op.type], len(args), 1)(*map(lifted, args))
     if op.type in _REDUCTIONS:
-        join = np.frompyfunc(_named(_REDUCTIONS[op.type]), 2, 1)
-        found = reduce(partial(join.reduce, keepdims=True), _whole(args[1]), lifted(args[0]))
-        found = np.asarray(found, object).reshape(shape)
-        return found / (args[0].size / found.size) if op.type == "Mean" else found
+        axes = _whole(args[1])
+        groups = np.moveaxis(lifted(args[0]), axes, range(-len(axes), 0))
+        groups = groups.reshape(int(np.prod(shape)), -1)
+        return np.array([_REDUCTIONS[op.type](*group) for group in groups], object).reshape(shape)
     match op.type:
         case "Const":
             return _collapsed(tf.make_ndarray(op.get_attr("value")))
@@ -129,16 +139,13 @@ def _applied(op: tf.Operation, args: list[Array], shape: tuple[int, ...]) -> Any
         case "IdentityN" if op.inputs[0].op.type == "Tanh":  # its gradient is the exact one
             return args
         case "Cast":
-            truncates = op.inputs[0].dtype.is_floating and not op.outputs[0].dtype.is_floating
-            rule = partial(apply, "not_equal", 0) if op.outputs[0].dtype.is_bool else None
-            convert = np.frompyfunc(rule or _named("trunc"), 1, 1)
-            return convert(lifted(args[0])) if truncates else args[0]
+            return _cast(args[0], op.inputs[0].dtype, op.outputs[0].dtype)
         case "Reshape" | "ExpandDims" | "Squeeze" if _keeps_rows(op):
             return args[0].reshape(shape)
         case "Fill" | "BroadcastTo":
             return np.broadcast_to(args[op.type == "Fill"], shape)
         case "Tile":
-            return np.tile(args[0], [1 if n == POINTS else n for n in _whole(args[1])])
+            return np.tile(args[0], [1 if n in POINT_COUNTS else n for n in _whole(args[1])])
         case "Transpose":
             return args[0].transpose(_whole(args[1]))
         case "StridedSlice":
@@ -146,7 +153,8 @@ def _applied(op: tf.Operation, args: list[Array], shape: tuple[int, ...]) -> Any
         case "Slice":
             return args[0][tuple(slice(a, a + n) for a, n in zip(_whole(args[1]), shape))]
         case "GatherV2" if not op.get_attr("batch_dims"):
-            return np.take(args[0], _whole(args[1]), _whole(args[2])[0]).reshape(shape)
+            if op.inputs[0].shape[axis := _whole(args[2])[0]] not in POINT_COUNTS:
+                return np.take(args[0], _whole(args[1]), axis).reshape(shape)
         case "ResourceGather" if not op.get_attr("batch_dims"):
             return np.take(args[0], _whole(args[1]), 0).reshape(shape)
         case "ConcatV2":
@@ -167,9 +175,17 @@ def _applied(op: tf.Operation, args: list[Array], shape: tuple[int, ...]) -> Any
     raise NoRule
 
 
+def _cast(array: Array, source: tf.DType, target: tf.DType) -> Any:
+    if target.is_bool and not source.is_bool:
+        return np.frompyfunc(partial(apply, "not_equal", 0), 1, 1)(lifted(array))
+    if source.is_floating and not target.is_floating:
+        return np.frompyfunc(_named("trunc"), 1, 1)(lifted(array))
+    return array
+
+
 def _collapsed(array: Array) -> Array:
     """A constant that is the same at all points, as its first row."""
-    if array.shape[:1] == (POINTS,) and np.all(array == array[:1]):
+    if array.ndim and len(array) in POINT_COUNTS and np.all(array == array[:1]):
         return array[:1]
     return array
 
@@ -184,8 +200,10 @@ def _whole(array: Array) -> list[int]:
 
 def _keeps_rows(op: tf.Operation) -> bool:
     """Whether a change of shape leaves the entries of each point together."""
-    shapes = [list(tensor.shape) for tensor in (op.inputs[0], op.outputs[0])]
-    before = [np.prod(own[: own.index(POINTS)]) if POINTS in own else 0 for own in shapes]
+    before = [
+        np.prod(list(tensor.shape[: _points_axis(tensor)])) if _has_points(tensor) else 0
+        for tensor in (op.inputs[0], op.outputs[0])
+    ]
     return before[0] == before[1]
 
 
@@ -204,7 +222,8 @@ def _sliced(op: tf.Operation, array: Array, *limits: Array) -> Any:
             index.append(slice(*ends, stride))
     if _has_points(op.inputs[0]):  # the points must stay in their order
         shape = op.inputs[0].shape
-        rows = np.arange(POINTS).reshape([POINTS if n == POINTS else 1 for n in shape])
+        rows = np.arange(shape[_points_axis(op.inputs[0])])
+        rows = rows.reshape([n if n in POINT_COUNTS else 1 for n in shape])
         picked = np.broadcast_to(rows, shape)[tuple(index)]
         if picked.size and picked.flat[0] != 0:
             raise NoRule

@@ -15,10 +15,10 @@ import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
-from ..expression.graph import Node, constant, jet, total
+from ..expression.graph import Node, constant, is_opaque, jet, total
 from ..linalg.arrays import Array
 from ..problem.unknowns import STAND_IN, Parameter, variable_of
-from .operations import POINTS, NoRule, evaluated, lifted, one_row
+from .operations import POINT_COUNTS, NoRule, evaluated, lifted, one_row
 from .tracing import FORWARD_DERIVATIVE, patched, trace
 
 _LARGEST = 512  # entries for each point, beyond which a tensor is left to TensorFlow
@@ -107,8 +107,24 @@ class Markers:
 def read(function: Callable[..., Any], dimension: int, outputs: int, inputs: int) -> Reading:
     """`function(x, y, auxiliary, markers)` gives a list or a dict of tensors, a row for each point.
 
-    A list's tensors may have several columns.
+    A list's tensors may have several columns. A column that depends on the number of points is
+    opaque, which shows when the function is read for two such numbers.
     """
+    first, second = (_read(function, count, dimension, outputs, inputs) for count in POINT_COUNTS)
+    columns = {
+        key: node if _alike(node, second.columns[key]) else Node("opaque", [node], ("batch",))
+        for key, node in first.columns.items()
+    }
+    return Reading(columns, first.unknowns)
+
+
+def _alike(one: Node, other: Node) -> bool:
+    return one == other or is_opaque([one])
+
+
+def _read(
+    function: Callable[..., Any], points: int, dimension: int, outputs: int, inputs: int
+) -> Reading:
     results: dict[Any, tf.Tensor] = {}
     markers: list[Markers] = []
 
@@ -119,7 +135,7 @@ def read(function: Callable[..., Any], dimension: int, outputs: int, inputs: int
         results.update(found if isinstance(found, dict) else enumerate(found))
 
     real = dde.config.real(tf)
-    specs = [tf.TensorSpec([POINTS, width], real) for width in (dimension, outputs, inputs)]
+    specs = [tf.TensorSpec([points, width], real) for width in (dimension, outputs, inputs)]
     graph = trace(traced, *specs).concrete.graph
     rows = (
         [Node("coordinate", data=axis) for axis in range(dimension)],
@@ -133,7 +149,7 @@ def read(function: Callable[..., Any], dimension: int, outputs: int, inputs: int
             known |= _outputs(op, [known[tensor.name] for tensor in op.inputs], markers[0])
     columns: dict[Any, Node] = {}
     for key, tensor in results.items():
-        if tensor.shape.rank not in (1, 2) or tensor.shape[0] != POINTS:
+        if tensor.shape.rank not in (1, 2) or tensor.shape[0] != points:
             raise ValueError(f"expected one row for each point, but got shape {tensor.shape}")
         for node in lifted(known[tensor.name]).ravel():
             columns[key if isinstance(key, str) else len(columns)] = node

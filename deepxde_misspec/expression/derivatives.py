@@ -1,10 +1,11 @@
 """Exact derivatives of expressions, as expressions."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
-from .graph import ONE, STEPS, ZERO, Node, apply, jet, ordered, total
+from .graph import ONE, STEPS, ZERO, Node, apply, jet, nodes_of, ordered, total
 
 # From a node and its arguments to its derivative by each argument.
 _PARTIALS: dict[str, Callable[..., tuple]] = {
@@ -34,9 +35,13 @@ _PARTIALS: dict[str, Callable[..., tuple]] = {
     "sigmoid": lambda f, a: (f * (1 - f),),
     "softplus": lambda f, a: (apply("sigmoid", a),),
     "erf": lambda f, a: (2 / np.sqrt(np.pi) * apply("exp", -a * a),),
+    "erfc": lambda f, a: (-2 / np.sqrt(np.pi) * apply("exp", -a * a),),
+    "mod": lambda f, a, b: (1, -apply("floor", a / b)),
     "soft_sign": lambda f, a, width: ((1 - f * f) / width, 0),
 }
 _FLAT = (*STEPS, "stop_gradient", "width")
+# These have an infinite slope at the end of their range, where a guard such as max(u, 0) stops.
+_STEEP = ("sqrt", "power", "log", "log1p", "arcsin", "arccos", "arccosh", "arctanh")
 
 
 def partial_derivatives(roots: Sequence[Node], by: Sequence[Node]) -> list[list[Node]]:
@@ -73,6 +78,12 @@ def _chained(node: Node, changes: list[Node]) -> Node:
     if node.op in ("maximum", "minimum"):
         smaller, larger = node.args[::-1] if node.op == "maximum" else node.args
         return apply("where", apply("less_equal", smaller, larger), *changes)
+    if node.op in ("largest", "smallest"):
+        ties = [apply("equal", arg, node) for arg in node.args]
+        return total(map(partial(apply, "scaled"), ties, changes)) / total(ties)
+    if node.op == "scaled":
+        a, b = node.args
+        return apply("scaled", changes[0], b) + apply("scaled", a, changes[1])
     if node.op == "sines":  # `expansion` takes the derivative of its argument from here
         return changes[0]
     if node.op == "expansion":
@@ -80,7 +91,8 @@ def _chained(node: Node, changes: list[Node]) -> Node:
     if node.op == "opaque":
         return Node("opaque", [node, *changes], "derivative")
     partials = _PARTIALS[node.op](node, *node.args)
-    return total(change * partial for partial, change in zip(partials, changes))
+    guarded = node.op in _STEEP and nodes_of(changes, "where", "scaled")
+    return total(map(partial(apply, "scaled" if guarded else "multiply"), changes, partials))
 
 
 def _raised(expansion: Node, index: int) -> Node:

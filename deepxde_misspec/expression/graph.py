@@ -34,7 +34,7 @@ STEPS = (*COMPARISONS, "sign", "floor", "ceil", "rint", "trunc")
 _NUMPY = (
     "add subtract multiply divide negative power maximum minimum arctan2 abs sqrt exp expm1 log "
     "log1p sin cos tan arcsin arccos arctan sinh cosh tanh arcsinh arccosh arctanh sign floor ceil "
-    "rint trunc"
+    "rint trunc mod"
 )
 OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in _NUMPY.split()},
@@ -43,6 +43,12 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "sigmoid": special.expit,
     "softplus": partial(np.logaddexp, 0.0),
     "erf": special.erf,
+    "erfc": special.erfc,
+    # These take any number of arguments, and share their derivative evenly among ties.
+    "largest": lambda *args: reduce(np.maximum, args),
+    "smallest": lambda *args: reduce(np.minimum, args),
+    # A product that is zero where its first factor is, even if the second is infinite.
+    "scaled": lambda a, b: np.where(a == 0, 0.0, a * b),
     "stop_gradient": lambda a: a,
     # Dry friction has no solution where a body sticks, except as the limit of such a tanh.
     "soft_sign": lambda a, width: np.tanh(a / width),
@@ -125,7 +131,7 @@ def apply(op: str, *operands: Any) -> Node:
     a, b = args[0], args[-1]
     if op in ("add", "multiply") and (ZERO if op == "add" else ONE) in args:
         return b if a == (ZERO if op == "add" else ONE) else a
-    if (op == "multiply" and ZERO in args) or (op == "divide" and a == ZERO):
+    if (op in ("multiply", "scaled") and ZERO in args) or (op == "divide" and a == ZERO):
         return ZERO
     if op == "subtract" and (a == b or ZERO in args):
         return ZERO if a == b else a if b == ZERO else -b

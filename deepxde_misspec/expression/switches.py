@@ -11,7 +11,7 @@ import numpy as np
 from ..linalg.arrays import Array
 from .derivatives import total_derivative
 from .evaluation import Leaves, program
-from .graph import COMPARISONS, Node, ordered
+from .graph import COMPARISONS, Node, apply, ordered
 
 _CORNERS = (*COMPARISONS, "maximum", "minimum", "sign", "soft_sign", "abs")
 _STAIRS = ("floor", "ceil", "rint", "trunc")
@@ -39,6 +39,11 @@ def switches(roots: Sequence[Node], axis: int, low: Array, high: Array, values: 
     for node in _along(roots, axis):  # inner ones first, whose places then join the grid
         if node.op in _STAIRS:
             places = _changes(curve(node), grid)
+        elif node.op == "mod":
+            places = _changes(curve(apply("floor", node.args[0] / node.args[1])), grid)
+        elif node.op in ("largest", "smallest"):
+            leads = (curve(apply("equal", arg, node)) for arg in node.args)
+            places = np.concatenate([_changes(lead, grid) for lead in leads])
         elif node.op in _CORNERS + _SUDDEN:
             argument = node.args[node.op == "divide"]
             if node.op in _CORNERS and node.op != "soft_sign" and len(node.args) == 2:

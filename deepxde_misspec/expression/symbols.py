@@ -22,7 +22,7 @@ def _where(condition: sympy.Expr, a: sympy.Expr, b: sympy.Expr) -> sympy.Expr:
     return sympy.Piecewise((a, sympy.Ne(condition, 0)), (b, True))
 
 
-_SAME_NAME = "sqrt exp log sin cos tan sinh cosh tanh sign floor erf"
+_SAME_NAME = "sqrt exp log sin cos tan sinh cosh tanh sign floor erf erfc"
 _RULES: dict[str, Callable[..., sympy.Expr]] = {
     **{name: getattr(sympy, name) for name in _SAME_NAME.split()},
     **{f"arc{n}": getattr(sympy, f"a{n}") for n in ("sin", "cos", "tan", "tan2")},
@@ -35,6 +35,10 @@ _RULES: dict[str, Callable[..., sympy.Expr]] = {
     "power": sympy.Pow,
     "maximum": lambda a, b: sympy.Max(a, b, evaluate=False),
     "minimum": lambda a, b: sympy.Min(a, b, evaluate=False),
+    "largest": lambda *args: sympy.Max(*args, evaluate=False),
+    "smallest": lambda *args: sympy.Min(*args, evaluate=False),
+    "scaled": sympy.Mul,
+    "mod": lambda a, b: sympy.Mod(a, b, evaluate=False),
     "abs": sympy.Abs,
     "expm1": lambda a: sympy.exp(a) - 1,
     "log1p": lambda a: sympy.log(1 + a),

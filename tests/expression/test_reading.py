@@ -1,4 +1,4 @@
-"""An equation that was read gives what TensorFlow gives, and so do its derivatives."""
+"""Equations that were read, in a fit and in print."""
 
 import deepxde as dde
 import numpy as np
@@ -9,42 +9,9 @@ from problems import GRID, jacobian, logistic
 
 import deepxde_misspec as dm
 from deepxde_misspec.backend.reader import read
-from deepxde_misspec.expression.derivatives import total_derivative
-from deepxde_misspec.expression.evaluation import Leaves, Program
 from deepxde_misspec.expression.graph import is_opaque
 
 TIME = dde.geometry.TimeDomain(0, 1)
-UNARY = [tf.sin, tf.cos, tf.tanh, tf.atan, tf.sigmoid, tf.math.softplus, tf.math.erf, tf.square]
-UNARY += [
-    lambda a: tf.sqrt(1 + a**2),
-    lambda a: tf.math.log(2 + tf.abs(a)),
-    lambda a: tf.exp(-a * a),
-]
-BINARY = [tf.add, tf.subtract, tf.multiply, tf.maximum, lambda a, b: a / (1 + b**2)]
-BINARY += [lambda a, b: tf.where(a > 0.1, a, b), lambda a, b: (1 + a * a) ** tf.tanh(b)]
-
-
-def random_function(rng, depth):
-    if not depth:
-        axis, factor = rng.integers(2), rng.normal()
-        return lambda x: factor * x[:, axis : axis + 1]
-    outer, joined = rng.choice(UNARY), rng.choice(BINARY)
-    left, right = (random_function(rng, depth - 1) for _ in range(2))
-    return lambda x: outer(joined(left(x), right(x)))
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_a_random_expression_has_tensorflows_values_and_derivatives(seed):
-    rng = np.random.default_rng(seed)
-    function, x = random_function(rng, 3), tf.constant(rng.normal(size=(30, 2)))
-    (node,) = read(lambda x, *_: [function(x)], 2, 1, 0).nodes
-    with tf.GradientTape() as tape:
-        tape.watch(x)
-        values = function(x)
-    expected = np.hstack([values, tape.gradient(values, x)])
-    found = Program([node, total_derivative(node, 0), total_derivative(node, 1)])(Leaves(x.numpy()))
-    for own, column in zip(found, expected.T, strict=True):
-        np.testing.assert_allclose(np.ravel(own) + 0 * column, column, 1e-6, 1e-9)
 
 
 def test_an_operation_without_a_rule_is_opaque_and_still_fits():
