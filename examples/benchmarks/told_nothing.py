@@ -1,0 +1,155 @@
+"""How well `diagnose` does when it is told nothing: no place, no inputs, no noise, no start.
+
+It gets the written equations, rough guesses of their parameters and the measurements. A diagnosis
+that ends in an error counts as a false alarm on a right equation, and as a miss on a wrong one.
+"""
+
+import argparse
+import time
+import warnings
+from dataclasses import dataclass, field
+from functools import partial
+
+import deepxde as dde
+import numpy as np
+import sympy
+import told_nothing_problems as problems
+from classical import describe, show, use_float
+from honesty import outcomes_of
+
+import deepxde_misspec as dm
+
+LEVEL = 0.05
+
+
+@dataclass
+class Outcome:
+    problem: str
+    fault: str
+    errors: str
+    detectable: bool  # by the F test of the true model
+    rejected: bool = False
+    named: bool = False  # whether the first correction is of the true kind
+    parameters: list = field(default_factory=list)  # whether each 95% interval holds the truth
+    forecast: float = 0.0  # the share of the future in the 95% band
+    seconds: float = np.nan
+    leaked: list = field(default_factory=list)  # warnings of other packages
+    error: str = ""
+
+
+def model_of(problem):
+    parameters = [dm.Parameter(name, guess, lower=0) for name, guess in problem.guesses.items()]
+    states = list(problem.rates)
+    rates = sympy.lambdify(
+        [problems.t, states, sympy.symbols(list(problem.guesses))],
+        list(problem.rates.values()),
+        "tensorflow",
+    )
+
+    def equations(t, u):
+        columns = [u[:, i : i + 1] for i in range(len(states))]
+        found = rates(t, columns, [1.0 * own for own in parameters])
+        return [dde.grad.jacobian(u, t, i=i) - rate for i, rate in enumerate(found)]
+
+    conditions = [dm.Observations(problem.times, problem.values, noise="auto")]
+    conditions += [dm.Observations([0.0], [v], states.index(s)) for s, v in problem.known.items()]
+    span = dde.geometry.TimeDomain(0, problem.times[-1])
+    data = dm.CorrectedPDE(span, equations, conditions, outputs=list(map(str, states)))
+    return dm.CorrectedModel(data, dm.Spline(len(states)))
+
+
+def first_kinds(diagnosis):
+    """What the first correction is. A law is a term, or a change in time if it reads the time."""
+    if not diagnosis.laws or not diagnosis.laws[0].expression.free_symbols:
+        return {"term"} if diagnosis.laws and diagnosis.laws[0].expression != 0 else set()
+    return {"time" if "t" in map(str, diagnosis.laws[0].expression.free_symbols) else "term"}
+
+
+def judge(outcome, problem, diagnosis):
+    outcome.rejected = diagnosis.misspecified
+    outcome.named = outcome.rejected and problems.KINDS.get(problem.fault) in first_kinds(diagnosis)
+    if not diagnosis.laws:
+        return
+    for name, samples in diagnosis.laws[0].parameters.items():
+        low, high = samples.interval()
+        outcome.parameters[list(problem.truth).index(name)] = low <= problem.truth[name] <= high
+    times, future = problem.future()
+    forecast = dm.simulate(diagnosis.laws, until=times[-1], draws=100, progress=False)
+    low, high = forecast.predict(times)[:, 0].interval()
+    outcome.forecast = float(np.mean((low <= future) & (future <= high)))
+
+
+def trial(seed, time_limit):
+    use_float("float64")
+    problem = problems.Problem(seed)
+    label = f"seed {seed}, {len(problem.times)} points"
+    outcome = Outcome(label, problem.fault, problem.errors, bool(problem.f_test() < LEVEL))
+    outcome.parameters = [False] * len(problem.truth)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        start = time.process_time()
+        try:
+            diagnosis = dm.diagnose(model_of(problem), time_limit=time_limit, progress=False)
+            outcome.seconds = time.process_time() - start
+            judge(outcome, problem, diagnosis)
+        except Exception as error:
+            outcome.error = describe(error)
+            outcome.rejected = problem.fault == "none"
+    outcome.leaked = [
+        f"{own.message} ({own.filename}:{own.lineno})"
+        for own in caught
+        if issubclass(own.category, RuntimeWarning)
+    ]
+    return outcome
+
+
+def counted(flags):
+    flags = list(flags)
+    return f"{sum(flags)} of {len(flags)}"
+
+
+def summarise(outcomes):
+    print()
+    header = ("rejected", "where the F test rejects", "true kind first", "forecast covered")
+    show("what is missing", *header, "median seconds", "most", header=True)
+    for fault in dict.fromkeys(problems.FAULTS):
+        if own := [o for o in outcomes if o.fault == fault]:
+            seconds, wrong = [o.seconds for o in own], fault != "none"
+            show(
+                fault,
+                counted(o.rejected for o in own),
+                counted(o.rejected for o in own if o.detectable) if wrong else "",
+                counted(o.named for o in own if o.rejected) if wrong else "",
+                f"{np.mean([o.forecast for o in own]):.0%}",
+                f"{np.nanmedian(seconds):.1f}",
+                f"{np.nanmax(seconds):.0f}",
+            )
+    print()
+    show("errors", "false alarms", "parameters covered, if right", "power", header=True)
+    for errors in problems.ERRORS:
+        right = [o for o in outcomes if o.errors == errors and o.fault == "none"]
+        wrong = [o for o in outcomes if o.errors == errors and o.detectable]
+        covered = counted(flag for o in right for flag in o.parameters)
+        show(
+            errors, counted(o.rejected for o in right), covered, counted(o.rejected for o in wrong)
+        )
+    print(f"\nEnded in an error: {counted(bool(o.error) for o in outcomes)}.")
+    print(f"Let a RuntimeWarning through: {counted(bool(o.leaked) for o in outcomes)}.")
+
+
+def main(arguments=None):
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--count", type=int, default=105)
+    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--time-limit", type=float, default=60.0, help="for each diagnosis")
+    args = parser.parse_args(arguments)
+    seeds, outcomes = range(args.first_seed, args.first_seed + args.count), []
+    for own in outcomes_of(partial(trial, time_limit=args.time_limit), seeds, args.jobs):
+        print(own, flush=True)
+        outcomes.append(own)
+    summarise(outcomes)
+    return outcomes
+
+
+if __name__ == "__main__":
+    main()
