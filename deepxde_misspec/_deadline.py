@@ -26,5 +26,10 @@ def limited_to(seconds: Any) -> Iterator[None]:
         _END.reset(token)
 
 
+def stop_now() -> None:
+    """End the time of the innermost `limited_to`."""
+    _END.set(-math.inf)
+
+
 def out_of_time() -> bool:
     return time.monotonic() > _END.get()

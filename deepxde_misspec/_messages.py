@@ -5,14 +5,19 @@ import inspect
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 from tqdm.auto import tqdm
 
 from . import warnings as kinds
 from .warnings import MisspecWarning
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 
 class Doubt(str):
@@ -68,6 +73,17 @@ def warn(message: str, kind: type[MisspecWarning] = MisspecWarning) -> None:
     while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(str(message), kind, stacklevel=level)
+
+
+def without_numpy_warnings(function: Callable[P, R]) -> Callable[P, R]:
+    """Trial steps may overflow. What bears on a result is said in the package's own warnings."""
+
+    @wraps(function)
+    def quiet(*args: P.args, **kwargs: P.kwargs) -> R:
+        with np.errstate(all="ignore"):
+            return function(*args, **kwargs)
+
+    return quiet
 
 
 def figure(value: float, digits: int = 3) -> str:

@@ -1,5 +1,6 @@
 """Matplotlib figures. Each function draws on the axes given, or on new ones, and returns them."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -66,7 +67,7 @@ def band(
             else (as_columns("data", a) for a in data)
         )
         ax.plot(np.ravel(points), np.ravel(values), "o", color="0.3", ms=2.5, label="data")
-    return _labelled(ax, xlabel, ylabel)
+    return _labelled(ax, xlabel, ylabel, typeset=(xlabel, ylabel))
 
 
 def field(
@@ -91,7 +92,7 @@ def field(
     mesh = Triangulation(points[:, 0], points[:, 1], triangles)
     filled = ax.tricontourf(mesh, getattr(own, statistic), 20, cmap=colours)
     ax.figure.colorbar(filled, ax=ax, label=f"{statistic} of {label}")
-    return _labelled(ax, xlabel, ylabel)
+    return _labelled(ax, xlabel, ylabel, typeset=(xlabel, ylabel))
 
 
 def fit(
@@ -178,10 +179,10 @@ def discrepancy(
     if len(names) == 1:
         grid = np.linspace(inputs.min(), inputs.max(), 200)
         samples = learned(grid)
-        return band(grid, samples, ax, column=column, xlabel=names[0], ylabel=name)
+        return _labelled(band(grid, samples, ax, column=column), names[0], name)
     ax, shown = _axes(ax), getattr(_column(learned(inputs), column), statistic)
     dots = ax.scatter(inputs[:, 0], inputs[:, 1], c=shown, s=25, cmap=colours)
-    ax.figure.colorbar(dots, ax=ax, label=f"{statistic} of {name}")
+    ax.figure.colorbar(dots, ax=ax).set_label(f"{statistic} of {name}", parse_math=False)
     return _labelled(ax, *names[:2])
 
 
@@ -224,7 +225,7 @@ def check(result: Check, ax: Axes | None = None) -> Axes:
         ax.axhline(0, color="k", lw=1, label="equation as written")
         if result.region is not None:
             ax.axvspan(*result.region[names[0]], color="C3", alpha=0.1, lw=0, label="most at fault")
-        band(result.points, s, ax, xlabel=names[0], ylabel="missing term")
+        _labelled(band(result.points, s, ax), names[0], "missing term")
     else:
         score = (s.mean / s.std)[:, 0]
         limit, x = max(4.0, abs(score).max()), result.points
@@ -292,12 +293,16 @@ def _make_room_for_legend(ax: Axes) -> None:
     ax.set_ylim(top=(ax.transAxes + ax.transData.inverted()).transform((0, 1.45))[1])
 
 
-def _labelled(ax: Axes, xlabel: str, ylabel: str) -> Axes:
+def _labelled(ax: Axes, xlabel: str, ylabel: str, typeset: Collection[str] = ()) -> Axes:
+    """A name may hold dollar signs. They start mathematics only in the labels to `typeset`."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     if ax.get_xscale() == "linear":  # long numbers would run into each other
         ax.locator_params("x", nbins=5)
     if ax.get_legend_handles_labels()[0]:
         ax.legend(fontsize="small")
+    legend = ax.get_legend()
+    for text in (ax.xaxis.label, ax.yaxis.label, *(legend.get_texts() if legend else ())):
+        text.set_parse_math(text.get_text() in typeset)
     return ax
 
 

@@ -118,6 +118,18 @@ class Joint:
         data.bcs = list(data.bcs)
         return replace(self, data=data)
 
+    def with_measurements(self, changed: Mapping[int, Any]) -> "Joint":
+        """The same problem with other sets of measurements at these places among its conditions."""
+        data = self.data
+        points = [
+            changed[index].points if index in changed else data.train_x[rows]
+            for index, rows in enumerate(self.condition_rows())
+        ]
+        whole = np.vstack([*points, data.train_x[sum(data.num_bcs) :]])
+        joint = self.at_points(whole, map(len, points))
+        joint.data.bcs = [changed.get(index, own) for index, own in enumerate(data.bcs)]
+        return joint
+
     def without_conditions(self, off: Collection[int]) -> "Joint":
         """The same problem with these conditions switched off, and any others on."""
         joint = self.at_points(self.data.train_x, self.data.num_bcs)

@@ -36,6 +36,8 @@ def seems_serial(fit: Fit, among: list[Block] | None = None) -> bool:
 def dependence_doubts(fit: Fit) -> list[str]:
     if is_open(fit.space) or not (fit.converged and len(fit.state.prior.scalars)):
         return []
+    if all(block.errors.stated for block in fit.space.blocks if block.noisy):
+        return []
     if not fit.space.is_collocation or not seems_serial(fit):
         return []
     # Counts and outliers leave runs of large residuals that a normal process would misread.

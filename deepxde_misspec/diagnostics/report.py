@@ -41,6 +41,7 @@ _REASONS = {
     "steps": "it reached `max_steps`",
     "time": "it reached `time_limit`",
 }
+OUT_OF_TIME = "The fit ran out of time, and this is its best so far. Raise `time_limit`."
 
 
 def report(fit: Fit) -> FitReport:
@@ -125,7 +126,7 @@ def convergence_doubts(fit: Fit) -> list[str]:
     """Whether the fit was cut short."""
     texts = {
         "steps": f"The fit did not converge in {fit.steps} steps. Raise `max_steps`.",
-        "time": "The fit ran out of time, and this is its best so far. Raise `time_limit`.",
+        "time": OUT_OF_TIME,
         "rounds": "The priors or the noise levels of the fit did not settle, so its bands may be "
         "off. Give the `noise` if you know it.",
     }

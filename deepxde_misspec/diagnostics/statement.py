@@ -1,5 +1,6 @@
 """Doubts about a problem as it is stated, which no better fit would remove."""
 
+import deepxde as dde
 import numpy as np
 
 from .._messages import Doubt
@@ -7,10 +8,13 @@ from ..discretization.base import Discretization
 from ..estimation.objective import State
 from ..estimation.result import noise_levels, number
 from ..estimation.runs import of_each_run
+from ..problem.geometry import bounding_box, edge_tolerance
+from ..problem.noise import Errors
 from ..problem.pde import contains
 from ..warnings import SetupWarning
 
 _LINE = 2001  # points in 1-D along which jumps are sought
+_BLURRED = 0.02  # the share of an axis from which a thick boundary is worth a warning
 
 
 def setup_doubts(space: Discretization, state: State) -> list[str]:
@@ -19,8 +23,50 @@ def setup_doubts(space: Discretization, state: State) -> list[str]:
 
 
 def _run_doubts(space: Discretization, state: State) -> list[str]:
-    doubts = _unlisted_doubts(space) + _precision_doubts(space, state)
-    return doubts + _jump_doubts(space, state) + _comparison_doubts(space)
+    doubts = _unlisted_doubts(space) + _precision_doubts(space, state) + _repeated_doubts(space)
+    return doubts + _jump_doubts(space, state) + _comparison_doubts(space) + _edge_doubts(space)
+
+
+def _edge_doubts(space: Discretization) -> list[str]:
+    """Whether the geometry is too small for DeepXDE to tell its boundary from its inside."""
+    data = space.joint.data
+    low, high = bounding_box(data.geom)
+    tolerance, placed = edge_tolerance(low, high), np.zeros(len(low), bool)
+    timed = isinstance(data.geom, dde.geometry.GeometryXTime)
+    for condition in data.bcs:
+        if isinstance(condition, dde.icbc.IC):
+            placed[-1] = True
+        elif hasattr(condition, "on_boundary"):
+            placed[: len(low) - timed] = True
+    return [
+        Doubt.of(
+            SetupWarning,
+            f"DeepXDE takes every point within {tolerance[axis]:.2g} of an end of "
+            f"{space.joint.coordinates[axis]} to lie on it, and the geometry spans "
+            f"{high[axis] - low[axis]:.2g}. So the conditions may hold in the wrong places. Use "
+            "units in which it starts near 0 and spans about 1.",
+        )
+        for axis in np.flatnonzero(placed & (tolerance > _BLURRED * (high - low)))
+    ]
+
+
+def _repeated_doubts(space: Discretization) -> list[str]:
+    return [
+        Doubt.of(
+            SetupWarning,
+            f"{len(rows)} rows of {block.name} repeat earlier ones exactly, first "
+            f"{', '.join(map(str, rows[:5]))}. Noisy replicates do not agree so well, so "
+            f"{_counting(block.errors)}. Drop the repeated rows.",
+        )
+        for block in space.blocks
+        if (rows := block.errors.repeated)
+    ]
+
+
+def _counting(errors: Errors) -> str:
+    if np.isin(errors.repeated, np.asarray(errors.rows)).any():
+        return "the bands, which count them as new evidence, are too narrow"
+    return "each counts once"
 
 
 def _unlisted_doubts(space: Discretization) -> list[str]:

@@ -48,7 +48,9 @@ def loosely(
     if np.isfinite(horizon):
         objective.mute_after(horizon)
     steps = max(min(_STEPS_PER_SCALE, trail.left), 1)
-    descent = minimise(objective, state.z, steps, 0.0, _LOOSE, trail.recorder(space), _LOOSE_SHARE)
+    descent = minimise(
+        objective, state.z, steps, 0.0, _LOOSE, trail.recorder(objective), _LOOSE_SHARE
+    )
     return replace(state, z=descent.z), descent
 
 
@@ -139,7 +141,7 @@ def beyond_the_data(
             state = replace(state, tolerance=3e-3)
             objective = Objective(space, state)
             objective.mute_after(horizon)
-            descent = minimise(objective, state.z, 6, 0.0, 1.0, trail.recorder(space))
+            descent = minimise(objective, state.z, 6, 0.0, 1.0, trail.recorder(objective))
             state = rescale(with_prior_stds(replace(state, z=descent.z), objective, descent))
     return state
 

@@ -56,7 +56,9 @@ def empirical_bayes(space: Discretization, state: State, trail: Trail, rounds: R
         objective = Objective(space, state, rounds.rows)
         steps, enough, share = rounds.effort(objective)
         steps = min(steps, trail.limit - len(trail.history))
-        descent = minimise(objective, state.z, steps, damping, enough, trail.recorder(space), share)
+        descent = minimise(
+            objective, state.z, steps, damping, enough, trail.recorder(objective), share
+        )
         updated, stop = rounds.after(replace(state, z=descent.z), objective, descent)
         log.debug("%d steps to a cost of %.6g; %s", descent.steps, descent.cost, stop or "going on")
         damping = descent.damping * min(1.0, (state.tolerance / updated.tolerance) ** 2)

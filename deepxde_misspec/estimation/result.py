@@ -20,6 +20,7 @@ from .evidence import negative_log_evidence
 from .objective import Objective, State, standardised
 
 OnStep = Callable[[], object] | None
+Watcher = Callable[[Discretization, Array, Array], object]
 MAX_STEPS = 600
 # Exact terms count as met where their RMS misfit is below this fraction of their size.
 MET = 5e-3
@@ -214,6 +215,12 @@ class Fit:
     def negative_log_evidence(self) -> float:
         return negative_log_evidence(self.space, self.state)
 
+    def continued_by(self, new: "Fit") -> "Fit":
+        """A further descent of this fit, with what is known of its mesh and its rivals."""
+        kept = ("inverse_length", "widening", "shortfall", "home", "rivals")
+        own = {name: getattr(self, name) for name in kept}
+        return replace(new, limited=new.limited or self.limited, **own)
+
     @property
     def status(self) -> Status:
         if not self.finished:
@@ -273,9 +280,15 @@ def chi_squared(result: Fit, weights: Fit) -> float:
 
 def improves(new: Fit, old: Fit) -> bool:
     """Whether one fit of a model is decisively better than another, on the rows that both fit."""
+    if _has_dependent_errors(new) or _has_dependent_errors(old):
+        return new.negative_log_evidence < old.negative_log_evidence - DECISIVE
     shared = {b.name for b in new.space.blocks if not b.constrained}
     shared &= {b.name for b in old.space.blocks if not b.constrained}
     return neg_log_likelihood(new, shared) < neg_log_likelihood(old, shared) - DECISIVE
+
+
+def _has_dependent_errors(fit: Fit) -> bool:
+    return bool(fit.state.memory.any()) or any(block.forced for block in fit.space.blocks)
 
 
 def misfits(blocks: Sequence[Block], r: Array) -> list[float]:
@@ -284,6 +297,17 @@ def misfits(blocks: Sequence[Block], r: Array) -> list[float]:
         float(np.sqrt(np.mean(r[block.rows] ** 2))) if block.rows.stop <= len(r) else np.nan
         for block in blocks
     ]
+
+
+@dataclass(frozen=True)
+class Watched:
+    """An `OnStep` whose `watcher` gets the space, the values and the residuals of each step."""
+
+    tick: Callable[[], object]
+    watcher: Watcher
+
+    def __call__(self) -> None:
+        self.tick()
 
 
 class Trail:
@@ -306,13 +330,15 @@ class Trail:
         part.limit = min(self.limit, len(self.history) + steps)
         return part
 
-    def recorder(self, space: Discretization) -> Callable[[Array], None]:
+    def recorder(self, objective: Objective) -> Callable[[Array, Array], None]:
         """What `minimise` calls after each step."""
 
-        def record(r: Array) -> None:
-            self.history.append(misfits(space.blocks, r))
+        def record(z: Array, r: Array) -> None:
+            self.history.append(misfits(objective.space.blocks, r))
             if self.on_step is not None:
                 self.on_step()
+            if isinstance(self.on_step, Watched):
+                self.on_step.watcher(objective.space, objective.prior.values(z), r)
 
         return record
 
@@ -337,7 +363,7 @@ def neg_log_likelihood(fit: Fit, names: Collection[str] | None = None) -> float:
     Of the exact blocks only those count that have these `names`, if any are given.
     """
     space, state, total = fit.space, fit.state, 0.0
-    if state.memory.any() or any(block.forced for block in space.blocks):
+    if _has_dependent_errors(fit):
         return fit.negative_log_evidence
     sigma = state.sigma(space.blocks)
     for block, size in zip(space.blocks, state.sizes):

@@ -1,6 +1,7 @@
 """Solve a new problem for each of a posterior's draws."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from .._messages import Doubt
 from ..backend.assembly import assemble
 from ..backend.evaluation import SOLUTION_VALUES
-from ..backend.joint import SOLUTION, Joint
+from ..backend.joint import SOLUTION, Joint, output_transform
 from ..backend.spline import NoSpline, Spline
 from ..diagnostics.report import misfit_doubts, representation_doubts
 from ..discretization.base import Discretization
@@ -73,7 +74,7 @@ class Forecaster:
         """`learned` holds the source's values in each draw, and `noise` its process noise."""
         try:
             if self.joint is not None:
-                space, doubts = forward_problem(source, self.joint)
+                space, doubts = self._with_spline(source, self.joint)
                 if can_step(space):  # type: ignore[arg-type]
                     forces = _drawn_forces(source, space, noise, self.rng) if noise.any() else None
                     return replace(
@@ -93,6 +94,16 @@ class Forecaster:
         return _from_centre(
             fit, source, learned, doubts + _without_forces(noise), on_draw, self._shifts
         )
+
+    def _with_spline(self, source: Sampled, joint: Joint) -> tuple[Discretization, list[str]]:
+        """The fitted net's output transform is kept if it holds the conditions that are missing."""
+        plain, transform = forward_problem(source, joint), output_transform(source.space.joint.net)
+        if self.net is None and transform is not None and not _is_determined(plain[0]):
+            (spline := Spline(self.outputs)).apply_output_transform(transform)
+            with suppress(NoSpline):
+                held = forward_problem(source, assemble(self.data, spline))
+                return held if _is_determined(held[0]) else plain
+        return plain
 
     def _by_nets(self, source: Sampled) -> tuple[Fit, list[str]]:
         """Sharper nets, until one will do."""
@@ -241,9 +252,13 @@ def _sampled(fit: Fit, values: list[Array]) -> Sampled:
     return Sampled(fit, Draws(fit.state.values, np.array(values) - fit.state.values))
 
 
+def _is_determined(space: Discretization) -> bool:
+    return sum(b.size for b in space.blocks if not b.smooths) >= space.layout.free_size
+
+
 def _undetermined_doubts(fit: Fit) -> list[str]:
     """A warning if the conditions leave the solution undetermined."""
-    if sum(b.size for b in fit.space.blocks if not b.smooths) >= fit.space.layout.free_size:
+    if _is_determined(fit.space):
         return []
     return [
         Doubt.of(

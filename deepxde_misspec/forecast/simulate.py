@@ -8,10 +8,10 @@ import deepxde as dde
 import numpy as np
 from scipy.stats import trim_mean
 
-from .._messages import Doubt, kind_of, of_kind, progress_bar
+from .._messages import Doubt, kind_of, of_kind, progress_bar, without_numpy_warnings
 from ..backend.assembly import assemble
 from ..backend.evaluation import SOLUTION_VALUES
-from ..backend.joint import SOLUTION
+from ..backend.joint import SOLUTION, output_transform
 from ..model.fitted import Fitted
 from ..posterior.diagnostics import Diagnostics, inherited_doubts
 from ..posterior.draws import spaced
@@ -51,6 +51,7 @@ _BEYOND_UNTIL = (
 _BEYOND_DATA = "Widen the geometry of the `data` that `simulate` is given."
 
 
+@without_numpy_warnings
 def simulate(
     posterior: Any,
     data: Any = None,
@@ -98,8 +99,6 @@ def simulate(
     _check_arguments(posterior, data, until)
     if data is not None:
         data = corrected_copy(data, None, getattr(data, "unknowns", None), process_noise=False)
-        if not data.bcs and net is None and until is None:
-            raise ValueError("`data` has no conditions; give it initial or boundary values.")
     draws = None if draws is None else as_integer("draws", draws, 2)
     ends_free = False
     if isinstance(posterior, Laws):
@@ -111,6 +110,8 @@ def simulate(
         sources = [(as_posterior(own, seed, progress), draws or _DRAWS)]
     if experiment is not None:
         sources = [(own[experiment], count) for own, count in sources]
+    if until is None and net is None and not data.bcs:
+        _require_transform(sampled_of(sources[0][0]), data)
     if until is not None:
         if len(runs := sampled_of(sources[0][0]).runs) > 1:
             raise ValueError(
@@ -135,6 +136,15 @@ def _check_arguments(posterior: Any, data: Any, until: Any) -> None:
         raise TypeError(
             f"`data` is {type(data).__name__}; expected a dde.data.PDE or TimePDE. To go on from "
             "the record, give the last time as `until=`, and your times to the result's `predict`."
+        )
+
+
+def _require_transform(source: Sampled, data: Any) -> None:
+    """Without conditions, the output transform of the fitted net must go onto a spline."""
+    if output_transform(joint_like(source, data).net) is None or data.geom.dim > 2:
+        raise ValueError(
+            "`data` has no conditions; give it initial or boundary values, or pass a `net` whose "
+            "output transform holds them."
         )
 
 

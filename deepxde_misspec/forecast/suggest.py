@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 from scipy.special import entr, softmax
 
-from .._messages import Doubt, Tabular, announce, progress_bar
+from .._messages import Doubt, Tabular, announce, progress_bar, without_numpy_warnings
 from ..linalg.arrays import Array
 from ..posterior.posterior import Posterior, sensors_in
 from ..posterior.sensors import Sensor
@@ -60,6 +60,7 @@ class Suggestion(Tabular):
         return headline, rows, [f"Warning: {warning}" for warning in self.warnings]
 
 
+@without_numpy_warnings
 def suggest(
     laws: Laws, plans: Sequence[Any], points: Any, seed: int = 0, *, progress: bool = True
 ) -> Suggestion:

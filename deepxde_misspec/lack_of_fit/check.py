@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._deadline import limited_to
-from .._messages import Doubt, announce, progress_bar
+from .._messages import Doubt, announce, progress_bar, without_numpy_warnings
 from ..backend.evaluation import DISCREPANCY
 from ..backend.joint import Joint
 from ..diagnostics.dependence import seems_serial
@@ -18,6 +18,7 @@ from ..diagnostics.report import (
     off_point_doubts,
     place_name,
     representation_doubts,
+    rival_doubts,
 )
 from ..diagnostics.statement import setup_doubts
 from ..discretization.base import Discretization, Run
@@ -43,6 +44,7 @@ _RULED_OUT = 0.05  # the odds against the best place, below which another is no 
 _ENOUGH_FOR_A_PATTERN = 20  # measurements
 
 
+@without_numpy_warnings
 def check(
     model: Fitted, seed: int = 0, *, time_limit: float | None = None, progress: bool = True
 ) -> Check:
@@ -92,7 +94,8 @@ def examined(fitter: Fitter, seed: int, on_step: OnStep) -> tuple[Check, Compari
         rejected = bool(p < LEVEL) and failure is None
         dependent = _dependence_doubts(found, hypotheses, rng) if rejected else []
     doubts = setup_doubts(written, null.state) + ([] if rejected else outlier_doubts(null))
-    doubts += bound_doubts(null) + dependent
+    # The parameters of a rejected equation are not worth a warning.
+    doubts += dependent if rejected else bound_doubts(null) + rival_doubts(null)
     if failure is not None:
         doubts.append(Doubt.of(ConvergenceWarning, f"The check is inconclusive. {failure}"))
     parameters = parameter_values(written, null.state.values)
@@ -168,6 +171,7 @@ def _dependence_doubts(
     null = found.null
     if (
         is_open(null.space)
+        or all(block.errors.stated for block in null.space.blocks if block.noisy)
         or not (null.space.is_collocation and null.space.noisy)
         or null.state.penalty_scale
     ):
@@ -200,7 +204,7 @@ def _failure(null: Fit, corrected: Fit, p: float) -> str | None:
             return f"{NOT_FOLLOWED}, but no smooth term would mend that. {causes}"
         doubts = representation_doubts(null) + off_point_doubts(null.space, null.state)
         return next(iter(doubts), None)
-    gain = chi_squared(null, corrected) / chi_squared(corrected, corrected)
+    gain = chi_squared(null, corrected) / (chi_squared(corrected, corrected) or 1e-300)
     # Without a sound fit to compare with, only a gross gain speaks against the equation.
     missed = constraint_violations(corrected) or beyond_noise(corrected) or corrected.limited
     # Residuals that are too large but show no pattern speak of the noise, which a rough s can fit.

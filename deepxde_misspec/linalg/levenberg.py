@@ -62,7 +62,7 @@ def minimise(
     max_steps: int,
     damping: float = 0.0,
     enough: float = 0.02,
-    on_step: Callable[[Array], object] | None = None,
+    on_step: Callable[[Array, Array], object] | None = None,
     share: float = 1e-4,
 ) -> Descent:
     """Descend until a step gains less than `enough` nats and a `share` of the cost.
@@ -100,7 +100,7 @@ def minimise(
             damping *= 0.25 if quality > 0.9 else max(1 / 3, 1 - (2 * quality - 1) ** 3)
             damping = damping if damping > 0.05 else 0.0
         if on_step is not None:
-            on_step(objective.unscaled(z, r))
+            on_step(z, objective.unscaled(z, r))
     assert linear is not None
     return Descent(z, r, cost, linear, damping, steps, settled)
 

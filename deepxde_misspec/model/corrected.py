@@ -11,7 +11,7 @@ import tensorflow as tf
 from deepxde.model import LossHistory, TrainState
 
 from .._deadline import limited_to
-from .._messages import warn
+from .._messages import warn, without_numpy_warnings
 from ..backend import assembly
 from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES
 from ..backend.joint import Joint, output_transform
@@ -90,7 +90,7 @@ class CorrectedModel(Fitted, dde.Model):
 
     @property
     def train_state(self) -> TrainState:
-        return self._records()[1]
+        return self._watched or self._records()[1]
 
     @train_state.setter
     def train_state(self, state: TrainState) -> None:
@@ -105,6 +105,7 @@ class CorrectedModel(Fitted, dde.Model):
             self._fit_records = (fit, *with_fit(self, fit, *trained))
         return self._fit_records[1:]
 
+    @without_numpy_warnings
     def fit(
         self,
         seed: int = 0,
@@ -115,6 +116,7 @@ class CorrectedModel(Fitted, dde.Model):
         refine: bool = True,
         time_limit: float | None = None,
         progress: bool = True,
+        callbacks: Any = None,
     ) -> FitReport:
         """Fit by Levenberg-Marquardt, with scales, weights and priors chosen from the problem.
 
@@ -141,10 +143,21 @@ class CorrectedModel(Fitted, dde.Model):
             Seconds. When they run out, the fit returns its best so far, with a warning.
         progress : bool
             Show a progress bar.
+        callbacks : list of dde.callbacks.Callback, optional
+            As for `train`. Each step of the solver is an iteration, and the result is the last.
+            They see each step's parameters and losses; the nets get their weights at the end.
         """
         with limited_to(time_limit):
             return fit_and_report(
-                self._fitter, seed, max_steps, tolerance, warm_start, refine, progress
+                self,
+                seed,
+                max_steps,
+                tolerance,
+                warm_start,
+                refine,
+                progress,
+                callbacks,
+                self._train_state.iteration,
             )
 
     @property

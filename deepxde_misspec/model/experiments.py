@@ -5,8 +5,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from deepxde.model import TrainState
+
 from .. import _archive
 from .._deadline import limited_to
+from .._messages import without_numpy_warnings
 from ..backend.readings import fingerprints
 from ..discretization.unknowns import Unknowns
 from ..estimation.result import MAX_STEPS, FitReport, report_header, saved_report
@@ -54,6 +57,7 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
         _require_plain_sharing(self._models)
         self._fitter = StackFitter({name: fitter_of(m) for name, m in self._models.items()})
 
+    @without_numpy_warnings
     def fit(
         self,
         seed: int = 0,
@@ -64,6 +68,7 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
         refine: bool = True,
         time_limit: float | None = None,
         progress: bool = True,
+        callbacks: Any = None,
     ) -> FitReport:
         """Fit all runs together. The arguments are those of `CorrectedModel.fit`.
 
@@ -71,8 +76,13 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
         """
         with limited_to(time_limit):
             return fit_and_report(
-                self._fitter, seed, max_steps, tolerance, warm_start, refine, progress
+                self, seed, max_steps, tolerance, warm_start, refine, progress, callbacks
             )
+
+    @property
+    def train_state(self) -> TrainState | None:
+        """What DeepXDE's callbacks read during `fit`."""
+        return self._watched
 
     @property
     def report(self) -> FitReport | None:

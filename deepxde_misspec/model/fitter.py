@@ -17,13 +17,22 @@ from ..discretization.choice import space_of
 from ..discretization.collocation.bases import bases_of
 from ..estimation.estimator import fit_in
 from ..estimation.network.nearest import nearest_values
-from ..estimation.result import MAX_STEPS, Fit, FitReport, Trail, default_tolerance, improves
+from ..estimation.result import (
+    MAX_STEPS,
+    Fit,
+    FitReport,
+    Trail,
+    Watched,
+    Watcher,
+    default_tolerance,
+    improves,
+)
 from ..linalg.arrays import Array
 from ..problem.arguments import as_integer
 from ..problem.guesses import Guesses
 from ..problem.loss_weights import switched, switched_off, zero_weighted
 from ..warnings import SetupWarning
-from .two_stage import fit_two_stage
+from .two_stage import fit_two_stage, with_parameters_as_written
 
 
 class Fitter:
@@ -161,6 +170,7 @@ class Fitter:
         tolerance: float | None = None,
         warm: bool = False,
         refine: bool = True,
+        watcher: Watcher | None = None,
     ) -> Fit:
         """A new fit, with its report. The model does not change."""
         rng = np.random.default_rng(as_integer("seed", seed))
@@ -178,7 +188,7 @@ class Fitter:
         with progress_bar("fit", None, progress) as bar, space.threads():
 
             def fitted(own: Discretization, start: Array) -> Fit:
-                trail = Trail(max_steps, bar.update)
+                trail = Trail(max_steps, Watched(bar.update, watcher) if watcher else bar.update)
                 return fit_in(own, start, rng, trail, least, warm=warm, refine=refine, bases=refine)
 
             if space.joint.pinned and space.joint.parameters:
@@ -186,6 +196,8 @@ class Fitter:
             else:
                 fit = fitted(space, values)
                 fit = replace(fit, report=report(fit))
+                if refine:
+                    fit = with_parameters_as_written(fit, space, values, fitted)
         summary = fit.report
         assert summary is not None
         doubts = (*summary.warnings, *map(_still_enforced, self.enforced_without_weight()))

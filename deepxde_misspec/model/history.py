@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from deepxde.model import LossHistory, TrainState
 
+from ..discretization.base import Discretization
 from ..estimation.result import Fit
 from ..linalg.arrays import rms
 
@@ -37,12 +38,18 @@ def with_fit(
 
 def _losses(fit: Fit, regularised: bool) -> list[np.ndarray]:
     """For each step and for the result, DeepXDE's terms: 0 for one that plays no part."""
-    joint, blocks = fit.space.joint, fit.space.blocks
-    misfits = np.nan_to_num([*fit.history, [rms(fit.residuals[block.rows]) for block in blocks]])
-    losses = np.zeros((len(misfits), joint.equation_count + len(joint.data.bcs) + regularised))
-    for block, column in zip(blocks, misfits.T):
+    last = [rms(fit.residuals[block.rows]) for block in fit.space.blocks]
+    rows = (losses_of(fit.space, own) for own in np.nan_to_num([*fit.history, last]))
+    return [np.r_[row, [0.0] * regularised] for row in rows]
+
+
+def losses_of(space: Discretization, misfits: np.ndarray) -> np.ndarray:
+    """The mean square of each equation and condition, from the RMS of each block."""
+    joint = space.joint
+    losses = np.zeros(joint.equation_count + len(joint.data.bcs))
+    for block, misfit in zip(space.blocks, misfits):
         if block.condition is not None:
-            losses[:, joint.equation_count + block.condition] += column**2
+            losses[joint.equation_count + block.condition] += misfit**2
         elif block.equation is not None:
-            losses[:, block.equation] += column**2
-    return list(losses)
+            losses[block.equation] += misfit**2
+    return losses

@@ -21,6 +21,7 @@ from ..problem.likelihoods import NORMAL
 from ..problem.loss_weights import switched_off
 from ..problem.noise import Errors
 from ..problem.pde import is_measured
+from .two_stage import pinned
 
 _PROBES = 8
 
@@ -147,7 +148,7 @@ def saved_space(
             rebuilt(home, description) if description and (refined or home.is_collocation) else home
         )
         _require_same_networks(space, under("model", arrays), origin)
-    except (NoSpline, KeyError, ValueError) as error:
+    except (NoSpline, LookupError, ValueError) as error:
         reason = "its spline does not suit this geometry or equation"
         if refined:
             return None, reason
@@ -173,6 +174,8 @@ def own_values(
 def saved_fit(home: Discretization, space: Discretization, arrays: Arrays) -> Fit:
     """The fit, for the space that `as_saved` gives."""
     own = {name: np.asarray(array) for name, array in _by_field(arrays, "fit").items()}
+    if len(own.get("spread", ())) and not space.joint.pinned:  # the fit chose to pin them
+        space = pinned(space)
     plain: Arrays = {name: array if array.ndim else array.item() for name, array in own.items()}
     state = {f.name: plain.pop(f.name) for f in fields(State) if f.name in plain}
     if "net/values" in arrays:

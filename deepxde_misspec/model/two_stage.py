@@ -5,29 +5,76 @@ that. The parameters vary as the noise would move that fit, and s makes up for i
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from .._messages import Doubt
 from ..backend.joint import SOLUTION
+from ..backend.spline import NoSpline
 from ..diagnostics.identifiability import undetermined_doubts
-from ..diagnostics.report import report, rival_doubts
+from ..diagnostics.report import misfit_doubts, report, rival_doubts
 from ..discretization.base import Discretization, shared_values
+from ..discretization.collocation.bases import bases_of
 from ..estimation.comparison import Answers
 from ..estimation.objective import Objective
+from ..estimation.refinement import spline_in_place_of
 from ..estimation.result import Fit
 from ..linalg.arrays import Array
 from ..warnings import ConvergenceWarning
 
+FitIn = Callable[[Discretization, Array], Fit]
+_AS_WRITTEN = "The equation fits as written, so the parameters are those of its fit without s."
 _STEP = 0.1  # of a standard error, over which its effect is taken
 
 
-def fit_two_stage(
-    space: Discretization, values: Array, fit_in: Callable[[Discretization, Array], Fit]
-) -> Fit:
+def fit_two_stage(space: Discretization, values: Array, fit_in: FitIn) -> Fit:
     """Both fits, with the report."""
+    return _second_stage(_first_stage(space, values, fit_in), space, values, fit_in)
 
+
+def with_parameters_as_written(
+    fit: Fit, space: Discretization, values: Array, fit_in: FitIn
+) -> Fit:
+    """A right equation keeps its parameters, where a default network s would share their work.
+
+    `fit` is that of the `space` with all of them free. It stands if the equation is not right.
+    """
+    corrections = [c for run in space.runs for c in run.space.joint.corrections]
+    by_default = corrections and all(c.origin is None or c.origin.is_default for c in corrections)
+    if not (by_default and fit.finished and space.joint.parameters) or bases_of(fit.space):
+        return fit
+    with suppress(FloatingPointError):
+        first = _first_stage(held := pinned(space), values, fit_in)
+        if first.converged and not (misfit_doubts(first) or undetermined_doubts(first)):
+            second = _beside(first, held, values, fit_in)
+            if second.finished and second.report:
+                notes = (*second.report.notes, _AS_WRITTEN)
+                return replace(second, report=replace(second.report, notes=notes))
+    return fit
+
+
+def _beside(first: Fit, space: Discretization, values: Array, fit_in: FitIn) -> Fit:
+    """The second stage, on a spline where one applies: a net would leave its own error to s."""
+    with suppress(NoSpline):
+        spline = spline_in_place_of(space)
+        fit = _second_stage(first, spline, shared_values(space, values, spline), fit_in)
+        return fit if space.is_collocation else replace(fit, home=space)
+    return _second_stage(first, space, values, fit_in)
+
+
+def pinned(space: Discretization) -> Discretization:
+    """The problem in which every discrepancy is orthogonal."""
+
+    def changed(own: Discretization) -> Discretization:
+        corrections = [replace(c, orthogonal=True) for c in own.joint.corrections]
+        return own.for_joint(replace(own.joint.with_corrections(corrections), pinned=True))
+
+    return space.mapped(changed)
+
+
+def _first_stage(space: Discretization, values: Array, fit_in: FitIn) -> Fit:
     def without(own: Discretization) -> Discretization:
         kept = [c for c in own.joint.corrections if not c.orthogonal]
         return own.for_joint(own.joint.with_corrections(kept))
@@ -37,7 +84,10 @@ def fit_two_stage(
     if not space.is_collocation:
         count = space.layout.span(SOLUTION).stop
         start[:count] = values[:count]
-    first = fit_in(written, start)
+    return fit_in(written, start)
+
+
+def _second_stage(first: Fit, space: Discretization, values: Array, fit_in: FitIn) -> Fit:
     best = Answers(first).parameters
     fit = fit_in(space, np.r_[values[: space.layout.free_size], best])
     # The first fit took what s explains for noise.

@@ -73,6 +73,16 @@ class TermInputs:
             x = x[x[:, -1] <= self.reached()[:, -1].max()]
         return self.at(term, x)
 
+    def covered(self, target: Target | None) -> Array:
+        """The `reached` points within the measurements' own extent, and the measurements."""
+        x = self.reached(20_000, target)
+        measured = [b.points for b in self.space.blocks if b.measured and b.equation is None]
+        if not measured or (target and target[0] == "condition"):
+            return x
+        points = np.vstack(measured)
+        low, high = points.min(axis=0), points.max(axis=0)
+        return np.vstack([np.where(high > low, np.clip(x, low, high), x), points])
+
     def reached(self, count: int = 2000, target: Target | None = None) -> Array:
         """Points at which an equation (or the target) is enforced, among the measurements."""
         blocks = [block for block in self.space.blocks if not block.smooths]

@@ -2,7 +2,8 @@
 
 import zlib
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from contextlib import suppress
+from dataclasses import asdict, replace
 from typing import Any
 
 import deepxde as dde
@@ -10,17 +11,20 @@ import numpy as np
 
 from .. import _archive
 from .._messages import Tabular, announce, warn, with_doubts, with_kinds
-from ..backend.candidates import highest_orders
+from ..backend.candidates import candidate_inputs, highest_orders
 from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
-from ..estimation.result import errors_in_words, noise_levels, number
+from ..discretization.base import Discretization
+from ..estimation.result import Fit, errors_in_words, noise_levels, number
 from ..linalg.arrays import Array
 from ..model import snapshot
 from ..model.fitted import Fitted, fitter_of
+from ..model.opened import opened
 from ..problem.arguments import as_points
+from ..problem.discrepancy import coordinate_inputs
+from ..problem.perceptron import Perceptron
 from ..warnings import ExtrapolationWarning
 from .diagnostics import Diagnostics, summary_of
 from .draws import Draws
-from .export import data_tree
 from .inputs import stacked_inputs
 from .levels import FORCE, MEMORY
 from .sampled import Sampled
@@ -52,7 +56,9 @@ class Posterior(Tabular):
         diagnostics: Diagnostics,
         noise: dict[str, Array] | None = None,
         sensors: list[Sensor] | None = None,
+        statistics: dict[str, Array] | None = None,
     ) -> None:
+        self._statistics = statistics or {}  # of HMC, for each draw
         self._sampled, self.diagnostics = sampled, diagnostics
         space, fit, draws = sampled.space, sampled.fit, sampled.draws
         self.parameters: dict[str, Samples] = {}
@@ -167,7 +173,11 @@ class Posterior(Tabular):
 
         Its group `posterior` holds the parameters, and what was estimated of the noise. With the
         points x it also holds each output there, as it does at the data if there is nothing else.
+        After `hmc` the group `sample_stats` holds `diverging`, `acceptance_rate`, `step_size` and
+        `reached_max_treedepth`. ArviZ 0.23 and 1 both take it as it is.
         """
+        from .export import data_tree
+
         sampled, fields, points = self._sampled, {}, {}
         draws = {name: own.draws for name, own in self.parameters.items()}
         levels = {f"noise of {name}": own.draws for name, own in self.noise.items()}
@@ -179,7 +189,9 @@ class Posterior(Tabular):
             x = sampled.inputs.reached(100) if x is None else as_points("x", x, joint.data.geom.dim)
             fields = dict(zip(joint.outputs, np.moveaxis(self.predict(x).draws, 2, 0)))
             points = dict(zip(joint.coordinates, x.T))
-        return data_tree(draws, self.diagnostics.chains, fields, points)
+        statistics, count = dict(self._statistics), len(next(iter((draws | fields).values())))
+        chains = statistics.pop("chain", np.arange(count) * self.diagnostics.chains // count)
+        return data_tree(draws, statistics, chains, fields, points)
 
     def save(self, path: _archive.PathLike) -> None:
         """Write everything to one file, at exactly this path. `load` reads it."""
@@ -196,6 +208,7 @@ class Posterior(Tabular):
         arrays = snapshot.pack(self._sampled.space, self._sampled.draws.centre, self._sampled.fit)
         arrays |= _archive.nested("draws", draws)
         arrays |= _archive.nested("noise", self._errors)
+        arrays |= _archive.nested("statistics", self._statistics)
         _archive.write(
             path, "posterior", {"diagnostics": with_kinds(asdict(self.diagnostics))}, arrays
         )
@@ -214,7 +227,7 @@ class Posterior(Tabular):
             for kind in ("", MEMORY, FORCE)
             if (name := kind + own.run.label(block.name)) in self._errors
         }
-        return Posterior(own, self.diagnostics, noise)
+        return Posterior(own, self.diagnostics, noise, statistics=self._statistics)
 
     def _measured(self, quantity: Quantity, x: Any, noise: Any) -> Samples:
         if noise is True and self.diagnostics.method == "simulate" and not self._sensors:
@@ -287,9 +300,35 @@ def load(path: _archive.PathLike, model: Fitted) -> Posterior:
     """
     space = fitter_of(model).space(verify=True)
     header, arrays = _archive.read(path, "posterior")
+    try:
+        fit = snapshot.unpack(space, arrays, path)
+    except ValueError:
+        if (found := _of_a_diagnosis(model, arrays, path)) is None:
+            raise
+        fit = found
     diagnostics = with_doubts(header["diagnostics"])
     return Posterior(
-        Sampled(snapshot.unpack(space, arrays, path), Draws(**_archive.under("draws", arrays))),
+        Sampled(fit, Draws(**_archive.under("draws", arrays))),
         Diagnostics(**diagnostics),
         _archive.under("noise", arrays),
+        statistics=_archive.under("statistics", arrays),
     )
+
+
+def _of_a_diagnosis(model: Fitted, arrays: dict[str, Any], path: _archive.PathLike) -> Fit | None:
+    """`diagnose` fits a copy of the model, with a term that may have the coordinates as inputs."""
+
+    def with_coordinates(space: Discretization) -> Discretization:
+        inputs, names = candidate_inputs(space.joint, coordinate_inputs(space.joint.coordinates))
+        term = Perceptron("s", len(names), None, space.joint.equation_count)
+        corrections = [
+            replace(c, inputs=inputs, input_names=names, term=term) if c.auto else c
+            for c in space.joint.corrections
+        ]
+        return space.for_joint(space.joint.with_corrections(corrections))
+
+    space = opened(model).space()
+    for own in (space, space.mapped(with_coordinates)):
+        with suppress(ValueError):
+            return snapshot.unpack(own, arrays, path)
+    return None

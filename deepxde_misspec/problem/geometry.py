@@ -1,4 +1,4 @@
-"""Ways around two faults of DeepXDE's geometries: wrong boxes, and plane cross products."""
+"""Ways around faults of DeepXDE's geometries: wrong boxes, fixed tolerances, cross products."""
 
 import threading
 from collections.abc import Iterator
@@ -36,6 +36,12 @@ def bounding_box(geometry: Any) -> tuple[Array, Array]:
     else:
         low, high = geometry.bbox
     return np.asarray(low, np.float64), np.asarray(high, np.float64)
+
+
+def edge_tolerance(low: Array, high: Array) -> Array:
+    """How far from an end of each axis DeepXDE takes a point to lie on it, in any units."""
+    absolute = 1e-8 if dde.config.default_float() == "float64" else 1e-6
+    return absolute + 1e-5 * np.maximum(abs(low), abs(high))
 
 
 class _PlaneNumPy:

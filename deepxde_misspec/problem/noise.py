@@ -37,11 +37,12 @@ class Noise(Fixed):
           outliers count for little.
     level : float or array_like of shape (N,), optional
         By default it is estimated.
-    correlated : bool or "auto"
+    correlated : bool or "auto", optional
         With True, the errors of one sensor are correlated as exp(-gap / τ), over a time τ that is
         estimated. The times may be uneven, and a long τ makes the error a running total; if the
         values are growing counts, its steps may also grow with theirs. In a PDE
-        a sensor is a place. With "auto" the data decide.
+        a sensor is a place. With "auto" the data decide. If you leave it out, errors count as
+        independent, except that `diagnose` lets the data decide where the level is unknown.
     limit, ceiling : float, optional
         A value at or below the detection `limit` says only that it was there, and so does one at
         or above the sensor's `ceiling`.
@@ -53,7 +54,7 @@ class Noise(Fixed):
         self,
         kind: str = "normal",
         level: Any = None,
-        correlated: bool | str = False,
+        correlated: bool | str | None = None,
         limit: float | None = None,
         ceiling: float | None = None,
     ) -> None:
@@ -62,6 +63,8 @@ class Noise(Fixed):
             raise TypeError(f"`level` is {level!r}; expected a number, or None to estimate it.")
         if level is not None:
             _positive("level", level, "a positive number (one, or one per point), or None")
+        self._says_correlation = correlated is not None
+        correlated = False if correlated is None else correlated
         if not isinstance(correlated, bool | np.bool_) and not (
             isinstance(correlated, str) and correlated == "auto"
         ):
@@ -72,7 +75,7 @@ class Noise(Fixed):
 
     def __repr__(self) -> str:
         given = {
-            "correlated": self.correlated or None,
+            "correlated": self.correlated if self._says_correlation else None,
             "limit": self.limit,
             "ceiling": self.ceiling,
         }
@@ -89,6 +92,8 @@ class Errors:
     rows: Array | None = None  # where each point stood in the user's arrays
     correlated: bool | str = False  # "auto" if the data decide
     dynamics: bool = False  # whether the data may choose process noise
+    stated: bool = False  # whether the user has said if they are correlated
+    repeated: tuple[int, ...] = ()  # the user's rows that are exact copies of earlier ones
 
 
 def level_column(noise: Any, count: int) -> np.ma.MaskedArray | None:
@@ -125,7 +130,22 @@ def errors_of(noise: Any, values: Array, rows: Array) -> Errors:
             f"cannot give ({bad.sum()} such row(s)); expected {likelihood.expects}. Mask those "
             "rows, or choose another kind of Noise."
         )
-    return Errors(likelihood, noise if noise.level is None else None, rows, noise.correlated)
+    shared = noise if noise.level is None else None
+    return Errors(likelihood, shared, rows, noise.correlated, stated=noise._says_correlation)  # noqa: SLF001
+
+
+def copied_rows(points: Array, values: Array) -> Array:
+    """A mask of the rows that repeat an earlier one, if nearly all replicates do so exactly.
+
+    Noisy readings of one point agree only now and then, by rounding.
+    """
+    first = np.unique(np.column_stack([points, values]), axis=0, return_index=True)[1]
+    copies = ~np.isin(np.arange(len(values)), first)
+    groups = [
+        np.unique(own, axis=0, return_counts=True)[1] for own in (points, np.c_[points, values])
+    ]
+    replicated, twinned = (counts[counts > 1].sum() for counts in groups)
+    return copies & (twinned > 0.9 * replicated and len(np.unique(values[copies])) >= 5)
 
 
 def _likelihood(plain: Likelihood, limit: Any, ceiling: Any) -> Likelihood:

@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from .arguments import Fixed, as_columns, as_integer, as_operator, needs_input, present_rows
 from .discrepancy import as_column
-from .noise import Errors, Level, errors_of, level_column
+from .noise import Errors, Level, copied_rows, errors_of, level_column
 
 
 class _Measurements(Fixed, dde.icbc.PointSetBC):
@@ -39,7 +39,10 @@ class _Measurements(Fixed, dde.icbc.PointSetBC):
         )
         if not kept.any():
             raise ValueError("`points` holds no observations; give at least one unmasked row.")
-        self.errors: Errors = errors_of(noise, y.data[kept, 0], np.flatnonzero(kept))
+        rows = np.flatnonzero(kept)
+        copies = rows[copied_rows(x.data[kept], y.data[kept, 0]) & (noise is not None)]
+        errors = errors_of(noise, y.data[kept, 0], rows)
+        self.errors: Errors = replace(errors, repeated=tuple(copies.tolist()))
         recorded = self.errors.likelihood.recorded(y.data[kept])
         super().__init__(x.data[kept], recorded, component)
         estimated: Any = None if noise is None else "unknown"
@@ -171,9 +174,17 @@ def with_noise(condition: Any, noise: Any) -> Any:
 def with_open_errors(condition: Any) -> Any:
     """A copy in which the data choose the model of the errors, if only their level was open."""
     errors = getattr(condition, "errors", None)
-    if errors is None or not isinstance(condition.noise, str) or errors.correlated:
+    if errors is None or not isinstance(condition.noise, str) or errors.correlated or errors.stated:
         return condition
     return _changed(condition, errors=replace(errors, correlated="auto", dynamics=True))
+
+
+def without_copies(condition: Any) -> Any:
+    """The condition without the rows that repeat earlier ones exactly."""
+    errors = getattr(condition, "errors", None)
+    if errors is None or not errors.repeated:
+        return condition
+    return restricted(condition, ~np.isin(errors.rows, errors.repeated))
 
 
 def restricted(condition: Any, rows: np.ndarray) -> Any:

@@ -228,14 +228,8 @@ def _early_fit(fit: Fit, splits: dict[str, float], on_step: OnStep) -> tuple[Fit
 
 
 def _early(space: Discretization, split: float) -> Joint:
-    joint, data = space.joint, space.joint.data
-    conditions, points = list(data.bcs), [data.train_x[rows] for rows in joint.condition_rows()]
+    joint, early = space.joint, {}
     for block in space.blocks:
-        if (late := _late(joint, block, split)).any():
-            conditions[block.condition] = own = restricted(data.bcs[block.condition], ~late)  # type: ignore[index]
-            points[block.condition] = own.points  # type: ignore[index]
-    early = joint.at_points(
-        np.vstack([*points, data.train_x[sum(data.num_bcs) :]]), map(len, points)
-    )
-    early.data.bcs = conditions
-    return early
+        if block.condition is not None and (late := _late(joint, block, split)).any():
+            early[block.condition] = restricted(joint.data.bcs[block.condition], ~late)
+    return joint.with_measurements(early)

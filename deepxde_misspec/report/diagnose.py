@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._deadline import limited_to, out_of_time
-from .._messages import Doubt, announce, progress_bar
-from ..backend.assembly import assemble
+from .._messages import Doubt, announce, of_kind, progress_bar, without_numpy_warnings
 from ..diagnostics.report import report
 from ..estimation.result import MAX_STEPS, Fit, Trail, default_tolerance
 from ..estimation.spline_fit import SplineFitter
@@ -17,20 +16,22 @@ from ..estimation.terms.location import Search, open_corrections
 from ..lack_of_fit.check import examined
 from ..lack_of_fit.hypotheses import Comparison
 from ..lack_of_fit.testing import LEVEL
-from ..model.experiments import Experiments
-from ..model.fitted import Fitted, fitter_of
+from ..model.fitted import Fitted
 from ..model.fitter import Fitter
-from ..model.stack_fitter import StackFitter
+from ..model.opened import opened
 from ..posterior.gaussian.laplace import linearised_posterior
 from ..posterior.posterior import Posterior
 from ..problem.arguments import as_integer
-from ..problem.discrepancy import Discrepancy
-from ..problem.observations import with_open_errors
-from ..problem.pde import corrected_copy
 from ..symbolic.discover import Options, laws_of
 from ..symbolic.law import refit_of
 from ..symbolic.laws import Laws, is_corrected
-from ..warnings import ConvergenceWarning, ExtrapolationWarning
+from ..warnings import (
+    BoundWarning,
+    ConvergenceWarning,
+    ExtrapolationWarning,
+    IdentifiabilityWarning,
+    LocalMinimumWarning,
+)
 from .backtest import Backtest, backtest
 from .diagnosis import Diagnosis
 
@@ -39,6 +40,7 @@ _SURE = 0.9999  # the probability from which a term is taken to depend on time i
 _COVERED = 0.6  # the share of a backtest's points in its 95% band, below which that is too narrow
 
 
+@without_numpy_warnings
 def diagnose(
     model: Fitted, seed: int = 0, *, time_limit: float | None = None, progress: bool = True
 ) -> Diagnosis:
@@ -59,7 +61,7 @@ def diagnose(
     progress : bool
         Show a progress bar.
     """
-    fitter, seed = _opened(model), as_integer("seed", seed)
+    fitter, seed = opened(model), as_integer("seed", seed)
     laws = tested = None
     with limited_to(time_limit), progress_bar("diagnose", 4, progress) as bar:
         bar.miniters = 0  # so that its clock runs within a step
@@ -76,10 +78,17 @@ def diagnose(
             replace(fit, report=fit.report or report(fit)), _DRAWS, seed
         )
         doubts: list[str] = [note for note in verdict.notes if isinstance(note, Doubt)]
-        doubts += posterior.diagnostics.warnings
+        free_doubts = list(posterior.diagnostics.warnings)
         if not out_of_time():
             laws, failure = _laws(posterior, verdict.p_value, seed, step("searching for formulas"))
             doubts += laws.warnings if laws else failure
+        if laws and (refit := refit_of(laws[0])):  # its estimates are those that are printed
+            kinds = (IdentifiabilityWarning, BoundWarning, LocalMinimumWarning)
+            free_doubts = [own for own in free_doubts if own not in of_kind(free_doubts, *kinds)]
+            if is_corrected(laws):
+                doubts = [own for own in doubts if own not in of_kind(doubts, BoundWarning)]
+            free_doubts += of_kind(report(refit.fit).warnings, *kinds)
+        doubts += free_doubts
         if laws and not out_of_time():
             tested, failure = _backtest(fits.null, laws, seed, step("backtesting"))
             doubts = failure + doubts
@@ -88,29 +97,6 @@ def diagnose(
             doubts.insert(0, Doubt.of(ConvergenceWarning, text))
     announce(warnings := tuple(dict.fromkeys(doubts)))
     return Diagnosis(verdict, posterior, laws, tested, warnings, seed, fits.null)
-
-
-def _opened(model: Fitted) -> Fitter:
-    """A copy of the problem in which all is open that the user has not said."""
-    whole, auto = fitter_of(model), Discrepancy("auto")
-
-    def opened(fitter: Fitter) -> Fitter:
-        joint, data = fitter.joint, fitter.joint.data
-        conditions = list(map(with_open_errors, data.bcs))
-        stated = [own for own in data.discrepancies if not own.is_default]
-        if any(own.condition is not None for own in stated):  # those know their condition itself
-            named = [own.condition for own in stated]
-            conditions = [
-                old if any(old is c for c in named) else new
-                for old, new in zip(data.bcs, conditions)
-            ]
-        terms = data.discrepancies if stated else None if joint.functions else auto
-        copy = corrected_copy(data, terms, list(joint.parameters.values()), conditions)
-        return fitter.with_joint(assemble(copy, joint.net))
-
-    if isinstance(model, Experiments):
-        return StackFitter({name: opened(fitter_of(own)) for name, own in model.items()})
-    return opened(whole)
 
 
 def _with_term(fitter: Fitter, fits: Comparison, seed: int, on_step: Callable[[], Any]) -> Fit:

@@ -1,6 +1,6 @@
 """What `diagnose` returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from .._archive import PathLike
@@ -47,6 +47,10 @@ class Diagnosis:
     warnings: tuple[str, ...]
     seed: int
     _written: Fit
+    _findings: Findings = field(init=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_findings", Findings(self, self._written))
 
     @property
     def misspecified(self) -> bool:
@@ -55,10 +59,6 @@ class Diagnosis:
     def save(self, path: PathLike) -> None:
         """Write the report to exactly this path, as one HTML file that needs no network."""
         Path(path).write_text(as_page(self._findings), encoding="utf-8")
-
-    @property
-    def _findings(self) -> Findings:
-        return Findings(self, self._written)
 
     def __repr__(self) -> str:
         return self._findings.as_text()

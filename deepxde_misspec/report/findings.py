@@ -1,7 +1,7 @@
 """A diagnosis in plain words and equations, for the terminal and the report alike."""
 
 import textwrap
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from .._messages import listed, of_kind
@@ -9,7 +9,7 @@ from ..backend.readings import written_equations
 from ..estimation.errors.models import CORRELATED, INDEPENDENT, family_of
 from ..estimation.errors.selection import mixture_of
 from ..estimation.result import Fit, noise_levels
-from ..expression.typeset import Text, solved
+from ..expression.typeset import MathML, Text, solved
 from ..lack_of_fit.score import LEAST_P
 from ..posterior.posterior import sampled_of
 from ..symbolic.law import (
@@ -55,6 +55,12 @@ class Findings:
 
     diagnosis: "Diagnosis"
     written: Fit  # that of the equation as written
+    _shown: dict[type, list[str]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        """The user's function may close over something else by the time that this is printed."""
+        for style in (Text, MathML):
+            self.as_written(style)
 
     @property
     def laws(self) -> Laws | None:
@@ -80,16 +86,21 @@ class Findings:
 
     def as_written(self, style: type[Text] = Text) -> list[str]:
         """Runs that have one equation show it once."""
+        if style in self._shown:
+            return self._shown[style]
         found = []
         for run in sampled_of(self.diagnosis.posterior).runs:
             joint = run.space.joint
-            for residual in written_equations(joint):
+            scheme = getattr(run.space, "scheme", None)
+            reading = scheme.expressions.readings.equation() if scheme else None
+            for residual in written_equations(joint, reading):
                 for subject, _ in self.rankings[:1]:
                     residual = subject.written.renamed(residual)
                 found.append(
                     style(joint.coordinates).equation(*solved(residual, joint.coordinates))
                 )
-        return list(dict.fromkeys(found))
+        self._shown[style] = list(dict.fromkeys(found))
+        return self._shown[style]
 
     @property
     def verdict(self) -> str:

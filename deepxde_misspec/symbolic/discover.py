@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._messages import Doubt, announce, progress_bar
+from .._messages import Doubt, announce, progress_bar, without_numpy_warnings
 from ..lack_of_fit.testing import LEVEL, Offer, outcome_of
 from ..posterior.diagnostics import inherited_doubts
 from ..posterior.gaussian.laplace import as_posterior
@@ -51,6 +51,7 @@ class Options:
     accept: Callable[[Law], bool] | None = None
 
 
+@without_numpy_warnings
 def discover(
     posterior: Any,
     inputs: Inputs | None = None,

@@ -3,11 +3,13 @@
 # Users hold this class, so what the rest of the package needs of it is given by functions.
 # ruff: noqa: SLF001
 
+import itertools
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy
+from sympy.core.function import AppliedUndef
 
 from ..estimation.result import number, parameter_values
 from ..expression.typeset import Text, solved
@@ -60,10 +62,13 @@ class Law:
             ranking.with_one(subject, candidate),
             ranking.formulas[subject][candidate],
         )
-        self.template: sympy.Expr = self._searched.template
+        self._subject = ranking.refitter.subjects[subject]
+        self._names = _apart(self._searched, self._subject)
+        own_names = {} if self._searched.stated else self._names
+        self.template: sympy.Expr = self._searched.template.xreplace(own_names)
+        self._keys = [str(own_names.get(name, name)) for name in self._searched.constants]
         self.inputs, self.complexity = self._searched.inputs, self._searched.complexity
         self.weight = float(ranking.weights[subject].candidates[candidate])
-        self._subject = ranking.refitter.subjects[subject]
         self.equation = self._subject.equation
         if not refit:
             self._formulas = tuple(ranking.formula(*own) for own in enumerate(self._choice))
@@ -113,7 +118,7 @@ class Law:
         """The draws of each constant of `template`."""
         parameters, refit = posterior_of(self).parameters, self._outcome.refit(self._choice)
         own = refit.terms[self._place].constants if refit else []
-        return {str(name): parameters[c.name] for name, c in zip(self._searched.constants, own)}
+        return {name: parameters[c.name] for name, c in zip(self._keys, own)}
 
     @property
     def parameters(self) -> dict[str, Samples]:
@@ -150,6 +155,22 @@ class Law:
 
     def _repr_latex_(self) -> str:
         return f"${self.latex}$"
+
+
+def _apart(formula: Formula, subject: Subject) -> dict[sympy.Symbol, sympy.Symbol]:
+    """Other names for the constants that have a name which the equations use."""
+    equations = sympy.Tuple(*subject.written.equations)
+    used = {str(own) for own in equations.free_symbols}
+    used |= {own.name for own in equations.atoms(AppliedUndef)}
+    taken, found = used | set(map(str, formula.template.free_symbols)), {}
+    for constant in formula.free_constants:
+        if constant.name in used:
+            stem = constant.name.rstrip("0123456789")
+            taken.add(
+                name := next(n for i in itertools.count() if (n := f"{stem}{i}") not in taken)
+            )
+            found[constant] = sympy.Symbol(name)
+    return found
 
 
 def _cut_off(expression: sympy.Expr, formula: Formula, subject: Subject) -> sympy.Expr:
@@ -218,7 +239,7 @@ def form_of(law: Law, style: type[Text] = Text) -> list[str]:
     written, write = law._subject.written, style(law._subject.written.coordinates)
     if not written.shares:
         return [style(()).equation(_left_side(law), law.template)]
-    residuals = written.corrected(written.equations, law.template)
+    residuals = written.corrected(written.equations, law._searched.template.xreplace(law._names))
     sides = (
         solved(_expanded(written.renamed(residuals[i])), written.coordinates)
         for i in written.shares
@@ -236,7 +257,8 @@ def constants_of(law: Law) -> list[tuple[str, str, str]]:
         *map(fitted.get, law.parameters),
     ]
 
-    drawn = [*law.constants.items(), *law.parameters.items()]
+    names = (str(law._names.get(own, own)) for own in law._searched.constants)
+    drawn = [*zip(names, law.constants.values()), *law.parameters.items()]
     return [
         (name, number(value, 4), interval_in_words(value, samples))
         for value, (name, samples) in zip(values, drawn)

@@ -102,10 +102,10 @@ class Outcome:
             leading = [ranking.formula(place, i) for i in order], weights.candidates[order] + 1e-300
             inside |= part_between(*leading, subject.columns)
             for name, (low, high) in agreed_ranges(*leading, subject.columns).items():
+                ranges[name], column = subject.ranges[name], subject.columns[name]
+                # The columns stop a little short of the range, where the laws are no less sure.
+                low = min(low, ranges[name][0]) if low <= column.min() else low
+                high = max(high, ranges[name][1]) if high >= column.max() else high
                 before = agreement.get(name, (low, high))
                 agreement[name] = (max(low, before[0]), min(high, before[1]))
-                ranges[name] = (
-                    float(subject.columns[name].min()),
-                    float(subject.columns[name].max()),
-                )
         return ranges, agreement, inside

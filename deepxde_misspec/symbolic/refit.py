@@ -183,8 +183,9 @@ class Refitter:
             fine = on_fine_mesh(fit, Trail(MAX_STEPS, None), default_tolerance(fit.space))
             with suppress(FloatingPointError):
                 if fine.space is not fit.space:
-                    return _descended(fine.space, fine.state, refit.terms, fit)
-        return refit
+                    refit = _descended(fine.space, fine.state, refit.terms, fit)
+        coarse = {name: getattr(fine, name) for name in ("limited", "widening", "shortfall")}
+        return replace(refit, fit=replace(refit.fit, **coarse))
 
     def _space(self, like: Discretization, terms: Sequence[FormulaTerm]) -> Discretization:
         places = {run.space: place for place, run in enumerate(like.runs)}
@@ -291,9 +292,8 @@ def _descended(
         # A loose round first lets the solution move to where the formula takes it.
         loose = Objective(space, replace(state, tolerance=30 * state.tolerance))
         state = replace(state, z=minimise(loose, state.z, _STEPS // 4, 0.0, 1.0).z)
-    fit = replace(
-        empirical_bayes(space, state, trail, Rounds()), inverse_length=start.inverse_length
-    )
+    fit = empirical_bayes(space, state, trail, Rounds())
+    fit = replace(fit, inverse_length=start.inverse_length, widening=start.widening)
     if is_open(space):  # the errors are free for each formula
         fit = with_error_model(fit, partial(refitted, trail=trail), _ROUGHLY)
     space, weights = fit.space, fit.state

@@ -41,6 +41,7 @@ class Subject:
     free: Array  # rows of curves that the parameters can add to the term
     written: Written
     bounds: tuple[float, float]  # of a Function
+    ranges: dict[str, tuple[float, float]]  # of each input, over all that the data reach
 
     @cached_property
     def knowledge(self) -> Knowledge:
@@ -168,6 +169,10 @@ def _subject(
         runs={place: own for part in parts for place, own in part.runs.items()},
         columns=columns,
         band=band,
+        ranges={
+            name: (min(p.ranges[name][0] for p in parts), max(p.ranges[name][1] for p in parts))
+            for name in columns
+        },
         size=max(part.size for part in parts),
         free=first.free if len(parts) == 1 else np.reshape(effects, (-1, len(band.mean))),
     )
@@ -212,4 +217,14 @@ def _in_one_run(
     function = next((f for f in space.joint.functions if f.name == name), None)
     bounds = (function.lower, function.upper) if function else (-np.inf, np.inf)
     table = dict(zip(names, columns.T))
-    return Subject(name, target, runs, replace, table, band, size, shares, free, written, bounds)
+    x = source.inputs.covered(target)
+    seen = (
+        source.inputs.at(name, x)
+        if target is None
+        else space.evaluator(("columns", inputs), source.draws.centre, x)
+    )
+    seen = np.where(abs(seen) < 1e-9 * np.ptp(seen, axis=0), 0.0, seen)  # zero but for rounding
+    ranges = {name: (float(own.min()), float(own.max())) for name, own in zip(names, seen.T)}
+    return Subject(
+        name, target, runs, replace, table, band, size, shares, free, written, bounds, ranges
+    )

@@ -130,7 +130,7 @@ class Written:
         for term in sympy.ordered(set.intersection(*tables) if tables else ()):
             factor, shape = term.as_independent(*self.meanings, as_Add=False)
             if self._is_of_inputs(term) and shape.free_symbols & set(self.meanings):
-                inner = {own: self.values[own] for own in shape.free_symbols - set(self.meanings)}
+                inner = {p: float(self.values[p]) for p in shape.free_symbols - set(self.meanings)}
                 found.append(OwnTerm(factor, sympy.nsimplify(shape, rational=True), inner))
         return found
 

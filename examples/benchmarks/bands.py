@@ -13,6 +13,7 @@ import deepxde_misspec as dm
 
 PROBLEMS = {
     "paper_ode": "the paper's ODE, φ(t)",
+    "growth": "growth curve, s(t)",
     "swing": "pendulum, s(u)",
     "heat_source": "heat equation, s(x, t)",
 }

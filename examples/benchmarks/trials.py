@@ -59,6 +59,20 @@ def paper_ode(seed):
     return Trial(model, lambda p: ode.learned_reaction(p, "C", assumed), truth)
 
 
+def growth(seed):
+    """A random logistic curve, all of whose slope is s(t). It has 25 points, with 2% noise."""
+    rng, t, grid = np.random.default_rng(seed), np.linspace(0, 2.5, 25), np.linspace(0, 2.5, 101)
+    rate, start = rng.uniform(3, 5), rng.uniform(0.01, 0.05)
+    measured, u = (1 / (1 + (1 / start - 1) * np.exp(-rate * own)) for own in (t, grid))
+    seen = dm.Observations(t, rng.normal(measured, 0.02), noise=0.02)
+    data = dm.CorrectedPDE(
+        dde.geometry.TimeDomain(0, 2.5), lambda t, u: jacobian(u, t), [seen], 120, 2
+    )
+    return Trial(
+        _model(data), lambda p: p.predict_discrepancy(grid), -rate * (u * (1 - u))[:, None]
+    )
+
+
 def uptake(seed):
     """A pulsed feed with saturating uptake."""
     return _ode(

@@ -8,6 +8,7 @@ from problems import GRID, error, fnn, growth_model, jacobian, logistic
 from scipy import stats
 
 import deepxde_misspec as dm
+from deepxde_misspec.backend.operations import POINT_COUNTS
 from deepxde_misspec.posterior.diagnostics import mixing
 from deepxde_misspec.posterior.hmc import chain
 
@@ -121,7 +122,7 @@ def test_members_differ_follow_the_seed_and_share_one_trace(noise):
         posterior = dm.ensemble(model, members, seed, **QUIET)
         counts.append(len(traces))
         draws.append(posterior.predict_discrepancy(GRID).draws)
-    assert counts[0] == counts[1] <= 1
+    assert counts[0] == counts[1] <= len(POINT_COUNTS)  # the traces of one reading
     np.testing.assert_array_equal(draws[0], draws[1][:2])
     assert len(np.unique(np.concatenate(draws[1:])[:, 0, 0])) == 7
     np.testing.assert_array_equal(model.predict(GRID), before)
@@ -204,7 +205,7 @@ def test_an_operator_is_read_once_for_each_prediction_and_not_for_each_draw():
     posterior = dm.laplace(growth_model(), 5, **QUIET)
     for t in (GRID, GRID[:7]):
         assert error(posterior.predict(t, slope).mean, 4 * logistic(t) * (1 - logistic(t))) < 1e-3
-    assert len(traces) == 2
+    assert len(traces) == 2 * len(POINT_COUNTS)
 
 
 @pytest.mark.parametrize(

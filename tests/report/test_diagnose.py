@@ -72,7 +72,7 @@ def test_the_census_is_logistic_and_the_model_stays_as_it_was():
         expected = [draws.mean, *draws.interval()]
         assert list(map(float, printed.groups())) == pytest.approx(expected, rel=0.03)
         assert printed[1] in Page(diagnosis._repr_html_()).text
-    assert "The data cover P from 3.92 to 92.2." in str(diagnosis) and "below" not in str(diagnosis)
+    assert "The data cover P from 3.81 to 92.2." in str(diagnosis) and "below" not in str(diagnosis)
 
 
 def test_the_backtest_is_that_of_least_squares_on_the_early_years():

@@ -11,6 +11,7 @@ import numpy as np
 from ...backend.joint import PAIRED, Joint
 from ...backend.spline import NoSpline
 from ...linalg.arrays import Array
+from ...problem.geometry import edge_tolerance
 from ...problem.observations import SourceObservations
 from ...problem.pde import condition_name, is_measured
 from .mesh import Form, Mesh
@@ -48,6 +49,8 @@ class Faces:
 
     def __init__(self, joint: Joint, form: Form, touched: Callable[[int], Array]) -> None:
         self.joint, self.form = joint, form
+        # A point this near an end passes DeepXDE's test for it, whatever face it lies on.
+        self._margin = np.minimum(edge_tolerance(form.low, form.high), (form.high - form.low) / 4)
         self.placements: dict[int, Placement] = {}
         # For each axis, where along it a condition begins or ends within a face.
         self.switches: list[list[float]] = [[] for _ in form.low]
@@ -113,6 +116,7 @@ class Faces:
         near = 2e-5 * np.maximum(
             form.high - form.low, np.maximum(abs(form.low), abs(form.high)) / 10
         )
+        near = near if is_measured(condition) else np.maximum(near, self._margin)
         on = np.stack([abs(own - form.low) <= near, abs(own - form.high) <= near], axis=2)
         if not on.any(axis=(1, 2)).all() or isinstance(condition, dde.icbc.Interface2DBC):
             return {}
@@ -139,9 +143,8 @@ class Faces:
     def _share(self, condition: Any, face: Face) -> float:
         """The share of one face that a condition covers. Notes where it begins and ends."""
         form, count = self.form, _PROBES[len(self.form.low)]
-        axes = list(
-            form.low[:, None] + np.outer(form.high - form.low, np.arange(0.5, count) / count)
-        )
+        low, high = form.low + self._margin, form.high - self._margin
+        axes = list(low[:, None] + np.outer(high - low, np.arange(0.5, count) / count))
         axes[face[0]] = np.array([(form.low, form.high)[face[1]][face[0]]])
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
         holds = self._holds(condition, grid.reshape(-1, len(axes))).reshape(grid.shape[:-1])

@@ -53,7 +53,7 @@ def with_error_model(fit: Fit, refit: Refit, enough: float = _ENOUGH) -> Fit:
             break
         if better.state.penalty_scale:
             break
-        fit = replace(better, inverse_length=fit.inverse_length, home=fit.home, rivals=fit.rivals)
+        fit = fit.continued_by(better)
     return fit
 
 

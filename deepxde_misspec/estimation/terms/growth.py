@@ -48,7 +48,7 @@ def with_enough_sines(fit: Fit, refit: Callable[[Discretization, State], Fit]) -
             break
         if better.state.penalty_scale or (grows and not _pays(better, fit)):
             break
-        fit = replace(better, inverse_length=fit.inverse_length)
+        fit = fit.continued_by(better)
         if not grows:
             break
         terms, grows = _resized_terms(fit)

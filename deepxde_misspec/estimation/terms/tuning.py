@@ -21,7 +21,10 @@ from ..objective import State
 # the mean and the standard deviation of a normal prior.
 _LOWEST, _HIGHEST = np.log([0.01, 0.5]), np.log([4.0, 3.5])
 _TYPICAL, _SPREAD = np.log([0.7, SMOOTHNESS]), np.array([1.0, 0.5])
-_WAVY = 3.0  # the power of the size, in the prior of a term of the coordinates
+# For a term of the coordinates: the power of the size in its prior, and its typical smoothness.
+# Size and length trade off in the evidence, so a higher power ends at a long process, which is too
+# smooth for a pulse such as the rate of a logistic growth.
+_WAVY, _TYPICAL_WAVY = 2.0, np.log([0.7, 1.5])
 _FEW_MODES = 9  # of a term, that the data see
 _TRUST = np.array(
     [1.5, 0.7, 0.5]
@@ -136,7 +139,8 @@ class _Tuning:
         gradient = np.column_stack(
             [2 * sums, *(np.bincount(self.owner, t * centred) for t in turns)]
         )
-        distances = (table[:, 1:] - _TYPICAL) / _SPREAD * self.shaped[:, None]
+        typical = np.where(self.wavy[:, None], _TYPICAL_WAVY, _TYPICAL)
+        distances = (table[:, 1:] - typical) / _SPREAD * self.shaped[:, None]
         gradient[:, 1:] += distances / _SPREAD
         # Where the data say little, the evidence peaks at a size of zero, and a band would close. A
         # prior that rises with each output's size avoids that (Chung and others 2013). A term of

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ..._archive import Arrays, PathLike
-from ..._messages import Doubt
+from ..._messages import Doubt, without_numpy_warnings
 from ...backend.network.adam import Adam
 from ...discretization.collocation.bases import bases_of
 from ...estimation.errors.models import ErrorModel
@@ -39,6 +39,7 @@ from .truncation import Truncation, unbent
 _ATTEMPTS = 3
 
 
+@without_numpy_warnings
 def ensemble(
     model: Any,
     members: int = 20,

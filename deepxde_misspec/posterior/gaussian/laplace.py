@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._messages import without_numpy_warnings
 from ...estimation.errors.models import ErrorModel
 from ...estimation.objective import Objective, State
 from ...estimation.result import Fit
@@ -28,6 +29,7 @@ from .perturbation import gaussian_draws
 from .truncation import Truncation, unbent
 
 
+@without_numpy_warnings
 def laplace(model: Fitted, draws: int = 1000, seed: int = 0, *, progress: bool = True) -> Posterior:
     """The Gaussian posterior of the model linearised about its fit: the quick look.
 

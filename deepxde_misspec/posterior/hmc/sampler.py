@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._archive import PathLike
-from ..._messages import Doubt
+from ..._messages import Doubt, without_numpy_warnings
 from ...backend.evaluation import SOLUTION_VALUES
 from ...diagnostics.dependence import mean_squares
 from ...estimation.errors.models import PROCESS_NOISE
@@ -27,6 +27,7 @@ from .chain import Chain, density_of, statistics_of
 _PROBES = 24  # points at which predictions are diagnosed
 
 
+@without_numpy_warnings
 def hmc(
     model: Any,
     draws: int = 1000,
@@ -121,10 +122,16 @@ def hmc(
     )
 
     sampled = Sampled(run.fit, values.widened(run.fit.widening))
-    posterior = Posterior(
-        Sampled(run.fit, with_first_stage(run.fit, sampled.draws, seed)), diagnostics, noise
-    )
     lengths = [len(state["w"][kept]) for state in states]
+    by_draw = {
+        "chain": np.repeat(np.arange(len(states)), lengths),
+        "acceptance_rate": acceptance,
+        "diverging": diverged > 0,
+        "step_size": step_size,
+        "reached_max_treedepth": truncated > 0,
+    }
+    whole = Sampled(run.fit, with_first_stage(run.fit, sampled.draws, seed))
+    posterior = Posterior(whole, diagnostics, noise, statistics=by_draw)
     by_chain = np.split(_diagnosed(posterior, sampled), np.cumsum(lengths)[:-1])
     r_hat, ess = mixing(np.array([own[: min(lengths)] for own in by_chain]))
     diagnostics = replace(diagnostics, r_hat=r_hat, ess=ess)

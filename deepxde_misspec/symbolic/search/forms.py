@@ -1,6 +1,5 @@
 """The user's own hypotheses: read them, and find a start for their constants."""
 
-import keyword
 import re
 from collections.abc import Sequence
 from dataclasses import replace
@@ -44,12 +43,21 @@ def _template(form: Any) -> sympy.Expr:
         return form.xreplace({symbol: sympy.Symbol(symbol.name) for symbol in form.free_symbols})
     if not isinstance(form, str):
         raise TypeError("Expected text or a SymPy expression.")
-    names = {name: sympy.Symbol(name) for name in re.findall(r"[^\W\d]\w*", form)}
-    names = {name: symbol for name, symbol in names.items() if name not in FUNCTIONS}
-    # A name such as lambda is no name to Python's parser.
-    for name in filter(keyword.iskeyword, list(names)):
-        form, names[f"{name}__"] = re.sub(rf"\b{name}\b", f"{name}__", form), names[name]
-    return parse(form, names | {"pi": sympy.pi}, stated=True)
+    # Python's parser refuses lambda and k₁, and would read µ as μ. So it sees none of the names.
+    symbols: dict[str, sympy.Expr] = {"pi": sympy.pi}
+
+    def hidden(match: re.Match) -> str:
+        if match[0] in FUNCTIONS or match[0] == "pi" or match[0][0] in "0123456789.":
+            return match[0]
+        symbols[key := f"_{len(symbols)}"] = sympy.Symbol(match[0])
+        return key
+
+    try:
+        return parse(re.sub(r"[0-9.]+(?:[eE][-+]?\d+)?|\w+", hidden, form), symbols, stated=True)
+    except ValueError as error:
+        raise ValueError(
+            re.sub(r"_\d+", lambda m: str(symbols.get(m[0], m[0])), str(error))
+        ) from None
 
 
 def fitted(form: Formula, target: SearchTarget) -> FormulaFit | None:
