@@ -2,11 +2,15 @@
 
 It gets the written equations, rough guesses of their parameters and the measurements. A diagnosis
 that ends in an error counts as a false alarm on a right equation, and as a miss on a wrong one.
+So does one that takes twice its time limit, or 8 GB. Those limits need Linux.
 """
 
 import argparse
+import resource
+import signal
 import time
 import warnings
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -20,6 +24,30 @@ from honesty import outcomes_of
 import deepxde_misspec as dm
 
 LEVEL = 0.05
+MEMORY = 8 * 2**30
+
+
+class Overdue(BaseException):
+    """No handler in the package catches this."""
+
+
+@contextmanager
+def bounded(seconds):
+    def interrupt(*_):
+        raise Overdue(f"still running after {seconds:g} s")
+
+    limits, handler = (
+        resource.getrlimit(resource.RLIMIT_DATA),
+        signal.signal(signal.SIGPROF, interrupt),
+    )
+    resource.setrlimit(resource.RLIMIT_DATA, (MEMORY, limits[1]))
+    signal.setitimer(signal.ITIMER_PROF, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.signal(signal.SIGPROF, handler)
+        resource.setrlimit(resource.RLIMIT_DATA, limits)
 
 
 @dataclass
@@ -88,12 +116,16 @@ def trial(seed, time_limit):
     with warnings.catch_warnings(record=True, action="always") as caught:
         start = time.process_time()
         try:
-            diagnosis = dm.diagnose(model_of(problem), time_limit=time_limit, progress=False)
+            with bounded(2 * time_limit):
+                diagnosis = dm.diagnose(model_of(problem), time_limit=time_limit, progress=False)
             outcome.seconds = time.process_time() - start
-            judge(outcome, problem, diagnosis)
-        except Exception as error:
+            with bounded(time_limit):
+                judge(outcome, problem, diagnosis)
+        except (Exception, Overdue) as error:
             outcome.error = describe(error)
-            outcome.rejected = problem.fault == "none"
+            if np.isnan(outcome.seconds):  # else only its forecast failed
+                outcome.seconds = time.process_time() - start
+                outcome.rejected = problem.fault == "none"
     outcome.leaked = [
         f"{own.message} ({own.filename}:{own.lineno})"
         for own in caught

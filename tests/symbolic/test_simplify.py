@@ -74,3 +74,9 @@ def test_a_misfit_that_the_draws_allow_costs_little():
     )
     assert np.sum(target.whiten(np.ones_like(U)) ** 2) == pytest.approx(1.0, rel=0.1)
     assert np.sum(target.whiten(np.sin(9 * U)) ** 2) > 100
+
+
+def test_a_formula_that_would_exhaust_sympy_is_dropped():
+    nested = 0.3 * sympy.sin(sympy.tanh(sympy.exp(-3.8e9 * u)))
+    assert with_free_constants(nested, ("u",), {u: u - 10**9}) == []
+    assert with_free_constants(0.3 * sympy.tanh(2.0 * u), ("u",), {})

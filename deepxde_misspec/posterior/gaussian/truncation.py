@@ -85,6 +85,7 @@ class Truncation:
                     [(b - rest)[:, used] / column[used] for b in (self.lower, self.upper)], 0
                 )
                 low, high = ends[0].max(axis=1) / widths, ends[1].min(axis=1) / widths
-                drawn = stats.truncnorm.rvs(low, np.maximum(high, low + 1e-12), random_state=rng)
+                high = np.maximum(high, low + 1e-12 * (1 + abs(low)))  # despite rounding
+                drawn = stats.truncnorm.rvs(low, high, random_state=rng)
                 white[:, axis] = widths * drawn
         return np.clip(self.centre + white @ root.T, self.lower, self.upper)
