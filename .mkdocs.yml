@@ -4,11 +4,11 @@ strict: true
 nav:
   - index.md
   - when.md
-    - diagnose.md
+  - diagnose.md
+  - ode.md
   - tutorial.md
   - network.md
   - pde.md
-
   - how/driven.md
   - how/runs.md
   - how/partial.md
@@ -18,13 +18,13 @@ nav:
   - choosing.md
   - warnings.md
   - method.md
+  - integrator.md
   - measured.md
   - paper.md
   - performance.md
   - storage.md
-    - glossary.md
+  - glossary.md
   - reference.md
-
   - architecture.md
 markdown_extensions:
   - pymdownx.superfences

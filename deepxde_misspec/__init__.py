@@ -1,34 +1,78 @@
 """Find, learn and name what is missing from an ODE or PDE: an add-on to DeepXDE."""
 
-from . import _backend  # noqa: F401, I001  (chooses the backend before DeepXDE is imported)
-from . import plot, warnings
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from . import _backend, warnings  # noqa: F401  (the first chooses DeepXDE's backend)
 from .warnings import MisspecWarning
-from .lack_of_fit.check import check
-from .forecast.simulate import simulate
-from .forecast.suggest import Suggestion, suggest
-from .report.diagnose import diagnose
-from .report.diagnosis import Diagnosis
-from .lack_of_fit.verdict import Check
-from .model.conversion import correct
-from .backend.spline import Spline
-from .posterior.diagnostics import Diagnostics
-from .posterior.gaussian.ensemble import ensemble
-from .posterior.hmc.sampler import hmc
-from .posterior.gaussian.laplace import laplace
-from .posterior.posterior import Posterior, load
-from .posterior.samples import Samples
-from .model.corrected import CorrectedModel
-from .problem.discrepancy import Discrepancy
-from .problem.noise import Noise
-from .problem.signal import Signal
-from .model.experiments import Experiments
-from .problem.observations import Observations, SourceObservations
-from .problem.pde import CorrectedPDE, CorrectedTimePDE
-from .problem.unknowns import Function, Parameter
-from .estimation.result import FitReport, Status
-from .symbolic.discover import discover
-from .symbolic.law import Law
-from .symbolic.laws import Laws
+
+if TYPE_CHECKING:
+    from . import plot
+    from .backend.spline import Spline
+    from .estimation.summary import FitReport, Status
+    from .forecast.simulate import simulate
+    from .forecast.suggest import Suggestion, suggest
+    from .lack_of_fit.check import check
+    from .lack_of_fit.verdict import Check
+    from .model.conversion import correct
+    from .model.corrected import CorrectedModel
+    from .model.experiments import Experiments
+    from .model.ode import ODE, ode
+    from .posterior.diagnostics import Diagnostics
+    from .posterior.gaussian.ensemble import ensemble
+    from .posterior.hmc.sampler import hmc
+    from .posterior.laplace import laplace
+    from .posterior.posterior import Posterior, load
+    from .posterior.samples import Samples
+    from .problem.discrepancy import Discrepancy
+    from .problem.noise import Noise
+    from .problem.observations import Observations, SourceObservations
+    from .problem.pde import CorrectedPDE, CorrectedTimePDE
+    from .problem.signal import Signal
+    from .problem.unknowns import Function, Parameter
+    from .report.diagnose import diagnose
+    from .report.diagnosis import Diagnosis
+    from .symbolic.discover import discover
+    from .symbolic.law import Law
+    from .symbolic.laws import Laws
+
+# Each module is imported when one of its names is first used, since most load TensorFlow.
+_MODULES = {
+    "Check": ".lack_of_fit.verdict",
+    "CorrectedModel": ".model.corrected",
+    "CorrectedPDE": ".problem.pde",
+    "CorrectedTimePDE": ".problem.pde",
+    "Diagnosis": ".report.diagnosis",
+    "Diagnostics": ".posterior.diagnostics",
+    "Discrepancy": ".problem.discrepancy",
+    "Experiments": ".model.experiments",
+    "FitReport": ".estimation.summary",
+    "Function": ".problem.unknowns",
+    "Law": ".symbolic.law",
+    "Laws": ".symbolic.laws",
+    "Noise": ".problem.noise",
+    "ODE": ".model.ode",
+    "Observations": ".problem.observations",
+    "Parameter": ".problem.unknowns",
+    "Posterior": ".posterior.posterior",
+    "Samples": ".posterior.samples",
+    "Signal": ".problem.signal",
+    "SourceObservations": ".problem.observations",
+    "Spline": ".backend.spline",
+    "Status": ".estimation.summary",
+    "Suggestion": ".forecast.suggest",
+    "check": ".lack_of_fit.check",
+    "correct": ".model.conversion",
+    "diagnose": ".report.diagnose",
+    "discover": ".symbolic.discover",
+    "ensemble": ".posterior.gaussian.ensemble",
+    "hmc": ".posterior.hmc.sampler",
+    "laplace": ".posterior.laplace",
+    "load": ".posterior.posterior",
+    "ode": ".model.ode",
+    "simulate": ".forecast.simulate",
+    "suggest": ".forecast.suggest",
+}
 
 __all__ = [
     "Check",
@@ -45,6 +89,7 @@ __all__ = [
     "Laws",
     "MisspecWarning",
     "Noise",
+    "ODE",
     "Observations",
     "Parameter",
     "Posterior",
@@ -62,8 +107,22 @@ __all__ = [
     "hmc",
     "laplace",
     "load",
+    "ode",
     "plot",
     "simulate",
     "suggest",
     "warnings",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module(".plot", __name__)
+    if name not in _MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = found = getattr(importlib.import_module(_MODULES[name], __name__), name)
+    return found
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -52,6 +52,13 @@ def _replace(partial: Path, path: Path) -> None:
         ) from error
 
 
+def kind_of(path: PathLike) -> str | None:
+    """What a file holds. None if that cannot be told, for which `read` gives the cause."""
+    with suppress(Exception), np.load(path, allow_pickle=False) as archive:
+        return json.loads(str(archive["header"]))["kind"]
+    return None
+
+
 def read(path: PathLike, kind: str) -> tuple[dict[str, Any], Arrays]:
     """The header and the arrays of a file of this kind."""
     with Path(path).open("rb") as file:

@@ -1,10 +1,34 @@
-"""Import DeepXDE on its `tensorflow` backend, choosing that backend only if none was chosen."""
+"""Choose DeepXDE's `tensorflow` backend if none was chosen, and import both only on demand."""
 
 import importlib
 import json
 import os
 import sys
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+
+class _Lazy:
+    """Stands for a module, which is imported when one of its names is first used."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def __getattr__(self, attribute: str) -> Any:
+        if attribute.startswith("__"):  # as tools ask, which inspect every global
+            raise AttributeError(attribute)
+        return getattr(
+            sys.modules.get(self._name) or importlib.import_module(self._name), attribute
+        )
+
+
+if TYPE_CHECKING:
+    import deepxde as dde
+    import tensorflow as tf
+else:
+    dde, tf = _Lazy("deepxde"), _Lazy("tensorflow")
+
+__all__ = ["dde", "tf"]
 
 
 def _chosen_backend() -> str | None:
@@ -38,15 +62,14 @@ def require_tensorflow() -> None:
         )
 
 
-def import_deepxde() -> None:
+def import_under_mpi() -> None:
     """Under Open MPI, DeepXDE asks for Horovod, which this backend lacks and we do not need."""
-    size = os.environ.pop("OMPI_COMM_WORLD_SIZE", None)
-    try:
-        importlib.import_module("deepxde")
-    finally:
-        if size is not None:
+    if (size := os.environ.pop("OMPI_COMM_WORLD_SIZE", None)) is not None:
+        try:
+            importlib.import_module("deepxde")
+        finally:
             os.environ["OMPI_COMM_WORLD_SIZE"] = size
 
 
 require_tensorflow()
-import_deepxde()
+import_under_mpi()

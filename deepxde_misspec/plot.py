@@ -8,9 +8,9 @@ from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
 
-from .backend.evaluation import SOLUTION_VALUES
 from .lack_of_fit.verdict import Check, coordinates_of, p_text
 from .linalg.arrays import Array, extent
+from .posterior.fitted_sets import fitted_sets
 from .posterior.gaussian.laplace import as_posterior
 from .posterior.posterior import Posterior, sampled_of
 from .posterior.samples import Samples
@@ -112,42 +112,29 @@ def fit(
     In 1-D the fit is a curve, with its 95% band if it is one of an output. In more coordinates
     the measured values stand against the fitted ones.
     """
-    runs = sampled_of(as_posterior(model, 0, True)).runs
-    sets = [
-        (run, block)
-        for run in runs
-        for block in run.space.blocks
-        if block.measured and observations in (None, block.condition)
-        if experiment is None or run.run.name == str(experiment)
-    ]
-    # A single exact value is a condition, unless it is all that there is.
-    sets = [own for own in sets if own[1].noisy or own[1].size > 1] or sets
+    sets, coordinate = fitted_sets(model, observations, experiment)
     if not sets:
         raise ValueError(
             f"`observations` is {observations!r} and `experiment` {experiment!r}, which name no "
             "measurements of the model. Leave them out to draw all."
         )
-    ax, along = _axes(ax), all(block.points.shape[1] == 1 for _, block in sets)
+    ax, along = _axes(ax), all(own.points.shape[1] == 1 for own in sets)
     below = ax.inset_axes((0, -0.33, 1, 0.3), sharex=ax)  # the layout makes room for an inset
-    for number, (run, block) in enumerate(sets):
+    for number, own in enumerate(sets):
         style: Any = {"color": f"C{number % 10}", "ms": 3}
-        fitted = block.values + run.space.residuals(run.draws.centre)[block.rows]
-        x = block.points[:, 0] if along else fitted
-        label = run.run.label(block.name) if len(sets) <= 10 else None
-        ax.plot(x, block.values, "o", label=label, **style)
-        below.plot(x, block.values - fitted, "o", **style)
-        if along and block.component is not None:
-            grid = np.linspace(x.min(), x.max(), 400)
-            curve = run.at(SOLUTION_VALUES, grid, 200)[:, block.component]
+        x = own.points[:, 0] if along else own.fitted
+        ax.plot(x, own.values, "o", label=own.label if len(sets) <= 10 else None, **style)
+        below.plot(x, own.values - own.fitted, "o", **style)
+        if along and own.curve is not None:
+            curve = own.curve(grid := np.linspace(x.min(), x.max(), 400))
             ax.fill_between(grid, *curve.interval(), color=style["color"], alpha=0.25, lw=0)
             ax.plot(grid, curve.mean, lw=1, **style)
         else:
-            ax.plot(np.sort(x), fitted[np.argsort(x)], lw=1, **style)
-    name = runs[0].space.joint.coordinates[0] if along else "fitted value"
+            ax.plot(np.sort(x), own.fitted[np.argsort(x)], lw=1, **style)
     below.axhline(0, color="k", lw=0.8)
-    _labelled(below, name, "residual")
+    _labelled(below, coordinate if along else "fitted value", "residual")
     ax.tick_params(labelbottom=False)
-    outputs = {None if b.component is None else r.space.joint.outputs[b.component] for r, b in sets}
+    outputs = {own.output for own in sets}
     return _labelled(ax, "", (len(outputs) == 1 and outputs.pop()) or "measured value")
 
 

@@ -14,9 +14,9 @@ from ..linalg.markov import predecessors
 from ..problem.discrepancy import Correction, Target
 from ..problem.likelihoods import NORMAL, Likelihood
 from ..problem.noise import Errors, Level
-from ..problem.observations import SourceObservations, on_values
+from ..problem.observations import SourceObservations, is_windowed, on_values
 from ..problem.pde import condition_name, is_measured, sourced_equations
-from .joint import PAIRED, Joint
+from .joint import Joint, points_per_row
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Block:
     name: str
     rows: slice  # in the vector of all residuals
     points: Array  # one for each row
-    # The points of its batch that its rows depend on: one slice, or two for a paired condition.
+    # The points of its batch that its rows depend on: several slices for a pair or a window.
     sources: tuple[slice, ...]
     noise: Level = None
     errors: Errors = Errors()
@@ -128,10 +128,17 @@ class Arrangement:
         self.condition_size = self.size
         self.batches += self._equation_batches()
 
-    def _add(self, name: str, points: Array, *sources: slice, **details: Any) -> Block:
+    def _add(
+        self, name: str, points: Array, *sources: slice, at: Array | None = None, **details: Any
+    ) -> Block:
+        """Its rows stand `at` some points, or else at those of its first source."""
         count = sources[0].stop - sources[0].start
         block = Block(
-            name, slice(self.size, self.size + count), points[sources[0]], sources, **details
+            name,
+            slice(self.size, self.size + count),
+            points[sources[0]] if at is None else at,
+            sources,
+            **details,
         )
         self.blocks.append(block)
         self.size += count
@@ -139,16 +146,17 @@ class Arrangement:
 
     def _add_condition(self, index: int, points: Array, rows: slice) -> Block:
         bc = self.joint.data.bcs[index]
-        middle = (rows.start + rows.stop) // 2
-        halves = (slice(rows.start, middle), slice(middle, rows.stop))
+        count = (rows.stop - rows.start) // points_per_row(bc)
+        starts = (rows.start + part * count for part in range(points_per_row(bc)))
         sourced = isinstance(bc, SourceObservations)
         return self._add(
             condition_name(index, bc),
             points,
-            *(halves if isinstance(bc, PAIRED) else (rows,)),
+            *(slice(start, start + count) for start in starts),
+            at=bc.points if is_windowed(bc) else None,
             noise=getattr(bc, "noise", None),
             errors=getattr(bc, "errors", Errors()),
-            values=np.resize(np.ravel(bc.values), rows.stop - rows.start).astype(np.float64)
+            values=np.resize(np.ravel(bc.values), count).astype(np.float64)
             if is_measured(bc)
             else np.zeros(0),
             condition=index,

@@ -12,7 +12,7 @@ from ..expression.derivatives import total_derivative
 from ..expression.graph import ZERO, Node, constant, jet, nodes_of, rewritten, total
 from ..linalg.arrays import Array
 from ..problem.discrepancy import Correction, Target
-from ..problem.observations import Observations, measures_operator
+from ..problem.observations import Observations, is_windowed, measures_operator, window_rule
 from ..problem.pde import is_measured
 from ..problem.perceptron import Perceptron
 from .blocks import Block
@@ -131,11 +131,13 @@ class Expressions:
         s = self.discrepancies.get(("condition", block.condition), ZERO)
         return Residual((found.nodes[0] + s, *found.nodes[1:]), found.values)
 
-    def normals(self, block: Block) -> Array | None:
-        """The inputs that a condition on a normal derivative has, after the auxiliary ones."""
-        condition = None if block.condition is None else self.joint.data.bcs[block.condition]
+    def own_inputs(self, block: Block) -> Array | None:
+        """The inputs that follow the auxiliary ones: a normal, or the length of a window."""
+        condition: Any = None if block.condition is None else self.joint.data.bcs[block.condition]
+        if is_windowed(condition):
+            return np.tile(condition.window, len(block.sources))[:, None]
         normal = type(condition) in (dde.icbc.NeumannBC, dde.icbc.RobinBC)
-        return condition.geom.boundary_normal(block.points) if normal else None  # type: ignore[union-attr]
+        return condition.geom.boundary_normal(block.points) if normal else None
 
     def _condition(self, condition: Any, block: Block, points: Array) -> Residual:
         """A subclass may compute its error in any way, and is left to TensorFlow."""
@@ -153,6 +155,11 @@ class Expressions:
 
         if measures_operator(condition):
             u = self.bound(self.readings.column(condition.operator))[0]
+            if is_windowed(condition):
+                u *= Node("input", data=self.readings.inputs)
+                return Residual(
+                    tuple(weight * u for weight in window_rule()[1].tolist()), block.values
+                )
         elif kind in _OPERATORS:
             u = read(lambda x, y: [condition.func(x, y, block.points)])
         elif kind in (dde.icbc.NeumannBC, dde.icbc.RobinBC):

@@ -16,7 +16,7 @@ from ..problem.discrepancy import UNUSED, Caller, Correction, Target, as_column
 from ..problem.geometry import plane_cross_products
 from ..problem.loss_weights import switched
 from ..problem.names import coordinate_names, numbered, unused
-from ..problem.observations import SourceObservations, measures_operator
+from ..problem.observations import SourceObservations, is_windowed, measures_operator, window_rule
 from ..problem.pde import condition_name, sourced_equations
 from ..problem.perceptron import Term
 from ..problem.signal import Signal
@@ -122,7 +122,7 @@ class Joint:
         """The same problem with other sets of measurements at these places among its conditions."""
         data = self.data
         points = [
-            changed[index].points if index in changed else data.train_x[rows]
+            changed[index].collocation_points(None) if index in changed else data.train_x[rows]
             for index, rows in enumerate(self.condition_rows())
         ]
         whole = np.vstack([*points, data.train_x[sum(data.num_bcs) :]])
@@ -250,7 +250,7 @@ class Joint:
         else:
             with plane_cross_products():  # for the normals
                 error = condition.error(points, x, y, rows.start, rows.stop)
-        count = (rows.stop - rows.start) // (2 if isinstance(condition, PAIRED) else 1)
+        count = (rows.stop - rows.start) // points_per_row(condition)
         if error.shape not in ([count], [count, 1]):
             raise ValueError(
                 f"The error of {condition_name(index, condition)} has shape {error.shape}; "
@@ -321,6 +321,11 @@ class Joint:
                         size = correction.penalty * tf.reduce_mean(own**2)
                         losses[index + len(residuals) * on_condition] += size
         return losses
+
+
+def points_per_row(condition: Any) -> int:
+    """A residual may depend on a pair of points, or on the nodes of a window."""
+    return len(window_rule()[0]) if is_windowed(condition) else 1 + isinstance(condition, PAIRED)
 
 
 def output_transform(net: Any) -> Any:

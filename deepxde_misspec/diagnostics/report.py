@@ -9,16 +9,8 @@ from ..estimation.errors.selection import mixture_of
 from ..estimation.network.off_points import off_point_residuals
 from ..estimation.objective import State
 from ..estimation.residual_tests import constraint_violations, lack_of_fit_evidence
-from ..estimation.result import (
-    MET,
-    Fit,
-    FitReport,
-    Status,
-    misfits,
-    noise_levels,
-    number,
-    parameter_values,
-)
+from ..estimation.result import MET, Fit, misfits, noise_levels, parameter_values
+from ..estimation.summary import FitReport, Status, number
 from ..linalg.arrays import Array
 from ..warnings import (
     ConvergenceWarning,

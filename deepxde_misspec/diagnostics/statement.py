@@ -1,17 +1,22 @@
 """Doubts about a problem as it is stated, which no better fit would remove."""
 
+from typing import Any
+
 import deepxde as dde
 import numpy as np
 
 from .._messages import Doubt
 from ..discretization.base import Discretization
 from ..estimation.objective import State
-from ..estimation.result import noise_levels, number
+from ..estimation.result import noise_levels
 from ..estimation.runs import of_each_run
+from ..estimation.summary import number
+from ..linalg.arrays import rms
 from ..problem.geometry import bounding_box, edge_tolerance
 from ..problem.noise import Errors
+from ..problem.observations import is_windowed, window_points, window_rule
 from ..problem.pde import contains
-from ..warnings import SetupWarning
+from ..warnings import DiscretizationWarning, SetupWarning
 
 _LINE = 2001  # points in 1-D along which jumps are sought
 _BLURRED = 0.02  # the share of an axis from which a thick boundary is worth a warning
@@ -24,7 +29,40 @@ def setup_doubts(space: Discretization, state: State) -> list[str]:
 
 def _run_doubts(space: Discretization, state: State) -> list[str]:
     doubts = _unlisted_doubts(space) + _precision_doubts(space, state) + _repeated_doubts(space)
-    return doubts + _jump_doubts(space, state) + _comparison_doubts(space) + _edge_doubts(space)
+    return (
+        doubts
+        + _jump_doubts(space, state)
+        + _comparison_doubts(space)
+        + _edge_doubts(space)
+        + _window_doubts(space, state)
+    )
+
+
+def _window_doubts(space: Discretization, state: State) -> list[str]:
+    """Whether a far finer quadrature would change what a window holds."""
+    doubts, sigma = [], state.sigma(space.blocks)
+    for block in space.blocks:
+        condition: Any = None if block.condition is None else space.joint.data.bcs[block.condition]
+        if is_windowed(condition):
+            means = [
+                window_rule(count)[1]
+                @ space.evaluator(
+                    ("operator", condition.operator), state.values, window_points(condition, count)
+                ).reshape(count, -1)
+                for count in (len(block.sources), 8 * len(block.sources))
+            ]
+            change = (means[1] - means[0]) * condition.window
+            spread = block.likelihood.spread(
+                means[1] * condition.window, block.values, sigma[block.rows]
+            )
+            if np.linalg.norm(change / np.maximum(spread, 1e-4 * rms(block.values))) > 1:
+                text = (
+                    f"What {block.name} observes changes too fast within a `window` for its "
+                    "quadrature, which moves the answer. Add its running total as an output, and "
+                    "observe the sums of the values as that."
+                )
+                doubts.append(Doubt.of(DiscretizationWarning, text))
+    return doubts
 
 
 def _edge_doubts(space: Discretization) -> list[str]:

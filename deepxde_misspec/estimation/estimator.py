@@ -14,8 +14,9 @@ from .multistart import multistart
 from .network.fit import fit_net
 from .objective import State
 from .refinement import fit_refined, require_one_kind
-from .result import MAX_STEPS, Fit, Trail
+from .result import Fit, Trail
 from .spline_fit import SplineFitter
+from .summary import MAX_STEPS
 
 
 def fit_in(

@@ -25,8 +25,9 @@ from ..discretization.collocation.stepping import (
 from ..discretization.network.initialization import LEAST_SHARPNESS
 from ..estimation.continuation import meeting
 from ..estimation.estimator import fit_in
-from ..estimation.result import MAX_STEPS, MET, Fit, Trail
+from ..estimation.result import MET, Fit, Trail
 from ..estimation.scaling.collocation import state_at
+from ..estimation.summary import MAX_STEPS
 from ..linalg.arrays import Array
 from ..posterior.draws import Draws
 from ..posterior.sampled import Sampled

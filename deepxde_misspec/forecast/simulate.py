@@ -13,12 +13,15 @@ from ..backend.assembly import assemble
 from ..backend.evaluation import SOLUTION_VALUES
 from ..backend.joint import SOLUTION, output_transform
 from ..model.fitted import Fitted
+from ..model.ode import ODE
 from ..posterior.diagnostics import Diagnostics, inherited_doubts
 from ..posterior.draws import spaced
 from ..posterior.gaussian.laplace import as_posterior
+from ..posterior.laplace import laplace
 from ..posterior.pooled import Pooled
 from ..posterior.posterior import Posterior, announced, sampled_of, sensors_in
 from ..posterior.sampled import Sampled
+from ..posterior.shooting.posterior import ODEPosterior
 from ..problem.arguments import as_integer
 from ..problem.pde import corrected_copy
 from ..symbolic.law import Law, posterior_of
@@ -33,6 +36,7 @@ from ..warnings import (
 from .carrying import joint_like, run_for
 from .continuing import continued
 from .forecast import Forecaster
+from .integrated import simulation
 from .transfer import transfer_doubts
 
 _DRAWS, _DRAWS_OF_LAWS = 50, 200
@@ -79,14 +83,16 @@ def simulate(
     data : dde.data.PDE or dde.data.TimePDE
         Your equation as you wrote it, without the correction, with its new initial values,
         forcing or time span, and with collocation points if no spline applies. Unknowns are
-        matched by name.
+        matched by name. For a model from `ode` and its posteriors it is a table, with the times,
+        the inputs, and in the first row any state whose initial value the text does not give.
     until : float, optional
         Go on from the last measurement to this time, each draw from its own state there. `data`
         is then needed only for another equation or a longer `Signal`.
     experiment : str, optional
         The run of `Experiments` to go on from, or whose own unknowns to use.
     draws : int, optional
-        How many of the posterior's draws to solve for: 50, or 200 for the `Laws` of an ODE.
+        How many of the posterior's draws to solve for: 50, or 200 for the `Laws` of an ODE and for
+        a model from `ode`.
     net : dde.nn.NN, optional
         The network for the new solution. By default it is a spline where one applies, and else
         a net that is sized for the problem.
@@ -97,9 +103,16 @@ def simulate(
     """
     rng = np.random.default_rng(as_integer("seed", seed))
     _check_arguments(posterior, data, until)
+    draws = None if draws is None else as_integer("draws", draws, 2)
+    if isinstance(posterior, ODE | ODEPosterior):
+        source: Any = (
+            laplace(posterior, seed=seed, progress=progress)
+            if isinstance(posterior, ODE)
+            else posterior
+        )
+        return simulation(source, data, until, experiment, draws or _DRAWS_OF_LAWS)  # type: ignore[return-value]
     if data is not None:
         data = corrected_copy(data, None, getattr(data, "unknowns", None), process_noise=False)
-    draws = None if draws is None else as_integer("draws", draws, 2)
     ends_free = False
     if isinstance(posterior, Laws):
         ode = sampled_of(posterior_of(posterior[0])).space.dimension == 1
@@ -124,7 +137,7 @@ def simulate(
 
 
 def _check_arguments(posterior: Any, data: Any, until: Any) -> None:
-    if not isinstance(posterior, Posterior | Law | Laws | Fitted):
+    if not isinstance(posterior, Posterior | Law | Laws | Fitted | ODE):
         raise TypeError(
             f"`posterior` is {type(posterior).__name__}; expected a model, a Posterior, what "
             "`discover` returns, or one law, such as laws[0]. Of a diagnosis, pass its laws: "
@@ -132,6 +145,8 @@ def _check_arguments(posterior: Any, data: Any, until: Any) -> None:
         )
     if data is None and until is None:
         raise TypeError("Give `data`, the problem to solve; or `until`, to go on from the record.")
+    if isinstance(posterior, ODE | ODEPosterior):
+        return
     if data is not None and not isinstance(data, dde.data.Data):
         raise TypeError(
             f"`data` is {type(data).__name__}; expected a dde.data.PDE or TimePDE. To go on from "

@@ -26,6 +26,7 @@ from ..estimation.errors.models import INDEPENDENT, is_open, weighed
 from ..estimation.residual_tests import beyond_noise, constraint_violations
 from ..estimation.result import Fit, OnStep, chi_squared, misfits, parameter_values
 from ..linalg.arrays import Array
+from ..model.collocated import collocated
 from ..model.fitted import Fitted, fitter_of
 from ..model.fitter import Fitter
 from ..posterior.gaussian.laplace import linearised_posterior
@@ -67,7 +68,7 @@ def check(
     progress : bool
         Show a progress bar.
     """
-    fitter, seed = fitter_of(model), as_integer("seed", seed)
+    fitter, seed = fitter_of(collocated(model)), as_integer("seed", seed)
     with limited_to(time_limit), progress_bar("check", None, progress) as bar:
         verdict, _ = examined(fitter, seed, bar.update)
     announce(note for note in verdict.notes if isinstance(note, Doubt))

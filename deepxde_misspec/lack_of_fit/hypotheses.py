@@ -17,16 +17,9 @@ from ..estimation.multistart import multistart
 from ..estimation.network.off_points import collocated, off_point_residuals, points_between
 from ..estimation.refinement import spline_in_place_of
 from ..estimation.residual_tests import beyond_noise, constraint_violations
-from ..estimation.result import (
-    MAX_STEPS,
-    Fit,
-    OnStep,
-    Trail,
-    chi_squared,
-    default_tolerance,
-    improves,
-)
+from ..estimation.result import Fit, OnStep, Trail, chi_squared, default_tolerance, improves
 from ..estimation.spline_fit import SplineFitter
+from ..estimation.summary import MAX_STEPS
 from ..estimation.terms.location import Search
 from ..expression.graph import is_opaque
 from ..linalg.arrays import Array

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._messages import Tabular
-from ..estimation.result import number
+from ..estimation.summary import number
 from ..linalg.arrays import Array
 from ..posterior.samples import Samples
 from .score import LEAST_P

@@ -19,7 +19,8 @@ from ..backend.prediction import differentiable
 from ..backend.readings import written_equations
 from ..backend.spline import NoSpline, Spline, standing_for
 from ..backend.tracing import patched, self_contained
-from ..estimation.result import MAX_STEPS, Fit, FitReport
+from ..estimation.result import Fit
+from ..estimation.summary import MAX_STEPS, FitReport
 from ..linalg.arrays import Array
 from ..problem.arguments import as_choice, as_list, as_points
 from ..problem.pde import CorrectedPDE, CorrectedTimePDE, require_supported

@@ -12,7 +12,7 @@ from .._deadline import limited_to
 from .._messages import without_numpy_warnings
 from ..backend.readings import fingerprints
 from ..discretization.unknowns import Unknowns
-from ..estimation.result import MAX_STEPS, FitReport, report_header, saved_report
+from ..estimation.summary import MAX_STEPS, FitReport, report_header, saved_report
 from ..problem.discrepancy import Correction
 from . import snapshot
 from .corrected import CorrectedModel

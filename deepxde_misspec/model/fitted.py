@@ -9,7 +9,8 @@ from deepxde.model import TrainState
 
 from .._messages import Doubt, announce, kind_of
 from ..diagnostics.report import OUT_OF_TIME
-from ..estimation.result import Fit, FitReport
+from ..estimation.result import Fit
+from ..estimation.summary import FitReport
 from ..problem.arguments import as_fraction, as_integer
 from .fitter import Fitter
 from .watching import Callbacks
@@ -72,7 +73,7 @@ def fitter_of(model: Any) -> Fitter:
     """What makes the fits of the user's `model` argument."""
     if not isinstance(model, Fitted):
         raise TypeError(
-            f"`model` is {type(model).__name__}; expected a CorrectedModel or Experiments. For a "
-            "dde.Model, call correct(model) first."
+            f"`model` is {type(model).__name__}; expected a CorrectedModel or Experiments, or what "
+            "`ode` returns. For a dde.Model, call correct(model) first."
         )
     return model._fitter  # noqa: SLF001

@@ -17,16 +17,8 @@ from ..discretization.choice import space_of
 from ..discretization.collocation.bases import bases_of
 from ..estimation.estimator import fit_in
 from ..estimation.network.nearest import nearest_values
-from ..estimation.result import (
-    MAX_STEPS,
-    Fit,
-    FitReport,
-    Trail,
-    Watched,
-    Watcher,
-    default_tolerance,
-    improves,
-)
+from ..estimation.result import Fit, Trail, Watched, Watcher, default_tolerance, improves
+from ..estimation.summary import MAX_STEPS, FitReport
 from ..linalg.arrays import Array
 from ..problem.arguments import as_integer
 from ..problem.guesses import Guesses

@@ -20,6 +20,7 @@ from ..linalg.arrays import Array
 from ..problem.likelihoods import NORMAL
 from ..problem.loss_weights import switched_off
 from ..problem.noise import Errors
+from ..problem.observations import is_windowed
 from ..problem.pde import is_measured
 from .two_stage import pinned
 
@@ -281,6 +282,7 @@ def _data(joint: Joint) -> Arrays:
             noise = getattr(bc, "noise", None)
             level = noise if isinstance(noise, np.ndarray) else -float(noise is not None)
             columns = np.broadcast_arrays(*bc.points.T, np.ravel(bc.values), level)
+            columns = (*columns, bc.window) if is_windowed(bc) else columns
             errors, name = getattr(bc, "errors", Errors()), str(index)
             levels.append(errors.shared)
             if errors.likelihood is not NORMAL:

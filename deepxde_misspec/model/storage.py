@@ -8,7 +8,7 @@ from typing import Any
 from .. import _archive
 from .._messages import warn
 from ..discretization.collocation.bases import bases_of
-from ..estimation.result import report_header, saved_report
+from ..estimation.summary import report_header, saved_report
 from ..warnings import SetupWarning
 from . import snapshot
 from .fitter import Fitter

@@ -1,6 +1,7 @@
 """What `ensemble`, `hmc`, `laplace` and `simulate` return."""
 
 import zlib
+from abc import ABCMeta
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
@@ -14,10 +15,13 @@ from .._messages import Tabular, announce, warn, with_doubts, with_kinds
 from ..backend.candidates import candidate_inputs, highest_orders
 from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
 from ..discretization.base import Discretization
-from ..estimation.result import Fit, errors_in_words, noise_levels, number
+from ..estimation.result import Fit, noise_levels
+from ..estimation.summary import errors_in_words, number
 from ..linalg.arrays import Array
 from ..model import snapshot
+from ..model.collocated import collocated
 from ..model.fitted import Fitted, fitter_of
+from ..model.ode import ODE
 from ..model.opened import opened
 from ..problem.arguments import as_points
 from ..problem.discrepancy import coordinate_inputs
@@ -30,12 +34,14 @@ from .levels import FORCE, MEMORY
 from .sampled import Sampled
 from .samples import Samples
 from .sensors import Sensor, measured, sensors_of
+from .shooting.posterior import KIND, ODEPosterior, loaded
 
 
-class Posterior(Tabular):
+class Posterior(Tabular, metaclass=ABCMeta):
     """Draws of the solution, the discrepancy and the unknowns. Methods make one; you do not.
 
-    For `Experiments`, `posterior["low"]` predicts for the run of that name.
+    For `Experiments`, `posterior["low"]` predicts for the run of that name. For a model from `ode`
+    an `operator` is text, such as "x + y", and a noise level has the name of its column.
 
     Attributes
     ----------
@@ -268,6 +274,9 @@ class Posterior(Tabular):
         return f"Posterior by {headline}", rows if quantities else [], notes
 
 
+Posterior.register(ODEPosterior)
+
+
 def sampled_of(posterior: Posterior) -> Sampled:
     """The fit and the draws behind a posterior."""
     return posterior._sampled  # noqa: SLF001
@@ -293,12 +302,14 @@ def _bounds(unknown: Any) -> tuple[float, float]:
     return getattr(unknown, "lower", -np.inf), getattr(unknown, "upper", np.inf)
 
 
-def load(path: _archive.PathLike, model: Fitted) -> Posterior:
+def load(path: _archive.PathLike, model: Any) -> Posterior:
     """The posterior that `Posterior.save` wrote, for a model built by the same script.
 
     The model need not be fitted, and is not changed.
     """
-    space = fitter_of(model).space(verify=True)
+    if isinstance(model, ODE) and _archive.kind_of(path) == KIND:
+        return loaded(path, model)  # type: ignore[return-value]
+    space = fitter_of(model := collocated(model)).space(verify=True)
     header, arrays = _archive.read(path, "posterior")
     try:
         fit = snapshot.unpack(space, arrays, path)

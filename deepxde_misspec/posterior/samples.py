@@ -4,7 +4,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 from numpy.lib.mixins import NDArrayOperatorsMixin
-from scipy import stats
+from scipy import special
 
 from ..linalg.arrays import Array
 from ..problem.arguments import as_fraction
@@ -50,7 +50,7 @@ class Samples(NDArrayOperatorsMixin):
         if count >= _FEW or count < 2:
             lower, upper = np.quantile(self.draws, [tail, 1 - tail], axis=0)
             return lower, upper
-        half = stats.t.isf(tail, count - 1) * np.sqrt((count + 1) / (count - 1)) * self.std
+        half = -special.stdtrit(count - 1, tail) * np.sqrt((count + 1) / (count - 1)) * self.std
         return np.clip(self.mean - half, *self._bounds), np.clip(self.mean + half, *self._bounds)
 
     def __getitem__(self, index: Any) -> "Samples":

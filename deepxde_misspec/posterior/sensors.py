@@ -11,6 +11,7 @@ from ..linalg.arrays import Array
 from ..linalg.markov import predecessors
 from ..problem.likelihoods import NORMAL, Likelihood
 from ..problem.noise import Noise
+from ..problem.observations import is_windowed
 from .levels import MEMORY
 from .samples import Samples
 
@@ -34,7 +35,8 @@ def sensors_of(space: Discretization, noise: dict[str, Array]) -> list[Sensor]:
     for run in space.runs:
         for block in run.space.blocks:
             if block.noisy:
-                operator = getattr(run.space.joint.data.bcs[block.condition], "operator", None)
+                condition = run.space.joint.data.bcs[block.condition]
+                operator = None if is_windowed(condition) else getattr(condition, "operator", None)
                 kinds = {
                     "solution": block.component,
                     "source": block.equation,

@@ -7,7 +7,7 @@ likelihood that m loses against the best m. Each is near a standard normal.
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from ..linalg.arrays import Array, rms
 
@@ -200,6 +200,8 @@ class Counts(Likelihood):
         return rng.poisson(rng.gamma(np.maximum(m, 0) / excess, excess)).astype(float)
 
     def quantile(self, m: Array, level: Any, chance: Array) -> Array:
+        from scipy import stats  # slow to import
+
         excess = np.maximum(level**2 - 1, 1e-6)
         return stats.nbinom.ppf(chance, np.maximum(m, 1e-12) / excess, 1 / (1 + excess))
 

@@ -2,21 +2,39 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from ..linalg.arrays import Array
 from .arguments import Fixed, as_columns, as_integer, as_operator, needs_input, present_rows
 from .discrepancy import as_column
 from .noise import Errors, Level, copied_rows, errors_of, level_column
+
+_WINDOW_NODES = 12
+
+
+def window_rule(count: int = _WINDOW_NODES) -> tuple[Array, Array]:
+    """Gauss's nodes, as shares of a window before its end, and their weights, the largest first."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    order = np.argsort(-weights, kind="stable")
+    return (1 - nodes[order]) / 2, weights[order] / 2
+
+
+def window_points(condition: Any, count: int = _WINDOW_NODES) -> Array:
+    """The points of a set's quadrature: all its rows for the first node, then for the next."""
+    points = np.tile(condition.points, (count, 1))
+    points[:, -1] -= np.outer(window_rule(count)[0], condition.window).ravel()
+    return points
 
 
 class _Measurements(Fixed, dde.icbc.PointSetBC):
     """Checked points, values and noise. Rows with a masked or missing entry are dropped."""
 
-    _fixed = ("noise", "equation", "operator", "errors", "name")
+    _fixed = ("noise", "equation", "operator", "errors", "name", "window")
 
     def __init__(self, points: Any, values: Any, component: int, noise: Any, name: Any) -> None:
         if name is not None and not (isinstance(name, str) and name):
@@ -71,6 +89,9 @@ class Observations(_Measurements):
     name : str, optional
         How reports, warnings and plots refer to the set. By default "Observations 0", with its
         place in your list of conditions.
+    window : float or array_like of shape (N,), optional
+        Each value is the integral of what is observed, over that long before its time: weekly
+        cases, or a day's urine. Time is the last coordinate.
     """
 
     def __init__(
@@ -81,18 +102,26 @@ class Observations(_Measurements):
         noise: Any = None,
         operator: Any = None,
         name: str | None = None,
+        window: Any = None,
     ) -> None:
         if isinstance(component, float | str):
             raise TypeError(
                 f"`component` must be one whole number, but is {component!r}. Give a noise level "
                 "by name, as noise=."
             )
-        self.operator = as_operator("operator", operator, "lambda t, u: dde.grad.hessian(u, t)")
+        operator = as_operator("operator", operator, "lambda t, u: dde.grad.hessian(u, t)")
         if operator is not None and component:
             raise ValueError(
                 "Give `component` or `operator`, not both: the operator gets all of y."
             )
         super().__init__(points, values, as_integer("component", component), noise, name)
+        self.window = None if window is None else _windows(window, points, self.errors.rows)
+        plain = operator is None and window is not None
+        self.operator = partial(_output, component) if plain else operator
+
+    def collocation_points(self, X: Any) -> Array:
+        """As in DeepXDE. With a `window`, they are the nodes of its quadrature."""
+        return self.points if self.window is None else window_points(self)
 
     def error(
         self, X: Any, inputs: Any, outputs: Any, beg: int, end: int, aux_var: Any = None
@@ -106,7 +135,37 @@ class Observations(_Measurements):
 
     def error_of(self, result: Any, x: tf.Tensor, rows: slice) -> tf.Tensor:
         """The error, given the operator's result at the points x, of which these rows are ours."""
-        return as_column("The result of `operator`", result, x)[rows] - self.values
+        found = as_column("The result of `operator`", result, x)[rows]
+        if self.window is not None:
+            weights = np.outer(window_rule()[1], self.window)[..., None].astype(self.points.dtype)
+            found = tf.reduce_sum(tf.reshape(found, weights.shape) * weights, axis=0)
+        return found - self.values
+
+
+def _output(component: int, x: Any, y: Any) -> tf.Tensor:
+    y = y[0] if isinstance(y, tuple) else y
+    if component >= y.shape[1]:
+        raise ValueError(f"`component` is {component}; expected one of the {y.shape[1]} outputs.")
+    return y[:, component : component + 1]
+
+
+def _windows(window: Any, points: Any, rows: Any) -> Array:
+    """Those of the rows that are kept."""
+    lengths = as_columns("window", window).filled(np.nan)
+    if lengths.shape not in ((1, 1), (len(as_columns("points", points)), 1)):
+        raise ValueError(
+            f"`window` has shape {np.shape(window)}; expected one number, or one per point."
+        )
+    kept = lengths[rows if len(lengths) > 1 else 0 * rows, 0]
+    if not np.all(np.isfinite(kept) & (kept > 0)):
+        raise ValueError(
+            f"`window` holds {kept.min():g}; expected positive lengths of time, or None."
+        )
+    return kept
+
+
+def is_windowed(condition: Any) -> bool:
+    return getattr(condition, "window", None) is not None and isinstance(condition, Observations)
 
 
 class SourceObservations(_Measurements):
@@ -176,7 +235,12 @@ def with_open_errors(condition: Any) -> Any:
     errors = getattr(condition, "errors", None)
     if errors is None or not isinstance(condition.noise, str) or errors.correlated or errors.stated:
         return condition
-    return _changed(condition, errors=replace(errors, correlated="auto", dynamics=True))
+    return with_errors(condition, correlated="auto", dynamics=True)
+
+
+def with_errors(condition: Any, **changes: Any) -> Any:
+    """A copy of some measurements, with these fields of their `Errors` changed."""
+    return _changed(condition, errors=replace(condition.errors, **changes))
 
 
 def without_copies(condition: Any) -> Any:
@@ -196,6 +260,7 @@ def restricted(condition: Any, rows: np.ndarray) -> Any:
         values=tf.constant(condition.values.numpy()[rows]),
         noise=noise if isinstance(noise, str) else noise[rows],
         errors=replace(errors, rows=errors.rows[rows]),
+        window=condition.window[rows] if is_windowed(condition) else None,
     )
 
 

@@ -16,7 +16,7 @@ from .arguments import Fixed, as_integer, as_list
 from .discrepancy import Discrepancy
 from .geometry import bounding_box, plane_cross_products
 from .names import as_names, require_count
-from .observations import Observations, SourceObservations
+from .observations import Observations, SourceObservations, is_windowed
 from .signal import Signal
 from .unknowns import Function, Parameter
 
@@ -312,6 +312,14 @@ def _check_points(geometry: Any, condition: Any, name: str) -> None:
             raise ValueError(
                 f"The Noise of {name} is `correlated`, which means in time at each sensor, but no "
                 "place has readings at two times. Leave `correlated` out."
+            )
+    if is_windowed(condition):
+        first, (low, high) = (points[:, -1] - condition.window).min(), bounding_box(geometry)
+        if first < low[-1] - 1e-6 * (high[-1] - low[-1]):
+            raise ValueError(
+                f"A `window` of {name} starts at {first:g}, before the geometry does at "
+                f"{low[-1]:g}. Each point is the end of its window. Widen the geometry, or drop "
+                "that row."
             )
     outside = ~contains(geometry, points)
     if outside.any():

@@ -1,14 +1,15 @@
 """The default network for a discrepancy or an unknown function."""
 
+from __future__ import annotations
+
 import zlib
 from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, Protocol
 
-import deepxde as dde
 import numpy as np
-import tensorflow as tf
 
+from .._backend import dde, tf
 from .arguments import as_integer, as_list
 
 

@@ -1,15 +1,15 @@
 """Unknown constants and functions, used inside the user's equation."""
 
+from __future__ import annotations
+
 import operator
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from typing import Any
 
-import deepxde as dde
 import numpy as np
-import tensorflow as tf
-from scipy import stats
 
+from .._backend import dde, tf
 from .arguments import Fixed, as_number
 from .perceptron import Perceptron, Term, as_widths
 
@@ -69,7 +69,7 @@ def _exact(value: Any) -> tf.Tensor:
     if isinstance(value, Parameter):
         return +value
     if tf.is_tensor(value):
-        return tf.cast(value, dde.config.real(tf))
+        return tf.cast(value, tf.as_dtype(dde.config.default_float()))
     return tf.constant(np.asarray(value, dde.config.real(np)))
 
 
@@ -119,6 +119,8 @@ class Parameter(_Unknown):
     def _distribution(self, prior: Any) -> Any:
         if prior is None:
             return None
+        from scipy import stats  # slow to import
+
         if isinstance(prior, tuple | list) and len(prior) == 2:
             mean, std = prior
             prior = stats.norm(as_number("prior", mean), as_number("prior", std, positive=True))
@@ -136,7 +138,7 @@ class Parameter(_Unknown):
     @property
     def _variable(self) -> tf.Variable:
         """Made on first use, so that it has the default float even if that was set later."""
-        dtype = dde.config.real(tf)
+        dtype = tf.as_dtype(dde.config.default_float())
         if self._stored is None or self._stored.dtype != dtype:
             with tf.init_scope():
                 start = self.initial if self._stored is None else float(self._stored.numpy())

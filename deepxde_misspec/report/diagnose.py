@@ -10,12 +10,14 @@ import numpy as np
 from .._deadline import limited_to, out_of_time
 from .._messages import Doubt, announce, of_kind, progress_bar, without_numpy_warnings
 from ..diagnostics.report import report
-from ..estimation.result import MAX_STEPS, Fit, Trail, default_tolerance
+from ..estimation.result import Fit, Trail, default_tolerance
 from ..estimation.spline_fit import SplineFitter
+from ..estimation.summary import MAX_STEPS
 from ..estimation.terms.location import Search, open_corrections
 from ..lack_of_fit.check import examined
 from ..lack_of_fit.hypotheses import Comparison
 from ..lack_of_fit.testing import LEVEL
+from ..model.collocated import collocated
 from ..model.fitted import Fitted
 from ..model.fitter import Fitter
 from ..model.opened import opened
@@ -61,7 +63,7 @@ def diagnose(
     progress : bool
         Show a progress bar.
     """
-    fitter, seed = opened(model), as_integer("seed", seed)
+    fitter, seed = opened(collocated(model)), as_integer("seed", seed)
     laws = tested = None
     with limited_to(time_limit), progress_bar("diagnose", 4, progress) as bar:
         bar.miniters = 0  # so that its clock runs within a step
@@ -87,7 +89,10 @@ def diagnose(
             free_doubts = [own for own in free_doubts if own not in of_kind(free_doubts, *kinds)]
             if is_corrected(laws):
                 doubts = [own for own in doubts if own not in of_kind(doubts, BoundWarning)]
-            free_doubts += of_kind(report(refit.fit).warnings, *kinds)
+            # The estimates themselves say which of a law's constants are not determined.
+            constants = [repr(own.name) for term in refit.terms for own in term.constants]
+            found = of_kind(report(refit.fit).warnings, *kinds)
+            free_doubts += [own for own in found if not any(name in own for name in constants)]
         doubts += free_doubts
         if laws and not out_of_time():
             tested, failure = _backtest(fits.null, laws, seed, step("backtesting"))

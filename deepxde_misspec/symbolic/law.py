@@ -11,7 +11,8 @@ import numpy as np
 import sympy
 from sympy.core.function import AppliedUndef
 
-from ..estimation.result import number, parameter_values
+from ..estimation.result import parameter_values
+from ..estimation.summary import number
 from ..expression.typeset import Text, solved
 from ..linalg.arrays import Array
 from ..posterior.inputs import stacked_inputs

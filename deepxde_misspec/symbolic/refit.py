@@ -25,9 +25,10 @@ from ..estimation.estimator import solvable
 from ..estimation.hyperparameters import with_noise
 from ..estimation.objective import Objective, State
 from ..estimation.refinement import spline_in_place_of
-from ..estimation.result import MAX_STEPS, Fit, Trail, default_tolerance, parameter_values
+from ..estimation.result import Fit, Trail, default_tolerance, parameter_values
 from ..estimation.scaling.collocation import state_like, with_parameters
 from ..estimation.spline_fit import evidence_cost
+from ..estimation.summary import MAX_STEPS
 from ..expression.graph import Node, apply, constant
 from ..linalg.arrays import Array, extent, rms
 from ..linalg.levenberg import Descent, minimise

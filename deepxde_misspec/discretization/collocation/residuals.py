@@ -69,7 +69,7 @@ class ArrayResiduals:
             for rows in block.sources
         ]
         self._values = [residual.values for residual in residuals]
-        self._normals = expressions.normals(blocks[0][1])
+        self._own_inputs = expressions.own_inputs(blocks[0][1])
         self._program, self.order = program(self.roots), order_of(self.roots)
         self.softens = bool(nodes_of(self.roots, "softness"))
         self.reads_values = bool(nodes_of(self.roots, "value", "expansion"))
@@ -131,9 +131,9 @@ class ArrayResiduals:
 
     def _leaves(self, values: Array, jets: Array, inputs: Inputs) -> Leaves:
         columns = inputs.columns
-        if self._normals is not None:
+        if self._own_inputs is not None:
             unread = self._expressions.readings.inputs - columns.shape[1]
-            columns = np.hstack([columns, np.zeros((len(jets), unread)), self._normals])
+            columns = np.hstack([columns, np.zeros((len(jets), unread)), self._own_inputs])
 
         def jet(component: int, orders: tuple[int, ...]) -> Array:
             return jets[:, place_of(orders) * self._outputs + component]

@@ -269,7 +269,7 @@ class Collocation(Discretization):
             slow = np.prod(lengths**-wanted, axis=1)
             counted = (wanted[:, -1:] == self.mesh.form.orders[:, -1]) | (not leading)
             for sweep, by_jets in zip(batch.sweeps, slopes.by_jets):
-                by_jets = by_jets * counted
+                by_jets = by_jets * counted * (len(sweep[0].sources) if sweep[0].measured else 1)
                 for block in sweep:
                     index, own = self._arranged.blocks.index(block), block.sources[0]
                     weights = self.blocks[index].weights

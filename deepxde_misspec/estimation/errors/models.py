@@ -17,8 +17,8 @@ from ...discretization.base import Discretization
 from ...linalg.arrays import Array
 from ..evidence import comparable, integrated
 from ..objective import State
+from ..summary import CORRELATED, INDEPENDENT, PROCESS_NOISE
 
-INDEPENDENT, CORRELATED, PROCESS_NOISE = "independent", "correlated", "process noise"
 _SPACING = 1.3  # of the first grid, in the logarithm of the hyperparameter
 _HOPELESS = 12.0  # nats behind the best, from which a grid is not refined
 

@@ -18,9 +18,10 @@ from ...linalg.arrays import Array
 from ...linalg.jacobian import Jacobian
 from ...linalg.sines import matern
 from ..objective import Objective, State, without_prior
-from ..result import DECISIVE, Fit
+from ..result import Fit
 from ..scaling.collocation import with_parameters
 from ..scaling.sensitivity import unweighted
+from ..summary import DECISIVE
 from .growth import with_other_terms
 
 _WIDER = 30.0  # times the size at which s rivals the terms of its equation

@@ -14,9 +14,11 @@ from ...discretization.collocation.bases import bases_of
 from ...estimation.errors.models import ErrorModel
 from ...estimation.estimator import fit_again, solvable
 from ...estimation.objective import Objective
-from ...estimation.result import MAX_STEPS, MET, Fit, Trail, default_tolerance
+from ...estimation.result import MET, Fit, Trail, default_tolerance
+from ...estimation.summary import MAX_STEPS
 from ...linalg.arrays import Array
 from ...linalg.levenberg import minimise
+from ...model.ode import ODE
 from ...problem.arguments import as_choice, as_integer, as_number
 from ...warnings import ConvergenceWarning
 from ..diagnostics import Diagnostics
@@ -33,6 +35,7 @@ from ..parallel import jobs
 from ..parallel.tasks import Worker
 from ..posterior import Posterior, announced
 from ..sampled import Sampled
+from ..shooting import methods
 from .laplace import with_first_stage
 from .truncation import Truncation, unbent
 
@@ -92,6 +95,8 @@ def ensemble(
         "iterations": as_integer("iterations", iterations, 1),
         "learning_rate": as_number("learning_rate", learning_rate, positive=True),
     }
+    if isinstance(model, ODE) and optimizer == "lm" and executor is None and checkpoint is None:
+        return methods.ensemble(model, members, seed, iterations, progress)  # type: ignore[return-value]
     run = jobs.run(_Member, model, options, members, 1, executor, checkpoint, progress)
     good = [state for state in run.states.values() if not str(state["failure"])]
     failures = [str(state["failure"]) for state in run.states.values() if str(state["failure"])]

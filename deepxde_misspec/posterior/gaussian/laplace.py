@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ..._messages import without_numpy_warnings
 from ...estimation.errors.models import ErrorModel
 from ...estimation.objective import Objective, State
 from ...estimation.result import Fit
 from ...linalg.arrays import Array
+from ...model.collocated import collocated
 from ...model.fitted import Fitted, fitter_of
+from ...model.ode import ODE
 from ...model.two_stage import first_stage_moves
-from ...problem.arguments import as_integer
+from ...problem.discrepancy import Discrepancy
 from ..diagnostics import Diagnostics
 from ..draws import Draws, joined
 from ..levels import (
@@ -25,33 +26,23 @@ from ..levels import (
 )
 from ..posterior import Posterior, announced
 from ..sampled import Sampled
+from ..shooting.posterior import ODEPosterior
 from .perturbation import gaussian_draws
 from .truncation import Truncation, unbent
 
 
-@without_numpy_warnings
-def laplace(model: Fitted, draws: int = 1000, seed: int = 0, *, progress: bool = True) -> Posterior:
-    """The Gaussian posterior of the model linearised about its fit: the quick look.
-
-    Parameters
-    ----------
-    model : CorrectedModel or Experiments
-        It is fitted first if it needs it. A fitted model's weights are not changed.
-    draws : int
-        The number of draws.
-    seed : int
-        The same seed gives the same draws.
-    progress : bool
-        Show a progress bar while fitting.
-    """
-    draws, seed = as_integer("draws", draws, 2), as_integer("seed", seed)
+def collocation_posterior(model: Fitted, draws: int, seed: int, progress: bool) -> Posterior:
+    """`laplace`, for a spline or a net."""
     return announced(linearised_posterior(fitter_of(model).fitted(seed, progress), draws, seed))
 
 
 def as_posterior(given: Any, seed: int, progress: bool) -> Posterior:
     """The user's argument if it is a posterior, or else their model's quickest one."""
+    if isinstance(given, ODE | ODEPosterior):  # it has no term to show or to describe, until now
+        model = given if isinstance(given, ODE) else given.model
+        given = collocated(model, Discrepancy("auto"))
     if isinstance(given, Fitted):
-        return laplace(given, seed=seed, progress=progress)
+        return collocation_posterior(given, 1000, seed, progress)
     if not isinstance(given, Posterior):
         raise TypeError(
             f"`posterior` is {type(given).__name__}; expected a CorrectedModel, what `ensemble`, "

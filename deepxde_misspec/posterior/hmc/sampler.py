@@ -14,6 +14,7 @@ from ...estimation.errors.models import PROCESS_NOISE
 from ...estimation.errors.selection import mixture_of
 from ...estimation.result import Fit
 from ...linalg.arrays import Array
+from ...model.ode import ODE
 from ...problem.arguments import as_choice, as_fraction, as_integer
 from ...warnings import ConvergenceWarning, DependentErrorsWarning
 from ..diagnostics import LEAST_ESS, R_HAT_LIMIT, Diagnostics, mixing
@@ -22,6 +23,8 @@ from ..gaussian.laplace import with_first_stage
 from ..parallel import jobs
 from ..posterior import Posterior, announced
 from ..sampled import Sampled
+from ..shooting import methods
+from ..shooting.hmc import Settings
 from .chain import Chain, density_of, statistics_of
 
 _PROBES = 24  # points at which predictions are diagnosed
@@ -96,6 +99,14 @@ def hmc(
         "target_acceptance": as_fraction("target_acceptance", target_acceptance),
         "xla": bool(xla),
     }
+    if isinstance(model, ODE) and (sampler, prior, executor, checkpoint) == (
+        "hmc",
+        "scaled",
+        None,
+        None,
+    ):
+        settings = Settings(draws, chains, warmup, leapfrog_steps, target_acceptance)
+        return methods.hmc(model, settings, seed, progress)  # type: ignore[return-value]
     run = jobs.run(Chain, model, options, chains, warmup + draws, executor, checkpoint, progress)
     kept = slice(warmup, warmup + draws)
     states = [state for state in run.states.values() if len(state["w"][kept])]

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ... import _archive
-from ...estimation.result import report_header, saved_report
+from ...estimation.summary import report_header, saved_report
 from ...model import snapshot
 from ...model.fitter import Fitter
 from .tasks import TaskSet

@@ -14,6 +14,7 @@ from ... import _archive
 from ..._archive import Arrays
 from ..._messages import progress_bar
 from ...linalg.machine import blas_threads
+from ...model.collocated import collocated
 from ...model.fitted import fitter_of
 from .checkpoint import resumed, saver
 from .remote import Remote, check_executor
@@ -33,7 +34,7 @@ def run(
     """Advance each task until it has done `units`, or until Ctrl-C if there is no checkpoint."""
     build = model if callable(model) and not isinstance(model, dde.Model) else None
     check_executor(executor, build)
-    fitter = fitter_of(build() if build else model)
+    fitter = fitter_of(collocated(build() if build else model))
     settings = {"method": kind.label, **options}
     if checkpoint is not None and Path(checkpoint).exists():
         job = resumed(checkpoint, fitter, settings)

@@ -13,6 +13,7 @@ from ... import _archive
 from ..._archive import Arrays
 from ...linalg.machine import blas_threads
 from ...model import snapshot
+from ...model.collocated import collocated
 from ...model.fitted import fitter_of
 from .tasks import Worker
 
@@ -77,6 +78,6 @@ class Remote:
             dde.config.set_default_float(self.float)
             tf.keras.config.set_dtype_policy(self.float)
         dde.config.autodiff = self.autodiff
-        space = fitter_of(self.build()).space()
+        space = fitter_of(collocated(self.build())).space()
         fit = snapshot.unpack(space, self.arrays, "The fit that this worker was sent")
         return self.kind(fit, _archive.under("shared", self.arrays), self.options)

@@ -1,0 +1,1 @@
+"""The fit of a `Problem` through the integrator: single shooting, led in by a filter."""

@@ -1,0 +1,172 @@
+"""Levenberg-Marquardt in a trust region (Moré 1978), with the noise levels estimated on the way."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from ..._deadline import out_of_time
+from ...linalg.arrays import Array
+from .objective import Errors, Objective, Point, Squares
+
+_RIDGE = 1e-2  # on the normal matrix in z, for directions of which the data say nothing
+_FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 3.0  # in z, for each run
+_ATTEMPTS = 8
+_CREEPING = 30.0  # times what is enough
+_NEAR = 1.0  # the nats of a step, below which the residuals' own curvature is estimated
+
+OnStep = Callable[[Objective, Point], object] | None
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """Where a descent ended."""
+
+    point: Point
+    errors: Errors
+    squares: Squares
+    freedom: Array  # of each sensor's residuals
+    steps: int
+    promised: float  # the nats that a further step would gain, if the problem were linear
+    stuck: bool  # whether no step gained anything
+
+    @property
+    def cost(self) -> float:
+        return self.squares.cost
+
+
+def descend(
+    objective: Objective,
+    z: Array,
+    errors: Errors,
+    tolerance: float,
+    max_steps: int,
+    enough: float,
+    on_step: OnStep = None,
+) -> Minimum | None:
+    """Until a step promises less than `enough` nats. None if the start has no solution."""
+    if (point := objective.at(z, errors, tolerance)) is None:
+        return None
+    squares, has_prior = objective.squares(point, errors), objective.transform.has_prior
+    identity, largest = np.eye(len(z)), _LARGEST_RADIUS * len(objective.problem.runs) ** 0.5
+    freedom = np.maximum(objective.counts * (1 - len(z) / len(objective.measured)), 0.5)
+    ridge, curvature = identity * np.where(has_prior, 1.0, _RIDGE), 0 * identity
+    radius, steps, stuck, gained = _FIRST_RADIUS, 0, False, np.inf
+    while True:
+        if objective.estimated.any():
+            errors = objective.with_levels(point, errors, squares.residuals, freedom)
+            squares = objective.squares(point, errors)
+        jacobian = squares.jacobian * point.slopes
+        normal = jacobian.T @ jacobian * (1 + 1e-13 * identity) + ridge
+        gradient = jacobian.T @ squares.residuals + (point.z - objective.prior_centre) * has_prior
+        if not np.isfinite(squares.cost + normal.sum()):
+            return None
+        freedom = objective.freedom(jacobian, _solved(normal, identity))
+        normal += _convex_part(curvature)
+        promised = gradient @ _solved(normal, gradient) / 2
+        if stuck or steps >= max_steps or out_of_time():
+            break
+        # Along a flat valley every step promises a little, and gains less.
+        if promised < enough or (promised < _CREEPING * enough and gained < enough):
+            if (better := _off_the_bounds(objective, point, errors, squares, tolerance)) is None:
+                break
+        else:
+            better, radius = _step(
+                objective, point, errors, squares, normal, gradient, radius, tolerance
+            )
+        stuck, radius = better is None, min(radius, largest)
+        if better is not None:
+            step, gained = better[0].z - point.z, squares.cost - better[1].cost
+            (point, squares), steps = better, steps + 1
+            if gained < _NEAR:
+                turned = squares.residuals @ (squares.jacobian * point.slopes - jacobian)
+                curvature = _with_secant(curvature, step, turned)
+            else:
+                curvature = 0 * identity
+            if on_step:
+                on_step(objective, point)
+    return Minimum(point, errors, squares, freedom, steps, float(promised), stuck)
+
+
+def _with_secant(curvature: Array, step: Array, turned: Array) -> Array:
+    """An estimate of Σ r ∇²r, which Gauss-Newton leaves out (Dennis, Gay and Welsch 1981).
+
+    It is scaled down to what the last step showed, and gets the symmetric update of rank one.
+    """
+    curvature = curvature * min(1.0, abs(step @ turned) / (abs(step @ curvature @ step) + 1e-300))
+    miss = turned - curvature @ step
+    if abs(miss @ step) <= 0.01 * np.sqrt((miss @ miss) * (step @ step)):
+        return curvature
+    return curvature + np.outer(miss, miss) / (miss @ step)
+
+
+def _convex_part(matrix: Array) -> Array:
+    if not matrix.any():
+        return matrix
+    spectrum, axes = np.linalg.eigh(matrix)
+    return axes * np.maximum(spectrum, 0) @ axes.T
+
+
+def _step(
+    objective: Objective,
+    point: Point,
+    errors: Errors,
+    squares: Squares,
+    normal: Array,
+    gradient: Array,
+    radius: float,
+    tolerance: float,
+) -> tuple[tuple[Point, Squares] | None, float]:
+    """A better point if one is found, and the next radius."""
+    for _ in range(_ATTEMPTS):
+        step = _within(normal, gradient, radius)
+        length, promised = np.sqrt(step @ step), -step @ (gradient + normal @ step / 2)
+        if (trial := objective.at(point.z + step, errors, tolerance)) is not None:
+            found = objective.squares(trial, errors)
+            if (quality := (squares.cost - found.cost) / promised) > 0:
+                changed = (
+                    length / 2 if quality < 0.25 else max(radius, 2 * length * (quality > 0.7))
+                )
+                return (trial, found), changed
+        radius = length / 4
+    return None, radius
+
+
+def _within(normal: Array, gradient: Array, radius: float) -> Array:
+    """The best step of about this length at most. Newton's method finds its damping."""
+    damped = normal.copy()
+    for _ in range(20):
+        step = -_solved(damped, gradient)
+        if not (length := np.sqrt(step @ step)) > 1.1 * radius:
+            break
+        damped.flat[:: len(step) + 1] += (
+            (length / radius - 1) * length**2 / (step @ _solved(damped, step))
+        )
+    return step
+
+
+def _solved(matrix: Array, right: Array) -> Array:
+    if not len(matrix):
+        return right
+    _, found, failed = lapack.dposv(matrix, right)
+    return np.linalg.lstsq(matrix, right)[0] if failed else found
+
+
+def _off_the_bounds(
+    objective: Objective, point: Point, errors: Errors, squares: Squares, tolerance: float
+) -> tuple[Point, Squares] | None:
+    """Near a bound z has no effect, though the value has. A score test finds such a parameter."""
+    transform = objective.transform
+    information = np.einsum("ij,ij->j", squares.jacobian, squares.jacobian)
+    moves = -(squares.residuals @ squares.jacobian) / (information + 1e-300)
+    moves = np.clip(moves, -transform.sizes, transform.sizes)
+    wanted = point.values + moves
+    inside = transform.bounded & (transform.lower < wanted) & (wanted < transform.upper)
+    gains = moves**2 * information * inside * (abs(moves) > point.slopes)
+    if not gains.max(initial=0.0) > 0.1:
+        return None
+    z = np.where(gains == gains.max(), transform.inverse(wanted), point.z)
+    trial = objective.at(z, errors, tolerance)
+    found = trial and objective.squares(trial, errors)
+    return (trial, found) if trial and found and found.cost < squares.cost else None

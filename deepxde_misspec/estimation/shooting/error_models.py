@@ -1,0 +1,110 @@
+"""The models of the errors that the user leaves open, each weighed by its marginal likelihood.
+
+The open families are equally likely. The one hyperparameter of each is uniform in its logarithm,
+and is integrated over on a grid, in the problem linearised about one fit.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from ...linalg.arrays import Array
+from ...problem.likelihoods import NORMAL
+from ...solvers.integrator.solver import Forcing
+from .descent import Minimum
+from .gaussian import Gaussian, linearised, weighted
+from .objective import Errors, Objective
+from .residuals import is_exact
+
+_SPACING = 1.0  # of the first grid, in the logarithm of the hyperparameter
+_HOPELESS = 12.0  # nats behind the best, from which a grid is not refined or extended
+_STEEP = 2.0  # nats between the peak and a neighbour, from which the steps there are halved
+
+
+def error_models(objective: Objective, minimum: Minimum, tolerance: float) -> list[Gaussian]:
+    """With their weights."""
+    scan, sensors = _Scan(objective, minimum, tolerance), objective.problem.sensors
+    gaps = objective.neighbours[1] if any(own.correlated for own in sensors) else np.zeros(0)
+    if not np.isfinite(gaps).any() or is_exact(objective, minimum):
+        return [scan.correlated(-np.inf)]
+    gap, required = np.median(gaps[np.isfinite(gaps)]), any(s.correlated is True for s in sensors)
+    families = [] if required else [([scan.correlated(-np.inf)], np.ones(1))]
+    # From next to no memory, to so long a one that the error is a running total.
+    families.append(_grid(scan.correlated, gap / (5 if required else 2), 10 * scan.span))
+    if all(own.process_noise and own.likelihood is NORMAL for own in sensors):
+        order = max(len(state.starts) for state in objective.problem.states)
+        families.append(_grid(scan.forced, 1.0, min(10 * (scan.span / gap) ** order, 1e6)))
+    models = [model for found, _ in families for model in found]
+    return weighted(models, np.concatenate([priors for _, priors in families]))
+
+
+def probabilities(models: list[Gaussian]) -> dict[str, float]:
+    """Of each family."""
+    found: dict[str, float] = {}
+    for model in models:
+        found[model.errors.family] = found.get(model.errors.family, 0.0) + float(model.weight)
+    return found
+
+
+def likeliest(models: list[Gaussian]) -> Gaussian:
+    """The best model of the most probable family."""
+    family = max(chances := probabilities(models), key=chances.__getitem__)
+    return min((own for own in models if own.errors.family == family), key=lambda own: own.cost)
+
+
+def _grid(
+    model_at: Callable[[float], Gaussian | None], low: float, high: float
+) -> tuple[list[Gaussian], Array]:
+    """Models between two values of the hyperparameter, and the prior mass that each stands for."""
+    low, high = np.log([low, max(high, 2 * low)])
+    models: dict[float, Gaussian] = {}
+
+    def add(place: float) -> None:
+        if (model := model_at(place)) is not None and np.isfinite(model.cost):
+            models[place] = model
+
+    for place in np.linspace(low, high, int(np.ceil((high - low) / _SPACING)) + 1).tolist():
+        add(place)
+        costs = [model.cost for model in models.values()]
+        if costs and costs[-1] > min(costs) + _HOPELESS:
+            break
+    for _ in range(3 if models else 0):
+        places = sorted(models)
+        peak = min(places, key=lambda own: models[own].cost)
+        around = places[max(places.index(peak) - 1, 0) : places.index(peak) + 2]
+        if max(models[other].cost for other in around) < models[peak].cost + _STEEP:
+            break
+        for other in set(around) - {peak}:
+            add((peak + other) / 2)
+    places = sorted(models)
+    edges = np.r_[places[:1], np.add(places[1:], places[:-1]) / 2, places[-1:]]
+    return [models[place] for place in places], np.maximum(np.diff(edges), 1e-9) / (high - low)
+
+
+class _Scan:
+    def __init__(self, objective: Objective, minimum: Minimum, tolerance: float) -> None:
+        self.objective, self.minimum, self.tolerance = objective, minimum, tolerance
+        self.span = max(run.times[-1] - run.start for run in objective.problem.runs)
+        self.levels, self.point = minimum.errors.levels, minimum.point
+        if minimum.errors.forcing:  # the unforced equations may have no solution here
+            self.point = objective.at(self.point.z, Errors(self.levels), tolerance) or self.point
+
+    def correlated(self, log_time: float) -> Gaussian:
+        errors = Errors(self.levels, float(np.exp(log_time)))
+        found = linearised(self.objective, self.point, errors)
+        return found if self.point.predictions.variances is None else replace(found, cost=np.inf)
+
+    def forced(self, log_ratio: float) -> Gaussian | None:
+        """At a ratio of one, the force of a whole run adds up to what the data can just see."""
+        objective = self.objective
+        levels = self.levels[objective.sensors] * objective.given
+        shares = self.levels * objective.units / objective.spreads / np.sqrt(objective.counts)
+        resolution = np.exp(np.log(shares).mean()) * len(objective.problem.runs) ** 0.5
+        # A force acts on each state's highest derivative.
+        tops = np.cumsum([len(state.starts) for state in objective.problem.states]) - 1
+        sizes = np.bincount(tops, objective.variable_sizes[tops])
+        forces = np.exp(log_ratio) * resolution * sizes / np.sqrt(self.span)
+        errors = Errors(self.levels, forcing=Forcing(forces, levels))
+        point = objective.at(self.minimum.point.z, errors, self.tolerance)
+        return linearised(objective, point, errors) if point else None

@@ -1,0 +1,172 @@
+"""Minus the log posterior of a problem, as a sum of squares."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from ...linalg.arrays import Array
+from ...linalg.markov import Whitening, predecessors
+from ...problem.likelihoods import NORMAL
+from ...problem.magnitudes import Magnitudes
+from ...problem.value import Problem
+from ...solvers.integrator.solver import Forcing, Integrator, Predictions
+from ..summary import CORRELATED, INDEPENDENT, PROCESS_NOISE
+from .transform import Transform
+
+_LEAST_LEVEL = 1e-7  # against the values. Exact data are followed no more closely than this.
+
+
+@dataclass(frozen=True)
+class Errors:
+    """A model of the errors. Of a `forcing` only the ratios count: it scales with the levels."""
+
+    levels: Array  # for each sensor; 1 where the user gave them
+    correlation_time: float = 0.0
+    forcing: Forcing | None = None
+
+    @property
+    def family(self) -> str:
+        return (
+            PROCESS_NOISE if self.forcing else CORRELATED if self.correlation_time else INDEPENDENT
+        )
+
+
+@dataclass(frozen=True)
+class Point:
+    """Coordinates, with what the integrator found there."""
+
+    z: Array
+    values: Array
+    slopes: Array  # of the values by z
+    predictions: Predictions
+
+
+@dataclass(frozen=True)
+class Squares:
+    """The cost is ½ |residuals|² + offset, with the priors that the user gave."""
+
+    residuals: Array  # standard normal, if the model is right
+    jacobian: Array  # by the values
+    offset: float
+
+    @cached_property
+    def cost(self) -> float:
+        return float(self.residuals @ self.residuals) / 2 + self.offset
+
+
+class Objective:
+    """A problem's measurements in one array, and the residuals that any unknowns leave of them."""
+
+    def __init__(self, problem: Problem, sizes: Magnitudes) -> None:
+        self.problem, self.sizes = problem, sizes
+        self.integrator = Integrator(problem, sizes.parameters)
+        each = np.zeros(len(problem.unknowns))
+        each[problem.places] = sizes.parameters
+        self.transform = Transform(problem.unknowns, each)
+        self.sensors, self.measured, self.given = map(
+            problem.stacked, ("sensors", "values", "levels")
+        )
+        self.rows = [np.flatnonzero(self.sensors == i) for i in range(len(problem.sensors))]
+        self.counts = np.array([len(rows) for rows in self.rows])
+        self.estimated = np.array([sensor.estimated for sensor in problem.sensors])
+        self._unusual = [
+            (index, sensor.likelihood, self.rows[index])
+            for index, sensor in enumerate(problem.sensors)
+            if sensor.likelihood is not NORMAL and self.counts[index]
+        ]
+        self.prior_centre: Array | float = 0.0  # of z, under a user's prior
+        self._log_given = float(np.log(self.given).sum())
+
+    @cached_property
+    def spreads(self) -> Array:
+        """How much each sensor's values vary."""
+        values = (self.measured[rows] if len(rows) else np.ones(1) for rows in self.rows)
+        return np.array([y.std() or abs(y[0]) or 1.0 for y in values])
+
+    @cached_property
+    def variable_sizes(self) -> Array:
+        """A measured variable's is how much it varies, which an offset does not change."""
+        sizes, variables = self.sizes.variables.copy(), self.integrator.system.variables
+        for sensor, spread in zip(self.problem.sensors, self.spreads):
+            if sensor.reading in variables:
+                sizes[variables.index(sensor.reading)] = spread
+        return sizes
+
+    @cached_property
+    def units(self) -> Array:
+        """For each sensor, the typical error that a level of one stands for."""
+        found = np.sqrt(np.bincount(self.sensors, self.given**2, len(self.rows)) / self.counts)
+        for index, likelihood, rows in self._unusual:
+            found[index] *= likelihood.unit(self.measured[rows])
+        return np.nan_to_num(found, nan=1.0)
+
+    @cached_property
+    def least_levels(self) -> Array:
+        least = [sensor.likelihood.least_level for sensor in self.problem.sensors]
+        return np.maximum(least, _LEAST_LEVEL * self.spreads / self.units)
+
+    @cached_property
+    def neighbours(self) -> tuple[Array, Array]:
+        """For each measurement, the one before it of its run and sensor, and the time between."""
+        runs = np.repeat(
+            np.arange(len(self.problem.runs)), [len(r.times) for r in self.problem.runs]
+        )
+        counted = np.ones(len(runs), bool)
+        for _, likelihood, rows in self._unusual:
+            counted[rows] = likelihood.observed(self.measured[rows])
+        return predecessors(
+            np.column_stack([runs, self.sensors, self.problem.stacked("times")]), counted
+        )
+
+    def first_errors(self) -> Errors:
+        """Independent, and where they are unknown as large as the values' own spread."""
+        levels = np.maximum(self.spreads / self.units, self.least_levels)
+        return Errors(np.where(self.estimated, levels, 1.0))
+
+    def at(
+        self, z: Array, errors: Errors, tolerance: float, differentiate: bool = True
+    ) -> Point | None:
+        """None if the equations have no solution there."""
+        values, slopes = self.transform(z)
+        predictions = self.integrator.predict(values, tolerance, errors.forcing, differentiate)
+        return Point(z, values, slopes, predictions) if predictions else None
+
+    def squares(self, point: Point, errors: Errors) -> Squares:
+        predictions, levels = point.predictions, errors.levels[self.sensors] * self.given
+        offset = self._log_given + float(self.counts @ np.log(errors.levels))
+        misses, weights = predictions.values - self.measured, 1 / levels
+        if errors.forcing and predictions.variances is not None:
+            weights = weights * (shrunk := errors.forcing.levels / np.sqrt(predictions.variances))
+            offset -= float(np.log(shrunk).sum())
+        residuals = misses * weights
+        for _, likelihood, rows in self._unusual:
+            m, y, level = predictions.values[rows], self.measured[rows], levels[rows]
+            residuals[rows], weights[rows] = likelihood.deviance(m, y, level)
+            offset += float(np.sum(likelihood.normaliser(y, level) - np.log(level)))
+        jacobian = predictions.jacobian * weights[:, None]
+        if errors.correlation_time:
+            whitening = self.whitening(errors.correlation_time)
+            residuals, jacobian = whitening(residuals), whitening(jacobian)
+            offset -= whitening.log_determinant
+        prior = (point.z - self.prior_centre)[self.transform.has_prior]
+        return Squares(residuals, jacobian, offset + float(prior @ prior) / 2)
+
+    def whitening(self, correlation_time: float) -> Whitening:
+        previous, gaps = self.neighbours
+        allowed = np.array([bool(sensor.correlated) for sensor in self.problem.sensors])
+        return Whitening(previous, np.where(allowed[self.sensors], gaps / correlation_time, np.inf))
+
+    def with_levels(self, point: Point, errors: Errors, residuals: Array, freedom: Array) -> Errors:
+        """The estimated levels at which the residuals have these degrees of freedom, by sensor."""
+        sums = np.bincount(self.sensors, residuals**2, len(self.rows))
+        for index, likelihood, rows in self._unusual if not errors.correlation_time else ():
+            m, y = point.predictions.values[rows], self.measured[rows]
+            sums[index] = likelihood.squares(m, y, errors.levels[index]).sum()
+        levels = np.maximum(errors.levels * np.sqrt(sums / freedom), self.least_levels)
+        return replace(errors, levels=np.where(self.estimated, levels, 1.0))
+
+    def freedom(self, jacobian: Array, covariance: Array) -> Array:
+        """For each sensor, its measurements less the share of the unknowns that they determine."""
+        leverages = np.einsum("ij,ij->i", jacobian @ covariance, jacobian)[: len(self.sensors)]
+        return np.maximum(self.counts - np.bincount(self.sensors, leverages, len(self.rows)), 0.5)

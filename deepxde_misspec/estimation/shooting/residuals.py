@@ -1,0 +1,63 @@
+"""Whether the residuals of a fit are noise."""
+
+import numpy as np
+from scipy import special
+
+from ...linalg.arrays import Array, rms
+from .descent import Minimum
+from .objective import Objective
+
+_LEVEL = 1e-3  # for each of the tests, over all sensors
+_EXACT = 1e-5  # against the values' spread: a misfit that is the rounding of exact data
+_NO_SIGNAL = 0.8  # likewise, a misfit from which a fit explains next to nothing
+
+
+def plain_misfits(objective: Objective, predictions: Array) -> Array:
+    """The RMS of each sensor's residuals, in its own units."""
+    found = []
+    for sensor, rows in zip(objective.problem.sensors, objective.rows):
+        misses = sensor.likelihood.recorded(predictions[rows]) - objective.measured[rows]
+        found.append(rms(misses) if len(rows) else 0.0)
+    return np.array(found)
+
+
+def is_exact(objective: Objective, minimum: Minimum) -> bool:
+    misfits = plain_misfits(objective, minimum.point.predictions.values)
+    return bool(np.all(misfits < _EXACT * objective.spreads))
+
+
+def lack_of_fit(objective: Objective, minimum: Minimum) -> dict[str, str]:
+    """The sensors that a fit does not follow, each with the evidence."""
+    residuals, (previous, gaps) = minimum.squares.residuals, objective.neighbours
+    shares = plain_misfits(objective, minimum.point.predictions.values) / objective.spreads
+    level, found = _LEVEL / len(shares), {}
+    for sensor, rows, share in zip(objective.problem.sensors, objective.rows, shares):
+        own, later = residuals[rows], rows[np.isfinite(gaps[rows])]
+        # What is left of data that have less noise than stated, or none, is smooth and harmless.
+        if share < _EXACT or rms(own) < 0.6:
+            continue
+        if not sensor.estimated and special.chdtrc(len(own), own @ own) < level:
+            found[sensor.name] = f"is missed by {rms(own):.1f} times its noise"
+        elif correlation := _correlation(residuals[previous[later]], residuals[later], level):
+            found[sensor.name] = f"has residuals with a correlation of {correlation:.2f}"
+        elif share > _NO_SIGNAL and _varies_smoothly(
+            objective.measured, previous[later], later, level
+        ):
+            found[sensor.name] = "is missed by about as much as it varies"
+    return found
+
+
+def _varies_smoothly(values: Array, earlier: Array, later: Array, level: float) -> bool:
+    middle = values[later].mean() if len(later) else 0.0
+    return bool(_correlation(values[earlier] - middle, values[later] - middle, 10 * level))
+
+
+def _correlation(earlier: Array, later: Array, level: float) -> float:
+    """That of neighbours, if chance would rarely give as much; else zero."""
+    if len(later) < 5 or not later.any():
+        return 0.0
+    correlation = 2 * (earlier @ later) / (earlier @ earlier + later @ later)
+    shape = len(later) / 2  # under independence it is close to a symmetric beta variable
+    return (
+        float(correlation) if special.betainc(shape, shape, (1 - correlation) / 2) < level else 0.0
+    )

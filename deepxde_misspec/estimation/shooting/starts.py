@@ -1,0 +1,178 @@
+"""The search for the best minimum: several starts, each led in by a process noise that shrinks.
+
+Under a large process noise the filter follows the data whatever the parameters, and the fit is one
+of the slopes. So it has none of the minima at which a long oscillation slips by a period.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from itertools import combinations
+
+import numpy as np
+
+from ..._deadline import out_of_time
+from ...linalg.arrays import Array
+from ...problem.magnitudes import Magnitudes, magnitudes
+from ...problem.value import Problem, Run, Sensor, parameter
+from ...solvers.integrator.solver import Forcing
+from .descent import Minimum, OnStep, descend
+from .objective import Errors, Objective
+from .residuals import lack_of_fit
+
+ROUGH = 1e-5  # the integrator's tolerance during the search
+_STEPS, _LEADING_STEPS = 60, 15  # of a descent, and of one under each process noise
+_ENOUGH, _LEADING_ENOUGH = 0.02, 0.5  # nats
+_FIRST_FORCE = 3.0  # the change of a variable in one gap, against the error of a sensor
+_SHRINKING = 8.0
+_FEWEST, _PATIENT, _MOST = 5, 12, 30  # starts: always, if the best shows a misfit, and at most
+_SWAPS = 3
+_SAME = 0.5  # nats, within which two starts count as having found one minimum
+
+
+def first_values(problem: Problem, sizes: Magnitudes, guessed: bool = True) -> Array:
+    """The user's guesses, or else the sizes. A start that is measured is its first measurement."""
+    values = np.zeros(len(problem.unknowns))
+    for index, unknown in enumerate(problem.parameters):
+        size = sizes.parameters[index] * (
+            -1 if (unknown.guess or 0) < 0 or unknown.upper <= 0 else 1
+        )
+        inside = unknown.lower < size < unknown.upper
+        known = unknown.guess is not None and (guessed or not inside)
+        values[problem.places[:, index]] = unknown.guess if known else size
+    for (index, order), sensor in _measured_starts(problem).items():
+        values[problem.places[:, index]] = [
+            _first_reading(run, sensor, order, sizes.parameters[index]) for run in problem.runs
+        ]
+    return values
+
+
+def _measured_starts(problem: Problem) -> dict[tuple[int, int], int]:
+    """By parameter and order of the derivative, the sensor of a state whose start is unknown."""
+    readings = {s.reading.data[0]: i for i, s in enumerate(problem.sensors) if _is_a_state(s)}
+    free = {parameter(i): i for i, own in enumerate(problem.parameters) if own.guess is None}
+    return {
+        (free[start], order): readings[index]
+        for index, state in enumerate(problem.states)
+        for order, start in enumerate(state.starts)
+        if index in readings and start in free
+    }
+
+
+def _is_a_state(sensor: Sensor) -> bool:
+    return sensor.reading.op == "jet" and sensor.reading.data[1] == (0,)
+
+
+def _first_reading(run: Run, sensor: int, order: int, size: float) -> float:
+    values = run.values[run.sensors == sensor]
+    return 0.0 if order else values[0] if len(values) else size
+
+
+def _swapped(problem: Problem, sizes: Magnitudes, values: Array) -> Iterator[Array]:
+    """With two parameters of one dimension in each other's place, as uptake and loss can be."""
+    shared = [index for index, own in enumerate(problem.parameters) if not own.per_run]
+    logs = np.log(sizes.parameters)
+    pairs = sorted((abs(logs[i] - logs[j]), i, j) for i, j in combinations(shared, 2))
+    for _, *pair in [own for own in pairs if own[0] < 1][:_SWAPS]:
+        places, other = problem.places[0, pair], values.copy()
+        other[places] = values[places[::-1]]
+        yield other
+
+
+class Search:
+    """The minima of one objective, under independent errors."""
+
+    def __init__(
+        self, objective: Objective, rng: np.random.Generator, max_steps: int, on_step: OnStep
+    ) -> None:
+        self.objective, self.rng, self.max_steps, self.on_step = objective, rng, max_steps, on_step
+
+    def minima(self) -> list[Minimum]:
+        """The best first, once that is confirmed."""
+        found: list[Minimum] = []
+        misfit = True
+        for count, z in enumerate(self._starts(found), 1):
+            for attempt in (self.direct, self.led_in):
+                if (attempt == self.direct or misfit or count == 1) and (minimum := attempt(z)):
+                    found.append(minimum)
+                    found.sort(key=lambda own: own.cost)
+                    misfit = (
+                        bool(lack_of_fit(self.objective, minimum))
+                        if found[0] is minimum
+                        else misfit
+                    )
+            repeats = sum(own.cost < found[0].cost + _SAME for own in found)
+            confirmed = (
+                count >= _PATIENT and repeats >= 3 if misfit else count >= _FEWEST and repeats >= 2
+            )
+            if confirmed or (found and out_of_time()):
+                break
+        return found
+
+    def direct(self, z: Array) -> Minimum | None:
+        errors = self.objective.first_errors()
+        return descend(
+            self.objective, z, errors, ROUGH, min(_STEPS, self.max_steps), _ENOUGH, self.on_step
+        )
+
+    def continued(self, minimum: Minimum) -> Minimum | None:
+        """From the minimum of a part of the record. It is led in if it misses far more."""
+        found = self.direct(minimum.point.z)
+        if found is None or np.any(found.errors.levels > 2 * minimum.errors.levels):
+            others = filter(None, [found, self.led_in(minimum.point.z)])
+            found = min(others, key=lambda own: own.cost, default=None)
+        return found
+
+    def led_in(self, z: Array) -> Minimum | None:
+        plain, force, led = self._plain, _FIRST_FORCE, False
+        runs = plain.problem.runs
+        longest = max(len(np.unique(run.times)) for run in runs)
+        gap = max(run.times[-1] - run.start for run in runs) / longest or 1.0
+        levels = plain.first_errors().levels
+        while force * longest > 1:
+            forcing = Forcing(
+                force * plain.variable_sizes / np.sqrt(gap), plain.spreads[plain.sensors]
+            )
+            errors = Errors(levels, forcing=forcing)
+            if minimum := descend(
+                plain,
+                z,
+                errors,
+                ROUGH,
+                min(_LEADING_STEPS, self.max_steps),
+                _LEADING_ENOUGH,
+                self.on_step,
+            ):
+                z, led = minimum.point.z, True
+            force /= _SHRINKING
+        return self.direct(z) if led else None
+
+    @cached_property
+    def _plain(self) -> Objective:
+        """With normal errors of unknown levels, which is what the filter takes."""
+        problem = self.objective.problem
+        sensors = tuple(Sensor(own.name, own.reading) for own in problem.sensors)
+        runs = tuple(replace(run, levels=np.ones(len(run.times))) for run in problem.runs)
+        return Objective(replace(problem, sensors=sensors, runs=runs), self.objective.sizes)
+
+    def _starts(self, found: list[Minimum]) -> Iterator[Array]:
+        """The guesses, the sizes, swaps in the best, and then random ones about those."""
+        problem, transform = self.objective.problem, self.objective.transform
+        centres = [first_values(problem, plain := self.objective.sizes)]
+        if any(own.guess is not None for own in problem.parameters):
+            plain = magnitudes(problem, guessed=False)
+            centres.append(first_values(problem, plain, guessed=False))
+        starts = [transform.inverse(values) for values in centres]
+        yield from starts
+        if found:
+            yield from map(transform.inverse, _swapped(problem, plain, found[0].point.values))
+        moved = np.ones(len(problem.parameters))
+        moved[[index for index, _ in _measured_starts(problem)]] = 0.0
+        signless = moved * [own.guess is None for own in problem.parameters]
+        for count in range(len(starts), _MOST):
+            centre = found[0].point.z if found and count % 3 == 2 else starts[count % len(starts)]
+            steps, signs = np.zeros(len(centre)), np.ones(len(centre))
+            steps[problem.places] = moved * self.rng.normal(0, 1 + count / _MOST, len(moved))
+            flipped = signless * self.rng.random(len(moved)) * (count >= _FEWEST) > 0.75
+            signs[problem.places] = np.where(flipped, -1, 1)
+            yield signs * np.clip(centre, min(starts[0].min(initial=0), -10), None) + steps

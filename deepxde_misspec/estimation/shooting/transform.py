@@ -1,0 +1,89 @@
+"""The coordinates z in which a fit moves: they have no units and no bounds.
+
+A bounded parameter is an exponential or a logistic function of z, and any other a hyperbolic sine,
+which passes through zero. So a step of one multiplies a value by about e, and straightens the
+valley of a product. Under a user's prior, z is the standard normal variable with the same
+quantiles.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import special
+
+from ...linalg.arrays import Array
+from ...problem.value import PRIOR_KNOTS, Unknown
+
+_LINEAR = 0.3  # the share of a parameter's size below which its hyperbolic sine is straight
+_INSIDE = 1e-3  # the share of its size by which a guess on a bound is moved in
+
+
+class Transform:
+    def __init__(self, unknowns: Sequence[Unknown], sizes: Array) -> None:
+        self.sizes = sizes
+        self.lower, self.upper = (
+            np.array([getattr(u, end) for u in unknowns], float) for end in ("lower", "upper")
+        )
+        self.has_prior = np.array([u.prior is not None for u in unknowns], bool)
+        below, above = np.isfinite(self.lower), np.isfinite(self.upper)
+        self.bounded = (below | above) & ~self.has_prior
+        self._between = np.flatnonzero(below & above & ~self.has_prior)
+        self._priors = {
+            i: _Quantiles(u.prior) for i, u in enumerate(unknowns) if u.prior is not None
+        }
+        # The others are origin + rising · exp(z) - falling · exp(-z).
+        self._origin = np.where(below, self.lower, np.where(above, self.upper, 0.0))
+        half = np.where(below | above, 1.0, _LINEAR / 2) * sizes
+        self._rising, self._falling = half * (below | ~above), half * ~below
+
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        """The values, and their derivatives by z. Leading axes are draws."""
+        growth = np.exp(z)
+        up, down = self._rising * growth, self._falling / growth
+        values, slopes = self._origin + up - down, up + down
+        if len(i := self._between):
+            width, share = self.upper[i] - self.lower[i], special.expit(z[..., i])
+            values[..., i] = self.lower[i] + width * share
+            slopes[..., i] = width * share * special.expit(-z[..., i])
+        for index, quantiles in self._priors.items():
+            found, slopes[..., index] = quantiles(z[..., index])
+            values[..., index] = np.clip(found, self.lower[index], self.upper[index])
+        return values, slopes
+
+    def log_slope_rates(self, z: Array) -> Array:
+        """The derivative of the logarithm of each slope, for those without a user's prior."""
+        found = np.where(
+            self._rising * self._falling > 0, np.tanh(z), np.sign(self._rising - self._falling)
+        )
+        found[self._between] = -np.tanh(z[self._between] / 2)
+        return found
+
+    def inverse(self, values: Array) -> Array:
+        margin = _INSIDE * np.minimum(self.sizes, self.upper - self.lower)
+        above = np.where(values > self.lower, values - self.lower, margin)
+        below = np.where(values < self.upper, self.upper - values, margin)
+        with np.errstate(all="ignore"):
+            z = np.where(
+                self._falling == 0, np.log(above / self.sizes), -np.log(below / self.sizes)
+            )
+            z = np.where(
+                self._rising * self._falling > 0, np.arcsinh(values / (2 * self._rising)), z
+            )
+            z[..., self._between] = np.log(above / below)[..., self._between]
+        for index, quantiles in self._priors.items():
+            z[..., index] = np.interp(values[..., index], quantiles.table, PRIOR_KNOTS)
+        return z
+
+
+class _Quantiles:
+    """A smooth, rising curve through a table of quantiles. Beyond the table it is straight."""
+
+    def __init__(self, table: Array) -> None:
+        from scipy.interpolate import PchipInterpolator  # slow to import
+
+        self.table, self._curve = table, PchipInterpolator(PRIOR_KNOTS, table)
+
+    def __call__(self, z: Array) -> tuple[Array, Array]:
+        inside = np.clip(z, PRIOR_KNOTS[0], PRIOR_KNOTS[-1])
+        slopes = np.maximum(self._curve(inside, 1), 1e-300)
+        return self._curve(inside) + slopes * (z - inside), slopes

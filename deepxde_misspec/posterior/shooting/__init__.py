@@ -1,0 +1,1 @@
+"""The posteriors of a fit that the integrator made."""

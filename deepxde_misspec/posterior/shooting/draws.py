@@ -1,0 +1,80 @@
+"""Draws of the unknowns and of the errors, and the solutions that go with them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...estimation.shooting.objective import Errors, Objective
+from ...linalg.arrays import Array
+from ...model.prediction import forcing_of, warn_if_failed
+from ...solvers.integrator.smoother import drawn_paths
+from ...solvers.integrator.solver import Forcing
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Each has one of some models of the errors. All fields are arrays, as a file holds them."""
+
+    centre: Array  # the values at the minimum
+    values: Array  # (draws, unknowns)
+    changes: Array  # the same to first order, less the centre; no rows if the draws are exact
+    levels: Array  # (draws, sensors)
+    models: Array  # the index of each draw's
+    correlation_times: Array  # of each model
+    forces: Array  # (models, variables), which go with the model's `forced_levels`
+    forced_levels: Array  # (models, sensors)
+    tolerance: Array
+    seed: Array
+
+    def errors(self, objective: Objective, model: int, levels: Array | None = None) -> Errors:
+        reference = self.forced_levels[model]
+        forcing = Forcing(self.forces[model], reference[objective.sensors] * objective.given)
+        return Errors(
+            reference if levels is None else levels,
+            float(self.correlation_times[model]),
+            forcing if self.forces[model].any() else None,
+        )
+
+    @property
+    def forced(self) -> Array:
+        """Which draws have process noise."""
+        return np.asarray(self.forces[self.models].any(axis=1))
+
+    @property
+    def noise_factors(self) -> Array:
+        """For each draw, that on its model's process noise."""
+        return np.exp(np.log(self.levels / self.forced_levels[self.models]).mean(axis=1))
+
+    def variables(self, objective: Objective, index: int, times: Array) -> Array:
+        """(draws, times, variables) in one run. Under process noise the data steer the path."""
+        integrator, places = objective.integrator, objective.problem.places[index]
+        run, rng = objective.problem.runs[index], np.random.default_rng([int(self.seed), index])
+        changes = (self.changes if len(self.changes) else self.values - self.centre)[:, places]
+        found = np.empty((len(self.values), len(times), len(integrator.system.variables)))
+        groups, failed = np.where(self.forced, self.models, -1), np.inf
+        for group in np.unique(groups).tolist():
+            rows = np.flatnonzero(groups == group)
+            if group < 0 and not len(self.changes):
+                for row in rows:
+                    path = integrator.path(
+                        run, self.values[row, places], times, float(self.tolerance)
+                    )
+                    found[row], failed = path.values[path.asked, 1], min(failed, path.failed)
+                continue
+            forcing = (
+                None
+                if group < 0
+                else forcing_of(objective, self.errors(objective, group).forcing, index)
+            )
+            path = integrator.path(
+                run,
+                self.centre[places],
+                times,
+                float(self.tolerance),
+                differentiate=True,
+                forcing=forcing,
+            )
+            found[rows] = drawn_paths(path, changes[rows], self.noise_factors[rows], rng)
+            failed = min(failed, path.failed)
+        warn_if_failed(failed)
+        return found

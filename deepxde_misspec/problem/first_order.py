@@ -1,0 +1,63 @@
+"""A problem's equations as an explicit system of first order, x' = f(t, x)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+from ..expression.derivatives import partial_derivatives
+from ..expression.graph import ZERO, Node, nodes_of, rewritten
+from .value import State, derivative
+
+
+@dataclass(frozen=True)
+class FirstOrder:
+    """The variables are each state and its derivatives below the highest, state after state."""
+
+    variables: tuple[Node, ...]
+    rates: tuple[Node, ...]
+    starts: tuple[Node, ...]
+
+    def in_variables(self, nodes: Sequence[Node]) -> list[Node]:
+        """With the highest derivatives replaced by what the equations give for them."""
+        above = (derivative(x.data[0], x.data[1][0] + 1) for x in self.variables)
+        known = dict(zip(above, self.rates))
+        return rewritten(nodes, lambda node, _: known.get(node))
+
+
+@lru_cache(512)
+def first_order(states: tuple[State, ...]) -> FirstOrder:
+    highest = _solved(states)
+    variables, rates = [], []
+    for index, state in enumerate(states):
+        chain = [derivative(index, order) for order in range(len(state.starts))]
+        variables += chain
+        rates += [*chain[1:], highest[index]]
+    return FirstOrder(tuple(variables), tuple(rates), sum((s.starts for s in states), ()))
+
+
+def _solved(states: Sequence[State]) -> list[Node]:
+    """The highest derivatives, by Gauss-Jordan elimination on the mass matrix."""
+    tops = [derivative(index, len(state.starts)) for index, state in enumerate(states)]
+    residuals = [state.residual for state in states]
+    rest = rewritten(residuals, lambda node, _: ZERO if node in tops else None)
+    rows = [[*slopes, -b] for *slopes, b in zip(*partial_derivatives(residuals, tops), rest)]
+    for state, row in zip(states, rows):
+        switched = nodes_of([state.residual], "less", "less_equal", "sign", "floor", "ceil")
+        if set(nodes_of([*row, *switched], "jet")) & set(tops):
+            raise ValueError(
+                f"The equation of {state.name} is not linear in the highest derivatives. Solve it "
+                "for them."
+            )
+    for column, state in enumerate(states):
+        pivot = next((i for i in range(column, len(rows)) if rows[i][column] != ZERO), None)
+        if pivot is None:
+            raise ValueError(
+                f"The equations do not give the highest derivative of {state.name}. Write one that "
+                "does, or make it a definition."
+            )
+        rows[column], rows[pivot] = rows[pivot], rows[column]
+        rows[column] = [entry / rows[column][column] for entry in rows[column]]
+        for index, row in enumerate(rows):
+            if index != column and row[column] != ZERO:
+                rows[index] = [a - row[column] * b for a, b in zip(row, rows[column])]
+    return [row[-1] for row in rows]

@@ -1,0 +1,1 @@
+"""What makes a `Problem` of the things that users write."""

@@ -1,0 +1,1 @@
+"""What turns a problem and the values of its unknowns into predictions and their Jacobian."""

@@ -1,0 +1,1 @@
+"""Initial value problems, by Runge-Kutta methods in Numba, with sensitivities and a filter."""
