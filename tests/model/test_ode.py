@@ -241,7 +241,7 @@ CHAIN = {"t": 2.5 * T, "B": noisy(1.5 * (np.exp(-T) - np.exp(-3 * T)), 0.005)}
             CHAIN,
             {},
             kinds.LocalMinimumWarning,
-            "a = (1.2|0.39)",
+            r"a = (1\.2|0\.4)",
         ),
         (
             "dx/dt = -k*x",
