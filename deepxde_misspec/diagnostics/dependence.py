@@ -38,7 +38,7 @@ def dependence_doubts(fit: Fit) -> list[str]:
         return []
     if all(block.errors.stated for block in fit.space.blocks if block.noisy):
         return []
-    if not fit.space.is_collocation or not seems_serial(fit):
+    if not fit.space.exact_likelihood or not seems_serial(fit):
         return []
     # Counts and outliers leave runs of large residuals that a normal process would misread.
     if Objective(fit.space, fit.state).shaped:

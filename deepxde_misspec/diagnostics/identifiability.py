@@ -9,7 +9,7 @@ from ..discretization.base import Discretization
 from ..estimation.objective import Objective, State, without_prior
 from ..estimation.result import Fit
 from ..estimation.runs import of_each_run
-from ..estimation.scaling.collocation import fading, natural_sizes, with_parameters
+from ..estimation.scaling.collocation import fading, without_bends
 from ..linalg.arrays import Array
 from ..linalg.linear import Limits, Linearised
 from ..warnings import BoundWarning, IdentifiabilityWarning
@@ -124,8 +124,7 @@ def bound_doubts(fit: Fit) -> list[str]:
     values, bounds = state.values[scalars], state.prior.bounds[:, scalars]
     if not np.isfinite(bounds).any():
         return []
-    if not space.is_collocation:  # a net's prior bends at the bounds
-        state = with_parameters(space, state, values, natural_sizes(space, state), anew=True)
+    state = without_bends(space, state)
     objective, z = Objective(space, state).expected(state.z), state.z
     linear, slopes = objective.linearise(z), state.prior.slopes(z)[scalars]
     r, pull = objective.residual(z), z - objective.anchor

@@ -59,7 +59,7 @@ def report(fit: Fit) -> FitReport:
         {name: value.tolist() for name, value in parameter_values(space, state.values).items()},
         {name: list(column) for name, column in zip(names, zip(*fit.history))},
         tuple(doubts),
-        str(space) if space.is_collocation or fit.home else None,
+        None if fit.in_own_weights else str(space),
         fit.home is not None,
         outliers(fit),
         fit.status,
@@ -131,8 +131,7 @@ def convergence_doubts(fit: Fit) -> list[str]:
 
 def misfit_doubts(fit: Fit) -> list[str]:
     """The terms that are left further from zero than their noise or their size allows."""
-    coarse = ", or the mesh too coarse" * fit.limited
-    net = coarse if fit.space.is_collocation else ", or the net too small"
+    excuse = ", or the mesh too coarse" if fit.too_coarse else fit.space.traits.excuse
     doubts = []
     if found := lack_of_fit_evidence(fit):
         evidence = "; ".join(f"{name} {how}" for name, how in found.items())
@@ -145,7 +144,7 @@ def misfit_doubts(fit: Fit) -> list[str]:
             Doubt.of(
                 LackOfFitWarning,
                 f"{NOT_FOLLOWED}: {evidence}. So the bands are too narrow. The equation may be "
-                f"wrong (run `check`), a first guess too far off, the noise {noise}{net}.",
+                f"wrong (run `check`), a first guess too far off, the noise {noise}{excuse}.",
             )
         )
     if missed := [
@@ -155,10 +154,10 @@ def misfit_doubts(fit: Fit) -> list[str]:
             Doubt.of(
                 LackOfFitWarning,
                 f"Terms that should be exact are not met: {', '.join(missed)}. The equation may be "
-                f"wrong (run `check`), the data noisy (give their `noise`){net}.",
+                f"wrong (run `check`), the data noisy (give their `noise`){excuse}.",
             )
         )
-    elif fit.limited and not fit.space.is_collocation:
+    elif fit.limited and not fit.too_coarse:
         doubts.append(
             Doubt.of(
                 DiscretizationWarning,
@@ -173,7 +172,7 @@ def representation_doubts(fit: Fit) -> list[str]:
     """Whether the answer still depends on the net or the mesh, or on where the descent ended."""
     doubts = []
     widened = f" Bands are widened {fit.widening:.2g} times for it." * (fit.widening > 1)
-    if fit.space.is_collocation and fit.limited:
+    if fit.too_coarse:
         doubts.append(
             Doubt.of(
                 DiscretizationWarning,

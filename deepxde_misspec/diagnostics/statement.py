@@ -190,5 +190,5 @@ def _comparison_doubts(space: Discretization) -> list[str]:
             "finds it only roughly. Write the switch as a tanh that is a few collocation points "
             "wide.",
         )
-        for name in ([] if space.is_collocation else space.joint.compared_parameters)
+        for name in ([] if space.traits.adaptive else space.joint.compared_parameters)
     ]

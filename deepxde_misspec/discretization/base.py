@@ -11,14 +11,17 @@ import numpy as np
 
 from ..backend.blocks import Block
 from ..backend.evaluation import Evaluator
+from ..backend.expressions import Expressions
 from ..backend.joint import SOLUTION, Joint
 from ..backend.layout import Part
+from ..backend.readings import Readings
 from ..linalg.arrays import Array
 from ..linalg.linear import Linearised
 from ..linalg.machine import blas_threads
 from ..linalg.markov import Whitening
 from ..problem.discrepancy import Target
 from .prior import Prior
+from .traits import Traits
 
 _THREADED = 2500  # the order of a matrix
 _ONE_RUN = "this is asked of each run"
@@ -47,10 +50,10 @@ class Discretization(ABC):
     It maps one flat vector of values, in the order of `layout`, to residuals in `blocks`.
     """
 
-    # Whether the equations can be met exactly, whatever the parameters. If not, they are weighted.
-    is_collocation = False
+    traits: Traits
     is_ode = False  # whether it is a spline that can take a random force
     evaluator: Evaluator  # of a single run
+    expressions: Expressions | None = None  # of a single run, if it keeps the equations as read
 
     def __init__(self, layout: Any, blocks: list[Block], trusted: bool) -> None:
         """`trusted` says that equations without a learned term may settle the solution."""
@@ -58,6 +61,24 @@ class Discretization(ABC):
         self.blocks = blocks
         self.size = sum(block.size for block in blocks)
         self.epsilon = float(np.finfo(layout.dtype.as_numpy_dtype).eps)
+
+    @property
+    def is_collocation(self) -> bool:
+        return not self.traits.penalises
+
+    @property
+    def weights(self) -> slice:
+        """The values that are the weights of the solution's net, if it has one."""
+        return self.layout.span(SOLUTION) if self.traits.in_weights else slice(0)
+
+    @property
+    def on_arrays(self) -> bool:
+        """Whether a run computes every residual from an expression, without TensorFlow."""
+        return False
+
+    def readings(self) -> Readings:
+        """The user's functions as a run has kept them, or else as they are now."""
+        return self.expressions.readings if self.expressions else Readings(self.joint)
 
     @property
     def hidden_components(self) -> list[int]:
@@ -172,6 +193,16 @@ class Discretization(ABC):
     def noisy(self) -> bool:
         """Whether any measurement has noise."""
         return any(block.noisy for block in self.blocks)
+
+    @property
+    def leaves_slack(self) -> bool:
+        """Whether a fit trades the equations against noisy data, and so is meant to miss them."""
+        return self.noisy and self.traits.penalises
+
+    @property
+    def exact_likelihood(self) -> bool:
+        """Whether the misfit is that of noisy data to a true solution, as in a regression."""
+        return self.noisy and not self.traits.penalises
 
     def blocks_of(self, target: Target) -> list[Block]:
         """Those of one equation or condition."""

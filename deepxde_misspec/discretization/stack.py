@@ -15,6 +15,7 @@ from ..linalg.arrow import Arrow, ArrowJacobian, Strip
 from ..linalg.markov import Whitening
 from .base import Discretization, Run
 from .prior import Prior, blank_prior
+from .traits import NET, SPLINE
 from .unknowns import Unknowns
 
 
@@ -45,7 +46,7 @@ class Stack(Discretization):
                 replace(b, name=run.label(b.name), rows=_moved(b.rows, row)) for b in space.blocks
             ]
             row, solved = row + space.size, solved + own
-        self.is_collocation = all(space.is_collocation for space in spaces.values())
+        self.traits = NET if any(space.traits is NET for space in spaces.values()) else SPLINE
         super().__init__(layout, blocks, self._runs[0].space.trusted)
         uses = np.bincount(np.concatenate([run.indices for run in self._runs]))
         self._shared = np.flatnonzero(uses[: layout.free_size] > 1)
@@ -170,7 +171,7 @@ class Stack(Discretization):
 
     def __str__(self) -> str:
         kinds = {str(run.space) for run in self.runs}
-        each = kinds.pop() if len(kinds) == 1 else "a spline" if self.is_collocation else "a net"
+        each = kinds.pop() if len(kinds) == 1 else self.traits.name
         return f"{each} for each of {len(self.runs)} experiments"
 
 

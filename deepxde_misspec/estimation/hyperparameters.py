@@ -98,7 +98,7 @@ def _level(
     spare = sum(block.size for block in blocks) - descent.linear.leverage([b.rows for b in blocks])
     # Without a learned term, a collocation leaves as many degrees of freedom as a regression.
     free = len(state.prior.kinds) > 1 or any(b.smooths and b.size > spare for b in space.blocks)
-    classical, stand_in = space.is_collocation and not free, 0.0
+    classical, stand_in = space.exact_likelihood and not free, 0.0
     if not classical and not state.memory[pool].any():
         # A flexible fit can pass through few points, and leave nothing to estimate the noise
         # from. The data's local variance then stands in for what is lacking.

@@ -120,7 +120,7 @@ class Objective:
     def limits(self, z: Array) -> Limits | None:
         """A net's prior keeps parameters inside their bounds; a collocation limits its steps."""
         scalars = self.prior.scalars
-        if not len(scalars) or not (self.space.is_collocation or self.prior.unbent.any()):
+        if not len(scalars) or (self.space.traits.bends_at_bounds and not self.prior.unbent.any()):
             return None
         lower, upper = np.zeros((2, len(scalars))) if self.fixed else self.prior.box - z[scalars]
         lower, upper = _TO_BOUND * np.minimum(lower, 0), _TO_BOUND * np.maximum(upper, 0)

@@ -218,7 +218,7 @@ def _of_several(
 
 def require_one_kind(space: Discretization) -> None:
     """Refuse to solve some runs by nets and others by splines."""
-    nets = [run.name for run in space.runs if not run.space.is_collocation]
+    nets = [run.name for run in space.runs if run.space.traits.in_weights]
     if 0 < len(nets) < len(space.runs):
         raise NotImplementedError(
             f"The experiment {nets[0]!r} is solved by its net, and others by a Spline. Give every "
@@ -283,7 +283,7 @@ def can_be_biased(space: Discretization) -> bool:
 
 def spline_in_place_of(home: Discretization) -> Discretization:
     """NoSpline if the problem has none, or a net imposes something that a spline would lose."""
-    return home.mapped(lambda own: own if own.is_collocation else _spline_of(own))
+    return home.mapped(lambda own: _spline_of(own) if own.traits.in_weights else own)
 
 
 def _spline_of(home: Discretization) -> Discretization:

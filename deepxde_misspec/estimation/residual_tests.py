@@ -98,12 +98,9 @@ def constraint_violations(fit: Fit) -> dict[str, float]:
     space, sigma, found = fit.space, fit.state.sigma(fit.space.blocks), {}
     for block, size in zip(space.blocks, fit.state.sizes):
         r = fit.residuals[block.rows]
-        # With noise, a net is meant to leave its equations some slack.
-        penalty_scale = (
-            space.noisy and not space.is_collocation and rms(r / sigma[block.rows]) ** 2 <= 2
-        )
+        within_slack = space.leaves_slack and rms(r / sigma[block.rows]) ** 2 <= 2
         # On a jump, rounding can flip one point of a cell that is too small to matter.
         misfit = rms(r) if block.weights is None else float(abs(r) @ block.weights)
-        if block.exact and misfit > MET * size and not penalty_scale:
+        if block.exact and misfit > MET * size and not within_slack:
             found[block.name] = misfit / size
     return found

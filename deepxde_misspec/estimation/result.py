@@ -95,9 +95,19 @@ class Fit:
         return self.status is Status.CONVERGED
 
     @property
+    def in_own_weights(self) -> bool:
+        """Whether the solution lives in the user's own net."""
+        return self.home is None and self.space.traits.in_weights
+
+    @property
+    def too_coarse(self) -> bool:
+        """Whether it is `limited` by the finest mesh that it could afford."""
+        return self.limited and self.space.traits.adaptive
+
+    @property
     def lacks_capacity(self) -> bool:
         """Whether a net ended because it could not meet its exact terms."""
-        return self.limited and self.stop == "rounds" and not self.space.is_collocation
+        return self.limited and self.stop == "rounds" and not self.too_coarse
 
     @property
     def finished(self) -> bool:
@@ -234,8 +244,7 @@ def neg_log_likelihood(fit: Fit, names: Collection[str] | None = None) -> float:
         elif block.noisy and not block.estimated:
             total += np.sum((r / sigma[block.rows]) ** 2) / 2
         elif block.exact and not block.constrained and (names is None or block.name in names):
-            # With noise, a net is meant to leave its equations some slack.
-            least = MET if space.noisy and not space.is_collocation else default_tolerance(space)
+            least = MET if space.leaves_slack else default_tolerance(space)
             total += block.size * np.log(max(rms(r), least * size, 1e-300))
     for pool in space.pools:
         if space.blocks[pool[0]].likelihood is NORMAL:

@@ -52,18 +52,17 @@ def run_fits(fit: Fit) -> list[Fit]:
     """Each run's part of a fit. It predicts, but is no fit of that run's data alone."""
     if not isinstance(fit.space, Stack):
         return [fit]
-    homes = [run.space for run in (fit.home or fit.space).runs]
     return [
-        replace(
-            fit,
-            space=run.space,
-            state=state,
-            history=(),
-            rivals=(),
-            home=None if home.is_collocation or not fit.home else home,
-        )
-        for (run, state), home in zip(run_states(fit.space, fit.state), homes)
+        replace(fit, space=run.space, state=state, history=(), rivals=(), home=home)
+        for (run, state), home in zip(run_states(fit.space, fit.state), run_homes(fit.space, fit))
     ]
+
+
+def run_homes(space: Discretization, fit: Fit | None) -> list[Discretization | None]:
+    """For each run, the user's net in whose place a fit has solved it, if any."""
+    if fit is None or fit.home is None:
+        return [None] * len(space.runs)
+    return [run.space if run.space.traits.in_weights else None for run in fit.home.runs]
 
 
 def of_each_run(

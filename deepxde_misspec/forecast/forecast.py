@@ -82,7 +82,7 @@ class Forecaster:
                         _by_steps(source, space, learned, forces, on_draw), doubts=doubts
                     )
                 doubts += _without_forces(noise)
-                fit = self._solved(source, space)
+                fit = self._solved(source, space, TOLERANCE * (1 if space.dimension == 1 else 10))
                 if self.net is not None or (fit.finished and not fit.state.penalty_scale):
                     doubts += (
                         misfit_doubts(fit) + representation_doubts(fit) + _undetermined_doubts(fit)
@@ -121,7 +121,7 @@ class Forecaster:
             width = int(np.clip(4 * inverse_length * dimension, 32, 96))
             net = self.net or Perceptron(SOLUTION, dimension, [width, 32], self.outputs)
             space, doubts = forward_problem(source, assemble(data, net))
-            fit = self._solved(source, space, inverse_length)
+            fit = self._solved(source, space, TOLERANCE, inverse_length)
             attempts.append((forward_error(fit), fit))
             if attempts[-1][0] < MET / 2:
                 break
@@ -139,13 +139,16 @@ class Forecaster:
         return fit, doubts
 
     def _solved(
-        self, source: Sampled, space: Discretization, inverse_length: float | None = None
+        self,
+        source: Sampled,
+        space: Discretization,
+        least: float,
+        inverse_length: float | None = None,
     ) -> Fit:
         start, trail = (
             learned_values(source, source.draws.centre, space.layout),
             Trail(MAX_STEPS, None),
         )
-        least = TOLERANCE if space.dimension == 1 or not space.is_collocation else 10 * TOLERANCE
         with space.threads():
             return fit_in(space, start, self.rng, trail, least, inverse_length=inverse_length)
 

@@ -1,21 +1,18 @@
 """Solve a forward problem again for each draw, and measure how well a net solves it."""
 
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from ..backend.evaluation import SOLUTION_VALUES
 from ..discretization.base import Discretization
-from ..estimation.estimator import solvable
+from ..estimation.estimator import schedule_of
 from ..estimation.network.off_points import misses_between
 from ..estimation.objective import Objective, State
-from ..estimation.result import MET, Fit
+from ..estimation.result import Fit
 from ..linalg.arrays import Array
-from ..linalg.levenberg import minimise
 
 _PROBE = 0.01  # the fraction of a step over which its linear effect is taken
-_DRAW_STEPS = 60
 
 
 def forward_error(result: Fit) -> float:
@@ -50,22 +47,7 @@ def solved_for(base: Fit, constrained: Array) -> Array | None:
     """The values that solve one draw's equation, from the centre's solution; None on failure."""
     space, state, free = base.space, base.state, base.space.layout.free_size
     prior = replace(state.prior, centre=np.r_[state.prior.centre[:free], constrained[free:]])
-    z = state.z
-    if space.is_collocation:
-        with suppress(FloatingPointError):
-            state = solvable(space, replace(state, prior=prior))
-            descent = minimise(Objective(space, state), state.z, _DRAW_STEPS, 0.0, 3.0)
-            return None if state.penalty_scale else state.prior.values(descent.z)
+    try:
+        return schedule_of(space).solved_again(space, replace(state, prior=prior))
+    except FloatingPointError:
         return None
-    # A loose tolerance first lets a solution that has moved far be reached in a few steps.
-    for tolerance in (max(state.tolerance, 3e-3), max(state.tolerance, 3e-5)):
-        objective = Objective(
-            space, replace(state, prior=prior, tolerance=tolerance), anchor=state.z
-        )
-        try:
-            descent = minimise(objective, z, _DRAW_STEPS, 0.0, 3.0)
-        except FloatingPointError:
-            return None
-        z = descent.z
-    allowed = max(MET / tolerance, 3.0)
-    return prior.values(z) if np.sqrt(np.mean(descent.r**2)) < allowed else None

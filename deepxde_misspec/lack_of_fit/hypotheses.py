@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..backend.assembly import NO_OBSERVATIONS, is_observed
-from ..backend.joint import SOLUTION, Joint
+from ..backend.joint import Joint
 from ..backend.spline import NoSpline
 from ..discretization.base import Discretization, shared_values
 from ..discretization.collocation.bases import with_bases
@@ -52,6 +52,7 @@ class Hypotheses:
     def __init__(self, fitter: Fitter, rng: np.random.Generator, on_step: OnStep) -> None:
         self.fitter, self.rng, self.on_step = fitter, rng, on_step
         self.home = fitter.space(verify=True)
+        self._has_nets = self.home.traits.in_weights  # to fall back on, where a spline fails
         self.offers = [Offer.of(run.space.joint) for run in self.home.runs]
 
     def compared(self) -> Comparison:
@@ -84,7 +85,7 @@ class Hypotheses:
         # A poor local minimum looks like a wrong equation. So try again from the good solution,
         # with the parameters at their guesses and then as the model has learned them.
         space = null.space
-        starts = [] if space.is_collocation else [self.fitter.guesses(space)]
+        starts = [self.fitter.guesses(space)] if space.traits.in_weights else []
         learned, scalars = space.layout.read(), null.state.prior.scalars
         if self.fitter.has_weights and not np.allclose(
             learned[scalars], null.state.values[scalars], 0.01, 0
@@ -92,9 +93,7 @@ class Hypotheses:
             starts.append(learned)
         for start in starts:
             if found.p < LEVEL:
-                if not space.is_collocation:
-                    solution = corrected.state.values[corrected.space.layout.span(SOLUTION)]
-                    start[space.layout.span(SOLUTION)] = solution
+                start[space.weights] = corrected.state.values[space.weights]
                 again = self._fit(space, start)
                 if improves(again, found.null):
                     found = (
@@ -160,15 +159,9 @@ class Hypotheses:
         """The fit as written, where a spline can hold the equation."""
         own = self.fitter.current()
         sound = own and own.stop == "settled" and not (own.state.penalty_scale or own.limited)
-        if (
-            own
-            and sound
-            and own.space.is_collocation
-            and own.space.noisy
-            and not own.space.joint.corrections
-        ):
+        if own and sound and own.space.exact_likelihood and not own.space.joint.corrections:
             return own
-        if written.is_collocation:
+        if not self._has_nets:
             return self._fit(written)
         if written.dimension > 2 or any(
             sourced_equations(r.space.joint.data) for r in written.runs
@@ -193,8 +186,8 @@ class Hypotheses:
 
         if null is None:
             return by_own()
-        splines = self.home.is_collocation or self.home.dimension <= 1 + self.home.noisy
-        if not splines and not any(run.space.is_collocation for run in self.home.runs):
+        all_nets = all(run.space.traits.in_weights for run in self.home.runs)
+        if all_nets and self.home.dimension > 1 + self.home.noisy:
             fit = by_own()
             if not (constraint_violations(fit) or beyond_noise(fit) or fit.limited):
                 return fit
@@ -217,7 +210,7 @@ class Hypotheses:
                 found = multistart(space, guesses, self.rng, trail, least)
                 return SplineFitter(self.rng, trail, least).with_bases(found)
         except FloatingPointError:
-            if self.home.is_collocation:
+            if not self._has_nets:
                 raise
             return by_own()
 
@@ -241,7 +234,7 @@ def _with_more_points(home: Discretization, null: Fit) -> Discretization | None:
 
 def _with_free_discrepancy(home: Discretization) -> Joint:
     """A fresh s of the coordinates on every equation, and the model's own on its conditions."""
-    joint, width = home.joint, max(32, home.layout.parts[0].shape[1] * (not home.is_collocation))
+    joint, width = home.joint, max(32, home.layout.parts[0].shape[1] * home.traits.in_weights)
     geometry, count = joint.data.geom, joint.equation_count
     # Each weight costs a column of all the rows. In 1-D, one layer can place a fault.
     long = geometry.dim == 1 and sum(b.size for b in home.blocks if b.measured) > _MANY

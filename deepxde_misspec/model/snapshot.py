@@ -16,6 +16,7 @@ from ..discretization.prior import Prior
 from ..discretization.stack import Stack
 from ..estimation.objective import State
 from ..estimation.result import Fit
+from ..estimation.runs import run_homes
 from ..linalg.arrays import Array
 from ..problem.likelihoods import NORMAL
 from ..problem.loss_weights import switched_off
@@ -38,14 +39,12 @@ def pack(
     If the fit was refined, `own` are the values of the user's own net. Without them, arbitrary
     ones serve to tell that net from another.
     """
-    home = fit.home if fit else None
     if isinstance(space, Stack):
         arrays: Arrays = {"runs": _sharing(space)}
-        for index, (run, net) in enumerate(zip(space.runs, (home or space).runs)):
-            refined = net.space if home and not net.space.is_collocation else None
-            arrays |= nested(f"run/{index}", _model(run.space, values[run.indices], refined, None))
+        for index, (run, home) in enumerate(zip(space.runs, run_homes(space, fit))):
+            arrays |= nested(f"run/{index}", _model(run.space, values[run.indices], home, None))
     else:
-        arrays = _model(space, values, home, own)
+        arrays = _model(space, values, fit.home if fit else None, own)
     if fit is not None:
         plain = _fields(
             fit,
@@ -82,7 +81,7 @@ def _model(
         **nested("limits", _limits(joint)),
     }
     arrays = nested("model", model)
-    if space.is_collocation or home:
+    if home or not space.traits.in_weights:
         arrays |= nested("space", space.description())
     if home:
         own = 0.5 * np.cos(np.arange(home.layout.size) ** 2) if own is None else own
@@ -119,7 +118,7 @@ def unpack(home: Discretization, arrays: Arrays, origin: PathLike) -> Fit:
         raise different_model(origin, "its experiments have other names, or share other things")
     own = {run.space: under(f"run/{index}", arrays) for index, run in enumerate(home.runs)}
     fit = saved_fit(home, home.mapped(lambda one: _same_model(one, own[one], origin)), arrays)
-    return replace(fit, home=home if fit.space.is_collocation and not home.is_collocation else None)
+    return replace(fit, home=home) if any("net/values" in one for one in own.values()) else fit
 
 
 def _same_model(home: Discretization, arrays: Arrays, origin: PathLike) -> Discretization:
@@ -144,10 +143,9 @@ def saved_space(
     description, refined = under("space", arrays), "net/values" in arrays
     if refined:
         _require_same_networks(home, under("net", arrays), origin)
+    for_home = not refined and home.traits.in_weights  # the values claim to be its weights
     try:
-        space = (
-            rebuilt(home, description) if description and (refined or home.is_collocation) else home
-        )
+        space = home if for_home or not description else rebuilt(home, description)
         _require_same_networks(space, under("model", arrays), origin)
     except (NoSpline, LookupError, ValueError) as error:
         reason = "its spline does not suit this geometry or equation"
@@ -163,13 +161,10 @@ def own_values(
     home: Discretization, space: Discretization | None, arrays: Arrays
 ) -> tuple[Array, list[Array]]:
     """The saved values of the user's own model, and its frozen weights."""
-    saved = under("net" if "net/values" in arrays else "model", arrays)
-    values = (
-        shared_values(space, saved["values"], home)
-        if space and home.is_collocation
-        else saved["values"]
-    )
-    return values, _frozen(saved)
+    saved = under("net", arrays) or under("model", arrays)
+    if space is None or space is home or "net/values" in arrays:
+        return saved["values"], _frozen(saved)
+    return shared_values(space, saved["values"], home), _frozen(saved)
 
 
 def saved_fit(home: Discretization, space: Discretization, arrays: Arrays) -> Fit:

@@ -43,7 +43,7 @@ def restore(fitter: Fitter, path: Path) -> None:
     if space is not None and "fit/z" in arrays:
         fit = replace(snapshot.saved_fit(fitter.space(), space, arrays), report=summary)
         # Beside a Spline, the file has no weights for the networks that follow its bases.
-        take = fitter.adopt if home.is_collocation and bases_of(space) else fitter.hold
+        take = fitter.adopt if bases_of(space) and "net/values" not in arrays else fitter.hold
         take(fit, current=not difference and header.get("current", True))
     fitter.report = summary
 

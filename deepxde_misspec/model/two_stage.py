@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._messages import Doubt
-from ..backend.joint import SOLUTION
 from ..backend.spline import NoSpline
 from ..diagnostics.identifiability import undetermined_doubts
 from ..diagnostics.report import misfit_doubts, report, rival_doubts
@@ -60,7 +59,7 @@ def _beside(first: Fit, space: Discretization, values: Array, fit_in: FitIn) -> 
     with suppress(NoSpline):
         spline = spline_in_place_of(space)
         fit = _second_stage(first, spline, shared_values(space, values, spline), fit_in)
-        return fit if space.is_collocation else replace(fit, home=space)
+        return replace(fit, home=space) if space.traits.in_weights else fit
     return _second_stage(first, space, values, fit_in)
 
 
@@ -81,9 +80,7 @@ def _first_stage(space: Discretization, values: Array, fit_in: FitIn) -> Fit:
 
     written = space.mapped(without)
     start = shared_values(space, values, written)
-    if not space.is_collocation:
-        count = space.layout.span(SOLUTION).stop
-        start[:count] = values[:count]
+    start[space.weights] = values[space.weights]
     return fit_in(written, start)
 
 

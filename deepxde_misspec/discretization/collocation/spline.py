@@ -30,6 +30,7 @@ from ...linalg.markov import Whitening
 from ...warnings import ExtrapolationWarning
 from ..base import USE_SIMULATE, Discretization
 from ..prior import Prior
+from ..traits import SPLINE
 from .jacobian import Linearisation, MeshBatch, Sparsity, value_tiles
 from .mesh import Mesh
 from .scheme import Scheme
@@ -45,7 +46,7 @@ class Collocation(Discretization):
     After the problem's own blocks come those of the priors on what its conditions leave free.
     """
 
-    is_collocation = True
+    traits = SPLINE
 
     def __init__(
         self,
@@ -55,7 +56,7 @@ class Collocation(Discretization):
         forced: Iterable[int] | None = None,
     ) -> None:
         """A random force acts on the `forced` equations: by default, those that the user named."""
-        self.scheme = scheme
+        self.scheme, self.expressions = scheme, scheme.expressions
         self.forced = tuple(scheme.joint.forced_equations if forced is None else forced)
         form = scheme.form
         self.is_ode = len(form.low) == 1 and not form.smooth.any()
@@ -296,7 +297,6 @@ class Collocation(Discretization):
 
     @property
     def on_arrays(self) -> bool:
-        """Whether every residual has an expression, and so needs no TensorFlow."""
         return not is_opaque(n for batch in self._residuals for own in batch for n in own.nodes)
 
     def on(self, mesh: Mesh | None) -> "Collocation":

@@ -20,10 +20,13 @@ from ...linalg.machine import memory_limit
 from ...linalg.markov import Whitening
 from ..base import Discretization
 from ..prior import Prior
+from ..traits import NET
 
 
 class NetworkDiscretization(Discretization):
     """A joint network at its present points. It has more equations than it can meet exactly."""
+
+    traits = NET
 
     def __init__(self, layout: Layout, trusted: bool = True) -> None:
         self.traced = Residuals(layout)

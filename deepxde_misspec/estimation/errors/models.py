@@ -171,9 +171,9 @@ class _Scan:
         )
         # A force moves degrees of freedom between rows, but leaves their sum as it is.
         self.freedom = np.zeros(len(blocks))
-        unforced = space.mapped(lambda own: own.with_forces(()) if own.is_collocation else own)
-        forced = any(block.forced for block in blocks)
-        linear = integrated(unforced, state).linear if forced else self.present.linear
+        linear = self.present.linear
+        if any(block.forced for block in blocks):
+            linear = integrated(space.mapped(lambda own: own.with_forces(())), state).linear
         for pool in space.pools:
             count = sum(blocks[index].observed.sum() for index in pool)
             self.freedom[pool] = max(count - linear.leverage([blocks[i].rows for i in pool]), 1.0)

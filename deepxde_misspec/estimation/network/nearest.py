@@ -33,15 +33,15 @@ def nearest_values(home: Discretization, fit: Fit) -> Array:
         x = np.interp(np.linspace(0, len(x) - 1, count), np.arange(len(x)), x[:, 0])[:, None]
     else:
         x = x[np.random.default_rng(0).permutation(len(x))[:count]]
+    trains = home.traits.in_weights
     with fit.space.threads():
-        if not home.is_collocation:
+        if trains:
             solution = fit.space.evaluator(SOLUTION_VALUES, fit.state.values, x)
             found = _plain(home, SOLUTION, x, solution)
-            span = home.layout.span(SOLUTION)
-            values[span] = _traced(home, values, x, solution) if found is None else found
+            values[home.weights] = _traced(home, values, x, solution) if found is None else found
         functions, ranges = [f.name for f in home.joint.functions], None
         # Beside a Spline nothing trains, and only a Function can be called by its user.
-        for name in (n for n in bases_of(fit.space) if n in functions or not home.is_collocation):
+        for name in (n for n in bases_of(fit.space) if trains or n in functions):
             if name in functions:
                 ranges = ranges or fit.space.layer_inputs(fit.state.values)
                 inputs = ranges.get(fit.space.layout.owned(name)[0])

@@ -192,6 +192,14 @@ def with_parameters(
     return replace(state, prior=replace(prior, tables=tables, centre=centre), z=z)
 
 
+def without_bends(space: Discretization, state: State) -> State:
+    """The same values under priors that ignore the bounds, and so can be linearised near them."""
+    if not space.traits.bends_at_bounds:
+        return state
+    values = state.values[state.prior.scalars]
+    return with_parameters(space, state, values, natural_sizes(space, state), anew=True)
+
+
 def balanced_guesses(space: Discretization, state: State) -> Array:
     """Parameters at which each one's term is as large as the leading derivative of its equation.
 

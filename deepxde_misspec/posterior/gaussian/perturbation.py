@@ -21,7 +21,7 @@ def gaussian_draws(
     space: Discretization, linear: Linearised, z: Array, factors: Array, rng: np.random.Generator
 ) -> Draws:
     """One draw for each row of `factors`, which multiply the noise of each block."""
-    few = space.is_collocation and not any(part.dense for part in space.layout.free)
+    few = not (space.traits.in_weights or any(part.dense for part in space.layout.free))
     few &= not any(block.forced for block in space.blocks)
     if not few or (found := _basis(space, linear, len(factors), rng)) is None:
         return Draws(z, _solved(space, linear, factors, rng))

@@ -9,7 +9,7 @@ from scipy import stats
 
 from ...discretization.base import Discretization
 from ...estimation.objective import Objective, State
-from ...estimation.scaling.collocation import natural_sizes, with_parameters
+from ...estimation.scaling.collocation import without_bends
 from ...linalg.arrays import Array
 from ...linalg.linear import Linearised
 
@@ -23,11 +23,8 @@ def unbent(space: Discretization, state: State) -> State:
 
     A net's prior keeps a parameter inside by a curved map, which is no good to linearise there.
     """
-    prior = state.prior
-    if space.is_collocation or not np.isfinite(prior.bounds).any():
+    if not np.isfinite(state.prior.bounds).any() or (flat := without_bends(space, state)) is state:
         return state
-    own = state.values[prior.scalars]
-    flat = with_parameters(space, state, own, natural_sizes(space, state), anew=True)
     objective = Objective(space, flat).expected(flat.z)
     return flat if Truncation(objective, objective.linearise(flat.z), flat.z).matters else state
 

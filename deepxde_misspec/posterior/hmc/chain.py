@@ -37,11 +37,9 @@ def density_of(fit: Fit, coordinates: Arrays) -> Density | SolvedDensity | Emula
     """The log posterior, in the coordinates that `Chain.prepare` gave."""
     if "shape/mean" in coordinates:
         return EmulatedDensity(fit, coordinates)
-    return (
-        SolvedDensity(fit, coordinates).prepared()
-        if fit.space.is_collocation
-        else Density(fit, coordinates)
-    )
+    if "rows" in coordinates:
+        return SolvedDensity(fit, coordinates).prepared()
+    return Density(fit, coordinates)
 
 
 def statistics_of(state: Arrays) -> Array:
@@ -78,8 +76,8 @@ class Chain(Worker):
     @classmethod
     def preferred(cls, fit: Fit, of_nets: Callable[[], Fit]) -> Fit:
         """A spline is slow to sample without an interpolant. The user's net serves, if it can."""
-        space: Any = fit.space
-        if not (fit.home and space.is_collocation and space.noisy) or len(space.runs) > 1:
+        space = fit.space
+        if not (fit.home and space.exact_likelihood) or len(space.runs) > 1:
             return fit
         unbiased = not can_be_biased(fit.home)
         if is_open(space) or fit.location or not (unbiased or len(space.joint.terms) > 1):
@@ -101,9 +99,9 @@ class Chain(Worker):
     def prepare(cls, fit: Fit, options: dict[str, Any]) -> Arrays:
         coordinates = informed_coordinates if options["prior"] == "scaled" else standard_coordinates
         with fit.space.threads(), np.errstate(all="ignore"):
-            if fit.space.is_collocation:
-                return with_interpolant(fit, solved_coordinates(fit))
-            return coordinates(fit)
+            if fit.space.traits.penalises:  # so the equations are one more term of the density
+                return coordinates(fit)
+            return with_interpolant(fit, solved_coordinates(fit))
 
     def advance(self, task: int, state: Arrays) -> Arrays:
         done = int(state.get("done", 0))

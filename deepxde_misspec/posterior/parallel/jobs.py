@@ -39,7 +39,7 @@ def run(
     if checkpoint is not None and Path(checkpoint).exists():
         job = resumed(checkpoint, fitter, settings)
     else:
-        if (option := kind.needs_net(options)) and fitter.space().is_collocation:
+        if (option := kind.needs_net(options)) and not fitter.space().traits.in_weights:
             raise NotImplementedError(
                 f"{option} works on a net's weights, and a Spline has none. Leave it out, or use a "
                 "network such as dde.nn.FNN."
