@@ -123,7 +123,7 @@ def settled(
         return tightened(space, new, trail, HOLD_FROM) if restarted else state
 
     fit = empirical_bayes(space, state, trail, CollocationRounds(least, rescale=refocused))
-    return replace(fit, inverse_length=terms.inverse_length if terms else LEAST_SHARPNESS)
+    return fit.with_solver(inverse_length=terms.inverse_length if terms else LEAST_SHARPNESS)
 
 
 def beyond_the_data(

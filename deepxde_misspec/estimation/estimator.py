@@ -84,7 +84,7 @@ class NetSchedule:
 
         def refit(space: Discretization, state: State) -> Fit:
             rounds = NetworkRounds(least)
-            return replace(empirical_bayes(space, state, trail, rounds), limited=rounds.limited)
+            return empirical_bayes(space, state, trail, rounds).with_solver(limited=rounds.limited)
 
         return with_error_model(fit, refit)
 

@@ -3,7 +3,6 @@
 import itertools
 import logging
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -189,7 +188,9 @@ class _Search:
             if neg_log_likelihood(fit) < neg_log_likelihood(best) + _SAME / 10
         ]
         best = min(ties, key=self._distance)
-        return replace(best, rivals=tuple(Answers(f).parameters for f in distinct if f is not best))
+        return best.with_solver(
+            rivals=tuple(Answers(f).parameters for f in distinct if f is not best)
+        )
 
     def _tried(self, step: Callable[..., Any], *arguments: Any) -> Any:
         try:

@@ -85,7 +85,7 @@ def _by_a_net(
     if not warm and can_be_biased(home) and (enriched := with_corner_inputs(home)):
         with enriched.threads():
             start = shared_values(home, values, enriched)
-            return replace(_by_a_net(enriched, start, rng, trail, least, False, None), home=home)
+            return _by_a_net(enriched, start, rng, trail, least, False, None).with_solver(home=home)
     if not warm and (compact := _by_a_smaller_net(home, values, rng, trail, least, spline)):
         return compact
 
@@ -199,7 +199,7 @@ def _by_a_smaller_net(
         best = fit if best is None or improves(fit, best) else best
         if not (constraint_violations(fit) or fit.limited):
             break
-    return best and replace(best, home=home)
+    return best and best.with_solver(home=home)
 
 
 def _of_several(
@@ -252,7 +252,7 @@ class _Spline:
         guesses = shared_values(self.home, self.values, space)
         with suppress(NoSpline, FloatingPointError, MemoryError), space.threads():
             fit = SplineFitter(self.rng, self.trail.branch(), least).fit(space, guesses, near)
-            return replace(fit, home=self.home) if _has_solved(fit) else None
+            return fit.with_solver(home=self.home) if _has_solved(fit) else None
         return None
 
 

@@ -42,6 +42,22 @@ class Shortfall:
 
 
 @dataclass(frozen=True)
+class SolverState:
+    """What solving has found out beside the minimum, and a further descent would not find again."""
+
+    inverse_length: float = 0.0
+    # Whether the net or the finest mesh falls short of what the noise calls for.
+    limited: bool = False
+    # By how much posteriors are widened, for an error of the representation that remains.
+    widening: float = 1.0
+    shortfall: Shortfall | None = None
+    # The user's own net, if the fit has another representation.
+    home: Discretization | None = None
+    # Other minima that suit the data about as well, each as the values of the parameters.
+    rivals: tuple[Array, ...] = ()
+
+
+@dataclass(frozen=True)
 class Fit:
     """All that posteriors and analyses need to know of a model."""
 
@@ -50,23 +66,12 @@ class Fit:
     steps: int
     # Converged: "tolerance", "settled" or "stalled". Not: "stuck", "rounds", "steps" or "time".
     stop: str
-    inverse_length: float = 0.0
-    # Whether the net or the finest mesh falls short of what the noise calls for.
-    limited: bool = False
-    # By how much posteriors are widened, for an error of the representation that remains.
-    widening: float = 1.0
+    solver: SolverState = SolverState()
     report: FitReport | None = None
     # For each step, the RMS of each block.
     history: tuple[list[float], ...] = ()
-    # The user's own net, if the fit has another representation.
-    home: Discretization | None = None
-
-    # Other minima that suit the data about as well, each as the values of the parameters.
-    rivals: tuple[Array, ...] = ()
     # If the parameters are pinned: each row is a change of them by one standard error.
     spread: Array = field(default_factory=lambda: np.zeros((0, 0)))
-
-    shortfall: Shortfall | None = None
     location: Location | None = None
     overlapped: tuple[str, ...] = ()  # the parameters whose effects s was kept from having
     # What was worked out of it at some cost, each with the state that it holds for.
@@ -76,11 +81,37 @@ class Fit:
     def negative_log_evidence(self) -> float:
         return negative_log_evidence(self.space, self.state)
 
+    def with_solver(self, **changes: Any) -> "Fit":
+        """With these fields of its solver's state changed."""
+        return replace(self, solver=replace(self.solver, **changes))
+
     def continued_by(self, new: "Fit") -> "Fit":
-        """A further descent of this fit, with what is known of its mesh and its rivals."""
-        kept = ("inverse_length", "widening", "shortfall", "home", "rivals")
-        own = {name: getattr(self, name) for name in kept}
-        return replace(new, limited=new.limited or self.limited, **own)
+        """A further descent of this fit, which takes over its solver's state."""
+        return replace(new, solver=replace(self.solver, limited=new.limited or self.limited))
+
+    @property
+    def inverse_length(self) -> float:
+        return self.solver.inverse_length
+
+    @property
+    def limited(self) -> bool:
+        return self.solver.limited
+
+    @property
+    def widening(self) -> float:
+        return self.solver.widening
+
+    @property
+    def shortfall(self) -> Shortfall | None:
+        return self.solver.shortfall
+
+    @property
+    def home(self) -> Discretization | None:
+        return self.solver.home
+
+    @property
+    def rivals(self) -> tuple[Array, ...]:
+        return self.solver.rivals
 
     @property
     def status(self) -> Status:

@@ -53,7 +53,7 @@ def run_fits(fit: Fit) -> list[Fit]:
     if not isinstance(fit.space, Stack):
         return [fit]
     return [
-        replace(fit, space=run.space, state=state, history=(), rivals=(), home=home)
+        replace(fit, space=run.space, state=state, history=()).with_solver(rivals=(), home=home)
         for (run, state), home in zip(run_states(fit.space, fit.state), run_homes(fit.space, fit))
     ]
 

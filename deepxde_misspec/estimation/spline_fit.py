@@ -49,7 +49,7 @@ class SplineFitter:
                 other = self.finished(self.following(own, guesses))
                 if best.state.penalty_scale or evidence_cost(other) < evidence_cost(best):
                     return other
-        return replace(self.finished(best), rivals=best.rivals)
+        return self.finished(best).with_solver(rivals=best.rivals)
 
     def located(self, search: Search, written: Fit, refine: bool = True) -> Fit:
         """With the term that the search finds, from a fit of the equation as written."""
@@ -97,7 +97,7 @@ class SplineFitter:
             state = resized(space, approached(space, state, trail))
             return settled(space, state, trail, self.least, Terms(space, self.rng))
 
-        return replace(with_enough_sines(fit, refit), rivals=fit.rivals)
+        return with_enough_sines(fit, refit)
 
     def finished(self, fit: Fit, refine: bool = True) -> Fit:
         """On a fine mesh and under its error model. A mesh's error must not pass for the data's."""
@@ -112,9 +112,7 @@ class SplineFitter:
         chosen = with_error_model(fine, refit)
         if refine and (forced or chosen is not fine):
             chosen = on_fine_mesh(chosen, trail, self.least)
-        found = without_overlap(chosen, refit)
-        kept = {name: getattr(chosen, name) for name in ("limited", "widening", "shortfall")}
-        return replace(found, **kept)
+        return without_overlap(chosen, refit)
 
     def refined(self, fit: Fit) -> Fit:
         """One that was `finished` without a fine mesh, with it."""

@@ -1,7 +1,7 @@
 """A fit as plain arrays, for files and for other processes, and the identity of its model."""
 
 import json
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from ..discretization.choice import rebuilt
 from ..discretization.prior import Prior
 from ..discretization.stack import Stack
 from ..estimation.objective import State
-from ..estimation.result import Fit
+from ..estimation.result import Fit, SolverState
 from ..estimation.runs import run_homes
 from ..linalg.arrays import Array
 from ..problem.likelihoods import NORMAL
@@ -46,19 +46,8 @@ def pack(
     else:
         arrays = _model(space, values, fit.home if fit else None, own)
     if fit is not None:
-        plain = _fields(
-            fit,
-            "space",
-            "state",
-            "report",
-            "history",
-            "home",
-            "rivals",
-            "shortfall",
-            "cache",
-            "location",
-            "overlapped",
-        )
+        solver = _fields(fit.solver, "shortfall", "home", "rivals")
+        plain = {"steps": fit.steps, "stop": fit.stop, **solver, "spread": fit.spread}
         arrays |= nested("fit", plain | _fields(fit.state, "prior"))
         arrays |= nested("prior", _fields(fit.state.prior, "layout"))
     return arrays
@@ -118,7 +107,7 @@ def unpack(home: Discretization, arrays: Arrays, origin: PathLike) -> Fit:
         raise different_model(origin, "its experiments have other names, or share other things")
     own = {run.space: under(f"run/{index}", arrays) for index, run in enumerate(home.runs)}
     fit = saved_fit(home, home.mapped(lambda one: _same_model(one, own[one], origin)), arrays)
-    return replace(fit, home=home) if any("net/values" in one for one in own.values()) else fit
+    return fit.with_solver(home=home) if any("net/values" in one for one in own.values()) else fit
 
 
 def _same_model(home: Discretization, arrays: Arrays, origin: PathLike) -> Discretization:
@@ -173,12 +162,16 @@ def saved_fit(home: Discretization, space: Discretization, arrays: Arrays) -> Fi
     if len(own.get("spread", ())) and not space.joint.pinned:  # the fit chose to pin them
         space = pinned(space)
     plain: Arrays = {name: array if array.ndim else array.item() for name, array in own.items()}
-    state = {f.name: plain.pop(f.name) for f in fields(State) if f.name in plain}
+    state, solver = (
+        {f.name: plain.pop(f.name) for f in fields(kind) if f.name in plain}
+        for kind in (State, SolverState)
+    )
     if "net/values" in arrays:
-        plain["home"] = _moved(
+        solver["home"] = _moved(
             home, home.joint.data.train_x, home.joint.data.num_bcs, under("net", arrays)
         )
-    return Fit(space, State(Prior(space.layout, **_by_field(arrays, "prior")), **state), **plain)
+    prior = Prior(space.layout, **_by_field(arrays, "prior"))
+    return Fit(space, State(prior, **state), solver=SolverState(**solver), **plain)
 
 
 def _frozen(saved: Arrays) -> list[Array]:

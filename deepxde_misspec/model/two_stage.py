@@ -59,7 +59,7 @@ def _beside(first: Fit, space: Discretization, values: Array, fit_in: FitIn) -> 
     with suppress(NoSpline):
         spline = spline_in_place_of(space)
         fit = _second_stage(first, spline, shared_values(space, values, spline), fit_in)
-        return replace(fit, home=space) if space.traits.in_weights else fit
+        return fit.with_solver(home=space) if space.traits.in_weights else fit
     return _second_stage(first, space, values, fit_in)
 
 

@@ -74,12 +74,12 @@ def on_fine_mesh(fit: Fit, trail: Trail, least: float) -> Fit:
         finer = _on(space, meshes.__getitem__)
         try:
             state = resized(finer, approached(finer, warm_start(space, fit.state, finer), trail))
-            better = replace(settled(finer, state, trail, least), inverse_length=fit.inverse_length)
+            better = settled(finer, state, trail, least)
         except (FloatingPointError, MemoryError):
             break
         if better.state.penalty_scale > fit.state.penalty_scale:
             break
-        fit = better
+        fit = better.with_solver(inverse_length=fit.inverse_length)  # the rest was of the old mesh
     # Without noise, what counts is whether it is as close as nets come.
     errors = verdict.errors * SHARE / TOLERATED if space.noisy else verdict.relative / (MET / 5)
     if errors.max() <= 1:
@@ -89,7 +89,7 @@ def on_fine_mesh(fit: Fit, trail: Trail, least: float) -> Fit:
     axes = [int(axis) for axis in np.argsort(-errors) if unresolved[axis]]
     shortfall = Shortfall(tuple(axes), float(verdict.relative.max()), wanted)
     moved = min(verdict.errors.max() * SHARE, 1e3) * space.noisy
-    return replace(fit, limited=True, widening=float(np.hypot(1, moved)), shortfall=shortfall)
+    return fit.with_solver(limited=True, widening=float(np.hypot(1, moved)), shortfall=shortfall)
 
 
 def _on(space: Discretization, mesh_of: Callable[[Any], Mesh]) -> Discretization:

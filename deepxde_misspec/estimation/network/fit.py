@@ -1,7 +1,5 @@
 """The fit of a net: follow the data, bring the equations in, and tighten them round by round."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from ...discretization.base import Discretization
@@ -58,4 +56,4 @@ def fit_net(
         state = beyond_the_data(space, state, trail, terms.inverse_length, resized)
     rounds = NetworkRounds(tolerance, rescale=lambda state: resized(terms.refocused(state)))
     fit = empirical_bayes(space, state, trail.within(patience or trail.limit), rounds)
-    return replace(fit, inverse_length=terms.inverse_length, limited=rounds.limited)
+    return fit.with_solver(inverse_length=terms.inverse_length, limited=rounds.limited)

@@ -65,17 +65,17 @@ def on_plateau(
             # Two biased nets end far apart. If these agree, exact terms settle the answer.
             if difference(Answers(fit), Answers(better)).within(_SHIFT, _RATIO):
                 return fit
-            fit = replace(better, home=fit.space) if better.converged else fit
+            fit = better.with_solver(home=fit.space) if better.converged else fit
     answers = [Answers(fit)]
     gaps: list[Difference] = []
     while not gaps or answers[-1].fit.state.tolerance < _LOOSEST:
         answers.append(Answers(_loosened(answers[-1].fit, trail.on_step)))
         gaps.append(difference(*answers[-2:]))
         if gaps[-1].within(_SHIFT, _RATIO):
-            return replace(answers[-2].fit, limited=False)
+            return answers[-2].fit.with_solver(limited=False)
     best = int(np.argmin([gap.ratio + gap.shift for gap in gaps]))
     widening = gaps[best].ratio * float(np.hypot(1, gaps[best].shift))
-    return replace(answers[best].fit, limited=False, widening=widening)
+    return answers[best].fit.with_solver(limited=False, widening=widening)
 
 
 def _wider(home: Discretization) -> NetworkDiscretization:

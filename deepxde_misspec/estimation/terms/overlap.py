@@ -52,11 +52,9 @@ def without_overlap(fit: Fit, refit: Callable[[Discretization, State], Fit]) -> 
             scalars, errors = state.prior.scalars, np.linalg.norm(by_parameters, axis=1)
             shares = errors / fit.state.prior.slopes(fit.state.z)[fit.state.prior.scalars]
             owners = [space.layout.part_at(i).owner for i in scalars[shares > 0.05 * shares.max()]]
-            fit = replace(
-                new,
-                inverse_length=fit.inverse_length,
-                overlapped=tuple(dict.fromkeys([*fit.overlapped, *owners])),
-            )
+            new = replace(new, overlapped=tuple(dict.fromkeys([*fit.overlapped, *owners])))
+            # The rivals were minima under the prior that s had before.
+            fit = fit.continued_by(new).with_solver(rivals=())
     return fit
 
 
