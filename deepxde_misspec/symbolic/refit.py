@@ -185,8 +185,7 @@ class Refitter:
             with suppress(FloatingPointError):
                 if fine.space is not fit.space:
                     refit = _descended(fine.space, fine.state, refit.terms, fit)
-        coarse = {name: getattr(fine, name) for name in ("limited", "widening", "shortfall")}
-        return replace(refit, fit=replace(refit.fit, **coarse))
+        return replace(refit, fit=replace(refit.fit, solver=fine.solver))
 
     def _space(self, like: Discretization, terms: Sequence[FormulaTerm]) -> Discretization:
         places = {run.space: place for place, run in enumerate(like.runs)}
@@ -294,7 +293,7 @@ def _descended(
         loose = Objective(space, replace(state, tolerance=30 * state.tolerance))
         state = replace(state, z=minimise(loose, state.z, _STEPS // 4, 0.0, 1.0).z)
     fit = empirical_bayes(space, state, trail, Rounds())
-    fit = replace(fit, inverse_length=start.inverse_length, widening=start.widening)
+    fit = fit.with_solver(inverse_length=start.inverse_length, widening=start.widening)
     if is_open(space):  # the errors are free for each formula
         fit = with_error_model(fit, partial(refitted, trail=trail), _ROUGHLY)
     space, weights = fit.space, fit.state
