@@ -63,10 +63,6 @@ class Discretization(ABC):
         self.epsilon = float(np.finfo(layout.dtype.as_numpy_dtype).eps)
 
     @property
-    def is_collocation(self) -> bool:
-        return not self.traits.penalises
-
-    @property
     def weights(self) -> slice:
         """The values that are the weights of the solution's net, if it has one."""
         return self.layout.span(SOLUTION) if self.traits.in_weights else slice(0)

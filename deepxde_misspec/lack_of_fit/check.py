@@ -88,7 +88,7 @@ def examined(fitter: Fitter, seed: int, on_step: OnStep) -> tuple[Check, Compari
         chances = _chances(found)
         targets = (
             next(iter(chances))
-            if corrected.location or len(chances) > 1 and written.is_collocation
+            if corrected.location or len(chances) > 1 and not written.traits.penalises
             else ()
         )
         target, points, s = _largest_fault(corrected, found.outcome.suspect, seed, targets)
@@ -173,7 +173,7 @@ def _dependence_doubts(
     if (
         is_open(null.space)
         or all(block.errors.stated for block in null.space.blocks if block.noisy)
-        or not (null.space.is_collocation and null.space.noisy)
+        or not null.space.exact_likelihood
         or null.state.penalty_scale
     ):
         return []
@@ -194,7 +194,7 @@ def _dependence_doubts(
 
 def _failure(null: Fit, corrected: Fit, p: float) -> str | None:
     """Why the p-value says nothing about the equation, if it does not."""
-    net = ", or the net too small" * (not corrected.space.is_collocation)
+    net = corrected.space.traits.excuse
     causes = f"The noise may be understated (pass noise='unknown'), a condition wrong{net}."
     if null.stop == "time":
         return "The time ran out before the equation was fitted as written. Raise `time_limit`."
@@ -217,7 +217,7 @@ def _failure(null: Fit, corrected: Fit, p: float) -> str | None:
     if missed and gain < (10 if corrected.space.noisy else 100):
         return f"Even with a free discrepancy the data are not fitted. {causes}"
     if (null.limited or null.state.penalty_scale) and gain < 2:
-        larger = " Use a larger net." * (not null.space.is_collocation)
+        larger = null.space.traits.remedy
         return f"The equation cannot be held closely enough to test it.{larger}"
     return None
 

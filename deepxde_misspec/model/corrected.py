@@ -199,7 +199,7 @@ class CorrectedModel(Fitted, dde.Model):
     ) -> Any:
         def in_place() -> Any:
             """DeepXDE's callbacks call the net."""
-            if not (callbacks and space.is_collocation):
+            if not callbacks or space.traits.in_weights:
                 return nullcontext()
             spline, transform = partial(space.derivative, values), output_transform(self.net)
             return standing_for(

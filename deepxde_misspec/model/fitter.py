@@ -116,7 +116,7 @@ class Fitter:
     def adopt(self, fit: Fit, current: bool = True) -> None:
         """Take on a fit, which may have been made at other points or in another space."""
         home, values = fit.home or fit.space, fit.state.values
-        if fit.home or fit.space.is_collocation:
+        if not fit.in_own_weights:
             values = nearest_values(fit.home or self.space(), fit)
         self.assign(values, [value for _, value in home.joint.frozen])
         self.hold(fit, current)
@@ -129,8 +129,8 @@ class Fitter:
     def solution(self) -> tuple[Discretization, Array] | None:
         """The space and the values that predict in the net's place, until the net is changed."""
         fit, space = self.latest, self.space()
-        if fit is None or self._holds_for is None or not (fit.home or fit.space.is_collocation):
-            if space.is_collocation:
+        if fit is None or self._holds_for is None or fit.in_own_weights:
+            if not space.traits.in_weights:
                 raise RuntimeError(
                     "A Spline has no solution before it is fitted. Call `fit` first."
                 )
@@ -138,7 +138,7 @@ class Fitter:
         (before, weights), present = self._holds_for, space.layout.read()
         own, was = space.layout.span(SOLUTION), before.layout.span(SOLUTION)
         same = output_transform(space.joint.net) is output_transform(fit.space.joint.net)
-        if not space.is_collocation and not (same and np.array_equal(present[own], weights[was])):
+        if space.traits.in_weights and not (same and np.array_equal(present[own], weights[was])):
             return None
         values, own = shared_values(space, present, fit.space), fit.space.layout.span(SOLUTION)
         for span in (own, *map(fit.space.layout.span, bases_of(fit.space))):

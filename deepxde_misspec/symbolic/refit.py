@@ -148,7 +148,7 @@ class Refitter:
         self.source, self.subjects = source, subjects
 
         space = source.space
-        self._to_spline = space.noisy and not space.is_collocation and space.runs[0].space is space
+        self._to_spline = space.leaves_slack and space.runs[0].space is space
         self._to_spline &= space.dimension < 3 and not sourced_equations(
             space.runs[0].space.joint.data
         )
@@ -160,7 +160,7 @@ class Refitter:
             terms = tuple(map(FormulaTerm, formulas, self.subjects, labels))
             start = near.fit if near else self.source.fit
             space = self._space(start.space, terms)
-            if self._to_spline and not space.is_collocation:
+            if self._to_spline:
                 try:
                     space = spline_in_place_of(space)
                 except NoSpline:
@@ -172,13 +172,13 @@ class Refitter:
     def require_same_equation(self, near: Refit | None) -> None:
         """For a late refit. Expressions keep the equation as it was read, and traces do not."""
         spaces = [run.space for run in (near.fit if near else self.source.fit).space.runs]
-        if not all(space.is_collocation and space.on_arrays for space in spaces):
+        if not all(space.on_arrays for space in spaces):
             self.source.require_same_equation()
 
     def refined(self, refit: Refit) -> Refit:
         """On a mesh that is fine enough for the narrower bands that formulas give."""
         fit = replace(refit.fit, stop="settled")
-        if not (fit.space.is_collocation and fit.space.noisy):
+        if not fit.space.exact_likelihood:
             return refit
         with np.errstate(all="ignore"), fit.space.threads():
             fine = on_fine_mesh(fit, Trail(MAX_STEPS, None), default_tolerance(fit.space))
@@ -208,7 +208,7 @@ class Refitter:
         old, constants = start.state, [c for term in terms for c in term.constants]
         indices = [space.layout.span(constant.name).start for constant in constants]
         reordered = space.layout.coefficients != start.space.layout.coefficients
-        if space.is_collocation and reordered:
+        if reordered:
             state = state_like(space, start)
             parameters = state.values
             parameters[indices] = [constant.initial for constant in constants]
@@ -242,8 +242,7 @@ class Refitter:
             old.memory[kept],
         )
         space.require_finite(space.residuals(state.values))
-        if not space.is_collocation:
-            space.prepare(state.values)
+        space.prepare(state.values)
         return solvable(space, state)
 
     def _parameter_starts(
@@ -304,7 +303,7 @@ def _descended(
     widths = [width for term in terms for width in term.widths]
     volume = np.linalg.slogdet(linear.covariance(prior.scalars))[1] / 2
     occam = float(volume + np.log(prior.slopes(z)[prior.scalars]).sum() - np.log(widths).sum())
-    if space.is_collocation and space.noisy:
+    if space.exact_likelihood:
         return Refit(fit, terms, evidence_cost(fit), occam, float(r @ r), r)
     descent = Descent(z, r, objective.cost(z, r), linear, 0.0, 0, True)
     state = with_noise(weights, objective, descent)

@@ -12,7 +12,7 @@ from scipy.optimize import least_squares
 from sympy.core.function import AppliedUndef
 
 from .._messages import listed
-from ..backend.readings import Readings, written_equations
+from ..backend.readings import written_equations
 from ..estimation.result import parameter_values
 from ..expression.typeset import Text, leading_derivative, solved
 from ..linalg.arrays import Array, rms
@@ -43,7 +43,7 @@ class Written:
     ) -> "Written":
         """Without `inputs`, for a Function."""
         space, joint = run.space, run.space.joint
-        readings = space.scheme.expressions.readings if space.is_collocation else Readings(joint)  # type: ignore[attr-defined]
+        readings = space.readings()
         meanings = written_equations(joint, readings.columns(inputs)) if inputs else []
         shared = {
             name: value

@@ -41,7 +41,7 @@ def test_hmc_converges_on_the_noisy_ode():
     observations = ode.measure("noisy and gappy")
     posterior = dm.hmc(ode.build("C", observations)[0])
     # Too many unknowns for an interpolant of the spline, which would take minutes without one.
-    assert not sampled_of(posterior).space.is_collocation
+    assert sampled_of(posterior).space.traits.in_weights
     s = posterior.predict_discrepancy(ode.GRID)
     r_hat, ess = mixing(s.draws.reshape(4, 1000, -1))
     rate = dm.hmc(ode.build("A", observations)[0]).parameters["λ"]

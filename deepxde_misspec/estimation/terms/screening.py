@@ -70,7 +70,7 @@ def places_in(space: Discretization, values: Array, equations: Sequence[int]) ->
 def conserved_sums(space: Any, values: Array) -> Array:
     """Rows of weights under which the equations' terms without a derivative always cancel."""
     count = space.joint.equation_count
-    expressions: Expressions | None = space.scheme.expressions if space.is_collocation else None
+    expressions: Expressions | None = space.expressions
     if count == 1 or expressions is None or is_opaque(expressions.written):
         return np.zeros((0, count))
     rates = rewritten(

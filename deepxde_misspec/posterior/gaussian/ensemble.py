@@ -12,7 +12,7 @@ from ..._messages import Doubt, without_numpy_warnings
 from ...backend.network.adam import Adam
 from ...discretization.collocation.bases import bases_of
 from ...estimation.errors.models import ErrorModel
-from ...estimation.estimator import fit_again, solvable
+from ...estimation.estimator import fit_again, schedule_of, solvable
 from ...estimation.objective import Objective
 from ...estimation.result import MET, Fit, Trail, default_tolerance
 from ...estimation.summary import MAX_STEPS
@@ -267,8 +267,7 @@ class _Member(Worker):
             forces -= bounds.centre @ bounds.precision
             anchor[bounds.indices] += forces / width**2
             objective.baseline = objective.cost(state.z, 0 * shift) - plain
-        # A collocation's steps are cheap, and nothing else limits how close they get.
-        enough, share = (0.005, 1e-6) if self.space.is_collocation else (0.1, 1e-4)
+        enough, share = schedule_of(self.space).precision
         steps = self.options["iterations"]
         descent = minimise(objective, state.z, steps, 0.0, enough, self._check, share)
         if not descent.settled:
