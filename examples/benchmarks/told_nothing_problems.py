@@ -48,9 +48,12 @@ class Model:
             self.unknowns if unknowns is None else unknowns, [len(self.constants)]
         )
         starts = np.r_[starts, np.zeros(len(self.rates) - len(starts))]
-        found = solve_ivp(
-            rates, (0, times[-1]), starts, "LSODA", times, args=(constants,), rtol=1e-9, atol=1e-11
-        )
+
+        def bounded(time, states):
+            """LSODA never returns from a solution that blows up."""
+            return rates(time, np.clip(states, -1e3, 1e3), constants)
+
+        found = solve_ivp(bounded, (0, times[-1]), starts, "LSODA", times, rtol=1e-9, atol=1e-11)
         return seen(times, found.y, constants) if found.success else np.full(len(times), np.nan)
 
 
