@@ -18,11 +18,9 @@ if TYPE_CHECKING:
     from .model.corrected import CorrectedModel
     from .model.experiments import Experiments
     from .model.ode import ODE, ode
+    from .posterior.base import Posterior
     from .posterior.diagnostics import Diagnostics
-    from .posterior.gaussian.ensemble import ensemble
-    from .posterior.hmc.sampler import hmc
-    from .posterior.laplace import laplace
-    from .posterior.posterior import Posterior, load
+    from .posterior.methods import ensemble, hmc, laplace, load
     from .posterior.samples import Samples
     from .problem.discrepancy import Discrepancy
     from .problem.noise import Noise
@@ -54,7 +52,7 @@ _MODULES = {
     "ODE": ".model.ode",
     "Observations": ".problem.observations",
     "Parameter": ".problem.unknowns",
-    "Posterior": ".posterior.posterior",
+    "Posterior": ".posterior.base",
     "Samples": ".posterior.samples",
     "Signal": ".problem.signal",
     "SourceObservations": ".problem.observations",
@@ -65,10 +63,10 @@ _MODULES = {
     "correct": ".model.conversion",
     "diagnose": ".report.diagnose",
     "discover": ".symbolic.discover",
-    "ensemble": ".posterior.gaussian.ensemble",
-    "hmc": ".posterior.hmc.sampler",
-    "laplace": ".posterior.laplace",
-    "load": ".posterior.posterior",
+    "ensemble": ".posterior.methods",
+    "hmc": ".posterior.methods",
+    "laplace": ".posterior.methods",
+    "load": ".posterior.methods",
     "ode": ".model.ode",
     "simulate": ".forecast.simulate",
     "suggest": ".forecast.suggest",

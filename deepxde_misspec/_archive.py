@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 FORMAT = "deepxde-misspec"
-VERSION = 3
+VERSION = 4
 
 PathLike = str | os.PathLike[str]
 Arrays = dict[str, Any]

@@ -10,11 +10,11 @@ from matplotlib.tri import Triangulation
 
 from .lack_of_fit.verdict import Check, coordinates_of, p_text
 from .linalg.arrays import Array, extent
-from .posterior.fitted_sets import fitted_sets
-from .posterior.gaussian.laplace import as_posterior
-from .posterior.posterior import Posterior, sampled_of
+from .posterior.base import Posterior, fitted_sets, term_inputs
+from .posterior.methods import as_posterior, with_a_term
 from .posterior.samples import Samples
 from .problem.arguments import as_choice, as_columns, as_points
+from .readers.table import label_of
 from .symbolic.law import Law, rounded
 from .symbolic.laws import Laws, rankings_of
 
@@ -112,7 +112,12 @@ def fit(
     In 1-D the fit is a curve, with its 95% band if it is one of an output. In more coordinates
     the measured values stand against the fitted ones.
     """
-    sets, coordinate = fitted_sets(model, observations, experiment)
+    sets = [
+        own
+        for own in fitted_sets(as_posterior(model, 0, True))
+        if observations in (None, own.place)
+        and (experiment is None or own.run in (str(experiment), label_of(experiment)))
+    ]
     if not sets:
         raise ValueError(
             f"`observations` is {observations!r} and `experiment` {experiment!r}, which name no "
@@ -123,7 +128,7 @@ def fit(
     for number, own in enumerate(sets):
         style: Any = {"color": f"C{number % 10}", "ms": 3}
         x = own.points[:, 0] if along else own.fitted
-        ax.plot(x, own.values, "o", label=own.label if len(sets) <= 10 else None, **style)
+        ax.plot(x, own.values, "o", label=own.name if len(sets) <= 10 else None, **style)
         below.plot(x, own.values - own.fitted, "o", **style)
         if along and own.curve is not None:
             curve = own.curve(grid := np.linspace(x.min(), x.max(), 400))
@@ -132,7 +137,7 @@ def fit(
         else:
             ax.plot(np.sort(x), own.fitted[np.argsort(x)], lw=1, **style)
     below.axhline(0, color="k", lw=0.8)
-    _labelled(below, coordinate if along else "fitted value", "residual")
+    _labelled(below, sets[0].coordinates[0] if along else "fitted value", "residual")
     ax.tick_params(labelbottom=False)
     outputs = {own.output for own in sets}
     return _labelled(ax, "", (len(outputs) == 1 and outputs.pop()) or "measured value")
@@ -152,13 +157,8 @@ def discrepancy(
     values that the solution visited: between them nothing is known.
     """
     colours = _COLOURS[as_choice("statistic", statistic, tuple(_COLOURS))]
-    posterior = as_posterior(posterior, 0, True)
-    holders = sampled_of(posterior).holders(target, alike=False)
-    (first, name), learned, seen = holders[0], posterior.function(target), []
-    for run, own in holders:
-        targets = [c.targets[0] for c in run.space.joint.corrections if c.name == own]
-        seen.append(run.inputs.at(own, run.inputs.reached(1000 // len(holders) + 10, *targets)))
-    names, inputs = first.inputs.names(name), np.vstack(seen)
+    posterior = with_a_term(posterior, 0, True)
+    (name, names, inputs), learned = term_inputs(posterior, target), posterior.function(target)
     if len(names) == 1 and len(inputs) <= 2:  # a condition at the ends of an interval
         ax, values = _axes(ax), _column(learned(inputs), column)
         ax.errorbar(inputs[:, 0], values.mean, 2 * values.std, fmt="o", label="mean ± 2 std")

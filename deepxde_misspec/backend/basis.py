@@ -1,9 +1,8 @@
-"""A learned term that is linear in its weights: a sum of Gaussian processes on fixed bases."""
+"""A sum of Gaussian processes on fixed bases, with its weights in TensorFlow's variables."""
 
-import itertools
 import json
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import deepxde as dde
 import numpy as np
@@ -11,41 +10,8 @@ import tensorflow as tf
 
 from ..expression.graph import ZERO, Node, apply, total
 from ..linalg.sines import BOX, frequencies
+from ..problem.basis import Piece
 from ..problem.unknowns import Function, bounded
-
-
-class Piece(NamedTuple):
-    """One process: of some inputs, for one output."""
-
-    output: int
-    inputs: tuple[int, ...]
-    count: int  # type: ignore[assignment]  # of sines for each input; 0 for their plain product
-
-    @property
-    def size(self) -> int:
-        return max(self.count, 1) ** len(self.inputs)
-
-
-def first_pieces(
-    inputs: Sequence[int], outputs: int, of_coordinates: bool, coarse: bool = False
-) -> list[Piece]:
-    """A process for each input, each pair and, if they are few, each triple. The level is last."""
-    many = len(inputs)
-    crowded = coarse or many * outputs > 9  # a basis that proves too coarse is enlarged later
-    counts = {
-        1: 48 if of_coordinates and many == 1 else 12 if crowded else 24,
-        2: 12
-        if of_coordinates and many == 2
-        else 3
-        if crowded or many > 5
-        else 8
-        if many <= 3
-        else 5,
-        3: 0 if crowded else 5 if many == 3 else 3 if many == 4 else 0,
-    }
-    groups = [g for n, count in counts.items() if count for g in itertools.combinations(inputs, n)]
-    own = [(group, count) for group in groups for count in (counts[len(group)], 0)] + [((), 0)]
-    return [Piece(output, *piece) for output in range(outputs) for piece in own]
 
 
 class BasisTerm:
@@ -104,9 +70,7 @@ class BasisTerm:
         def sums(start: int) -> list[Node]:
             found = [ZERO] * self.outputs
             for piece, offset in zip(self.pieces, self.ends):
-                factors = [Node("sines", [scaled[i]], (piece.count, 0)) for i in piece.inputs]
-                factors = factors or [Node("sines", [ZERO], (-1, 0))]
-                found[piece.output] += Node("expansion", factors, start + offset)
+                found[piece.output] += piece.expansion(scaled, start + offset)
             return found
 
         outputs = sums(first)

@@ -2,19 +2,13 @@
 
 import numpy as np
 
-from .._messages import Doubt
 from ..backend.blocks import Block
 from ..estimation.errors.models import INDEPENDENT, Mixture, is_open, weighed
 from ..estimation.evidence import integrated
 from ..estimation.objective import Objective
 from ..estimation.result import Fit, default_tolerance
 from ..linalg.arrays import Array, rms
-from ..warnings import DependentErrorsWarning
-
-# Independent errors leave themselves this little probability in about one record of fifty.
-_UNLIKELY = 0.07
-# How much wider an interval must become: if they are so unlikely, and if they are merely in doubt.
-_WIDER, _FAR_WIDER = 1.5, 3.0
+from .common import dependent_errors
 
 
 def seems_serial(fit: Fit, among: list[Block] | None = None) -> bool:
@@ -50,14 +44,7 @@ def dependence_doubts(fit: Fit) -> list[str]:
     objective, scalars = Objective(fit.space, fit.state), fit.state.prior.scalars
     own = objective.linearise(fit.state.z).covariance(scalars).diagonal()
     ratio = np.sqrt(mean_squares(mixture) / own).max()
-    if ratio < (_WIDER if chances[INDEPENDENT] < _UNLIKELY else _FAR_WIDER):
-        return []
-    text = (
-        f"The errors may not be independent (probability {1 - chances[INDEPENDENT]:.2f}). If "
-        f"so, intervals should be up to {ratio:.2g} times as wide. Pass noise='auto', which allows "
-        "for correlated errors and for process noise; or the equation may be wrong (run `check`)."
-    )
-    return [Doubt.of(DependentErrorsWarning, text)]
+    return dependent_errors(chances[INDEPENDENT], ratio)
 
 
 def mean_squares(mixture: Mixture) -> Array:

@@ -12,7 +12,8 @@ from ..estimation.runs import of_each_run
 from ..estimation.scaling.collocation import fading, without_bends
 from ..linalg.arrays import Array
 from ..linalg.linear import Limits, Linearised
-from ..warnings import BoundWarning, IdentifiabilityWarning
+from ..warnings import IdentifiabilityWarning
+from .common import on_a_bound
 
 _LOOSE = 0.5  # a standard error of this share of the value leaves even its size in doubt
 _TIED = 0.1  # with the others fixed, a parameter's standard error falls to this share of itself
@@ -135,13 +136,7 @@ def bound_doubts(fit: Fit) -> list[str]:
         near = abs(values - bound) < 0.3 * errors
         pressed = near & (sign * (wanted - bound) > 2 * errors * (bound == 0))
         for index, limit in zip(scalars[pressed], bound[pressed]):
-            name = space.layout.part_at(index).owner
-            text = (
-                f"The parameter {name!r} sits on its {side} bound, {limit:g}, and the data would "
-                "take it further. The other estimates and all bands hold only if that bound is "
-                "right. If it is not, widen it."
-            )
-            doubts.append(Doubt.of(BoundWarning, text))
+            doubts.append(on_a_bound(space.layout.part_at(index).owner, side, limit))
     return list(dict.fromkeys(doubts))
 
 

@@ -10,7 +10,7 @@ from ..estimation.network.off_points import off_point_residuals
 from ..estimation.objective import State
 from ..estimation.residual_tests import constraint_violations, lack_of_fit_evidence
 from ..estimation.result import MET, Fit, misfits, noise_levels, parameter_values
-from ..estimation.summary import FitReport, Status, number
+from ..estimation.summary import FitReport, Status, number, term_notes
 from ..linalg.arrays import Array
 from ..warnings import (
     ConvergenceWarning,
@@ -18,12 +18,12 @@ from ..warnings import (
     LackOfFitWarning,
     LocalMinimumWarning,
 )
+from .common import NOT_FOLLOWED, OUT_OF_TIME
 from .dependence import dependence_doubts
 from .identifiability import bound_doubts, undetermined_doubts
 from .outliers import outlier_doubts, outliers
 from .statement import setup_doubts
 
-NOT_FOLLOWED = "The model does not follow these data"
 _REASONS = {
     "tolerance": "every term is met to the tolerance",
     "settled": "neither the fit nor its scales change any more",
@@ -33,7 +33,6 @@ _REASONS = {
     "steps": "it reached `max_steps`",
     "time": "it reached `time_limit`",
 }
-OUT_OF_TIME = "The fit ran out of time, and this is its best so far. Raise `time_limit`."
 
 
 def report(fit: Fit) -> FitReport:
@@ -80,30 +79,10 @@ def reason_of(fit: Fit) -> str:
 
 def notes_on(fit: Fit) -> tuple[str, ...]:
     """What helps to read a learned term."""
-    notes = []
-    if fit.location is not None:
-        places = [
-            f"{place_name(key)} {p:.2f}" for key, p in fit.location.equations.items() if p >= 0.01
-        ]
-        inputs = [f"{name} {p:.2f}" for name, p in fit.location.inputs.items() if p >= 0.01]
-        notes.append(f"The probability of each place of the missing term: {', '.join(places)}.")
-        notes += [f"The probability that it depends on each input: {', '.join(inputs)}."] * bool(
-            inputs
-        )
-    elif any(correction.auto for correction in fit.space.joint.corrections):
-        notes.append("Without a spline, s has all the inputs on offer, in every equation.")
-    if fit.overlapped:
-        notes.append(
-            f"The discrepancy could do what {', '.join(fit.overlapped)} can, so only their sum is "
-            "known: here it is the part that no parameter can take. A formula tells them apart."
-        )
+    notes = term_notes(fit.location, fit.overlapped)
+    if fit.location is None and any(own.auto for own in fit.space.joint.corrections):
+        notes.insert(0, "Without a spline, s has all the inputs on offer, in every equation.")
     return tuple(notes)
-
-
-def place_name(equations: tuple[int, ...]) -> str:
-    if len(equations) > 1:
-        return f"equations {' and '.join(map(str, equations))}"
-    return f"equation {equations[0]}" if equations else "none"
 
 
 def recorded_residuals(fit: Fit) -> Array:

@@ -1,84 +1,93 @@
 """The report of a fit that the integrator made, with what should not be trusted."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._messages import Doubt, listed
-from ..estimation.shooting.error_models import likeliest, probabilities
+from ..estimation.shooting.error_models import error_models, likeliest, probabilities
 from ..estimation.shooting.fit import ShootingFit
 from ..estimation.shooting.gaussian import prior_widths
 from ..estimation.shooting.objective import Errors, Objective
-from ..estimation.shooting.residuals import lack_of_fit, plain_misfits
-from ..estimation.summary import FitReport, Status, number
+from ..estimation.shooting.residuals import is_exact, lack_of_fit, plain_misfits, seems_serial
+from ..estimation.summary import INDEPENDENT, FitReport, Status, number, term_notes
 from ..linalg.arrays import Array
-from ..problem.noise import copied_rows
+from ..problem.likelihoods import NORMAL
+from ..problem.statement import Statement, repeated_doubt, repeated_rows
 from ..problem.value import Problem
 from ..warnings import (
-    BoundWarning,
     ConvergenceWarning,
     DiscretizationWarning,
     IdentifiabilityWarning,
     LackOfFitWarning,
     LocalMinimumWarning,
-    OutlierWarning,
-    SetupWarning,
+)
+from .common import (
+    NOT_FOLLOWED,
+    OUT_OF_TIME,
+    dependent_errors,
+    discounted,
+    gross_outliers,
+    isolated,
+    on_a_bound,
+    standing_out,
 )
 
-_REASONS = {
+_REASONS = {  # each with its warning
     Status.CONVERGED: ("no step would gain anything", ""),
-    Status.STEP_LIMIT: ("it reached `max_steps`", "Raise `max_steps`."),
-    Status.TIME_LIMIT: ("it reached `time_limit`", "Raise `time_limit`."),
+    Status.STEP_LIMIT: ("it reached `max_steps`", "The fit did not converge. Raise `max_steps`."),
+    Status.TIME_LIMIT: ("it reached `time_limit`", OUT_OF_TIME),
     Status.STALLED: (
         "no step that it could find lowers the misfit",
-        "Try other guesses, and smooth any jump in what is measured.",
+        "The fit did not converge: no step lowers the misfit. Try other guesses, and smooth any "
+        "jump in what is measured.",
     ),
 }
 _LOOSE = 0.3  # of its default prior's width, from which a parameter counts as not determined
-_PUSHED = 3.0  # standard errors beyond a bound, at which the data would put a parameter
+_PUSHED = 2.0  # standard errors beyond a bound of zero, at which the data would put a parameter
 _INACCURATE = 0.3  # standard errors
-_OUTLYING = 6.0  # robust standard deviations
 
 
-def report(fit: ShootingFit) -> FitReport:
+def report(fit: ShootingFit, statement: Statement) -> FitReport:
     objective, problem, minimum = fit.objective, fit.problem, fit.minimum
     names, errors = [sensor.name for sensor in problem.sensors], minimum.errors
-    reason, remedy = _REASONS[fit.status]
-    doubts = [Doubt.of(ConvergenceWarning, f"The fit did not converge: {reason}. {remedy}")] * bool(
-        remedy
-    )
-    doubts += _misfit_doubts(fit) or _outlier_doubts(fit)
-    doubts += (_undetermined_doubts(fit) or _rival_doubts(fit)) + _bound_doubts(fit)
-    doubts += _repeated_doubts(objective)
+    reason, warning = _REASONS[fit.status]
+    doubts = [*statement.doubts, *repeated_doubts(problem)]
+    doubts += [Doubt.of(ConvergenceWarning, warning)] * bool(warning)
+    doubts += misfit_doubts(fit) or dependence_doubts(fit) + outlier_doubts(fit)
+    doubts += (undetermined_doubts(fit) or rival_doubts(fit)) + bound_doubts(fit)
     if fit.inaccuracy > _INACCURATE and fit.status is not Status.TIME_LIMIT:
         text = (
             f"The integrator's own error moves the answer by {fit.inaccuracy:.2g} standard errors. "
             "Lower `tolerance`. If the solution is chaotic, fit a shorter record."
         )
         doubts.append(Doubt.of(DiscretizationWarning, text))
-    forces = process_noise(objective, errors)
+    forces, met = process_noise(objective, errors), dict.fromkeys(statement.met, 0.0)
+    steps = np.reshape(fit.history, (-1, len(names))).T.tolist()
     return FitReport(
         fit.status is Status.CONVERGED,
         reason,
         minimum.steps,
-        dict(zip(names, plain_misfits(objective, fit.point.predictions.values).tolist())),
+        met | dict(zip(names, plain_misfits(objective, fit.point.predictions.values).tolist())),
         dict(zip(names, noise_levels(objective, errors.levels).tolist())),
-        {name: float(value) for name, value in shared(problem, fit.point.values).items()},
-        {},
+        {name: float(fit.point.values[place]) for name, place in problem.reported.items()},
+        {name: [0.0] * len(fit.history) for name in met} | dict(zip(names, steps)),
         tuple(doubts),
+        "that of an integrator",
+        statement.has_a_net,
+        outliers=outliers(fit),
         status=fit.status,
-        errors=probabilities(fit.models) if len(fit.models) > 1 else {},
+        errors=probabilities(fit.models),
         correlation_time={
             sensor.name: errors.correlation_time
             for sensor in problem.sensors
             if sensor.correlated and errors.correlation_time
         },
-        process_noise={s.name: float(force) for s, force in zip(problem.states, forces) if force},
+        process_noise={statement.force_name(i): float(q) for i, q in enumerate(forces) if q},
+        notes=tuple(term_notes(fit.location, fit.overlapped)),
+        equations=fit.location.equations if fit.location else {},
+        inputs=fit.location.inputs if fit.location else {},
     )
-
-
-def shared(problem: Problem, values: Array) -> dict[str, Array]:
-    """The parameters that all runs share, by name. Leading axes of the values are draws."""
-    pairs = zip(problem.parameters, problem.places[0])
-    return {own.name: values[..., place] for own, place in pairs if not own.per_run}
 
 
 def noise_levels(objective: Objective, levels: Array) -> Array:
@@ -95,45 +104,88 @@ def process_noise(objective: Objective, errors: Errors) -> Array:
     return errors.forcing.forces[tops] * np.exp(np.log(factors).mean())
 
 
-def _misfit_doubts(fit: ShootingFit) -> list[str]:
+def misfit_doubts(fit: ShootingFit) -> list[str]:
     if not (found := lack_of_fit(fit.objective, fit.minimum)):
         return []
     evidence = "; ".join(f"{name} {how}" for name, how in found.items())
     noise = "of another kind" if len(fit.models) > 1 else "not as stated (pass noise='auto')"
     text = (
-        f"The model does not follow these data: {evidence}. So the bands are too narrow. The "
+        f"{NOT_FOLLOWED}: {evidence}. So the bands are too narrow. The "
         f"equation may be wrong (run `diagnose`), a guess too far off, or the noise {noise}."
     )
     return [Doubt.of(LackOfFitWarning, text)]
 
 
-def _outlier_doubts(fit: ShootingFit) -> list[str]:
-    objective, doubts = fit.objective, []
-    for sensor, rows in zip(fit.problem.sensors, objective.rows):
-        sizes = abs(fit.minimum.squares.residuals[rows])
-        far = rows[(sizes > _OUTLYING * np.median(sizes) / 0.6745) & (sizes > 3)]
-        # Many far residuals are a sign of another kind of noise, and a few points have no bulk.
-        if sensor.kind == "normal" and 0 < len(far) <= len(rows) / 15:
-            times = number(fit.problem.stacked("times")[far[:5]], 4)
-            text = (
-                f"The values of {sensor.name} at {fit.problem.time} = {times} stand far out, and "
-                "pull the fit. Check them, or pass a Noise of the kind 'robust' or "
-                "'proportional'."
+def dependence_doubts(fit: ShootingFit) -> list[str]:
+    """Whether errors that were taken for independent may not be, and would widen the intervals."""
+    opened, free = with_open_errors(fit), fit.problem.free_places
+    if opened is None or fit.status is not Status.CONVERGED or not fit.problem.reported:
+        return []
+    models = error_models(opened, fit.minimum, fit.tolerance)
+    if (independent := probabilities(models)[INDEPENDENT]) > 0.9:
+        return []
+    squares = sum(own.weight * (own.deviations**2 + own.shift**2) for own in models)
+    shown = np.intersect1d(free, list(fit.problem.reported.values()))
+    ratio = np.max((np.sqrt(squares) / fit.models[0].deviations)[shown], initial=1.0)
+    return dependent_errors(independent, ratio)
+
+
+def with_open_errors(fit: ShootingFit) -> Objective | None:
+    """As under noise="auto", if the user said nothing of the errors and neighbours look alike."""
+    objective, problem = fit.objective, fit.problem
+    unsaid = all(own.correlated is None and own.likelihood is NORMAL for own in problem.sensors)
+    if not unsaid or problem.forced or is_exact(objective, fit.minimum):
+        return None
+    if not seems_serial(objective, fit.minimum):
+        return None
+    sensors = tuple(replace(s, correlated="auto", process_noise=True) for s in problem.sensors)
+    return Objective(replace(problem, sensors=sensors), objective.sizes)
+
+
+def outliers(fit: ShootingFit) -> dict[str, list[int]]:
+    """By sensor, the rows of the user's arrays that are discounted, or should be."""
+    objective, problem, found = fit.objective, fit.problem, {}
+    r, misses = fit.minimum.squares.residuals, fit.point.predictions.values - objective.measured
+    pools, times = np.unique(objective.leaders), problem.stacked("times")
+    for leader in pools:
+        rows, far = (
+            np.flatnonzero(objective.leaders[objective.sensors] == leader),
+            np.zeros(len(misses), bool),
+        )
+        if robust := problem.sensors[leader].kind == "robust":
+            far[rows] = discounted(
+                misses[rows] / fit.minimum.errors.levels[leader] / objective.given[rows]
             )
-            doubts.append(Doubt.of(OutlierWarning, text))
-    return doubts
+        else:
+            far[rows] = standing_out(r[rows], len(problem.free_places), len(pools))
+            far &= abs(misses) > 1e-3 * objective.spreads[objective.sensors]
+        for index in np.unique(objective.sensors[far]):
+            for own in (
+                np.intersect1d(objective.rows[index], np.r_[run])
+                for run in objective.integrator.rows
+            ):
+                if far[own].any() and not robust:
+                    far[own] &= isolated(times[own, None], r[own])
+            if (own := problem.stacked("rows")[far & (objective.sensors == index)]).size:
+                found[problem.sensors[index].name] = sorted(own.tolist())
+    return found
 
 
-def _undetermined_doubts(fit: ShootingFit) -> list[str]:
+def outlier_doubts(fit: ShootingFit) -> list[str]:
+    robust = {own.name for own in fit.problem.sensors if own.kind == "robust"}
+    return gross_outliers({n: rows for n, rows in outliers(fit).items() if n not in robust})
+
+
+def undetermined_doubts(fit: ShootingFit) -> list[str]:
     widths = prior_widths(fit.objective, fit.point)
     loose = (
         likeliest(fit.models).deviations > _LOOSE * widths
     ) & ~fit.objective.transform.has_prior
-    if not (
-        names := list(
-            dict.fromkeys(repr(fit.problem.unknowns[i].name) for i in np.flatnonzero(loose))
-        )
-    ):
+    shown = [repr(name) for name, place in fit.problem.reported.items() if loose[place]]
+    names = shown or list(
+        dict.fromkeys(repr(fit.problem.unknowns[i].name) for i in np.flatnonzero(loose))
+    )
+    if not names:
         return []
     text = (
         f"The data do not determine {listed(names)}, or only in a combination, so those values and "
@@ -142,10 +194,10 @@ def _undetermined_doubts(fit: ShootingFit) -> list[str]:
     return [Doubt.of(IdentifiabilityWarning, text)]
 
 
-def _rival_doubts(fit: ShootingFit) -> list[str]:
+def rival_doubts(fit: ShootingFit) -> list[str]:
     shown = [
         ", ".join(
-            f"{name} = {number(value, 4)}" for name, value in shared(fit.problem, own).items()
+            f"{name} = {number(own[place], 4)}" for name, place in fit.problem.reported.items()
         )
         for own in fit.rivals
     ]
@@ -156,33 +208,22 @@ def _rival_doubts(fit: ShootingFit) -> list[str]:
     return [Doubt.of(LocalMinimumWarning, text)] * any(shown)
 
 
-def _bound_doubts(fit: ShootingFit) -> list[str]:
+def bound_doubts(fit: ShootingFit) -> list[str]:
     transform, best = fit.objective.transform, likeliest(fit.models)
     wanted, doubts = fit.point.values + best.shift, []
-    for bounds, side in ((transform.lower, -1), (transform.upper, 1)):
-        there = abs(fit.point.values - bounds) < 0.1 * best.deviations
-        for i in np.flatnonzero(there & (side * (wanted - bounds) > _PUSHED * best.deviations)):
-            text = (
-                f"The data would take {fit.problem.unknowns[i].name!r} beyond its bound of "
-                f"{bounds[i]:g}. Check the sign of its term, or give it a Parameter with wider "
-                "bounds."
-            )
-            doubts.append(Doubt.of(BoundWarning, text))
+    for name, bounds, side in (("lower", transform.lower, -1), ("upper", transform.upper, 1)):
+        there = abs(fit.point.values - bounds) < 0.3 * best.deviations
+        pushed = side * (wanted - bounds) > _PUSHED * best.deviations * (bounds == 0)
+        doubts += [
+            on_a_bound(own, name, bounds[place])
+            for own, place in fit.problem.reported.items()
+            if there[place] and pushed[place]
+        ]
     return doubts
 
 
-def _repeated_doubts(objective: Objective) -> list[str]:
-    doubts = []
-    for index, sensor in enumerate(objective.problem.sensors):
-        count = 0
-        for run in objective.problem.runs:
-            own = run.sensors == index
-            if len(np.unique(times := run.times[own])) < len(times):
-                count += int(copied_rows(times[:, None], run.values[own]).sum())
-        text = (
-            f"{count} rows of {sensor.name} repeat earlier ones exactly. Noisy replicates do not "
-            "agree so well, so the bands, which count them as new evidence, are too narrow. Drop "
-            "them."
-        )
-        doubts += [Doubt.of(SetupWarning, text)] * bool(count)
-    return doubts
+def repeated_doubts(problem: Problem) -> list[str]:
+    copies = np.concatenate(list(map(repeated_rows, problem.runs)))
+    counts = np.bincount(problem.stacked("sensors")[copies])
+    effect = "the bands, which count them as new evidence, are too narrow"
+    return [repeated_doubt(n, s.name, effect) for n, s in zip(counts, problem.sensors) if n]

@@ -4,20 +4,23 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..backend.blocks import Block
-from ..linalg.arrays import rms
+from ..linalg.arrays import Array, rms
+
+LEAST_SPARE = 4.0  # degrees of freedom. This scatter stands in for those that a fit lacks of them.
 
 
-def difference_variances(block: Block, degrees: Sequence[int]) -> list[tuple[float, float]]:
+def difference_variances(
+    points: Array, values: Array, degrees: Sequence[int]
+) -> list[tuple[float, float]]:
     """What polynomials through its neighbours leave of each measurement in 1-D.
 
     Gives the RMS and its degrees of freedom for each degree. Signal adds to it, so it bounds the
     noise from above.
     """
-    if block.points.shape[1] > 1 or block.size < 6:
+    if points.shape[1] > 1 or len(values) < 6:
         return []
-    order = np.argsort(block.points[:, 0], kind="stable")
-    t, y = block.points[order, 0].astype(np.float64), block.values[order]
+    order = np.argsort(points[:, 0], kind="stable")
+    t, y = points[order, 0].astype(np.float64), values[order]
     found = []
     for degree in degrees:
         times, values = (np.lib.stride_tricks.sliding_window_view(a, degree + 2) for a in (t, y))

@@ -14,7 +14,7 @@ from ..discretization.prior import FIXED, HIDDEN, OUTPUT
 from ..linalg.arrays import Array
 from ..linalg.levenberg import Descent
 from ..problem.likelihoods import NORMAL
-from .difference_variance import difference_variances
+from .difference_variance import LEAST_SPARE, difference_variances
 from .objective import Objective, State, resolution
 
 # The degrees of freedom that the data may gain from the slack in equations and conditions:
@@ -27,7 +27,6 @@ _NEAR = 1.8
 _ROOM = {OUTPUT: 1.5, HIDDEN: 2.0}
 # Where the equations alone settle the solution, its prior would only bias their parameters.
 _SETTLED_ROOM = 60.0
-_LEAST_SPARE = 4.0  # degrees of freedom that a noise level is estimated from
 _HIDDEN_RANGE = (0.05, 2.0)
 _OUTPUT_RANGE = (1e-5, 30.0)  # relative to the reference
 
@@ -102,10 +101,14 @@ def _level(
     if not classical and not state.memory[pool].any():
         # A flexible fit can pass through few points, and leave nothing to estimate the noise
         # from. The data's local variance then stands in for what is lacking.
-        if lacking := max(_LEAST_SPARE - spare, 0.0):
-            found = [own / b.unit for b in blocks for own, _ in difference_variances(b, (1, 2, 3))]
+        if lacking := max(LEAST_SPARE - spare, 0.0):
+            found = [
+                own / b.unit
+                for b in blocks
+                for own, _ in difference_variances(b.points, b.values, (1, 2, 3))
+            ]
             stand_in = lacking * min(found, default=before) ** 2
-        spare += lacking - min(spare / _LEAST_SPARE, 1) ** 2
+        spare += lacking - min(spare / LEAST_SPARE, 1) ** 2
     least = max(100 * space.epsilon**0.75 * state.sizes[i] / space.blocks[i].unit for i in pool)
     least, level = max(least, blocks[0].likelihood.least_level), before
     # A force can explain all that the data show, and their own noise would then fall for ever.

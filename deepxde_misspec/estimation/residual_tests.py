@@ -86,7 +86,9 @@ def _correlation(pairs: Array, count: int, level: float) -> float:
 def _over_scatter(block: Block, misfit: float, level: float) -> float:
     """The misfit over the data's local variance if chance would rarely give as much; else zero."""
     for scatter, freedom in (
-        difference_variances(block, (1, 2)) if block.likelihood is NORMAL else ()
+        difference_variances(block.points, block.values, (1, 2))
+        if block.likelihood is NORMAL
+        else ()
     ):
         if scatter and stats.chi2.cdf(freedom * (scatter / misfit) ** 2, freedom) < level / 2:
             return misfit / scatter

@@ -16,20 +16,12 @@ from ..linalg.arrays import Array, rms
 from ..problem.likelihoods import NORMAL
 from .evidence import negative_log_evidence
 from .objective import Objective, State, standardised
-from .summary import DECISIVE, FitReport, Status
+from .summary import DECISIVE, FitReport, Location, Status
 
 OnStep = Callable[[], object] | None
 Watcher = Callable[[Discretization, Array, Array], object]
 # Exact terms count as met where their RMS misfit is below this fraction of their size.
 MET = 5e-3
-
-
-@dataclass(frozen=True)
-class Location:
-    """Where a term is that the data were to place, as in `FitReport`."""
-
-    equations: dict[tuple[int, ...], float]
-    inputs: dict[str, float]
 
 
 @dataclass(frozen=True)

@@ -29,6 +29,14 @@ class Status(StrEnum):
     """The equations could not be solved near the data."""
 
 
+@dataclass(frozen=True)
+class Location:
+    """Where a term is that the data were to place, as in `FitReport`."""
+
+    equations: dict[tuple[int, ...], float]
+    inputs: dict[str, float]
+
+
 @dataclass(frozen=True, repr=False)
 class FitReport(Tabular):
     """The outcome of a model's `fit`.
@@ -124,6 +132,31 @@ def errors_in_words(report: FitReport) -> list[str]:
         *[f"The errors are correlated over a time of {times}."] * bool(times),
         *[f"The process noise is {forces}."] * bool(forces),
     ]
+
+
+def place_name(equations: tuple[int, ...]) -> str:
+    if len(equations) > 1:
+        return f"equations {' and '.join(map(str, equations))}"
+    return f"equation {equations[0]}" if equations else "none"
+
+
+def term_notes(location: Location | None, overlapped: Sequence[str]) -> list[str]:
+    """What helps to read a learned term. It could do what the `overlapped` parameters can."""
+    notes = []
+    if location is not None:
+        places = [
+            f"{place_name(key)} {p:.2f}" for key, p in location.equations.items() if p >= 0.01
+        ]
+        inputs = [f"{name} {p:.2f}" for name, p in location.inputs.items() if p >= 0.01]
+        notes.append(f"The probability of each place of the missing term: {', '.join(places)}.")
+        if inputs:
+            notes.append(f"The probability that it depends on each input: {', '.join(inputs)}.")
+    if overlapped:
+        notes.append(
+            f"The discrepancy could do what {', '.join(overlapped)} can, so only their sum is "
+            "known: here it is the part that no parameter can take. A formula tells them apart."
+        )
+    return notes
 
 
 def report_header(report: FitReport | None) -> dict[str, Any] | None:

@@ -16,7 +16,7 @@ An "expansion" is a sum of products of "sines", with its weights among the value
 """
 
 import hashlib
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
 
@@ -189,3 +189,8 @@ def rewritten(roots: Sequence[Node], rule: Callable[[Node, list[Node]], Node | N
         else:
             new[node] = Node(node.op, args, node.data)
     return [new[root] for root in roots]
+
+
+def substituted(roots: Sequence[Node], new: Mapping[Node, Node]) -> list[Node]:
+    """The roots, with other expressions in the places of some of their nodes."""
+    return rewritten(roots, lambda node, _: new.get(node))

@@ -1,204 +1,327 @@
-"""`simulate` for a model from `ode`: the integrator solves each draw."""
+"""`simulate`, through the integrator, which solves each draw."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from .._messages import Doubt, announce, of_kind
-from ..estimation.shooting.objective import Objective
-from ..linalg.arrays import Array
-from ..model.ode import statement_of
-from ..model.prediction import run_named, times_in, warn_if_failed
+from .._messages import of_kind, warn, without_numpy_warnings
+from ..estimation.shooting.paths import paths_of
+from ..expression.graph import Node, nodes_of
+from ..linalg.arrays import Array, rms
+from ..model.prediction import corrections, run_named, warn_if_failed
 from ..posterior.diagnostics import Diagnostics, inherited_doubts
+from ..posterior.samples import Samples
+from ..posterior.sensors import Sensor
 from ..posterior.shooting.draws import Draws
-from ..posterior.shooting.posterior import ODEPosterior, parts_of
-from ..problem.arguments import as_number
-from ..problem.value import Run
-from ..readers.equations import Equations
-from ..readers.table import Table
-from ..readers.text import log_of, start_of
+from ..posterior.shooting.posterior import IntegratedPosterior
+from ..problem.arguments import as_number, as_points
+from ..problem.first_order import evaluated
+from ..problem.statement import Plan
+from ..problem.value import Problem
 from ..solvers.integrator.smoother import drawn_paths
-from ..solvers.integrator.solver import Forcing
-from ..warnings import ConvergenceWarning, LackOfFitWarning, LocalMinimumWarning
+from ..solvers.integrator.solver import Forcing, Integrator
+from ..warnings import ExtrapolationWarning, LackOfFitWarning, LocalMinimumWarning
+from . import doubts
 
-_NONE = np.zeros(0)
+_PROBES = 60  # times at which a forecast is examined
 
 
 @dataclass(frozen=True)
-class _Plan:
-    """A run without measurements, and for each draw its parameters and any initial variables."""
+class _Part:
+    """Some draws of one posterior, with their parameters in a plan and any initial variables."""
 
-    run: Run
-    end: float
+    source: IntegratedPosterior
+    plan: Plan
+    integrator: Integrator
     values: Array
     initial: Array | None
 
+    @property
+    def draws(self) -> Draws:
+        return self.source.draws
 
-class Simulation(ODEPosterior):
-    def __init__(
-        self, source: ODEPosterior, draws: Draws, plan: _Plan, diagnostics: Diagnostics
-    ) -> None:
-        super().__init__(source.model, parts_of(source)[0], draws, diagnostics, run=0)
-        self._plan = plan
+    def kept(self, rows: Array) -> "_Part":
+        source = self.source
+        source = IntegratedPosterior(
+            source.solved, self.draws.at(rows), source.diagnostics, run=source.run
+        )
+        initial = None if self.initial is None else self.initial[rows]
+        return replace(self, source=source, values=self.values[rows], initial=initial)
 
-    def _solutions(self, x: Any) -> tuple[Run, Array, Array, Array]:
-        plan, times = self._plan, times_in(self._objective.problem, self._plan.run, x)
-        variables, failures = _solved(self._objective, self._draws, plan, times)
-        warn_if_failed(failures.min())
-        return (
-            plan.run,
-            times,
-            variables + _forced_parts(self._objective, self._draws, plan, times),
-            plan.values,
+    def solved(self, times: Array) -> tuple[Array, Array]:
+        """The variables of each draw, and the time at which it failed."""
+        run, tolerance = self.plan.problem.runs[0], float(self.draws.tolerance)
+        found = np.empty((len(self.values), len(times), len(self.integrator.system.variables)))
+        failures = np.full(len(found), np.inf)
+        for row, values in enumerate(self.values):
+            initial = None if self.initial is None else self.initial[row]
+            for at, path in paths_of(
+                self.integrator, run, values, times, tolerance, initial=initial
+            ):
+                found[row, at], failures[row] = (
+                    path.values[path.asked, 1],
+                    min(failures[row], path.failed),
+                )
+        return found, failures
+
+    def forced(self, times: Array) -> Array | float:
+        """What process noise adds to each draw, to first order about the draws' median."""
+        draws, run = self.draws, self.plan.problem.runs[0]
+        if not draws.forced.any():
+            return 0.0
+        found = np.zeros((len(self.values), len(times), draws.forces.shape[1]))
+        rng, times = np.random.default_rng(int(draws.seed)), np.maximum(times, run.start)
+        initial = None if self.initial is None else np.median(self.initial, axis=0)
+        for model in np.unique(draws.models[draws.forced]):
+            rows, forcing = draws.models == model, Forcing(draws.forces[model], np.zeros(0))
+            path = self.integrator.path(
+                run,
+                np.median(self.values, axis=0),
+                times,
+                float(draws.tolerance),
+                forcing=forcing,
+                initial=initial,
+            )
+            drawn = drawn_paths(path, 0 * self.values[rows], draws.noise_factors[rows], rng)
+            found[rows] = np.nan_to_num(drawn - path.values[path.asked, 1])
+        return found
+
+    def at(self, times: Array, columns: Sequence[Node], variables: Array | None = None) -> Array:
+        if variables is None:
+            variables, failures = self.solved(times)
+            warn_if_failed(failures.min())
+            variables = variables + self.forced(times)
+        problem = self.plan.problem
+        return evaluated(problem, columns, problem.runs[0], times, variables, self.values)
+
+
+class Simulation(IntegratedPosterior):
+    """Its draws may come from several laws. It has the parameters that they all have."""
+
+    def __init__(self, parts: list[_Part], diagnostics: Diagnostics, continues: bool) -> None:
+        first = parts[0].source
+        super().__init__(first.solved, first.draws, diagnostics, run=first.run)
+        self._parts, self._continues = parts, continues
+        for group in ("parameters", "noise", "correlation_time", "process_noise"):
+            every = [getattr(part.source, group) for part in parts]
+            # Constants of one name mean other things in other formulas.
+            names = [
+                n
+                for n in every[0]
+                if all(n in own for own in every) and not (parts[1:] and ": " in n)
+            ]
+            setattr(self, group, {n: _joined([own[n] for own in every]) for n in names})
+
+    @property
+    def problem(self) -> Problem:
+        return self._parts[0].plan.problem
+
+    @property
+    def index(self) -> int:
+        return 0
+
+    def _times(self, x: Any) -> Array:
+        plan = self._parts[0].plan
+        times, run = as_points("x", x, 1)[:, 0], plan.problem.runs[0]
+        margin = 0.01 * (plan.end - run.start)
+        if (outside := (times < run.start - margin) | (times > plan.end + margin)).any():
+            remedy = doubts.BEYOND_UNTIL if self._continues else doubts.BEYOND_DATA
+            text = (
+                f"{outside.sum()} point(s) lie outside the forecast, first {times[outside][0]:g}."
+            )
+            if plan.problem.terms or times.min() < run.start:
+                warn(f"{text} Nothing there was examined. {remedy}", ExtrapolationWarning)
+        return plan.times(times)
+
+    def at(self, x: Any, columns: Sequence[Node]) -> Array:
+        times = self._times(x)
+        return np.concatenate([part.at(times, columns) for part in self._parts])
+
+    def _each(self, x: Any, columns_of: Callable[[Problem], Sequence[Node]]) -> Samples:
+        times = self._times(x)
+        return Samples(
+            np.concatenate([p.at(times, columns_of(p.plan.problem)) for p in self._parts])
         )
 
-    def __getitem__(self, name: Any) -> ODEPosterior:
+    def columns(self, operator: Any) -> list[Node] | None:
+        return self._parts[0].plan.columns(operator)
+
+    def free_values(self) -> Array:
+        return np.concatenate(
+            [p.draws.values[:, p.source.problem.free_places] for p in self._parts]
+        )
+
+    @without_numpy_warnings
+    def predict_discrepancy(self, x: Any) -> Samples:
+        return self._each(x, corrections)
+
+    def sensors(self, columns: Sequence[Node]) -> list[Sensor]:
+        return [
+            replace(
+                own[0],
+                **{n: np.concatenate([getattr(s, n) for s in own]) for n in ("levels", "memory")},
+            )
+            for own in zip(*(part.source.sensors(columns) for part in self._parts))
+        ]
+
+    def function(self, target: Any = None) -> Callable[..., Samples]:
+        def inputs(source: IntegratedPosterior) -> tuple[str, ...]:
+            return source.problem.terms[source.terms_named(target)[0]].labels
+
+        # The free term may have other inputs than the laws, and is then no function of theirs.
+        sources = [part.source for part in self._parts]
+        functions = [own.function(target) for own in sources if inputs(own) == inputs(sources[0])]
+        return lambda *columns, **named: _joined([f(*columns, **named) for f in functions])
+
+    def save(self, path: Any) -> None:
+        raise ValueError(
+            "A simulation has no model to be loaded into. Save the posterior that it came from, "
+            "or the arrays that `predict` gives."
+        )
+
+    def __getitem__(self, name: Any) -> IntegratedPosterior:
         raise KeyError(f"A simulation has one run, and no {name!r}. Call its `predict`.")
 
 
+def _joined(parts: list[Samples]) -> Samples:
+    return parts[0] if len(parts) == 1 else Samples(np.concatenate([own.draws for own in parts]))
+
+
 def simulation(
-    source: ODEPosterior, data: Any, until: Any, experiment: Any, count: int
-) -> Simulation:
-    """For the arguments of `simulate`."""
-    objective, whole, index = parts_of(source)
-    problem, text = statement_of(source.model)
-    if isinstance(source, Simulation):
-        raise ValueError("`posterior` is a simulation; pass the posterior that it came from.")
-    index = run_named(problem, experiment) if experiment is not None else index
-    index = 0 if len(problem.runs) == 1 else index
-    draws = _chosen(
-        whole, np.linspace(0, len(whole.values) - 1, min(count, len(whole.values))).astype(int)
+    sources: list[tuple[IntegratedPosterior, int]],
+    data: Any,
+    until: Any,
+    experiment: Any = None,
+    ends_free: bool = False,
+    end: float = np.inf,
+) -> Simulation | None:
+    """So many draws of each posterior, or None if the integrator cannot solve `data`.
+
+    With `ends_free`, the sources are laws but for the last, which is the free term. Nothing after
+    `end` matters. The warnings are not announced.
+    """
+    total = sum(count for _, count in sources)
+    parts, paths, failures, cautions, notes = list[_Part](), [], list[float](), [], list[str]()
+    remark, free_failed = "", False  # the former is added to the warnings that the free term causes
+    for place, (source, count) in enumerate(sources, 1):
+        if isinstance(source, Simulation):
+            raise ValueError("`posterior` is a simulation; pass the posterior that it came from.")
+        source = (
+            source if experiment is None else source.part(run_named(source.problem, experiment))
+        )
+        if (part := _planned(source.spaced(count), data, until)) is None:
+            return None
+        times = np.linspace(part.plan.problem.runs[0].start, min(part.plan.end, end), _PROBES)
+        variables, failed = part.solved(part.plan.times(times))
+        solved, failures = (
+            np.flatnonzero(np.isinf(failed)),
+            [*failures, *failed[np.isfinite(failed)]],
+        )
+        if ends_free and place == len(sources):
+            remark, free_failed = doubts.FREE_DRAWS.format(count / total), len(solved) < len(failed)
+        if len(solved):
+            part, variables = part.kept(solved), variables[solved]
+            # The laws share their data and their inputs, so the first is examined for them all.
+            if not parts or remark:
+                notes += doubts.followed(_transfer_doubts(part, times, variables), remark)
+            parts.append(part)
+            paths.append(part.at(times, part.plan.problem.outputs, variables))
+        cautions += inherited_doubts(source.diagnostics)
+        notes += of_kind(source.diagnostics.warnings, LackOfFitWarning, LocalMinimumWarning)
+    count = sum(map(len, paths))
+    cautions += doubts.followed(doubts.failure_doubts(failures, count), remark * free_failed)
+    if paths:
+        notes += doubts.followed(doubts.tail_doubts(times, np.concatenate(paths)), remark)
+    warnings = tuple(dict.fromkeys([*cautions, *notes]))
+    diagnostics = Diagnostics("simulate", count or 1, not cautions, warnings, failed=len(failures))
+    assert part is not None
+    return Simulation(
+        parts or [part.kept(np.array([failed.argmax()]))], diagnostics, until is not None
     )
+
+
+def _planned(source: IntegratedPosterior, data: Any, until: Any) -> _Part | None:
+    fit, statement, draws = source.solved.fit, source.solved.statement, source.draws
+    problem, initial = fit.problem, None
+    index = 0 if len(problem.runs) == 1 else source.run
     if until is None:
-        plan = _new_run(objective, text, draws, Table(data, "data"), index)
+        plan = statement.plan(problem, index, data, None)
     elif index is None:
         raise ValueError(
             f"`until` goes on from one run; choose it, as in experiment={problem.runs[0].name!r}."
         )
-    else:
-        plan = _continued(objective, draws, data, as_number("until", until), index)
-    failures = _solved(objective, draws, plan, times_in(problem, plan.run, [plan.end]))[1]
-    solved, doubts = np.flatnonzero(np.isinf(failures)), inherited_doubts(source.diagnostics)
-    if len(solved) < len(failures):
-        effect = "are left out, so the band is too narrow" if len(solved) else "give NaN from there"
-        message = (
-            f"{len(failures) - len(solved)} of {len(failures)} draws could not be solved and "
-            f"{effect}. They blow up, the first near {failures.min():.4g}; shorten the time span."
-        )
-        doubts.append(Doubt.of(ConvergenceWarning, message))
-    kept = solved if len(solved) else np.arange(len(failures))
-    plan = replace(
-        plan, values=plan.values[kept], initial=None if plan.initial is None else plan.initial[kept]
-    )
-    notes = of_kind(source.diagnostics.warnings, LackOfFitWarning, LocalMinimumWarning)
-    diagnostics = Diagnostics(
-        "simulate", len(kept), not doubts, (*doubts, *notes), failed=len(failures) - len(solved)
-    )
-    announce(diagnostics.warnings)
-    return Simulation(source, _chosen(draws, kept), plan, diagnostics)
-
-
-def _chosen(draws: Draws, rows: Array) -> Draws:
-    changes = draws.changes[rows] if len(draws.changes) else draws.changes
-    return replace(
-        draws,
-        values=draws.values[rows],
-        changes=changes,
-        levels=draws.levels[rows],
-        models=draws.models[rows],
-    )
-
-
-def _unmeasured(objective: Objective, start: float, table: Table) -> Run:
-    problem = objective.problem
-    for name in problem.inputs:
-        if name not in table.names:
-            raise ValueError(
-                f"`data` has no column {name!r}; expected one for each of {problem.inputs}."
-            )
-    times = table.numbers(problem.time)
-    known = ~np.isnan(times)
-    logs = tuple(
-        log_of(name, "", times[known], table.numbers(name)[known]) for name in problem.inputs
-    )
-    return Run("", start, _NONE, np.zeros(0, int), _NONE, _NONE, logs)
-
-
-def _continued(objective: Objective, draws: Draws, data: Any, until: float, index: int) -> _Plan:
-    problem = objective.problem
-    old = problem.runs[index]
-    if not until > (end := float(old.times[-1])):
-        raise ValueError(f"`until` is {until:g}; expected a time after the record's end, {end:g}.")
-    run = replace(old.part(slice(0)), start=end)
-    if data is not None:
-        (table := Table(data, "data")).require("time", problem.time)
-        run = _unmeasured(objective, end, table)
-    initial = draws.variables(objective, index, old.times[-1:])[:, 0]
-    return _Plan(run, until, draws.values[:, problem.places[index]], initial)
-
-
-def _new_run(
-    objective: Objective, text: Equations, draws: Draws, table: Table, index: int | None
-) -> _Plan:
-    """An unknown initial value is its column's first value, or else that of the fitted run."""
-    problem = objective.problem
-    table.require("time", problem.time)
-    times = table.numbers(problem.time)
-    if np.isnan(times).all():
+    elif not (until := as_number("until", until)) > (start := problem.runs[index].end):
         raise ValueError(
-            f"The column {problem.time!r} of `data` is empty; expected the first and last time."
+            f"`until` is {until:g}; expected a time after the record's end, {start:g}."
         )
-    run = _unmeasured(objective, start_of("", text, times[~np.isnan(times)]), table)
-    values = draws.values[:, problem.places[index or 0]].copy()
-    for column, (name, order) in enumerate(text.free_starts, len(text.parameters)):
-        given = (
-            table.numbers(name)[times == run.start] if name in table.names and not order else _NONE
+    else:
+        plan = (
+            statement.continued(problem, index, start)
+            if data is None
+            else statement.plan(problem, index, data, start)
         )
-        if not np.isnan(given).all():
-            values[:, column] = np.nanmean(given)
-        elif index is None:
-            raise ValueError(
-                f"`data` gives no value of {name!r} at {run.start:g}, and each run has its own. "
-                f"Give it, or take one run's, as in experiment={problem.runs[0].name!r}."
-            )
-    return _Plan(run, float(np.nanmax(times)), values, None)
+        plan = plan and replace(plan, end=until)
+        initial = draws.variables(fit.objective, index, np.array([start]))[:, 0]
+    if plan is None:
+        return None
+    guesses = [own.guess or 0.0 for own in plan.problem.parameters]
+    values = np.where(plan.sources < 0, guesses, draws.values[:, plan.sources])
+    return _Part(source, plan, Integrator(plan.problem, np.ones(len(guesses))), values, initial)
 
 
-def _solved(objective: Objective, draws: Draws, plan: _Plan, times: Array) -> tuple[Array, Array]:
-    """The variables of each draw, and the time at which it failed."""
-    paths = [
-        objective.integrator.path(
-            plan.run,
-            values,
-            times,
-            float(draws.tolerance),
-            initial=None if plan.initial is None else plan.initial[row],
-        )
-        for row, values in enumerate(plan.values)
-    ]
-    return np.array([own.values[own.asked, 1] for own in paths]), np.array(
-        [own.failed for own in paths]
-    )
+def _transfer_doubts(part: _Part, times: Array, variables: Array) -> list[str]:
+    """Whether the terms that were learned on one solution can be trusted on this one."""
+    problem, source, found = part.plan.problem, part.source, []
 
+    def median(columns: Sequence[Node]) -> Array:
+        return np.median(part.at(times, columns, variables), axis=0)
 
-def _forced_parts(objective: Objective, draws: Draws, plan: _Plan, times: Array) -> Array:
-    """What process noise adds to each draw, to first order about the draws' mean."""
-    found = np.zeros((len(plan.values), len(times), draws.forces.shape[1]))
-    rng, initial = (
-        np.random.default_rng(int(draws.seed)),
-        None if plan.initial is None else plan.initial.mean(axis=0),
-    )
-    for model in np.unique(draws.models[draws.forced]):
-        rows, forcing = draws.models == model, Forcing(draws.forces[model], _NONE)
-        path = objective.integrator.path(
-            plan.run,
-            np.median(plan.values, axis=0),
-            times,
-            float(draws.tolerance),
-            forcing=forcing,
-            initial=initial,
-        )
-        drawn = drawn_paths(path, 0 * plan.values[rows], draws.noise_factors[rows], rng)
-        found[rows] = drawn - path.values[path.asked, 1]
+    for index, term in enumerate(problem.terms):
+        used = [term.arguments[n.data] for n in nodes_of([term.body], "argument") if term.arguments]
+        if (
+            used
+            and not nodes_of(used, "jet", "input")
+            and _differs(source, times, median(problem.outputs))
+        ):
+            found.append(doubts.blind(term.name))
+        for call in problem.calls(index):
+            found += map(doubts.extrapolates, source.outside(index, median(call.args)))
     return found
+
+
+def _differs(source: IntegratedPosterior, times: Array, new: Array) -> bool:
+    """Whether a solution is another than the fitted one, where their times overlap."""
+    run = source.problem.runs[index := source.run or 0]
+    if (rows := (run.start <= times) & (times < run.end)).sum() < 2:
+        return False
+    old = source.solved.at(index, times[rows], source.problem.outputs)
+    return any(rms(a - b) > doubts.SAME * np.ptp(b) for a, b in zip(new[rows].T, old.T))
+
+
+class IntegratedPlans:
+    """What `suggest` needs of the integrator. `free` is the posterior behind the laws."""
+
+    def __init__(self, free: IntegratedPosterior) -> None:
+        self._free, self.points = free, free.solved.statement.points
+
+    def solves(self, plan: Any) -> bool:
+        return _planned(self._free.spaced(2), plan, None) is not None
+
+    def sensors(self, posterior: IntegratedPosterior) -> list[Sensor]:
+        readings = list(dict.fromkeys(own.reading for own in posterior.problem.sensors))
+        found = posterior.sensors(readings)
+        return [replace(own, measures=("expression", readings[own.measures[1]])) for own in found]
+
+    def forecasts(
+        self,
+        posteriors: Sequence[IntegratedPosterior],
+        plan: Any,
+        x: Array,
+        count: int,
+        _: np.random.Generator,
+        on_draw: Callable[[int], Any],
+    ) -> list[Simulation | None]:
+        on_draw(count * len(posteriors))
+        return [simulation([(own, count)], plan, None, end=x.max()) for own in posteriors]

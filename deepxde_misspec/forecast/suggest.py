@@ -4,20 +4,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 from scipy import linalg
 from scipy.special import entr, softmax
 
 from .._messages import Doubt, Tabular, announce, progress_bar, without_numpy_warnings
 from ..linalg.arrays import Array
-from ..posterior.posterior import Posterior, sensors_in
+from ..posterior.base import Posterior
 from ..posterior.sensors import Sensor
-from ..problem.arguments import as_integer, as_points
-from ..problem.pde import contains, corrected_copy, require_supported
-from ..symbolic.laws import Laws, leading_posteriors
+from ..posterior.shooting.posterior import IntegratedPosterior
+from ..problem.arguments import as_integer
+from ..symbolic.laws import Laws, free_posterior, leading_posteriors
 from ..warnings import ConvergenceWarning, LackOfFitWarning
-from .simulate import forecast_of
+from .integrated import IntegratedPlans
+from .simulate import by_collocation
 
 _LAWS, _DRAWS = 8, 40
 _OUTCOMES = 400  # that are imagined under each law
@@ -73,7 +73,7 @@ def suggest(
     ----------
     laws : Laws
         What `discover` returns, or a `Diagnosis`'s `laws`.
-    plans : list of dde.data.PDE or dde.data.TimePDE
+    plans : list of dde.data.PDE or dde.data.TimePDE, or of tables
         Problems as `simulate` takes them: other initial values, inputs or time spans.
     points : array_like, shape (N, dimension) or (N,)
         Where each plan would be measured; or a list with such an array for each plan.
@@ -88,9 +88,18 @@ def suggest(
         raise TypeError(
             "`plans` must be a list of one problem or more, such as [dde.data.PDE(...)]."
         )
-    places, rng = _points_of(plans, points), np.random.default_rng(as_integer("seed", seed))
+    seed = as_integer("seed", seed)
+    free, rng = free_posterior(laws), np.random.default_rng(seed)
+    planner: Any = IntegratedPlans(free) if isinstance(free, IntegratedPosterior) else None
+    if planner and not all(map(planner.solves, plans)):
+        laws, planner = by_collocation(laws, seed), None
+    if planner is None:
+        from .traced import TracedPlans
+
+        planner = TracedPlans()
+    places = planner.points(plans, points)
     posteriors, shares = zip(*leading_posteriors(laws, _LAWS, rng))
-    weights, sensors = np.array(shares) / sum(shares), _distinct(sensors_in(posteriors[0]))
+    weights, sensors = np.array(shares) / sum(shares), _distinct(planner.sensors(posteriors[0]))
     if not sensors:
         raise ValueError(
             "The fitted data are exact, so any difference between the laws would decide. Give the "
@@ -99,11 +108,7 @@ def suggest(
     gains, doubts = [], []
     with progress_bar("suggest", len(plans) * len(posteriors) * _DRAWS, progress, "draw") as bar:
         for number, (plan, x) in enumerate(zip(plans, places)):
-            data = corrected_copy(plan, None, getattr(plan, "unknowns", None), process_noise=False)
-            _end_at(data, x.max())
-            forecasts = [
-                forecast_of([(own, _DRAWS)], data, None, rng, bar.update) for own in posteriors
-            ]
+            forecasts = planner.forecasts(posteriors, plan, x, _DRAWS, rng, bar.update)
             gains.append(_gain(forecasts, weights, sensors, x, rng))
             if any(own.diagnostics.failed > _DRAWS / 2 for own in forecasts):
                 text = (
@@ -122,37 +127,6 @@ def suggest(
     return Suggestion(
         np.array(gains), int(np.argmax(gains)), float(entr(weights).sum()), tuple(doubts)
     )
-
-
-def _points_of(plans: Sequence[Any], points: Any) -> list[Array]:
-    for plan in plans:
-        require_supported(plan)
-    apart = isinstance(points, list | tuple) and len(points) == len(plans)
-    apart = apart and all(
-        np.ndim(x) > (plan.geom.dim > 1) and np.size(x) > 1 for x, plan in zip(points, plans)
-    )
-    found = [
-        as_points("points", points[i] if apart else points, own.geom.dim)
-        for i, own in enumerate(plans)
-    ]
-    for number, (plan, x) in enumerate(zip(plans, found)):
-        if not plan.bcs:
-            raise ValueError(
-                f"Plan {number} has no conditions; give it initial or boundary values."
-            )
-        if not (inside := contains(plan.geom, x)).all():
-            raise ValueError(
-                f"`points` holds {x[~inside][0]}, outside the geometry of plan {number}. Widen "
-                "that, or give a list with the points of each plan."
-            )
-    return found
-
-
-def _end_at(data: Any, last: float) -> None:
-    """What an initial value problem does after its last measurement tells nothing."""
-    span, given = data.geom, data.train_x[: sum(data.num_bcs)]
-    if isinstance(span, dde.geometry.TimeDomain) and last > span.t0 and np.all(given <= span.t0):
-        data.geom = dde.geometry.TimeDomain(span.t0, last)
 
 
 def _distinct(sensors: list[Sensor]) -> list[Sensor]:
@@ -207,6 +181,8 @@ def _normalised(weights: Array) -> Array:
 
 def _measured(forecast: Posterior, sensor: Sensor, x: Array) -> Array:
     kind, which = sensor.measures
+    if kind == "expression":
+        return forecast.at(x, [which])[..., 0]  # type: ignore[attr-defined]
     if kind == "operator":
         return forecast.predict(x, which).draws[..., 0]
     return (forecast.predict(x) if kind == "solution" else forecast.predict_source(x)).draws[

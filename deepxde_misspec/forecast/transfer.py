@@ -2,15 +2,12 @@
 
 import numpy as np
 
-from .._messages import Doubt
 from ..backend.evaluation import SOLUTION_VALUES
 from ..discretization.base import Discretization
 from ..linalg.arrays import Array
 from ..posterior.inputs import TermInputs
 from ..posterior.sampled import Sampled
-from ..warnings import ExtrapolationWarning
-
-_SAME = 0.05  # two solutions are the same if their RMS difference is below this share of the range
+from .doubts import SAME, blind, extrapolates
 
 
 def transfer_doubts(source: Sampled, space: Discretization, values: Array) -> list[str]:
@@ -19,25 +16,10 @@ def transfer_doubts(source: Sampled, space: Discretization, values: Array) -> li
     everywhere = np.vstack([block.points for block in space.blocks if not block.smooths])
     used = TermInputs(space, values).in_equation()
     terms = [name for name in source.inputs.in_equation() if name in used]
-    doubts = [
-        Doubt.of(
-            ExtrapolationWarning,
-            f"The discrepancy {name!r} depends on the coordinates alone, and this solution is not "
-            "the measured one. The forecast is wrong unless what was missing is a fixed source. "
-            "Fit again with the state among the `inputs`.",
-        )
-        for name in _blind(source, space, values, points)
-    ]
+    doubts = list(map(blind, _blind(source, space, values, points)))
     for name in terms:
         inputs = space.evaluator(space.evaluator.inputs_of(name), values, everywhere)
-        doubts += [
-            Doubt.of(
-                ExtrapolationWarning,
-                f"The solution takes the {departure}. The forecast extrapolates there; add data in "
-                "that range.",
-            )
-            for departure in source.extrapolation(name)(inputs)
-        ]
+        doubts += map(extrapolates, source.extrapolation(name)(inputs))
     return doubts
 
 
@@ -49,13 +31,13 @@ def _blind(source: Sampled, space: Discretization, values: Array, points: Array)
         return []
     before = old.evaluator(SOLUTION_VALUES, source.draws.centre, x)
     change = space.evaluator(SOLUTION_VALUES, values, x) - before
-    if np.all(np.sqrt(np.mean(change**2, axis=0)) <= _SAME * np.ptp(before, axis=0)):
+    if np.all(np.sqrt(np.mean(change**2, axis=0)) <= SAME * np.ptp(before, axis=0)):
         return []
-    blind = []
+    found = []
     for correction in space.joint.corrections:
         name, evaluator = correction.name, space.evaluator
         inputs = evaluator(evaluator.inputs_of(name), values, x)
         same = np.allclose(inputs, source.inputs.at(name, x), rtol=1e-5, atol=0)
         if same and evaluator(("output", name), values, x).any():
-            blind.append(name)
-    return blind
+            found.append(name)
+    return found

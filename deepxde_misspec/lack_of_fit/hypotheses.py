@@ -27,7 +27,8 @@ from ..model.fitter import Fitter
 from ..problem.discrepancy import Correction, coordinate_inputs
 from ..problem.pde import sourced_equations
 from ..problem.perceptron import Perceptron
-from .testing import LEVEL, Offer, Outcome, outcome_of
+from .outcome import LEVEL, Outcome
+from .testing import Offer, outcome_of
 
 # Exact data are tested at this relative accuracy, unless the nets fall short of a tenth of it.
 _EXACT = 3e-4

@@ -5,14 +5,15 @@ distribution is that of a known function of the noise, and is simulated. Where t
 estimated, the simulation estimates it too.
 """
 
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
 
-from ..estimation.objective import Objective
-from ..estimation.terms.screening import SIZES, Screening, log_factors, spare_freedom
+from ..estimation.terms.screening import SIZES, Screening, log_factors
 from ..linalg.arrays import Array
+from ..problem.likelihoods import Likelihood
 
 _SIMULATIONS, _BATCH = 20_000, 2000
 LEAST_P = 1 / (_SIMULATIONS + 1)
@@ -22,13 +23,21 @@ _FEW = 500  # measurements, beyond which the scores are normal under any kind of
 _SIZES = SIZES[:5]  # larger terms are found anyhow
 
 
-class ScoreTest:
-    """For the blocks that the candidates act on. `objective` has the real kinds of noise."""
+@dataclass(frozen=True)
+class Shaped:
+    """Some independent measurements whose errors are not normal."""
 
-    def __init__(self, screening: Screening, objective: Objective, z: Array, blocks: slice) -> None:
-        self._screening, self._levels = screening, objective.shaped
-        self._raw = objective.space.residuals(objective.prior.values(z))
-        self.spare = spare_freedom(objective, screening.linear, blocks)
+    rows: slice | Array
+    likelihood: Likelihood
+    means: Array
+    levels: Array
+    spreads: Array  # by which their residuals are divided
+
+
+class ScoreTest:
+    def __init__(self, screening: Screening, spare: float, shaped: Sequence[Shaped]) -> None:
+        """`spare` are the degrees of freedom behind the noise, or zero if that was given."""
+        self.screening, self.spare, self._shaped = screening, spare, shaped
         # Beyond the degrees of freedom there are only traces of the priors, which hold no noise.
         self._count = min(round(self.spare) or 10**9, len(screening.observed))
         self._candidates = [replace(c, modes=c.modes[: self._count]) for c in screening.candidates]
@@ -47,7 +56,7 @@ class ScoreTest:
         if not self._candidates:
             return 1.0
         # A Bayes factor has a mean of one under the null, so Markov's inequality bounds its tail.
-        if self.statistic > -np.log(LEAST_P) and not self._levels:
+        if self.statistic > -np.log(LEAST_P) and not self._shaped:
             return LEAST_P
         exceeding = count = 0
         most = _SIMULATIONS if len(self._candidates) < 100 else _BATCH
@@ -59,21 +68,19 @@ class ScoreTest:
 
     def _simulated(self, rng: np.random.Generator) -> Array:
         """Scores under the equation as written, with its own kinds of noise."""
-        objective, axes = self._screening.objective, self._screening.axes[:, : self._count]
+        axes = self.screening.axes[:, : self._count]
         scores = rng.standard_normal((_BATCH, self._count))
-        if 0 < sum(block.size for block, _ in self._levels) <= _FEW and not objective.whitening:
-            own = np.vstack([axes[block.rows] for block, _ in self._levels])
-            shares, modes = np.linalg.eigh(own.T @ own)
+        if 0 < sum(len(own.means) for own in self._shaped) <= _FEW:
+            seen = np.vstack([axes[own.rows] for own in self._shaped])
+            shares, modes = np.linalg.eigh(seen.T @ seen)
             scores = (scores * np.sqrt(np.maximum(1 - shares, 0))) @ modes.T
-            for block, level in self._levels:
-                m, likelihood = self._raw[block.rows] + block.values, block.likelihood
-                y = likelihood.drawn(np.tile(m, (_BATCH, 1)), level, rng)
+            for own in self._shaped:
+                y = own.likelihood.drawn(np.tile(own.means, (_BATCH, 1)), own.levels, rng)
                 with np.errstate(all="ignore"):
-                    errors = likelihood.score(m, y, level) * objective.sigma[block.rows]
-                scores += np.nan_to_num(errors) @ axes[block.rows]
-        if (
-            self.spare
-        ):  # the observed scores are in units of a noise estimated from the same residuals
+                    errors = own.likelihood.score(own.means, y, own.levels) * own.spreads
+                scores += np.nan_to_num(errors) @ axes[own.rows]
+        # The observed scores are in units of a noise that was estimated from the same residuals.
+        if self.spare:
             shares = np.clip(self.spare - np.arange(self._count), 0, 1)
             others = rng.chisquare(max(self.spare - self._count, 1e-9), _BATCH)
             scores /= np.sqrt((scores**2 @ shares + others) / self.spare)[:, None]

@@ -1,14 +1,27 @@
 """What `check` tells its user."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .._messages import Tabular
+from .._messages import Doubt, Tabular
+from ..diagnostics.common import NOT_FOLLOWED
 from ..estimation.summary import number
 from ..linalg.arrays import Array
 from ..posterior.samples import Samples
+from ..problem.discrepancy import Target
+from ..warnings import ConvergenceWarning, DependentErrorsWarning
 from .score import LEAST_P
+
+_RULED_OUT = 0.05  # the odds against the best place, below which another is no rival
+ENOUGH_FOR_A_PATTERN = 20  # measurements
+# Why a p-value may say nothing about the equation.
+NO_TIME = "The time ran out before the equation was fitted as written. Raise `time_limit`."
+NO_MINIMUM = "The fit of the equation as written did not converge. Try better first guesses."
+NO_SMOOTH_TERM = f"{NOT_FOLLOWED}, but no smooth term would mend that."
+NO_PATTERN = f"{NOT_FOLLOWED}, but its residuals show no pattern."
+NOT_EVEN_FREE = "Even with a free discrepancy the data are not fitted."
+CAUSES = "The noise may be understated (pass noise='unknown'), a condition wrong"
 
 
 @dataclass(frozen=True, repr=False)
@@ -96,6 +109,64 @@ class Check(Tabular):
         if len(doubted := [repr(n) for n, p in self.experiments.items() if p < 0.01]) > 1:
             values.append(f"A term of their own would help {', '.join(doubted)}.")
         return headline, rows, [*values, *self.notes]
+
+
+def inconclusive(failure: str) -> str:
+    return Doubt.of(ConvergenceWarning, f"The check is inconclusive. {failure}")
+
+
+def dependence_doubt(p: float) -> str:
+    return Doubt.of(
+        DependentErrorsWarning,
+        "Correlated errors or process noise would explain the rejection as well as a missing term "
+        f"does: allowing for them, p = {p:.2g}. Unless you know that the errors are independent, "
+        "pass noise='auto'.",
+    )
+
+
+def with_blame(
+    verdict: Check,
+    run: str,
+    place: tuple[Target, ...],
+    chances: dict[tuple[Target, ...], float],
+    name_of: Callable[[tuple[Target, ...]], str],
+    hidden: list[int],
+) -> Check:
+    """With the place of the fault, and those that the data do not rule out.
+
+    `hidden` are the components of a system that are not measured.
+    """
+
+    def equations_of(targets: tuple[Target, ...]) -> tuple[int, ...]:
+        return tuple(index for kind, index in targets if kind == "equation")
+
+    least, notes = _RULED_OUT * chances.get(place, 1.0), list(verdict.notes)
+    if rivals := [other for other, chance in chances.items() if other != place and chance > least]:
+        names = "; ".join(map(name_of, rivals[:6]))
+        notes.append(f"The data do not rule out that the term is elsewhere: in {names}.")
+    elif hidden:
+        notes.append(
+            f"Component(s) {hidden} are not measured, so a term in another equation might explain "
+            "the data as well as one in the equation named here."
+        )
+    return replace(
+        verdict,
+        equation=next(iter(equations_of(place)), None),
+        equations=equations_of(place),
+        at_fault=name_of(place),
+        region=dict(zip(coordinates_of(verdict), _region(verdict.points, verdict.discrepancy))),
+        experiment=run or None,
+        rivals=tuple(filter(None, map(equations_of, rivals))),
+        notes=tuple(notes),
+    )
+
+
+def _region(points: Array, s: Samples) -> list[tuple[float, float]]:
+    """The box around the points where s is both significant and at least half its largest."""
+    size, significance = abs(s.mean[:, 0]), abs(s.mean / (s.std + 1e-300))[:, 0]
+    size = size * (significance >= min(3.0, 0.7 * significance.max()))
+    chosen = points[size >= size.max() / 2]
+    return list(zip(chosen.min(axis=0).tolist(), chosen.max(axis=0).tolist()))
 
 
 def p_text(check: Check) -> str:

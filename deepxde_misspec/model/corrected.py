@@ -19,7 +19,6 @@ from ..backend.prediction import differentiable
 from ..backend.readings import written_equations
 from ..backend.spline import NoSpline, Spline, standing_for
 from ..backend.tracing import patched, self_contained
-from ..estimation.result import Fit
 from ..estimation.summary import MAX_STEPS, FitReport
 from ..linalg.arrays import Array
 from ..problem.arguments import as_choice, as_list, as_points
@@ -29,7 +28,8 @@ from ..warnings import DiscretizationWarning, SetupWarning
 from . import storage
 from .fitted import Fitted, fit_and_report
 from .fitter import Fitter
-from .history import with_fit
+from .history import losses_in, with_fit
+from .solver import Held
 
 
 class CorrectedModel(Fitted, dde.Model):
@@ -65,8 +65,8 @@ class CorrectedModel(Fitted, dde.Model):
                 "already built, use correct(dde.Model(data, net))."
             )
         self._fitter = Fitter(assembly.assemble(data, net))
-        self._before_training: Fit | None = None  # the fit that the latest `train` found
-        self._fit_records: tuple[Fit, LossHistory, TrainState] | None = None
+        self._before_training: Any = None  # the fit that the latest `train` found
+        self._fit_records: tuple[Any, LossHistory, TrainState] | None = None
         super().__init__(data, net)
         assembly.check_observations(self._joint)
 
@@ -99,11 +99,12 @@ class CorrectedModel(Fitted, dde.Model):
 
     def _records(self) -> tuple[LossHistory, TrainState]:
         """Those of a fit are made when they are asked for, since they take a prediction."""
-        fit, trained = self._fitter.latest, (self._losshistory, self._train_state)
+        fit, trained = self._fitter.last_fit, (self._losshistory, self._train_state)
         if fit is None or fit is self._before_training:
             return trained
         if self._fit_records is None or self._fit_records[0] is not fit:
-            self._fit_records = (fit, *with_fit(self, fit, *trained))
+            losses = fit.losses() if isinstance(fit, Held) else losses_in(fit)
+            self._fit_records = (fit, *with_fit(self, losses, *trained))
         return self._fit_records[1:]
 
     @without_numpy_warnings
@@ -136,9 +137,10 @@ class CorrectedModel(Fitted, dde.Model):
         warm_start : bool
             Start the solution from its present weights, such as those that `train` left.
         refine : bool
-            Solve an ODE with a spline. For a PDE, measure whether the net moves the answer; if it
-            does, or is too large to solve with, use a spline where one applies, and otherwise a
-            wider net. `predict` and the posteriors then use that, and your net gets the nearest
+            Solve an initial value problem with the integrator, and another ODE with a spline. For
+            a PDE, measure whether the net moves the answer; if it does, or is too large to solve
+            with, use a spline where one applies, and otherwise a wider net.
+            `predict` and the posteriors then use that, and your net gets the nearest
             fit to it. With False the nets alone are used, as in the paper.
         time_limit : float, optional
             Seconds. When they run out, the fit returns its best so far, with a warning.
@@ -177,6 +179,8 @@ class CorrectedModel(Fitted, dde.Model):
     def predict(self, x: Any, operator: Any = None, callbacks: Any = None) -> Any:
         """The solution, or an operator of it, at points x of shape (N, dimension)."""
         points = as_points("x", x, self.data.geom.dim)
+        if held := self._fitter.held():
+            return held.predict(self, points, operator, callbacks)
         try:
             if (solution := self._fitter.solution()) is not None:
                 return self._predict_by(*solution, points, operator, callbacks)
@@ -221,7 +225,10 @@ class CorrectedModel(Fitted, dde.Model):
 
     def predict_discrepancy(self, x: Any) -> Array:
         """s at the points x: a column for each corrected equation, then for each condition."""
-        own, points = self._fitter.space(), as_points("x", x, self.data.geom.dim)
+        points = as_points("x", x, self.data.geom.dim)
+        if held := self._fitter.held():
+            return held.discrepancies(points).astype(dde.config.real(np))
+        own = self._fitter.space()
         space, values = self._fitter.solution() or (own, own.layout.read())
         s = space.evaluator(DISCREPANCY, values, points)
         if not self._fitter.has_weights:
@@ -276,7 +283,7 @@ class CorrectedModel(Fitted, dde.Model):
         space.require_finite(space.residuals(space.layout.read()))
         if nowhere := space.unenforced():
             warn(nowhere)
-        self._before_training = self._fitter.latest
+        self._before_training = self._fitter.last_fit
         with self._fitter.training():
             return super().train(*args, **kwargs)
 

@@ -17,7 +17,10 @@ from ..problem.discrepancy import Correction
 from . import snapshot
 from .corrected import CorrectedModel
 from .fitted import Fitted, fit_and_report, fitter_of
+from .integrated import require_same, unpacked
 from .stack_fitter import StackFitter
+
+_INTEGRATED = "fit of experiments by an integrator"
 
 
 class Experiments(Fitted, Mapping[str, CorrectedModel]):
@@ -72,7 +75,7 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
     ) -> FitReport:
         """Fit all runs together. The arguments are those of `CorrectedModel.fit`.
 
-        With `refine`, splines take the nets' place if they apply to every run.
+        With `refine`, the integrator or splines take the nets' place if they apply to every run.
         """
         with limited_to(time_limit):
             return fit_and_report(
@@ -102,6 +105,9 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
 
     def save(self, save_path: _archive.PathLike) -> str:
         """Save the latest fit under this name, with .npz added, and return the file's path."""
+        if (solver := self._integrated(False)) and (solved := solver.adopted()):
+            _archive.write(path := _with_suffix(save_path), _INTEGRATED, *solved.packed())
+            return path
         if (fit := self._fitter.current()) is None or fit.report is None:
             raise RuntimeError("The experiments have no fit of their present state. Call `fit`.")
         path, arrays = _with_suffix(save_path), snapshot.pack(fit.space, fit.state.values, fit)
@@ -111,6 +117,13 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
     def restore(self, save_path: _archive.PathLike) -> None:
         """Load what `save` wrote, into experiments that were built by the same script."""
         path = save_path if Path(save_path).is_file() else _with_suffix(save_path)
+        if _archive.kind_of(path) == _INTEGRATED:
+            if (solver := self._fitter.integrated()) is None:
+                raise ValueError(f"{path} comes from a different model, of initial value problems.")
+            require_same(
+                solved := unpacked(solver.statement, *_archive.read(path, _INTEGRATED)), path
+            )
+            return solver.adopt(solved)
         header, arrays = _archive.read(path, "fit of experiments")
         fit = snapshot.unpack(self._fitter.space(verify=True), arrays, path)
         self._fitter.adopt(replace(fit, report=saved_report(header["report"])))

@@ -11,19 +11,27 @@ from ..backend.assembly import NO_OBSERVATIONS, is_observed, with_unknowns
 from ..backend.joint import SOLUTION, Joint, feature_transform, output_transform
 from ..backend.layout import Layout
 from ..backend.readings import fingerprints
+from ..backend.spline import Spline
 from ..diagnostics.report import report
 from ..discretization.base import Discretization, shared_values
 from ..discretization.choice import space_of
 from ..discretization.collocation.bases import bases_of
 from ..estimation.estimator import fit_in
+from ..estimation.network.constraints import is_plain
 from ..estimation.network.nearest import nearest_values
+from ..estimation.network.off_points import has_a_gap
 from ..estimation.result import Fit, Trail, Watched, Watcher, default_tolerance, improves
 from ..estimation.summary import MAX_STEPS, FitReport
 from ..linalg.arrays import Array
 from ..problem.arguments import as_integer
 from ..problem.guesses import Guesses
 from ..problem.loss_weights import switched, switched_off, zero_weighted
+from ..readers.deepxde.runs import Stated
+from ..readers.deepxde.statement import read
 from ..warnings import SetupWarning
+from .integrated import Solved
+from .opened import opened
+from .solver import Held, ModelSolver, nearest_to
 from .two_stage import fit_two_stage, with_parameters_as_written
 
 
@@ -48,6 +56,8 @@ class Fitter:
         self._current = False
         # A fit that was made for a posterior and not taken on, with what it was made from.
         self._aside: tuple[Any, Array, Fit] | None = None
+        self._solver: ModelSolver | None = None
+        self._held: Held | None = None
 
     def with_joint(self, joint: Joint) -> "Fitter":
         """That of another statement of the problem, with the same guesses and loss weights."""
@@ -86,6 +96,62 @@ class Fitter:
         self._traced = (key, space_of(Layout(joint)))
         return self._traced[1]
 
+    def runs(self) -> dict[str, "Fitter"]:
+        """By name. A single model is its own only run."""
+        return {"": self}
+
+    def integrated(self) -> ModelSolver | None:
+        """For an initial value problem that can be read. The user's code is read anew."""
+        runs = {name: own.as_stated() for name, own in self.runs().items()}
+        statement = read(runs, self._by_collocation) if all(runs.values()) else None  # type: ignore[arg-type]
+        if statement and not (self._solver and self._solver.statement.problem == statement.problem):
+            self._solver = ModelSolver(statement, self)
+        return self._solver if statement else None
+
+    def as_stated(self) -> Stated | None:
+        """None if the net, or the points of the equation, say more than the equation does."""
+        joint = self.joint
+        if joint.data.geom.dim > 1 or joint.calls_net or not is_observed(joint):
+            return None
+        home = None if isinstance(joint.net, Spline) else self.space()
+        if home and (home.unenforced() or not is_plain(home) or has_a_gap(home)):
+            return None
+        off, enforced = self._zero_weighted()
+        guesses = {name: self._guesses.of(own) for name, own in joint.parameters.items()}
+        return None if off or enforced else Stated(joint, guesses)
+
+    def _by_collocation(self, seed: int, diagnosed: bool) -> Fit:
+        """A new fit of the problem, or of that which `diagnose` makes of it."""
+        fitter = self.opened() if diagnosed else self
+        return fitter.solve(fitter.space(verify=True), seed, False)
+
+    def opened(self) -> "Fitter":
+        """That of a copy of the problem in which all is open that the user has not said."""
+        return self.with_joint(opened(self.joint))
+
+    def hold_solution(self, solved: Solved, run: int, nearest: bool = True) -> None:
+        """Take on an integrator's fit. With `nearest`, the nets get the nearest fit to it."""
+        with self.training():
+            if nearest and (len(self.joint.functions) or not isinstance(self.joint.net, Spline)):
+                self.space().layout.write(nearest_to(self.space(), solved, run))
+            for variable, value in solved.statement.assignments(solved.fit.point.values, run):  # type: ignore[attr-defined]
+                variable.assign(np.asarray(value, variable.dtype.as_numpy_dtype))
+        self.latest, self.report, self._holds_for = None, solved.report, None
+        self._held = Held(solved, run, self._net_as_it_is())
+
+    def _net_as_it_is(self) -> Any:
+        net = self.joint.net
+        return output_transform(net), [own.numpy().tobytes() for own in net.trainable_variables]
+
+    @property
+    def last_fit(self) -> Fit | Held | None:
+        """The latest by any solver, whether or not it still holds."""
+        return self.latest or self._held
+
+    def held(self) -> Held | None:
+        """The integrator's fit that predicts in the net's place, until the net is changed."""
+        return self._held if self._held and self._held.net == self._net_as_it_is() else None
+
     def _zero_weighted(self) -> tuple[list[int], list[str]]:
         return zero_weighted(self.loss_weights, self.joint.equation_count, self.joint.data.bcs)
 
@@ -111,7 +177,7 @@ class Fitter:
             variable.assign(value)
         with self.training():
             self.space().layout.write(values)
-        self.latest = self.report = self._holds_for = None
+        self.latest = self.report = self._holds_for = self._held = None
 
     def adopt(self, fit: Fit, current: bool = True) -> None:
         """Take on a fit, which may have been made at other points or in another space."""
@@ -123,7 +189,7 @@ class Fitter:
 
     def hold(self, fit: Fit, current: bool = True) -> None:
         """Take a fit for that of the variables as they are. If not `current`, it only predicts."""
-        self.latest, self.report, self._current = fit, fit.report, current
+        self.latest, self.report, self._current, self._held = fit, fit.report, current, None
         self._holds_for = (self.space(), self.space().layout.read())
 
     def solution(self) -> tuple[Discretization, Array] | None:

@@ -8,13 +8,13 @@ from deepxde.model import LossHistory, TrainState
 
 from ..discretization.base import Discretization
 from ..estimation.result import Fit
-from ..linalg.arrays import rms
+from ..linalg.arrays import Array, rms
 
 
 def with_fit(
-    model: Any, fit: Fit, history: LossHistory, state: TrainState
+    model: Any, losses: Array, history: LossHistory, state: TrainState
 ) -> tuple[LossHistory, TrainState]:
-    """Copies of the records of training that go on with the steps of a fit, and end at it.
+    """Copies of the records of training that go on with the `losses` of a fit, and end at it.
 
     A loss is the mean square of a term, without a weight, and stands for its test loss too. The
     metrics are known at the end only.
@@ -25,7 +25,8 @@ def with_fit(
     state.y_pred_train, state.y_pred_test = map(model.predict, (state.X_train, state.X_test))
     known = state.y_test is not None
     metrics = [m(state.y_test, state.y_pred_test) if known else np.nan for m in model.metrics or []]
-    rows = _losses(fit, getattr(model.net, "regularizer", None) is not None)
+    regularised = getattr(model.net, "regularizer", None) is not None
+    rows = [np.r_[row, [0.0] * regularised] for row in losses]
     for step, row in enumerate(rows, state.step + 1):
         history.append(step, row, row, [np.nan] * len(metrics))
     state.step += len(rows)
@@ -36,11 +37,10 @@ def with_fit(
     return history, state
 
 
-def _losses(fit: Fit, regularised: bool) -> list[np.ndarray]:
+def losses_in(fit: Fit) -> Array:
     """For each step and for the result, DeepXDE's terms: 0 for one that plays no part."""
     last = [rms(fit.residuals[block.rows]) for block in fit.space.blocks]
-    rows = (losses_of(fit.space, own) for own in np.nan_to_num([*fit.history, last]))
-    return [np.r_[row, [0.0] * regularised] for row in rows]
+    return np.array([losses_of(fit.space, own) for own in np.nan_to_num([*fit.history, last])])
 
 
 def losses_of(space: Discretization, misfits: np.ndarray) -> np.ndarray:

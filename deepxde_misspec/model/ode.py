@@ -4,30 +4,19 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from .._deadline import limited_to
-from .._messages import announce, progress_bar, without_numpy_warnings
-from ..diagnostics.shooting import report, shared
-from ..estimation.shooting.fit import ShootingFit, fit
+from .._messages import announce, without_numpy_warnings
 from ..estimation.shooting.starts import first_values
 from ..estimation.summary import MAX_STEPS, FitReport
-from ..expression.graph import Node, rewritten
 from ..linalg.arrays import Array
 from ..problem.arguments import as_fraction, as_integer, as_list
 from ..problem.magnitudes import magnitudes
-from ..problem.value import Problem
-from ..readers.equations import Equations
 from ..readers.text import read
-from ..solvers.integrator.smoother import drawn_paths
+from ..readers.text_statement import TextStatement
+from .integrated import Integrated
 from .prediction import (
-    columns_of,
-    evaluated,
-    forcing_of,
     only_run,
     run_named,
-    times_in,
-    warn_if_failed,
 )
 
 if TYPE_CHECKING:
@@ -71,7 +60,7 @@ def ode(
             f"`varies` is {varies!r}, but parameters cannot differ between runs. Leave it out, or "
             "fit each run by itself."
         )
-    return ODE(*read(equations, table, time, by, parameters, noise))
+    return ODE(TextStatement(*read(equations, table, time, by, parameters, noise)))
 
 
 class ODE:
@@ -85,10 +74,16 @@ class ODE:
         The outcome of the latest `fit`. Its terms are named after the measured columns.
     """
 
-    def __init__(self, problem: Problem, text: Equations) -> None:
-        self._problem, self._text = problem, text
-        self._fit: ShootingFit | None = None
-        self.report: FitReport | None = None
+    def __init__(self, statement: TextStatement) -> None:
+        self._statement, self._problem = statement, statement.problem
+        self._solver = Integrated(statement)
+
+    def _integrated(self, anew: bool) -> Integrated:
+        return self._solver
+
+    @property
+    def report(self) -> FitReport | None:
+        return self._solver.latest.report if self._solver.latest else None
 
     @without_numpy_warnings
     def fit(
@@ -121,42 +116,37 @@ class ODE:
         """
         seed, max_steps = as_integer("seed", seed), as_integer("max_steps", max_steps, 1)
         tolerance = None if tolerance is None else as_fraction("tolerance", tolerance)
-        start = self._fit.point.values if warm_start and self._fit else None
-        with limited_to(time_limit), progress_bar("fit", None, progress) as bar:
-            self._fit = fit(
-                self._problem, seed, max_steps, start, tolerance, lambda *_: bar.update()
+        latest = self._solver.latest
+        start = latest.fit.point.values if warm_start and latest else None
+        with limited_to(time_limit):
+            self._solver.latest = found = self._solver.solve(
+                seed, progress, max_steps, tolerance, start
             )
-        self.report = report(self._fit)
-        announce(self.report.warnings)
-        return self.report
+        announce(found.report.warnings)
+        return found.report
 
     @property
     def parameters(self) -> dict[str, float]:
         """The fitted value of each parameter, by name. Before a fit, its first guess."""
-        values = self._fit.point.values if self._fit else guesses_of(self._problem)
-        return {name: float(value) for name, value in shared(self._problem, values).items()}
+        problem, latest = self._problem, self._solver.latest
+        values = latest.fit.point.values if latest else first_values(problem, magnitudes(problem))
+        return {name: float(values[place]) for name, place in problem.reported.items()}
 
     @cached_property
     def equations(self) -> "list[sympy.Expr]":
         """The residuals, left side less right, with the definitions put in."""
-        from ..expression.symbols import Names, as_sympy  # SymPy is slow to import
+        from ..problem.formulas import in_symbols  # SymPy is slow to import
 
-        problem = self._problem
-        keyed = rewritten(
-            [state.residual for state in problem.states],
-            lambda node, _: Node("unknown", data=(0, node.data)) if node.op == "value" else None,
+        return in_symbols(
+            self._statement, self._problem, [s.residual for s in self._problem.states]
         )
-        states, unknowns = (
-            [own.name for own in part] for part in (problem.states, problem.parameters)
-        )
-        return as_sympy(keyed, Names([problem.time], states, problem.inputs, True, {0: unknowns}))
 
     def predict(self, x: Any, operator: str | None = None) -> Array:
         """The states at the times x, a column each; or an expression of them, such as "x + y"."""
-        return _predicted(self, only_run(self._problem, "model"), x, operator)
+        return _OneRun(self._solver, only_run(self._problem, "model")).predict(x, operator)
 
     def __getitem__(self, name: Any) -> "_OneRun":
-        return _OneRun(self, run_named(self._problem, name))
+        return _OneRun(self._solver, run_named(self._problem, name))
 
     def __iter__(self) -> Iterator[str]:
         return (run.name for run in self._problem.runs if run.name)
@@ -168,50 +158,27 @@ class ODE:
             "Inputs": problem.inputs,
             "Parameters": [own.name for own in problem.parameters],
         }
-        lines = [line.text.strip() for line in self._text.lines]
+        lines = [line.text.strip() for line in self._statement.text.lines]
         lines += [f"{role}: {', '.join(names)}." for role, names in roles.items() if names]
         count = len(problem.stacked("values"))
         return "\n".join([*lines, f"{count} measurements in {len(problem.runs)} run(s)."])
 
 
 class _OneRun:
-    def __init__(self, model: ODE, index: int) -> None:
-        self._model, self._index = model, index
+    def __init__(self, solver: Integrated, index: int) -> None:
+        self._solver, self._index = solver, index
 
+    @without_numpy_warnings
     def predict(self, x: Any, operator: str | None = None) -> Array:
         """As `ODE.predict`."""
-        return _predicted(self._model, self._index, x, operator)
-
-
-def statement_of(model: ODE) -> tuple[Problem, Equations]:
-    return model._problem, model._text  # noqa: SLF001
-
-
-def fitted(model: ODE, seed: int, progress: bool) -> tuple[ShootingFit, FitReport]:
-    """The latest fit. A model that has none is fitted first, in silence."""
-    if model._fit is None or model.report is None:  # noqa: SLF001
-        with progress_bar("fit", None, progress) as bar:
-            found = fit(statement_of(model)[0], seed, on_step=lambda *_: bar.update())
-        model._fit, model.report = found, report(found)  # noqa: SLF001
-    return model._fit, model.report  # noqa: SLF001
-
-
-def guesses_of(problem: Problem) -> Array:
-    return first_values(problem, magnitudes(problem))
-
-
-@without_numpy_warnings
-def _predicted(model: ODE, index: int, x: Any, operator: str | None) -> Array:
-    if (found := model._fit) is None:  # noqa: SLF001
-        raise RuntimeError("The model has no solution before it is fitted. Call `fit` first.")
-    (problem, text), objective = statement_of(model), found.objective
-    run, values = problem.runs[index], found.point.values[problem.places[index]]
-    times, forcing = (
-        times_in(problem, run, x),
-        forcing_of(objective, found.minimum.errors.forcing, index),
-    )
-    path = objective.integrator.path(run, values, times, found.tolerance, forcing=forcing)
-    warn_if_failed(path.failed)
-    changes = np.zeros((1, path.slopes.shape[3]))
-    variables = drawn_paths(path, changes, np.zeros(1), np.random.default_rng(0))
-    return evaluated(problem, columns_of(text, operator), run, times, variables, values[None])[0]
+        if (solved := self._solver.latest) is None:
+            raise RuntimeError("The model has no solution before it is fitted. Call `fit` first.")
+        statement, problem = solved.statement, solved.fit.problem
+        columns = (
+            statement.columns(problem, self._index, operator)
+            if operator is not None
+            else problem.outputs
+        )
+        return solved.at(
+            self._index, statement.times(problem.runs[self._index], x), list(columns or ())
+        )

@@ -5,33 +5,23 @@ from ..backend.joint import Joint
 from ..problem.discrepancy import Discrepancy
 from ..problem.observations import with_open_errors, without_copies
 from ..problem.pde import corrected_copy
-from .experiments import Experiments
-from .fitted import Fitted, fitter_of
-from .fitter import Fitter
-from .stack_fitter import StackFitter
+
+_AUTO = Discrepancy("auto")  # one object, so that the runs share the term
 
 
-def opened(model: Fitted) -> Fitter:
+def opened(joint: Joint) -> Joint:
     """A copy of the problem in which all is open that the user has not said."""
-    whole, auto = fitter_of(model), Discrepancy("auto")
-
-    def of_run(fitter: Fitter) -> Fitter:
-        joint, data = fitter.joint, fitter.joint.data
-        conditions = list(map(with_open_errors, data.bcs))
-        stated = [own for own in data.discrepancies if not own.is_default]
-        if any(own.condition is not None for own in stated):  # those know their condition itself
-            named = [own.condition for own in stated]
-            conditions = [
-                old if any(old is c for c in named) else new
-                for old, new in zip(data.bcs, conditions)
-            ]
-        terms = data.discrepancies if stated else None if joint.functions else auto
-        copy = corrected_copy(data, terms, list(joint.parameters.values()), conditions)
-        return fitter.with_joint(_without_copies(assemble(copy, joint.net)))
-
-    if isinstance(model, Experiments):
-        return StackFitter({name: of_run(fitter_of(own)) for name, own in model.items()})
-    return of_run(whole)
+    data = joint.data
+    conditions = list(map(with_open_errors, data.bcs))
+    stated = [own for own in data.discrepancies if not own.is_default]
+    if any(own.condition is not None for own in stated):  # those know their condition itself
+        named = [own.condition for own in stated]
+        conditions = [
+            old if any(old is c for c in named) else new for old, new in zip(data.bcs, conditions)
+        ]
+    terms = data.discrepancies if stated else None if joint.functions else _AUTO
+    copy = corrected_copy(data, terms, list(joint.parameters.values()), conditions)
+    return _without_copies(assemble(copy, joint.net))
 
 
 def _without_copies(joint: Joint) -> Joint:

@@ -1,34 +1,25 @@
 """What the predictions of an `ODE` and of its posteriors have in common."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._messages import warn
-from ..estimation.shooting.objective import Objective
-from ..expression.evaluation import Leaves, program
 from ..expression.graph import Node
-from ..linalg.arrays import Array
-from ..problem.arguments import as_points
-from ..problem.first_order import first_order
-from ..problem.value import Problem, Run
-from ..readers.equations import Equations
+from ..problem.value import Problem
 from ..readers.table import label_of
-from ..readers.text import require_covered
-from ..solvers.integrator.solver import Forcing
 from ..warnings import ConvergenceWarning
 
 
 def run_named(problem: Problem, name: Any) -> int:
     names = [run.name for run in problem.runs if run.name]
-    if label_of(name) not in names:
+    if (label := str(name) if str(name) in names else label_of(name)) not in names:
         raise KeyError(
-            f"There is no run {name!r}; expected one of {names}."
+            f"There is no experiment {name!r}; expected one of {names}."
             if names
-            else f"There is no run {name!r}, since `ode` was given no `by`."
+            else f"There is no experiment {name!r}: the model has one run, and no `by`."
         )
-    return names.index(label_of(name))
+    return names.index(label)
 
 
 def only_run(problem: Problem, holder: str) -> int:
@@ -39,22 +30,17 @@ def only_run(problem: Problem, holder: str) -> int:
     return 0
 
 
-def times_in(problem: Problem, run: Run, x: Any) -> Array:
-    """The user's times, if the run has a solution there."""
-    times = as_points("x", x, 1)[:, 0]
-    if times.min() < run.start:
+def corrections(problem: Problem) -> list[Node]:
+    """What is added to each equation that a discrepancy may correct."""
+    equations = {
+        i for t in problem.terms for i, share in enumerate(t.shares) if share or i in t.among
+    }
+    if not equations:
         raise ValueError(
-            f"`x` holds {times.min():g}, but the solution starts at {run.start:g}. Ask for times "
-            "from there on."
+            "The model has no discrepancy. `diagnose(model).posterior` has one, and "
+            "`discover(model)` gives its formulas."
         )
-    for name, log in zip(problem.inputs, run.inputs):
-        require_covered(name, run.name, log, run.start, times.max())
-    return times
-
-
-def forcing_of(objective: Objective, forcing: Forcing | None, index: int) -> Forcing | None:
-    """That of one run."""
-    return forcing and replace(forcing, levels=forcing.levels[objective.integrator.rows[index]])
+    return [problem.discrepancies[index] for index in sorted(equations)]
 
 
 def warn_if_failed(time: float) -> None:
@@ -63,28 +49,3 @@ def warn_if_failed(time: float) -> None:
             f"The solution ends at {time:.4g}, where it blows up, and is NaN after. Ask for less."
         )
         warn(text, ConvergenceWarning)
-
-
-def columns_of(text: Equations, operator: Any) -> list[Node]:
-    """The states, or the expressions that a user asks for."""
-    if operator is None:
-        return [text.quantity(name) for name in text.orders]
-    given = list(operator) if isinstance(operator, list | tuple) else [operator]
-    if not given or not all(isinstance(own, str) for own in given):
-        raise TypeError(
-            f"`operator` is {operator!r}; for a model from `ode`, expected text in the names of "
-            f"its equations, such as '2*{next(iter(text.orders))}', or a list of such texts."
-        )
-    return [text.expression(own) for own in given]
-
-
-def evaluated(
-    problem: Problem, columns: list[Node], run: Run, times: Array, variables: Array, values: Array
-) -> Array:
-    """(draws, times, columns), from the draws of the variables there and of the parameters."""
-    system = first_order(problem.states)
-    jets = {node.data: variables[..., index] for index, node in enumerate(system.variables)}
-    inputs = np.transpose([log.at(times) for log in run.inputs])
-    leaves = Leaves(times[:, None], lambda *which: jets[which], values[:, None], inputs)
-    found = program(tuple(system.in_variables(columns)))(leaves)
-    return np.stack([np.broadcast_to(own, variables.shape[:2]) for own in found], axis=2)

@@ -22,6 +22,12 @@ class StackFitter(Fitter):
     def has_weights(self) -> bool:  # type: ignore[override]
         return any(fitter.has_weights for fitter in self._fitters.values())
 
+    def runs(self) -> dict[str, Fitter]:
+        return self._fitters
+
+    def opened(self) -> Fitter:
+        return StackFitter({name: own.opened() for name, own in self._fitters.items()})
+
     def space(self, verify: bool = False) -> Discretization:
         spaces = {name: fitter.space(verify) for name, fitter in self._fitters.items()}
         if self._stack is None or any(spaces[r.name] is not r.space for r in self._stack.runs):

@@ -12,18 +12,27 @@ from ..estimation.summary import report_header, saved_report
 from ..warnings import SetupWarning
 from . import snapshot
 from .fitter import Fitter
+from .solver import Held, restored_run
 
 KERAS = ".weights.h5"
 
 
 def save(fitter: Fitter, path: str) -> None:
     own, fit = fitter.space(), fitter.current()
+    if held := fitter.held():
+        return _save_held(held, snapshot.pack(own, own.layout.read(), None), path)
     solution = fitter.solution() if fit or fitter.latest else None
     # A refined solution outlasts its fit, as when the points are drawn anew.
     space, values = solution or (fit.space if fit else own, own.layout.read())
     arrays = snapshot.pack(space, values, fitter.latest if solution else fit, own.layout.read())
     header = {"report": report_header(fitter.report), "current": fit is not None}
     _archive.write(path, "model", header, arrays)
+
+
+def _save_held(held: Held, weights: _archive.Arrays, path: str) -> None:
+    solution, arrays = held.solved.packed()
+    header = {"report": solution["report"], "integrated": solution, "run": held.run}
+    _archive.write(path, "model", header, weights | _archive.nested("integrated", arrays))
 
 
 def restore(fitter: Fitter, path: Path) -> None:
@@ -33,6 +42,10 @@ def restore(fitter: Fitter, path: Path) -> None:
     fitter.assign(*snapshot.own_values(home, space, arrays))
     if space is not None:
         space, difference = snapshot.as_saved(space, arrays)
+    solver, solved = fitter.integrated() if "integrated" in header else None, None
+    if "integrated" in header and not difference:
+        found = solver and restored_run(solver, header, _archive.under("integrated", arrays))
+        solved, difference = found or (None, "it is an initial value problem")
     if difference:
         warn(
             f"{path} comes from a different model: {difference}. Its weights are "
@@ -46,6 +59,8 @@ def restore(fitter: Fitter, path: Path) -> None:
         take = fitter.adopt if bases_of(space) and "net/values" not in arrays else fitter.hold
         take(fit, current=not difference and header.get("current", True))
     fitter.report = summary
+    if solver and solved and not difference:
+        solver.adopt(solved, nearest=False)
 
 
 def located(name: Any) -> Path:

@@ -1,6 +1,6 @@
 """DeepXDE's callbacks during `fit`. To them, each step of the solver is an iteration."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,7 +10,7 @@ from deepxde.model import TrainState
 
 from .._deadline import stop_now
 from ..discretization.base import Discretization
-from ..estimation.result import Fit, misfits, parameter_values
+from ..estimation.result import misfits, parameter_values
 from ..linalg.arrays import Array
 from ..problem.arguments import as_list
 from .history import losses_of
@@ -35,39 +35,48 @@ class Callbacks:
         self._list.set_model(self._model)
         self._list.on_train_begin()
 
-    def step(self, space: Discretization, values: Array, residuals: Array) -> None:
-        """The parameters have their present values only while the callbacks run."""
-        with _assigned(space, values):
-            self._iterate(space, residuals)
+    def step(self, values: Iterable[tuple[Any, Any]], losses: Array) -> None:
+        """The variables have these values only while the callbacks run."""
+        with _assigned(values):
+            self._iterate(losses)
         if self._model.stop_training:
             self.stopped = True
             stop_now()
 
-    def end(self, fit: Fit) -> None:
+    def watch(self, space: Discretization, values: Array, residuals: Array) -> None:
+        """A step of a spline or a net."""
+        variables = space.joint.parameter_variables
+        named = parameter_values(space, values).items()
+        self.step([(variables[name], value) for name, value in named], losses_at(space, residuals))
+
+    def end(self, losses: Array) -> None:
         """The result is one iteration more: the last step may be of a start that was given up."""
-        self._iterate(fit.space, fit.residuals)
+        self._iterate(losses)
         self._list.on_train_end()
 
-    def _iterate(self, space: Discretization, residuals: Array) -> None:
+    def _iterate(self, losses: Array) -> None:
         self._list.on_epoch_begin()
         self._list.on_batch_begin()
-        state, misfit = self.state, np.nan_to_num(misfits(space.blocks, residuals))
+        state = self.state
         state.iteration, state.step = state.iteration + 1, state.step + 1
-        state.loss_train = state.loss_test = np.concatenate(
-            [losses_of(run.space, misfit[run.blocks]) for run in space.runs]
-        )
+        state.loss_train = state.loss_test = losses
         self._list.on_batch_end()
         self._list.on_epoch_end()
 
 
+def losses_at(space: Discretization, residuals: Array) -> Array:
+    """DeepXDE's terms, run after run."""
+    misfit = np.nan_to_num(misfits(space.blocks, residuals))
+    return np.concatenate([losses_of(run.space, misfit[run.blocks]) for run in space.runs])
+
+
 @contextmanager
-def _assigned(space: Discretization, values: Array) -> Iterator[None]:
-    variables = space.joint.parameter_variables
-    before = {name: variable.numpy() for name, variable in variables.items()}
+def _assigned(values: Iterable[tuple[Any, Any]]) -> Iterator[None]:
+    pairs = [(variable, value, variable.numpy()) for variable, value in values]
     try:
-        for name, value in parameter_values(space, values).items():
-            variables[name].assign(value.astype(before[name].dtype))
+        for variable, value, before in pairs:
+            variable.assign(np.asarray(value, before.dtype))
         yield
     finally:
-        for name, value in before.items():
-            variables[name].assign(value)
+        for variable, _, before in pairs:
+            variable.assign(before)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -116,4 +117,48 @@ def mixing(draws: Array) -> tuple[float, float]:
         ess = np.minimum(bulk, array_stats.ess(draws, 0, 1, method="tail", prob=(0.05, 0.95)))
     return float(np.nan_to_num(r_hat, nan=np.inf, posinf=np.inf).max()), float(
         np.nan_to_num(ess).min()
+    )
+
+
+def mixing_doubts(diagnostics: Any, least_acceptance: float) -> list[str]:
+    doubts = []
+    if least_acceptance < 0.2:
+        doubts.append(
+            Doubt.of(
+                ConvergenceWarning,
+                f"A chain is stuck: it accepts {least_acceptance:.0%} of its moves. Raise `warmup` "
+                "and `target_acceptance`, and check that the equation stays finite near the fit.",
+            )
+        )
+    if diagnostics.r_hat > R_HAT_LIMIT or diagnostics.ess < LEAST_ESS:
+        doubts.append(
+            Doubt.of(
+                ConvergenceWarning,
+                f"HMC has not converged: R-hat is {diagnostics.r_hat:.3f} and the effective sample "
+                f"size {diagnostics.ess:.0f}, where at most {R_HAT_LIMIT} and at least "
+                f"{LEAST_ESS:.0f} are needed. Raise `draws`, or use `ensemble`, which suits exact "
+                "data better." + _truncation(diagnostics),
+            )
+        )
+    if diagnostics.divergences > 0.01 * diagnostics.trajectories:
+        doubts.append(
+            Doubt.of(
+                ConvergenceWarning,
+                f"{diagnostics.divergences} of {diagnostics.trajectories} trajectories diverged or "
+                "were not finite, so the bands may be too narrow. Raise `target_acceptance` to "
+                "0.95.",
+            )
+        )
+    return doubts
+
+
+def _truncation(diagnostics: Any) -> str:
+    """A trajectory that is cut short slows the mixing and biases nothing, so it only explains."""
+    if not diagnostics.truncated:
+        return ""
+    limit = "the maximum tree depth" if diagnostics.method == "nuts" else "the most leapfrog steps"
+    return (
+        f" {diagnostics.truncated} of {diagnostics.trajectories} trajectories were cut short at "
+        f"{limit}, which slows the chains. For longer ones, lower `target_acceptance`, or set "
+        "`leapfrog_steps` with sampler='hmc'."
     )

@@ -1,21 +1,15 @@
 """The inputs of learned terms: their names, and the values that the data reach."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import deepxde as dde
 import numpy as np
 
-from .._messages import figure
 from ..backend.evaluation import SOLUTION_VALUES
 from ..discretization.base import Discretization
 from ..linalg.arrays import Array
-from ..problem.arguments import as_points
 from ..problem.discrepancy import Target
 from ..problem.unknowns import network_of
-
-_MARGIN = 0.05  # how far inputs may leave their learned range, as a fraction of it
 
 
 @dataclass(frozen=True)
@@ -94,40 +88,3 @@ class TermInputs:
             near = ((points >= low - margin) & (points <= high + margin)).all(axis=1)
             points = points[near] if near.sum() >= 10 else points
         return points[np.sort(np.random.default_rng(0).permutation(len(points))[:count])]
-
-
-def departures(term: str, names: Sequence[str], seen: Array, inputs: Array) -> list[str]:
-    """The columns of a term's inputs that leave the range of those that were `seen`."""
-    ranges = zip(seen.min(axis=0), seen.max(axis=0), _MARGIN * np.ptp(seen, axis=0))
-    return [
-        f"input {name!r} of {term!r} from {_range(new.min(), new.max())}, outside the "
-        f"range {_range(low, high)} on which it was learned"
-        for name, new, (low, high, margin) in zip(names, inputs.T, ranges)
-        if new.min() < low - margin or new.max() > high + margin
-    ]
-
-
-def _range(*ends: float) -> str:
-    return " to ".join(map(figure, ends))
-
-
-def stacked_inputs(
-    owner: str, names: Sequence[str], columns: Sequence[Any], named: Any
-) -> tuple[Array, tuple[int, ...]]:
-    """Inputs given by position or by name, as one row for each point, and the shape they had."""
-    if len(columns) == 1 and not named and np.ndim(columns[0]) == 2 and len(names) > 1:
-        return as_points("inputs", columns[0], len(names)), np.shape(columns[0])[:1]
-    if len(columns) > len(names) or set(named) != set(names[len(columns) :]):
-        raise TypeError(f"{owner} takes the inputs {tuple(names)}, each once, by position or name.")
-    arrays = [np.asarray(a) for a in (*columns, *(named[name] for name in names[len(columns) :]))]
-    shapes = [array.shape for array in arrays]
-    # A flat array beside a column of its length holds the same points, and does not span a grid.
-    arrays = [a[:, None] if a.ndim == 1 and (len(a), 1) in shapes else a for a in arrays]
-    try:
-        spread = np.broadcast_arrays(*arrays)
-    except ValueError as error:
-        raise ValueError(
-            f"{owner} got inputs of shapes {shapes}; expected shapes that broadcast together."
-        ) from error
-    table = np.column_stack([array.ravel() for array in spread])
-    return as_points("inputs", table, len(names)), spread[0].shape

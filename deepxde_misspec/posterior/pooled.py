@@ -1,19 +1,20 @@
 """A posterior whose draws come from several, such as the forecasts of several laws."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from .base import Posterior
 from .diagnostics import Diagnostics
-from .posterior import Posterior, sampled_of
+from .posterior import SampledPosterior, sampled_of
 from .samples import Samples
 
 
-class Pooled(Posterior):
+class Pooled(SampledPosterior):
     """It has the parameters that all its parts have."""
 
-    def __init__(self, parts: list[Posterior], diagnostics: Diagnostics) -> None:
+    def __init__(self, parts: Sequence[Posterior], diagnostics: Diagnostics) -> None:
         super().__init__(sampled_of(parts[0]), diagnostics)
         self._parts = parts
         # Constants of one name mean other things in other formulas.

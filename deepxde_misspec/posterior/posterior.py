@@ -1,17 +1,17 @@
-"""What `ensemble`, `hmc`, `laplace` and `simulate` return."""
+"""The `Posterior` of a spline or a net."""
 
 import zlib
-from abc import ABCMeta
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
+from functools import partial
 from typing import Any
 
 import deepxde as dde
 import numpy as np
 
 from .. import _archive
-from .._messages import Tabular, announce, warn, with_doubts, with_kinds
+from .._messages import with_doubts, with_kinds
 from ..backend.candidates import candidate_inputs, highest_orders
 from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
 from ..discretization.base import Discretization
@@ -19,43 +19,23 @@ from ..estimation.result import Fit, noise_levels
 from ..estimation.summary import errors_in_words, number
 from ..linalg.arrays import Array
 from ..model import snapshot
-from ..model.collocated import collocated
 from ..model.fitted import Fitted, fitter_of
-from ..model.ode import ODE
-from ..model.opened import opened
 from ..problem.arguments import as_points
 from ..problem.discrepancy import coordinate_inputs
+from ..problem.observations import is_windowed
 from ..problem.perceptron import Perceptron
-from ..warnings import ExtrapolationWarning
+from .arguments import as_function
+from .base import Posterior
 from .diagnostics import Diagnostics, summary_of
 from .draws import Draws
-from .inputs import stacked_inputs
+from .fitted_sets import FittedSet
 from .levels import FORCE, MEMORY
 from .sampled import Sampled
 from .samples import Samples
-from .sensors import Sensor, measured, sensors_of
-from .shooting.posterior import KIND, ODEPosterior, loaded
+from .sensors import Sensor, measured
 
 
-class Posterior(Tabular, metaclass=ABCMeta):
-    """Draws of the solution, the discrepancy and the unknowns. Methods make one; you do not.
-
-    For `Experiments`, `posterior["low"]` predicts for the run of that name. For a model from `ode`
-    an `operator` is text, such as "x + y", and a noise level has the name of its column.
-
-    Attributes
-    ----------
-    parameters : dict of Samples
-        Each `Parameter` and `dde.Variable`, by name.
-    noise : dict of Samples
-        The noise of each noisy set of measurements, by its name in the fit's report. A noise
-        that you gave is the same in every draw.
-    correlation_time, process_noise : dict of Samples
-        As in the fit's report, where the errors may be so. They are zero in the other draws.
-    diagnostics : Diagnostics
-        Whether the draws can be trusted.
-    """
-
+class SampledPosterior(Posterior):
     def __init__(
         self,
         sampled: Sampled,
@@ -66,6 +46,7 @@ class Posterior(Tabular, metaclass=ABCMeta):
     ) -> None:
         self._statistics = statistics or {}  # of HMC, for each draw
         self._sampled, self.diagnostics = sampled, diagnostics
+        self._is_a_part = sampled.whole is not None
         space, fit, draws = sampled.space, sampled.fit, sampled.draws
         self.parameters: dict[str, Samples] = {}
         for name, variable in space.joint.parameter_variables.items():
@@ -88,19 +69,6 @@ class Posterior(Tabular, metaclass=ABCMeta):
         self._sensors = sensors or sensors_of(space, self._errors)
 
     def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
-        """The solution at the points x, or `operator(x, y)` there, written like an equation.
-
-        Parameters
-        ----------
-        x : array_like, shape (N, dimension)
-            The points.
-        operator : callable, optional
-            It may use derivatives, parameters and functions, and may return a list of columns.
-        noise : bool, float, array_like or Noise
-            Predict new measurements. True gives them the noise, of whatever kind, that the
-            observations of each component or of this operator have (its RMS if it varies).
-            Numbers are the standard deviation of a normal error.
-        """
         if operator is None:
             return self._measured(SOLUTION_VALUES, x, noise)
         if not callable(operator):
@@ -108,21 +76,14 @@ class Posterior(Tabular, metaclass=ABCMeta):
         return self._measured(("operator", operator), x, noise)
 
     def predict_discrepancy(self, x: Any) -> Samples:
-        """s at the points x: a column for each corrected equation, then for each condition."""
         return self._sampled.at(DISCREPANCY, x)
 
     def predict_source(self, x: Any, *, noise: Any = False) -> Samples:
-        """The corrected residual of each equation: f, if it was written without f."""
         if not self._sampled.evaluator.has_traced(SOURCE):
             self._sampled.require_same_equation()
         return self._measured(SOURCE, x, noise)
 
     def predict_rates(self, x: Any) -> Samples:
-        """The right-hand side of the corrected system, along the solution at the points x.
-
-        That is each output's highest derivative along the last coordinate. Its band holds however
-        the parameters and s divide it between them.
-        """
         self._sampled.require_one_run()
         orders = highest_orders(self._sampled.space.joint)[:, -1]
 
@@ -137,51 +98,17 @@ class Posterior(Tabular, metaclass=ABCMeta):
         return self.predict(x, rates)
 
     def function(self, target: Any = None) -> Callable[..., Samples]:
-        """A learned discrepancy or `Function`, as a NumPy callable of its own inputs.
-
-        `posterior.function()(u=values)` gives `Samples` of s at those values of its input u.
-        Inputs go by position or by name, as numbers or arrays that broadcast together; the
-        points of a grid come row by row. The first call outside the range that the data reached
-        gives a warning.
-
-        Parameters
-        ----------
-        target : str or Function, optional
-            Which one. It may be left out if there is one discrepancy, or else one Function.
-        """
         run, name = self._sampled.holders(target, alike=False)[0]
         names = run.inputs.names(name)
         bounds = _bounds(next((f for f in run.space.joint.functions if f.name == name), None))
         departures = run.extrapolation(name) if name in run.inputs.in_equation() else None
 
-        unused = run.inputs.unused(name)
-
-        def learned(*columns: Any, **named: Any) -> Samples:
-            nonlocal departures
-            if columns[1:] or named or np.shape(columns[:1])[2:] != (len(names),):
-                named = {
-                    n: value for n, value in unused.items() if n in names[len(columns) :]
-                } | named
-            x = stacked_inputs(name, names, columns, named)[0]
-            if departures and (found := departures(x)):
-                departures = None  # an ODE solver would repeat the warning at every step
-                warn(
-                    f"The call takes the {found[0]}. The term only goes on smoothly there, and "
-                    "its band does not cover that. Use a law from `discover`, or add data.",
-                    ExtrapolationWarning,
-                )
+        def values(x: Array) -> Samples:
             return Samples(run.draws.evaluate(run.evaluator, ("term", name), x), _bounds=bounds)
 
-        return learned
+        return as_function(name, names, run.inputs.unused(name), departures, values)
 
     def to_arviz(self, x: Any = None) -> Any:
-        """The draws in ArviZ's format, with their chains: an `xarray.DataTree`.
-
-        Its group `posterior` holds the parameters, and what was estimated of the noise. With the
-        points x it also holds each output there, as it does at the data if there is nothing else.
-        After `hmc` the group `sample_stats` holds `diverging`, `acceptance_rate`, `step_size` and
-        `reached_max_treedepth`. ArviZ 0.23 and 1 both take it as it is.
-        """
         from .export import data_tree
 
         sampled, fields, points = self._sampled, {}, {}
@@ -200,7 +127,6 @@ class Posterior(Tabular, metaclass=ABCMeta):
         return data_tree(draws, statistics, chains, fields, points)
 
     def save(self, path: _archive.PathLike) -> None:
-        """Write everything to one file, at exactly this path. `load` reads it."""
         if self.diagnostics.method == "simulate":
             raise ValueError(
                 "A simulation has no model to be loaded into. Save the posterior that it came "
@@ -219,8 +145,7 @@ class Posterior(Tabular, metaclass=ABCMeta):
             path, "posterior", {"diagnostics": with_kinds(asdict(self.diagnostics))}, arrays
         )
 
-    def __getitem__(self, name: Any) -> "Posterior":
-        """The part that belongs to one of several `Experiments`, with the names of its model."""
+    def __getitem__(self, name: Any) -> "SampledPosterior":
         runs = {run.run.name: run for run in self._sampled.runs if run is not self._sampled}
         if str(name) not in runs:
             raise KeyError(
@@ -233,7 +158,38 @@ class Posterior(Tabular, metaclass=ABCMeta):
             for kind in ("", MEMORY, FORCE)
             if (name := kind + own.run.label(block.name)) in self._errors
         }
-        return Posterior(own, self.diagnostics, noise, statistics=self._statistics)
+        return SampledPosterior(own, self.diagnostics, noise, statistics=self._statistics)
+
+    def _fitted_sets(self) -> list[FittedSet]:
+        sets = [(run, b) for run in self._sampled.runs for b in run.space.blocks if b.measured]
+        found = []
+        for run, block in [own for own in sets if own[1].noisy or own[1].size > 1] or sets:
+            joint = run.space.joint
+            output = None if block.component is None else joint.outputs[block.component]
+            named = getattr(joint.data.bcs[block.condition], "name", None) or output is None
+            found.append(
+                FittedSet(
+                    run.run.label(block.name),
+                    run.run.label(block.name if named else str(output)),
+                    output,
+                    run.run.name,
+                    block.condition or 0,
+                    joint.coordinates,
+                    block.points,
+                    block.values,
+                    block.values + run.space.residuals(run.draws.centre)[block.rows],
+                    None if block.component is None else partial(_output, run, block.component),
+                )
+            )
+        return found
+
+    def _term_inputs(self, target: Any) -> tuple[str, tuple[str, ...], Array]:
+        holders, seen = self._sampled.holders(target, alike=False), []
+        for run, own in holders:
+            targets = [c.targets[0] for c in run.space.joint.corrections if c.name == own]
+            seen.append(run.inputs.at(own, run.inputs.reached(1000 // len(holders) + 10, *targets)))
+        first, name = holders[0]
+        return name, first.inputs.names(name), np.vstack(seen)
 
     def _measured(self, quantity: Quantity, x: Any, noise: Any) -> Samples:
         if noise is True and self.diagnostics.method == "simulate" and not self._sensors:
@@ -274,42 +230,51 @@ class Posterior(Tabular, metaclass=ABCMeta):
         return f"Posterior by {headline}", rows if quantities else [], notes
 
 
-Posterior.register(ODEPosterior)
-
-
-def sampled_of(posterior: Posterior) -> Sampled:
+def sampled_of(posterior: Any) -> Sampled:
     """The fit and the draws behind a posterior."""
     return posterior._sampled  # noqa: SLF001
 
 
-def errors_in(posterior: Posterior) -> dict[str, Array]:
+def errors_in(posterior: Any) -> dict[str, Array]:
     """The draws of every noise level, time of correlation and force."""
     return posterior._errors  # noqa: SLF001
 
 
-def sensors_in(posterior: Posterior) -> list[Sensor]:
+def sensors_in(posterior: Any) -> list[Sensor]:
     """The sets of noisy measurements behind a posterior."""
     return posterior._sensors  # noqa: SLF001
 
 
-def announced(posterior: Posterior) -> Posterior:
-    """The same posterior, once its warnings are raised."""
-    announce(posterior.diagnostics.warnings)
-    return posterior
+def sensors_of(space: Discretization, noise: dict[str, Array]) -> list[Sensor]:
+    found = []
+    for run in space.runs:
+        for block in run.space.blocks:
+            if block.noisy:
+                condition = run.space.joint.data.bcs[block.condition]
+                operator = None if is_windowed(condition) else getattr(condition, "operator", None)
+                kinds = {
+                    "solution": block.component,
+                    "source": block.equation,
+                    "operator": operator,
+                }
+                measures = next((own for own in kinds.items() if own[1] is not None), ("", None))
+                levels = noise[run.label(block.name)]
+                memory = noise.get(MEMORY + run.label(block.name), 0 * levels)
+                found.append(Sensor(measures, block.likelihood, block.size, levels, memory))
+    return found
+
+
+def _output(run: Sampled, component: int, x: Array) -> Samples:
+    return run.at(SOLUTION_VALUES, x, 200)[:, component]
 
 
 def _bounds(unknown: Any) -> tuple[float, float]:
     return getattr(unknown, "lower", -np.inf), getattr(unknown, "upper", np.inf)
 
 
-def load(path: _archive.PathLike, model: Any) -> Posterior:
-    """The posterior that `Posterior.save` wrote, for a model built by the same script.
-
-    The model need not be fitted, and is not changed.
-    """
-    if isinstance(model, ODE) and _archive.kind_of(path) == KIND:
-        return loaded(path, model)  # type: ignore[return-value]
-    space = fitter_of(model := collocated(model)).space(verify=True)
+def loaded(path: _archive.PathLike, model: Any) -> Posterior:
+    """`load`, for the file of such a posterior."""
+    space = fitter_of(model).space(verify=True)
     header, arrays = _archive.read(path, "posterior")
     try:
         fit = snapshot.unpack(space, arrays, path)
@@ -318,7 +283,7 @@ def load(path: _archive.PathLike, model: Any) -> Posterior:
             raise
         fit = found
     diagnostics = with_doubts(header["diagnostics"])
-    return Posterior(
+    return SampledPosterior(
         Sampled(fit, Draws(**_archive.under("draws", arrays))),
         Diagnostics(**diagnostics),
         _archive.under("noise", arrays),
@@ -338,7 +303,7 @@ def _of_a_diagnosis(model: Fitted, arrays: dict[str, Any], path: _archive.PathLi
         ]
         return space.for_joint(space.joint.with_corrections(corrections))
 
-    space = opened(model).space()
+    space = fitter_of(model).opened().space()
     for own in (space, space.mapped(with_coordinates)):
         with suppress(ValueError):
             return snapshot.unpack(own, arrays, path)

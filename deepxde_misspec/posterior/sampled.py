@@ -15,8 +15,9 @@ from ..estimation.runs import run_fits
 from ..linalg.arrays import Array
 from ..problem.arguments import as_points
 from ..problem.unknowns import Function
+from .arguments import departures
 from .draws import Draws
-from .inputs import TermInputs, departures
+from .inputs import TermInputs
 from .samples import Samples
 
 

@@ -6,13 +6,10 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..discretization.base import Discretization
 from ..linalg.arrays import Array
 from ..linalg.markov import predecessors
 from ..problem.likelihoods import NORMAL, Likelihood
 from ..problem.noise import Noise
-from ..problem.observations import is_windowed
-from .levels import MEMORY
 from .samples import Samples
 
 
@@ -28,25 +25,6 @@ class Sensor:
 
     def at(self, draws: Array) -> "Sensor":
         return replace(self, levels=self.levels[draws], memory=self.memory[draws])
-
-
-def sensors_of(space: Discretization, noise: dict[str, Array]) -> list[Sensor]:
-    found = []
-    for run in space.runs:
-        for block in run.space.blocks:
-            if block.noisy:
-                condition = run.space.joint.data.bcs[block.condition]
-                operator = None if is_windowed(condition) else getattr(condition, "operator", None)
-                kinds = {
-                    "solution": block.component,
-                    "source": block.equation,
-                    "operator": operator,
-                }
-                measures = next((own for own in kinds.items() if own[1] is not None), ("", None))
-                levels = noise[run.label(block.name)]
-                memory = noise.get(MEMORY + run.label(block.name), 0 * levels)
-                found.append(Sensor(measures, block.likelihood, block.size, levels, memory))
-    return found
 
 
 def measured(

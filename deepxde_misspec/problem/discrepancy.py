@@ -1,17 +1,19 @@
 """The discrepancy s: what the user asks for, and the network that is built from it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 import numpy as np
-import tensorflow as tf
 
+from .._backend import tf
 from .arguments import Fixed, as_integer, as_list, as_number, as_operator
 from .perceptron import Term, as_widths
 
-Inputs = Callable[..., Mapping[str, tf.Tensor]]
+Inputs = Callable[..., Mapping[str, "tf.Tensor"]]
 # Calls one of the user's functions with the coordinates, the solution and any logged input.
 Caller = Callable[[Callable[..., Any]], Any]
 # ("equation", i) or ("condition", i)

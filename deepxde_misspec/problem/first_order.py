@@ -4,9 +4,13 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from ..expression.derivatives import partial_derivatives
+import numpy as np
+
+from ..expression.derivatives import partial_derivatives, total_derivative
+from ..expression.evaluation import Leaves, program
 from ..expression.graph import ZERO, Node, nodes_of, rewritten
-from .value import State, derivative
+from ..linalg.arrays import Array
+from .value import Problem, Run, State, derivative
 
 
 @dataclass(frozen=True)
@@ -18,10 +22,34 @@ class FirstOrder:
     starts: tuple[Node, ...]
 
     def in_variables(self, nodes: Sequence[Node]) -> list[Node]:
-        """With the highest derivatives replaced by what the equations give for them."""
+        """With the highest derivatives, and any above, replaced by what the equations give."""
         above = (derivative(x.data[0], x.data[1][0] + 1) for x in self.variables)
-        known = dict(zip(above, self.rates))
-        return rewritten(nodes, lambda node, _: known.get(node))
+        known = dict(zip(above, self.rates)) | dict(zip(self.variables, self.variables))
+
+        def rule(node: Node, _: list[Node]) -> Node | None:
+            if node.op == "jet" and node not in known:
+                below = self.in_variables([derivative(node.data[0], node.data[1][0] - 1)])[0]
+                return self.in_variables([total_derivative(below, 0)])[0]
+            return known.get(node)
+
+        return rewritten(nodes, rule)
+
+
+def evaluated(
+    problem: Problem,
+    columns: Sequence[Node],
+    run: Run,
+    times: Array,
+    variables: Array,
+    values: Array,
+) -> Array:
+    """(draws, times, columns), from the draws of the variables there and of the parameters."""
+    system = first_order(problem.corrected)
+    jets = {node.data: variables[..., index] for index, node in enumerate(system.variables)}
+    inputs = np.transpose([log.at(times) for log in run.inputs])
+    leaves = Leaves(times[:, None], lambda *which: jets[which], values[:, None], inputs)
+    found = program(tuple(system.in_variables(problem.evaluated(columns))))(leaves)
+    return np.stack([np.broadcast_to(own, variables.shape[:2]) for own in found], axis=2)
 
 
 @lru_cache(512)

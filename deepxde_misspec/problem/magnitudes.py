@@ -26,15 +26,19 @@ class Magnitudes:
 
 
 def magnitudes(problem: Problem, guessed: bool = True) -> Magnitudes:
-    """With `guessed`, the user's guesses count as known sizes."""
-    system, balance = first_order(problem.states), _Balance(problem)
-    readings = [sensor.reading for sensor in problem.sensors]
+    """With `guessed`, the user's guesses count as known sizes. No term may be a basis."""
+    system, balance = first_order(problem.corrected), _Balance(problem)
+    readings = problem.readings
     sizes = balance.of(
-        [*(s.residual for s in problem.states), *system.starts, *system.variables, *readings]
+        [*(s.residual for s in problem.corrected), *system.starts, *system.variables, *readings]
     )
     for variable, start in zip(system.variables, system.starts):
         balance.equate(sizes[variable], sizes[start])
     sensors, values = problem.stacked("sensors"), problem.stacked("values")
+    lengths = np.concatenate(
+        [0 * r.times if r.windows is None else r.windows for r in problem.runs]
+    )
+    values = values / np.where(lengths, lengths, 1.0)
     for index, reading in enumerate(readings):
         if (own := values[sensors == index]).any():
             balance.equate(sizes[reading], balance.known(rms(own)), _KNOWN)
@@ -52,7 +56,7 @@ def time_scale(problem: Problem) -> float:
     found = [
         min(_range_of(run.times[rows], run.values[rows]), slowest)
         for run in problem.runs
-        for rows in (run.sensors == index for index in range(len(problem.sensors)))
+        for rows in (run.sensors == index for index in np.unique(run.sensors))
     ]
     return float(np.median(found)) or slowest
 

@@ -1,7 +1,7 @@
 """DeepXDE's PDE classes, with a discrepancy and unknowns."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import deepxde as dde
@@ -12,7 +12,7 @@ from .._messages import warn
 from ..linalg.arrays import Array
 from ..linalg.markov import predecessors
 from ..warnings import SetupWarning
-from .arguments import Fixed, as_integer, as_list
+from .arguments import Fixed, as_integer, as_list, as_points
 from .discrepancy import Discrepancy
 from .geometry import bounding_box, plane_cross_products
 from .names import as_names, require_count
@@ -264,6 +264,40 @@ def require_supported(data: Any) -> None:
             f"{type(data).__name__} overrides `losses`, which the correction replaces. State the "
             "extra terms as equations or as dde.icbc.OperatorBC."
         )
+
+
+def require_plan(data: Any) -> None:
+    """For the argument of `simulate`."""
+    if not isinstance(data, dde.data.Data):
+        raise TypeError(
+            f"`data` is {type(data).__name__}; expected a dde.data.PDE or TimePDE. To go on from "
+            "the record, give the last time as `until=`, and your times to the result's `predict`."
+        )
+
+
+def points_of(plans: Sequence[Any], points: Any) -> list[Array]:
+    """For the arguments of `suggest`: where each plan is measured."""
+    for plan in plans:
+        require_supported(plan)
+    apart = isinstance(points, list | tuple) and len(points) == len(plans)
+    apart = apart and all(
+        np.ndim(x) > (plan.geom.dim > 1) and np.size(x) > 1 for x, plan in zip(points, plans)
+    )
+    found = [
+        as_points("points", points[i] if apart else points, own.geom.dim)
+        for i, own in enumerate(plans)
+    ]
+    for number, (plan, x) in enumerate(zip(plans, found)):
+        if not plan.bcs:
+            raise ValueError(
+                f"Plan {number} has no conditions; give it initial or boundary values."
+            )
+        if not (inside := contains(plan.geom, x)).all():
+            raise ValueError(
+                f"`points` holds {x[~inside][0]}, outside the geometry of plan {number}. Widen "
+                "that, or give a list with the points of each plan."
+            )
+    return found
 
 
 def is_measured(condition: Any) -> bool:

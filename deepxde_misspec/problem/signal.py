@@ -91,6 +91,12 @@ class Signal(Fixed):
             columns.append(values[before] + share * (values[after] - values[before]))
         return np.column_stack(columns)
 
+    def straight(self) -> list[tuple[Array, Array]]:
+        """The samples of each column, between which it is straight. Not for a cubic."""
+        if self.kind == "linear":
+            return self._logs
+        return [(np.repeat(t, 2)[1:], np.repeat(v, 2)[:-1]) for t, v in self._logs]
+
     def require_covers(self, t: Array, real: Any = np.float32) -> None:
         """Refuse times outside the log, beyond their rounding in this type."""
         start, end = self._span

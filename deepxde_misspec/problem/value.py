@@ -1,17 +1,20 @@
 """An initial value problem with its measurements, as an immutable value.
 
 It holds names, numbers, arrays and expressions, and nothing of TensorFlow's or DeepXDE's. The
-leaves of its expressions are `TIME`, `derivative`, `parameter` and `logged`.
+leaves of its expressions are `TIME`, `derivative`, `parameter` and `logged`, and they may `call` a
+term.
 """
 
-from dataclasses import dataclass, fields, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from ..expression.graph import Node, jet
+from ..expression.graph import ONE, ZERO, Node, jet, nodes_of, rewritten
 from ..linalg.arrays import Array
+from .basis import Piece
 from .censoring import Censored
 from .likelihoods import KINDS, Likelihood
 
@@ -34,6 +37,16 @@ def logged(index: int) -> Node:
     return Node("input", data=index)
 
 
+def call(term: int, arguments: Sequence[Node]) -> Node:
+    """One of the terms, at these values of its inputs."""
+    return Node("function", arguments, term)
+
+
+def argument(index: int) -> Node:
+    """In the body of a term, one of its inputs."""
+    return Node("argument", data=index)
+
+
 class _Value:
     """A frozen dataclass that is compared by its contents. Its arrays are read-only copies."""
 
@@ -44,10 +57,11 @@ class _Value:
                 frozen.flags.writeable = False
 
     def _contents(self) -> tuple[Any, ...]:
-        return tuple(getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
+        return tuple(getattr(self, own.name) for own in fields(self))  # type: ignore[arg-type]
 
     def _key(self) -> tuple[Any, ...]:
-        return tuple(a.tobytes() if isinstance(a, np.ndarray) else a for a in self._contents())
+        compared = (getattr(self, own.name) for own in fields(self) if own.compare)  # type: ignore[arg-type]
+        return tuple(a.tobytes() if isinstance(a, np.ndarray) else a for a in compared)
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self._key() == other._key()  # type: ignore[attr-defined]
@@ -69,6 +83,12 @@ class Unknown(_Value):
     upper: float = np.inf
     prior: Array | None = None  # its quantiles at `PRIOR_KNOTS`
     per_run: bool = False
+    # That of a normal prior about the guess. Above a bound of zero, it is in the logarithm.
+    width: float | None = None
+    guesses: tuple[float, ...] = ()  # if each run has its own
+    names: tuple[str, ...] = ()  # if each run's value is reported: under which
+    term: int | None = None  # the one whose weight or constant it is
+    hidden: bool = False  # whether it is left out of reports, as a weight is
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +102,7 @@ class Sensor(_Value):
     estimated: bool = True  # whether the level is
     correlated: bool | str | None = None  # "auto" if the data decide, None if it was not said
     process_noise: bool = False  # whether the data may choose it
+    pool: int | None = None  # the sensors that have the same one have one level
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -112,11 +133,20 @@ class Run(_Value):
     values: Array
     levels: Array  # of the noise, or 1 where it is estimated
     inputs: tuple[Log, ...] = ()
+    # If any measurement is the integral of its reading: over how long before its time, or zero.
+    windows: Array | None = None
+    reach: tuple[float, float] | None = None  # the times that the user means to ask for
+    rows: Array | None = field(default=None, compare=False)  # in the user's table or arrays
+
+    @property
+    def end(self) -> float:
+        return float(self.times[-1]) if len(self.times) else self.start
 
     def part(self, rows: slice | Array) -> "Run":
         """With some of its measurements alone."""
-        columns = ("times", "sensors", "values", "levels")
-        return replace(self, **{name: getattr(self, name)[rows] for name in columns})
+        columns = ("times", "sensors", "values", "levels", "windows", "rows")
+        present = {name: own for name in columns if (own := getattr(self, name)) is not None}
+        return replace(self, **{name: own[rows] for name, own in present.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +159,35 @@ class State(_Value):
 
 
 @dataclass(frozen=True, eq=False)
+class Basis(_Value):
+    """The Gaussian processes of a free term, and their priors."""
+
+    pieces: tuple[Piece, ...]
+    box: Array  # the middle and the half-width of each input's range
+    table: Array  # for each piece, the logarithms of its size, its length and its smoothness
+    level: float  # the term before its bounds, where all weights are zero
+    size: float  # at which the term would rival the others of its equation
+
+
+@dataclass(frozen=True, eq=False)
+class Term(_Value):
+    """An unknown function: a discrepancy that is added to residuals, or one that they call."""
+
+    name: str
+    labels: tuple[str, ...]  # of its inputs
+    arguments: tuple[Node, ...] = ()  # a discrepancy's inputs
+    shares: tuple[float, ...] = ()  # its factor in each residual; none if it is called
+    body: Node = ZERO  # in its `argument`s and the parameters
+    basis: Basis | None = None  # if the body is one
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    guess: float | None = None  # a typical value
+    among: tuple[int, ...] = ()  # the equations among which the data are to place it
+    auto: bool = False  # whether the data choose among its inputs
+    replaced: Node = ZERO  # the part of a residual whose place it takes
+    gate: Node = ONE  # zero in the runs that lack it
+
+
+@dataclass(frozen=True, eq=False)
 class Problem(_Value):
     """A system of ODEs, its parameters, its sensors and its runs."""
 
@@ -138,6 +197,53 @@ class Problem(_Value):
     inputs: tuple[str, ...]
     sensors: tuple[Sensor, ...]
     runs: tuple[Run, ...]
+    terms: tuple[Term, ...] = ()
+    forced: tuple[int, ...] = ()  # the equations that are known to have process noise
+    # Rows of weights on the parameters. Their prior makes each such sum standard normal.
+    constraints: Array | None = None
+
+    def evaluated(self, nodes: Sequence[Node]) -> list[Node]:
+        """With each term's body in the place of its calls."""
+
+        def inlined(node: Node, args: list[Node]) -> Node | None:
+            if node.op != "function":
+                return None
+            body = [self.terms[node.data].body]
+            return rewritten(body, lambda n, _: args[n.data] if n.op == "argument" else None)[0]
+
+        return rewritten(nodes, inlined) if self.terms else list(nodes)
+
+    def calls(self, index: int) -> list[Node]:
+        """Those of one term. A discrepancy has one."""
+        if self.terms[index].arguments:
+            return [call(index, self.terms[index].arguments)]
+        roots = [*(s.residual for s in self.states), *(s.reading for s in self.sensors)]
+        return [node for node in nodes_of(roots, "function") if node.data == index]
+
+    @cached_property
+    def discrepancies(self) -> tuple[Node, ...]:
+        """What is added to each residual."""
+        sums = [ZERO] * len(self.states)
+        for index, term in enumerate(self.terms):
+            for equation, share in enumerate(term.shares):
+                sums[equation] += share * term.gate * (call(index, term.arguments) - term.replaced)
+        return tuple(sums)
+
+    @cached_property
+    def corrected(self) -> tuple[State, ...]:
+        """The states, with the terms in their equations."""
+        residuals = self.evaluated(
+            [s.residual + d for s, d in zip(self.states, self.discrepancies)]
+        )
+        return tuple(replace(s, residual=r) for s, r in zip(self.states, residuals))
+
+    @property
+    def outputs(self) -> list[Node]:
+        return [derivative(index) for index in range(len(self.states))]
+
+    @cached_property
+    def readings(self) -> tuple[Node, ...]:
+        return tuple(self.evaluated([sensor.reading for sensor in self.sensors]))
 
     def with_parameter(self, unknown: Unknown) -> tuple[Self, Node]:
         """Another problem, and the expression of its new parameter."""
@@ -152,6 +258,11 @@ class Problem(_Value):
         index = len(self.states)
         state = State(name, derivative(index, 1), (start,))
         return replace(self, states=(*self.states, state)), derivative(index)
+
+    def with_input(self, name: str, logs: Sequence[Log]) -> tuple[Self, Node]:
+        """Another problem, and its new input, which has a log for each run."""
+        runs = tuple(replace(r, inputs=(*r.inputs, log)) for r, log in zip(self.runs, logs))
+        return replace(self, inputs=(*self.inputs, name), runs=runs), logged(len(self.inputs))
 
     def with_term(self, state: str, term: Node) -> Self:
         """Another problem, with a term added to the right side of one state's equation."""
@@ -182,6 +293,19 @@ class Problem(_Value):
     def unknowns(self) -> tuple[Unknown, ...]:
         """The parameter of each unknown value."""
         return tuple(p for p in self.parameters for _ in range(len(self.runs) if p.per_run else 1))
+
+    @cached_property
+    def reported(self) -> dict[str, int]:
+        """The place of each value that has a name for the user."""
+        found: dict[str, int] = {}
+        for own, places in zip(self.parameters, self.places.T.tolist()):
+            found |= zip(own.names or [own.name] * (not own.per_run and not own.hidden), places)
+        return found
+
+    @cached_property
+    def free_places(self) -> Array:
+        """Those of the unknown values that belong to no term. They stand first."""
+        return np.flatnonzero([own.term is None for own in self.unknowns])
 
     def stacked(self, column: str) -> Array:
         """A column of the measurements of all runs."""

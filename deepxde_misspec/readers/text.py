@@ -7,11 +7,12 @@ import numpy as np
 from scipy import special
 
 from .._messages import listed, warn
+from ..expression.graph import Node
 from ..expression.parser import hint, nearest
 from ..linalg.arrays import Array
 from ..problem.arguments import as_number
 from ..problem.first_order import first_order
-from ..problem.noise import Noise, errors_of, level_column
+from ..problem.noise import Errors, errors_of, level_column
 from ..problem.unknowns import Parameter
 from ..problem.value import PRIOR_KNOTS, Log, Problem, Run, Sensor, Unknown
 from ..warnings import SetupWarning
@@ -35,7 +36,7 @@ def read(
     equations = Equations(text, time, table.names, parameters)
     measured = [name for name in (*equations.orders, *equations.definitions) if name in table.names]
     _check_names(equations, table, measured, parameters, {time, by})
-    unknowns = [_unknown(name, parameters.get(name)) for name in equations.parameters]
+    unknowns = [unknown_of(name, parameters.get(name)) for name in equations.parameters]
     for name, order in equations.free_starts:
         unknowns.append(Unknown(f"initial {name}" + "'" * order, per_run=True))
     times, sensors, columns = table.numbers(time), [], []
@@ -88,7 +89,7 @@ def _check_names(
             )
 
 
-def _unknown(name: str, given: Any) -> Unknown:
+def unknown_of(name: str, given: Any) -> Unknown:
     if given is None:
         return Unknown(name)
     if isinstance(given, Parameter):
@@ -132,20 +133,21 @@ def _sensor(
         errors = errors_of(noise, values[rows], rows)
     except ValueError as error:
         raise ValueError(str(error).replace("`values`", f"the column {name!r}")) from None
-    limits = [
-        getattr(errors.likelihood, "limit", -np.inf),
-        getattr(errors.likelihood, "ceiling", np.inf),
-    ]
-    sensor = Sensor(
+    sensor = sensor_of(name, equations.quantity(name), errors, levels is None)
+    return sensor, errors.likelihood.recorded(values + 0 * known), known
+
+
+def sensor_of(name: str, reading: Node, errors: Errors, estimated: bool) -> Sensor:
+    likelihood = errors.likelihood
+    return Sensor(
         name,
-        equations.quantity(name),
-        noise.kind if isinstance(noise, Noise) else "normal",
-        (limits[0], limits[1]),
-        levels is None,
+        reading,
+        likelihood.kind,
+        (getattr(likelihood, "limit", -np.inf), getattr(likelihood, "ceiling", np.inf)),
+        estimated,
         errors.correlated if errors.stated or errors.correlated else None,
         errors.dynamics,
     )
-    return sensor, errors.likelihood.recorded(values + 0 * known), known
 
 
 def rows_of_runs(
@@ -187,7 +189,14 @@ def _run(
     for column, log in zip(inputs, logs):
         require_covered(column, name, log, start, measured[-1])
     return Run(
-        name, start, measured, sensors, values[places, sensors], levels[places, sensors], logs
+        name,
+        start,
+        measured,
+        sensors,
+        values[places, sensors],
+        levels[places, sensors],
+        logs,
+        rows=rows[places],
     )
 
 

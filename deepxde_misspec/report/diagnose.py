@@ -1,31 +1,15 @@
 """Test an equation, find what it lacks, and try the correction on the record itself."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
 from typing import Any
-
-import numpy as np
 
 from .._deadline import limited_to, out_of_time
 from .._messages import Doubt, announce, of_kind, progress_bar, without_numpy_warnings
-from ..diagnostics.report import report
-from ..estimation.result import Fit, Trail, default_tolerance
-from ..estimation.spline_fit import SplineFitter
-from ..estimation.summary import MAX_STEPS
-from ..estimation.terms.location import Search, open_corrections
-from ..lack_of_fit.check import examined
-from ..lack_of_fit.hypotheses import Comparison
-from ..lack_of_fit.testing import LEVEL
-from ..model.collocated import collocated
-from ..model.fitted import Fitted
-from ..model.fitter import Fitter
-from ..model.opened import opened
-from ..posterior.gaussian.laplace import linearised_posterior
-from ..posterior.posterior import Posterior
+from ..model.integrated import integrated
+from ..posterior.base import Posterior
 from ..problem.arguments import as_integer
 from ..symbolic.discover import Options, laws_of
-from ..symbolic.law import refit_of
+from ..symbolic.law import refit_of, search_of
 from ..symbolic.laws import Laws, is_corrected
 from ..warnings import (
     BoundWarning,
@@ -34,17 +18,17 @@ from ..warnings import (
     IdentifiabilityWarning,
     LocalMinimumWarning,
 )
-from .backtest import Backtest, backtest
+from .backtest import Backtest
 from .diagnosis import Diagnosis
+from .examiner import Examiner, Tick
+from .integrated import IntegratedExaminer
 
-_DRAWS = 1000
-_SURE = 0.9999  # the probability from which a term is taken to depend on time itself
 _COVERED = 0.6  # the share of a backtest's points in its 95% band, below which that is too narrow
 
 
 @without_numpy_warnings
 def diagnose(
-    model: Fitted, seed: int = 0, *, time_limit: float | None = None, progress: bool = True
+    model: Any, seed: int = 0, *, time_limit: float | None = None, progress: bool = True
 ) -> Diagnosis:
     """Test the equation, find what is missing and its formula, and backtest the correction.
 
@@ -53,7 +37,7 @@ def diagnose(
 
     Parameters
     ----------
-    model : CorrectedModel or Experiments
+    model : CorrectedModel, Experiments or ODE
         It need not be fitted, nor have a discrepancy.
     seed : int
         The same seed gives the same result.
@@ -63,8 +47,7 @@ def diagnose(
     progress : bool
         Show a progress bar.
     """
-    fitter, seed = opened(collocated(model)), as_integer("seed", seed)
-    laws = tested = None
+    seed, laws, tested = as_integer("seed", seed), None, None
     with limited_to(time_limit), progress_bar("diagnose", 4, progress) as bar:
         bar.miniters = 0  # so that its clock runs within a step
 
@@ -73,12 +56,8 @@ def diagnose(
             bar.update()
             return lambda: bar.update(0)
 
-        verdict, fits = examined(fitter, seed, step("testing the equation"))
-        on_step = step("fitting the missing term")
-        fit = fits.null if out_of_time() else _with_term(fitter, fits, seed, on_step)
-        posterior = linearised_posterior(
-            replace(fit, report=fit.report or report(fit)), _DRAWS, seed
-        )
+        examiner = _examiner(model, seed, step("testing the equation"))
+        verdict, posterior = examiner.verdict, examiner.posterior(step("fitting the missing term"))
         doubts: list[str] = [note for note in verdict.notes if isinstance(note, Doubt)]
         free_doubts = list(posterior.diagnostics.warnings)
         if not out_of_time():
@@ -90,43 +69,27 @@ def diagnose(
             if is_corrected(laws):
                 doubts = [own for own in doubts if own not in of_kind(doubts, BoundWarning)]
             # The estimates themselves say which of a law's constants are not determined.
-            constants = [repr(own.name) for term in refit.terms for own in term.constants]
-            found = of_kind(report(refit.fit).warnings, *kinds)
+            constants = [repr(name) for own in refit.names for name in own]
+            found = of_kind(search_of(laws[0]).ranking.refitter.report(refit).warnings, *kinds)
             free_doubts += [own for own in found if not any(name in own for name in constants)]
         doubts += free_doubts
         if laws and not out_of_time():
-            tested, failure = _backtest(fits.null, laws, seed, step("backtesting"))
+            tested, failure = _backtest(examiner, laws, step("backtesting"))
             doubts = failure + doubts
         if out_of_time():
             text = "The time ran out, so the diagnosis is not complete. Raise `time_limit`."
             doubts.insert(0, Doubt.of(ConvergenceWarning, text))
     announce(warnings := tuple(dict.fromkeys(doubts)))
-    return Diagnosis(verdict, posterior, laws, tested, warnings, seed, fits.null)
+    return Diagnosis(verdict, posterior, laws, tested, warnings, seed, examiner)
 
 
-def _with_term(fitter: Fitter, fits: Comparison, seed: int, on_step: Callable[[], Any]) -> Fit:
-    """The fit with a free term. It goes on from those of the test, where they can serve."""
-    space, null, found = fitter.space(), fits.null, fits.corrected
-    corrections = open_corrections(space)
-    if found.location and corrections and space.joint.corrections[1:] == ():
-        spline = SplineFitter(
-            np.random.default_rng(seed), Trail(MAX_STEPS, on_step), default_tolerance(null.space)
-        )
-        unstated = all(
-            len(own.targets) == space.joint.equation_count and not own.factors
-            for own in corrections.values()
-        )
-        with suppress(FloatingPointError), null.space.threads():
-            term, chances = found.space.joint.corrections[0], found.location.inputs
-            # On one record, time can stand for any state that moves one way.
-            doubtful = (
-                term.of_coordinates
-                and min(chances.get(name, 0.0) for name in found.space.joint.coordinates) < _SURE
-            )
-            if fits.p < LEVEL and unstated and term.auto and not doubtful:
-                return replace(spline.refined(found), location=found.location)
-            return spline.located(Search(corrections), null)
-    return fitter.solve(space, seed, False)
+def _examiner(model: Any, seed: int, tick: Tick) -> Examiner:
+    solver = integrated(model, anew=True)
+    if solver and (solver.statement.is_whole or solver.statement.has_default_terms):
+        return IntegratedExaminer(solver.statement, seed, tick)
+    from .traced import TracedExaminer
+
+    return TracedExaminer(model, seed, tick)
 
 
 def _laws(
@@ -138,13 +101,12 @@ def _laws(
         return None, [Doubt.of(ConvergenceWarning, f"No formula was found. {error}")]
 
 
-def _backtest(
-    written: Fit, laws: Laws, seed: int, on_step: Callable[[], Any]
-) -> tuple[Backtest | None, list[str]]:
+def _backtest(examiner: Examiner, laws: Laws, tick: Tick) -> tuple[Backtest | None, list[str]]:
     if (refit := refit_of(laws[0])) is None:
         return None, []
     try:
-        found = backtest(written, refit.fit if is_corrected(laws) else written, seed, on_step)
+        written = examiner.written
+        found = examiner.backtest(written, refit.fit if is_corrected(laws) else written, tick)
     except FloatingPointError as error:
         text = f"The backtest failed: {error}. Do not trust the correction beyond the data."
         return None, [Doubt.of(ExtrapolationWarning, text)]

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from .._archive import PathLike
-from ..estimation.result import Fit
 from ..lack_of_fit.verdict import Check
-from ..posterior.posterior import Posterior
+from ..posterior.base import Posterior
 from ..symbolic.laws import Laws
 from .backtest import Backtest
+from .examiner import Examiner
 from .findings import Findings
 from .page import as_page, as_summary
 
@@ -46,11 +46,12 @@ class Diagnosis:
     backtest: Backtest | None
     warnings: tuple[str, ...]
     seed: int
-    _written: Fit
+    _examiner: Examiner
     _findings: Findings = field(init=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_findings", Findings(self, self._written))
+        parts = (self.check, self.posterior, self.laws, self.backtest, self.warnings, self.seed)
+        object.__setattr__(self, "_findings", Findings(*parts, self._examiner))
 
     @property
     def misspecified(self) -> bool:

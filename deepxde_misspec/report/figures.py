@@ -3,8 +3,6 @@
 import base64
 import io
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,19 +10,14 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 from scipy import linalg
 
-from ..backend.evaluation import SOLUTION_VALUES
-from ..estimation.errors.models import INDEPENDENT, family_of, with_forces
-from ..estimation.result import Fit, Trail
 from ..linalg.arrays import Array
-from ..posterior.posterior import sampled_of
-from ..posterior.sampled import Sampled
+from ..posterior.base import fitted_sets
+from ..posterior.fitted_sets import FittedSet
 from ..symbolic.law import Law, posterior_of, refit_of
 from ..symbolic.laws import SLIGHT, leading
-from ..symbolic.refit import refitted
 from ..symbolic.subject import Subject
 from .findings import Findings
 
-_STEPS = 60
 _PANELS = 9  # sets of measurements that are drawn
 _TURNS = 5  # crossings of its own range, from which a term is no curve along an input
 _DATA, _FIT, _WRITTEN = "0.25", "#1f6fb2", "#c8553d"
@@ -70,13 +63,6 @@ def _grid(figure: Figure, count: int, height: float) -> list[Any]:
     return [grid[divmod(index, columns)] for index in range(count)]
 
 
-def _label(run: Sampled, block: Any) -> str:
-    """A set's own name if the user gave one, and else its output's."""
-    joint = run.space.joint
-    named = getattr(joint.data.bcs[block.condition], "name", None) or block.component is None
-    return run.run.label(block.name if named else joint.outputs[block.component])
-
-
 def _dots(ax: Any, x: Array, y: Array, **style: Any) -> None:
     ax.plot(
         x, y, "o", **{"ms": np.clip(30 / np.sqrt(len(x)), 1.2, 4), "mew": 0, "color": _DATA} | style
@@ -86,80 +72,50 @@ def _dots(ax: Any, x: Array, y: Array, **style: Any) -> None:
 def _fit(figure: Figure, findings: Findings) -> None:
     """The measurements with the fit under the first law, and below them the residuals."""
     laws = findings.laws
-    posterior = (
-        posterior_of(laws[0]) if laws and refit_of(laws[0]) else findings.diagnosis.posterior
-    )
-    runs = sampled_of(posterior).runs
-    plain = _least_squares(findings.written)
-    written = {block.name: plain.residuals[block.rows] for block in plain.space.blocks}
-    sets = [(run, b) for run in runs for b in run.space.blocks if b.measured and b.size > 1][
-        :_PANELS
-    ]
-    if sets and sets[0][1].points.shape[1] > 1:
+    posterior = posterior_of(laws[0]) if laws and refit_of(laws[0]) else findings.posterior
+    sets = [own for own in fitted_sets(posterior) if len(own.values) > 1][:_PANELS]
+    written = findings.examiner.as_written()
+    if sets and sets[0].points.shape[1] > 1:
         return _fields(figure, sets[:3], written)
-    for place, (run, block) in zip(_grid(figure, len(sets), 3.6) if sets else (), sets):
+    for place, own in zip(_grid(figure, len(sets), 3.6) if sets else (), sets):
         above, below = place.subgridspec(2, 1, height_ratios=(2.2, 1)).subplots(sharex=True)
-        order = np.argsort(block.points[:, 0])
-        t, y = block.points[order, 0], block.values[order]
-        r, before = (
-            run.space.residuals(run.draws.centre)[block.rows][order],
-            written[run.run.label(block.name)][order],
+        order = np.argsort(own.points[:, 0])
+        t, y, fitted, before = (
+            a[order] for a in (own.points[:, 0], own.values, own.fitted, written[own.name])
         )
         _dots(above, t, y, label="measured", zorder=3)
-        if block.component is None:
-            above.plot(t, y + r, color=_FIT, lw=1.2, label="fit")
+        if own.curve is None:
+            above.plot(t, fitted, color=_FIT, lw=1.2, label="fit")
         else:
-            grid = np.linspace(t[0], t[-1], max(300, min(2 * len(t), 3000)))
-            curve = run.at(SOLUTION_VALUES, grid, 200)[:, block.component]
+            curve = own.curve(grid := np.linspace(t[0], t[-1], max(300, min(2 * len(t), 3000))))
             above.fill_between(
                 grid, *curve.interval(), color=_FIT, alpha=0.2, lw=0, label="95% band"
             )
-            above.plot(
-                grid,
-                curve.mean,
-                color=_FIT,
-                lw=1.2,
-                label="corrected" if findings.corrected else "fit",
-            )
+            label = "corrected" if findings.corrected else "fit"
+            above.plot(grid, curve.mean, color=_FIT, lw=1.2, label=label)
         if findings.corrected:
-            above.plot(t, y + before, "--", color=_WRITTEN, lw=1, label="as written")
-            _dots(below, t, -before, color=_WRITTEN)
-        _dots(below, t, -r, color=_FIT)
+            above.plot(t, before, "--", color=_WRITTEN, lw=1, label="as written")
+            _dots(below, t, y - before, color=_WRITTEN)
+        _dots(below, t, y - fitted, color=_FIT)
         below.axhline(0, color="0.6", lw=0.6)
-        above.set_ylabel(_label(run, block))
-        below.set(xlabel=run.space.joint.coordinates[0], ylabel="residual")
+        above.set_ylabel(own.label)
+        below.set(xlabel=own.coordinates[0], ylabel="residual")
 
 
-def _least_squares(fit: Fit) -> Fit:
-    """Under independent errors. Dependent ones would hide the misfit of a wrong equation."""
-    if family_of(fit.space, fit.state) == INDEPENDENT:
-        return fit
-    space = with_forces(fit.space, False)
-    state = replace(fit.state, memory=0 * fit.state.memory, tilt=np.zeros(0))
-    with suppress(FloatingPointError), space.threads():
-        found = refitted(space, state, Trail(_STEPS, None))
-        return fit if found.state.penalty_scale else found
-    return fit
-
-
-def _fields(figure: Figure, sets: list[tuple[Sampled, Any]], written: dict[str, Array]) -> None:
+def _fields(figure: Figure, sets: list[FittedSet], written: dict[str, Array]) -> None:
     """Over the first and the last coordinate."""
     figure.set_size_inches(8, 2.7 * len(sets))
-    for axes, (run, block) in zip(figure.subplots(len(sets), 3, sharey=True, squeeze=False), sets):
-        names, x = run.space.joint.coordinates, block.points[:, [0, -1]].T
-        r, before = (
-            run.space.residuals(run.draws.centre)[block.rows],
-            written[run.run.label(block.name)],
-        )
-        size, limit = np.clip(8000 / block.size, 3, 40), np.quantile(abs(before), 0.99)
-        figure.colorbar(axes[0].scatter(*x, size, block.values, lw=0), ax=axes[0])
-        for ax, own in zip(axes[1:], (before, r)):
-            dots = ax.scatter(*x, size, -own, cmap="RdBu_r", vmin=-limit, vmax=limit, lw=0)
+    for axes, own in zip(figure.subplots(len(sets), 3, sharey=True, squeeze=False), sets):
+        x, before = own.points[:, [0, -1]].T, own.values - written[own.name]
+        size, limit = np.clip(8000 / len(before), 3, 40), np.quantile(abs(before), 0.99)
+        figure.colorbar(axes[0].scatter(*x, size, own.values, lw=0), ax=axes[0])
+        for ax, r in zip(axes[1:], (before, own.values - own.fitted)):
+            dots = ax.scatter(*x, size, r, cmap="RdBu_r", vmin=-limit, vmax=limit, lw=0)
         figure.colorbar(dots, ax=axes[1:])
-        titles = (f"{_label(run, block)}, measured", "residual as written", "residual of the fit")
+        titles = (f"{own.label}, measured", "residual as written", "residual of the fit")
         for ax, title in zip(axes, titles):
-            ax.set(title=title, xlabel=names[0])
-        axes[0].set_ylabel(names[-1])
+            ax.set(title=title, xlabel=own.coordinates[0])
+        axes[0].set_ylabel(own.coordinates[-1])
 
 
 def _terms(figure: Figure, findings: Findings) -> None:
@@ -227,22 +183,21 @@ def _term(ax: Any, subject: Subject, laws: list[Law]) -> None:
 
 
 def _backtest(figure: Figure, findings: Findings) -> None:
-    runs, backtest = sampled_of(findings.diagnosis.posterior).runs, findings.diagnosis.backtest
-    blocks = {run.run.label(b.name): (run, b) for run in runs for b in run.space.blocks}
+    backtest, whole = findings.backtest, {own.name: own for own in fitted_sets(findings.posterior)}
     sets = list(backtest.held_out.items())[:_PANELS] if backtest else []
     for place, (name, late) in zip(_grid(figure, len(sets), 2.8) if sets else (), sets):
-        ax, (run, block) = figure.add_subplot(place), blocks[name]
+        ax, own = figure.add_subplot(place), whole[name]
         if late.points.shape[1] > 1:
             ax.axline((late.values.mean(),) * 2, slope=1, color="0.6", lw=0.6)
             if findings.corrected:
                 _dots(ax, late.values, late.as_written, color=_WRITTEN, label="as written")
             _dots(ax, late.values, late.corrected, color=_FIT, label="forecast")
-            ax.set(xlabel=f"{_label(run, block)}, measured later", ylabel="forecast")
+            ax.set(xlabel=f"{own.label}, measured later", ylabel="forecast")
             continue
         order = np.argsort(late.points[:, 0])
-        t, every = late.points[order, 0], block.points[:, 0]
+        t, every = late.points[order, 0], own.points[:, 0]
         early = (every < t[0]) & (every >= t[0] - (np.ptp(t) if len(t) > 50 else np.inf))
-        _dots(ax, every[early], block.values[early], color="0.7", label="fitted")
+        _dots(ax, every[early], own.values[early], color="0.7", label="fitted")
         _dots(ax, t, late.values[order], label="held out", zorder=3)
         ax.fill_between(t, *late.band[:, order], color=_FIT, alpha=0.2, lw=0, label="95% band")
         marker = "_" if len(t) < 2 else None
@@ -257,4 +212,4 @@ def _backtest(figure: Figure, findings: Findings) -> None:
                 marker=marker,
                 label="as written",
             )
-        ax.set(xlabel=run.space.joint.coordinates[0], ylabel=_label(run, block))
+        ax.set(xlabel=own.coordinates[0], ylabel=own.label)

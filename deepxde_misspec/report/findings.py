@@ -1,17 +1,16 @@
 """A diagnosis in plain words and equations, for the terminal and the report alike."""
 
 import textwrap
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 from .._messages import listed, of_kind
-from ..backend.readings import written_equations
-from ..estimation.errors.models import CORRELATED, INDEPENDENT, family_of
-from ..estimation.errors.selection import mixture_of
-from ..estimation.result import Fit, noise_levels
-from ..expression.typeset import MathML, Text, solved
+from ..estimation.summary import CORRELATED, INDEPENDENT, PROCESS_NOISE, FitReport
+from ..expression.typeset import Text, solved
 from ..lack_of_fit.score import LEAST_P
-from ..posterior.posterior import sampled_of
+from ..lack_of_fit.verdict import Check
+from ..posterior.base import Posterior
 from ..symbolic.law import (
     NOT_DETERMINED,
     Law,
@@ -19,14 +18,13 @@ from ..symbolic.law import (
     form_of,
     is_as_written,
     refit_of,
+    search_of,
     shown,
 )
 from ..symbolic.laws import SLIGHT, Laws, is_corrected, leading, rankings_of, reach_note
 from ..warnings import ExtrapolationWarning
-from .backtest import in_words
-
-if TYPE_CHECKING:
-    from .diagnosis import Diagnosis
+from .backtest import Backtest, in_words
+from .examiner import Examiner
 
 _LAWS = 3  # that the summary shows for each term
 _UNEXPLAINED = 0.05  # the chance that no formula is right, from which it gets a line
@@ -53,18 +51,13 @@ class Estimates(NamedTuple):
 class Findings:
     """A view of a diagnosis, which keeps the sentences out of that class's public attributes."""
 
-    diagnosis: "Diagnosis"
-    written: Fit  # that of the equation as written
-    _shown: dict[type, list[str]] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:
-        """The user's function may close over something else by the time that this is printed."""
-        for style in (Text, MathML):
-            self.as_written(style)
-
-    @property
-    def laws(self) -> Laws | None:
-        return self.diagnosis.laws
+    check: Check
+    posterior: Posterior
+    laws: Laws | None
+    backtest: Backtest | None
+    warnings: tuple[str, ...]
+    seed: int
+    examiner: Examiner
 
     @property
     def corrected(self) -> bool:
@@ -77,34 +70,25 @@ class Findings:
     @property
     def caution(self) -> str | None:
         """What must be said before all else."""
-        backtest, warnings = self.diagnosis.backtest, self.diagnosis.warnings
+        backtest, warnings = self.backtest, self.warnings
         return of_kind(warnings, ExtrapolationWarning)[0] if backtest and backtest.worse else None
 
     @property
     def other_warnings(self) -> list[str]:
-        return [warning for warning in self.diagnosis.warnings if warning != self.caution]
+        return [warning for warning in self.warnings if warning != self.caution]
 
     def as_written(self, style: type[Text] = Text) -> list[str]:
         """Runs that have one equation show it once."""
-        if style in self._shown:
-            return self._shown[style]
-        found = []
-        for run in sampled_of(self.diagnosis.posterior).runs:
-            joint = run.space.joint
-            scheme = getattr(run.space, "scheme", None)
-            reading = scheme.expressions.readings.equation() if scheme else None
-            for residual in written_equations(joint, reading):
-                for subject, _ in self.rankings[:1]:
-                    residual = subject.written.renamed(residual)
-                found.append(
-                    style(joint.coordinates).equation(*solved(residual, joint.coordinates))
-                )
-        self._shown[style] = list(dict.fromkeys(found))
-        return self._shown[style]
+        coordinates, found = self.examiner.coordinates, []
+        for residual in dict.fromkeys(self.examiner.equations):
+            for subject, _ in self.rankings[:1]:
+                residual = subject.written.renamed(residual)
+            found.append(style(coordinates).equation(*solved(residual, coordinates)))
+        return list(dict.fromkeys(found))
 
     @property
     def verdict(self) -> str:
-        check = self.diagnosis.check
+        check = self.check
         what = "this equation" if len(self.as_written()) == 1 else "these equations"
         if not check.conclusive:
             return f"The test of {what} is inconclusive: see the warnings."
@@ -115,7 +99,7 @@ class Findings:
 
     @property
     def hint(self) -> str:
-        check = self.diagnosis.check
+        check = self.check
         if self.missing and check.conclusive and not check.misspecified:
             return "A correction is likelier than none, but the data do not prove it."
         return ""
@@ -133,11 +117,12 @@ class Findings:
             places.append(set(written.shares))
             if len(written.equations) > 1:
                 text += f", {self._where(tuple(written.shares))}"
-                fit = sampled_of(self.diagnosis.posterior).fit
-                if fit.location and (chance := fit.location.equations.get(tuple(written.shares))):
+                if chance := self.examiner.report(self.posterior).equations.get(
+                    tuple(written.shares)
+                ):
                     text += f" (probability {chance:.2f})"
             found.append(f"{text}.")
-        rivals = [own for own in self.diagnosis.check.rivals if set(own) not in places][:_RIVALS]
+        rivals = [own for own in self.check.rivals if set(own) not in places][:_RIVALS]
         if found and rivals:
             found.append(f"It may instead be {', or '.join(map(self._where, rivals))}.")
         return " ".join(found) or None
@@ -149,7 +134,7 @@ class Findings:
     @property
     def lists_corrections(self) -> bool:
         """Whether a summary does. For a rejected equation it does even if none of them is good."""
-        return self.corrected or (self.laws is not None and self.diagnosis.misspecified)
+        return self.corrected or (self.laws is not None and self.check.misspecified)
 
     def candidates(self, style: type[Text] = Text, most: int | None = _LAWS) -> list[Candidate]:
         """The leading laws of each term, and last the chance that none is right."""
@@ -187,39 +172,32 @@ class Findings:
     def reach(self) -> str | None:
         return reach_note(self.laws) if self.laws and self.corrected else None
 
-    @property
+    @cached_property
     def errors(self) -> str | None:
         """Those that the first law leaves."""
-        refit = self.laws and refit_of(self.laws[0])
-        fit = refit.fit if refit else sampled_of(self.diagnosis.posterior).fit
-        space, state = fit.space, fit.state
-        if not space.noisy:
+        report: FitReport = self.examiner.report(self.posterior)
+        if self.laws and (refit := refit_of(self.laws[0])):
+            report = search_of(self.laws[0]).ranking.refitter.report(refit)
+        if not report.noise:
             return None
-        family = family_of(space, state)
-        levels = sorted(
-            {f"{level:.2g}" for level in noise_levels(space, state).values()}, key=float
-        )
-        kinds = {block.likelihood.kind for block in space.blocks if block.noisy}
-        size = "a standard deviation" if kinds == {"normal"} else "a level"
+        levels = sorted({f"{level:.2g}" for level in report.noise.values()}, key=float)
+        size = "a standard deviation" if self.examiner.kinds == {"normal"} else "a level"
         size += f" of {' to '.join(dict.fromkeys([levels[0], levels[-1]]))}"
-        if family == INDEPENDENT:
-            text = f"Independent, with {size}"
-        elif family == CORRELATED:
-            time = state.memory.max()
-            text = (
-                f"Correlated over a time of {time:.2g}, with {size}"
-                if time < float("inf")
-                else "A running total"
+        family, text = INDEPENDENT, f"Independent, with {size}"
+        if report.process_noise:
+            family, text = (
+                PROCESS_NOISE,
+                f"A random force drives the equation, and the sensors have {size}",
             )
-        else:
-            text = f"A random force drives the equation, and the sensors have {size}"
-        mixture = mixture_of(fit)
-        chance = mixture.probabilities.get(family, 0.0) if mixture else 1.0
+        elif time := max(report.correlation_time.values(), default=0.0):
+            family, text = CORRELATED, f"Correlated over a time of {time:.2g}, with {size}"
+            text = text if time < float("inf") else "A running total"
+        chance = report.errors.get(family, 1.0)
         return text + f" (probability {chance:.2f})" * (chance < 0.995) + "."
 
     @property
     def tested(self) -> str | None:
-        backtest = self.diagnosis.backtest
+        backtest = self.backtest
         return in_words(backtest, self.corrected) if backtest else None
 
     def as_text(self) -> str:

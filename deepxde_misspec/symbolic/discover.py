@@ -1,5 +1,6 @@
 """From a posterior to ranked formulas."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,13 +9,17 @@ from typing import Any
 import numpy as np
 
 from .._messages import Doubt, announce, progress_bar, without_numpy_warnings
-from ..lack_of_fit.testing import LEVEL, Offer, outcome_of
+from ..lack_of_fit.outcome import LEVEL
+from ..model.ode import ODE
+from ..posterior.base import Posterior
 from ..posterior.diagnostics import inherited_doubts
-from ..posterior.gaussian.laplace import as_posterior
-from ..posterior.posterior import Posterior, sampled_of
+from ..posterior.methods import with_a_term
+from ..posterior.shooting.posterior import IntegratedPosterior
 from ..problem.arguments import as_integer, as_operator
 from ..problem.discrepancy import Inputs, as_inputs
+from ..readers.text_statement import TextStatement
 from ..warnings import ConvergenceWarning, LackOfFitWarning, SetupWarning
+from . import integrated
 from .engines.pysr_engine import with_one_julia
 from .formulas.formula import Formula
 from .law import Law
@@ -27,7 +32,7 @@ from .search.forms import as_forms, fitted
 from .search.search import TIME_LIMIT, Search, check_options, fit_curve
 from .search.shortlist import same_family
 from .search.target import SearchTarget
-from .subject import Subject, subjects
+from .subject import Subject
 
 _WEIGHED = 80  # formulas for each term
 # The weights of "none of these" from which the search goes on, and from which it warns.
@@ -77,11 +82,12 @@ def discover(
 
     Parameters
     ----------
-    posterior : Posterior, CorrectedModel or Experiments
-        For a model, its `laplace` posterior is used.
+    posterior : Posterior, CorrectedModel, Experiments or ODE
+        For a model, its `laplace` posterior is used. One from `ode` gets an "auto" term.
     inputs : callable, optional
         `inputs(x, y)` gives a dict of named columns for the formula to use. By default the
-        discrepancy's own. For a Function it only names the arguments.
+        discrepancy's own. For a Function it only names the arguments. For a model from `ode` it is
+        a list of names, or a dict from new names to text; `replace` is text too.
     replace : callable, optional
         `replace(x, y)` gives the doubted term as it stands in the residual, sign included. The
         formulas are then for that term plus s, and take its place.
@@ -119,14 +125,16 @@ def discover(
             "law(u=1.0) > 0."
         )
     seed, candidates = as_integer("seed", seed), as_integer("candidates", candidates, 1)
-    inputs, replace = as_inputs(inputs), as_operator("replace", replace, "lambda x, y: -4 * y")
-    # As new objects they get new traces, which see what they close over now.
-    inputs, replace = inputs and partial(inputs), replace and partial(replace)
+    stated = getattr(getattr(posterior, "solved", None), "statement", None)
+    if not (isinstance(posterior, ODE) or isinstance(stated, TextStatement)):
+        inputs, replace = as_inputs(inputs), as_operator("replace", replace, "lambda x, y: -4 * y")
+        # As new objects they get new traces, which see what they close over now.
+        inputs, replace = inputs and partial(inputs), replace and partial(replace)
     options = Options(
         inputs, replace, forms, target, equation, operators, engine, time_limit, candidates, edges,
         accept,
     )  # fmt: skip
-    posterior = as_posterior(posterior, seed, progress)
+    posterior = with_a_term(posterior, seed, progress)
     with progress_bar("discover", None, progress, "refit") as bar:
         laws = laws_of(posterior, options, seed, bar.update)
     announce(laws.warnings)
@@ -145,15 +153,10 @@ def laws_of(
 
     `p_value` is that of the equation as written, if the caller has tested it and reports that.
     """
-    source = sampled_of(posterior)
     if posterior.diagnostics.method == "simulate":
         raise ValueError("`posterior` is a simulation; pass the posterior that it came from.")
-    if source.whole is not None:
-        raise ValueError("`posterior` is one experiment's part. Pass the whole, with `target=`.")
-    source.require_same_equation()
-    terms, warnings = subjects(
-        source, options.target, options.equation, options.inputs, options.replace
-    )
+    refitter, warnings = _refitter(posterior, options, seed)
+    terms = refitter.subjects
     warnings += inherited_doubts(posterior.diagnostics, LackOfFitWarning)
     if options.edges and len({term.equation for term in terms}) < len(terms):
         raise ValueError("`edges` holds one pair for each equation; choose a term with `target=`.")
@@ -165,7 +168,7 @@ def laws_of(
         "time_limit": options.time_limit,
         "seed": seed,
     }
-    ranking, searches = Ranking(Refitter(source, terms), options.candidates, on_refit), []
+    ranking, searches = Ranking(refitter, options.candidates, on_refit), []
     for index, term in enumerate(terms):
         draws = term.band.draws[..., 0]
         target = SearchTarget(term.columns, draws, free=term.free, knowledge=term.knowledge)
@@ -174,7 +177,7 @@ def laws_of(
             settings["engine"] = search.engine
         searches.append(search)
         ranking.add(index, _candidates(search, stated[index]))
-    _settle(ranking, posterior, options)
+    _settle(ranking, options)
     # "None of these" is weighed only for a term of an equation, so any other is searched on.
     unsure = [
         index
@@ -185,7 +188,7 @@ def laws_of(
         if not searches[index].expired:
             ranking.add(index, _candidates(searches[index].run(thorough=True), stated[index]))
     if unsure:
-        _settle(ranking, posterior, options)
+        _settle(ranking, options)
     if not all(weights.order for weights in ranking.weights):
         raise ValueError(
             "`accept` refuses every formula that was found. It gets each law as it is added to the "
@@ -193,16 +196,35 @@ def laws_of(
         )
     warnings += _doubts(ranking, stated, _unmended(ranking, seed, p_value))
     edges = {term.equation: _edges(term, settings) for term in terms if options.edges}
-    outcome = Outcome(ranking, posterior, seed)
+    outcome = Outcome(ranking, seed)
+    outcome.again = lambda other, **changes: laws_of(
+        other, dataclasses.replace(options, **changes), seed, bool
+    )
     return Laws(outcome, options.candidates, searches[-1].engine, edges, tuple(warnings))
 
 
-def _settle(ranking: Ranking, posterior: Posterior, options: Options) -> None:
+def _refitter(posterior: Posterior, options: Options, seed: int) -> tuple[Refitter, list[str]]:
+    """For the terms that the user's arguments mean, with what to say of any that have no shape."""
+    wanted = options.target, options.equation, options.inputs, options.replace
+    if posterior._is_a_part:  # noqa: SLF001
+        raise ValueError("`posterior` is one experiment's part. Pass the whole, with `target=`.")
+    if isinstance(posterior, IntegratedPosterior):
+        if found := integrated.refitter_of(posterior, *wanted):
+            return found, []
+        posterior = posterior.by_collocation(seed)
+    from ..posterior.posterior import sampled_of
+    from .traced.refit import TracedRefitter
+    from .traced.subjects import subjects
+
+    (source := sampled_of(posterior)).require_same_equation()
+    terms, warnings = subjects(source, *wanted)
+    return TracedRefitter(posterior, terms), warnings
+
+
+def _settle(ranking: Ranking, options: Options) -> None:
     """Weigh the candidates, again and again while the user refuses some."""
     ranking.settle()
-    while options.accept and _reject(
-        Outcome(ranking, posterior, 0), options.accept, options.candidates
-    ):
+    while options.accept and _reject(Outcome(ranking, 0), options.accept, options.candidates):
         ranking.settle()
 
 
@@ -229,12 +251,9 @@ def _unmended(ranking: Ranking, seed: int, known_p: float | None) -> str | None:
         return None
     refit, p = ranking.refit(ranking.best), known_p
     of_equations = all(own.equation is not None for own in ranking.refitter.subjects)
-    if refit and refit.fit.space.noisy and of_equations:
-        if p is None:
-            offers = [Offer.of(run.space.joint) for run in ranking.refitter.source.space.runs]
-            with refit.fit.space.threads():
-                p = outcome_of(refit.fit, offers, np.random.default_rng(seed)).p
-        if p < LEVEL:
+    if refit and of_equations and (ranking.refitter.posterior.noise):
+        p = ranking.refitter.p_value(refit, seed) if p is None else p
+        if p is not None and p < LEVEL:
             _count_as_unexplained(ranking, p)
     if p is None or not p < LEVEL:
         return None

@@ -11,12 +11,11 @@ import numpy as np
 import sympy
 from sympy.core.function import AppliedUndef
 
-from ..estimation.result import parameter_values
 from ..estimation.summary import number
 from ..expression.typeset import Text, solved
 from ..linalg.arrays import Array
-from ..posterior.inputs import stacked_inputs
-from ..posterior.posterior import Posterior
+from ..posterior.arguments import stacked_inputs
+from ..posterior.base import Posterior
 from ..posterior.samples import Samples
 from .formulas.formula import Formula
 from .outcome import Outcome
@@ -118,8 +117,8 @@ class Law:
     def constants(self) -> dict[str, Samples]:
         """The draws of each constant of `template`."""
         parameters, refit = posterior_of(self).parameters, self._outcome.refit(self._choice)
-        own = refit.terms[self._place].constants if refit else []
-        return {name: parameters[c.name] for name, c in zip(self._keys, own)}
+        own = refit.names[self._place] if refit else []
+        return {key: parameters[name] for key, name in zip(self._keys, own)}
 
     @property
     def parameters(self) -> dict[str, Samples]:
@@ -189,6 +188,10 @@ def rounded(law: Law) -> sympy.Expr:
     return _cut_off(law._formula.expression(digits=4), law._formula, law._subject)
 
 
+def search_of(law: Law) -> Outcome:
+    return law._outcome
+
+
 def refit_of(law: Law) -> Refit | None:
     return law._outcome.refit(law._choice)
 
@@ -252,10 +255,9 @@ def constants_of(law: Law) -> list[tuple[str, str, str]]:
     """The name, the value and the 95% interval of each constant and of each parameter."""
     if (refit := refit_of(law)) is None:
         return []
-    fitted = parameter_values(refit.fit.space, refit.fit.state.values)
     values: list[Any] = [
         *law._formula.values[: len(law.constants)],
-        *map(fitted.get, law.parameters),
+        *map(refit.values.get, law.parameters),
     ]
 
     names = (str(law._names.get(own, own)) for own in law._searched.constants)

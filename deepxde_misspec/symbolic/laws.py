@@ -12,7 +12,7 @@ import sympy
 
 from .._messages import Tabular, figure, listed
 from ..expression.typeset import MathML
-from ..posterior.posterior import Posterior, sampled_of
+from ..posterior.base import Posterior
 from .law import Law, constants_of, form_of, is_as_written, shown
 from .outcome import Outcome
 from .parting import STEP
@@ -199,15 +199,7 @@ def _limits(low: float, high: float, lowest: float, highest: float) -> list[str]
 
 def _hidden_inputs(laws: Laws) -> set[str]:
     """Those that depend on an output of which no run gives more than an initial value."""
-    outputs, measured = set[str](), set[str]()
-    for run in sampled_of(free_posterior(laws)).runs:
-        names = run.space.joint.outputs
-        outputs.update(names)
-        for index, name in enumerate(names):
-            blocks = [b for b in run.space.blocks if b.measured and b.component == index]
-            if sum(block.size for block in blocks) > 1:
-                measured.add(name)
-    hidden = outputs - measured  # a Function's arguments have the outputs' own names
+    hidden = laws._outcome.ranking.refitter.hidden  # a Function's arguments have such names too
     return hidden.union(*(subject.written.inputs_of(hidden) for subject, _ in rankings_of(laws)))
 
 

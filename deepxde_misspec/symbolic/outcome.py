@@ -1,15 +1,13 @@
 """A finished ranking: the posterior of each combination of formulas, and draws among them."""
 
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from ..posterior.gaussian.laplace import linearised_posterior
-from ..posterior.posterior import Posterior, errors_in, sampled_of
-from ..posterior.sampled import Sampled
-from .bending import bent
+from ..posterior.base import Posterior
 from .parting import agreed_ranges, part_between
 from .ranking import Choice, Ranking
 from .refit import Refit
@@ -22,8 +20,11 @@ Ranges = dict[str, tuple[float, float]]
 
 
 class Outcome:
-    def __init__(self, ranking: Ranking, posterior: Posterior, seed: int) -> None:
-        self.ranking, self.posterior, self._seed = ranking, posterior, seed
+    def __init__(self, ranking: Ranking, seed: int) -> None:
+        self.ranking, self.posterior, self._seed = ranking, ranking.refitter.posterior, seed
+        self.again: Callable[
+            ..., Any
+        ]  # the same search, on another posterior and with other options
         self._posteriors: dict[Choice, Posterior] = {}
 
     def refit(self, choice: Choice) -> Refit | None:
@@ -34,22 +35,8 @@ class Outcome:
     def posterior_with(self, choice: Choice) -> Posterior | None:
         """Laplace's posterior of the problem with these formulas in it."""
         if choice not in self._posteriors and (refit := self.refit(choice)) is not None:
-            posterior = linearised_posterior(refit.fit, _DRAWS, self._seed)
-            draws = sampled_of(posterior).draws.widened(np.sqrt(self.ranking.temperature))
-            for place, term in enumerate(refit.terms):
-                own, columns = (
-                    np.array(refit.indices(place), int),
-                    list(term.subject.columns.values()),
-                )
-                moves = bent(refit.formulas[place], columns, draws.moves_of(own))
-                draws = draws.with_moves(own, moves)
-            noise = errors_in(posterior)
-            # Where no network is left, no trace need be made linear.
-            draws = replace(draws, linear=any(part.dense for part in refit.fit.space.layout.parts))
-            diagnostics = replace(
-                posterior.diagnostics, warnings=self.posterior.diagnostics.warnings
-            )
-            self._posteriors[choice] = Posterior(Sampled(refit.fit, draws), diagnostics, noise)
+            refitter, temperature = self.ranking.refitter, self.ranking.temperature
+            self._posteriors[choice] = refitter.posterior_with(refit, self._seed, temperature)
         return self._posteriors.get(choice)
 
     def drawn(self, draws: int, rng: np.random.Generator) -> list[tuple[Posterior, int]]:

@@ -12,14 +12,11 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from ..discretization.base import Discretization
-from ..estimation.errors.models import is_open
-from ..estimation.objective import Objective
-from ..estimation.result import chi_squared
+from ..linalg.machine import blas_threads
 from .equivalence import merged, replacements
 from .formulas.formula import Formula
-from .refit import Refit, Refitter, correlation
-from .screen import Estimate, Screen
+from .refit import Refit, Refitter
+from .screen import Estimate
 from .search.fitting import FormulaFit, amplitudes
 
 _STARTS = 2  # refits that succeed before the first screen, for each subject
@@ -28,9 +25,6 @@ _MATTERS = 0.02  # the weight from which a formula is refitted
 _LEADS = 0.15  # the weight from which it may suggest others
 _PRINTED = 3  # so many are refitted in any case
 _NONE_OF_THESE = 0.2  # the prior odds that the best formula lacks a term that no candidate has
-# The misfit of exact data is smooth, and counts as about this many independent errors.
-_EXACT_ERRORS = 30
-_FEWEST = 5  # independent errors that any data count as, however correlated
 _SAME_FIT = 0.1  # in chi-squared
 Choice = tuple[int, ...]  # a candidate of each subject
 
@@ -54,9 +48,7 @@ class Ranking:
         self._refined: set[Choice] = set()
         self.rejected: list[set[int]] = [set() for _ in refitter.subjects]  # by the user
         self.best: Choice = ()
-        self.temperature, fit = 1.0, refitter.source.fit
-        # Whatever correlation even the free term leaves belongs to the noise.
-        self._thinning = _thinning(fit.space, fit.standardised)
+        self.temperature = 1.0
         self.weights: list[Weights] = []
 
     def add(self, subject: int, fits: list[FormulaFit]) -> None:
@@ -72,7 +64,7 @@ class Ranking:
             formulas = [own[index] for own, index in zip(self.formulas, choice)]
             near = near or self._refits.get(self.best)
             found = self.refitter(formulas, near)
-            if found is None and near is not None and near.fit.space.dimension == 1:
+            if found is None and near is not None and self.refitter.is_ode:
                 found = self.refitter(formulas)
             self._refits[choice] = found
             self._on_refit()
@@ -86,7 +78,7 @@ class Ranking:
             for index, formula in enumerate(formulas)
             if weights.candidates[index] > _MATTERS
             and (refit := self._refits.get(self.with_one(subject, index)))
-            and not refit.fit.finished
+            and not refit.finished
         ]
 
     def has_refit(self, choice: Choice) -> bool:
@@ -111,10 +103,10 @@ class Ranking:
             if before not in self._refined:
                 self._refined.add(before)
                 fine = self.refitter.refined(self._best)
-                if fine is not self._best and fine.fit.space.dimension > 1:
+                if fine is not self._best and not self.refitter.is_ode:
                     self._refits.clear()  # a free profile's evidence depends on its mesh
                 self._refits[before] = fine
-            self.temperature = _temperature(self.refitter, self._best)
+            self.temperature = self.refitter.temperature(self._best)
             self.weights = [self._weighed(subject) for subject in range(len(self.formulas))]
             if number == _ROUNDS - 1 or self._choose() == before:
                 break
@@ -170,13 +162,13 @@ class Ranking:
 
         Laplace's approximation says that it does where the constant has no effect of first order.
         """
-        misfit = chi_squared(refit.fit, refit.fit)
+        misfit = self.refitter.chi_squared(refit, refit)
         simpler = [
             other.evidence(self.temperature) - other.log_prior + refit.log_prior
             for other in self._refits.values()
             if other
             and other.constant_count < refit.constant_count
-            and abs(chi_squared(other.fit, refit.fit) - misfit) < _SAME_FIT
+            and abs(self.refitter.chi_squared(other, refit) - misfit) < _SAME_FIT
         ]
         return min([refit.evidence(self.temperature), *simpler])
 
@@ -184,9 +176,9 @@ class Ranking:
         formulas, best, temperature = self.formulas[subject], self._best, self.temperature
         own, scores = best.formulas[subject], np.array(self._scores[subject])
         if screened := self.refitter.subjects[subject].equation is not None:
-            with np.errstate(all="ignore"), best.fit.space.threads():
-                screen = Screen(best, subject, formulas)
-                estimates, free = screen.estimates(), screen.free_term(self._thinning)
+            with np.errstate(all="ignore"), blas_threads(1):
+                screen = self.refitter.screen(best, subject, formulas)
+                estimates, free = screen.estimates(), screen.free_term(self.refitter.inflation)
             gains = np.array([_gain(estimate, own, temperature) for estimate in estimates])
             for index, estimate in enumerate(estimates):
                 # A step that is far off in a constant inside a function is no better start.
@@ -259,21 +251,3 @@ def _gain(estimate: Estimate | None, own: Formula, temperature: float) -> float:
 def _is_near(new: Formula, old: Formula) -> bool:
     inner = np.delete(np.array([new.values, old.values]), amplitudes(old), axis=1)
     return bool(np.all(abs(inner[0] - inner[1]) < 0.3 * abs(inner[1])))
-
-
-def _temperature(refitter: Refitter, best: Refit) -> float:
-    """What divides the log likelihood where even the best leaves more than white noise."""
-    fit = refitter.source.fit
-    if is_open(fit.space):  # what a formula misses is then left to the errors
-        return 1.0
-    space, r = fit.space, Objective(fit.space, fit.state).residual(fit.state.z)
-    count = sum(b.size for b in space.blocks if b.noisy) if space.noisy else _EXACT_ERRORS
-    excess = best.chi2 / max(count, r @ r if space.noisy else 0)
-    excess = excess if excess > 1 + 4 * np.sqrt(2 / count) else 1.0
-    return float(excess * _thinning(best.fit.space, best.r))
-
-
-def _thinning(space: Discretization, r: np.ndarray) -> float:
-    """Correlated errors are fewer errors: a series with correlation ρ counts (1 - ρ) / (1 + ρ)."""
-    rho, count = min(correlation(space, r), 0.999), sum(b.size for b in space.blocks if b.noisy)
-    return min((1 + rho) / (1 - rho), max(count / _FEWEST, 1))

@@ -1,15 +1,15 @@
 """Weigh many formulas on arrays, in the problem linearised about the best refit so far."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ..estimation.objective import Objective
 from ..linalg.arrays import Array
 from ..linalg.sines import process_features
 from .formulas.formula import Formula
-from .refit import Refit, prior_widths
+from .subject import Subject, prior_widths
 
 _NEGLIGIBLE = 1e-7  # the share of a curve that the reduced basis may lose
 _WRONG = 0.03  # the share of a formula that a free term must have to make it wrong
@@ -27,56 +27,33 @@ class Estimate:
 
 
 class Screen:
-    """For one subject that is added to equations. The other unknowns make way, to first order."""
+    """For one subject that is added to equations. The nuisance parameters are projected out."""
 
-    def __init__(self, refit: Refit, index: int, formulas: list[Formula]) -> None:
-        self._refit, self._subject, self._own = (
-            refit,
-            refit.terms[index].subject,
-            refit.formulas[index],
-        )
-        space, state, values = refit.fit.space, refit.fit.state, refit.fit.state.values
-        rows, columns, points, factors = [], [], [], list[Array]()
-        for place, inputs in self._subject.runs.items():
-            run = space.runs[place]
-            shares = [
-                (run.space.blocks_of(t), factor) for t, factor in self._subject.shares.items()
-            ]
-            blocks = [block for own, _ in shares for block in own]
-            factors += [np.full(block.size, factor) for own, factor in shares for block in own]
-            rows.append(run.rows.start + np.r_[tuple(block.rows for block in blocks)])
-            points.append(np.vstack([block.points for block in blocks]))
-            columns.append(
-                run.space.evaluator(("columns", inputs), values[run.indices], points[-1])
-            )
-        table = np.vstack(columns)
+    def __init__(
+        self,
+        subject: Subject,
+        own: Formula,
+        formulas: list[Formula],
+        table: Array,
+        points: Array | None,
+        projected: Callable[[Array], Array],
+        estimated: int,
+        exact: int = 0,
+    ) -> None:
+        """`table` has the inputs at some `points` of the refit with the formula `own`.
+
+        `projected(curves)` gives its residuals, and beside them what each curve would add. The
+        formula's constants are held there, so that others can take their place. The noise is
+        `estimated` for so many measurements, and so many `exact` rows may be met to a tolerance.
+        """
+        self._subject, self._own, self._estimated, self._exact = subject, own, estimated, exact
         present = self._own.evaluate(list(table.T), self._own.values)
         curves = [_curves(formula, list(table.T), present) for formula in (self._own, *formulas)]
         smooth = [process_features(table, 1.0), process_features(table, 0.4)]
-        smooth += (
-            [process_features(np.vstack(points), 0.4)]
-            if len({x.shape[1] for x in points}) == 1
-            else []
-        )
+        smooth += [] if points is None else [process_features(points, 0.4)]
         every = [*curves, *smooth]
         basis = _basis(np.hstack([own for own in every if own is not None]))
-
-        # The formula's own constants are held, so that others can take their place.
-        tables, z = state.prior.tables.copy(), state.z.copy()
-        constrained = np.isin(state.prior.scalars, refit.indices(index))
-        tables[constrained] = (
-            values[state.prior.scalars[constrained], None] + 1e-9 * tables[constrained]
-        )
-        z[state.prior.scalars[constrained]] = 0.0
-        objective = Objective(space, replace(state, prior=replace(state.prior, tables=tables), z=z))
-        objective = objective.expected(z)
-        effects = np.zeros((space.size, basis.shape[1] + 1))
-        effects[np.concatenate(rows), 1:] = basis * np.concatenate(factors)[:, None]
-        effects = objective.whitened(effects)
-        effects[:, 0], priors = objective.residual(z), np.zeros((len(z), effects.shape[1]))
-        priors[:, 0] = z  # the anchor holds the slope of a determinant, which is no residual
-        steps, left = objective.linearise(z).move(effects, priors)
-        root: Any = np.linalg.qr(np.vstack([left, priors + steps]), mode="r")
+        root: Any = np.linalg.qr(projected(basis), mode="r")
         self._r = root[:, 0]
         seen = [None if own is None else root[:, 1:] @ (basis.T @ own) for own in every]
         self._seen, self._size = seen[: len(curves)], np.linalg.norm(present)
@@ -88,9 +65,8 @@ class Screen:
 
     def estimates(self) -> list[Estimate | None]:
         """One for each formula; None where it is not finite."""
-        space = self._refit.fit.space
         _, chi2, occam = self._fitted(self._own, self._seen[0])
-        count = sum(block.size for block in space.blocks if block.estimated)
+        count = self._estimated
         found: list[Estimate | None] = []
         for formula, seen in zip(self._formulas, self._seen[1:]):
             if seen is None:
@@ -107,19 +83,15 @@ class Screen:
 
         The first is of the terms that are large enough to make the formula wrong.
         """
-        space, seen = self._refit.fit.space, np.asarray(self._seen[0])
+        seen = np.asarray(self._seen[0])
         axes = np.linalg.qr(seen[:, 1:])[0]
-        # Within their tolerance, exact terms count as met.
-        allowed = (
-            0 if space.noisy else sum(b.size for b in space.blocks if b.exact and not b.constrained)
-        )
         factors, sizes = [np.full(1, -np.inf)], [np.zeros(1)]
         for own, curves in self._smooth:
             modes, strengths, shapes = np.linalg.svd(own - axes @ (axes.T @ own), False)
             if strengths[0] > 0:
                 ratios = _SIZES * (strengths[:, None] / strengths[0]) ** 2
                 scores = (self._r @ modes)[:, None] * ratios / (1 + ratios)
-                gain = np.maximum(self._r @ modes @ scores - allowed, 0)
+                gain = np.maximum(self._r @ modes @ scores - self._exact, 0)
                 factors.append((gain / temperature - np.log1p(ratios).sum(axis=0)) / 2)
                 means = curves @ shapes.T @ (scores / np.maximum(strengths[:, None], 1e-300))
                 sizes.append(np.linalg.norm(means, axis=0))

@@ -1,29 +1,20 @@
 """What formulas are sought for: one output of a discrepancy, or a Function."""
 
-import dataclasses
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import sympy
 
-from .._messages import Doubt
-from ..backend.candidates import candidate_inputs
-from ..backend.evaluation import SOURCE
-from ..backend.joint import Joint
 from ..linalg.arrays import Array, rms
-from ..posterior.sampled import Sampled
 from ..posterior.samples import Samples
-from ..problem.arguments import as_integer
-from ..problem.discrepancy import Correction, Inputs, Target
-from ..warnings import SetupWarning
+from ..problem.discrepancy import Target
+from .formulas.formula import Formula
 from .formulas.knowledge import Knowledge
-from .search.target import FEWEST_POINTS
 from .written import Written
 
-_POINTS = 200
-_DRAWS = 200
-Holders = list[tuple[Sampled, str]]
+POINTS = DRAWS = 200  # of a term's band
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +23,7 @@ class Subject:
 
     name: str
     target: Target | None  # None for a Function
-    runs: dict[int, Inputs | None]  # the inputs in each run that has it, by that run's place
+    runs: dict[int, Any]  # the inputs in each run that has it, as its solver takes them
     replaces: Any
     columns: dict[str, Array]  # the inputs, where the data reach
     band: Samples  # the term there
@@ -60,171 +51,26 @@ class Subject:
         return self.target[1] if self.target and self.target[0] == "equation" else None
 
 
-def subjects(
-    source: Sampled, target: Any, equation: int | None, inputs: Inputs | None, replace: Any
-) -> tuple[list[Subject], list[str]]:
-    """Those that the user's arguments mean, and what to say of any that have no shape."""
-    found, notes = [], []
-    for holders, own in _terms(source, target, equation, replace):
-        if sum(len(run.inputs.reached(target=own)) for run, _ in holders) >= FEWEST_POINTS:
-            found.append(_subject(holders, own, inputs, replace))
-        else:
-            notes.append(
-                Doubt.of(
-                    SetupWarning,
-                    f"{holders[0][1]!r} is known at fewer than {FEWEST_POINTS} points, so it has "
-                    "no formula. Read its values with `predict_discrepancy`.",
-                )
-            )
-    if not found:
-        raise ValueError(notes[0])
-    return found, notes
+def prior_widths(subject: Subject, formula: Formula) -> list[float]:
+    """For each constant, twice the change that would alter the term by as much as could matter."""
+    slopes = formula.slopes(list(subject.columns.values()), list(formula.values), False)
+    sizes = [subject.size / slope if (slope := rms(own)) > 0 else 1.0 for own in slopes]
+    # An exponent has no unit, though its slope holds the logarithm of one.
+    exponents = {power.exp for power in formula.template.atoms(sympy.Pow)}
+    sizes = [2.0 if own in exponents else size for own, size in zip(formula.constants, sizes)]
+    return [2 * max(abs(value), min(size, 1e300)) for value, size in zip(formula.values, sizes)]
 
 
-def _terms(
-    source: Sampled, target: Any, equation: int | None, replace: Any
-) -> list[tuple[Holders, Target | None]]:
-    every = dict.fromkeys(c.name for run in source.runs for c in run.space.joint.corrections)
-    found = [source.holders(own) for own in (every if target is None and every else [target])]
-    terms: list[tuple[Holders, Target | None]] = [
-        ([holder for holder in holders if own in _targets(*holder)], own)
-        for holders in found
-        for own in dict.fromkeys(own for holder in holders for own in _targets(*holder))
-    ]
-    if not terms and (replace is not None or equation is not None):
-        raise ValueError("`replace` and `equation` apply to a discrepancy, not to a Function.")
-    if equation is not None:
-        wanted = ("equation", as_integer("equation", equation))
-        terms = [(holders, own) for holders, own in terms if wanted in _places(*holders[0], own)]
-        if not terms:
-            names = [holders[0][1] for holders in found]
-            raise ValueError(f"`equation` is {equation}, which no discrepancy of {names} corrects.")
-    if replace is not None and len(terms) > 1:
-        raise ValueError("`replace` stands in one equation; say which with `equation=`.")
-    return terms or [(found[0], None)]
+def mimicking(effects: Array, pattern: Array) -> Array:
+    """Rows of what each change of the parameters adds to a term, if it does nothing else.
 
-
-def _places(run: Sampled, name: str, target: Any) -> dict[Target, float]:
-    return _shares(next(c for c in run.space.joint.corrections if c.name == name), target)
-
-
-def _targets(run: Sampled, name: str) -> list[Target]:
-    """One for each output of a discrepancy. A shared term goes by its first place."""
-    return [
-        own
-        for c in run.space.joint.corrections
-        if c.name == name
-        for own in (list(_shares(c, c.targets[0]))[:1] if c.factors else c.targets)
-    ]
-
-
-def _shares(correction: Correction, target: Target) -> dict[Target, float]:
-    if not correction.factors:
-        return {target: 1.0}
-    return {own: factor for own, factor in zip(correction.targets, correction.factors) if factor}
-
-
-def _parameter_curves(source: Sampled, name: str, shares: dict[Target, float], x: Array) -> Array:
-    """What each change of the parameters adds to the term, if it does nothing else."""
-    space, centre, layout = source.space, source.draws.centre, source.space.layout
-    own = [n for n, p in space.joint.parameters.items() if getattr(p, "prior", None) is None]
-    indices = [i for n in own for i in range(layout.size)[layout.span(n)]]
-    if not indices or any(kind != "equation" for kind, _ in shares):
-        return np.zeros((0, len(x)))
-    values = np.tile(centre, (2 * len(indices), 1))
-    steps = 1e-3 * np.maximum(
-        abs(centre[indices]), source.draws.moves_of(np.array(indices)).std(axis=0)
-    )
-    values[np.arange(len(values)), np.repeat(indices, 2)] += np.outer(steps, [1, -1]).ravel()
-    found = np.concatenate(
-        [c for _, c in space.evaluator.chunks(SOURCE, lambda r: values[r], len(values), x)]
-    )
-    effects = np.nan_to_num(found[::2] - found[1::2])
-    effects = (
-        effects[(norms := np.linalg.norm(effects, axis=(1, 2))) > 0] / norms[norms > 0, None, None]
-    )
-    pattern = np.array([shares.get(("equation", i), 0.0) for i in range(effects.shape[2])])
+    `effects` is (parameters, points, equations), and `pattern` has the term's factor in each.
+    """
+    norms = np.linalg.norm(effects := np.nan_to_num(effects), axis=(1, 2))
+    effects = effects[norms > 0] / norms[norms > 0, None, None]
     curves = effects @ pattern / (pattern @ pattern)
-    rest = (effects - curves[..., None] * pattern).reshape(len(effects), len(x) * len(pattern))
+    rest = (effects - curves[..., None] * pattern).reshape(
+        len(effects), effects.shape[1] * len(pattern)
+    )
     strengths, mixtures = np.linalg.eigh(rest @ rest.T)
     return mixtures[:, strengths < 1e-10].T @ curves
-
-
-def _subject(
-    holders: Holders, target: Target | None, inputs: Inputs | None, replace: Any
-) -> Subject:
-    count = max(_POINTS // len(holders), FEWEST_POINTS)
-    parts = [_in_one_run(run, name, target, inputs, replace, count) for run, name in holders]
-    if any(list(part.columns) != list(parts[0].columns) for part in parts):
-        raise ValueError(
-            f"The experiments give {parts[0].name!r} different inputs, so it has no one formula. "
-            "Give `inputs`, or choose one run's term with `target=`."
-        )
-    first = parts[0]
-    columns = {name: np.concatenate([own.columns[name] for own in parts]) for name in first.columns}
-    effects = list(first.written.effects(list(columns.values())).values())
-    band = Samples(np.concatenate([part.band.draws for part in parts], axis=1))
-    return dataclasses.replace(
-        first,
-        runs={place: own for part in parts for place, own in part.runs.items()},
-        columns=columns,
-        band=band,
-        ranges={
-            name: (min(p.ranges[name][0] for p in parts), max(p.ranges[name][1] for p in parts))
-            for name in columns
-        },
-        size=max(part.size for part in parts),
-        free=first.free if len(parts) == 1 else np.reshape(effects, (-1, len(band.mean))),
-    )
-
-
-def _without_idle_coordinates(joint: Joint, name: str) -> Inputs | None:
-    """`check` offers a term the coordinates too. Formulas get them only if it took them."""
-    for own in joint.corrections:
-        if own.name == name and own.auto and set(own.input_names) & set(joint.coordinates):
-            return None if own.of_coordinates else candidate_inputs(joint)[0]
-    return None
-
-
-def _in_one_run(
-    source: Sampled, name: str, target: Target | None, inputs: Any, replace: Any, count: int
-) -> Subject:
-    space, x = source.space, source.inputs.reached(count, target)
-    inputs = inputs or _without_idle_coordinates(space.joint, name)
-    names = source.inputs.names(name) if inputs is None else space.evaluator.names_of(inputs, x)
-    if target is None:
-        band, columns, size = source.at(("output", name), x, _DRAWS), source.inputs.at(name, x), 0.0
-        shares, free = {}, np.zeros((0, len(x)))
-        if len(names) != columns.shape[1]:
-            raise ValueError(
-                f"`inputs` gives {len(names)} column(s); expected {columns.shape[1]}, one for each "
-                f"argument of the Function {name!r}."
-            )
-    else:
-        correction = next(c for c in space.joint.corrections if c.name == name)
-        inputs, index = inputs or correction.inputs, correction.targets.index(target)
-        wanted = [("output", name), *[("replaced", replace)] * bool(replace)]
-        found = source.at(("joined", *wanted), x, _DRAWS)
-        columns = space.evaluator(("columns", inputs), source.draws.centre, x)
-        band = found[:, [index]]
-        shares = _shares(correction, target)
-        band = (band + found[:, -1:] if replace else band) / shares[target]
-        free = _parameter_curves(source, name, shares, x)
-        own = [i for i, block in enumerate(space.blocks) if block.belongs_to(target)]
-        size = source.fit.state.sizes[own].mean() / 4
-    size, runs = max(size, rms(band.mean)), {source.place: inputs}
-    written = Written.of(source, names, target and inputs, replace, shares)
-    function = next((f for f in space.joint.functions if f.name == name), None)
-    bounds = (function.lower, function.upper) if function else (-np.inf, np.inf)
-    table = dict(zip(names, columns.T))
-    x = source.inputs.covered(target)
-    seen = (
-        source.inputs.at(name, x)
-        if target is None
-        else space.evaluator(("columns", inputs), source.draws.centre, x)
-    )
-    seen = np.where(abs(seen) < 1e-9 * np.ptp(seen, axis=0), 0.0, seen)  # zero but for rounding
-    ranges = {name: (float(own.min()), float(own.max())) for name, own in zip(names, seen.T)}
-    return Subject(
-        name, target, runs, replace, table, band, size, shares, free, written, bounds, ranges
-    )

@@ -12,12 +12,8 @@ from scipy.optimize import least_squares
 from sympy.core.function import AppliedUndef
 
 from .._messages import listed
-from ..backend.readings import written_equations
-from ..estimation.result import parameter_values
 from ..expression.typeset import Text, leading_derivative, solved
 from ..linalg.arrays import Array, rms
-from ..posterior.sampled import Sampled
-from ..problem.discrepancy import Target
 from .formulas.knowledge import OwnTerm
 
 
@@ -31,41 +27,6 @@ class Written:
     values: dict[sympy.Symbol, float]  # of the parameters that all runs share
     free: dict[str, Any]  # those of them that are single numbers without a prior, by name
     named: bool  # whether the user has named the outputs
-
-    @classmethod
-    def of(
-        cls,
-        run: Sampled,
-        names: tuple[str, ...],
-        inputs: Any,
-        replace: Any,
-        shares: Mapping[Target, float],
-    ) -> "Written":
-        """Without `inputs`, for a Function."""
-        space, joint = run.space, run.space.joint
-        readings = space.readings()
-        meanings = written_equations(joint, readings.columns(inputs)) if inputs else []
-        shared = {
-            name: value
-            for name, value in parameter_values(space, run.draws.centre).items()
-            if run.run.owners[name] == name
-        }
-        return cls(
-            written_equations(joint, readings.equation()),
-            joint.coordinates,
-            dict(zip(map(sympy.Symbol, names), meanings)),
-            written_equations(joint, readings.column(replace))[0] if replace else sympy.S.Zero,
-            {index: share for (kind, index), share in shares.items() if kind == "equation"},
-            numbers_of(shared),
-            {
-                name: joint.parameters[name]
-                for name, value in shared.items()
-                if not value.shape
-                and name not in names
-                and getattr(joint.parameters[name], "prior", None) is None
-            },
-            bool(joint.data.outputs),
-        )
 
     def renamed(self, expression: sympy.Expr) -> sympy.Expr:
         """Outputs that have no names of the user's take those of the inputs that they are."""

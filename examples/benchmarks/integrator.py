@@ -19,7 +19,8 @@ from scipy.optimize import least_squares
 import deepxde_misspec as dm
 from deepxde_misspec.estimation.shooting.descent import descend
 from deepxde_misspec.estimation.shooting.objective import Objective
-from deepxde_misspec.model.ode import guesses_of, statement_of
+from deepxde_misspec.estimation.shooting.starts import first_values
+from deepxde_misspec.model.integrated import integrated
 from deepxde_misspec.problem.magnitudes import magnitudes
 
 QUIET = {"progress": False}
@@ -124,8 +125,9 @@ def lotka_volterra(_):
     def model():
         return dm.ode(text, table, parameters=guesses, noise=0.2)
 
-    problem = statement_of(model())[0]
-    start, objective = guesses_of(problem), Objective(problem, magnitudes(problem))
+    problem = integrated(model()).statement.problem
+    objective = Objective(problem, magnitudes(problem))
+    start = first_values(problem, objective.sizes)
     z, errors = objective.transform.inverse(start), objective.first_errors()
     ours, seconds = timed(lambda: descend(objective, z, errors, 1e-6, 100, 2e-4), 200)
     best, yardstick = timed(lambda: least_squares(lambda p: np.ravel(solved(p) - y), start), 10)

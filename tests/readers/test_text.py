@@ -8,7 +8,7 @@ import pytest
 import sympy
 
 import deepxde_misspec as dm
-from deepxde_misspec.model.ode import statement_of
+from deepxde_misspec.model.integrated import integrated
 from deepxde_misspec.warnings import SetupWarning
 
 T = np.arange(8.0)
@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("error::deepxde_misspec.MisspecWarning")
 
 
 def problem(text="dx/dt = -k*x", table=TABLE, **options):
-    return statement_of(dm.ode(text, table, **options))[0]
+    return integrated(dm.ode(text, table, **options)).statement.problem
 
 
 @pytest.mark.parametrize(

@@ -14,7 +14,8 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
 
 import deepxde_misspec as dm
-from deepxde_misspec.report.backtest import Backtest, HeldOut, backtest, in_words
+from deepxde_misspec.report.backtest import Backtest, HeldOut, in_words
+from deepxde_misspec.report.integrated import IntegratedExaminer
 
 YEARS = np.arange(1790, 1911, 10)
 MILLIONS = np.array(
@@ -134,12 +135,12 @@ def test_a_backtest_of_several_sets_gives_the_error_of_each():
 
 def test_a_correction_that_forecasts_worse_is_said_first(monkeypatch, tmp_path):
     # With the two fits exchanged, the logistic law stands for the equation as written.
-    def exchanged(written, corrected, *more):
-        return backtest(corrected, written, *more)
+    backtest = IntegratedExaminer.backtest
 
-    monkeypatch.setattr(
-        importlib.import_module("deepxde_misspec.report.diagnose"), "backtest", exchanged
-    )
+    def exchanged(self, written, corrected, *more):
+        return backtest(self, corrected, written, *more)
+
+    monkeypatch.setattr(IntegratedExaminer, "backtest", exchanged)
     with pytest.warns(dm.warnings.ExtrapolationWarning, match="forecasts worse"):
         diagnosis = dm.diagnose(census(noise=0.5))
     assert diagnosis.backtest.worse and "forecasts worse" in str(diagnosis).splitlines()[0]

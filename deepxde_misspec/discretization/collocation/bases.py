@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ...backend.basis import BasisTerm, first_pieces
+from ...backend.basis import BasisTerm
 from ...backend.joint import SOLUTION, Joint
+from ...problem.basis import first_pieces
 from ...problem.perceptron import Perceptron
 from ..base import Discretization
 

@@ -37,8 +37,7 @@ def nearest_values(home: Discretization, fit: Fit) -> Array:
     with fit.space.threads():
         if trains:
             solution = fit.space.evaluator(SOLUTION_VALUES, fit.state.values, x)
-            found = _plain(home, SOLUTION, x, solution)
-            values[home.weights] = _traced(home, values, x, solution) if found is None else found
+            values[home.layout.span(SOLUTION)] = nearest_solution(home, values, x, solution)
         functions, ranges = [f.name for f in home.joint.functions], None
         # Beside a Spline nothing trains, and only a Function can be called by its user.
         for name in (n for n in bases_of(fit.space) if trains or n in functions):
@@ -56,11 +55,18 @@ def nearest_values(home: Discretization, fit: Fit) -> Array:
                     term = term * next(
                         c.factors for c in fit.space.joint.corrections if c.name == name
                     )
-                values[home.layout.span(name)] = _plain(home, name, inputs, term)
+                values[home.layout.span(name)] = nearest_term(home, name, inputs, term)
     return values
 
 
-def _plain(home: Discretization, owner: str, x: Array, y: Array) -> Array | None:
+def nearest_solution(home: Discretization, values: Array, x: Array, y: Array) -> Array:
+    """The weights of the user's net."""
+    found = nearest_term(home, SOLUTION, x, y)
+    return _traced(home, values, x, y) if found is None else found
+
+
+def nearest_term(home: Discretization, owner: str, x: Array, y: Array) -> Array | None:
+    """The weights of a plain net; None for any other."""
     if (activation := activation_of(home.joint.terms[owner])) is None:
         return None
     sizes = [x.shape[1], *(part.shape[1] for part in home.layout.owned(owner))]

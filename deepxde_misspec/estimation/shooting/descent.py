@@ -15,6 +15,7 @@ _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 3.0  # in z, for each run
 _ATTEMPTS = 8
 _CREEPING = 30.0  # times what is enough
 _NEAR = 1.0  # the nats of a step, below which the residuals' own curvature is estimated
+_SECANT = 60  # unknowns, beyond which that costs more than the steps that it saves
 
 OnStep = Callable[[Objective, Point], object] | None
 
@@ -49,10 +50,12 @@ def descend(
     if (point := objective.at(z, errors, tolerance)) is None:
         return None
     squares, has_prior = objective.squares(point, errors), objective.transform.has_prior
-    identity, largest = np.eye(len(z)), _LARGEST_RADIUS * len(objective.problem.runs) ** 0.5
-    freedom = np.maximum(objective.counts * (1 - len(z) / len(objective.measured)), 0.5)
+    identity, free = np.eye(len(z)), len(objective.problem.free_places)
+    largest = _LARGEST_RADIUS * (len(objective.problem.runs) + (len(z) - free) / 10) ** 0.5
+    counts = objective.pooled(objective.counts)
+    freedom = np.maximum(counts * (1 - free / len(objective.measured)), 0.5)
     ridge, curvature = identity * np.where(has_prior, 1.0, _RIDGE), 0 * identity
-    radius, steps, stuck, gained = _FIRST_RADIUS, 0, False, np.inf
+    radius, steps, stuck, gained = _FIRST_RADIUS if len(z) == free else largest, 0, False, np.inf
     while True:
         if objective.estimated.any():
             errors = objective.with_levels(point, errors, squares.residuals, freedom)
@@ -79,7 +82,7 @@ def descend(
         if better is not None:
             step, gained = better[0].z - point.z, squares.cost - better[1].cost
             (point, squares), steps = better, steps + 1
-            if gained < _NEAR:
+            if gained < _NEAR and len(z) <= _SECANT:
                 turned = squares.residuals @ (squares.jacobian * point.slopes - jacobian)
                 curvature = _with_secant(curvature, step, turned)
             else:

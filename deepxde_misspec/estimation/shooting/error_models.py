@@ -11,6 +11,7 @@ import numpy as np
 
 from ...linalg.arrays import Array
 from ...problem.likelihoods import NORMAL
+from ...problem.value import Problem
 from ...solvers.integrator.solver import Forcing
 from .descent import Minimum
 from .gaussian import Gaussian, linearised, weighted
@@ -25,18 +26,28 @@ _STEEP = 2.0  # nats between the peak and a neighbour, from which the steps ther
 def error_models(objective: Objective, minimum: Minimum, tolerance: float) -> list[Gaussian]:
     """With their weights."""
     scan, sensors = _Scan(objective, minimum, tolerance), objective.problem.sensors
-    gaps = objective.neighbours[1] if any(own.correlated for own in sensors) else np.zeros(0)
+    stated = objective.problem.forced
+    is_open = stated or any(own.correlated for own in sensors)
+    gaps = objective.neighbours[1] if is_open else np.zeros(0)
     if not np.isfinite(gaps).any() or is_exact(objective, minimum):
         return [scan.correlated(-np.inf)]
     gap, required = np.median(gaps[np.isfinite(gaps)]), any(s.correlated is True for s in sensors)
-    families = [] if required else [([scan.correlated(-np.inf)], np.ones(1))]
-    # From next to no memory, to so long a one that the error is a running total.
-    families.append(_grid(scan.correlated, gap / (5 if required else 2), 10 * scan.span))
-    if all(own.process_noise and own.likelihood is NORMAL for own in sensors):
+    families = [] if required or stated else [([scan.correlated(-np.inf)], np.ones(1))]
+    if not stated:  # from next to no memory, to so long a one that the error is a running total
+        families.append(_grid(scan.correlated, gap / (5 if required else 2), 10 * scan.span))
+    if stated or allows_forces(objective.problem):
         order = max(len(state.starts) for state in objective.problem.states)
-        families.append(_grid(scan.forced, 1.0, min(10 * (scan.span / gap) ** order, 1e6)))
+        most = min(10 * (scan.span / gap) ** order, 1e6)
+        families.append(_grid(scan.forced, 0.3 if stated else 1.0, most))
+    families = [(found, priors / len(families)) for found, priors in families]
     models = [model for found, _ in families for model in found]
     return weighted(models, np.concatenate([priors for _, priors in families]))
+
+
+def allows_forces(problem: Problem) -> bool:
+    """Whether the data may choose process noise. The filter takes normal errors at an instant."""
+    plain = all(own.process_noise and own.likelihood is NORMAL for own in problem.sensors)
+    return plain and all(run.windows is None for run in problem.runs)
 
 
 def probabilities(models: list[Gaussian]) -> dict[str, float]:
@@ -99,11 +110,13 @@ class _Scan:
         """At a ratio of one, the force of a whole run adds up to what the data can just see."""
         objective = self.objective
         levels = self.levels[objective.sensors] * objective.given
-        shares = self.levels * objective.units / objective.spreads / np.sqrt(objective.counts)
-        resolution = np.exp(np.log(shares).mean()) * len(objective.problem.runs) ** 0.5
+        series = sum(len(np.unique(run.sensors)) for run in objective.problem.runs)
+        shares = self.levels * objective.units / objective.spreads
+        resolution = np.exp(np.log(shares).mean()) * np.sqrt(series / len(levels))
         # A force acts on each state's highest derivative.
         tops = np.cumsum([len(state.starts) for state in objective.problem.states]) - 1
-        sizes = np.bincount(tops, objective.variable_sizes[tops])
+        tops = tops[list(objective.problem.forced) or slice(None)]
+        sizes = np.bincount(tops, objective.variable_sizes[tops], len(objective.variable_sizes))
         forces = np.exp(log_ratio) * resolution * sizes / np.sqrt(self.span)
         errors = Errors(self.levels, forcing=Forcing(forces, levels))
         point = objective.at(self.minimum.point.z, errors, self.tolerance)

@@ -1,4 +1,4 @@
-"""The fit of a problem: the search, the model of the errors, and the integrator's own error."""
+"""The fit of a problem as written: the search, the errors' model, and the integrator's error."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -9,12 +9,12 @@ import numpy as np
 
 from ..._deadline import out_of_time
 from ...linalg.arrays import Array
-from ...problem.magnitudes import magnitudes
+from ...problem.magnitudes import Magnitudes, magnitudes
 from ...problem.value import Problem, Run
-from ..summary import MAX_STEPS, Status
+from ..summary import MAX_STEPS, Location, Status
 from .descent import Minimum, OnStep, descend
 from .error_models import error_models, likeliest
-from .gaussian import Gaussian, linearised
+from .gaussian import Gaussian, evidence_cost, linearised
 from .objective import Errors, Objective, Point
 from .starts import Search
 
@@ -37,6 +37,9 @@ class ShootingFit:
     inaccuracy: float  # the standard errors by which the integrator's error moves the estimates
     status: Status
     rivals: tuple[Array, ...] = ()  # the values at other minima that fit about as well
+    location: Location | None = None
+    history: tuple[Array, ...] = ()  # each sensor's plain misfit, after each step
+    overlapped: tuple[str, ...] = ()  # the parameters whose effects the terms are kept from having
 
     @property
     def problem(self) -> Problem:
@@ -45,6 +48,11 @@ class ShootingFit:
     @property
     def point(self) -> Point:
         return self.minimum.point
+
+    @property
+    def cost(self) -> float:
+        """Minus the log marginal likelihood, over all models of the errors that are open."""
+        return evidence_cost(self.models)
 
 
 def fit(
@@ -68,10 +76,22 @@ def fit(
             "The equations have no finite solution over the record, from the guesses or near them. "
             "Give other guesses in `parameters`, and check the signs and the initial values."
         )
-    found = _polished(objective, minima[0], max_steps, tolerance, on_step)
+    found = polished(objective, minima[0], max_steps, tolerance, on_step)
     return replace(
         found, rivals=tuple(own.point.values for own in _distinct(objective, minima)[1:])
     )
+
+
+def restored(
+    problem: Problem, sizes: dict[str, Array], z: Array, errors: Errors, tolerance: float
+) -> ShootingFit:
+    """The fit that ended at these coordinates."""
+    objective = Objective(problem, Magnitudes(**sizes))
+    if (minimum := descend(objective, z, errors, tolerance, 0, _ENOUGH)) is None:
+        raise FloatingPointError("The equations have no finite solution for the saved values.")
+    minimum = replace(minimum, errors=errors, squares=objective.squares(minimum.point, errors))
+    models = error_models(objective, minimum, tolerance)
+    return ShootingFit(objective, minimum, models, tolerance, 0.0, Status.CONVERGED)
 
 
 def _minima(objective: Objective, search_of: Callable[[Objective], Search]) -> list[Minimum]:
@@ -107,9 +127,10 @@ def _is_determined(objective: Objective, minimum: Minimum) -> bool:
     return bool(np.all((deviations < 0.1 * minimum.point.slopes) | per_run))
 
 
-def _polished(
+def polished(
     objective: Objective, minimum: Minimum, max_steps: int, given: float | None, on_step: OnStep
 ) -> ShootingFit:
+    """From a rough minimum. `given` is the integrator's tolerance, if it is not to be chosen."""
     steps = minimum.steps
 
     def refitted(errors: Errors, tolerance: float) -> Minimum:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
+from scipy.linalg import lapack
 
 from ...linalg.arrays import Array
 from .objective import Errors, Objective, Point
@@ -20,6 +22,7 @@ class Gaussian:
     freedom: Array  # behind each sensor's level
     cost: float  # minus the log marginal likelihood, but for what all models of the errors share
     weight: float = 1.0
+    prior: float = 1.0  # the probability of this model of the errors, before the data
 
     @property
     def deviations(self) -> Array:
@@ -48,7 +51,13 @@ def linearised(objective: Objective, point: Point, errors: Errors) -> Gaussian:
             break
         errors = updated
     cost = (left @ left + np.sum((shift - centre) ** 2) - centre @ centre + log_determinant) / 2
-    scaled = covariance * np.outer(widths, widths)
+    scaled, transform = covariance * np.outer(widths, widths), objective.transform
+    if (bounded := transform.bounded).any():  # the share of the Gaussian within the nearest bound
+        mean = point.values + shift * widths
+        margins = np.minimum(mean - transform.lower, transform.upper - mean) / np.sqrt(
+            scaled.diagonal()
+        )
+        cost -= special.log_ndtr(margins[bounded].min())
     return Gaussian(errors, shift * widths, scaled, freedom, float(cost + squares.offset))
 
 
@@ -56,12 +65,31 @@ def weighted(gaussians: list[Gaussian], priors: Array) -> list[Gaussian]:
     """With their posterior probabilities."""
     costs = np.array([own.cost for own in gaussians])
     weights = priors * np.exp(costs.min() - costs)
-    return [replace(own, weight=weight) for own, weight in zip(gaussians, weights / weights.sum())]
+    return [
+        replace(own, weight=weight, prior=prior)
+        for own, weight, prior in zip(gaussians, weights / weights.sum(), priors)
+    ]
+
+
+def evidence_cost(gaussians: list[Gaussian]) -> float:
+    """Minus the log marginal likelihood, over these models of the errors."""
+    return -float(special.logsumexp([np.log(own.prior) - own.cost for own in gaussians]))
+
+
+def log_weights(gaussians: list[Gaussian]) -> list[float]:
+    """The logarithms of their weights, which may be too small for a number."""
+    total = evidence_cost(gaussians)
+    return [float(np.log(own.prior) - own.cost + total) for own in gaussians]
 
 
 def _inverse(matrix: Array) -> tuple[Array, float]:
     """With the log determinant. Rounding cannot tell far smaller eigenvalues from these."""
     scales = np.sqrt(matrix.diagonal())
-    spectrum, axes = np.linalg.eigh(matrix / np.outer(scales, scales))
+    matrix = matrix / np.outer(scales, scales)
+    root, failed = lapack.dpotrf(matrix, clean=True) if len(matrix) else (matrix, True)
+    if not failed and root.diagonal().min() > 1e-5:
+        factor = lapack.dtrtri(root)[0] / scales[:, None]
+        return factor @ factor.T, 2 * float(np.log(root.diagonal() * scales).sum())
+    spectrum, axes = np.linalg.eigh(matrix)
     spectrum, axes = np.maximum(spectrum, 1e-15), axes / scales[:, None]
     return axes / spectrum @ axes.T, float(np.log(spectrum).sum() + 2 * np.log(scales).sum())

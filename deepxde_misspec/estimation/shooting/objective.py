@@ -11,6 +11,7 @@ from ...problem.likelihoods import NORMAL
 from ...problem.magnitudes import Magnitudes
 from ...problem.value import Problem
 from ...solvers.integrator.solver import Forcing, Integrator, Predictions
+from ..difference_variance import LEAST_SPARE, difference_variances
 from ..summary import CORRELATED, INDEPENDENT, PROCESS_NOISE
 from .transform import Transform
 
@@ -70,13 +71,21 @@ class Objective:
         self.rows = [np.flatnonzero(self.sensors == i) for i in range(len(problem.sensors))]
         self.counts = np.array([len(rows) for rows in self.rows])
         self.estimated = np.array([sensor.estimated for sensor in problem.sensors])
+        # For each sensor, the first of those that share its level.
+        pools = [-1 - i if own.pool is None else own.pool for i, own in enumerate(problem.sensors)]
+        self.leaders = np.array([pools.index(pool) for pool in pools])
         self._unusual = [
             (index, sensor.likelihood, self.rows[index])
             for index, sensor in enumerate(problem.sensors)
             if sensor.likelihood is not NORMAL and self.counts[index]
         ]
+        self.least_freedom = LEAST_SPARE * any(term.basis for term in problem.terms)
         self.prior_centre: Array | float = 0.0  # of z, under a user's prior
         self._log_given = float(np.log(self.given).sum())
+
+    def pooled(self, amounts: Array) -> Array:
+        """For each sensor, the sum over those that share its level."""
+        return np.bincount(self.leaders, amounts)[self.leaders]
 
     @cached_property
     def spreads(self) -> Array:
@@ -104,7 +113,28 @@ class Objective:
     @cached_property
     def least_levels(self) -> Array:
         least = [sensor.likelihood.least_level for sensor in self.problem.sensors]
-        return np.maximum(least, _LEAST_LEVEL * self.spreads / self.units)
+        return np.maximum(least, _LEAST_LEVEL * self.spreads / self.units)[self.leaders]
+
+    @cached_property
+    def scatters(self) -> Array:
+        """For each level, the least that its measurements show among their neighbours, or zero."""
+        found = np.full(len(self.rows), np.inf)
+        for run in self.problem.runs:
+            for index in np.unique(run.sensors):
+                rows, leader = run.sensors == index, self.leaders[index]
+                for own, _ in difference_variances(
+                    run.times[rows, None], run.values[rows], (1, 2, 3)
+                ):
+                    found[leader] = min(found[leader], own / self.units[index])
+        return np.nan_to_num(found, posinf=0.0)[self.leaders]
+
+    @cached_property
+    def observed(self) -> Array:
+        """Which measurements are more than a limit that the value lay beyond."""
+        found = np.ones(len(self.measured), bool)
+        for _, likelihood, rows in self._unusual:
+            found[rows] = likelihood.observed(self.measured[rows])
+        return found
 
     @cached_property
     def neighbours(self) -> tuple[Array, Array]:
@@ -112,16 +142,14 @@ class Objective:
         runs = np.repeat(
             np.arange(len(self.problem.runs)), [len(r.times) for r in self.problem.runs]
         )
-        counted = np.ones(len(runs), bool)
-        for _, likelihood, rows in self._unusual:
-            counted[rows] = likelihood.observed(self.measured[rows])
         return predecessors(
-            np.column_stack([runs, self.sensors, self.problem.stacked("times")]), counted
+            np.column_stack([runs, self.sensors, self.problem.stacked("times")]), self.observed
         )
 
     def first_errors(self) -> Errors:
         """Independent, and where they are unknown as large as the values' own spread."""
-        levels = np.maximum(self.spreads / self.units, self.least_levels)
+        levels = self.pooled(self.spreads / self.units) / self.pooled(np.ones(len(self.rows)))
+        levels = np.maximum(levels, self.least_levels)
         return Errors(np.where(self.estimated, levels, 1.0))
 
     def at(
@@ -132,7 +160,18 @@ class Objective:
         predictions = self.integrator.predict(values, tolerance, errors.forcing, differentiate)
         return Point(z, values, slopes, predictions) if predictions else None
 
-    def squares(self, point: Point, errors: Errors) -> Squares:
+    def squares(self, point: Point, errors: Errors, expected: bool = False) -> Squares:
+        """With `expected`, the residuals are scores and the Jacobian has Fisher's weights."""
+        data = self.weighted(point, errors, expected)
+        residuals, jacobian = data.residuals, data.jacobian
+        if (constraints := self.problem.constraints) is not None:
+            residuals = np.r_[residuals, constraints @ point.values]
+            jacobian = np.vstack([jacobian, constraints[:, : jacobian.shape[1]]])
+        prior = (point.z - self.prior_centre)[self.transform.has_prior]
+        return Squares(residuals, jacobian, data.offset + float(prior @ prior) / 2)
+
+    def weighted(self, point: Point, errors: Errors, expected: bool = False) -> Squares:
+        """Those of the measurements alone."""
         predictions, levels = point.predictions, errors.levels[self.sensors] * self.given
         offset = self._log_given + float(self.counts @ np.log(errors.levels))
         misses, weights = predictions.values - self.measured, 1 / levels
@@ -142,15 +181,18 @@ class Objective:
         residuals = misses * weights
         for _, likelihood, rows in self._unusual:
             m, y, level = predictions.values[rows], self.measured[rows], levels[rows]
-            residuals[rows], weights[rows] = likelihood.deviance(m, y, level)
+            if expected:
+                weights[rows] = 1 / likelihood.spread(m, y, level)
+                residuals[rows] = likelihood.score(m, y, level) / weights[rows]
+            else:
+                residuals[rows], weights[rows] = likelihood.deviance(m, y, level)
             offset += float(np.sum(likelihood.normaliser(y, level) - np.log(level)))
         jacobian = predictions.jacobian * weights[:, None]
         if errors.correlation_time:
             whitening = self.whitening(errors.correlation_time)
             residuals, jacobian = whitening(residuals), whitening(jacobian)
             offset -= whitening.log_determinant
-        prior = (point.z - self.prior_centre)[self.transform.has_prior]
-        return Squares(residuals, jacobian, offset + float(prior @ prior) / 2)
+        return Squares(residuals, jacobian, offset)
 
     def whitening(self, correlation_time: float) -> Whitening:
         previous, gaps = self.neighbours
@@ -159,14 +201,19 @@ class Objective:
 
     def with_levels(self, point: Point, errors: Errors, residuals: Array, freedom: Array) -> Errors:
         """The estimated levels at which the residuals have these degrees of freedom, by sensor."""
-        sums = np.bincount(self.sensors, residuals**2, len(self.rows))
+        sums = np.bincount(self.sensors, residuals[: len(self.sensors)] ** 2, len(self.rows))
         for index, likelihood, rows in self._unusual if not errors.correlation_time else ():
             m, y = point.predictions.values[rows], self.measured[rows]
             sums[index] = likelihood.squares(m, y, errors.levels[index]).sum()
-        levels = np.maximum(errors.levels * np.sqrt(sums / freedom), self.least_levels)
+        variances = errors.levels**2 * self.pooled(sums)
+        # A free term can pass through few points, and leave nothing to estimate the noise from.
+        if (lacking := np.maximum(self.least_freedom - freedom, 0.0)).any():
+            variances += lacking * np.where(self.scatters, self.scatters, errors.levels) ** 2
+        levels = np.maximum(np.sqrt(variances / (freedom + lacking)), self.least_levels)
         return replace(errors, levels=np.where(self.estimated, levels, 1.0))
 
     def freedom(self, jacobian: Array, covariance: Array) -> Array:
-        """For each sensor, its measurements less the share of the unknowns that they determine."""
+        """For each level, its measurements less the share of the unknowns that they determine."""
         leverages = np.einsum("ij,ij->i", jacobian @ covariance, jacobian)[: len(self.sensors)]
-        return np.maximum(self.counts - np.bincount(self.sensors, leverages, len(self.rows)), 0.5)
+        left = self.counts - np.bincount(self.sensors, leverages, len(self.rows))
+        return np.maximum(self.pooled(left), 0.5)

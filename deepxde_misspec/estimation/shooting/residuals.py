@@ -21,9 +21,35 @@ def plain_misfits(objective: Objective, predictions: Array) -> Array:
     return np.array(found)
 
 
+def misfit_share(objective: Objective, minimum: Minimum) -> float:
+    """The worst of the sensors' misfits, against the spread of its values."""
+    shares = plain_misfits(objective, minimum.point.predictions.values) / objective.spreads
+    return float(max(shares[objective.counts > 2], default=0.0))
+
+
 def is_exact(objective: Objective, minimum: Minimum) -> bool:
     misfits = plain_misfits(objective, minimum.point.predictions.values)
     return bool(np.all(misfits < _EXACT * objective.spreads))
+
+
+def beyond_noise(objective: Objective, minimum: Minimum) -> Array:
+    """A mask of the measurements of the sensors that are missed by more than their given noise."""
+    squares = np.bincount(
+        objective.sensors, minimum.squares.residuals[: len(objective.sensors)] ** 2
+    )
+    unlikely = special.chdtrc(objective.counts, squares) < _LEVEL / max(len(squares), 10)
+    return (unlikely & ~objective.estimated)[objective.sensors]
+
+
+def seems_serial(objective: Objective, minimum: Minimum, among: Array | bool = True) -> bool:
+    """A first look at whether neighbouring residuals are alike."""
+    previous, gaps = objective.neighbours
+    r, linked = minimum.squares.residuals[: len(gaps)], np.isfinite(gaps) & among
+    if linked.sum() <= 5:
+        return False
+    # Each parameter takes about one from the sum, in the mean.
+    products = (r * r[previous])[linked].sum() / np.mean(r[linked] ** 2)
+    return bool(products + len(objective.problem.free_places) > np.sqrt(linked.sum()))
 
 
 def lack_of_fit(objective: Objective, minimum: Minimum) -> dict[str, str]:
@@ -44,6 +70,11 @@ def lack_of_fit(objective: Objective, minimum: Minimum) -> dict[str, str]:
             objective.measured, previous[later], later, level
         ):
             found[sensor.name] = "is missed by about as much as it varies"
+    if not found and len(shares) > 1 < len(objective.problem.runs) and shares.max() > _EXACT:
+        later = np.flatnonzero(np.isfinite(gaps))  # short runs tell only together
+        correlation = _correlation(residuals[previous[later]], residuals[later], _LEVEL)
+        if correlation and rms(residuals) > 0.6:
+            found["the whole"] = f"has residuals with a correlation of {correlation:.2f}"
     return found
 
 

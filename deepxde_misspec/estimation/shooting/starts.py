@@ -4,7 +4,7 @@ Under a large process noise the filter follows the data whatever the parameters,
 of the slopes. So it has none of the minima at which a long oscillation slips by a period.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from itertools import combinations
@@ -18,13 +18,14 @@ from ...problem.value import Problem, Run, Sensor, parameter
 from ...solvers.integrator.solver import Forcing
 from .descent import Minimum, OnStep, descend
 from .objective import Errors, Objective
-from .residuals import lack_of_fit
+from .residuals import lack_of_fit, plain_misfits
 
 ROUGH = 1e-5  # the integrator's tolerance during the search
 _STEPS, _LEADING_STEPS = 60, 15  # of a descent, and of one under each process noise
 _ENOUGH, _LEADING_ENOUGH = 0.02, 0.5  # nats
 _FIRST_FORCE = 3.0  # the change of a variable in one gap, against the error of a sensor
-_SHRINKING = 8.0
+_SHRINKING, _LAST_FORCE = 8.0, 1e-7
+_FOLLOWED = 0.15  # a sensor's error, against the spread of its values
 _FEWEST, _PATIENT, _MOST = 5, 12, 30  # starts: always, if the best shows a misfit, and at most
 _SWAPS = 3
 _SAME = 0.5  # nats, within which two starts count as having found one minimum
@@ -39,17 +40,20 @@ def first_values(problem: Problem, sizes: Magnitudes, guessed: bool = True) -> A
         )
         inside = unknown.lower < size < unknown.upper
         known = unknown.guess is not None and (guessed or not inside)
-        values[problem.places[:, index]] = unknown.guess if known else size
-    for (index, order), sensor in _measured_starts(problem).items():
+        values[problem.places[:, index]] = (unknown.guesses or unknown.guess) if known else size
+    for (index, order), sensors in _measured_starts(problem).items():
         values[problem.places[:, index]] = [
-            _first_reading(run, sensor, order, sizes.parameters[index]) for run in problem.runs
+            _first_reading(run, sensors, order, sizes.parameters[index]) for run in problem.runs
         ]
     return values
 
 
-def _measured_starts(problem: Problem) -> dict[tuple[int, int], int]:
-    """By parameter and order of the derivative, the sensor of a state whose start is unknown."""
-    readings = {s.reading.data[0]: i for i, s in enumerate(problem.sensors) if _is_a_state(s)}
+def _measured_starts(problem: Problem) -> dict[tuple[int, int], list[int]]:
+    """By parameter and order of the derivative, the sensors of a state whose start is unknown."""
+    readings: dict[int, list[int]] = {}
+    for index, sensor in enumerate(problem.sensors):
+        if _is_a_state(sensor):
+            readings.setdefault(sensor.reading.data[0], []).append(index)
     free = {parameter(i): i for i, own in enumerate(problem.parameters) if own.guess is None}
     return {
         (free[start], order): readings[index]
@@ -63,8 +67,9 @@ def _is_a_state(sensor: Sensor) -> bool:
     return sensor.reading.op == "jet" and sensor.reading.data[1] == (0,)
 
 
-def _first_reading(run: Run, sensor: int, order: int, size: float) -> float:
-    values = run.values[run.sensors == sensor]
+def _first_reading(run: Run, sensors: list[int], order: int, size: float) -> float:
+    values = run.values[np.isin(run.sensors, sensors)]
+    values = values if run.windows is None else values[:0]
     return 0.0 if order else values[0] if len(values) else size
 
 
@@ -77,6 +82,47 @@ def _swapped(problem: Problem, sizes: Magnitudes, values: Array) -> Iterator[Arr
         places, other = problem.places[0, pair], values.copy()
         other[places] = values[places[::-1]]
         yield other
+
+
+def filterable(problem: Problem) -> Problem:
+    """With normal errors of unknown levels, and a window's mean as the value at its middle."""
+
+    def plain(run: Run) -> Run:
+        if run.windows is not None:
+            times, values = (
+                run.times - run.windows / 2,
+                run.values / np.where(run.windows, run.windows, 1),
+            )
+            run = replace(run, times=times, values=values, windows=None)
+            run = run.part(np.argsort(times, kind="stable"))
+        return replace(run, levels=np.ones(len(run.times)))
+
+    sensors = tuple(Sensor(own.name, own.reading) for own in problem.sensors)
+    return replace(problem, sensors=sensors, runs=tuple(map(plain, problem.runs)))
+
+
+def is_lost(plain: Objective, z: Array, levels: Array) -> bool:
+    """Whether the filter follows the data, at these levels, and the equations alone do not."""
+    if np.max(levels / plain.spreads) > _FOLLOWED:
+        return False
+    point = plain.at(z, Errors(levels), ROUGH, differentiate=False)
+    return point is None or bool(
+        np.any(plain_misfits(plain, point.predictions.values) > 5 * levels)
+    )
+
+
+def shrinking_forces(plain: Objective, further: Callable[[], bool] = bool) -> Iterator[Errors]:
+    """For a `filterable` problem. Under the first the filter follows any data.
+
+    The last no longer moves a stable solution. Chaos needs `further` ones.
+    """
+    runs, force = plain.problem.runs, _FIRST_FORCE
+    longest = max(len(np.unique(run.times)) for run in runs)
+    gap = max(run.end - run.start for run in runs) / longest or 1.0
+    while force * longest > 1 or (force > _LAST_FORCE and further()):
+        forcing = Forcing(force * plain.variable_sizes / np.sqrt(gap), plain.spreads[plain.sensors])
+        yield Errors(plain.first_errors().levels, forcing=forcing)
+        force /= _SHRINKING
 
 
 class Search:
@@ -124,36 +170,21 @@ class Search:
         return found
 
     def led_in(self, z: Array) -> Minimum | None:
-        plain, force, led = self._plain, _FIRST_FORCE, False
-        runs = plain.problem.runs
-        longest = max(len(np.unique(run.times)) for run in runs)
-        gap = max(run.times[-1] - run.start for run in runs) / longest or 1.0
+        plain, led = self._plain, False
         levels = plain.first_errors().levels
-        while force * longest > 1:
-            forcing = Forcing(
-                force * plain.variable_sizes / np.sqrt(gap), plain.spreads[plain.sensors]
-            )
-            errors = Errors(levels, forcing=forcing)
-            if minimum := descend(
-                plain,
-                z,
-                errors,
-                ROUGH,
-                min(_LEADING_STEPS, self.max_steps),
-                _LEADING_ENOUGH,
-                self.on_step,
-            ):
-                z, led = minimum.point.z, True
-            force /= _SHRINKING
+
+        def further() -> bool:
+            return led and is_lost(plain, z, levels)
+
+        for errors in shrinking_forces(plain, further):
+            steps = min(_LEADING_STEPS, self.max_steps)
+            if minimum := descend(plain, z, errors, ROUGH, steps, _LEADING_ENOUGH, self.on_step):
+                z, levels, led = minimum.point.z, minimum.errors.levels, True
         return self.direct(z) if led else None
 
     @cached_property
     def _plain(self) -> Objective:
-        """With normal errors of unknown levels, which is what the filter takes."""
-        problem = self.objective.problem
-        sensors = tuple(Sensor(own.name, own.reading) for own in problem.sensors)
-        runs = tuple(replace(run, levels=np.ones(len(run.times))) for run in problem.runs)
-        return Objective(replace(problem, sensors=sensors, runs=runs), self.objective.sizes)
+        return Objective(filterable(self.objective.problem), self.objective.sizes)
 
     def _starts(self, found: list[Minimum]) -> Iterator[Array]:
         """The guesses, the sizes, swaps in the best, and then random ones about those."""

@@ -24,7 +24,13 @@ class Transform:
         self.lower, self.upper = (
             np.array([getattr(u, end) for u in unknowns], float) for end in ("lower", "upper")
         )
-        self.has_prior = np.array([u.prior is not None for u in unknowns], bool)
+        widths = np.array([u.width or 0.0 for u in unknowns])
+        self.has_prior = np.array([u.prior is not None for u in unknowns], bool) | (widths > 0)
+        self._normal, self._lognormal = (
+            np.flatnonzero((widths > 0) & ((self.lower == 0) == positive))
+            for positive in (False, True)
+        )
+        self._centres, self._widths = np.array([u.guess or 0.0 for u in unknowns]), widths
         below, above = np.isfinite(self.lower), np.isfinite(self.upper)
         self.bounded = (below | above) & ~self.has_prior
         self._between = np.flatnonzero(below & above & ~self.has_prior)
@@ -38,13 +44,19 @@ class Transform:
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
         """The values, and their derivatives by z. Leading axes are draws."""
-        growth = np.exp(z)
+        growth = np.exp(np.clip(z, -700, 700))
         up, down = self._rising * growth, self._falling / growth
         values, slopes = self._origin + up - down, up + down
         if len(i := self._between):
             width, share = self.upper[i] - self.lower[i], special.expit(z[..., i])
             values[..., i] = self.lower[i] + width * share
             slopes[..., i] = width * share * special.expit(-z[..., i])
+        if len(i := self._normal):
+            values[..., i] = self._centres[i] + self._widths[i] * z[..., i]
+            slopes[..., i] = self._widths[i]
+        if len(i := self._lognormal):
+            values[..., i] = self._centres[i] * np.exp(self._widths[i] * z[..., i])
+            slopes[..., i] = self._widths[i] * values[..., i]
         for index, quantiles in self._priors.items():
             found, slopes[..., index] = quantiles(z[..., index])
             values[..., index] = np.clip(found, self.lower[index], self.upper[index])
@@ -70,6 +82,9 @@ class Transform:
                 self._rising * self._falling > 0, np.arcsinh(values / (2 * self._rising)), z
             )
             z[..., self._between] = np.log(above / below)[..., self._between]
+        i, j = self._normal, self._lognormal
+        z[..., i] = (values[..., i] - self._centres[i]) / self._widths[i]
+        z[..., j] = np.log(above[..., j] / self._centres[j]) / self._widths[j]
         for index, quantiles in self._priors.items():
             z[..., index] = np.interp(values[..., index], quantiles.table, PRIOR_KNOTS)
         return z

@@ -7,25 +7,24 @@ from typing import Any
 
 import numpy as np
 
-from ...backend.basis import BasisTerm, Piece
+from ...backend.basis import BasisTerm
 from ...backend.joint import Joint
 from ...discretization.base import Discretization, shared_values
 from ...discretization.collocation.bases import bases_of, with_terms
 from ...discretization.prior import transplanted
 from ...linalg.arrays import Array, rms
-from ...linalg.sines import frequencies, matern
+from ...linalg.sines import matern
+from ...problem.basis import Piece
 from ..errors.models import INDEPENDENT, family_of, is_open
 from ..errors.selection import with_error_model
 from ..multistart import misfit_share
 from ..objective import Objective, State
 from ..residual_tests import lack_of_fit_evidence
 from ..result import Fit
+from .processes import MOST_BESIDE_ERRORS, MOST_SINES, resized
 
 log = logging.getLogger(__name__)
 
-_MOST = {1: 384, 2: 24, 3: 8}  # sines for each input, by the number of inputs
-# Along one path, a fine basis of several inputs does only what dependent errors do at less cost.
-_MOST_BESIDE_ERRORS = {1: 96, 2: 0, 3: 0}
 # Of the data's spread. With no noise stated, a basis would go on to follow a sensor's last flaws.
 _CLOSE = 1e-3
 _LEFT = 0.9  # of the RMS misfit of data that are still not followed
@@ -74,7 +73,7 @@ def _resized_terms(fit: Fit) -> tuple[dict[str, BasisTerm], bool]:
     if not (fit.finished and bases) or fit.state.penalty_scale:
         return terms, grows
     linear = Objective(fit.space, fit.state).linearise(fit.state.z)
-    most = _MOST if family_of(fit.space, fit.state) == INDEPENDENT else _MOST_BESIDE_ERRORS
+    most = MOST_SINES if family_of(fit.space, fit.state) == INDEPENDENT else MOST_BESIDE_ERRORS
     if all(block.estimated for block in fit.space.blocks if block.measured):
         most = dict.fromkeys(most, 0) if misfit_share(fit) < _CLOSE else most
     for name, term in bases.items():
@@ -82,27 +81,12 @@ def _resized_terms(fit: Fit) -> tuple[dict[str, BasisTerm], bool]:
         weights = np.arange(span.stop - term.ends[-1], span.stop)
         shares = np.split(1 - linear.weight_covariance(weights).diagonal(), term.ends[1:-1])
         pieces = [
-            new for piece, own in zip(term.pieces, shares) if (new := _resized(piece, own, most))
+            new for piece, own in zip(term.pieces, shares) if (new := resized(piece, own, most))
         ]
         grows |= not set(pieces) <= set(term.pieces)
         if pieces != list(term.pieces):
             terms[name] = BasisTerm(term.inputs, pieces, term.function)
     return terms, grows
-
-
-def _resized(piece: Piece, determined: Array, most: dict[int, int]) -> Piece | None:
-    if not piece.count:
-        return piece
-    if len(piece.inputs) > 1 and determined.sum() < 0.01:
-        return None
-    omega = frequencies(piece.count)
-    highest = np.max(np.meshgrid(*[omega] * len(piece.inputs), indexing="ij"), axis=0).ravel()
-    coarse = determined[highest > 0.75 * omega[-1]].sum() > 0.5
-    return (
-        piece._replace(count=max(min(2 * piece.count, most[len(piece.inputs)]), piece.count))
-        if coarse
-        else piece
-    )
 
 
 def with_other_terms(

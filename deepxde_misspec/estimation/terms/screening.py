@@ -6,22 +6,25 @@ over the size α.
 """
 
 import itertools
-from collections.abc import Iterator, Sequence
+import logging
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import logsumexp, softmax
 
-from ...backend.expressions import Expressions
-from ...discretization.base import Discretization, Run
-from ...expression.evaluation import Leaves, program
-from ...expression.graph import ZERO, is_opaque, rewritten
+from ..._deadline import out_of_time
 from ...linalg.arrays import Array
 from ...linalg.sines import process_features
-from ...problem.discrepancy import Inputs, Target
-from ..objective import Objective, State
+from ...problem.discrepancy import Target
+from ..summary import Location
 
+log = logging.getLogger(__name__)
+F = TypeVar("F")
+
+FITS = 3  # of a term whose place is sought
 # Sizes of a term, as signal-to-noise ratios of its most visible mode.
 SIZES = np.logspace(0.5, 12.5, 13)
 _SHARED = 0.3  # the prior probability that a term stands in two equations
@@ -48,9 +51,20 @@ class Candidate:
     strengths: Array  # their squares, against the first
 
 
-def places_in(space: Discretization, values: Array, equations: Sequence[int]) -> dict[Place, float]:
-    """Each of these equations of one run and each pair of them, with its prior probability."""
-    sums = conserved_sums(space, values)
+@dataclass(frozen=True)
+class Verdict:
+    """What one screening says."""
+
+    place: Place
+    inputs: tuple[int, ...]
+    location: Location
+
+
+def places_among(equations: Sequence[int], sums: Array) -> dict[Place, float]:
+    """Each of these equations and each pair of them, with its prior probability.
+
+    The system as written conserves each row of `sums`.
+    """
     found, pairs = dict[Place, float](), list(itertools.combinations(equations, 2))
     for index in equations:
         keeps = len(sums) and not sums[:, index].any()
@@ -67,26 +81,9 @@ def places_in(space: Discretization, values: Array, equations: Sequence[int]) ->
     return {place: odds / sum(found.values()) for place, odds in found.items()}
 
 
-def conserved_sums(space: Any, values: Array) -> Array:
-    """Rows of weights under which the equations' terms without a derivative always cancel."""
-    count = space.joint.equation_count
-    expressions: Expressions | None = space.expressions
-    if count == 1 or expressions is None or is_opaque(expressions.written):
-        return np.zeros((0, count))
-    rates = rewritten(
-        expressions.written, lambda n, _: ZERO if n.op == "jet" and any(n.data[1]) else None
-    )
-    rng, rest = np.random.default_rng(0), values[space.mesh.size :]
-    x = space.collocation[rng.integers(len(space.collocation), size=4 * count + 8)]
-    sizes = [abs(values[span]).max() or 1.0 for span in space.mesh.spans]
-    states = sizes * rng.uniform(0.2, 1.0, (len(x), len(sizes)))
-    # The parameters vary from point to point, so that only what holds for any of them is found.
-    varied = np.where(rest == 0, 1.0, rest) * rng.uniform(0.5, 1.5, (len(x), len(rest)))
-    logged = rng.uniform(0.5, 1.5, (len(x), expressions.readings.inputs))
-    found = program(tuple(rates))(
-        Leaves(x, lambda component, _: states[:, component], varied, logged)
-    )
-    table = np.nan_to_num(np.column_stack([np.broadcast_to(own, len(x)) for own in found]))
+def cancelling(table: Array) -> Array:
+    """Rows of weights under which the columns always cancel. Each has an equation's rate."""
+    table, count = np.nan_to_num(table, posinf=0, neginf=0), table.shape[1]
     norms = np.linalg.norm(table, axis=0)
     # An equation that has no such terms at all conserves its own state, which says nothing.
     strengths, axes = np.linalg.svd(table[:, norms > 0] / norms[norms > 0], full_matrices=False)[1:]
@@ -96,43 +93,30 @@ def conserved_sums(space: Any, values: Array) -> Array:
 
 
 class Screening:
-    """`observed` is what is left of the residuals once every unknown has made way for them."""
+    """`observed` is what is left of the residuals with the nuisance parameters projected out."""
 
     def __init__(
         self,
-        objective: Objective,
-        state: State,
-        inputs: dict[str, Inputs],
+        table: Array,
+        targets: Sequence[Target],
+        visible: Callable[[Array], Array],
+        left: Array,
         places: dict[Place, float],
         coordinates: Sequence[int] = (),
-        linear: Any = None,
     ) -> None:
-        """`inputs` are those of each run that may lack the term, by the run's name.
+        """`table` has the inputs along the solution, of which some are `coordinates`.
 
-        `coordinates` are the indices of those inputs that are coordinates.
+        `left` are the projected residuals. `visible(curves)` gives what each curve along the
+        solution would add to them, in one target after another.
         """
-        self.objective, space, z = objective.expected(state.z), objective.space, state.z
-        self.linear = linear or self.objective.linearise(z)
-        targets = list(dict.fromkeys(target for place in places for target in place.targets))
-        table, rows = _tabulated(
-            [run for run in space.runs if run.name in inputs], inputs, targets, state.values
-        )
-        targets = [target for target in targets if target in rows]
         families = list(_families(table, coordinates))
         basis = _span(np.hstack([features for *_, features in families]))
-        effects = np.zeros((space.size, len(targets) * basis.shape[1]))
         columns = {
             t: slice(i * basis.shape[1], (i + 1) * basis.shape[1]) for i, t in enumerate(targets)
         }
-        for target, span in columns.items():
-            effects[rows[target][0], span] = basis[rows[target][1]]
-        visible = self._left_over(
-            self.objective.whitened(effects), np.zeros((len(z), effects.shape[1]))
-        )
-        # The objective's anchor holds the slope of a determinant, which is no residual.
-        left = self._left_over(self.objective.defect(z), z)
-        self.axes, by_target = _reduced(visible, columns)
+        self.axes, by_target = _reduced(visible(basis), columns)
         self.observed, self.total = left @ self.axes, float(left @ left)
+        self._first = next(iter(places))
         reduced = [basis.T @ features for *_, features in families]
         self.candidates: list[Candidate] = []
         for place, chance in places.items():
@@ -143,10 +127,6 @@ class Screening:
                 for (own, share, _), features in zip(families, reduced):
                     if not (plain and len(own) > 1 and features.shape[1] > 1):
                         self._add(place, own, np.log(chance * share), seen @ features)
-
-    def _left_over(self, r: Array, p: Array) -> Array:
-        step, left = self.linear.move(r, p)
-        return np.concatenate([left, p + step])
 
     def _add(self, place: Place, inputs: tuple[int, ...], log_prior: float, seen: Array) -> None:
         if seen.any() and np.isfinite(seen).all():
@@ -164,6 +144,63 @@ class Screening:
                 for own in self.candidates
             ]
         )
+
+    def verdict(self, spare: float, names: Sequence[str]) -> Verdict:
+        """`names` are those of the inputs."""
+        if not self.candidates:
+            return Verdict(self._first, (), Location({self._first.equations: 1.0}, {}))
+        odds = self.log_odds(spare)
+        by_place = summed(self.candidates, odds, lambda candidate: candidate.place)
+        place, total = next(iter(by_place)), np.logaddexp(0.0, logsumexp(odds))
+        by_inputs = summed(self.candidates, odds, lambda c: c.inputs if c.place == place else None)
+        sets = {
+            key: np.exp(own - by_place[place]) for key, own in by_inputs.items() if key is not None
+        }
+        chances = [sum(p for key, p in sets.items() if i in key) for i in range(len(names))]
+        equations = {p.equations: own - total for p, own in by_place.items()} | {(): -total}
+        location = Location(
+            {k: float(np.exp(own)) for k, own in sorted(equations.items(), key=lambda i: -i[1])},
+            dict(sorted(zip(names, map(float, chances)), key=lambda i: -i[1])),
+        )
+        return Verdict(place, next((key for key in sets if key), ()), location)
+
+
+def located(
+    verdict: Verdict,
+    fitted: Callable[[Verdict], F],
+    screened: Callable[[F], Verdict],
+    cost: Callable[[F], float],
+    names: Sequence[str],
+    fits: int,
+) -> tuple[F, Location]:
+    """Fit the best candidate and screen all again about that fit, until the best stays the best."""
+    found: dict[Any, tuple[F, Verdict]] = {}
+    while (key := (verdict.place, verdict.inputs)) not in found and len(found) < fits:
+        log.info("trying a term in %s of the inputs %s", verdict.place.targets, verdict.inputs)
+        try:
+            fit = fitted(verdict)
+        except FloatingPointError:
+            if not found:
+                raise
+            break
+        if fits > 1 and not out_of_time():
+            with suppress(FloatingPointError):
+                verdict = screened(fit)
+        found[key] = fit, verdict
+    # Where the screenings disagree, the evidence of the whole fits decides.
+    costs = {key: cost(fit) for key, (fit, _) in found.items()}
+    stable = [
+        k
+        for k, (_, v) in found.items()
+        if (v.place, v.inputs) == k and costs[k] < min(costs.values()) + 10
+    ]
+    fit, verdict = found[best := min(stable or costs, key=costs.__getitem__)]
+    if verdict.place == best[0]:
+        return fit, verdict.location
+    chances = dict.fromkeys((k[0].equations for k in sorted(costs, key=costs.__getitem__)), 0.0)
+    for key, chance in zip(costs, softmax(-np.array(list(costs.values())))):
+        chances[key[0].equations] += float(chance)
+    return fit, Location(chances, {names[i]: 1.0 for i in best[1]})
 
 
 def log_factors(
@@ -191,40 +228,6 @@ def summed(candidates: list[Candidate], log_odds: Array, key: Any) -> dict[Any, 
         groups.setdefault(key(candidate), []).append(own)
     found = {name: float(logsumexp(own)) for name, own in groups.items()}
     return dict(sorted(found.items(), key=lambda item: -item[1]))
-
-
-def spare_freedom(objective: Objective, linear: Any, blocks: slice = slice(None)) -> float:
-    """The degrees of freedom behind these blocks' estimated noise; zero if any was given."""
-    space = objective.space
-    noisy = {index for index in range(len(space.blocks))[blocks] if space.blocks[index].noisy}
-    own = [space.blocks[i] for pool in space.pools if noisy.intersection(pool) for i in pool]
-    if not noisy or not all(space.blocks[index].estimated for index in noisy):
-        return 0.0
-    # A level that stays at its least was not estimated from these residuals.
-    if any(level[0] <= b.likelihood.least_level for b, level in objective.shaped if b in own):
-        return 0.0
-    own += [block for block in space.blocks if block.forced]
-    return max(sum(b.observed.sum() for b in own) - linear.leverage([b.rows for b in own]), 1.0)
-
-
-def _tabulated(
-    runs: list[Run], inputs: dict[str, Inputs], targets: list[Target], values: Array
-) -> tuple[Array, dict[Target, Array]]:
-    """The inputs at all points, and for each target its rows with their places in that table."""
-    tables, found, count = [], dict[Target, list[Array]](), 0
-    for run in runs:
-        starts: dict[bytes, int] = {}
-        for target in targets:
-            for block in run.space.blocks_of(target):
-                if (key := block.points.tobytes()) not in starts:
-                    quantity = ("columns", inputs[run.name])
-                    tables.append(run.space.evaluator(quantity, values[run.indices], block.points))
-                    starts[key], count = count, count + block.size
-                first = [[run.rows.start + block.rows.start], [starts[key]]]
-                found.setdefault(target, []).append(np.arange(block.size) + np.array(first))
-    return np.nan_to_num(np.vstack(tables)), {
-        target: np.hstack(own) for target, own in found.items()
-    }
 
 
 def _families(

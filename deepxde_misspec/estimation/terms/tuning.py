@@ -1,34 +1,15 @@
-"""Choose the size, the length and the smoothness of each Gaussian process by the evidence.
-
-One linearisation holds all that the data say of a term's weights. So the search needs only a small
-matrix, and no further pass over the data. Processes that the data do not need shrink to nothing.
-"""
+"""Tune the Gaussian processes of a spline's terms."""
 
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg, optimize
 
 from ...backend.layout import Part
 from ...discretization.prior import Prior
 from ...linalg.arrays import Array
-from ...linalg.bordered import row_space
 from ...linalg.linear import Linearised
-from ...linalg.sines import SMOOTHNESS, matern, squared_frequencies
 from ..objective import State
-
-# Of the logarithms of a length, for inputs on [-1, 1], and of Matérn's smoothness: the bounds, and
-# the mean and the standard deviation of a normal prior.
-_LOWEST, _HIGHEST = np.log([0.01, 0.5]), np.log([4.0, 3.5])
-_TYPICAL, _SPREAD = np.log([0.7, SMOOTHNESS]), np.array([1.0, 0.5])
-# For a term of the coordinates: the power of the size in its prior, and its typical smoothness.
-# Size and length trade off in the evidence, so a higher power ends at a long process, which is too
-# smooth for a pulse such as the rate of a logistic growth.
-_WAVY, _TYPICAL_WAVY = 2.0, np.log([0.7, 1.5])
-_FEW_MODES = 9  # of a term, that the data see
-_TRUST = np.array(
-    [1.5, 0.7, 0.5]
-)  # how far each may move on one linearisation, with the size first
+from .processes import Tuning, deviations
 
 
 def with_tuned_bases(state: State, linear: Linearised, best: Array) -> tuple[State, float]:
@@ -45,111 +26,26 @@ def with_tuned_bases(state: State, linear: Linearised, best: Array) -> tuple[Sta
 
     new = replace(prior, **{n: getattr(prior, n).copy() for n in ("gain", "prior_stds", "shapes")})
     for parts in by_run.values():
-        gain = max(gain, _Tuning(prior, parts, linear, best).improve(new) / np.sqrt(len(parts)))
+        gain = max(gain, _improve(new, parts, linear, best) / np.sqrt(len(parts)))
     ratios = prior.gain * prior.prior_stds[prior.group] / (new.gain * new.prior_stds[new.group])
     return replace(state, prior=new, z=state.z * ratios), gain
 
 
-class _Tuning:
-    """The data are reduced to observations y = B z + e of the whitened weights of some parts."""
-
-    def __init__(self, prior: Prior, parts: list[Part], linear: Linearised, best: Array) -> None:
-        self.prior, self.parts = prior, parts
-        weights = np.concatenate([np.r_[part.span] for part in parts])
-        self.groups = [int(self.prior.group[part.span.start]) for part in parts]
-        covariance = linear.weight_covariance(weights)
-        # The data see few of many weights, and the eigenproblem is solved among those.
-        informed = np.eye(len(covariance)) - covariance
-        informed[informed.diagonal() < 1e-9] = 0.0
-        span = row_space(informed, 1e-7)
-        variances, axes = np.linalg.eigh(span.T @ covariance @ span)
-        axes = span @ axes
-        seen = variances < 1 - 1e-6
-        self.noise, axes = np.maximum(variances[seen], 1e-14), axes[:, seen]
-        self.matrix = np.sqrt(1 - self.noise)[:, None] * axes.T
-        self.y = axes.T @ best[weights] / np.sqrt(1 - self.noise)
-        timed = [c.name for c in self.prior.layout.joint.corrections if c.of_coordinates]
-        # A few data must not be outweighed, or the term would take their noise.
-        self.wavy = np.array([part.owner in timed and len(self.y) > _FEW_MODES for part in parts])
-        self.present = (self.prior.gain * self.prior.prior_stds[self.prior.group])[weights] ** 2
-        outputs = [(part.owner, part.piece.output) for part in parts]
-        self.outputs = np.array([list(dict.fromkeys(outputs)).index(own) for own in outputs])
-        pieces = [part.piece for part in parts]
-        self.shaped = np.array([piece.count > 0 for piece in pieces])
-        # For each weight: its part, its squared frequency, and its part's number of inputs.
-        self.owner = np.repeat(np.arange(len(parts)), [piece.size for piece in pieces])
-        self.squares = np.concatenate(
-            [squared_frequencies(p.count, max(len(p.inputs), 1)) for p in pieces]
-        )
-        self.inputs = np.array([len(piece.inputs) * (piece.count > 0) for piece in pieces])[
-            self.owner
-        ]
-
-    def improve(self, prior: Prior) -> float:
-        """Write the better hyperparameters into a prior, and give the gain."""
-        if not len(self.y):
-            return 0.0
-        start = np.column_stack([np.log(prior.prior_stds[self.groups]), prior.shapes[self.groups]])
-        sizes = np.log(prior.references[self.groups])[:, None]
-        reach = _TRUST * np.column_stack([np.ones(len(start)), self.shaped, self.shaped])
-        lower = np.maximum(start - reach, np.hstack([sizes - 18, 0 * sizes + _LOWEST]))
-        upper = np.minimum(start + reach, np.hstack([sizes + 5, 0 * sizes + _HIGHEST]))
-        bounds = np.column_stack(
-            [np.minimum(lower, start).ravel(), np.maximum(upper, start).ravel()]
-        )
-        found = optimize.minimize(
-            self._cost,
-            start.ravel(),
-            jac=True,
-            bounds=bounds,
-            method="L-BFGS-B",
-            options={"maxiter": 15, "ftol": 1e-5},
-        )
-        gain, best = self._cost(start.ravel())[0] - found.fun, found.x.reshape(start.shape)
-        if not gain > 0:
-            return 0.0
-        prior.prior_stds[self.groups], prior.shapes[self.groups] = np.exp(best[:, 0]), best[:, 1:]
-        for part, shape in zip(self.parts, best[:, 1:]):
-            prior.gain[part.span] = np.sqrt(
-                matern(part.piece.count, len(part.piece.inputs), *np.exp(shape))
-            )
-        return float(gain)
-
-    def _cost(self, flat: Array) -> tuple[float, Array]:
-        """Minus the log of the evidence times the hyperprior, and its gradient."""
-        table = flat.reshape(-1, 3)
-        sizes, (length, nu) = np.exp(2 * table[:, 0]), np.exp(table[self.owner, 1:].T)
-        stretched, power = self.squares * length**2, nu + self.inputs / 2
-        base = 2 * nu + stretched
-        shape = base**-power  # as in `matern`, for all parts at once
-        shape /= np.bincount(self.owner, shape)[self.owner]
-        ratios = sizes[self.owner] * 2.0**self.inputs * shape / self.present
-        covariance = (self.matrix * ratios) @ self.matrix.T
-        covariance[np.diag_indices(len(covariance))] += self.noise + 1e-13 * covariance.diagonal()
-        root = np.linalg.cholesky(covariance)
-        white = linalg.solve_triangular(
-            root, np.column_stack([self.y, self.matrix]), lower=True, check_finite=False
-        )
-        y, matrix = white[:, 0], white[:, 1:]
-        cost = y @ y / 2 + np.log(root.diagonal()).sum()
-        pulls = ratios * (np.sum(matrix**2, axis=0) - (y @ matrix) ** 2) / 2  # by each log variance
-        sums = np.bincount(self.owner, pulls)
-        turns = -2 * power * stretched / base, -nu * (np.log(base) + 2 * power / base)
-        centred = pulls - sums[self.owner] * shape
-        gradient = np.column_stack(
-            [2 * sums, *(np.bincount(self.owner, t * centred) for t in turns)]
-        )
-        typical = np.where(self.wavy[:, None], _TYPICAL_WAVY, _TYPICAL)
-        distances = (table[:, 1:] - typical) / _SPREAD * self.shaped[:, None]
-        gradient[:, 1:] += distances / _SPREAD
-        # Where the data say little, the evidence peaks at a size of zero, and a band would close. A
-        # prior that rises with each output's size avoids that (Chung and others 2013). A term of
-        # the coordinates has no reason to be near a line, so there it is on the curved part.
-        plain = np.bincount(self.outputs, self.shaped) == 0
-        counted = sizes * (self.shaped | plain[self.outputs] | ~self.wavy)
-        totals = np.bincount(self.outputs, counted)
-        powers = np.where(np.bincount(self.outputs, self.wavy), _WAVY, 1.0)
-        gradient[:, 0] -= powers[self.outputs] * counted / totals[self.outputs]
-        return float(
-            cost + np.sum(distances**2) / 2 - powers @ np.log(totals) / 2
-        ), gradient.ravel()
+def _improve(prior: Prior, parts: list[Part], linear: Linearised, best: Array) -> float:
+    """Write better hyperparameters into a prior, and give the gain."""
+    weights = np.concatenate([np.r_[part.span] for part in parts])
+    groups = [int(prior.group[part.span.start]) for part in parts]
+    timed = [c.name for c in prior.layout.joint.corrections if c.of_coordinates]
+    table, gain = Tuning(
+        [part.piece for part in parts],
+        np.column_stack([np.log(prior.prior_stds[groups]), prior.shapes[groups]]),
+        [(part.owner, part.piece.output) for part in parts],
+        [part.owner in timed for part in parts],
+        linear.weight_covariance(weights),
+        best[weights],
+    ).improved(prior.references[groups])
+    if gain:
+        prior.prior_stds[groups], prior.shapes[groups] = np.exp(table[:, 0]), table[:, 1:]
+        for part, row in zip(parts, table):
+            prior.gain[part.span] = deviations(part.piece, np.r_[0.0, row[1:]])
+    return gain

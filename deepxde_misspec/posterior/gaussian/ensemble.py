@@ -8,19 +8,17 @@ from typing import Any
 import numpy as np
 
 from ..._archive import Arrays, PathLike
-from ..._messages import Doubt, without_numpy_warnings
+from ..._messages import Doubt
 from ...backend.network.adam import Adam
 from ...discretization.collocation.bases import bases_of
 from ...estimation.errors.models import ErrorModel
 from ...estimation.estimator import fit_again, schedule_of, solvable
 from ...estimation.objective import Objective
 from ...estimation.result import MET, Fit, Trail, default_tolerance
-from ...estimation.summary import MAX_STEPS
 from ...linalg.arrays import Array
 from ...linalg.levenberg import minimise
-from ...model.ode import ODE
-from ...problem.arguments import as_choice, as_integer, as_number
 from ...warnings import ConvergenceWarning
+from ..base import Posterior, announced
 from ..diagnostics import Diagnostics
 from ..draws import Draws
 from ..levels import (
@@ -33,70 +31,24 @@ from ..levels import (
 )
 from ..parallel import jobs
 from ..parallel.tasks import Worker
-from ..posterior import Posterior, announced
+from ..posterior import SampledPosterior
 from ..sampled import Sampled
-from ..shooting import methods
 from .laplace import with_first_stage
 from .truncation import Truncation, unbent
 
 _ATTEMPTS = 3
 
 
-@without_numpy_warnings
-def ensemble(
-    model: Any,
-    members: int = 20,
-    seed: int = 0,
-    *,
-    optimizer: str = "lm",
-    iterations: int | None = None,
-    learning_rate: float = 1e-3,
-    executor: Executor | None = None,
-    checkpoint: PathLike | None = None,
-    progress: bool = True,
+def fitted_members(
+    model: tuple[Any, Any],
+    members: int,
+    options: dict[str, Any],
+    executor: Executor | None,
+    checkpoint: PathLike | None,
+    progress: bool,
 ) -> Posterior:
-    """Independent fits, whose spread is the uncertainty.
-
-    On exact data each member starts its networks from its own random weights. Otherwise each fits
-    its own perturbation of the data and of the prior, which makes it close to a draw from the
-    posterior. A member that fails is started again, twice at most, and then left out with a
-    warning.
-
-    Parameters
-    ----------
-    model : CorrectedModel or Experiments, or a function that builds one
-        It is fitted first if it needs it. A fitted model's weights are not changed.
-    members : int
-        The number of fits.
-    seed : int
-        The same seed gives the same members.
-    optimizer : "lm" or "adam"
-        Levenberg-Marquardt, or the paper's recipe: Adam on the unweighted mean squared errors
-        from Glorot weights, which overfits noisy data.
-    iterations : int, optional
-        The limit on each member's steps: by default 600, and for Adam 100,000.
-    learning_rate : float
-        For Adam.
-    executor : concurrent.futures.Executor, optional
-        Runs the members. For other processes `model` must be a function. By default they share
-        this machine's cores.
-    checkpoint : path, optional
-        A file that keeps the finished members. The same call resumes from it. Without one,
-        Ctrl-C returns the members that are finished.
-    progress : bool
-        Show a progress bar.
-    """
-    members = as_integer("members", members, 2)
-    if iterations is None:
-        iterations = 100_000 if optimizer == "adam" else MAX_STEPS
-    options = {
-        "seed": as_integer("seed", seed),
-        "optimizer": as_choice("optimizer", optimizer, ("lm", "adam")),
-        "iterations": as_integer("iterations", iterations, 1),
-        "learning_rate": as_number("learning_rate", learning_rate, positive=True),
-    }
-    if isinstance(model, ODE) and optimizer == "lm" and executor is None and checkpoint is None:
-        return methods.ensemble(model, members, seed, iterations, progress)  # type: ignore[return-value]
+    """`ensemble`, for a spline or a net. `model` is as for `jobs.run`."""
+    seed = options["seed"]
     run = jobs.run(_Member, model, options, members, 1, executor, checkpoint, progress)
     good = [state for state in run.states.values() if not str(state["failure"])]
     failures = [str(state["failure"]) for state in run.states.values() if str(state["failure"])]
@@ -137,7 +89,9 @@ def ensemble(
     own = [(models[int(state.get("model", 0))], state["noise"][None]) for state in good]
     noise = joined_noise([noise_draws(m.space, m.state, row) for m, row in own], [1] * len(own))
     return announced(
-        Posterior(Sampled(run.fit, with_first_stage(run.fit, draws, seed)), diagnostics, noise)
+        SampledPosterior(
+            Sampled(run.fit, with_first_stage(run.fit, draws, seed)), diagnostics, noise
+        )
     )
 
 

@@ -1,7 +1,6 @@
 """The linearised posterior about one fit."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -9,11 +8,9 @@ from ...estimation.errors.models import ErrorModel
 from ...estimation.objective import Objective, State
 from ...estimation.result import Fit
 from ...linalg.arrays import Array
-from ...model.collocated import collocated
 from ...model.fitted import Fitted, fitter_of
-from ...model.ode import ODE
 from ...model.two_stage import first_stage_moves
-from ...problem.discrepancy import Discrepancy
+from ..base import Posterior, announced
 from ..diagnostics import Diagnostics
 from ..draws import Draws, joined
 from ..levels import (
@@ -24,9 +21,8 @@ from ..levels import (
     noise_factors,
     noise_freedom,
 )
-from ..posterior import Posterior, announced
+from ..posterior import SampledPosterior
 from ..sampled import Sampled
-from ..shooting.posterior import ODEPosterior
 from .perturbation import gaussian_draws
 from .truncation import Truncation, unbent
 
@@ -34,21 +30,6 @@ from .truncation import Truncation, unbent
 def collocation_posterior(model: Fitted, draws: int, seed: int, progress: bool) -> Posterior:
     """`laplace`, for a spline or a net."""
     return announced(linearised_posterior(fitter_of(model).fitted(seed, progress), draws, seed))
-
-
-def as_posterior(given: Any, seed: int, progress: bool) -> Posterior:
-    """The user's argument if it is a posterior, or else their model's quickest one."""
-    if isinstance(given, ODE | ODEPosterior):  # it has no term to show or to describe, until now
-        model = given if isinstance(given, ODE) else given.model
-        given = collocated(model, Discrepancy("auto"))
-    if isinstance(given, Fitted):
-        return collocation_posterior(given, 1000, seed, progress)
-    if not isinstance(given, Posterior):
-        raise TypeError(
-            f"`posterior` is {type(given).__name__}; expected a CorrectedModel, what `ensemble`, "
-            "`hmc` or `laplace` returns, or for `simulate` one law, such as laws[0]."
-        )
-    return given
 
 
 def linearised_posterior(fit: Fit, draws: int, seed: int) -> Posterior:
@@ -61,7 +42,7 @@ def linearised_posterior(fit: Fit, draws: int, seed: int) -> Posterior:
     if len(parts) > 1:
         order = rng.permutation(draws)
         found, noise = joined(list(parts), order), {name: a[order] for name, a in noise.items()}
-    return Posterior(
+    return SampledPosterior(
         Sampled(fit, with_first_stage(fit, found, seed)),
         Diagnostics("laplace", draws, fit.converged, fit.warnings),
         noise,

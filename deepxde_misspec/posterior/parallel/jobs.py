@@ -7,23 +7,23 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 
 from ... import _archive
 from ..._archive import Arrays
 from ..._messages import progress_bar
+from ...estimation.summary import report_header
 from ...linalg.machine import blas_threads
-from ...model.collocated import collocated
 from ...model.fitted import fitter_of
-from .checkpoint import resumed, saver
+from .checkpoint import resumed
+from .driver import drive, saver
 from .remote import Remote, check_executor
 from .tasks import TaskSet, Worker
 
 
 def run(
     kind: type[Worker],
-    model: Any,
+    model: tuple[Any, Any],
     options: dict[str, Any],
     tasks: int,
     units: int,
@@ -31,10 +31,13 @@ def run(
     checkpoint: _archive.PathLike | None,
     progress: bool,
 ) -> TaskSet:
-    """Advance each task until it has done `units`, or until Ctrl-C if there is no checkpoint."""
-    build = model if callable(model) and not isinstance(model, dde.Model) else None
+    """Advance each task until it has done `units`, or until Ctrl-C if there is no checkpoint.
+
+    `model` is the model, and then the user's argument, which may be a function that builds it.
+    """
+    build = None if model[1] is model[0] else model[1]
     check_executor(executor, build)
-    fitter = fitter_of(collocated(build() if build else model))
+    fitter = fitter_of(model[0])
     settings = {"method": kind.label, **options}
     if checkpoint is not None and Path(checkpoint).exists():
         job = resumed(checkpoint, fitter, settings)
@@ -52,7 +55,8 @@ def run(
         shared = kind.prepare(fit, options)
         job = TaskSet(fit, {name: np.array(own, order="C") for name, own in shared.items()})
     with ExitStack() as stack:
-        save = saver(checkpoint, job, settings)
+        header = {"settings": settings, "report": report_header(job.fit.report)}
+        save = saver(checkpoint, "checkpoint", job.states, lambda: (header, job.packed()))
         save()  # a path that cannot be written fails now, not after the work
         stack.callback(save, force=True)
         bar = stack.enter_context(progress_bar(kind.label, tasks * units, progress, kind.unit))
@@ -65,44 +69,10 @@ def run(
         else:
             advance = Remote(kind, build, job.packed(), options)
         try:
-            _drive(job, executor, advance, tasks, units, bar, save)
+            drive(job.states, executor, advance, tasks, units, bar, save)
         except KeyboardInterrupt:
             if checkpoint is not None:
                 raise
             job.interrupted = True
     job.states = {task: job.states[task] for task in range(tasks) if task in job.states}
     return job
-
-
-def _drive(
-    job: TaskSet,
-    executor: futures.Executor,
-    advance: Callable[[int, Arrays], Arrays],
-    tasks: int,
-    units: int,
-    bar: Any,
-    save: Callable[[], None],
-) -> None:
-    running: dict[futures.Future[Arrays], int] = {}
-
-    def done(task: int) -> int:
-        return min(int(job.states.get(task, {}).get("done", 0)), units)
-
-    def submit(task: int) -> None:
-        if done(task) < units:
-            running[executor.submit(advance, task, job.states.get(task, {}))] = task
-
-    try:
-        for task in range(tasks):
-            submit(task)
-        while running:
-            for future in futures.wait(running, 0.5, futures.FIRST_COMPLETED).done:
-                job.states[running[future]] = future.result()
-                submit(running.pop(future))
-            save()
-            if gained := sum(map(done, range(tasks))) - bar.n:
-                bar.update(gained)
-    finally:
-        for future, task in running.items():
-            if not future.cancel() and future.done() and future.exception() is None:
-                job.states[task] = future.result()

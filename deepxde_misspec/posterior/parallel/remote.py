@@ -13,8 +13,8 @@ from ... import _archive
 from ..._archive import Arrays
 from ...linalg.machine import blas_threads
 from ...model import snapshot
-from ...model.collocated import collocated
 from ...model.fitted import fitter_of
+from .driver import require_executor
 from .tasks import Worker
 
 _KEPT = 4  # models in one process, since the tasks of several runs may take turns there
@@ -24,11 +24,7 @@ def check_executor(executor: Any, build: Any) -> None:
     """Refuse an executor that cannot run the model that `build` makes."""
     if executor is None or isinstance(executor, futures.ThreadPoolExecutor):
         return
-    if not isinstance(executor, futures.Executor):
-        raise TypeError(
-            f"`executor` is {type(executor).__name__}; expected a concurrent.futures.Executor. "
-            "For Dask, pass client.get_executor()."
-        )
+    require_executor(executor)
     if build is None:
         raise TypeError(
             "With `executor`, `model` must be a function that builds the model: a model cannot "
@@ -78,6 +74,6 @@ class Remote:
             dde.config.set_default_float(self.float)
             tf.keras.config.set_dtype_policy(self.float)
         dde.config.autodiff = self.autodiff
-        space = fitter_of(collocated(self.build())).space()
+        space = fitter_of(self.build()).space()
         fit = snapshot.unpack(space, self.arrays, "The fit that this worker was sent")
         return self.kind(fit, _archive.under("shared", self.arrays), self.options)

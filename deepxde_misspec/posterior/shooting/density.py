@@ -20,17 +20,20 @@ class Density(Objective):
         self.centre, self.logarithmic = fit.point, logarithmic(fit)
         widths = np.where(self.logarithmic, WIDTH, prior_widths(self, fit.point))
         self._weights = ~self.transform.has_prior / widths
+        self._defaults = np.flatnonzero(self._weights)
         self.estimated = np.zeros_like(self.estimated)
         self.perturbation: Array | float = 0.0  # of the residuals
 
-    def squares(self, point: Point, errors: Errors) -> Squares:
-        data = super().squares(point, errors)
+    def squares(self, point: Point, errors: Errors, expected: bool = False) -> Squares:
+        data, i = super().squares(point, errors), self._defaults
         distances = np.where(
             self.logarithmic, point.z - self.centre.z, point.values - self.centre.values
         )
         slopes = self._weights / np.where(self.logarithmic, point.slopes, 1.0)
+        rows = np.zeros((len(i), data.jacobian.shape[1]))
+        rows[np.arange(len(i)), i] = slopes[i]
         return Squares(
-            np.concatenate([data.residuals, distances * self._weights]) - self.perturbation,
-            np.vstack([data.jacobian, np.diag(slopes)[:, : data.jacobian.shape[1]]]),
+            np.concatenate([data.residuals, (distances * self._weights)[i]]) - self.perturbation,
+            np.vstack([data.jacobian, rows]),
             data.offset,
         )

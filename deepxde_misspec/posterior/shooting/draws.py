@@ -1,12 +1,13 @@
 """Draws of the unknowns and of the errors, and the solutions that go with them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...estimation.shooting.objective import Errors, Objective
+from ...estimation.shooting.paths import forcing_of, paths_of
 from ...linalg.arrays import Array
-from ...model.prediction import forcing_of, warn_if_failed
+from ...model.prediction import warn_if_failed
 from ...solvers.integrator.smoother import drawn_paths
 from ...solvers.integrator.solver import Forcing
 
@@ -35,6 +36,18 @@ class Draws:
             forcing if self.forces[model].any() else None,
         )
 
+    def at(self, rows: Array) -> "Draws":
+        """Some of them."""
+        changes = self.changes[rows] if len(self.changes) else self.changes
+        own = {name: getattr(self, name)[rows] for name in ("values", "levels", "models")}
+        return replace(self, changes=changes, **own)
+
+    def spaced(self, count: int) -> "Draws":
+        """At most so many, from all parts of any chains."""
+        return self.at(
+            np.linspace(0, len(self.values) - 1, min(count, len(self.values))).astype(int)
+        )
+
     @property
     def forced(self) -> Array:
         """Which draws have process noise."""
@@ -51,30 +64,25 @@ class Draws:
         run, rng = objective.problem.runs[index], np.random.default_rng([int(self.seed), index])
         changes = (self.changes if len(self.changes) else self.values - self.centre)[:, places]
         found = np.empty((len(self.values), len(times), len(integrator.system.variables)))
+        tolerance = float(self.tolerance)
         groups, failed = np.where(self.forced, self.models, -1), np.inf
         for group in np.unique(groups).tolist():
             rows = np.flatnonzero(groups == group)
             if group < 0 and not len(self.changes):
                 for row in rows:
-                    path = integrator.path(
-                        run, self.values[row, places], times, float(self.tolerance)
-                    )
-                    found[row], failed = path.values[path.asked, 1], min(failed, path.failed)
+                    values = self.values[row, places]
+                    for at, path in paths_of(integrator, run, values, times, tolerance):
+                        found[row, at], failed = (
+                            path.values[path.asked, 1],
+                            min(failed, path.failed),
+                        )
                 continue
-            forcing = (
-                None
-                if group < 0
-                else forcing_of(objective, self.errors(objective, group).forcing, index)
-            )
-            path = integrator.path(
-                run,
-                self.centre[places],
-                times,
-                float(self.tolerance),
-                differentiate=True,
-                forcing=forcing,
-            )
-            found[rows] = drawn_paths(path, changes[rows], self.noise_factors[rows], rng)
-            failed = min(failed, path.failed)
+            forcing = None if group < 0 else self.errors(objective, group).forcing
+            forcing, centre = forcing_of(objective, forcing, index), self.centre[places]
+            for at, path in paths_of(integrator, run, centre, times, tolerance, forcing, True):
+                found[np.ix_(rows, at)] = drawn_paths(
+                    path, changes[rows], self.noise_factors[rows], rng
+                )
+                failed = min(failed, path.failed)
         warn_if_failed(failed)
         return found

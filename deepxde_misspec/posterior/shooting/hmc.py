@@ -4,30 +4,30 @@ The metric is the covariance of Laplace's draws. The step size is tuned by dual 
 and Gelman 2014).
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
+from ..._archive import Arrays
 from ...estimation.shooting.fit import ShootingFit
 from ...estimation.shooting.objective import Point
 from ...linalg.arrays import Array
 from .density import Density
-from .draws import Draws
 from .laplace import drawn_levels, laplace_draws
 
 _LENGTH = 3.2  # of the longest trajectory, in standard deviations: half a period
-_MOST_STEPS = 128
+_MOST_STEPS, _DEPTH = 128, 8
+_BATCH = 50  # transitions
 _DIVERGED = 1000.0  # nats of energy
 _PILOT = 2000  # draws of Laplace's
 
 
 @dataclass(frozen=True)
 class Settings:
-    draws: int
-    chains: int
+    seed: int
     warmup: int
+    sampler: str
     leapfrog_steps: int | None
     target_acceptance: float
 
@@ -41,58 +41,55 @@ class _Position:
     gradient: Array
 
 
-def hmc_draws(
-    fit: ShootingFit, settings: Settings, seed: int, on_draw: Callable[[], object]
-) -> tuple[Draws, dict[str, Array]]:
-    """The chains one after another, and the statistics of each draw under ArviZ's names."""
-    pilot, density, kept = laplace_draws(fit, _PILOT, seed), Density(fit), []
-    for number in range(settings.chains):
-        chain = _Chain(fit, density, pilot, settings, np.random.default_rng([seed, number]))
-        for transition in range(settings.warmup + settings.draws):
-            statistics = chain.move()
-            if transition < settings.warmup:
-                chain.tune(transition, statistics["acceptance_rate"])
-            else:
-                kept.append((chain.position, statistics | {"chain": number}))
-            on_draw()
-    values = np.array([position.point.values for position, _ in kept])
-    draws = replace(
-        pilot,
-        values=values,
-        changes=values[:0],
-        levels=np.array([position.levels for position, _ in kept]),
-        models=np.array([position.model for position, _ in kept]),
-    )
-    return draws, {name: np.array([own[name] for _, own in kept]) for name in kept[0][1]}
+class Chains:
+    """Advances a chain by a batch of transitions, which depend on its state and the seed."""
+
+    def __init__(self, fit: ShootingFit, settings: Settings) -> None:
+        self.fit, self.settings, self.density = fit, settings, Density(fit)
+        self.pilot = laplace_draws(fit, max(_PILOT, 20 * len(fit.point.z)), settings.seed)
+        z = self.density.transform.inverse(self.pilot.values)
+        self.root = np.linalg.qr((z - z.mean(axis=0)) / np.sqrt(len(z))).R.T
+
+    def __call__(self, number: int, state: Arrays) -> Arrays:
+        """A state has the tuning, and for each transition the position and ArviZ's statistics."""
+        done, rows = int(state.get("done", 0)), []
+        with np.errstate(all="ignore"):
+            chain = _Chain(self, np.random.default_rng([self.settings.seed, number, done]), state)
+            for transition in range(done, done + _BATCH):
+                statistics, here = chain.move(), chain.position
+                if transition < self.settings.warmup:
+                    chain.tune(transition, statistics["acceptance_rate"])
+                rows.append(
+                    statistics | {"z": here.point.z, "levels": here.levels, "models": here.model}
+                )
+        new = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+        whole = {n: np.concatenate([state[n], own]) if state else own for n, own in new.items()}
+        return whole | {"done": np.array(done + _BATCH), "tuning": chain.tuning}
 
 
 class _Chain:
-    def __init__(
-        self,
-        fit: ShootingFit,
-        density: Density,
-        pilot: Draws,
-        settings: Settings,
-        rng: np.random.Generator,
-    ) -> None:
-        self.fit, self.density, self.pilot, self.settings, self.rng = (
-            fit,
-            density,
-            pilot,
-            settings,
-            rng,
-        )
-        z = density.transform.inverse(pilot.values)
-        deviations = z - z.mean(axis=0)
-        self.root = np.linalg.qr(deviations / np.sqrt(len(z))).R.T
-        self.step, self._shortfall, self._mean_log_step = 0.5, 0.0, np.log(0.5)
-        row = rng.integers(len(z))
-        model, levels = int(pilot.models[row]), pilot.levels[row]
-        starts = (fit.point.z + (z[row] - fit.point.z) * share for share in (1, 0.3, 0.1, 0.01, 0))
+    def __init__(self, chains: Chains, rng: np.random.Generator, state: Arrays) -> None:
+        self.fit, self.density, self.pilot = chains.fit, chains.density, chains.pilot
+        self.settings, self.root, self.rng = chains.settings, chains.root, rng
+        self.step, self._shortfall, self._mean_log_step = state.get("tuning", (0.5, 0.0, -0.7))
+        leaders = self.density.leaders
+        self._free_levels = self.fit.objective.estimated & (leaders == np.arange(len(leaders)))
+        last = state and self._at(*(state[name][-1] for name in ("z", "models", "levels")))
+        self.position = last or self._start()
+
+    @property
+    def tuning(self) -> Array:
+        return np.array([self.step, self._shortfall, self._mean_log_step])
+
+    def _start(self) -> _Position:
+        row, centre = self.rng.integers(len(self.pilot.values)), self.fit.point.z
+        model, levels = int(self.pilot.models[row]), self.pilot.levels[row]
+        drawn = self.density.transform.inverse(self.pilot.values[row])
+        starts = (centre + (drawn - centre) * share for share in (1, 0.3, 0.1, 0.01, 0))
         positions = [own for start in starts if (own := self._at(start, model, levels))]
         # In a curved valley a Gaussian draw may lie far up the wall.
-        self.position = next(
-            own for own in positions if own.cost < positions[-1].cost + 10 + 2 * len(z.T)
+        return next(
+            own for own in positions if own.cost < positions[-1].cost + 10 + 2 * len(centre)
         )
 
     def _at(
@@ -117,7 +114,7 @@ class _Chain:
         )
 
     def move(self) -> dict[str, float]:
-        statistics = self._trajectory()
+        statistics = self._tree() if self.settings.sampler == "nuts" else self._trajectory()
         if self.fit.objective.estimated.any() or len(self.fit.models) > 1:
             self._draw_errors()
         if self.fit.objective.estimated.any():
@@ -131,13 +128,11 @@ class _Chain:
         momentum = self.rng.standard_normal(len(self.root))
         energy, excess, here = start.cost + momentum @ momentum / 2, 0.0, start
         for _ in range(given or min(wanted, _MOST_STEPS)):
-            momentum = momentum - step / 2 * (here.gradient @ self.root)
-            found = self._at(here.point.z + step * (self.root @ momentum), here.model, here.levels)
-            if found is None:
+            if (found := self._leapfrog(here, momentum, step)) is None:
                 excess = np.inf
                 break
-            here, momentum = found, momentum - step / 2 * (found.gradient @ self.root)
-            if (excess := here.cost + momentum @ momentum / 2 - energy) > _DIVERGED:
+            here, momentum = found
+            if (excess := float(here.cost + momentum @ momentum / 2 - energy)) > _DIVERGED:
                 break
         chance = float(np.exp(-max(excess, 0.0)))
         self.position = here if self.rng.random() < chance else start
@@ -146,6 +141,45 @@ class _Chain:
             "diverging": bool(excess > _DIVERGED),
             "step_size": self.step,
             "reached_max_treedepth": not given and wanted > _MOST_STEPS,
+        }
+
+    def _leapfrog(
+        self, here: _Position, momentum: Array, step: float
+    ) -> tuple[_Position, Array] | None:
+        momentum = momentum - step / 2 * (here.gradient @ self.root)
+        found = self._at(here.point.z + step * (self.root @ momentum), here.model, here.levels)
+        return (found, momentum - step / 2 * (found.gradient @ self.root)) if found else None
+
+    def _tree(self) -> dict[str, float]:
+        """The No-U-Turn sampler, with a multinomial choice of the point (Betancourt 2017)."""
+        momentum = self.rng.standard_normal(len(self.root))
+        energy = self.position.cost + momentum @ momentum / 2
+        ends = dict.fromkeys((-1, 1), (self.position, momentum))
+        summed, weight, excesses, turned = momentum, 0.0, list[float](), False
+        for depth in range(_DEPTH):
+            side, leaves = int(self.rng.choice((-1, 1))), list[tuple[_Position, Array]]()
+            while len(leaves) < 2**depth and not turned:
+                here, moving = leaves[-1] if leaves else ends[side]
+                found = self._leapfrog(here, moving, side * self.step)
+                excesses.append(
+                    found[0].cost + found[1] @ found[1] / 2 - energy if found else np.inf
+                )
+                leaves += [found] if found else []
+                turned = excesses[-1] > _DIVERGED or _turns([own[1] for own in leaves])
+            if turned:
+                break
+            own = -np.array(excesses[-len(leaves) :])
+            if self.rng.exponential() > weight - special.logsumexp(own):
+                self.position = leaves[self.rng.choice(len(own), p=special.softmax(own))][0]
+            weight, ends[side] = np.logaddexp(weight, special.logsumexp(own)), leaves[-1]
+            summed = summed + np.sum([own[1] for own in leaves], axis=0)
+            if turned := min(summed @ end[1] for end in ends.values()) < 0:
+                break
+        return {
+            "acceptance_rate": float(np.exp(-np.maximum(excesses, 0)).mean()),
+            "diverging": bool(excesses[-1] > _DIVERGED),
+            "step_size": self.step,
+            "reached_max_treedepth": not turned,
         }
 
     def _draw_errors(self) -> None:
@@ -159,19 +193,21 @@ class _Chain:
     def _proposal_cost(self, model: int, levels: Array) -> float:
         """Minus the log of the proposal's density over the prior's, which is flat in log levels."""
         gaussian = self.fit.models[model]
-        half = np.maximum(gaussian.freedom, 1.0) / 2
+        half = np.maximum(gaussian.freedom, max(self.density.least_freedom, 1.0)) / 2
         gamma = half * (gaussian.errors.levels / levels) ** 2
         costs = gamma - half * np.log(gamma) + special.gammaln(half)
-        return gaussian.cost + float(costs @ self.fit.objective.estimated)
+        return gaussian.cost + float(costs @ self._free_levels)
 
     def _shake_levels(self) -> None:
         objective, old = self.fit.objective, self.position
         steps = (
             self.rng.standard_normal(len(old.levels))
             * 1.7
-            / np.sqrt(objective.counts * len(old.levels))
+            / np.sqrt(objective.pooled(objective.counts) * self._free_levels.sum())
         )
-        self._try(old.model, old.levels * np.exp(steps * objective.estimated), 0.0)
+        self._try(
+            old.model, old.levels * np.exp(steps * objective.estimated)[objective.leaders], 0.0
+        )
 
     def _try(self, model: int, levels: Array, excess: float) -> None:
         """`excess` is minus the log of Hastings's factor."""
@@ -193,3 +229,14 @@ class _Chain:
         self.step = float(
             np.exp(self._mean_log_step if count == self.settings.warmup else log_step)
         )
+
+
+def _turns(momenta: list[Array]) -> bool:
+    """Whether a subtree that ends at the last of these turns back on itself."""
+    size = 2
+    while len(momenta) % size == 0:
+        summed = np.sum(momenta[-size:], axis=0)
+        if min(summed @ momenta[-size], summed @ momenta[-1]) < 0:
+            return True
+        size *= 2
+    return False

@@ -30,7 +30,8 @@ def laplace_draws(fit: ShootingFit, count: int, seed: int) -> Draws:
         model, rows = fit.models[index], models == index
         levels[rows] = drawn_levels(objective, model, int(rows.sum()), rng)
         # An uncertain level widens the draws to Student's, as far as its sensor determines them.
-        shares = np.maximum(objective.counts - model.freedom, 1e-9)
+        shares = np.maximum(objective.pooled(objective.counts) - model.freedom, 1e-9)
+        shares *= objective.counts / objective.pooled(objective.counts)
         factors = np.sqrt((levels[rows] / model.errors.levels) ** 2 @ shares / shares.sum())
         changes[rows] = _truncated(model, factors, lower, upper, rng)
     order = rng.permutation(count)
@@ -64,9 +65,11 @@ def drawn_levels(
     objective: Objective, model: Gaussian, count: int, rng: np.random.Generator
 ) -> Array:
     """Scaled inverse chi-squared, where they are estimated."""
-    freedom = np.maximum(model.freedom, 1.0)
+    freedom = np.maximum(model.freedom, max(objective.least_freedom, 1.0))
     drawn = model.errors.levels * np.sqrt(freedom / rng.chisquare(freedom, (count, len(freedom))))
-    return np.where(objective.estimated, np.maximum(drawn, objective.least_levels), 1.0)
+    return np.where(
+        objective.estimated, np.maximum(drawn[:, objective.leaders], objective.least_levels), 1.0
+    )
 
 
 def logarithmic(fit: ShootingFit) -> Array:
@@ -105,10 +108,7 @@ def _truncated(
     margins = np.minimum(model.shift - lower, upper - model.shift) / deviations
     order = np.argsort(margins)
     correlation = (model.covariance / np.outer(deviations, deviations))[np.ix_(order, order)]
-    root = (
-        np.linalg.cholesky(correlation + 1e-14 * len(order) * np.eye(len(order)))
-        * deviations[order, None]
-    )
+    root = _root(correlation) * deviations[order, None]
     normal, log_weights = rng.standard_normal((count, len(order))), np.zeros(count)
     for row, index in enumerate(order[margins[order] < _NEAR * factors.max()]):
         mean = model.shift[index] + factors * (normal[:, :row] @ root[row, :row])
@@ -122,6 +122,13 @@ def _truncated(
             np.minimum(np.searchsorted(weights, (np.arange(count) + 0.5) / count), count - 1)
         ]
     return np.clip(found, lower, upper)
+
+
+def _root(correlation: Array) -> Array:
+    """Cholesky's factor, which rounding must not prevent."""
+    spectrum, axes = np.linalg.eigh(correlation)
+    root = np.linalg.qr((axes * np.sqrt(np.maximum(spectrum, 1e-15))).T).R.T
+    return root * np.sign(root.diagonal())
 
 
 def _standard_between(low: Array, high: Array, rng: np.random.Generator) -> tuple[Array, Array]:

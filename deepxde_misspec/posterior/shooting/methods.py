@@ -1,86 +1,171 @@
-"""`laplace`, `ensemble` and `hmc` for a model from `ode`. Their arguments are checked already."""
+"""`laplace`, `ensemble` and `hmc` through the integrator. Their arguments are checked already."""
+
+from collections.abc import Callable
+from concurrent import futures
+from contextlib import ExitStack
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ..._messages import Doubt, announce, progress_bar
-from ...estimation.shooting.fit import ShootingFit
-from ...linalg.arrays import Array
-from ...model.ode import ODE, fitted
+from ... import _archive
+from ..._archive import Arrays, PathLike
+from ..._messages import Doubt, progress_bar
+from ...linalg.machine import blas_threads
+from ...model.integrated import Integrated, Solved, require_same, unpacked
 from ...warnings import ConvergenceWarning
-from ..diagnostics import LEAST_ESS, R_HAT_LIMIT, Diagnostics, mixing
+from ..diagnostics import Diagnostics, mixing, mixing_doubts
+from ..parallel.driver import States, drive, require_executor, saved_states, saver
 from .draws import Draws
-from .ensemble import ensemble_draws
-from .hmc import Settings, hmc_draws
+from .ensemble import Members
+from .hmc import Chains, Settings
 from .laplace import laplace_draws
-from .posterior import ODEPosterior
+from .posterior import IntegratedPosterior
+
+CHECKPOINT = "checkpoint of an integrator"
+_STATISTICS = ("acceptance_rate", "diverging", "step_size", "reached_max_treedepth")
+_PROBES = 12  # times at which a term is diagnosed
+_RESUME = "Only a run with a `checkpoint` can be resumed."
 
 
-def laplace(model: ODE, count: int, seed: int, progress: bool) -> ODEPosterior:
-    fit, report = fitted(model, seed, progress)
-    diagnostics = Diagnostics("laplace", count, report.converged, report.warnings)
-    return _announced(model, fit, laplace_draws(fit, count, seed), diagnostics)
+def laplace(solved: Solved, count: int, seed: int) -> IntegratedPosterior:
+    diagnostics = Diagnostics("laplace", count, solved.report.converged, solved.report.warnings)
+    return IntegratedPosterior(solved, laplace_draws(solved.fit, count, seed), diagnostics)
 
 
-def ensemble(model: ODE, members: int, seed: int, max_steps: int, progress: bool) -> ODEPosterior:
-    fit, report = fitted(model, seed, progress)
-    with progress_bar("ensemble", members, progress, "member") as bar:
-        draws = ensemble_draws(fit, members, seed, max_steps, bar.update)
-    failed = members - len(draws.values)
-    text = f"{failed} of {members} members did not converge. Raise `iterations`, or use `hmc`."
-    if len(draws.values) < 2:
-        raise FloatingPointError(text)
-    doubts = (*report.warnings, *[Doubt.of(ConvergenceWarning, text)] * bool(failed))
-    diagnostics = Diagnostics(
-        "ensemble", members - failed, report.converged and not failed, doubts, failed=failed
-    )
-    return _announced(model, fit, draws, diagnostics)
-
-
-def hmc(model: ODE, settings: Settings, seed: int, progress: bool) -> ODEPosterior:
-    fit, report = fitted(model, seed, progress)
-    with progress_bar(
-        "hmc", settings.chains * (settings.warmup + settings.draws), progress, "draw"
-    ) as bar:
-        draws, statistics = hmc_draws(fit, settings, seed, bar.update)
-    quantities = np.hstack([draws.values, draws.levels]).reshape(
-        settings.chains, settings.draws, -1
-    )
-    r_hat, ess = mixing(quantities - quantities.mean(axis=(0, 1)))
-    divergences, doubts = int(statistics["diverging"].sum()), []
-    if r_hat > R_HAT_LIMIT or ess < LEAST_ESS:
+def ensemble(
+    solver: Integrated,
+    members: int,
+    options: dict[str, Any],
+    executor: futures.Executor | None,
+    checkpoint: PathLike | None,
+    progress: bool,
+) -> IntegratedPosterior:
+    job = _Job(solver, {"method": "ensemble", **options}, checkpoint, progress)
+    worker = Members(job.solved.fit, options["seed"], options["iterations"])
+    states = job.run(worker, members, 1, "member", executor)
+    draws = _gathered(worker.pilot, states, slice(None), lambda state: state["values"])
+    count, report, doubts = len(draws.values), job.solved.report, []
+    if failed := len(states) - count:
         doubts.append(
-            f"HMC has not converged: R-hat is {r_hat:.3f} and the effective sample size "
-            f"{ess:.0f}, where at most {R_HAT_LIMIT} and at least {LEAST_ESS:.0f} are needed. "
-            "Raise `draws`."
+            f"{failed} of {members} members did not converge and are left out, so the band may be "
+            "too narrow. Raise `iterations`, or use `hmc`."
         )
-    if divergences:
-        doubts.append(
-            f"{divergences} trajectories of HMC diverged, so it may miss a narrow part of the "
-            "posterior. Raise `target_acceptance`."
-        )
+    if len(states) < members:
+        doubts.append(f"Interrupted with {count} of {members} members. {_RESUME}")
+    if not count:
+        raise RuntimeError(f"Every member of the ensemble failed. {doubts[0]}")
+    warnings = (*report.warnings, *(Doubt.of(ConvergenceWarning, text) for text in doubts))
+    converged = report.converged and not doubts
+    diagnostics = Diagnostics("ensemble", count, converged, warnings, failed=failed)
+    return IntegratedPosterior(job.solved, draws, diagnostics)
+
+
+def hmc(
+    solver: Integrated,
+    count: int,
+    chains: int,
+    options: dict[str, Any],
+    executor: futures.Executor | None,
+    checkpoint: PathLike | None,
+    progress: bool,
+) -> IntegratedPosterior:
+    settings = Settings(**{own.name: options[own.name] for own in fields(Settings)})
+    job = _Job(solver, {"method": "hmc", **vars(settings)}, checkpoint, progress)
+    fit, report, kept = (
+        job.solved.fit,
+        job.solved.report,
+        slice(settings.warmup, settings.warmup + count),
+    )
+    worker = Chains(fit, settings)
+    states = [s for s in job.run(worker, chains, kept.stop, "draw", executor) if len(s["z"][kept])]
+    if not states:
+        raise KeyboardInterrupt
+    draws = _gathered(worker.pilot, states, kept, lambda s: fit.objective.transform(s["z"])[0])
+    lengths = [len(state["z"][kept]) for state in states]
+    statistics = {name: np.concatenate([s[name][kept] for s in states]) for name in _STATISTICS}
+    statistics["chain"] = np.repeat(np.arange(len(states)), lengths)
     diagnostics = Diagnostics(
-        "hmc",
+        settings.sampler,
         len(draws.values),
-        not doubts,
-        (*report.warnings, *(Doubt.of(ConvergenceWarning, text) for text in doubts)),
-        r_hat,
-        ess,
-        float(statistics["acceptance_rate"].mean()),
-        float(statistics["step_size"].mean()),
-        divergences,
-        settings.chains,
+        False,
+        acceptance=float(statistics["acceptance_rate"].mean()),
+        step_size=float(statistics["step_size"].mean()),
+        divergences=int(statistics["diverging"].sum()),
+        chains=len(states),
         truncated=int(statistics["reached_max_treedepth"].sum()),
         trajectories=len(draws.values),
     )
-    return _announced(model, fit, draws, diagnostics, statistics)
+    posterior = IntegratedPosterior(job.solved, draws, diagnostics, statistics)
+    quantities = np.hstack([draws.values[:, fit.problem.free_places], draws.levels])
+    quantities = np.hstack([quantities, *posterior.terms_along_the_fit(_PROBES)])
+    by_chain = np.split(quantities - quantities.mean(axis=0), np.cumsum(lengths)[:-1])
+    r_hat, ess = mixing(np.array([own[: min(lengths)] for own in by_chain]))
+    diagnostics = replace(diagnostics, r_hat=r_hat, ess=ess)
+    doubts = mixing_doubts(diagnostics, min(s["acceptance_rate"][kept].mean() for s in states))
+    if sum(lengths) < chains * count:
+        text = f"Interrupted with {sum(lengths)} draws. {_RESUME}"
+        doubts.append(Doubt.of(ConvergenceWarning, text))
+    posterior.diagnostics = replace(
+        diagnostics, converged=report.converged and not doubts, warnings=(*report.warnings, *doubts)
+    )
+    return posterior
 
 
-def _announced(
-    model: ODE,
-    fit: ShootingFit,
-    draws: Draws,
-    diagnostics: Diagnostics,
-    statistics: dict[str, Array] | None = None,
-) -> ODEPosterior:
-    announce(diagnostics.warnings)
-    return ODEPosterior(model, fit.objective, draws, diagnostics, statistics)
+def _gathered(
+    pilot: Draws, states: list[Arrays], kept: slice, values_of: Callable[[Arrays], Any]
+) -> Draws:
+    values = np.concatenate([values_of(state)[kept] for state in states])
+    own = {n: np.concatenate([state[n][kept] for state in states]) for n in ("levels", "models")}
+    return replace(pilot, values=values, changes=values[:0], **own)
+
+
+class _Job:
+    """The fit that some tasks start from, and their states: new, or those of a checkpoint."""
+
+    def __init__(
+        self, solver: Integrated, settings: dict[str, Any], path: PathLike | None, progress: bool
+    ) -> None:
+        self._settings, self._path, self._progress = settings, path, progress
+        self._states: States = {}
+        if path is not None and Path(path).exists():
+            header, arrays = _archive.read(path, CHECKPOINT)
+            solved = unpacked(solver.statement, header, arrays)
+            require_same(solved, path)
+            self._states = saved_states(path, header, arrays, settings)
+            solver.resume(solved)
+        else:
+            solved = solver.fitted(settings["seed"], progress)
+        # As a file has it, so that a resumed run has the very draws of an unbroken one.
+        self.solved = unpacked(solver.statement, *solved.packed())
+
+    def _fixed(self) -> tuple[dict[str, Any], Arrays]:
+        header, arrays = self.solved.packed()
+        return header | {"settings": self._settings}, arrays
+
+    def run(
+        self,
+        advance: Callable[[int, Arrays], Arrays],
+        tasks: int,
+        units: int,
+        unit: str,
+        executor: futures.Executor | None,
+    ) -> list[Arrays]:
+        """The states once each task has done its units, or at Ctrl-C if there is no checkpoint."""
+        require_executor(executor)
+        with ExitStack() as stack:
+            save = saver(self._path, CHECKPOINT, self._states, self._fixed)
+            save()  # a path that cannot be written fails now, not after the work
+            stack.callback(save, force=True)
+            label = self._settings["method"]
+            bar = stack.enter_context(progress_bar(label, tasks * units, self._progress, unit))
+            stack.enter_context(blas_threads(1))
+            # Most of a small step is Python's, so a second thread would only wait for the first.
+            executor = executor or stack.enter_context(futures.ThreadPoolExecutor(1))
+            try:
+                drive(self._states, executor, advance, tasks, units, bar, save)
+            except KeyboardInterrupt:
+                if self._path is not None or not self._states:
+                    raise
+        return [self._states[task] for task in range(tasks) if task in self._states]

@@ -1,125 +1,260 @@
-"""The `Posterior` of a model from `ode`."""
+"""The `Posterior` of a problem that the integrator solves."""
 
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
-from typing import Any, NoReturn
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from ... import _archive
-from ..._messages import Tabular, with_doubts, with_kinds, without_numpy_warnings
-from ...diagnostics.shooting import noise_levels, process_noise, shared
-from ...estimation.shooting.objective import Objective
-from ...estimation.summary import number
-from ...expression.graph import Node
+from ..._messages import with_doubts, with_kinds, without_numpy_warnings
+from ...diagnostics.shooting import noise_levels, process_noise
+from ...estimation.shooting.paths import Solution, reached
+from ...estimation.summary import errors_in_words, number
+from ...expression.evaluation import Leaves, program
+from ...expression.graph import Node, nodes_of, rewritten
 from ...linalg.arrays import Array
-from ...model.ode import ODE, statement_of
-from ...model.prediction import columns_of, evaluated, only_run, run_named, times_in
-from ...problem.magnitudes import magnitudes
-from ...problem.noise import Noise, level_column
-from ...problem.value import Run, derivative
+from ...model.integrated import Integrated, Solved, require_same, unpacked
+from ...model.prediction import corrections, only_run, run_named
+from ...problem.first_order import evaluated
+from ...problem.value import Problem, Run, derivative
+from ..arguments import as_function, departures
+from ..base import Posterior
 from ..diagnostics import Diagnostics, summary_of
+from ..fitted_sets import FittedSet
 from ..samples import Samples
+from ..sensors import Sensor, measured
 from .draws import Draws
 
-KIND = "posterior of an ODE from text"
+KIND = "posterior of an integrator"
+_POSITIVE = (0.0, np.inf)
 
 
-class ODEPosterior(Tabular):
-    """It has the attributes and the methods of `Posterior`. An `operator` is text.
-
-    Noise levels are named after their columns, and process noise after its state.
-    """
-
+class IntegratedPosterior(Posterior):
     def __init__(
         self,
-        model: ODE,
-        objective: Objective,
+        solved: Solved,
         draws: Draws,
         diagnostics: Diagnostics,
         statistics: dict[str, Array] | None = None,
         run: int | None = None,
     ) -> None:
-        self.model, self.diagnostics = model, diagnostics
-        self._objective, self._draws, self._statistics, self._run = (
-            objective,
-            draws,
-            statistics or {},
-            run,
+        """With a `run`, it is that run's part."""
+        self.solved, self.draws, self.diagnostics, self.run = solved, draws, diagnostics, run
+        self._statistics, self._is_a_part = statistics or {}, run is not None
+        objective, problem, statement = solved.fit.objective, solved.fit.problem, solved.statement
+
+        def named(every: dict[str, Samples]) -> dict[str, Samples]:
+            names = {} if run is None else statement.names_in(run)
+            known = {*statement.problem.reported, *(own.name for own in problem.sensors)}
+            return {
+                names.get(n, n): own
+                for n, own in every.items()
+                if n in names or run is None or n not in known
+            }
+
+        bounds = [(own.lower, own.upper) for own in problem.unknowns]
+        self.parameters = named(
+            {n: Samples(draws.values[:, i], _bounds=bounds[i]) for n, i in problem.reported.items()}
         )
-        problem, positive = objective.problem, (0.0, np.inf)
-        bounds = {own.name: (own.lower, own.upper) for own in problem.parameters}
-        self.parameters = {
-            name: Samples(own, _bounds=bounds[name])
-            for name, own in shared(problem, draws.values).items()
-        }
         levels = zip(problem.sensors, noise_levels(objective, draws.levels).T)
-        self.noise = {sensor.name: Samples(own, _bounds=positive) for sensor, own in levels}
-        times = draws.correlation_times[draws.models]
-        self.correlation_time = {
-            own.name: Samples(times, _bounds=positive) for own in problem.sensors if own.correlated
-        }
-        forces = [
-            process_noise(objective, draws.errors(objective, i)) for i in range(len(draws.forces))
-        ]
-        drawn = zip(problem.states, np.array(forces)[draws.models].T * draws.noise_factors)
+        self.noise = named({sensor.name: Samples(own, _bounds=_POSITIVE) for sensor, own in levels})
+        times = Samples(draws.correlation_times[draws.models], _bounds=_POSITIVE)
+        self.correlation_time = named({s.name: times for s in problem.sensors if s.correlated})
+        forces = np.array(
+            [process_noise(objective, draws.errors(objective, i)) for i in range(len(draws.forces))]
+        )
         self.process_noise = {
-            s.name: Samples(own, _bounds=positive) for s, own in drawn if draws.forces.any()
+            statement.force_name(index): Samples(
+                own[draws.models] * draws.noise_factors, _bounds=_POSITIVE
+            )
+            for index, own in enumerate(forces.T)
+            if own.any()
         }
+
+    @property
+    def problem(self) -> Problem:
+        """That whose solutions it predicts."""
+        return self.solved.fit.problem
+
+    @property
+    def index(self) -> int:
+        """That of the run which it predicts."""
+        return only_run(self.problem, "posterior") if self.run is None else self.run
+
+    def solutions(self, x: Any) -> tuple[Run, Array, Array, Array]:
+        """The run, the times, and the draws of the variables there and of the run's parameters."""
+        run = self.problem.runs[self.index]
+        times = self.solved.statement.times(run, x)
+        variables = self.draws.variables(self.solved.fit.objective, self.index, times)
+        return run, times, variables, self.draws.values[:, self.problem.places[self.index]]
+
+    def at(self, x: Any, columns: Sequence[Node]) -> Array:
+        """(draws, times, columns)."""
+        return evaluated(self.problem, columns, *self.solutions(x))
 
     @without_numpy_warnings
     def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
-        """The states at the times x; or `operator`, an expression in the names of the equations."""
-        return self._at(x, columns_of(statement_of(self.model)[1], operator), noise)
+        statement = self.solved.statement
+        columns = self.problem.outputs if operator is None else self.columns(operator)
+        if columns is None:
+            values, run = self.free_values(), self.run or 0
+            found = statement.evaluated(operator, run, x, values, self._derivatives)
+        else:
+            found = self.at(x, columns)
+        if noise is False or noise is None:
+            return Samples(found)
+        return self._with_noise(found, x, columns, operator is not None, noise)
+
+    def columns(self, operator: Any) -> list[Node] | None:
+        return self.solved.statement.columns(self.problem, self.index, operator)
+
+    def free_values(self) -> Array:
+        """The draws of the values that belong to no term."""
+        return self.draws.values[:, self.problem.free_places]
+
+    def _derivatives(self, x: Array, order: int) -> Array:
+        return self.at(x, [derivative(i, order) for i in range(len(self.problem.states))])
+
+    def sensors(self, columns: Sequence[Node]) -> list[Sensor]:
+        """Those that read one of these expressions at an instant, in this run if it has any."""
+        objective, problem = self.solved.fit.objective, self.solved.fit.problem
+        levels, times = (
+            noise_levels(objective, self.draws.levels),
+            self.draws.correlation_times[self.draws.models],
+        )
+        runs = [run for i, run in enumerate(problem.runs) if self.run in (None, i)]
+        used = np.concatenate(
+            [r.sensors[slice(None) if r.windows is None else r.windows == 0] for r in runs]
+        )
+        return [
+            Sensor(
+                ("solution", column),
+                own.likelihood,
+                objective.counts[i],
+                levels[:, i],
+                times * bool(own.correlated),
+            )
+            for column, node in enumerate(columns)
+            for i, own in enumerate(problem.sensors)
+            if own.reading == node and i in used
+        ]
+
+    def _with_noise(
+        self, found: Array, x: Any, columns: list[Node] | None, asked: bool, noise: Any
+    ) -> Samples:
+        sensors = self.sensors(columns or ())
+        if noise is True and asked and not sensors:
+            raise ValueError(
+                "An operator has no noise of its own, unless that very quantity was measured; "
+                "give `noise` as a number."
+            )
+        # The same call gives the same errors; other points or another quantity get their own.
+        points = np.asarray(x, float).reshape(-1, 1)
+        seed = zlib.crc32(points.tobytes() + found[0].tobytes())
+        return Samples(measured(found, points, ("solution",), noise, sensors, seed))
 
     @without_numpy_warnings
     def predict_rates(self, x: Any) -> Samples:
-        """Each state's highest derivative."""
-        states = self._objective.problem.states
-        return self._at(x, [derivative(i, len(own.starts)) for i, own in enumerate(states)], False)
+        states = self.problem.states
+        return Samples(self.at(x, [derivative(i, len(s.starts)) for i, s in enumerate(states)]))
 
-    def predict_discrepancy(self, *_: Any) -> NoReturn:
-        """Refuse: the model has none."""
-        raise ValueError(
-            "A model from `ode` has no discrepancy. `diagnose(model).posterior` has one, and "
-            "`discover(model)` gives its formulas."
+    @without_numpy_warnings
+    def predict_discrepancy(self, x: Any) -> Samples:
+        return Samples(self.at(x, corrections(self.problem)))
+
+    @without_numpy_warnings
+    def predict_source(self, x: Any, *, noise: Any = False) -> Samples:
+        found = self.at(x, [state.residual for state in self.problem.corrected])
+        plain = noise is False or noise is None or noise is True
+        return Samples(found) if plain else self._with_noise(found, x, None, False, noise)
+
+    @cached_property
+    def solution(self) -> Solution:
+        """That of the fit."""
+        fit = self.solved.fit
+        return Solution(
+            fit.objective, fit.point.values, fit.minimum.errors.forcing, fit.tolerance, 600
         )
 
-    function = predict_discrepancy
-
-    def _solutions(self, x: Any) -> tuple[Run, Array, Array, Array]:
-        """The run, the times, and the draws of the variables there and of the run's parameters."""
-        problem = self._objective.problem
-        index = only_run(problem, "posterior") if self._run is None else self._run
-        times = times_in(problem, problem.runs[index], x)
-        variables = self._draws.variables(self._objective, index, times)
-        return problem.runs[index], times, variables, self._draws.values[:, problem.places[index]]
-
-    def _at(self, x: Any, columns: list[Node], noise: Any) -> Samples:
-        found = evaluated(self._objective.problem, columns, *self._solutions(x))
-        if noise is False or noise is None:
-            return Samples(found)
-        rng = np.random.default_rng(zlib.crc32(found[0].tobytes()))  # the same for the same call
-        pairs = zip(columns, np.moveaxis(found, 2, 0))
-        return Samples(np.stack([self._measured(*pair, noise, rng) for pair in pairs], axis=2))
-
-    def _measured(self, column: Node, values: Array, noise: Any, rng: np.random.Generator) -> Array:
-        """With True, a column that no sensor reads stays as it is."""
-        if noise is True:
-            sensor = next((s for s in self._objective.problem.sensors if s.reading == column), None)
-            return (
-                values
-                if sensor is None
-                else sensor.likelihood.drawn(values, self.noise[sensor.name].draws[:, None], rng)
-            )
-        if (level := level_column(noise, values.shape[1])) is None:
+    def terms_named(self, target: Any) -> list[int]:
+        """Those of the discrepancy or the Function that the user means, one for each output."""
+        terms, name = self.solved.fit.problem.terms, getattr(target, "name", target)
+        added = [term for term in terms if term.arguments]
+        names = {term.name for term in added or terms} if target is None else {name}
+        if len(names) != 1 or not (found := [i for i, t in enumerate(terms) if t.name in names]):
             raise ValueError(
-                f"`noise` is {noise!r}; expected True, numbers, or a Noise with a level."
+                f"`target` is {target!r}; expected the name of a discrepancy or a Function of the "
+                f"model, which has {list(dict.fromkeys(term.name for term in terms)) or 'none'}."
             )
-        return (noise if isinstance(noise, Noise) else Noise()).likelihood.drawn(
-            values, level.data.T, rng
+        return found
+
+    def outside(self, index: int, inputs: Array) -> list[str]:
+        """Which columns of a term's inputs leave the range where it was learned."""
+        term = self.solved.fit.problem.terms[index]
+        used = [node.data for node in nodes_of([term.body], "argument")]
+        seen = self.solution.inputs(index)[:, used]
+        return departures(term.name, [term.labels[i] for i in used], seen, inputs[:, used])
+
+    def term_at(self, index: int, inputs: Array, count: int | None = None) -> Array:
+        """(draws, rows), at these rows of its inputs."""
+        problem = self.solved.fit.problem
+        body = rewritten(
+            [problem.terms[index].body],
+            lambda node, _: Node("coordinate", data=node.data) if node.op == "argument" else None,
         )
+        values = self.draws.spaced(count or len(self.draws.values)).values[
+            :, problem.places[self.run or 0]
+        ]
+        found = program(tuple(body))(Leaves(inputs, values=values[:, None]))[0]
+        return np.broadcast_to(found, (len(values), len(inputs)))
+
+    def terms_along_the_fit(self, count: int) -> list[Array]:
+        """The draws of each term, at so many of the inputs that it had."""
+        every = [self.solution.inputs(i) for i in range(len(self.solved.fit.problem.terms))]
+        return [self.term_at(i, own[:: -(-len(own) // count)]) for i, own in enumerate(every)]
+
+    def function(self, target: Any = None) -> Callable[..., Samples]:
+        indices = self.terms_named(target)
+        term = self.solved.fit.problem.terms[indices[0]]
+        used = {node.data for node in nodes_of([term.body], "argument")}
+        middles = np.median(self.solution.inputs(indices[0]), axis=0).tolist()
+        unused = {name: middles[i] for i, name in enumerate(term.labels) if i not in used}
+
+        def values(x: Array) -> Samples:
+            return Samples(np.stack([self.term_at(i, x) for i in indices], 2), _bounds=term.bounds)
+
+        return as_function(
+            term.name, term.labels, unused, partial(self.outside, indices[0]), values
+        )
+
+    def _fitted_sets(self) -> list[FittedSet]:
+        fit, few, found = self.solved.fit, self.spaced(200), []
+        for index, (run, rows) in enumerate(zip(fit.problem.runs, fit.objective.integrator.rows)):
+            for place in np.unique(run.sensors).tolist() if self.run in (None, index) else ():
+                sensor, own = fit.problem.sensors[place], run.sensors == place
+                fitted, curve = fit.point.predictions.values[rows][own], None
+                if run.windows is None or not run.windows[own].any():
+                    fitted = self.solved.at(index, run.times[own], [sensor.reading])[:, 0]
+                    curve = partial(_curve, few.part(index), sensor.reading)
+                labels = self.solved.statement.labels(index, place)
+                found.append(
+                    FittedSet(
+                        *labels,
+                        (fit.problem.time,),
+                        run.times[own, None],
+                        run.values[own],
+                        fitted,
+                        curve,
+                    )
+                )
+        return found
+
+    def _term_inputs(self, target: Any) -> tuple[str, tuple[str, ...], Array]:
+        term = self.solved.fit.problem.terms[index := self.terms_named(target)[0]]
+        return term.name, term.labels, self.solution.inputs(index)
 
     def _quantities(self) -> dict[str, Samples]:
         groups = {
@@ -134,101 +269,87 @@ class ODEPosterior(Tabular):
         }
 
     def to_arviz(self, x: Any = None) -> Any:
-        """As `Posterior.to_arviz`."""
         from ..export import data_tree
 
-        problem, fields, points = self._objective.problem, {}, {}
+        fields, points = {}, {}
         draws = {
             n: s.draws
             for n, s in self._quantities().items()
             if n in self.parameters or np.ptp(s.draws)
         }
-        if x is not None:
+        if x is not None or not draws:
+            x = reached(self.problem.runs[self.index], 100) if x is None else x
             found = np.moveaxis(self.predict(x).draws, 2, 0)
-            fields = {state.name: own for state, own in zip(problem.states, found)}
-            points = {problem.time: np.ravel(x)}
+            fields = {state.name: own for state, own in zip(self.problem.states, found)}
+            points = {self.problem.time: np.ravel(x)}
         statistics = dict(self._statistics)
-        chains = statistics.pop("chain", np.zeros(len(self._draws.values), int))
+        chains = statistics.pop("chain", np.zeros(self.diagnostics.draws, int))
         return data_tree(draws, statistics, chains, fields, points)
 
     def save(self, path: _archive.PathLike) -> None:
-        """Write everything to one file, at exactly this path. `load` reads it."""
-        if self._run is not None:
-            raise ValueError(
-                "This is one run's part of a posterior, or a simulation. Save the whole posterior."
-            )
-        arrays = _archive.nested("draws", vars(self._draws)) | _archive.nested(
-            "model", _identity(self.model)
-        )
+        if self.run is not None:
+            raise ValueError("This is one experiment's part of a posterior. Save the whole one.")
+        header, arrays = self.solved.packed()
+        arrays |= _archive.nested("draws", vars(self.draws))
         arrays |= _archive.nested("statistics", self._statistics)
-        _archive.write(path, KIND, {"diagnostics": with_kinds(asdict(self.diagnostics))}, arrays)
+        header["diagnostics"] = with_kinds(asdict(self.diagnostics))
+        _archive.write(path, KIND, header, arrays)
 
-    def __getitem__(self, name: Any) -> "ODEPosterior":
-        """The part that belongs to one run."""
-        run = run_named(self._objective.problem, name)
-        return ODEPosterior(
-            self.model, self._objective, self._draws, self.diagnostics, self._statistics, run
+    def __getitem__(self, name: Any) -> "IntegratedPosterior":
+        return self.part(run_named(self.problem, name))
+
+    def by_collocation(self, seed: int) -> Posterior:
+        """Laplace's posterior of the same model on a spline or a net, for what needs those."""
+        from ..gaussian.laplace import linearised_posterior
+
+        fit = self.solved.statement.by_collocation(self.solved.fit.problem, seed)
+        return linearised_posterior(fit, max(self.diagnostics.draws, 200), seed)
+
+    def spaced(self, count: int) -> "IntegratedPosterior":
+        """With at most so many of its draws."""
+        return IntegratedPosterior(
+            self.solved, self.draws.spaced(count), self.diagnostics, run=self.run
         )
+
+    def part(self, run: int) -> "IntegratedPosterior":
+        return IntegratedPosterior(self.solved, self.draws, self.diagnostics, self._statistics, run)
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
+        shown: dict[bytes, list[Any]] = {}  # what several sensors share stands once
+        for name, own in self._quantities().items():
+            if name in self.parameters:
+                shown[name.encode()] = [own, name]
+            elif np.mean(own.draws > 0) > 0.5 and np.ptp(own.draws):
+                shown.setdefault(own.draws.tobytes(), [own]).append(name)
         rows = [("unknown", "mean", "std", "95% interval")] + [
-            (name, number(own.mean), number(own.std), " to ".join(map(number, own.interval())))
-            for name, own in self._quantities().items()
-            if name in self.parameters or np.mean(own.draws > 0) > 0.5
-        ]
-        headline, notes = summary_of(self.diagnostics)
-        return f"Posterior by {headline}", rows, notes
-
-
-def parts_of(posterior: ODEPosterior) -> tuple[Objective, Draws, int | None]:
-    """With the run that it predicts for, if one was chosen."""
-    return posterior._objective, posterior._draws, posterior._run  # noqa: SLF001
-
-
-def loaded(path: _archive.PathLike, model: ODE) -> ODEPosterior:
-    header, arrays = _archive.read(path, KIND)
-    saved, problem = _archive.under("model", arrays), statement_of(model)[0]
-    for name, now in _identity(model).items():
-        before = saved.get(name, np.zeros(0))
-        if now.shape != before.shape or not (
-            np.allclose(now, before, 1e-9, 0) if now.dtype == float else np.all(now == before)
-        ):
-            raise ValueError(
-                f"{path} comes from a different model: its {name} are not the same. Call `ode` "
-                "with the same text, table and options as before."
+            (
+                name + f" and {len(more)} more" * bool(more),
+                number(own.mean),
+                number(own.std),
+                " to ".join(map(number, own.interval())),
             )
-    return ODEPosterior(
-        model,
-        Objective(problem, magnitudes(problem)),
+            for own, name, *more in shown.values()
+        ]
+        (headline, notes), report = summary_of(self.diagnostics), self.solved.report
+        notes = [*errors_in_words(report), *report.notes, *notes]
+        return f"Posterior by {headline}", rows if shown else [], notes
+
+
+def _curve(posterior: IntegratedPosterior, reading: Node, x: Array) -> Samples:
+    return Samples(posterior.at(x, [reading])[..., 0])
+
+
+def loaded(path: _archive.PathLike, solver: Integrated | None) -> IntegratedPosterior:
+    header, arrays = _archive.read(path, KIND)
+    if solver is None:
+        raise ValueError(
+            f"{path} comes from a different model, which is an initial value problem. Build the "
+            "model with the script that made the file."
+        )
+    require_same(solved := unpacked(solver.statement, header, arrays), path)
+    return IntegratedPosterior(
+        solved,
         Draws(**_archive.under("draws", arrays)),
         Diagnostics(**with_doubts(header["diagnostics"])),
         _archive.under("statistics", arrays),
     )
-
-
-def _identity(model: ODE) -> dict[str, Array]:
-    """What the user stated, apart from guesses, spaces and comments."""
-    problem, text = statement_of(model)
-    lines = [" ".join(own.text + "'" * own.order for own in line.tokens) for line in text.lines]
-    logs = [np.r_[log.times, log.values] for run in problem.runs for log in run.inputs]
-    limits = [
-        np.r_[own.lower, own.upper, [] if own.prior is None else own.prior[50:91:10]]
-        for own in problem.parameters
-    ]
-    return {
-        "equations": np.array(lines),
-        "parameters": np.array([own.name for own in problem.parameters], str),
-        "bounds and priors": np.concatenate([np.zeros(0), *limits]),
-        "runs": np.array([f"{run.name}: {len(run.times)}" for run in problem.runs]),
-        "measurements": np.column_stack(
-            [problem.stacked(n) for n in ("times", "sensors", "values", "levels")]
-        ),
-        "inputs": np.concatenate([np.zeros(0), *logs]),
-        "kinds of noise": np.array(
-            [
-                f"{s.name}: {s.kind}, {s.limits[0]:.9g} to {s.limits[1]:.9g}, {s.estimated}, "
-                f"{s.correlated}"
-                for s in problem.sensors
-            ]
-        ),
-    }

@@ -1,17 +1,18 @@
 """The integrator, as the rest of the package sees it."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
-from ...expression.graph import Node
+from ...expression.graph import Node, rewritten
 from ...expression.switches import switches
 from ...linalg.arrays import Array
 from ...problem.first_order import first_order
-from ...problem.value import Problem, Run
+from ...problem.value import TIME, Log, Problem, Run, State, derivative
 from .sweep import sweep
 from .tape import recorded
+from .windows import Windows
 
 TOLERANCE = 1e-7
 # A trial that blows up or rings must end soon: the steps it may take, and more for each stop.
@@ -59,10 +60,11 @@ class Integrator:
     """
 
     def __init__(self, problem: Problem, scales: Array) -> None:
-        self.problem, self.system = problem, first_order(problem.states)
-        readings = tuple(sensor.reading for sensor in problem.sensors)
+        self.problem, self.system = problem, first_order(problem.corrected)
+        self._windows = Windows.of(problem)
+        self._totals = self._windows and Integrator(self._windows.problem, scales)
         tape, self._constants = recorded(
-            self.system, readings, len(problem.parameters), len(problem.inputs)
+            self.system, problem.readings, len(problem.parameters), len(problem.inputs)
         )
         self._tape, self._scales = tuple(tape), np.array(scales, float)
         ends = np.cumsum([0, *(len(run.times) for run in problem.runs)]).tolist()
@@ -70,7 +72,7 @@ class Integrator:
         self._stops = [
             (run.times - run.start, run.sensors.astype(np.int64)) for run in problem.runs
         ]
-        self._inputs = [self._inputs_of(run, run.start, run.times[-1]) for run in problem.runs]
+        self._inputs = [self._inputs_of(run, run.start, run.end) for run in problem.runs]
 
     def predict(
         self,
@@ -80,6 +82,9 @@ class Integrator:
         differentiate: bool = True,
     ) -> Predictions | None:
         """None if a run has no solution for these values."""
+        if self._windows and self._totals:
+            totals, of = self._totals.predict(values, tolerance, None, differentiate), self._windows
+            return totals and Predictions(of(totals.values), of(totals.jacobian), None)
         problem, count = self.problem, self.rows[-1].stop
         scales = self._scales if differentiate or forcing else _NOTHING
         found, forces = (
@@ -142,6 +147,41 @@ class Integrator:
         parts = np.split(history, np.cumsum([1, len(scales), len(forces)]), axis=3)
         asked = np.argsort(order)[len(run.times) if forcing else 0 :]
         return Path(parts[0][..., 0], *parts[1:], asked, run.start + failed)  # type: ignore[call-arg, arg-type]
+
+    def backwards(
+        self,
+        run: Run,
+        parameters: Array,
+        times: Array,
+        tolerance: float,
+        differentiate: bool,
+        initial: Array | None,
+    ) -> Path:
+        """As `path`, at times before the run's start."""
+        logs = tuple(Log(-log.times[::-1], log.values[::-1]) for log in run.inputs)
+        mirrored = replace(run.part(slice(0)), start=-run.start, inputs=logs)
+        found = self._mirrored.path(
+            mirrored, parameters, -times, tolerance, differentiate=differentiate, initial=initial
+        )
+        return replace(found, failed=-found.failed if found.failed < np.inf else np.inf)
+
+    @cached_property
+    def _mirrored(self) -> "Integrator":
+        """The same variables, as states of first order in minus the time."""
+        system = self.system
+        renamed = {TIME: -TIME} | {x: derivative(i) for i, x in enumerate(system.variables)}
+        rates, starts = (
+            rewritten(own, lambda node, _: renamed.get(node))
+            for own in (system.rates, system.starts)
+        )
+        states = tuple(
+            State(str(i), derivative(i, 1) + rate, (start,))
+            for i, (rate, start) in enumerate(zip(rates, starts))
+        )
+        runs = tuple(replace(run.part(slice(0)), windows=None) for run in self.problem.runs)
+        return Integrator(
+            replace(self.problem, states=states, sensors=(), terms=(), runs=runs), self._scales
+        )
 
     def _inputs_of(self, run: Run, start: float, end: float) -> tuple[float, Array, Array]:
         """The fields of `Inputs`. A narrow pulse in the equations gets knots too."""

@@ -53,6 +53,7 @@ IMPLICIT = _tableau(
      -3700637 / 11593932, 61727 / 225920],
 )
 # fmt: on
+_WIDE = 16  # columns, from which loops that the processor can vectorise are the faster
 _NEWTON_STEPS = 8
 _SOLVED = 0.02  # the correction, against the tolerance, at which Newton's method ends
 _FLOOR = 1e-3  # of a variable's peak, below which its error counts as absolute
@@ -82,11 +83,20 @@ def _combine(
     """`keep` times the state, plus h times a weighted sum of the first stages' slopes."""
     x, slopes = stepper.x, stepper.slopes
     for i in range(x.shape[0]):
-        for j in range(x.shape[1]):
-            total = 0.0
-            for stage in range(count):
-                total += weights[stage] * slopes[stage, i, j]
-            result[i, j] = keep * x[i, j] + h * total
+        if x.shape[1] < _WIDE:
+            for j in range(x.shape[1]):
+                total = 0.0
+                for stage in range(count):
+                    total += weights[stage] * slopes[stage, i, j]
+                result[i, j] = keep * x[i, j] + h * total
+            continue
+        row, start = result[i], x[i]
+        for j in range(len(row)):
+            row[j] = keep * start[j]
+        for stage in range(count):
+            weight, slope = h * weights[stage], slopes[stage, i]
+            for j in range(len(row)):
+                row[j] += weight * slope[j]
 
 
 @compiled

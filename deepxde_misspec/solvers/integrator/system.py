@@ -123,11 +123,15 @@ def variational(system: System, x: Array, slope: Array) -> None:
     count, width = x.shape
     jacobian = system.jacobian
     for i in range(count):
-        slope[i, 0] = system.rates[i]
-        for j in range(1, width):
-            slope[i, j] = jacobian[i, count + j - 1] if j <= system.tape.parameters else 0.0
+        row, direct = slope[i], jacobian[i, count - 1 :]
+        last = min(width, 1 + system.tape.parameters)
+        for j in range(last):
+            row[j] = direct[j]
+        for j in range(last, width):
+            row[j] = 0.0
         for k in range(count if width > 1 else 0):
-            entry = jacobian[i, k]
+            entry, other = jacobian[i, k], x[k]
             if entry != 0:
-                for j in range(1, width):
-                    slope[i, j] += entry * x[k, j]
+                for j in range(width):
+                    row[j] += entry * other[j]
+        row[0] = system.rates[i]

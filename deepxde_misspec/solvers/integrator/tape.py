@@ -6,7 +6,7 @@ from functools import lru_cache, reduce
 import numpy as np
 
 from ...expression.derivatives import partial_derivatives
-from ...expression.graph import ZERO, Node, apply, constant, ordered, rewritten, total
+from ...expression.graph import ZERO, Node, apply, constant, nodes_of, ordered, rewritten, total
 from ...linalg.arrays import Array
 from ...problem.first_order import FirstOrder
 from ...problem.value import TIME, logged, parameter
@@ -14,6 +14,8 @@ from .interpreter import Op, Tape
 from .switches import with_modes
 
 Jacobian = list[tuple[int, int, Node]]  # the row, the column and the expression of each entry
+Strips = list[tuple[int, Node, Node]]  # the row, an expansion, and the derivative by it
+_UNIT = Node("unit")  # stands for the sines of an input that an expansion lacks
 _SMALL_POWERS = tuple(map(constant, (2, 3, 4)))
 
 
@@ -29,23 +31,31 @@ def recorded(
     roots = [list(system.starts), rates, guards, system.in_variables(readings)]
     jacobians = [_jacobian(nodes, unknowns) for nodes in roots]
     jacobians[2] += _by_time(guards, logs, len(unknowns))
-    writer = _Writer(leaves)
-    lowered = [_lowered([*nodes, *(e[2] for e in own)]) for nodes, own in zip(roots, jacobians)]
+    writer = _Writer(leaves, len(system.variables))
+    strips = [_strips(nodes) for nodes in roots]
+    lowered = [
+        _lowered([*nodes, *(e[2] for e in jacobian), *(n for s in own for n in s[1:])])
+        for nodes, jacobian, own in zip(roots, jacobians, strips)
+    ]
     writer.hoist([node for nodes in lowered for node in nodes])
-    for nodes, jacobian, lower in zip(roots, jacobians, lowered):
-        entries = [(*entry[:2], node) for entry, node in zip(jacobian, lower[len(nodes) :])]
-        writer.block(lower[: len(nodes)], entries)
+    for nodes, jacobian, own, lower in zip(roots, jacobians, strips, map(iter, lowered)):
+        writer.block(
+            [next(lower) for _ in nodes],
+            [(row, column, next(lower)) for row, column, _ in jacobian],
+            [(row, next(lower), next(lower)) for row, *_ in own],
+        )
     tape = Tape(
-        np.array(writer.code, np.uint32).reshape(-1, 5),
+        np.array(writer.code, np.uint32).reshape(-1, 6),
         np.array(writer.outputs, np.uint32),
         np.array(writer.entries, np.uint32).reshape(-1, 3),
+        np.array(writer.strips, np.uint32).reshape(-1, 6),
         np.array(writer.blocks, np.int64),
         np.array(stairs, bool),
         len(system.variables),
         parameters,
         inputs,
     )
-    return tape, np.array([node.data if node.op == "constant" else 0.0 for node in writer.places])
+    return tape, np.array(writer.registers)
 
 
 def _jacobian(roots: list[Node], unknowns: list[Node]) -> Jacobian:
@@ -58,6 +68,11 @@ def _jacobian(roots: list[Node], unknowns: list[Node]) -> Jacobian:
         for row, slope in enumerate(own)
         if slope != ZERO
     ]
+
+
+def _strips(roots: list[Node]) -> Strips:
+    expansions = nodes_of(roots, "expansion")
+    return [(row, expansions[i], slope) for row, i, slope in _jacobian(roots, expansions)]
 
 
 def _by_time(roots: list[Node], logs: list[Node], column: int) -> Jacobian:
@@ -96,8 +111,10 @@ def _lowered(roots: list[Node]) -> list[Node]:
 class _Writer:
     """Gives each node a register, and writes the blocks one after another."""
 
-    def __init__(self, leaves: list[Node]) -> None:
-        self.places = {leaf: place for place, leaf in enumerate(leaves)}
+    def __init__(self, leaves: list[Node], variables: int) -> None:
+        self.places = {leaf: place for place, leaf in enumerate([*leaves, _UNIT])}
+        self.registers, self._variables = [0.0] * len(leaves) + [1.0, 1.0], variables
+        self.strips: list[list[int]] = []
         self.code: list[list[int]] = []
         self.outputs: list[int] = []
         self.entries: list[tuple[int, int, int]] = []
@@ -112,22 +129,37 @@ class _Writer:
             if leaf or (node.args and all(arg in fixed for arg in node.args)):
                 fixed[node] = None
         self._write(list(fixed), self._fixed)
-        self.blocks.append([0, len(self.code), len(self.code), 0, 0, 0, 0])
+        self.blocks.append([0, len(self.code), len(self.code), *[0] * 6])
 
-    def block(self, values: list[Node], jacobian: Jacobian) -> None:
+    def block(self, values: list[Node], jacobian: Jacobian, strips: Strips) -> None:
         done, spans = set(self._fixed), [len(self.code)]
-        for roots in (values, [entry[2] for entry in jacobian]):
+        for roots in (values, [entry[2] for entry in (*jacobian, *strips)]):
             self._write(roots, done)
             spans.append(len(self.code))
-        spans += [len(self.outputs), len(self.outputs) + len(values)]
-        self.blocks.append([*spans, len(self.entries), len(self.entries) + len(jacobian)])
+        for table, new in ((self.outputs, values), (self.entries, jacobian), (self.strips, strips)):
+            spans += [len(table), len(table) + len(new)]
+        self.blocks.append(spans)
         self.outputs += [self.places[node] for node in values]
         self.entries += [(row, column, self.places[node]) for row, column, node in jacobian]
+        self.strips += [
+            [row, self._variables + expansion.data, self.places[slope], *self._factors(expansion)]
+            for row, expansion, slope in strips
+        ]
+
+    def _factors(self, expansion: Node) -> list[int]:
+        return [self.places[node] for node in (_UNIT, _UNIT, *expansion.args)[-3:]]
 
     def _write(self, roots: list[Node], done: set[Node]) -> None:
         for node in ordered(roots):
-            place = self.places.setdefault(node, len(self.places))
+            if node not in self.places:
+                self.places[node] = len(self.registers)
+                self.registers += [node.data if node.op == "constant" else 0.0]
+                self.registers += [0.0] * (node.data[0] if node.op == "sines" else 0)
             if node.args and node not in done:
                 args = [self.places[arg] for arg in node.args]
-                self.code.append([Op[node.op], place, *args, *[0] * (3 - len(args))])
+                if node.op == "sines":
+                    args += [node.data[0], 0, node.data[1]]
+                elif node.op == "expansion":
+                    args = [*self._factors(node), 1 + self._variables + node.data]
+                self.code.append([Op[node.op], self.places[node], *args, *[0] * (4 - len(args))])
             done.add(node)

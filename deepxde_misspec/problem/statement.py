@@ -1,0 +1,180 @@
+"""A problem as its user stated it, who goes on to ask for things in the same language."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._messages import Doubt
+from ..expression.graph import Node, constant, substituted
+from ..linalg.arrays import Array
+from ..warnings import SetupWarning
+from .arguments import as_points
+from .noise import copied_rows
+from .value import TIME, Problem, Run, Term, derivative, logged
+
+
+@dataclass(frozen=True)
+class Plan:
+    """New conditions: a problem with one run and no measurements, and the time at which it ends.
+
+    Each of its parameters takes the value at its place in `sources`, or if that is -1 its guess.
+    """
+
+    problem: Problem
+    sources: Array
+    end: float
+    columns: Callable[[Any], list[Node] | None]  # as `Statement.columns`, for an operator
+    times: Callable[[Any], Array]  # as `Statement.times`
+
+
+class Statement(ABC):
+    """What a reader makes of text, or of a DeepXDE script."""
+
+    problem: Problem
+    real: Any = np.float64  # the type whose digits the user's numbers have
+    met: tuple[str, ...] = ()  # the names of the equations and conditions, which hold exactly
+    names_outputs = True  # whether the states have the user's own names
+    has_a_net = False  # which the integrator's solution takes the place of
+    is_whole = True  # whether the problem has all the discrepancies that the user stated
+    has_default_terms = False  # whether the user has said nothing of the discrepancies
+    doubts: tuple[str, ...] = ()  # about the statement itself
+
+    @abstractmethod
+    def columns(self, problem: Problem, run: int, operator: Any) -> list[Node] | None:
+        """What an `operator` gives, in a problem that was made from this one. None if opaque."""
+
+    @abstractmethod
+    def inputs(self, inputs: Any) -> dict[str, Node] | None:
+        """The named `inputs` that a user gives to `discover`. None if opaque."""
+
+    @abstractmethod
+    def times(self, run: Run, x: Any) -> Array:
+        """The user's points, if the run has a solution there."""
+
+    @abstractmethod
+    def plan(self, fitted: Problem, run: int | None, data: Any, start: float | None) -> Plan | None:
+        """For `simulate`, from `start` on if that is given. None if it needs another solver."""
+
+    def labels(self, run: int, sensor: int) -> tuple[str, str, str | None, str, int]:
+        """The first fields of a `FittedSet`, for what one sensor measured in one run."""
+        own, name = self.problem.runs[run].name, self.problem.sensors[sensor].name
+        label = f"{own}/{name}" if own else name
+        return label, label, name, own, sensor
+
+    def continued(self, fitted: Problem, run: int, start: float) -> Plan:
+        """One run, from a time on."""
+        new = replace(fitted.runs[run].part(slice(0)), start=start, windows=None, reach=None)
+        problem = replace(fitted, runs=(new,), constraints=None)
+        columns = partial(self.columns, fitted, run)
+        return Plan(problem, fitted.places[run], np.inf, columns, partial(self.times, new))
+
+    def points(self, plans: Sequence[Any], points: Any) -> list[Array]:
+        """For the arguments of `suggest`: a column of the times at which each plan is measured."""
+        apart = isinstance(points, list | tuple) and len(points) == len(plans)
+        apart = apart and all(np.size(own) > 1 for own in points)
+        return [as_points("points", points[i] if apart else points, 1) for i in range(len(plans))]
+
+    def force_name(self, equation: int) -> str:
+        """What the process noise of an equation is reported as."""
+        return self.problem.states[equation].name
+
+    def names_in(self, run: int) -> dict[str, str]:
+        """One run's own name for each of its parameters and sets of measurements."""
+        names = [*self.problem.reported, *(sensor.name for sensor in self.problem.sensors)]
+        return dict(zip(names, names))
+
+    def evaluated(
+        self,
+        operator: Any,
+        run: int,
+        x: Any,
+        values: Array,
+        derivatives: Callable[[Array, int], Array],
+    ) -> Array:
+        """(draws, times, columns) of an opaque operator, for draws of the values and the jets."""
+        raise NotImplementedError
+
+    def by_collocation(self, problem: Problem, seed: int) -> Any:
+        """The fit of this problem, or of its diagnosis, that a spline or a net gives."""
+        raise NotImplementedError
+
+
+def candidates(problem: Problem) -> dict[str, Node]:
+    """What a missing term may depend on: the states, their lower derivatives and the signals."""
+    found = {
+        state.name + f"_{problem.time * order}" * bool(order): derivative(index, order)
+        for index, state in enumerate(problem.states)
+        for order in range(len(state.starts))
+    }
+    return found | {
+        name: logged(index)
+        for index, name in enumerate(problem.inputs)
+        if name and any(len(run.inputs[index].times) > 1 for run in problem.runs)
+    }
+
+
+def open_term(problem: Problem, inputs: dict[str, Node]) -> Term:
+    """A discrepancy that the data place, and give some of these inputs."""
+    every = tuple(range(len(problem.states)))
+    return Term("s", tuple(inputs), tuple(inputs.values()), among=every, auto=True)
+
+
+def offered(problem: Problem) -> dict[str, Node]:
+    """The candidates, the time, and the inputs that the user gave any discrepancy."""
+    own = {n: x for t in problem.terms if not t.auto for n, x in zip(t.labels, t.arguments)}
+    found = own | {problem.time: TIME} | candidates(problem)
+    return {name: node for node, name in {node: n for n, node in reversed(found.items())}.items()}
+
+
+def opened(statement: Statement) -> tuple[Problem, list[str]]:
+    """The problem in which all is open that the user has not said, and any warnings."""
+    problem, doubts = statement.problem, []
+    sensors = tuple(
+        replace(own, correlated="auto", process_noise=True)
+        if own.estimated and own.correlated is None
+        else own
+        for own in problem.sensors
+    )
+    terms = tuple(t for t in problem.terms if not (t.arguments and statement.has_default_terms))
+    # Rows that stand twice would pass for errors that are perfectly correlated.
+    copies = list(map(repeated_rows, problem.runs))
+    for index, sensor in enumerate(sensors):
+        if count := sum(own[run.sensors == index].sum() for run, own in zip(problem.runs, copies)):
+            doubts.append(repeated_doubt(count, sensor.name, "each counts once"))
+    return replace(
+        problem,
+        sensors=sensors,
+        terms=terms or (open_term(problem, candidates(problem)),),
+        runs=tuple(run.part(~own) for run, own in zip(problem.runs, copies)),
+    ), doubts
+
+
+def repeated_rows(run: Run) -> Array:
+    """A mask of the measurements that are exact copies of earlier ones."""
+    found = np.zeros(len(run.times), bool)
+    for rows in (run.sensors == index for index in np.unique(run.sensors)):
+        if len(np.unique(times := run.times[rows])) < len(times):
+            found[rows] = copied_rows(times[:, None], run.values[rows])
+    return found
+
+
+def repeated_doubt(count: int, name: str, effect: str) -> str:
+    return Doubt.of(
+        SetupWarning,
+        f"{count} rows of {name} repeat earlier ones exactly. Noisy replicates do not agree so "
+        f"well, so {effect}. Drop the repeated rows.",
+    )
+
+
+def in_run(problem: Problem, run: int, nodes: list[Node]) -> list[Node]:
+    """With numbers for the inputs that have no name, which hold what differs between the runs."""
+    known = {
+        logged(index): constant(log.values[0])
+        for index, (name, log) in enumerate(zip(problem.inputs, problem.runs[run].inputs))
+        if not name
+    }
+    return substituted(nodes, known) if known else nodes

@@ -1,0 +1,90 @@
+"""A model from text, of which the user asks for things in text and with tables."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from ..expression.graph import Node
+from ..linalg.arrays import Array
+from ..problem.arguments import as_points
+from ..problem.statement import Plan, Statement
+from ..problem.value import Problem, Run
+from .equations import Equations
+from .table import Table
+from .text import log_of, require_covered, start_of
+
+_NONE = np.zeros(0)
+
+
+class TextStatement(Statement):
+    def __init__(self, problem: Problem, text: Equations) -> None:
+        self.problem, self.text = problem, text
+
+    def columns(self, problem: Problem, run: int, operator: Any) -> list[Node]:
+        given = list(operator) if isinstance(operator, list | tuple) else [operator]
+        if not given or not all(isinstance(own, str) for own in given):
+            raise TypeError(
+                f"`operator` is {operator!r}; for a model from `ode`, expected text in the names "
+                f"of its equations, such as '2*{problem.states[0].name}', or a list of such texts."
+            )
+        return [self.text.expression(own) for own in given]
+
+    def inputs(self, inputs: Any) -> dict[str, Node]:
+        named = (
+            inputs
+            if isinstance(inputs, Mapping)
+            else {own: own for own in np.ravel(inputs).tolist()}
+        )
+        if not named or not all(isinstance(n, str) and n.isidentifier() for n in named):
+            raise TypeError(
+                f"`inputs` is {inputs!r}; for a model from `ode`, expected a list of its names, or "
+                "a dict from new names to expressions, such as {'total': 'x + y'}."
+            )
+        return dict(zip(named, self.columns(self.problem, 0, list(named.values()))))
+
+    def times(self, run: Run, x: Any) -> Array:
+        times = as_points("x", x, 1)[:, 0]
+        if times.min() < run.start:
+            raise ValueError(
+                f"`x` holds {times.min():g}, but the solution starts at {run.start:g}. Ask for "
+                "times from there on."
+            )
+        for name, log in zip(self.problem.inputs, run.inputs):
+            require_covered(name, run.name, log, run.start, times.max())
+        return times
+
+    def plan(self, fitted: Problem, run: int | None, data: Any, start: float | None) -> Plan:
+        """An unknown initial value is its column's first value, or else that of the fitted run."""
+        (table := Table(data, "data")).require("time", fitted.time)
+        times = table.numbers(fitted.time)
+        if not (known := ~np.isnan(times)).any():
+            raise ValueError(
+                f"The column {fitted.time!r} of `data` is empty; expected the first and last time."
+            )
+        if lacking := [name for name in self.problem.inputs if name not in table.names]:
+            raise ValueError(
+                f"`data` has no column {lacking[0]!r}; expected one for each of "
+                f"{self.problem.inputs}."
+            )
+        logs = [log_of(n, "", times[known], table.numbers(n)[known]) for n in self.problem.inputs]
+        logs += fitted.runs[run or 0].inputs[len(logs) :]
+        first = start_of("", self.text, times[known]) if start is None else start
+        sources, parameters = fitted.places[run or 0].copy(), list(fitted.parameters)
+        free = self.text.free_starts if start is None else ()
+        for index, (name, order) in enumerate(free, len(self.text.parameters)):
+            given = table.numbers(name)[times == first] if name in table.names else _NONE
+            if not order and not np.isnan(given).all():
+                sources[index] = -1
+                parameters[index] = replace(parameters[index], guess=float(np.nanmean(given)))
+            elif run is None:
+                raise ValueError(
+                    f"`data` gives no value of {name!r} at {first:g}, and each run has its own. "
+                    f"Give it, or take one run's, as in experiment={fitted.runs[0].name!r}."
+                )
+        new = Run("", first, _NONE, np.zeros(0, int), _NONE, _NONE, tuple(logs))
+        problem = replace(fitted, parameters=tuple(parameters), runs=(new,), constraints=None)
+        columns = partial(self.columns, problem, 0)
+        return Plan(problem, sources, float(np.nanmax(times)), columns, partial(self.times, new))

@@ -1,0 +1,202 @@
+"""The steps of `diagnose`, on a spline or a net."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._deadline import out_of_time
+from ..backend.blocks import Block
+from ..backend.joint import Joint
+from ..backend.readings import written_equations
+from ..diagnostics.report import report
+from ..discretization.base import Discretization
+from ..estimation.errors.models import INDEPENDENT, family_of, with_forces
+from ..estimation.errors.selection import with_error_model
+from ..estimation.result import Fit, OnStep, Trail, default_tolerance
+from ..estimation.spline_fit import SplineFitter
+from ..estimation.summary import MAX_STEPS, FitReport
+from ..estimation.terms.location import Search, open_corrections
+from ..lack_of_fit.hypotheses import Comparison
+from ..lack_of_fit.outcome import LEVEL
+from ..lack_of_fit.traced import examined
+from ..linalg.arrays import Array
+from ..model.fitted import fitter_of
+from ..model.fitter import Fitter
+from ..posterior.base import Posterior
+from ..posterior.gaussian.laplace import linearised_posterior
+from ..posterior.posterior import sampled_of
+from ..posterior.samples import Samples
+from ..problem.likelihoods import NORMAL
+from ..problem.observations import SourceObservations, restricted
+from ..symbolic.traced.refit import refitted
+from . import examiner
+from .backtest import DRAWS, FEWEST, STEPS, Backtest, HeldOut, split_of, with_memory
+from .examiner import SURE, Examiner, Tick
+
+
+class TracedExaminer(Examiner):
+    def __init__(self, model: Any, seed: int, tick: Tick) -> None:
+        self._fitter, self._seed = fitter_of(model).opened(), seed
+        self.verdict, self._fits = examined(self._fitter, seed, tick)
+        self.written = self._fits.null
+        spaces = [run.space for run in self.written.space.runs]
+        self.equations = [
+            own
+            for space in spaces
+            for own in written_equations(space.joint, space.readings().equation())
+        ]
+        self.coordinates = spaces[0].joint.coordinates
+        self.kinds = {block.likelihood.kind for block in self.written.space.blocks if block.noisy}
+
+    def posterior(self, tick: Tick) -> Posterior:
+        fit = (
+            self.written
+            if out_of_time()
+            else _with_term(self._fitter, self._fits, self._seed, tick)
+        )
+        fit = replace(fit, report=fit.report or report(fit))
+        return linearised_posterior(fit, examiner.DRAWS, self._seed)
+
+    def report(self, posterior: Posterior) -> FitReport:
+        return (fit := sampled_of(posterior).fit).report or report(fit)
+
+    def backtest(self, written: Fit, corrected: Fit, tick: Tick) -> Backtest | None:
+        return _backtest(written, corrected, self._seed, tick)
+
+    def as_written(self) -> dict[str, Array]:
+        fit = self.written
+        if family_of(fit.space, fit.state) != INDEPENDENT:
+            space = with_forces(fit.space, False)
+            state = replace(fit.state, memory=0 * fit.state.memory, tilt=np.zeros(0))
+            with suppress(FloatingPointError), space.threads():
+                found = refitted(space, state, Trail(STEPS // 2, None))
+                fit = fit if found.state.penalty_scale else found
+        return {b.name: b.values + fit.residuals[b.rows] for b in fit.space.blocks if b.measured}
+
+
+def _with_term(fitter: Fitter, fits: Comparison, seed: int, on_step: Callable[[], Any]) -> Fit:
+    """The fit with a free term. It goes on from those of the test, where they can serve."""
+    space, null, found = fitter.space(), fits.null, fits.corrected
+    corrections = open_corrections(space)
+    if found.location and corrections and space.joint.corrections[1:] == ():
+        spline = SplineFitter(
+            np.random.default_rng(seed), Trail(MAX_STEPS, on_step), default_tolerance(null.space)
+        )
+        unstated = all(
+            len(own.targets) == space.joint.equation_count and not own.factors
+            for own in corrections.values()
+        )
+        with suppress(FloatingPointError), null.space.threads():
+            term, chances = found.space.joint.corrections[0], found.location.inputs
+            # On one record, time can stand for any state that moves one way.
+            doubtful = (
+                term.of_coordinates
+                and min(chances.get(name, 0.0) for name in found.space.joint.coordinates) < SURE
+            )
+            if fits.p < LEVEL and unstated and term.auto and not doubtful:
+                return replace(spline.refined(found), location=found.location)
+            return spline.located(Search(corrections), null)
+    return fitter.solve(space, seed, False)
+
+
+def _backtest(written: Fit, corrected: Fit, seed: int, on_step: OnStep) -> Backtest | None:
+    """The equation stays enforced over the whole span, so the forecast is part of the early fit."""
+    splits = {run.name: _split(run.space) for run in corrected.space.runs}
+    if not np.isfinite(list(splits.values())).any():
+        return None
+    early, whole = _early_fit(corrected, splits, on_step)
+    plain, plain_whole = (
+        (early, whole) if written is corrected else _early_fit(written, splits, on_step)
+    )
+    posterior, rng = linearised_posterior(early, DRAWS, seed), np.random.default_rng(seed)
+    with np.errstate(all="ignore"):
+        draws = np.array(
+            [_measured(whole, own) for own in sampled_of(posterior).draws.values(slice(None))]
+        )
+    ours, theirs = _measured(whole, early.state.values), _measured(plain_whole, plain.state.values)
+    ends = np.cumsum([0, *(block.size * block.noisy for block in whole.blocks)])
+    sigma = corrected.state.sigma(corrected.space.blocks)
+    sigmas = {block.name: sigma[block.rows] for block in corrected.space.blocks}
+
+    def held_out(index: int, late: Array) -> HeldOut:
+        block, rows = whole.blocks[index], slice(ends[index], ends[index + 1])
+        as_written, with_law = (
+            _forecast(block, late, values[None, rows], fit.state.memory[[index]])[0][0]
+            for fit, values in ((plain, theirs), (early, ours))
+        )
+        times = posterior.correlation_time.get(block.name, Samples(np.zeros(DRAWS))).draws
+        means, rho = _forecast(block, late, draws[:, rows], times)
+        level = (
+            posterior.noise[block.name].draws[:, None]
+            if block.estimated
+            else sigmas[block.name][late]
+        )
+        new = block.likelihood.drawn(means, level * np.sqrt(1 - rho**2), rng)
+        return HeldOut(
+            block.points[late],
+            block.values[late],
+            block.likelihood.recorded(as_written),
+            block.likelihood.recorded(with_law),
+            np.nanquantile(new, [0.025, 0.975], axis=0),
+            float(block.values.std()) or 1.0,
+        )
+
+    found = {
+        block.name: held_out(index, late)
+        for run in whole.runs
+        for index, block in list(enumerate(whole.blocks))[run.blocks]
+        if (late := _late(run.space.joint, block, splits[run.name])).any()
+    }
+    return Backtest(max(filter(np.isfinite, splits.values())), found) if found else None
+
+
+def _forecast(block: Block, late: Array, solution: Array, memory: Array) -> tuple[Array, Array]:
+    """Errors that are not normal keep their whole spread."""
+    memory = memory if block.likelihood is NORMAL else np.zeros_like(memory)
+    return with_memory(
+        block.predecessors, block.points[:, -1], block.values, late, solution, memory
+    )
+
+
+def _split(space: Discretization) -> float:
+    return split_of(np.concatenate([[], *(b.points[:, -1] for b in space.blocks if b.noisy)]))
+
+
+def _late(joint: Joint, block: Block, split: float) -> Array:
+    """A mask of the rows that are held out. A set that would keep too few keeps all."""
+    late = block.points[:, -1] > split
+    solution = block.noisy and not isinstance(joint.data.bcs[block.condition], SourceObservations)
+    return late & bool(solution and np.sum(~late) >= FEWEST)
+
+
+def _measured(space: Discretization, values: Array) -> Array:
+    """What the solution gives for each noisy measurement."""
+    r = space.residuals(values)
+    return np.concatenate([block.values + r[block.rows] for block in space.blocks if block.noisy])
+
+
+def _early_fit(fit: Fit, splits: dict[str, float], on_step: OnStep) -> tuple[Fit, Discretization]:
+    """The fit to the early measurements, and its space with all of them."""
+    names = {run.space: run.name for run in fit.space.runs}
+    space = fit.space.mapped(
+        lambda own: own.for_joint(_early(own, splits[names[own]]), own.trusted)
+    )
+    refit = partial(refitted, trail=Trail(STEPS, on_step))
+    with space.threads():
+        early = with_error_model(refit(space, fit.state), refit)
+    if early.state.penalty_scale > fit.state.penalty_scale:
+        raise FloatingPointError("the equation has no solution to the end of the record")
+    joints = {new.space: old.space.joint for new, old in zip(early.space.runs, fit.space.runs)}
+    return early, early.space.mapped(lambda own: own.for_joint(joints[own], own.trusted))
+
+
+def _early(space: Discretization, split: float) -> Joint:
+    joint, early = space.joint, {}
+    for block in space.blocks:
+        if block.condition is not None and (late := _late(joint, block, split)).any():
+            early[block.condition] = restricted(joint.data.bcs[block.condition], ~late)
+    return joint.with_measurements(early)

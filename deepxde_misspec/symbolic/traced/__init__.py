@@ -1,0 +1,1 @@
+"""Formulas in a problem that a spline or a net solves."""
