@@ -38,6 +38,18 @@ def either_float(request, default_float):
     return request.param
 
 
+@pytest.fixture
+def by_collocation(monkeypatch):
+    """Initial value problems are solved as those are that the integrator cannot take."""
+    monkeypatch.setattr("deepxde_misspec.model.fitter.Fitter.integrated", lambda _: None)
+
+
+@pytest.fixture(params=["integrator", "collocation"])
+def either_solver(request):
+    if request.param == "collocation":
+        request.getfixturevalue("by_collocation")
+
+
 @pytest.fixture(scope="session")
 def outside_data():
     folder = Path(__file__).parents[2] / "shared" / "data"

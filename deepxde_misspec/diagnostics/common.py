@@ -7,10 +7,17 @@ from scipy.spatial import KDTree
 from .._messages import Doubt
 from ..linalg.arrays import Array, extent
 from ..problem.likelihoods import TAILS
-from ..warnings import BoundWarning, DependentErrorsWarning, OutlierWarning
+from ..warnings import BoundWarning, DependentErrorsWarning, IdentifiabilityWarning, OutlierWarning
 
 NOT_FOLLOWED = "The model does not follow these data"
 OUT_OF_TIME = "The fit ran out of time, and this is its best so far. Raise `time_limit`."
+NOT_DETERMINED = "The data do not determine"
+UNSEEN = "Nothing that was measured depends on it. Fix it, give it a prior, or add data."
+ABSORBED = (
+    "A free discrepancy can absorb any parameter of the equation that it corrects. Use "
+    "Discrepancy(orthogonal=True), fix the parameter, give it a prior, narrow the discrepancy's "
+    "`inputs`, or add data."
+)
 _GROSS = 5.0  # times the scatter of the other points
 _CHANCE = 1e-3  # that normal noise has a point named, among all of a fit
 _DISCOUNTED = 0.25  # the weight, against a point on the curve, below which one is listed
@@ -93,3 +100,33 @@ def isolated(points: Array, r: Array) -> Array:
         # The residuals follow a curve, and a steep end of it shows in its neighbours' trend.
         smooth |= 2 * shares[:, 0] - shares[:, 1] > 0.4
     return (abs(r - np.median(r[nearest], axis=1)) > 0.75 * abs(r)) & ~smooth
+
+
+def undetermined(unseen: list[str], cause: str, tied: list[str], unbounded: list[str]) -> list[str]:
+    """For parameters that keep their prior, that act only together, and that may be infinite."""
+    doubts = [
+        Doubt.of(
+            IdentifiabilityWarning,
+            f"{NOT_DETERMINED} the parameter {name}: its value comes from the priors. {cause}",
+        )
+        for name in unseen
+    ]
+    if tied:
+        doubts.append(
+            Doubt.of(
+                IdentifiabilityWarning,
+                f"{NOT_DETERMINED} the parameters {', '.join(tied)} apart, only in combination, "
+                "so their values and bands mean little. Fix one of them, or fit the combination "
+                "as one.",
+            )
+        )
+    doubts += [
+        Doubt.of(
+            IdentifiabilityWarning,
+            f"{NOT_DETERMINED} how large {name} is: its effect vanishes as it grows, and the "
+            "data allow that. Its band is too narrow above. Fit its reciprocal, or give it an "
+            "upper bound.",
+        )
+        for name in unbounded
+    ]
+    return doubts

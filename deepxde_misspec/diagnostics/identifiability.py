@@ -13,12 +13,11 @@ from ..estimation.scaling.collocation import fading, without_bends
 from ..linalg.arrays import Array
 from ..linalg.linear import Limits, Linearised
 from ..warnings import IdentifiabilityWarning
-from .common import on_a_bound
+from .common import ABSORBED, NOT_DETERMINED, UNSEEN, on_a_bound, undetermined
 
 _LOOSE = 0.5  # a standard error of this share of the value leaves even its size in doubt
 _TIED = 0.1  # with the others fixed, a parameter's standard error falls to this share of itself
 _ALLOWED = 2.0  # nats: the cost within which a value belongs to the 95% interval
-_START = "The data do not determine"
 
 
 @dataclass(frozen=True)
@@ -83,36 +82,8 @@ def undetermined_doubts(fit: Fit) -> list[str]:
     def names(mask: Array) -> list[str]:
         return list(dict.fromkeys(repr(layout.part_at(index).owner) for index in scalars[mask]))
 
-    cause = "Nothing that was measured depends on it. Fix it, give it a prior, or add data."
-    if fit.space.joint.corrections:
-        cause = (
-            "A free discrepancy can absorb any parameter of the equation that it corrects. Use "
-            "Discrepancy(orthogonal=True), fix the parameter, give it a prior, narrow the "
-            "discrepancy's `inputs`, or add data."
-        )
-    doubts = [
-        Doubt.of(
-            IdentifiabilityWarning,
-            f"{_START} the parameter {name}: its value comes from the priors. {cause}",
-        )
-        for name in names(found.unseen)
-    ]
-    if tied := names(found.tied):
-        doubts.append(
-            Doubt.of(
-                IdentifiabilityWarning,
-                f"{_START} the parameters {', '.join(tied)} apart, only in combination, so their "
-                "values and bands mean little. Fix one of them, or fit the combination as one.",
-            )
-        )
-    doubts += [
-        Doubt.of(
-            IdentifiabilityWarning,
-            f"{_START} how large {name} is: its effect vanishes as it grows, and the data allow "
-            "that. Its band is too narrow above. Fit its reciprocal, or give it an upper bound.",
-        )
-        for name in names(found.unbounded)
-    ]
+    cause = ABSORBED if fit.space.joint.corrections else UNSEEN
+    doubts = undetermined(names(found.unseen), cause, names(found.tied), names(found.unbounded))
     return doubts + of_each_run(fit.space, fit.state, lambda space, _: _field_doubts(space))
 
 
@@ -158,7 +129,7 @@ def _field_doubts(space: Discretization) -> list[str]:
     return [
         Doubt.of(
             IdentifiabilityWarning,
-            f"{_START} output(s) {hidden}, which are not measured: a discrepancy of the "
+            f"{NOT_DETERMINED} output(s) {hidden}, which are not measured: a discrepancy of the "
             "coordinates can absorb them. Pass discrepancy=None, or correct fewer `equations`.",
         )
     ]

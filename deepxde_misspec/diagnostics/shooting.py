@@ -4,33 +4,37 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._messages import Doubt, listed
+from .._messages import Doubt
 from ..estimation.shooting.error_models import error_models, likeliest, probabilities
 from ..estimation.shooting.fit import ShootingFit
 from ..estimation.shooting.gaussian import prior_widths
+from ..estimation.shooting.linearisation import Linearisation
 from ..estimation.shooting.objective import Errors, Objective
 from ..estimation.shooting.residuals import is_exact, lack_of_fit, plain_misfits, seems_serial
+from ..estimation.shooting.starts import ROUGH
 from ..estimation.summary import INDEPENDENT, FitReport, Status, number, term_notes
 from ..linalg.arrays import Array
 from ..problem.likelihoods import NORMAL
-from ..problem.statement import Statement, repeated_doubt, repeated_rows
+from ..problem.statement import Statement, repetitions
 from ..problem.value import Problem
 from ..warnings import (
     ConvergenceWarning,
     DiscretizationWarning,
-    IdentifiabilityWarning,
     LackOfFitWarning,
     LocalMinimumWarning,
 )
 from .common import (
+    ABSORBED,
     NOT_FOLLOWED,
     OUT_OF_TIME,
+    UNSEEN,
     dependent_errors,
     discounted,
     gross_outliers,
     isolated,
     on_a_bound,
     standing_out,
+    undetermined,
 )
 
 _REASONS = {  # each with its warning
@@ -45,6 +49,8 @@ _REASONS = {  # each with its warning
 }
 _LOOSE = 0.3  # of its default prior's width, from which a parameter counts as not determined
 _PUSHED = 2.0  # standard errors beyond a bound of zero, at which the data would put a parameter
+_TIED = 0.1  # with the others fixed, a parameter's standard error falls to this share of itself
+_ALLOWED = 2.0  # nats: the cost within which a value belongs to the 95% interval
 _INACCURATE = 0.3  # standard errors
 
 
@@ -111,7 +117,7 @@ def misfit_doubts(fit: ShootingFit) -> list[str]:
     noise = "of another kind" if len(fit.models) > 1 else "not as stated (pass noise='auto')"
     text = (
         f"{NOT_FOLLOWED}: {evidence}. So the bands are too narrow. The "
-        f"equation may be wrong (run `diagnose`), a guess too far off, or the noise {noise}."
+        f"equation may be wrong (run `check`), a guess too far off, or the noise {noise}."
     )
     return [Doubt.of(LackOfFitWarning, text)]
 
@@ -177,21 +183,50 @@ def outlier_doubts(fit: ShootingFit) -> list[str]:
 
 
 def undetermined_doubts(fit: ShootingFit) -> list[str]:
-    widths = prior_widths(fit.objective, fit.point)
-    loose = (
-        likeliest(fit.models).deviations > _LOOSE * widths
-    ) & ~fit.objective.transform.has_prior
-    shown = [repr(name) for name, place in fit.problem.reported.items() if loose[place]]
-    names = shown or list(
-        dict.fromkeys(repr(fit.problem.unknowns[i].name) for i in np.flatnonzero(loose))
+    objective, best, problem = fit.objective, likeliest(fit.models), fit.problem
+    free, values, has_prior = problem.free_places, fit.point.values, objective.transform.has_prior
+    # A default prior is so wide that even a far narrower posterior says nothing.
+    unseen = best.deviations > np.where(has_prior, 0.9, _LOOSE) * prior_widths(objective, fit.point)
+    loose = (best.deviations > 0.5 * abs(values)) & ~has_prior
+    correlation = (best.covariance / np.outer(best.deviations, best.deviations))[np.ix_(free, free)]
+    alone = np.linalg.inv(correlation + 1e-12 * np.eye(len(free))).diagonal() ** -0.5
+    names = {place: repr(name) for name, place in problem.reported.items() if place in free}
+    tied = [i for i in names if loose[i] and alone[i] < _TIED]
+    tied = tied if len(tied) > 1 else []
+    unbounded = [i for i in names if loose[i] and i not in tied and _runs_away(fit, i)]
+    rest = [i for i in free if unseen[i] and i not in (*tied, *unbounded)]
+    # An initial value that is not determined mostly goes with a parameter that is not.
+    shown = [names[i] for i in rest if i in names] or [
+        repr(problem.unknowns[i].name) for i in rest if not (tied or unbounded)
+    ]
+    cause = ABSORBED if any(term.shares for term in problem.terms) else UNSEEN
+    return undetermined(
+        list(dict.fromkeys(shown)), cause, *([names[i] for i in own] for own in (tied, unbounded))
     )
-    if not names:
-        return []
-    text = (
-        f"The data do not determine {listed(names)}, or only in a combination, so those values and "
-        "bands mean little. Fix one in the equations, give it a prior, or measure more."
+
+
+def _runs_away(fit: ShootingFit, place: int) -> bool:
+    """Whether a parameter loses its effect as it grows, and the others can make up for that."""
+    objective, errors, found = fit.objective, fit.minimum.errors, []
+    for factor in (1e3, 1e6):
+        (values := fit.point.values.copy())[place] *= factor
+        inside = objective.transform.lower[place] < values[place] < objective.transform.upper[place]
+        point = (
+            objective.at(objective.transform.inverse(values), errors, ROUGH, False)
+            if inside
+            else None
+        )
+        if point is None:
+            return False
+        found.append(objective.squares(point, errors).residuals)
+    linear = Linearisation(objective, fit.point, errors, fit.tolerance, [place])
+    left = linear.left + linear.projected(found[1] - fit.minimum.squares.residuals)
+    change = np.linalg.norm(found[1] - found[0])
+    return bool(
+        change < 0.1
+        and (left @ left - linear.left @ linear.left) / 2 < _ALLOWED
+        and np.any(fit.minimum.squares.jacobian[:, place])
     )
-    return [Doubt.of(IdentifiabilityWarning, text)]
 
 
 def rival_doubts(fit: ShootingFit) -> list[str]:
@@ -223,7 +258,4 @@ def bound_doubts(fit: ShootingFit) -> list[str]:
 
 
 def repeated_doubts(problem: Problem) -> list[str]:
-    copies = np.concatenate(list(map(repeated_rows, problem.runs)))
-    counts = np.bincount(problem.stacked("sensors")[copies])
-    effect = "the bands, which count them as new evidence, are too narrow"
-    return [repeated_doubt(n, s.name, effect) for n, s in zip(counts, problem.sensors) if n]
+    return repetitions(problem, "the bands, which count them as new evidence, are too narrow")

@@ -131,8 +131,7 @@ class Simulation(IntegratedPosterior):
             text = (
                 f"{outside.sum()} point(s) lie outside the forecast, first {times[outside][0]:g}."
             )
-            if plan.problem.terms or times.min() < run.start:
-                warn(f"{text} Nothing there was examined. {remedy}", ExtrapolationWarning)
+            warn(f"{text} Nothing there was examined. {remedy}", ExtrapolationWarning)
         return plan.times(times)
 
     def at(self, x: Any, columns: Sequence[Node]) -> Array:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..estimation.shooting.learning import as_written, place_of, with_terms
 from ..estimation.shooting.linearisation import Linearisation, places_in
 from ..estimation.shooting.objective import Objective
 from ..estimation.shooting.paths import reached
-from ..estimation.shooting.residuals import beyond_noise, plain_misfits, seems_serial
+from ..estimation.shooting.residuals import beyond_noise, plain_misfits
 from ..estimation.shooting.starts import ROUGH
 from ..estimation.summary import INDEPENDENT, MAX_STEPS, Status, place_name
 from ..estimation.terms.screening import FITS
@@ -207,9 +208,9 @@ class Examination:
                 return NO_MINIMUM
             return f"{NO_SMOOTH_TERM} {CAUSES}." if doubts.misfit_doubts(null) else None
         # Residuals that are too large but show no pattern speak of the noise, which a rough s fits.
-        excess = beyond_noise(null.objective, null.minimum)
-        if excess.sum() >= ENOUGH_FOR_A_PATTERN and not seems_serial(
-            null.objective, null.minimum, excess
+        if (
+            beyond_noise(null.objective, null.minimum).sum() >= ENOUGH_FOR_A_PATTERN
+            and self._p_if(estimated=True) >= LEVEL
         ):
             return f"{NO_PATTERN} {CAUSES}."
         # Without a sound fit to compare with, only a gross gain speaks against the equation.
@@ -217,6 +218,14 @@ class Examination:
         if beyond_noise(corrected.objective, corrected.minimum).any() and before < 10 * after:
             return f"{NOT_EVEN_FREE} {CAUSES}."
         return None
+
+    def _p_if(self, **changes: Any) -> float:
+        """The p-value, had the user said this of every sensor."""
+        null = self.null
+        sensors = tuple(replace(own, **changes) for own in null.problem.sensors)
+        objective = Objective(replace(null.problem, sensors=sensors), null.objective.sizes)
+        among = objective, error_models(objective, null.minimum, null.tolerance)
+        return outcome_of(null, list(self.inputs.values()), self._rng, among).p
 
     def _dependence_doubts(self) -> list[str]:
         """Whether errors that the user took for independent would explain a rejection as well."""

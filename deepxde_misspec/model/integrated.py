@@ -159,7 +159,7 @@ def _difference(saved: Problem, now: Problem) -> str | None:
             if numbers
             else then == present
         ):
-            return f"its {name} are not the same"
+            return f"it has other {name}"
     return None
 
 
@@ -175,8 +175,12 @@ def _facts(problem: Problem) -> dict[str, Any]:
         "learned terms": repr([(t.name, not t.auto and t.labels) for t in problem.terms]),
         "runs": repr([(run.name, len(run.times)) for run in problem.runs]),
         "bounds and priors": np.concatenate([np.zeros(0), *limits]),
-        "times": problem.stacked("times") - problem.runs[0].start,
-        "measurements": problem.stacked("values"),
+        "times of the observations": problem.stacked("times") - problem.runs[0].start,
+        "observations": problem.stacked("values"),
+        "observations, by their windows": np.concatenate(
+            [np.zeros(0) if r.windows is None else r.windows for r in problem.runs]
+        ),
+        "geometries": np.array([end for run in problem.runs for end in run.reach or ()], float),
         "levels of noise": problem.stacked("levels"),
         "kinds of noise": repr(
             [(s.name, s.kind, s.limits, s.estimated, s.correlated) for s in problem.sensors]

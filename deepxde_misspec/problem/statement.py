@@ -132,7 +132,7 @@ def offered(problem: Problem) -> dict[str, Node]:
 
 def opened(statement: Statement) -> tuple[Problem, list[str]]:
     """The problem in which all is open that the user has not said, and any warnings."""
-    problem, doubts = statement.problem, []
+    problem = statement.problem
     sensors = tuple(
         replace(own, correlated="auto", process_noise=True)
         if own.estimated and own.correlated is None
@@ -140,17 +140,13 @@ def opened(statement: Statement) -> tuple[Problem, list[str]]:
         for own in problem.sensors
     )
     terms = tuple(t for t in problem.terms if not (t.arguments and statement.has_default_terms))
-    # Rows that stand twice would pass for errors that are perfectly correlated.
-    copies = list(map(repeated_rows, problem.runs))
-    for index, sensor in enumerate(sensors):
-        if count := sum(own[run.sensors == index].sum() for run, own in zip(problem.runs, copies)):
-            doubts.append(repeated_doubt(count, sensor.name, "each counts once"))
     return replace(
         problem,
         sensors=sensors,
         terms=terms or (open_term(problem, candidates(problem)),),
-        runs=tuple(run.part(~own) for run, own in zip(problem.runs, copies)),
-    ), doubts
+        # Rows that stand twice would pass for errors that are perfectly correlated.
+        runs=tuple(run.part(~repeated_rows(run)) for run in problem.runs),
+    ), repetitions(problem, "each counts once")
 
 
 def repeated_rows(run: Run) -> Array:
@@ -162,12 +158,18 @@ def repeated_rows(run: Run) -> Array:
     return found
 
 
-def repeated_doubt(count: int, name: str, effect: str) -> str:
-    return Doubt.of(
-        SetupWarning,
-        f"{count} rows of {name} repeat earlier ones exactly. Noisy replicates do not agree so "
-        f"well, so {effect}. Drop the repeated rows.",
-    )
+def repetitions(problem: Problem, effect: str) -> list[str]:
+    """A warning for each sensor whose rows repeat."""
+    copies, doubts = np.concatenate(list(map(repeated_rows, problem.runs))), []
+    for index in np.unique(sensors := problem.stacked("sensors")[copies]):
+        rows = np.sort(problem.stacked("rows")[copies][sensors == index])
+        text = (
+            f"{len(rows)} rows of {problem.sensors[index].name} repeat earlier ones exactly, first "
+            f"{', '.join(map(str, rows[:5]))}. Noisy replicates do not agree so well, so {effect}. "
+            "Drop the repeated rows."
+        )
+        doubts.append(Doubt.of(SetupWarning, text))
+    return doubts
 
 
 def in_run(problem: Problem, run: int, nodes: list[Node]) -> list[Node]:

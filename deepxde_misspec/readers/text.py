@@ -142,7 +142,7 @@ def sensor_of(name: str, reading: Node, errors: Errors, estimated: bool) -> Sens
     return Sensor(
         name,
         reading,
-        likelihood.kind,
+        likelihood.kind.split()[0],  # that of a censored one goes on with its limits
         (getattr(likelihood, "limit", -np.inf), getattr(likelihood, "ceiling", np.inf)),
         estimated,
         errors.correlated if errors.stated or errors.correlated else None,

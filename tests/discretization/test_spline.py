@@ -17,7 +17,10 @@ QUIET = {"progress": False}
 TIME, SQUARE = dde.geometry.TimeDomain(0, 1), dde.geometry.Rectangle([0, 0], [1, 1])
 SLAB = dde.geometry.GeometryXTime(UNIT, TIME)
 PI, icbc = np.pi, dde.icbc
-pytestmark = pytest.mark.filterwarnings("error::deepxde_misspec.MisspecWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::deepxde_misspec.MisspecWarning"),
+    pytest.mark.usefixtures("by_collocation"),
+]
 
 
 def model_of(geometry, equation, conditions, outputs=1, **options):

@@ -10,6 +10,8 @@ from scipy.integrate import solve_ivp
 import deepxde_misspec as dm
 from deepxde_misspec.discretization.collocation import stepping
 
+pytestmark = pytest.mark.usefixtures("by_collocation")
+
 
 def posterior_of(equation, values, noise=None):
     span = dde.geometry.TimeDomain(0, 1)

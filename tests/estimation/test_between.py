@@ -10,6 +10,8 @@ import deepxde_misspec as dm
 from deepxde_misspec.estimation.network.off_points import points_between
 from deepxde_misspec.lack_of_fit import hypotheses
 
+pytestmark = pytest.mark.usefixtures("by_collocation")
+
 QUIET = {"progress": False}
 
 

@@ -8,6 +8,8 @@ from scipy import optimize, stats
 
 import deepxde_misspec as dm
 
+pytestmark = pytest.mark.usefixtures("either_solver")
+
 QUIET = {"progress": False}
 T = np.sort(np.r_[0, np.random.default_rng(0).uniform(0, 6, 78), 6])
 

@@ -87,7 +87,7 @@ def test_a_wrong_boundary_condition(either_float):
 def test_noisy_data_are_fitted_to_their_noise_and_no_further():
     model = growth_model(noise=0.02)
     report = model.fit(progress=False)
-    assert report.converged and not report.warnings and "change any more" in str(report)
+    assert report.converged and not report.warnings and "no step would gain" in str(report)
     assert report.misfit["Observations 0"] == pytest.approx(0.02, rel=0.3)
     assert np.std(model.predict(GRID) - logistic(GRID)) < 0.01
 

@@ -14,7 +14,10 @@ import deepxde_misspec as dm
 
 QUIET = {"progress": False}
 TIME = dde.geometry.TimeDomain(0, 1)
-pytestmark = pytest.mark.filterwarnings("error::deepxde_misspec.MisspecWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::deepxde_misspec.MisspecWarning"),
+    pytest.mark.usefixtures("either_solver"),
+]
 
 
 def series(equation, values, level, t=GRID, given=(), outputs=1, net=None, **options):

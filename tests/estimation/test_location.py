@@ -9,6 +9,8 @@ from scipy.integrate import odeint
 
 import deepxde_misspec as dm
 
+pytestmark = pytest.mark.usefixtures("either_solver")
+
 QUIET = {"progress": False}
 T = np.linspace(0, 8, 40)
 

@@ -62,7 +62,7 @@ def refined():
 
 
 def test_a_fast_rate_is_found_and_the_report_says_how(refined):
-    assert refined.report.refined and "spline" in str(refined.report)
+    assert refined.report.refined and "integrator" in str(refined.report)
     values, covariance = curve_fit(level, HOURS, LEVELS, [4, 0.08])
     assert_classical(dm.laplace(refined, 4000, **QUIET), values, covariance, stats.t.isf(0.025, 10))
     t = 30 * GRID**3
@@ -76,9 +76,9 @@ def test_a_refined_model_is_stored_whole_and_trains_on_from_its_net(refined, tmp
     posterior.save(tmp_path / "posterior")
     loaded = dm.load(tmp_path / "posterior", model)
     np.testing.assert_array_equal(loaded.predict(t).draws, posterior.predict(t).draws)
-    for other in (fnn(1, 8, 2), dm.Spline(2)):
-        with pytest.raises(ValueError, match="different model"):
-            dm.load(tmp_path / "posterior", dose(other))
+    for other in (fnn(1, 8, 2), dm.Spline(2)):  # the answer does not belong to the net
+        loaded = dm.load(tmp_path / "posterior", dose(other))
+        np.testing.assert_allclose(loaded.predict(t).draws, posterior.predict(t).draws, 1e-12)
     model.restore(refined.save(tmp_path / "model"))
     np.testing.assert_array_equal(model.predict(t), refined.predict(t))
     np.testing.assert_array_equal(model.net(t), refined.net(t))
@@ -137,6 +137,7 @@ def test_a_stretch_without_collocation_points_stays_without_the_equation():
     assert report.parameters["rate"] == pytest.approx(3, rel=0.01)
 
 
+@pytest.mark.usefixtures("by_collocation")
 def test_an_ode_is_solved_by_a_spline_and_the_net_follows_it():
     model = growth_model(0.01)
     assert model.fit(**QUIET).refined and "spline" in model.report.representation

@@ -58,6 +58,7 @@ def test_a_hidden_field_leaves_the_blame_in_doubt():
 
 
 @pytest.mark.parametrize("noise", [None, 1e-3])
+@pytest.mark.usefixtures("by_collocation")
 def test_a_net_that_cannot_fit_the_data_does_not_convict_a_right_equation(noise, monkeypatch):
     measured = dm.Observations(GRID, np.sin(12 * GRID), noise=noise)
     data = dm.CorrectedPDE(TIME, lambda t, u: jacobian(u, t) - 12 * tf.cos(12 * t), measured, 40)
@@ -70,6 +71,7 @@ def test_a_net_that_cannot_fit_the_data_does_not_convict_a_right_equation(noise,
     assert not result.conclusive and not result.misspecified and np.isnan(result.p_value)
 
 
+@pytest.mark.usefixtures("either_solver")
 def test_an_understated_noise_does_not_convict_a_right_equation():
     values = np.random.default_rng(0).normal(logistic(GRID), 0.03)
     measured = dm.Observations(GRID, values, noise=0.01)
@@ -78,6 +80,7 @@ def test_an_understated_noise_does_not_convict_a_right_equation():
         assert not dm.check(dm.CorrectedModel(data, fnn(1, 16, 16, 1)), progress=False).misspecified
 
 
+@pytest.mark.usefixtures("by_collocation")
 def test_with_six_points_and_unknown_noise_the_p_value_is_uniform(monkeypatch):
     """The problem is linear, so one fit serves every draw of the noise."""
     t, rng, slope = np.linspace(0, 1, 6), np.random.default_rng(0), dm.Parameter("k", 1.0)

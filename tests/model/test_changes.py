@@ -134,6 +134,7 @@ def test_a_setting_that_a_model_would_not_follow_cannot_be_changed():
             setattr(owner, name, 0.1)
 
 
+@pytest.mark.usefixtures("by_collocation")
 def test_a_posterior_is_not_mixed_with_an_equation_that_has_changed_since(tmp_path):
     rate = 4.0
     model = growth_model(0.01, equation=lambda t, u: jacobian(u, t) - rate * u)

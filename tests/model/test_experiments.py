@@ -102,6 +102,7 @@ def test_check_names_the_run_at_fault(fitted):
     assert verdict.experiments["b"] < 0.001 and "'b'" in repr(verdict)
 
 
+@pytest.mark.usefixtures("by_collocation")
 def test_runs_of_one_equation_share_its_programs():
     counts = []
     for count in (2, 6):

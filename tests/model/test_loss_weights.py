@@ -106,6 +106,7 @@ def test_a_file_knows_which_conditions_its_fit_left_out(tmp_path):
         built(1).restore(path)
 
 
+@pytest.mark.usefixtures("by_collocation")
 def test_a_posterior_of_a_release_that_enforced_every_condition_opens(tmp_path):
     def built(weight):
         return decay([1, weight, 1], dde.icbc.IC(SPAN, lambda _: 1.0, lambda _, on: on))

@@ -228,13 +228,13 @@ CHAIN = {"t": 2.5 * T, "B": noisy(1.5 * (np.exp(-T) - np.exp(-3 * T)), 0.005)}
             "x has residuals with a correlation",
         ),
         ("dx/dt = -k*x", DECAY, {"noise": 0.005}, kinds.LackOfFitWarning, "times its noise"),
-        ("dx/dt = -a*b*x", DECAY, {}, kinds.IdentifiabilityWarning, "determine 'a' and 'b'"),
+        ("dx/dt = -a*b*x", DECAY, {}, kinds.IdentifiabilityWarning, "parameters 'a', 'b' apart"),
         (
             "dx/dt = -a*x - b",
             {"t": T, "x": DECAY["x"] + 0.5},
             {"parameters": {"b": 1}, "noise": 0.02},
             kinds.BoundWarning,
-            "'b' beyond its bound of 0",
+            "'b' sits on its lower bound, 0",
         ),
         (
             "A' = -a*A\nB' = a*A - b*B\nB(0) = 0",
@@ -248,7 +248,7 @@ CHAIN = {"t": 2.5 * T, "B": noisy(1.5 * (np.exp(-T) - np.exp(-3 * T)), 0.005)}
             {"t": T, "x": DECAY["x"] + 0.5 * (T[9] == T)},
             {},
             kinds.OutlierWarning,
-            "x at t = 1.241",
+            "rows 9 of x",
         ),
         (
             "dx/dt = -k*x",

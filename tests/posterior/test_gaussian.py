@@ -7,7 +7,9 @@ from problems import jacobian
 from scipy import stats
 
 import deepxde_misspec as dm
-from deepxde_misspec.posterior.posterior import sampled_of
+from deepxde_misspec.posterior.posterior import SampledPosterior, sampled_of
+
+pytestmark = pytest.mark.usefixtures("either_solver")
 
 T = np.linspace(0, 1, 30)
 
@@ -29,7 +31,9 @@ def parabola(noise):
 def test_the_bands_of_the_solution_and_its_slope_are_those_of_the_regression(noise):
     model, y = parabola(noise)
     posterior = dm.laplace(model, 20_000, progress=False)
-    assert len(sampled_of(posterior).draws.basis) < 20
+    assert (
+        not isinstance(posterior, SampledPosterior) or len(sampled_of(posterior).draws.basis) < 20
+    )
     design, spare = np.vander(T, 3, increasing=True), len(T) - 3
     level, quantile = 0.05, stats.norm.ppf(0.975)
     if noise == "unknown":

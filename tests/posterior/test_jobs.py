@@ -193,6 +193,7 @@ def test_workers_follow_the_callers_float_and_frozen_weights_on_exact_data(pool,
     np.testing.assert_array_equal(found.predict(GRID).draws, expected.predict(GRID).draws)
 
 
+@pytest.mark.usefixtures("by_collocation")
 def test_a_function_that_builds_other_data_in_a_worker_is_refused(pool):
     with pytest.raises(ValueError, match="worker.*different model.*other observations.*seed"):
         dm.ensemble(unseeded_model, 2, executor=pool, progress=False)

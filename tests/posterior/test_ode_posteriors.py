@@ -106,7 +106,7 @@ def test_a_saved_posterior_opens_with_its_model_and_no_other(method, tmp_path):
     assert isinstance(loaded, dm.Posterior) and loaded.diagnostics == posterior.diagnostics
     np.testing.assert_allclose(loaded.predict(T).draws, posterior.predict(T).draws, rtol=1e-5)
     for other, part in ((decay(2 * Y, noise="auto"), "measurements"), (decay(), "kinds of noise")):
-        with pytest.raises(ValueError, match=f"different model: its {part}"):
+        with pytest.raises(ValueError, match=f"different model: it has other {part}"):
             dm.load(tmp_path / "posterior", other)
 
 

@@ -128,6 +128,7 @@ def test_members_differ_follow_the_seed_and_share_one_trace(noise):
     np.testing.assert_array_equal(model.predict(GRID), before)
 
 
+@pytest.mark.usefixtures("by_collocation")
 def test_a_member_that_fails_is_retried_or_left_out(monkeypatch):
     from deepxde_misspec.posterior.gaussian.ensemble import _Member
 
@@ -161,6 +162,7 @@ def test_the_papers_sampler_is_an_option_and_is_found_wanting():
     assert error(posterior.predict(GRID).mean, logistic(GRID)) < 0.05
 
 
+@pytest.mark.usefixtures("by_collocation")
 def test_a_chain_that_cannot_move_is_called_stuck(monkeypatch):
     def walled(self, w):  # finite at the mode alone
         return tf.where(tf.reduce_all(w == 0), w[0], np.nan), tf.zeros_like(w)

@@ -72,6 +72,10 @@ from concurrent.futures import ThreadPoolExecutor
 from posterior.test_solved import dde, decay, dm
 from deepxde_misspec.backend import callbacks
 from deepxde_misspec.posterior.hmc import emulated
+
+pytestmark = pytest.mark.usefixtures("by_collocation")
+from deepxde_misspec.model.fitter import Fitter
+Fitter.integrated = lambda _: None
 dde.config.set_default_float("float64")
 emulated._MOST_UNKNOWNS, executor = 0, ThreadPoolExecutor({threads})
 posterior = dm.hmc(decay(), 10, {threads}, warmup=40, leapfrog_steps=2, executor=executor)

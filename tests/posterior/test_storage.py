@@ -180,8 +180,8 @@ def rewritten(source, path, **changes):
 
 def test_a_newer_version_another_kind_a_pickle_and_a_missing_array(saved, tmp_path):
     folder, model, path = saved[0], saved[1]["model"], tmp_path / "file.npz"
-    with pytest.raises(ValueError, match="version 4, which is newer.*Upgrade"):
-        dm.load(rewritten(folder / "hmc", path, header={"version": 4}), model)
+    with pytest.raises(ValueError, match="version 5, which is newer.*Upgrade"):
+        dm.load(rewritten(folder / "hmc", path, header={"version": 5}), model)
     with pytest.raises(ValueError, match="holds a model; expected a posterior"):
         dm.load(folder / "model-0.npz", model)
     with pytest.raises(ValueError, match="holds a posterior; expected a model"):

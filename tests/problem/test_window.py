@@ -100,6 +100,7 @@ def test_samplers_of_a_diffusing_field():
     )
 
 
+@pytest.mark.usefixtures("by_collocation")
 def test_a_pulse_that_the_quadrature_misses_is_said():
     model = urine(dm.Spline(), operator=lambda t, u: u + 3 * tf.exp(-(((t - 10) / 0.1) ** 2)))
     with pytest.warns(dm.MisspecWarning) as caught:

@@ -1,6 +1,5 @@
 """`diagnose`, its backtest and its report."""
 
-import importlib
 import re
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -14,6 +13,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
 
 import deepxde_misspec as dm
+from deepxde_misspec.lack_of_fit.integrated import Examination
 from deepxde_misspec.report.backtest import Backtest, HeldOut, in_words
 from deepxde_misspec.report.integrated import IntegratedExaminer
 
@@ -73,7 +73,9 @@ def test_the_census_is_logistic_and_the_model_stays_as_it_was():
         expected = [draws.mean, *draws.interval()]
         assert list(map(float, printed.groups())) == pytest.approx(expected, rel=0.03)
         assert printed[1] in Page(diagnosis._repr_html_()).text
-    assert "The data cover P from 3.81 to 92.2." in str(diagnosis) and "below" not in str(diagnosis)
+    covered = re.search(r"The data cover P from (\S+) to (\S+)\.", str(diagnosis)).groups()
+    assert list(map(float, covered)) == pytest.approx([MILLIONS[0], MILLIONS[-1]], rel=0.02)
+    assert "below" not in str(diagnosis)
 
 
 def test_the_backtest_is_that_of_least_squares_on_the_early_years():
@@ -102,13 +104,10 @@ def test_a_right_equation_gets_no_correction_and_no_warning():
 
 
 def test_a_rejection_that_nothing_mends_is_told_alike_everywhere(monkeypatch):
-    module = importlib.import_module("deepxde_misspec.report.diagnose")
+    def rejecting(examination, verdict=Examination.verdict.func):
+        return replace(verdict(examination), p_value=0.012, misspecified=True)
 
-    def rejecting(*arguments, examined=module.examined):
-        verdict, fits = examined(*arguments)
-        return replace(verdict, p_value=0.012, misspecified=True), fits
-
-    monkeypatch.setattr(module, "examined", rejecting)
+    monkeypatch.setattr(Examination, "verdict", property(rejecting))
     with pytest.warns(dm.warnings.LackOfFitWarning, match="no function of the inputs mends it"):
         diagnosis = dm.diagnose(decay(lambda t, u: -0.5 * u))
     laws, odds = diagnosis.laws, -1 / (np.e * 0.012 * np.log(0.012))

@@ -89,6 +89,17 @@ def _grid(
         for other in set(around) - {peak}:
             add((peak + other) / 2)
     places = sorted(models)
+    if (
+        0
+        < (at := min(range(len(places)), key=lambda i: models[places[i]].cost, default=0))
+        < len(places) - 1
+    ):
+        around = places[at - 1 : at + 2]  # the fit is made at the peak, which a parabola gives
+        bend, slope, _ = np.polyfit(
+            np.subtract(around, places[at]), [models[p].cost for p in around], 2
+        )
+        add(places[at] - slope / (2 * bend) if bend > 0 else places[at])
+    places = sorted(models)
     edges = np.r_[places[:1], np.add(places[1:], places[:-1]) / 2, places[-1:]]
     return [models[place] for place in places], np.maximum(np.diff(edges), 1e-9) / (high - low)
 

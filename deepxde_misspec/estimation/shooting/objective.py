@@ -15,6 +15,7 @@ from ..difference_variance import LEAST_SPARE, difference_variances
 from ..summary import CORRELATED, INDEPENDENT, PROCESS_NOISE
 from .transform import Transform
 
+_SAMPLE = 500  # measurements, from which their scatter is taken
 _LEAST_LEVEL = 1e-7  # against the values. Exact data are followed no more closely than this.
 
 
@@ -116,16 +117,34 @@ class Objective:
         return np.maximum(least, _LEAST_LEVEL * self.spreads / self.units)[self.leaders]
 
     @cached_property
+    def differences(self) -> list[list[tuple[float, float]]]:
+        """Each sensor's `difference_variances` of the degrees 1 to 3, in units of its level."""
+        found = []
+        for index, unit in enumerate(self.units):
+            parts = [
+                difference_variances(
+                    run.times[rows, None][:_SAMPLE], run.values[rows][:_SAMPLE], (1, 2, 3)
+                )
+                for run in self.problem.runs
+                if (rows := run.sensors == index).sum() > 1
+            ]
+            by_degree = np.reshape([own for own in parts if own], (-1, 3, 2)).transpose(1, 2, 0)
+            found.append(
+                [
+                    (float(np.sqrt(s**2 @ n / n.sum()) / unit), float(n.sum()))
+                    for s, n in by_degree
+                    if len(n)
+                ]
+            )
+        return found
+
+    @cached_property
     def scatters(self) -> Array:
         """For each level, the least that its measurements show among their neighbours, or zero."""
         found = np.full(len(self.rows), np.inf)
-        for run in self.problem.runs:
-            for index in np.unique(run.sensors):
-                rows, leader = run.sensors == index, self.leaders[index]
-                for own, _ in difference_variances(
-                    run.times[rows, None], run.values[rows], (1, 2, 3)
-                ):
-                    found[leader] = min(found[leader], own / self.units[index])
+        np.minimum.at(
+            found, self.leaders, [min(own, default=(np.inf,))[0] for own in self.differences]
+        )
         return np.nan_to_num(found, posinf=0.0)[self.leaders]
 
     @cached_property
@@ -209,7 +228,8 @@ class Objective:
         # A free term can pass through few points, and leave nothing to estimate the noise from.
         if (lacking := np.maximum(self.least_freedom - freedom, 0.0)).any():
             variances += lacking * np.where(self.scatters, self.scatters, errors.levels) ** 2
-        levels = np.maximum(np.sqrt(variances / (freedom + lacking)), self.least_levels)
+            freedom = freedom + lacking - np.minimum(freedom / LEAST_SPARE, 1) ** 2 * (lacking > 0)
+        levels = np.maximum(np.sqrt(variances / freedom), self.least_levels)
         return replace(errors, levels=np.where(self.estimated, levels, 1.0))
 
     def freedom(self, jacobian: Array, covariance: Array) -> Array:

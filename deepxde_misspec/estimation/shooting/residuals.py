@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from ...linalg.arrays import Array, rms
+from ..summary import INDEPENDENT
 from .descent import Minimum
 from .objective import Objective
 
@@ -41,10 +42,10 @@ def beyond_noise(objective: Objective, minimum: Minimum) -> Array:
     return (unlikely & ~objective.estimated)[objective.sensors]
 
 
-def seems_serial(objective: Objective, minimum: Minimum, among: Array | bool = True) -> bool:
+def seems_serial(objective: Objective, minimum: Minimum) -> bool:
     """A first look at whether neighbouring residuals are alike."""
     previous, gaps = objective.neighbours
-    r, linked = minimum.squares.residuals[: len(gaps)], np.isfinite(gaps) & among
+    r, linked = minimum.squares.residuals[: len(gaps)], np.isfinite(gaps)
     if linked.sum() <= 5:
         return False
     # Each parameter takes about one from the sum, in the mean.
@@ -56,14 +57,22 @@ def lack_of_fit(objective: Objective, minimum: Minimum) -> dict[str, str]:
     """The sensors that a fit does not follow, each with the evidence."""
     residuals, (previous, gaps) = minimum.squares.residuals, objective.neighbours
     shares = plain_misfits(objective, minimum.point.predictions.values) / objective.spreads
-    level, found = _LEVEL / len(shares), {}
-    for sensor, rows, share in zip(objective.problem.sensors, objective.rows, shares):
+    level, found, plain = _LEVEL / len(shares), {}, minimum.errors.family == INDEPENDENT
+    for index, (sensor, rows, share) in enumerate(
+        zip(objective.problem.sensors, objective.rows, shares)
+    ):
         own, later = residuals[rows], rows[np.isfinite(gaps[rows])]
         # What is left of data that have less noise than stated, or none, is smooth and harmless.
         if share < _EXACT or rms(own) < 0.6:
             continue
         if not sensor.estimated and special.chdtrc(len(own), own @ own) < level:
             found[sensor.name] = f"is missed by {rms(own):.1f} times its noise"
+        elif (
+            plain
+            and sensor.estimated
+            and (ratio := _over_scatter(objective, minimum, index, level))
+        ):
+            found[sensor.name] = f"is missed by {ratio:.1f} times the scatter of its own values"
         elif correlation := _correlation(residuals[previous[later]], residuals[later], level):
             found[sensor.name] = f"has residuals with a correlation of {correlation:.2f}"
         elif share > _NO_SIGNAL and _varies_smoothly(
@@ -76,6 +85,19 @@ def lack_of_fit(objective: Objective, minimum: Minimum) -> dict[str, str]:
         if correlation and rms(residuals) > 0.6:
             found["the whole"] = f"has residuals with a correlation of {correlation:.2f}"
     return found
+
+
+def _over_scatter(objective: Objective, minimum: Minimum, index: int, level: float) -> float:
+    """A sensor's noise over its values' local scatter, if chance would rarely give as much."""
+    misfit = minimum.errors.levels[index]
+    for scatter, freedom in (
+        objective.differences[index][:2]
+        if objective.problem.sensors[index].kind == "normal"
+        else ()
+    ):
+        if scatter and special.chdtr(freedom, freedom * (scatter / misfit) ** 2) < level / 2:
+            return float(misfit / scatter)
+    return 0.0
 
 
 def _varies_smoothly(values: Array, earlier: Array, later: Array, level: float) -> bool:

@@ -4,6 +4,7 @@ Under a large process noise the filter follows the data whatever the parameters,
 of the slopes. So it has none of the minima at which a long oscillation slips by a period.
 """
 
+import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -20,6 +21,9 @@ from .descent import Minimum, OnStep, descend
 from .objective import Errors, Objective
 from .residuals import lack_of_fit, plain_misfits
 
+log = logging.getLogger(__name__)
+
+_EQUAL = 0.1  # nats, which is more than a rough descent leaves
 ROUGH = 1e-5  # the integrator's tolerance during the search
 _STEPS, _LEADING_STEPS = 60, 15  # of a descent, and of one under each process noise
 _ENOUGH, _LEADING_ENOUGH = 0.02, 0.5  # nats
@@ -153,7 +157,15 @@ class Search:
             )
             if confirmed or (found and out_of_time()):
                 break
-        return found
+        log.info("%d starts led to the costs %s", count, [round(own.cost, 1) for own in found])
+        # Among equals, the user's guesses say which is meant.
+        equal = [own for own in found if own.cost < found[0].cost + _EQUAL]
+        first = self.objective.transform.inverse(
+            first_values(self.objective.problem, self.objective.sizes)
+        )
+        guessed = [own.guess is not None for own in self.objective.problem.unknowns]
+        equal.sort(key=lambda own: round(float(np.linalg.norm((own.point.z - first)[guessed])), 1))
+        return equal + found[len(equal) :]
 
     def direct(self, z: Array) -> Minimum | None:
         errors = self.objective.first_errors()

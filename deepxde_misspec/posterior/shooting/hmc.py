@@ -7,14 +7,14 @@ and Gelman 2014).
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
+from scipy import linalg, special
 
 from ..._archive import Arrays
 from ...estimation.shooting.fit import ShootingFit
 from ...estimation.shooting.objective import Point
 from ...linalg.arrays import Array
 from .density import Density
-from .laplace import drawn_levels, laplace_draws
+from .laplace import cholesky, drawn_levels, laplace_draws
 
 _LENGTH = 3.2  # of the longest trajectory, in standard deviations: half a period
 _MOST_STEPS, _DEPTH = 128, 8
@@ -49,6 +49,22 @@ class Chains:
         self.pilot = laplace_draws(fit, max(_PILOT, 20 * len(fit.point.z)), settings.seed)
         z = self.density.transform.inverse(self.pilot.values)
         self.root = np.linalg.qr((z - z.mean(axis=0)) / np.sqrt(len(z))).R.T
+        # Near a bound the posterior is far from Gaussian in z.
+        self.at_bounds = self.density.transform.bounded & ~self.density.logarithmic
+        self._gaussians: dict[int, tuple[Array, Array]] = {}
+
+    def gaussian(self, model: int, levels: Array) -> tuple[Array, Array]:
+        """Laplace's mean and Cholesky factor under these errors, for the z that are off bounds."""
+        own, point, free = self.fit.models[model], self.fit.point, ~self.at_bounds
+        if model not in self._gaussians:
+            deviations = (own.deviations / point.slopes)[free]
+            correlation = (own.covariance / np.outer(own.deviations, own.deviations))[free][:, free]
+            mean = (point.z + own.shift / point.slopes)[free]
+            self._gaussians[model] = mean, deviations[:, None] * cholesky(correlation)
+        mean, root = self._gaussians[model]
+        # A term's weights mostly keep their prior, whatever the noise.
+        scales = not len(self.fit.problem.terms)
+        return mean, root * np.exp(np.log(levels / own.errors.levels).mean() * scales)
 
     def __call__(self, number: int, state: Arrays) -> Arrays:
         """A state has the tuning, and for each transition the position and ArviZ's statistics."""
@@ -70,7 +86,7 @@ class Chains:
 class _Chain:
     def __init__(self, chains: Chains, rng: np.random.Generator, state: Arrays) -> None:
         self.fit, self.density, self.pilot = chains.fit, chains.density, chains.pilot
-        self.settings, self.root, self.rng = chains.settings, chains.root, rng
+        self.settings, self.root, self.rng, self._chains = chains.settings, chains.root, rng, chains
         self.step, self._shortfall, self._mean_log_step = state.get("tuning", (0.5, 0.0, -0.7))
         leaders = self.density.leaders
         self._free_levels = self.fit.objective.estimated & (leaders == np.arange(len(leaders)))
@@ -119,6 +135,8 @@ class _Chain:
             self._draw_errors()
         if self.fit.objective.estimated.any():
             self._shake_levels()
+        for _ in range(2 * self._chains.at_bounds.any()):
+            self._jump()
         return statistics
 
     def _trajectory(self) -> dict[str, float]:
@@ -183,12 +201,30 @@ class _Chain:
         }
 
     def _draw_errors(self) -> None:
-        """An independent proposal from the mixture of the fit."""
+        """An independent proposal from the fit's mixture, which takes the unknowns along."""
         models, old = self.fit.models, self.position
         model = int(self.rng.choice(len(models), p=[own.weight for own in models]))
         levels = drawn_levels(self.fit.objective, models[model], 1, self.rng)[0]
         excess = self._proposal_cost(old.model, old.levels) - self._proposal_cost(model, levels)
-        self._try(model, levels, excess)
+        z, free = old.point.z.copy(), ~self._chains.at_bounds
+        if self.rng.random() < 0.5 and len(models) > 1:  # else they stay, which suits a bent valley
+            (mean, root), (new_mean, new_root) = (
+                self._chains.gaussian(*own) for own in ((old.model, old.levels), (model, levels))
+            )
+            z[free] = new_mean + new_root @ linalg.solve_triangular(
+                root, z[free] - mean, lower=True, check_finite=False
+            )
+            excess += np.log(root.diagonal() / new_root.diagonal()).sum()
+        self._try(model, levels, excess, z)
+
+    def _jump(self) -> None:
+        """A step in the values, by the difference of two of Laplace's draws (ter Braak 2006)."""
+        old, transform = self.position, self.density.transform
+        one, other = self.pilot.values[self.rng.integers(len(self.pilot.values), size=2)]
+        values = old.point.values + (one - other) * min(1.7 / np.sqrt(len(one)), 1.0)
+        if np.all((transform.lower < values) & (values < transform.upper)):
+            slopes = transform(z := transform.inverse(values))[1]
+            self._try(old.model, old.levels, np.log(slopes / old.point.slopes).sum(), z)
 
     def _proposal_cost(self, model: int, levels: Array) -> float:
         """Minus the log of the proposal's density over the prior's, which is flat in log levels."""
@@ -209,13 +245,14 @@ class _Chain:
             old.model, old.levels * np.exp(steps * objective.estimated)[objective.leaders], 0.0
         )
 
-    def _try(self, model: int, levels: Array, excess: float) -> None:
+    def _try(self, model: int, levels: Array, excess: float, z: Array | None = None) -> None:
         """`excess` is minus the log of Hastings's factor."""
         old, objective = self.position, self.fit.objective
         if np.any(objective.estimated & (levels < objective.least_levels)):
             return
         same = model == old.model or not self.pilot.forces[[model, old.model]].any()
-        new = self._at(old.point.z, model, levels, old.point if same else None)
+        z = old.point.z if z is None else z
+        new = self._at(z, model, levels, old.point if same and np.all(z == old.point.z) else None)
         if new is not None and self.rng.exponential() > new.cost - old.cost + excess:
             self.position = new
 

@@ -108,7 +108,7 @@ def _truncated(
     margins = np.minimum(model.shift - lower, upper - model.shift) / deviations
     order = np.argsort(margins)
     correlation = (model.covariance / np.outer(deviations, deviations))[np.ix_(order, order)]
-    root = _root(correlation) * deviations[order, None]
+    root = cholesky(correlation) * deviations[order, None]
     normal, log_weights = rng.standard_normal((count, len(order))), np.zeros(count)
     for row, index in enumerate(order[margins[order] < _NEAR * factors.max()]):
         mean = model.shift[index] + factors * (normal[:, :row] @ root[row, :row])
@@ -124,7 +124,7 @@ def _truncated(
     return np.clip(found, lower, upper)
 
 
-def _root(correlation: Array) -> Array:
+def cholesky(correlation: Array) -> Array:
     """Cholesky's factor, which rounding must not prevent."""
     spectrum, axes = np.linalg.eigh(correlation)
     root = np.linalg.qr((axes * np.sqrt(np.maximum(spectrum, 1e-15))).T).R.T

@@ -283,7 +283,8 @@ class IntegratedPosterior(Posterior):
             fields = {state.name: own for state, own in zip(self.problem.states, found)}
             points = {self.problem.time: np.ravel(x)}
         statistics = dict(self._statistics)
-        chains = statistics.pop("chain", np.zeros(self.diagnostics.draws, int))
+        count = len(next(iter((draws | fields).values())))
+        chains = statistics.pop("chain", np.arange(count) * self.diagnostics.chains // count)
         return data_tree(draws, statistics, chains, fields, points)
 
     def save(self, path: _archive.PathLike) -> None:

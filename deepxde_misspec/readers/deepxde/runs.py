@@ -49,6 +49,13 @@ class RunReader:
             raise NotIntegrable
         if data.auxiliary_var_fn is not None and (not joint.signal or joint.signal.kind == "cubic"):
             raise NotIntegrable
+        exact = [
+            own
+            for own in data.bcs
+            if type(own) in _AT_POINTS and getattr(own, "noise", None) is None
+        ]
+        if any(np.ptp(own.points) for own in exact):  # exact values along the way are constraints
+            raise NotIntegrable
         self.residuals = self.bound(self.readings.equation())
         jets = [node.data for node in nodes_of(self.residuals, "jet")]
         self.orders = [
@@ -127,7 +134,7 @@ class RunReader:
         """The times at which an exact condition holds, each with its residual."""
         if type(condition) not in _AT_ENDS:
             reading, points = self.reading_of(condition), condition.points[:, 0].tolist()
-            if getattr(condition, "window", None) is not None or np.ptp(points):
+            if getattr(condition, "window", None) is not None:
                 raise NotIntegrable
             values = np.unique(np.asarray(condition.values))
             return [(points[0], reading - float(value)) for value in values]
