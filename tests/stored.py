@@ -118,10 +118,32 @@ def write_open_files(folder):
     np.savez(folder / "outputs.npz", **open_outputs(fitted, posterior))
 
 
+def text_model():
+    """Two runs of a driven decay."""
+    t = np.tile(np.linspace(0, 4, 10), 2)
+    x = 1 + np.repeat([2, 4], 10) * np.exp(-t) + 0.02 * np.sin(37.0 * np.arange(20) ** 2)
+    table = {"t": t, "x": x, "feed": np.ones(20), "run": np.repeat(["low", "high"], 10)}
+    return dm.ode("dx/dt = feed - k*x", table, by="run")
+
+
+def text_outputs(posterior):
+    return {"k": posterior.parameters["k"].draws, "x": posterior["high"].predict(GRID).draws}
+
+
+def write_text_files(folder):
+    posterior = dm.hmc(text_model(), 6, 1, warmup=40, checkpoint=folder / "checkpoint.npz", **QUIET)
+    posterior.save(folder / "posterior.npz")
+    np.savez(folder / "outputs.npz", **text_outputs(posterior))
+
+
 if __name__ == "__main__":
     use_float("float64")
     writers = {name: partial(write_files, net=net()) for name, net in NETS.items()}
-    for name, write in (writers | {f"version_{VERSION}/open": write_open_files}).items():
+    writers |= {
+        f"version_{VERSION}/open": write_open_files,
+        f"version_{VERSION}/text": write_text_files,
+    }
+    for name, write in writers.items():
         # Files that a release has written are never replaced.
         if name.startswith(f"version_{VERSION}") and not (FILES / name).exists():
             (FILES / name).mkdir(parents=True)

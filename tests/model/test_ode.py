@@ -286,12 +286,12 @@ def test_a_fitted_model_pickles():
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(T), model.predict(T))
 
 
-def test_a_fit_and_its_bands_do_not_load_tensorflow():
+def test_a_fit_its_bands_and_a_diagnosis_do_not_load_tensorflow():
     code = (
         "import sys, deepxde_misspec as dm\n"
         "k, table = dm.Parameter('k', 1, 0), {'t': [0, 1, 2, 3], 'x': [1, 0.4, 0.1, 0.05]}\n"
         "model = dm.ode('dx/dt = -k*x', table, parameters={'k': k}, noise=dm.Noise())\n"
-        "print(model.fit(), dm.laplace(model).predict([1.5]))\n"
+        "print(model.fit(), dm.laplace(model).predict([1.5]), dm.diagnose(model))\n"
         "print('loaded', {'tensorflow', 'deepxde'} & set(sys.modules))"
     )
     assert "loaded set()" in run(code)

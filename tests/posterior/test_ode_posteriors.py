@@ -1,6 +1,8 @@
 """The posteriors of a model from `ode` against quadrature, and the other calls that take it."""
 
+import multiprocessing
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pytest
@@ -134,7 +136,7 @@ def dosed(loss):
     return dm.ode("dx/dt = feed - k*x\nx(0) = dose\nc = x/2", table, "hours", "dose", noise=0.01)
 
 
-def test_collocation_agrees_with_the_integrator_and_does_not_reject_a_right_equation():
+def test_check_agrees_with_the_fit_and_does_not_reject_a_right_equation():
     model = dosed(lambda x: 0.6 * x)
     verdict, found = dm.check(model), dm.laplace(model).parameters["k"]
     assert not verdict.misspecified
@@ -155,3 +157,18 @@ def test_a_diagnosis_and_discover_find_the_missing_term(tmp_path):
     np.testing.assert_array_equal(
         loaded.parameters["k"].draws, diagnosis.posterior.parameters["k"].draws
     )
+
+
+@pytest.mark.parametrize("method", ["ensemble", "hmc"])
+def test_workers_and_a_checkpoint_change_no_draw(method, tmp_path):
+    def draws(count, values=Y, **options):
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            return getattr(dm, method)(decay(values), count, **options).parameters["k"].draws
+
+    expected, checkpoint = draws(30), tmp_path / "checkpoint"
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        np.testing.assert_allclose(draws(30, executor=pool), expected, 1e-9)
+    draws(10, checkpoint=checkpoint)
+    np.testing.assert_allclose(draws(30, checkpoint=checkpoint), expected, 1e-9)
+    with pytest.raises(ValueError, match="different model"):
+        draws(30, 2 * Y, checkpoint=checkpoint)

@@ -231,9 +231,19 @@ def test_the_stored_files_of_each_version_open(name, tmp_path):
     assert_opens(stored.FILES / name, tmp_path / "scratch", stored.NETS[name])
 
 
-def test_the_stored_files_of_a_located_term_and_correlated_errors_open():
-    folder, model = stored.FILES / "version_3" / "open", stored.open_model()
+@pytest.mark.parametrize(("version", "error"), [("version_3", 1e-9), ("version_4", 1e-6)])
+def test_the_stored_files_of_a_located_term_and_correlated_errors_open(version, error):
+    folder, model = stored.FILES / version / "open", stored.open_model()
     posterior = dm.load(folder / "posterior.npz", model)
     with warnings.catch_warnings(action="error", category=dm.MisspecWarning):
         model.restore(folder / "model-0.npz")
-    assert_same(stored.open_outputs(model, posterior), numbers(folder / "outputs.npz"), 1e-9)
+    assert_same(stored.open_outputs(model, posterior), numbers(folder / "outputs.npz"), error)
+
+
+def test_the_stored_files_of_an_integrator_open(tmp_path):
+    folder, model = stored.FILES / "version_4" / "text", stored.text_model()
+    expected = numbers(folder / "outputs.npz")
+    assert_same(stored.text_outputs(dm.load(folder / "posterior.npz", model)), expected, 1e-6)
+    (tmp_path / "scratch").write_bytes((folder / "checkpoint.npz").read_bytes())
+    resumed = dm.hmc(model, 6, 1, warmup=40, checkpoint=tmp_path / "scratch", **QUIET)
+    assert_same(stored.text_outputs(resumed), expected, 1e-6)
