@@ -37,14 +37,18 @@ def extrapolates(departure: str) -> str:
     return Doubt.of(ExtrapolationWarning, text)
 
 
-def tail_doubts(times: Array, u: Array) -> list[str]:
-    """Whether the outermost tenth of the draws moves the mean by more than the others differ."""
+def tail_doubts(times: Array, u: Array, sizes: Array | float = 0.0) -> list[str]:
+    """Whether the outermost tenth of the draws moves the mean by more than the others differ.
+
+    What is small against the `sizes` that the outputs had in the record does not count.
+    """
     if len(u) < 20:
         return []
     cut = len(u) // 20
     trimmed = np.sort(u, axis=0)[cut:-cut].mean(axis=0)
     low, middle, high = np.quantile(u, [0.25, 0.5, 0.75], axis=0)
     least = np.maximum(high - low, 0.05 * np.maximum(np.ptp(middle, axis=0), 0.1 * abs(middle)))
+    least = np.maximum(least, 0.01 * sizes)
     if not (pulled := (abs(u.mean(axis=0) - trimmed) > least).any(axis=1)).any():
         return []
     text = (

@@ -232,7 +232,8 @@ def simulation(
     count = sum(map(len, paths))
     cautions += doubts.followed(doubts.failure_doubts(failures, count), remark * free_failed)
     if paths:
-        notes += doubts.followed(doubts.tail_doubts(times, np.concatenate(paths)), remark)
+        sizes = np.ptp(parts[0].source.solution(parts[0].plan.problem.outputs), axis=0)
+        notes += doubts.followed(doubts.tail_doubts(times, np.concatenate(paths), sizes), remark)
     warnings = tuple(dict.fromkeys([*cautions, *notes]))
     diagnostics = Diagnostics("simulate", count or 1, not cautions, warnings, failed=len(failures))
     assert part is not None

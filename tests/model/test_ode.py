@@ -225,7 +225,7 @@ CHAIN = {"t": 2.5 * T, "B": noisy(1.5 * (np.exp(-T) - np.exp(-3 * T)), 0.005)}
             DECAY,
             {"noise": "unknown"},
             kinds.LackOfFitWarning,
-            "x has residuals with a correlation",
+            "x is missed by .* the scatter of its own values",
         ),
         ("dx/dt = -k*x", DECAY, {"noise": 0.005}, kinds.LackOfFitWarning, "times its noise"),
         ("dx/dt = -a*b*x", DECAY, {}, kinds.IdentifiabilityWarning, "parameters 'a', 'b' apart"),

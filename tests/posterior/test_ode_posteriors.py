@@ -107,7 +107,7 @@ def test_a_saved_posterior_opens_with_its_model_and_no_other(method, tmp_path):
     loaded = dm.load(tmp_path / "posterior", decay(noise="auto", parameters={"k": -1.0}))
     assert isinstance(loaded, dm.Posterior) and loaded.diagnostics == posterior.diagnostics
     np.testing.assert_allclose(loaded.predict(T).draws, posterior.predict(T).draws, rtol=1e-5)
-    for other, part in ((decay(2 * Y, noise="auto"), "measurements"), (decay(), "kinds of noise")):
+    for other, part in ((decay(2 * Y, noise="auto"), "observations"), (decay(), "kinds of noise")):
         with pytest.raises(ValueError, match=f"different model: it has other {part}"):
             dm.load(tmp_path / "posterior", other)
 

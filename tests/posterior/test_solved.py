@@ -11,6 +11,7 @@ import deepxde_misspec as dm
 from deepxde_misspec.posterior.hmc.chain import Chain
 from deepxde_misspec.posterior.hmc.solved import SolvedDensity, solved_coordinates
 
+pytestmark = pytest.mark.usefixtures("by_collocation")
 T = np.linspace(0, 1, 8)
 Y = np.random.default_rng(0).normal(1 / (1 + 3 * T), 0.08)
 
@@ -72,8 +73,6 @@ from concurrent.futures import ThreadPoolExecutor
 from posterior.test_solved import dde, decay, dm
 from deepxde_misspec.backend import callbacks
 from deepxde_misspec.posterior.hmc import emulated
-
-pytestmark = pytest.mark.usefixtures("by_collocation")
 from deepxde_misspec.model.fitter import Fitter
 Fitter.integrated = lambda _: None
 dde.config.set_default_float("float64")

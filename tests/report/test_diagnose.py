@@ -109,14 +109,15 @@ def test_a_rejection_that_nothing_mends_is_told_alike_everywhere(monkeypatch):
 
     monkeypatch.setattr(Examination, "verdict", property(rejecting))
     with pytest.warns(dm.warnings.LackOfFitWarning, match="no function of the inputs mends it"):
-        diagnosis = dm.diagnose(decay(lambda t, u: -0.5 * u))
+        diagnosis = dm.diagnose(model := decay(lambda t, u: -0.5 * u))
     laws, odds = diagnosis.laws, -1 / (np.e * 0.012 * np.log(0.012))
     assert laws.unexplained / laws[0].weight == pytest.approx(odds)
     for text in (str(diagnosis), " ".join(Page(diagnosis._repr_html_()).text)):
         assert re.findall(r"p = [\d.]+", text) == ["p = 0.012"]
         assert re.search(r"Corrected.*no term: the equation as written.*none of the", text, re.S)
     with pytest.warns(dm.warnings.ExtrapolationWarning) as caught:
-        dm.simulate(laws, until=12, draws=20)
+        higher = dde.data.PDE(model.data.geom, model.data.pde, dm.Observations([0], [6]))
+        dm.simulate(laws, higher, draws=20)
     share = re.search(r"(\d+)% of the draws follow the free.*laws\[0\]", str(caught[-1].message))
     assert int(share[1]) / 100 == pytest.approx(laws.unexplained, abs=0.05)
     with pytest.raises(TypeError, match=r"simulate\(diagnosis.laws, until="):

@@ -219,3 +219,14 @@ def test_the_filter_and_the_smoother_give_those_of_a_gaussian_process():
     spread = np.sqrt((covariance[30:, 30:] - gain @ covariance[:30, 30:]).diagonal())
     assert abs((drawn.mean(axis=0) - mean[30:] - gain @ (y - mean[:30])) / spread).max() < 0.03
     np.testing.assert_allclose(drawn.std(axis=0), spread, rtol=0.03)
+
+
+def test_the_filter_holds_a_system_that_would_grow_by_fifty_decades():
+    t, rates = np.linspace(0, 30, 300), np.array([[4.0, -3.0], [3.0, 4.0]])
+    text = "dx/dt = a*x - 3*y; dy/dt = 3*x + a*y; x(0) = 1; y(0) = 0"
+    integrator, values = solver(text, t, {"a": 4.0}, np.cos(t))
+    found = integrator.predict(values, 1e-9, Forcing(np.ones(2), np.ones(len(t))))
+    blocks = linalg.expm(np.block([[-rates, np.eye(2)], [0 * rates, rates.T]]) * t[1])
+    step = blocks[2:, 2:].T
+    steady = linalg.solve_discrete_are(step.T, np.eye(2, 1), step @ blocks[:2, 2:], 1)
+    assert found.variances[-1] == pytest.approx(steady[0, 0] + 1, rel=0.01)

@@ -84,6 +84,8 @@ def log_weights(gaussians: list[Gaussian]) -> list[float]:
 
 def _inverse(matrix: Array) -> tuple[Array, float]:
     """With the log determinant. Rounding cannot tell far smaller eigenvalues from these."""
+    if not np.isfinite(matrix).all():
+        return np.full_like(matrix, np.nan), np.inf
     scales = np.sqrt(matrix.diagonal())
     matrix = matrix / np.outer(scales, scales)
     root, failed = lapack.dpotrf(matrix, clean=True) if len(matrix) else (matrix, True)

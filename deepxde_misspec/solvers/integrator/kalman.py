@@ -30,6 +30,9 @@ def propagate(kalman: Filter, x: Array, jacobian: Array, h: float) -> None:
             kalman.transition[i, j] = product[i, j]
     _multiply(phi, p, product)
     _multiply(product, phi.T, p)
+    for i in range(count):  # no update damps an asymmetry, so rounding would grow with Φ
+        for j in range(i):
+            p[i, j] = p[j, i]
     for k in range(count):
         # Simpson's rule, with (I + Φ) / 2 at the middle. A stiff variable levels off instead.
         added = kalman.forces[k] * min(h, 1.5 / abs(jacobian[k, k])) / 6
