@@ -19,7 +19,7 @@ from ...problem.value import Problem, Run, Sensor, parameter
 from ...solvers.integrator.solver import Forcing
 from .descent import Minimum, OnStep, descend
 from .objective import Errors, Objective
-from .residuals import lack_of_fit, plain_misfits
+from .residuals import lack_of_fit, misfit_share, plain_misfits
 
 log = logging.getLogger(__name__)
 
@@ -146,11 +146,7 @@ class Search:
                 if (attempt == self.direct or misfit or count == 1) and (minimum := attempt(z)):
                     found.append(minimum)
                     found.sort(key=lambda own: own.cost)
-                    misfit = (
-                        bool(lack_of_fit(self.objective, minimum))
-                        if found[0] is minimum
-                        else misfit
-                    )
+                    misfit = self._may_miss(minimum) if found[0] is minimum else misfit
             repeats = sum(own.cost < found[0].cost + _SAME for own in found)
             confirmed = (
                 count >= _PATIENT and repeats >= 3 if misfit else count >= _FEWEST and repeats >= 2
@@ -166,6 +162,11 @@ class Search:
         guessed = [own.guess is not None for own in self.objective.problem.unknowns]
         equal.sort(key=lambda own: round(float(np.linalg.norm((own.point.z - first)[guessed])), 1))
         return equal + found[len(equal) :]
+
+    def _may_miss(self, minimum: Minimum) -> bool:
+        """On a short record no test tells a wrong minimum from a large noise."""
+        large = misfit_share(self.objective, minimum) > _FOLLOWED and self.objective.estimated.any()
+        return large or bool(lack_of_fit(self.objective, minimum))
 
     def direct(self, z: Array) -> Minimum | None:
         errors = self.objective.first_errors()
