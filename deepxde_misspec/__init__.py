@@ -12,6 +12,9 @@ if TYPE_CHECKING:
     from .estimation.summary import FitReport, Status
     from .forecast.simulate import simulate
     from .forecast.suggest import Suggestion, suggest
+    from .hypotheses.compare import compare
+    from .hypotheses.files import load
+    from .hypotheses.results import Hypotheses, Hypothesis
     from .lack_of_fit.check import check
     from .lack_of_fit.verdict import Check
     from .model.conversion import correct
@@ -20,7 +23,7 @@ if TYPE_CHECKING:
     from .model.ode import ODE, ode
     from .posterior.base import Posterior
     from .posterior.diagnostics import Diagnostics
-    from .posterior.methods import ensemble, hmc, laplace, load
+    from .posterior.methods import ensemble, hmc, laplace
     from .posterior.samples import Samples
     from .problem.discrepancy import Discrepancy
     from .problem.noise import Noise
@@ -46,6 +49,8 @@ _MODULES = {
     "Experiments": ".model.experiments",
     "FitReport": ".estimation.summary",
     "Function": ".problem.unknowns",
+    "Hypotheses": ".hypotheses.results",
+    "Hypothesis": ".hypotheses.results",
     "Law": ".symbolic.law",
     "Laws": ".symbolic.laws",
     "Noise": ".problem.noise",
@@ -60,13 +65,14 @@ _MODULES = {
     "Status": ".estimation.summary",
     "Suggestion": ".forecast.suggest",
     "check": ".lack_of_fit.check",
+    "compare": ".hypotheses.compare",
     "correct": ".model.conversion",
     "diagnose": ".report.diagnose",
     "discover": ".symbolic.discover",
     "ensemble": ".posterior.methods",
     "hmc": ".posterior.methods",
     "laplace": ".posterior.methods",
-    "load": ".posterior.methods",
+    "load": ".hypotheses.files",
     "ode": ".model.ode",
     "simulate": ".forecast.simulate",
     "suggest": ".forecast.suggest",
@@ -83,6 +89,8 @@ __all__ = [
     "Experiments",
     "FitReport",
     "Function",
+    "Hypotheses",
+    "Hypothesis",
     "Law",
     "Laws",
     "MisspecWarning",
@@ -98,6 +106,7 @@ __all__ = [
     "Status",
     "Suggestion",
     "check",
+    "compare",
     "correct",
     "diagnose",
     "discover",

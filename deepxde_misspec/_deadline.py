@@ -33,3 +33,7 @@ def stop_now() -> None:
 
 def out_of_time() -> bool:
     return time.monotonic() > _END.get()
+
+
+def seconds_left() -> float:
+    return _END.get() - time.monotonic()

@@ -90,10 +90,20 @@ def report(fit: ShootingFit, statement: Statement) -> FitReport:
             if sensor.correlated and errors.correlation_time
         },
         process_noise={statement.force_name(i): float(q) for i, q in enumerate(forces) if q},
-        notes=tuple(term_notes(fit.location, fit.overlapped)),
+        notes=(*term_notes(fit.location, fit.overlapped), *scale_notes(problem)),
         equations=fit.location.equations if fit.location else {},
         inputs=fit.location.inputs if fit.location else {},
     )
+
+
+def scale_notes(problem: Problem) -> list[str]:
+    """What the noise levels mean, if the data chose errors that are not additive."""
+    meanings = {
+        "lognormal": "proportional errors, so the noise is a share of the value",
+        "root": "errors that grow as those of counts, so the noise is a factor on the value's root",
+    }
+    kinds = {own.kind for own in problem.sensors if own.any_scale}
+    return [f"The data chose {meanings[kind]}." for kind in kinds & meanings.keys()]
 
 
 def noise_levels(objective: Objective, levels: Array) -> Array:

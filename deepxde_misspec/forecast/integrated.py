@@ -8,7 +8,7 @@ import numpy as np
 
 from .._messages import of_kind, warn, without_numpy_warnings
 from ..estimation.shooting.paths import paths_of
-from ..expression.graph import Node, nodes_of
+from ..expression.graph import ZERO, Node, nodes_of
 from ..linalg.arrays import Array, rms
 from ..model.prediction import corrections, run_named, warn_if_failed
 from ..posterior.diagnostics import Diagnostics, inherited_doubts
@@ -19,7 +19,7 @@ from ..posterior.shooting.posterior import IntegratedPosterior
 from ..problem.arguments import as_number, as_points
 from ..problem.first_order import evaluated
 from ..problem.statement import Plan
-from ..problem.value import Problem
+from ..problem.value import Problem, derivative
 from ..solvers.integrator.smoother import drawn_paths
 from ..solvers.integrator.solver import Forcing, Integrator
 from ..warnings import ExtrapolationWarning, LackOfFitWarning, LocalMinimumWarning
@@ -94,7 +94,9 @@ class _Part:
             warn_if_failed(failures.min())
             variables = variables + self.forced(times)
         problem = self.plan.problem
-        return evaluated(problem, columns, problem.runs[0], times, variables, self.values)
+        return evaluated(
+            problem, problem.as_read(columns), problem.runs[0], times, variables, self.values
+        )
 
 
 class Simulation(IntegratedPosterior):
@@ -104,13 +106,14 @@ class Simulation(IntegratedPosterior):
         first = parts[0].source
         super().__init__(first.solved, first.draws, diagnostics, run=first.run)
         self._parts, self._continues = parts, continues
+        added = first.problem.reported.keys() - first.solved.statement.problem.reported.keys()
         for group in ("parameters", "noise", "correlation_time", "process_noise"):
             every = [getattr(part.source, group) for part in parts]
             # Constants of one name mean other things in other formulas.
             names = [
                 n
                 for n in every[0]
-                if all(n in own for own in every) and not (parts[1:] and ": " in n)
+                if all(n in own for own in every) and not (parts[1:] and n in added)
             ]
             setattr(self, group, {n: _joined([own[n] for own in every]) for n in names})
 
@@ -137,6 +140,20 @@ class Simulation(IntegratedPosterior):
     def at(self, x: Any, columns: Sequence[Node]) -> Array:
         times = self._times(x)
         return np.concatenate([part.at(times, columns) for part in self._parts])
+
+    @without_numpy_warnings
+    def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
+        """Each part has its own states, and its own kind of noise."""
+        if operator is not None and self.columns(operator) is None:
+            return super().predict(x, operator, noise=noise)
+        times, found = self._times(x), []
+        for part, outputs in zip(self._parts, shared_outputs(self._parts)):
+            columns = outputs if operator is None else part.plan.columns(operator) or []
+            own = part.at(times, columns)
+            if noise is not False and noise is not None:
+                own = part.source.with_noise(own, x, columns, operator is not None, noise).draws
+            found.append(own)
+        return Samples(np.concatenate(found))
 
     def _each(self, x: Any, columns_of: Callable[[Problem], Sequence[Node]]) -> Samples:
         times = self._times(x)
@@ -184,6 +201,15 @@ class Simulation(IntegratedPosterior):
         raise KeyError(f"A simulation has one run, and no {name!r}. Call its `predict`.")
 
 
+def shared_outputs(parts: list[_Part]) -> list[list[Node]]:
+    """For each part, the outputs that all have, in the order of the first."""
+    every = [
+        {s.name: derivative(i) for i, s in enumerate(part.plan.problem.states) if not s.added}
+        for part in parts
+    ]
+    return [[own[n] for n in every[0] if all(n in other for other in every)] for own in every]
+
+
 def _joined(parts: list[Samples]) -> Samples:
     return parts[0] if len(parts) == 1 else Samples(np.concatenate([own.draws for own in parts]))
 
@@ -226,14 +252,17 @@ def simulation(
             if not parts or remark:
                 notes += doubts.followed(_transfer_doubts(part, times, variables), remark)
             parts.append(part)
-            paths.append(part.at(times, part.plan.problem.outputs, variables))
+            paths.append((times, variables))
         cautions += inherited_doubts(source.diagnostics)
         notes += of_kind(source.diagnostics.warnings, LackOfFitWarning, LocalMinimumWarning)
-    count = sum(map(len, paths))
+    count = sum(len(part.values) for part in parts)
     cautions += doubts.followed(doubts.failure_doubts(failures, count), remark * free_failed)
     if paths:
-        sizes = np.ptp(parts[0].source.solution(parts[0].plan.problem.outputs), axis=0)
-        notes += doubts.followed(doubts.tail_doubts(times, np.concatenate(paths), sizes), remark)
+        outputs = shared_outputs(parts)
+        drawn = [part.at(t, own, x) for part, own, (t, x) in zip(parts, outputs, paths) if own]
+        sizes = np.ptp(parts[0].source.solution(outputs[0] or [ZERO]), axis=0)
+        tails = doubts.tail_doubts(times, np.concatenate(drawn), sizes) if drawn else []
+        notes += doubts.followed(tails, remark)
     warnings = tuple(dict.fromkeys([*cautions, *notes]))
     diagnostics = Diagnostics("simulate", count or 1, not cautions, warnings, failed=len(failures))
     assert part is not None
@@ -310,7 +339,7 @@ class IntegratedPlans:
         return _planned(self._free.spaced(2), plan, None) is not None
 
     def sensors(self, posterior: IntegratedPosterior) -> list[Sensor]:
-        readings = list(dict.fromkeys(own.reading for own in posterior.problem.sensors))
+        readings = list(dict.fromkeys(s.nominal or s.reading for s in posterior.problem.sensors))
         found = posterior.sensors(readings)
         return [replace(own, measures=("expression", readings[own.measures[1]])) for own in found]
 

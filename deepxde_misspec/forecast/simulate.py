@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._messages import without_numpy_warnings
+from ..hypotheses.results import Hypotheses, Hypothesis, drawn_members, laws_behind
 from ..posterior.base import Posterior, announced
 from ..posterior.methods import as_posterior
 from ..posterior.shooting.posterior import IntegratedPosterior
@@ -14,6 +15,10 @@ from ..symbolic.laws import Laws, drawn_posteriors, free_posterior
 from .integrated import simulation
 
 _DRAWS = 200
+ONLY_INTEGRATED = (
+    "A hypothesis forecasts only an initial value problem that gives all its initial values, and "
+    "takes no `net`. For anything else, use the diagnosis's `laws`."
+)
 
 
 @without_numpy_warnings
@@ -36,11 +41,12 @@ def simulate(
 
     Parameters
     ----------
-    posterior : Posterior, Law, Laws, CorrectedModel or Experiments
-        Supplies the discrepancy, the functions and the parameters. `Laws` are drawn by their
-        weights, and the free s by the weight of none of them if that is 5% or more, so that the
-        band shows the doubt about the form. The free s does not extrapolate; `laws[0]` gives the
-        first law alone.
+    posterior : Posterior, Hypotheses, Hypothesis, Law, Laws or a model
+        Supplies the corrections and the parameters. `Hypotheses` are drawn by their probabilities;
+        where one finds fault with a sensor, its output is what that sensor would read. `Laws` are
+        drawn by their weights, and the free s by the weight of none of them if that is 5% or more,
+        so that the band shows the doubt about the form. The free s does not extrapolate; `laws[0]`
+        gives the first law alone.
     data : dde.data.PDE or dde.data.TimePDE
         Your equation as you wrote it, without the correction, with its new initial values,
         forcing or time span, and with collocation points if no spline applies. Unknowns are
@@ -65,6 +71,13 @@ def simulate(
     rng = np.random.default_rng(as_integer("seed", seed))
     _check_arguments(posterior, data, until)
     draws = None if draws is None else as_integer("draws", draws, 2)
+    if isinstance(posterior, Hypotheses | Hypothesis):
+        if (laws := laws_behind(posterior)) is None:
+            mixed = drawn_members(posterior, draws or _DRAWS)
+            if net is None and (found := simulation(mixed, data, until, experiment)):
+                return announced(found)
+            raise ValueError(ONLY_INTEGRATED)
+        posterior = laws
     source = (
         posterior if isinstance(posterior, Law | Laws) else as_posterior(posterior, seed, progress)
     )
@@ -102,11 +115,14 @@ def by_collocation(source: Any, seed: int) -> Any:
 
 
 def _check_arguments(posterior: Any, data: Any, until: Any) -> None:
-    if not (isinstance(posterior, Posterior | Law | Laws) or hasattr(posterior, "_integrated")):
+    if not (
+        isinstance(posterior, Posterior | Law | Laws | Hypotheses | Hypothesis)
+        or hasattr(posterior, "_integrated")
+    ):
         raise TypeError(
             f"`posterior` is {type(posterior).__name__}; expected a model, a Posterior, what "
-            "`discover` returns, or one law, such as laws[0]. Of a diagnosis, pass its laws: "
-            "simulate(diagnosis.laws, until=...)."
+            "`discover` returns, or one law, such as laws[0]. Of a diagnosis, pass its hypotheses "
+            "or its laws: simulate(diagnosis.laws, until=...)."
         )
     if data is None and until is None:
         raise TypeError("Give `data`, the problem to solve; or `until`, to go on from the record.")

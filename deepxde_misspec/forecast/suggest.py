@@ -9,6 +9,13 @@ from scipy import linalg
 from scipy.special import entr, softmax
 
 from .._messages import Doubt, Tabular, announce, progress_bar, without_numpy_warnings
+from ..hypotheses.results import (
+    Hypotheses,
+    Hypothesis,
+    laws_behind,
+    leading_members,
+    unexplained_share,
+)
 from ..linalg.arrays import Array
 from ..posterior.base import Posterior
 from ..posterior.sensors import Sensor
@@ -17,7 +24,7 @@ from ..problem.arguments import as_integer
 from ..symbolic.laws import Laws, free_posterior, leading_posteriors
 from ..warnings import ConvergenceWarning, LackOfFitWarning
 from .integrated import IntegratedPlans
-from .simulate import by_collocation
+from .simulate import ONLY_INTEGRATED, by_collocation
 
 _LAWS, _DRAWS = 8, 40
 _OUTCOMES = 400  # that are imagined under each law
@@ -62,7 +69,12 @@ class Suggestion(Tabular):
 
 @without_numpy_warnings
 def suggest(
-    laws: Laws, plans: Sequence[Any], points: Any, seed: int = 0, *, progress: bool = True
+    laws: Laws | Hypotheses | Hypothesis,
+    plans: Sequence[Any],
+    points: Any,
+    seed: int = 0,
+    *,
+    progress: bool = True,
 ) -> Suggestion:
     """Which of several experiments would tell most about which law is right.
 
@@ -71,8 +83,8 @@ def suggest(
 
     Parameters
     ----------
-    laws : Laws
-        What `discover` returns, or a `Diagnosis`'s `laws`.
+    laws : Laws, Hypotheses or Hypothesis
+        What `discover` or `compare` returns, or a `Diagnosis`'s `hypotheses` or `laws`.
     plans : list of dde.data.PDE or dde.data.TimePDE, or of tables
         Problems as `simulate` takes them: other initial values, inputs or time spans.
     points : array_like, shape (N, dimension) or (N,)
@@ -82,23 +94,20 @@ def suggest(
     progress : bool
         Show a progress bar.
     """
-    if not isinstance(laws, Laws):
-        raise TypeError(f"`laws` is {type(laws).__name__}; expected all that `discover` returns.")
+    if isinstance(laws, Hypotheses | Hypothesis):
+        behind = laws_behind(laws)
+        laws = behind if isinstance(behind, Laws) else laws
+    elif not isinstance(laws, Laws):
+        raise TypeError(
+            f"`laws` is {type(laws).__name__}; expected all that `discover` returns, or hypotheses."
+        )
     if not isinstance(plans, list | tuple) or not plans:
         raise TypeError(
             "`plans` must be a list of one problem or more, such as [dde.data.PDE(...)]."
         )
     seed = as_integer("seed", seed)
-    free, rng = free_posterior(laws), np.random.default_rng(seed)
-    planner: Any = IntegratedPlans(free) if isinstance(free, IntegratedPosterior) else None
-    if planner and not all(map(planner.solves, plans)):
-        laws, planner = by_collocation(laws, seed), None
-    if planner is None:
-        from .traced import TracedPlans
-
-        planner = TracedPlans()
-    places = planner.points(plans, points)
-    posteriors, shares = zip(*leading_posteriors(laws, _LAWS, rng))
+    planner, leading = _planner(laws, plans, seed, rng := np.random.default_rng(seed))
+    places, (posteriors, shares) = planner.points(plans, points), zip(*leading)
     weights, sensors = np.array(shares) / sum(shares), _distinct(planner.sensors(posteriors[0]))
     if not sensors:
         raise ValueError(
@@ -117,7 +126,7 @@ def suggest(
                     "harm."
                 )
                 doubts.append(Doubt.of(ConvergenceWarning, text))
-    if laws.unexplained > 0.5:
+    if (laws.unexplained if isinstance(laws, Laws) else unexplained_share(laws)) > 0.5:
         text = (
             "Probably none of the laws is right, and the gains are about these laws alone. Prefer "
             "a plan that takes the inputs over a wide range."
@@ -127,6 +136,22 @@ def suggest(
     return Suggestion(
         np.array(gains), int(np.argmax(gains)), float(entr(weights).sum()), tuple(doubts)
     )
+
+
+def _planner(
+    laws: Any, plans: Sequence[Any], seed: int, rng: np.random.Generator
+) -> tuple[Any, list[tuple[Posterior, float]]]:
+    """What solves the plans, and the leading posteriors with their weights."""
+    members = [] if isinstance(laws, Laws) else leading_members(laws, _LAWS)
+    free = members[0][0] if members else free_posterior(laws)
+    planner: Any = IntegratedPlans(free) if isinstance(free, IntegratedPosterior) else None
+    if not (planner and all(map(planner.solves, plans))):
+        if members:
+            raise ValueError(ONLY_INTEGRATED)
+        from .traced import TracedPlans
+
+        laws, planner = by_collocation(laws, seed) if planner else laws, TracedPlans()
+    return planner, members or leading_posteriors(laws, _LAWS, rng)
 
 
 def _distinct(sensors: list[Sensor]) -> list[Sensor]:

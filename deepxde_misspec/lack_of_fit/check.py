@@ -4,6 +4,7 @@ from typing import Any
 
 from .._deadline import limited_to
 from .._messages import Doubt, announce, progress_bar, without_numpy_warnings
+from ..estimation.summary import Status
 from ..model.integrated import integrated
 from ..problem.arguments import as_integer
 from .integrated import Examination
@@ -36,10 +37,10 @@ def check(
     seed, solver = as_integer("seed", seed), integrated(model, anew=True)
     with limited_to(time_limit), progress_bar("check", None, progress) as bar:
         if solver:
-            statement = solver.statement
-            verdict = Examination(
-                statement, statement.problem, seed, bar.update, solver.latest
-            ).verdict
+            statement, known = solver.statement, solver.latest and solver.latest.fit
+            if known and (known.problem.terms or known.status is not Status.CONVERGED):
+                known = None
+            verdict = Examination(statement, statement.problem, seed, bar.update, known).verdict
         else:
             from ..model.fitted import fitter_of
             from .traced import examined

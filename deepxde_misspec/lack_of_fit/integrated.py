@@ -18,6 +18,7 @@ from ..estimation.shooting.linearisation import Linearisation, places_in
 from ..estimation.shooting.objective import Objective
 from ..estimation.shooting.paths import reached
 from ..estimation.shooting.residuals import beyond_noise, plain_misfits
+from ..estimation.shooting.scales import in_best_scale
 from ..estimation.shooting.starts import ROUGH
 from ..estimation.summary import INDEPENDENT, MAX_STEPS, Status, place_name
 from ..estimation.terms.screening import FITS
@@ -99,20 +100,16 @@ class Examination:
         problem: Problem,
         seed: int,
         tick: Callable[[], object],
-        known: Solved | None = None,
+        written: ShootingFit | None = None,
     ) -> None:
-        """`known` is a fit of the same problem."""
+        """`written` is the fit of the problem as written, if that is known."""
         self.statement, self._seed, self._rng = statement, seed, np.random.default_rng(seed)
         self._on_step, self.inputs = (lambda *_: tick()), offered(problem)
-        self.problem = replace(
-            bare(problem), terms=tuple(t for t in problem.terms if not t.arguments)
+        problem = replace(bare(problem), terms=tuple(t for t in problem.terms if not t.arguments))
+        self.written = self.null = written or in_best_scale(
+            as_written(problem, seed, MAX_STEPS, None, self._on_step), MAX_STEPS, None
         )
-        if known and not problem.terms and known.fit.status is Status.CONVERGED:
-            self.written = self.null = known.fit
-        else:
-            self.written = self.null = as_written(
-                self.problem, seed, MAX_STEPS, None, self._on_step
-            )
+        self.problem = replace(problem, sensors=self.written.problem.sensors)
         if self.problem.terms:
             self.null = with_terms(self.problem, self.written, on_step=self._on_step)
         self.outcome = outcome_of(self.null, list(self.inputs.values()), self._rng)

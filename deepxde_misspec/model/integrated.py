@@ -183,7 +183,10 @@ def _facts(problem: Problem) -> dict[str, Any]:
         "geometries": np.array([end for run in problem.runs for end in run.reach or ()], float),
         "levels of noise": problem.stacked("levels"),
         "kinds of noise": repr(
-            [(s.name, s.kind, s.limits, s.estimated, s.correlated) for s in problem.sensors]
+            [
+                (s.name, "normal" if s.any_scale else s.kind, s.limits, s.estimated, s.correlated)
+                for s in problem.sensors
+            ]
         ),
         "inputs": np.concatenate([np.zeros(0), *logs]),
         "equations": np.concatenate([_probed(problem, run) for run in range(len(problem.runs))]),

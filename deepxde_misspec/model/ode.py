@@ -12,7 +12,7 @@ from ..linalg.arrays import Array
 from ..problem.arguments import as_fraction, as_integer, as_list
 from ..problem.magnitudes import magnitudes
 from ..readers.text import read
-from ..readers.text_statement import TextStatement
+from ..readers.text_statement import TextStatement, TypedStatement
 from .integrated import Integrated
 from .prediction import (
     only_run,
@@ -60,7 +60,7 @@ def ode(
             f"`varies` is {varies!r}, but parameters cannot differ between runs. Leave it out, or "
             "fit each run by itself."
         )
-    return ODE(TextStatement(*read(equations, table, time, by, parameters, noise)))
+    return ODE(TypedStatement(*read(equations, table, time, by, parameters, noise)))
 
 
 class ODE:
@@ -155,10 +155,10 @@ class ODE:
         problem = self._problem
         roles = {
             "Measured": [sensor.name for sensor in problem.sensors],
-            "Inputs": problem.inputs,
-            "Parameters": [own.name for own in problem.parameters],
+            "Inputs": list(filter(None, problem.inputs)),
+            "Parameters": [own.name for own in problem.parameters if not own.hidden],
         }
-        lines = [line.text.strip() for line in self._statement.text.lines]
+        lines = self._statement.lines
         lines += [f"{role}: {', '.join(names)}." for role, names in roles.items() if names]
         count = len(problem.stacked("values"))
         return "\n".join([*lines, f"{count} measurements in {len(problem.runs)} run(s)."])

@@ -200,11 +200,7 @@ def _solver_of(
     return (built, model), integrated(built, anew=kind == methods.CHECKPOINT)
 
 
-def load(path: PathLike, model: Any) -> Posterior:
-    """The posterior that `Posterior.save` wrote, for a model built by the same script.
-
-    The model need not be fitted, and is not changed.
-    """
+def loaded_posterior(path: PathLike, model: Any) -> Posterior:
     if isinstance(model, ODE) or _archive.kind_of(path) == shooting.KIND:
         return shooting.loaded(path, integrated(model, anew=True))
     from .posterior import loaded

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..expression.derivatives import partial_derivatives, total_derivative
 from ..expression.evaluation import Leaves, program
-from ..expression.graph import ZERO, Node, nodes_of, rewritten
+from ..expression.graph import ZERO, Node, nodes_of, rewritten, substituted
 from ..linalg.arrays import Array
 from .value import Problem, Run, State, derivative
 
@@ -60,7 +60,10 @@ def first_order(states: tuple[State, ...]) -> FirstOrder:
         chain = [derivative(index, order) for order in range(len(state.starts))]
         variables += chain
         rates += [*chain[1:], highest[index]]
-    return FirstOrder(tuple(variables), tuple(rates), sum((s.starts for s in states), ()))
+    starts: dict[Node, Node] = {}
+    for variable, start in zip(variables, (own for state in states for own in state.starts)):
+        starts[variable] = substituted([start], starts)[0]
+    return FirstOrder(tuple(variables), tuple(rates), tuple(starts.values()))
 
 
 def _solved(states: Sequence[State]) -> list[Node]:

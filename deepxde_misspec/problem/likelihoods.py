@@ -25,6 +25,7 @@ class Likelihood:
     least_level: float = 0.0  # of an estimate
     # What a point tells of the level, as a share of what a normal one does.
     efficiency: float = 1.0
+    power: float = 0.0  # of the value, with which the error grows
 
     def allows(self, y: Array) -> Array:
         return np.ones(len(y), bool)
@@ -107,11 +108,15 @@ class Likelihood:
     def normaliser(self, y: Array, level: Any, xp: Any = np) -> Any:
         return xp.log(level)
 
+    def constant(self, y: Array) -> float:
+        """What `cost` leaves out, as far as that differs between the `SCALES`."""
+        return self.power * float(np.log(abs(y)).sum()) if self.power else 0.0
+
 
 class Lognormal(Likelihood):
     """log y is normal about log m."""
 
-    kind, expects = "lognormal", "positive values"
+    kind, expects, power = "lognormal", "positive values", 1.0
 
     def allows(self, y: Array) -> Array:
         return y > 0
@@ -141,7 +146,7 @@ class Lognormal(Likelihood):
 class Proportional(Likelihood):
     """y is normal about m, with a standard deviation of level · |m|."""
 
-    kind, expects = "proportional", "values other than zero"
+    kind, expects, power = "proportional", "values other than zero", 1.0
 
     def allows(self, y: Array) -> Array:
         return y != 0
@@ -215,6 +220,33 @@ class Counts(Likelihood):
         return (1 - y / m) / level**2
 
 
+class Root(Likelihood):
+    """The root of y is normal about that of m. So the variance is level² · m, as for counts."""
+
+    kind, expects, power = "root", "positive values", 0.5
+
+    def spread(self, m: Array, y: Array, level: Any) -> Array:
+        return level * np.sqrt(self._possible(m, y, np))
+
+    def squares(self, m: Array, y: Array, level: Any) -> Array:
+        return self.deviance(m, y, level)[0] ** 2
+
+    def drawn(self, m: Array, level: Any, rng: np.random.Generator) -> Array:
+        return self.quantile(m, level, rng.random(m.shape))
+
+    def quantile(self, m: Array, level: Any, chance: Array) -> Array:
+        return np.maximum(np.sqrt(np.maximum(m, 0)) + level / 2 * special.ndtri(chance), 0) ** 2
+
+    def _possible(self, m: Any, y: Array, xp: Any) -> Any:
+        return xp.maximum(m, 0.01 * y)
+
+    def _lost(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
+        return 2 * ((xp.sqrt(m) - np.sqrt(y)) / level) ** 2
+
+    def _slope(self, m: Any, y: Array, level: Any, xp: Any) -> Any:
+        return 2 * (1 - xp.sqrt(y / m)) / level**2
+
+
 class Robust(Likelihood):
     """Student's t, with the level as its scale."""
 
@@ -241,3 +273,5 @@ class Robust(Likelihood):
 
 NORMAL = Likelihood()
 KINDS = {own.kind: own for own in (NORMAL, Proportional(), Lognormal(), Counts(), Robust())}
+# Those among which noise="auto" chooses: additive, as counts, and proportional.
+SCALES = {own.kind: own for own in (NORMAL, Root(), KINDS["lognormal"])}

@@ -14,7 +14,7 @@ from ..linalg.arrays import Array
 from ..warnings import SetupWarning
 from .arguments import as_points
 from .noise import copied_rows
-from .value import TIME, Problem, Run, Term, derivative, logged
+from .value import TIME, Problem, Run, State, Term, derivative, logged
 
 
 @dataclass(frozen=True)
@@ -170,6 +170,24 @@ def repetitions(problem: Problem, effect: str) -> list[str]:
         )
         doubts.append(Doubt.of(SetupWarning, text))
     return doubts
+
+
+def with_edits(
+    stated: Problem, fitted: Problem, run: int, new: tuple[State, ...]
+) -> tuple[State, ...]:
+    """The states of a plan, with what a hypothesis changes in the user's own."""
+    old, edited, planned = (
+        [own.residual for own in s] for s in (stated.states, fitted.states, new)
+    )
+    if old == edited:
+        return new
+    if planned not in (old, in_run(stated, run, old)):
+        raise ValueError(
+            "`data` has other equations than were fitted, so a hypothesis cannot be put into them. "
+            "Change only the initial values, the span or a `Signal`; or use `hypothesis.model()`."
+        )
+    own = tuple(replace(e, starts=n.starts) for e, n in zip(fitted.states, new))
+    return own + fitted.states[len(new) :]
 
 
 def in_run(problem: Problem, run: int, nodes: list[Node]) -> list[Node]:

@@ -16,7 +16,7 @@ from ..expression.graph import ONE, ZERO, Node, jet, nodes_of, rewritten
 from ..linalg.arrays import Array
 from .basis import Piece
 from .censoring import Censored
-from .likelihoods import KINDS, Likelihood
+from .likelihoods import KINDS, SCALES, Likelihood
 
 TIME = Node("coordinate", data=0)
 # The values of a standard normal variable at which a prior's quantiles are kept.
@@ -103,10 +103,17 @@ class Sensor(_Value):
     correlated: bool | str | None = None  # "auto" if the data decide, None if it was not said
     process_noise: bool = False  # whether the data may choose it
     pool: int | None = None  # the sensors that have the same one have one level
+    kind_stated: bool = True  # whether the user has given a Noise
+    nominal: Node | None = None  # what the user said that it reads, if it reads something else
+
+    @property
+    def any_scale(self) -> bool:
+        """Whether the data may choose its kind, among the `SCALES`."""
+        return self.process_noise and not self.kind_stated
 
     @cached_property
     def likelihood(self) -> Likelihood:
-        plain = KINDS[self.kind]
+        plain = KINDS.get(self.kind) or SCALES[self.kind]
         return Censored(plain, *self.limits) if np.isfinite(self.limits).any() else plain
 
 
@@ -151,11 +158,15 @@ class Run(_Value):
 
 @dataclass(frozen=True, eq=False)
 class State(_Value):
-    """Its order is the number of `starts`: its initial value, then those of its derivatives."""
+    """Its order is the number of `starts`: its initial value, then those of its derivatives.
+
+    In those, an earlier state stands for its own initial value.
+    """
 
     name: str
     residual: Node  # of its equation
     starts: tuple[Node, ...]
+    added: bool = False  # whether the user's equations lack it, so that it is no output
 
 
 @dataclass(frozen=True, eq=False)
@@ -239,7 +250,12 @@ class Problem(_Value):
 
     @property
     def outputs(self) -> list[Node]:
-        return [derivative(index) for index in range(len(self.states))]
+        return [derivative(index) for index, own in enumerate(self.states) if not own.added]
+
+    def as_read(self, nodes: Sequence[Node]) -> list[Node]:
+        """With what the sensors read in the place of what they should."""
+        readings = {sensor.nominal: sensor.reading for sensor in self.sensors}
+        return [readings.get(node, node) for node in nodes]
 
     @cached_property
     def readings(self) -> tuple[Node, ...]:

@@ -147,6 +147,7 @@ def sensor_of(name: str, reading: Node, errors: Errors, estimated: bool) -> Sens
         estimated,
         errors.correlated if errors.stated or errors.correlated else None,
         errors.dynamics,
+        kind_stated=errors.shared is not None,
     )
 
 

@@ -15,13 +15,36 @@ from ..problem.value import Problem, Run
 from .equations import Equations
 from .table import Table
 from .text import log_of, require_covered, start_of
+from .writing import lines_of, parsed_in
 
 _NONE = np.zeros(0)
 
 
 class TextStatement(Statement):
-    def __init__(self, problem: Problem, text: Equations) -> None:
-        self.problem, self.text = problem, text
+    """Of any problem. Its text is written from it, and has the names of its sensors too."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    @property
+    def lines(self) -> list[str]:
+        return lines_of(self.problem)
+
+    def _expression(self, text: str) -> Node:
+        return parsed_in(self.problem, text)
+
+    def _start_of(self, times: Array) -> float:
+        return float(times.min())
+
+    def _free_starts(self) -> list[tuple[int, str, int]]:
+        """For each initial value that is fitted and has no name: its parameter, state and order."""
+        problem = self.problem
+        return [
+            (start.data, state.name, order)
+            for state in problem.states
+            for order, start in enumerate(state.starts)
+            if start.op == "value" and problem.parameters[start.data].name not in problem.reported
+        ]
 
     def columns(self, problem: Problem, run: int, operator: Any) -> list[Node]:
         given = list(operator) if isinstance(operator, list | tuple) else [operator]
@@ -30,7 +53,7 @@ class TextStatement(Statement):
                 f"`operator` is {operator!r}; for a model from `ode`, expected text in the names "
                 f"of its equations, such as '2*{problem.states[0].name}', or a list of such texts."
             )
-        return [self.text.expression(own) for own in given]
+        return list(map(self._expression, given))
 
     def inputs(self, inputs: Any) -> dict[str, Node]:
         named = (
@@ -64,17 +87,18 @@ class TextStatement(Statement):
             raise ValueError(
                 f"The column {fitted.time!r} of `data` is empty; expected the first and last time."
             )
-        if lacking := [name for name in self.problem.inputs if name not in table.names]:
+        named = list(filter(None, self.problem.inputs))
+        if lacking := [name for name in named if name not in table.names]:
             raise ValueError(
-                f"`data` has no column {lacking[0]!r}; expected one for each of "
-                f"{self.problem.inputs}."
+                f"`data` has no column {lacking[0]!r}; expected one for each of {tuple(named)}."
             )
-        logs = [log_of(n, "", times[known], table.numbers(n)[known]) for n in self.problem.inputs]
-        logs += fitted.runs[run or 0].inputs[len(logs) :]
-        first = start_of("", self.text, times[known]) if start is None else start
+        logs = [
+            log_of(name, "", times[known], table.numbers(name)[known]) if name in named else old
+            for name, old in zip(fitted.inputs, fitted.runs[run or 0].inputs)
+        ]
+        first = self._start_of(times[known]) if start is None else start
         sources, parameters = fitted.places[run or 0].copy(), list(fitted.parameters)
-        free = self.text.free_starts if start is None else ()
-        for index, (name, order) in enumerate(free, len(self.text.parameters)):
+        for index, name, order in self._free_starts() if start is None else ():
             given = table.numbers(name)[times == first] if name in table.names else _NONE
             if not order and not np.isnan(given).all():
                 sources[index] = -1
@@ -88,3 +112,20 @@ class TextStatement(Statement):
         problem = replace(fitted, parameters=tuple(parameters), runs=(new,), constraints=None)
         columns = partial(self.columns, problem, 0)
         return Plan(problem, sources, float(np.nanmax(times)), columns, partial(self.times, new))
+
+
+class TypedStatement(TextStatement):
+    """With the text that the user typed, and so with its definitions."""
+
+    def __init__(self, problem: Problem, text: Equations) -> None:
+        self.problem, self._text = problem, text
+
+    @property
+    def lines(self) -> list[str]:
+        return [line.text.strip() for line in self._text.lines]
+
+    def _expression(self, text: str) -> Node:
+        return self._text.expression(text)
+
+    def _start_of(self, times: Array) -> float:
+        return start_of("", self._text, times)

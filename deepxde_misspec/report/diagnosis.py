@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from .._archive import PathLike
+from ..hypotheses.results import Hypotheses
 from ..lack_of_fit.verdict import Check
 from ..posterior.base import Posterior
 from ..symbolic.laws import Laws
@@ -20,14 +21,17 @@ class Diagnosis:
     Attributes
     ----------
     misspecified : bool
-        Whether the data reject the equation as written, at the 5% level.
+        Whether the data reject the equation as written. A right one is rejected in under 5% of
+        records. Where no edit can be made, it is the verdict of `check`.
+    hypotheses : Hypotheses
+        The equation as written and its corrections, each with its probability.
     check : Check
-        The test behind that.
+        The test for a smooth missing term.
     posterior : Posterior
         That of the problem with a free term in the most probable place. Do not read the
         parameters here: the free term can do part of their work, so they may be far from their
-        values under any formula. Read `laws[0].parameters` and `laws[0].constants`, which are
-        what the diagnosis prints, or `check.parameters` for the equation as written.
+        values under any formula. Read `hypotheses[0].parameters`, which are what the diagnosis
+        prints, or `laws[0].parameters`, or `check.parameters` for the equation as written.
     laws : Laws or None
         The formulas for that term, for `simulate` and `suggest`. None only with a warning.
     backtest : Backtest or None
@@ -46,16 +50,17 @@ class Diagnosis:
     backtest: Backtest | None
     warnings: tuple[str, ...]
     seed: int
+    hypotheses: Hypotheses
     _examiner: Examiner
     _findings: Findings = field(init=False)
 
     def __post_init__(self) -> None:
         parts = (self.check, self.posterior, self.laws, self.backtest, self.warnings, self.seed)
-        object.__setattr__(self, "_findings", Findings(*parts, self._examiner))
+        object.__setattr__(self, "_findings", Findings(*parts, self.hypotheses, self._examiner))
 
     @property
     def misspecified(self) -> bool:
-        return self.check.misspecified
+        return self._findings.rejected
 
     def save(self, path: PathLike) -> None:
         """Write the report to exactly this path, as one HTML file that needs no network."""

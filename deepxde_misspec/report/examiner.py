@@ -7,9 +7,11 @@ from typing import Any
 import sympy
 
 from ..estimation.summary import FitReport
+from ..hypotheses.results import Hypotheses
 from ..lack_of_fit.verdict import Check
 from ..linalg.arrays import Array
 from ..posterior.base import Posterior
+from ..symbolic.laws import Laws
 from .backtest import Backtest
 
 SURE = 0.9999  # the probability from which a term is taken to depend on time itself
@@ -29,6 +31,10 @@ class Examiner(ABC):
     @abstractmethod
     def posterior(self, tick: Tick) -> Posterior:
         """With a free term in the most probable place; or without one, once the time is up."""
+
+    @abstractmethod
+    def hypotheses(self, posterior: Posterior, laws: Laws | None) -> Hypotheses:
+        """All that can be weighed, with the free term and its laws."""
 
     @abstractmethod
     def report(self, posterior: Posterior) -> FitReport:

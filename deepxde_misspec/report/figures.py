@@ -70,9 +70,10 @@ def _dots(ax: Any, x: Array, y: Array, **style: Any) -> None:
 
 
 def _fit(figure: Figure, findings: Findings) -> None:
-    """The measurements with the fit under the first law, and below them the residuals."""
+    """The measurements with the fit of the first hypothesis, and below them the residuals."""
     laws = findings.laws
     posterior = posterior_of(laws[0]) if laws and refit_of(laws[0]) else findings.posterior
+    posterior = findings.comparison.posterior if findings.comparison else posterior
     sets = [own for own in fitted_sets(posterior) if len(own.values) > 1][:_PANELS]
     written = findings.examiner.as_written()
     if sets and sets[0].points.shape[1] > 1:
@@ -119,7 +120,7 @@ def _fields(figure: Figure, sets: list[FittedSet], written: dict[str, Array]) ->
 
 
 def _terms(figure: Figure, findings: Findings) -> None:
-    rankings = findings.rankings[:_PANELS]
+    rankings = findings.rankings[:_PANELS] if findings.shows_laws else []
     for place, (subject, laws) in zip(
         _grid(figure, len(rankings), 3.0) if rankings else (), rankings
     ):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from .._messages import listed, of_kind
 from ..estimation.summary import CORRELATED, INDEPENDENT, PROCESS_NOISE, FitReport
 from ..expression.typeset import Text, solved
+from ..hypotheses.results import Hypotheses
 from ..lack_of_fit.score import LEAST_P
 from ..lack_of_fit.verdict import Check
 from ..posterior.base import Posterior
@@ -24,11 +25,17 @@ from ..symbolic.law import (
 from ..symbolic.laws import SLIGHT, Laws, is_corrected, leading, rankings_of, reach_note
 from ..warnings import ExtrapolationWarning
 from .backtest import Backtest, in_words
+from .comparison import Comparison, comparison_of
 from .examiner import Examiner
 
 _LAWS = 3  # that the summary shows for each term
 _UNEXPLAINED = 0.05  # the chance that no formula is right, from which it gets a line
 _RIVALS = 4  # other places for the term that it names
+_SIZES = {
+    "normal": "a standard deviation of {}",
+    "root": "a standard deviation of {} times the root of the value, as for counts",
+    **dict.fromkeys(("lognormal", "proportional"), "a proportional size of {} times the value"),
+}
 _LABEL, _WIDTH = 13, 100  # characters
 
 
@@ -57,10 +64,29 @@ class Findings:
     backtest: Backtest | None
     warnings: tuple[str, ...]
     seed: int
+    hypotheses: Hypotheses
     examiner: Examiner
+
+    @cached_property
+    def comparison(self) -> Comparison | None:
+        return comparison_of(self.hypotheses, self.examiner.written)
+
+    @property
+    def rejected(self) -> bool:
+        return self.comparison.rejected if self.comparison else self.check.misspecified
+
+    @property
+    def shows_laws(self) -> bool:
+        """Whether a formula is what the data ask for."""
+        if self.comparison is None:
+            return self.laws is not None
+        first = self.comparison.first
+        return self.laws is not None and is_corrected(self.laws) and first.kinds == ("term",)
 
     @property
     def corrected(self) -> bool:
+        if self.comparison:
+            return self.comparison.is_corrected
         return self.laws is not None and is_corrected(self.laws)
 
     @property
@@ -90,6 +116,8 @@ class Findings:
     def verdict(self) -> str:
         check = self.check
         what = "this equation" if len(self.as_written()) == 1 else "these equations"
+        if self.comparison and (check.conclusive or self.rejected):
+            return self.comparison.verdict(what)
         if not check.conclusive:
             return f"The test of {what} is inconclusive: see the warnings."
         p = "p < 0.0001" if check.p_value <= 2 * LEAST_P else f"p = {check.p_value:.2g}"
@@ -100,15 +128,16 @@ class Findings:
     @property
     def hint(self) -> str:
         check = self.check
-        if self.missing and check.conclusive and not check.misspecified:
+        corrects = self.comparison.likeliest if self.comparison else self.missing
+        if corrects and check.conclusive and not self.rejected:
             return "A correction is likelier than none, but the data do not prove it."
-        return ""
+        return self.comparison.misses if self.comparison and self.rejected else ""
 
     @property
     def missing(self) -> str | None:
         """The place and the inputs of each term that the first laws have."""
         found, places = [], []
-        for subject, (law, *_) in self.rankings:
+        for subject, (law, *_) in [] if self.comparison else self.rankings:
             written = subject.written
             if law.template == 0 or not written.shares:
                 continue
@@ -134,7 +163,8 @@ class Findings:
     @property
     def lists_corrections(self) -> bool:
         """Whether a summary does. For a rejected equation it does even if none of them is good."""
-        return self.corrected or (self.laws is not None and self.check.misspecified)
+        wanted = self.corrected or (self.laws is not None and self.check.misspecified)
+        return wanted and not self.comparison
 
     def candidates(self, style: type[Text] = Text, most: int | None = _LAWS) -> list[Candidate]:
         """The leading laws of each term, and last the chance that none is right."""
@@ -158,6 +188,8 @@ class Findings:
 
     def estimates(self, style: type[Text] = Text) -> list[Estimates]:
         """The constants of each term's first law, and then the parameters that go with them."""
+        if self.comparison:
+            return [Estimates([], rows)] if (rows := self.comparison.estimates) else []
         found, parameters = [], []
         for _, (law, *_) in self.rankings:
             if rows := constants_of(law):
@@ -170,19 +202,23 @@ class Findings:
 
     @property
     def reach(self) -> str | None:
-        return reach_note(self.laws) if self.laws and self.corrected else None
+        return reach_note(self.laws) if self.laws and self.corrected and self.shows_laws else None
 
     @cached_property
     def errors(self) -> str | None:
-        """Those that the first law leaves."""
+        """Those that the first hypothesis leaves."""
         report: FitReport = self.examiner.report(self.posterior)
-        if self.laws and (refit := refit_of(self.laws[0])):
+        kinds = self.examiner.kinds
+        if self.comparison:
+            solved = self.comparison.posterior.solved
+            report, kinds = solved.report, {own.kind for own in solved.fit.problem.sensors}
+        elif self.laws and (refit := refit_of(self.laws[0])):
             report = search_of(self.laws[0]).ranking.refitter.report(refit)
         if not report.noise:
             return None
         levels = sorted({f"{level:.2g}" for level in report.noise.values()}, key=float)
-        size = "a standard deviation" if self.examiner.kinds == {"normal"} else "a level"
-        size += f" of {' to '.join(dict.fromkeys([levels[0], levels[-1]]))}"
+        size = _SIZES.get(kinds.copy().pop() if len(kinds) == 1 else "", "a level of {}")
+        size = size.format(" to ".join(dict.fromkeys([levels[0], levels[-1]])))
         family, text = INDEPENDENT, f"Independent, with {size}"
         if report.process_noise:
             family, text = (
@@ -215,13 +251,21 @@ class Findings:
             for name, value, span in own.rows:
                 interval = span if span == NOT_DETERMINED else f"95% interval {span}"
                 estimates += _wrapped(f"{name} = {value} ({interval})")
+        comparison = self.comparison
+        likeliest = _wrapped(comparison.likeliest) + comparison.equations() if comparison else []
         sections = [
             ("Caution", _wrapped(self.caution)),
             ("As written", self.as_written()),
             ("Verdict", _wrapped(f"{self.verdict} {self.hint}")),
             ("Missing", _wrapped(self.missing)),
+            ("Likeliest", likeliest),
             ("Corrected", corrected),
             ("Estimates", estimates),
+            (
+                "Rivals",
+                [line for own in comparison.rivals for line in _wrapped(own)] if comparison else [],
+            ),
+            ("Ruled out", _wrapped(comparison and comparison.ruled_out)),
             ("Range", _wrapped(self.reach)),
             ("Errors", _wrapped(self.errors)),
             ("Backtest", _wrapped(self.tested)),

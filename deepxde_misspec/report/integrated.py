@@ -1,17 +1,25 @@
 """The steps of `diagnose`, through the integrator."""
 
+from concurrent import futures
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._deadline import out_of_time
+from ..estimation.shooting.bases import bare
 from ..estimation.shooting.descent import descend
 from ..estimation.shooting.fit import ShootingFit, polished
-from ..estimation.shooting.learning import with_terms
+from ..estimation.shooting.learning import as_written, with_terms
 from ..estimation.shooting.objective import Errors, Objective
+from ..estimation.shooting.scales import rescaled, scale_of
 from ..estimation.shooting.starts import ROUGH, Search
-from ..estimation.summary import FitReport
+from ..estimation.summary import MAX_STEPS, FitReport
+from ..hypotheses.formulas import add_free_term, add_laws
+from ..hypotheses.results import Hypotheses
+from ..hypotheses.search import Search as EditSearch
+from ..hypotheses.table import of_candidates, of_laws
 from ..lack_of_fit.integrated import Examination
 from ..lack_of_fit.outcome import LEVEL
 from ..linalg.arrays import Array
@@ -21,15 +29,22 @@ from ..posterior.shooting.methods import laplace
 from ..problem.formulas import in_symbols
 from ..problem.likelihoods import NORMAL
 from ..problem.statement import Statement, opened
+from ..symbolic.laws import Laws
 from . import examiner
 from .backtest import DRAWS, FEWEST, STEPS, Backtest, HeldOut, split_of, with_memory
 from .examiner import SURE, Examiner, Tick
 
 
 class IntegratedExaminer(Examiner):
-    def __init__(self, statement: Statement, seed: int, tick: Tick) -> None:
+    def __init__(
+        self, statement: Statement, seed: int, tick: Tick, executor: futures.Executor | None
+    ) -> None:
         (self._problem, doubts), self._statement, self._seed = opened(statement), statement, seed
-        self._examination = found = Examination(statement, self._problem, seed, tick)
+        self._search, written = None, None
+        if all(term.arguments for term in self._problem.terms):  # a Function is edited by its laws
+            written = self._after_a_first_round(tick, executor)
+            self._problem = replace(self._problem, sensors=written.problem.sensors)
+        self._examination = found = Examination(statement, self._problem, seed, tick, written)
         self.verdict = replace(found.verdict, notes=(*doubts, *found.verdict.notes))
         self.written, problem = found.null, self._problem
         residuals = [state.residual for state in problem.states]
@@ -39,6 +54,31 @@ class IntegratedExaminer(Examiner):
             for own in in_symbols(statement, problem, residuals, run)
         ]
         self.coordinates, self.kinds = (problem.time,), {own.kind for own in problem.sensors}
+
+    def _after_a_first_round(self, tick: Tick, executor: futures.Executor | None) -> ShootingFit:
+        """The fit as written, with errors of the scale that the best edit has."""
+        plain = replace(bare(self._problem), terms=())
+        fit = as_written(plain, self._seed, MAX_STEPS, None, lambda *_: tick())
+        self._search = search = EditSearch(fit, executor, tick)
+        search.first_round()
+        scale = scale_of(search.best.problem)
+        if scale != "normal" and (found := rescaled(fit.objective, fit.point.z, scale)):
+            return replace(polished(*found, MAX_STEPS, None, None), rivals=fit.rivals)
+        return fit
+
+    def hypotheses(self, posterior: Posterior, laws: Laws | None) -> Hypotheses:
+        if (search := self._search) is None:
+            written = partial(
+                laplace, Solved(self._statement, self.written), examiner.DRAWS, self._seed
+            )
+            return of_laws(laws, self.verdict, posterior, self.equations, written)
+        if (free := posterior.solved.fit).problem.terms:  # type: ignore[attr-defined]
+            add_free_term(search, free)
+        if laws:
+            add_laws(search, laws)
+        search.further_rounds()
+        untried = search.untried | (set() if laws else {"formulas"})
+        return of_candidates(self._statement, search.candidates, self._seed, untried)
 
     def posterior(self, tick: Tick) -> Posterior:
         fit = self.written

@@ -20,6 +20,8 @@ from ..estimation.result import Fit, OnStep, Trail, default_tolerance
 from ..estimation.spline_fit import SplineFitter
 from ..estimation.summary import MAX_STEPS, FitReport
 from ..estimation.terms.location import Search, open_corrections
+from ..hypotheses.results import Hypotheses
+from ..hypotheses.table import of_laws
 from ..lack_of_fit.hypotheses import Comparison
 from ..lack_of_fit.outcome import LEVEL
 from ..lack_of_fit.traced import examined
@@ -32,6 +34,7 @@ from ..posterior.posterior import sampled_of
 from ..posterior.samples import Samples
 from ..problem.likelihoods import NORMAL
 from ..problem.observations import SourceObservations, restricted
+from ..symbolic.laws import Laws
 from ..symbolic.traced.refit import refitted
 from . import examiner
 from .backtest import DRAWS, FEWEST, STEPS, Backtest, HeldOut, split_of, with_memory
@@ -60,6 +63,13 @@ class TracedExaminer(Examiner):
         )
         fit = replace(fit, report=fit.report or report(fit))
         return linearised_posterior(fit, examiner.DRAWS, self._seed)
+
+    def hypotheses(self, posterior: Posterior, laws: Laws | None) -> Hypotheses:
+        def written() -> Posterior:
+            fit = replace(self.written, report=self.written.report or report(self.written))
+            return linearised_posterior(fit, examiner.DRAWS, self._seed)
+
+        return of_laws(laws, self.verdict, posterior, self.equations, written)
 
     def report(self, posterior: Posterior) -> FitReport:
         return (fit := sampled_of(posterior).fit).report or report(fit)

@@ -232,6 +232,11 @@ def posterior_of(law: Law) -> Posterior:
     return found
 
 
+def is_stated(law: Law) -> bool:
+    """Whether it is one of the user's `forms`."""
+    return law._searched.stated
+
+
 def is_as_written(law: Law) -> bool:
     """Whether it leaves the problem as the user wrote it."""
     subject = law._subject

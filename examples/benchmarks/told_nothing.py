@@ -57,7 +57,12 @@ class Outcome:
     errors: str
     detectable: bool  # by the F test of the true model
     rejected: bool = False
-    named: bool = False  # whether the first correction is of the true kind
+    named: bool = False  # whether the first hypothesis is of the true kind
+    among_rivals: bool = False
+    rival_kinds: int = 0
+    written: float = np.nan  # the probability of the equation as written
+    first: str = ""
+    sure: bool = False  # whether the first hypothesis has a probability of 0.9
     parameters: list = field(default_factory=list)  # whether each 95% interval holds the truth
     forecast: float = 0.0  # the share of the future in the 95% band
     seconds: float = np.nan
@@ -86,23 +91,19 @@ def model_of(problem):
     return dm.CorrectedModel(data, dm.Spline(len(states)))
 
 
-def first_kinds(diagnosis):
-    """What the first correction is. A law is a term, or a change in time if it reads the time."""
-    if not diagnosis.laws or not diagnosis.laws[0].expression.free_symbols:
-        return {"term"} if diagnosis.laws and diagnosis.laws[0].expression != 0 else set()
-    return {"time" if "t" in map(str, diagnosis.laws[0].expression.free_symbols) else "term"}
-
-
 def judge(outcome, problem, diagnosis):
-    outcome.rejected = diagnosis.misspecified
-    outcome.named = outcome.rejected and problems.KINDS.get(problem.fault) in first_kinds(diagnosis)
-    if not diagnosis.laws:
-        return
-    for name, samples in diagnosis.laws[0].parameters.items():
-        low, high = samples.interval()
-        outcome.parameters[list(problem.truth).index(name)] = low <= problem.truth[name] <= high
+    hypotheses, kind = diagnosis.hypotheses, problems.KINDS.get(problem.fault)
+    first, kinds = hypotheses[0], {kind for own in hypotheses.rivals for kind in own.kinds}
+    outcome.rejected, outcome.first = diagnosis.misspecified, first.description
+    outcome.named = kind in first.kinds if kind else not first.kinds
+    outcome.among_rivals, outcome.rival_kinds = kind in kinds, len(kinds)
+    outcome.written = next(own.probability for own in hypotheses if not own.kinds)
+    outcome.sure = first.probability >= 0.9
+    for index, (name, truth) in enumerate(problem.truth.items()):
+        low, high = first.parameters[name].interval()
+        outcome.parameters[index] = bool(low <= truth <= high)
     times, future = problem.future()
-    forecast = dm.simulate(diagnosis.laws, until=times[-1], draws=100, progress=False)
+    forecast = dm.simulate(hypotheses, until=times[-1], draws=100, progress=False)
     low, high = forecast.predict(times)[:, 0].interval()
     outcome.forecast = float(np.mean((low <= future) & (future <= high)))
 
@@ -141,7 +142,13 @@ def counted(flags):
 
 def summarise(outcomes):
     print()
-    header = ("rejected", "where the F test rejects", "true kind first", "forecast covered")
+    header = (
+        "rejected",
+        "where the F test rejects",
+        "true kind first",
+        "among the rivals",
+        "forecast covered",
+    )
     show("what is missing", *header, "median seconds", "most", header=True)
     for fault in dict.fromkeys(problems.FAULTS):
         if own := [o for o in outcomes if o.fault == fault]:
@@ -151,6 +158,7 @@ def summarise(outcomes):
                 counted(o.rejected for o in own),
                 counted(o.rejected for o in own if o.detectable) if wrong else "",
                 counted(o.named for o in own if o.rejected) if wrong else "",
+                counted(o.among_rivals for o in own if o.rejected) if wrong else "",
                 f"{np.mean([o.forecast for o in own]):.0%}",
                 f"{np.nanmedian(seconds):.1f}",
                 f"{np.nanmax(seconds):.0f}",
@@ -164,7 +172,12 @@ def summarise(outcomes):
         show(
             errors, counted(o.rejected for o in right), covered, counted(o.rejected for o in wrong)
         )
-    print(f"\nEnded in an error: {counted(bool(o.error) for o in outcomes)}.")
+    found = [o.rival_kinds for o in outcomes if o.rejected and o.fault != "none"]
+    print(f"\nKinds among the rivals, in the median: {np.median(found or [0]):.0f}.")
+    print(
+        f"Wrong among first hypotheses of 0.9: {counted(not o.named for o in outcomes if o.sure)}."
+    )
+    print(f"Ended in an error: {counted(bool(o.error) for o in outcomes)}.")
     print(f"Let a RuntimeWarning through: {counted(bool(o.leaked) for o in outcomes)}.")
 
 

@@ -81,7 +81,7 @@ def growth():
 
 def test_a_constant_does_not_take_the_name_of_a_parameter(growth):
     law = growth[1].laws[0]
-    assert "du/dt = c0·u - c1·u²" in str(growth[1])
+    assert "du/dt = c0·u - c1·u²" in str(growth[1].laws)
     assert law.template == sympy.sympify("c1*u**2")
     assert law.constants["c1"].mean == pytest.approx(0.3, abs=0.02)
     assert law.parameters["c0"].mean == pytest.approx(1.5, abs=0.07)

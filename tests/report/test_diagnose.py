@@ -13,7 +13,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
 
 import deepxde_misspec as dm
-from deepxde_misspec.lack_of_fit.integrated import Examination
+from deepxde_misspec.report import traced
 from deepxde_misspec.report.backtest import Backtest, HeldOut, in_words
 from deepxde_misspec.report.integrated import IntegratedExaminer
 
@@ -64,11 +64,11 @@ def test_the_census_is_logistic_and_the_model_stays_as_it_was():
     assert diagnosis.misspecified and law.weight > 0.6
     assert float(law.terms[0] / P**2) == pytest.approx(1.578e-4, rel=0.01)  # Pearl and Reed (1920)
     assert model.parameters == {"r": 0.01} and model.report is None
-    assert "dP/dt = r·P\n" in str(diagnosis) and re.search(
-        r"0\.0313\d?·P - 0\.00015\d+·P²", str(diagnosis)
-    )
+    first = diagnosis.hypotheses[0]
+    assert "dP/dt = r·P\n" in str(diagnosis) and "as in the logistic law" in str(diagnosis)
+    assert first.parameters["ceiling"].mean == pytest.approx(197.3, rel=0.03)
     assert "<math" in diagnosis._repr_html_() and str(diagnosis).encode("cp1252")
-    for name, draws in (law.constants | law.parameters).items():
+    for name, draws in first.parameters.items():
         printed = re.search(rf"{name} = (\S+) \(95% interval (\S+) to (\S+)\)", str(diagnosis))
         expected = [draws.mean, *draws.interval()]
         assert list(map(float, printed.groups())) == pytest.approx(expected, rel=0.03)
@@ -103,11 +103,13 @@ def test_a_right_equation_gets_no_correction_and_no_warning():
     assert float(re.search(r"Estimates +k = (\S+)", str(diagnosis))[1]) == pytest.approx(0.5, 0.01)
 
 
+@pytest.mark.usefixtures("by_collocation")
 def test_a_rejection_that_nothing_mends_is_told_alike_everywhere(monkeypatch):
-    def rejecting(examination, verdict=Examination.verdict.func):
-        return replace(verdict(examination), p_value=0.012, misspecified=True)
+    def rejecting(*arguments, examined=traced.examined):
+        verdict, fits = examined(*arguments)
+        return replace(verdict, p_value=0.012, misspecified=True), fits
 
-    monkeypatch.setattr(Examination, "verdict", property(rejecting))
+    monkeypatch.setattr(traced, "examined", rejecting)
     with pytest.warns(dm.warnings.LackOfFitWarning, match="no function of the inputs mends it"):
         diagnosis = dm.diagnose(model := decay(lambda t, u: -0.5 * u))
     laws, odds = diagnosis.laws, -1 / (np.e * 0.012 * np.log(0.012))

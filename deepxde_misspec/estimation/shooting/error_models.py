@@ -1,7 +1,7 @@
 """The models of the errors that the user leaves open, each weighed by its marginal likelihood.
 
-The open families are equally likely. The one hyperparameter of each is uniform in its logarithm,
-and is integrated over on a grid, in the problem linearised about one fit.
+Independent errors are as likely as all others. The one hyperparameter of each other family is
+uniform in its logarithm, and is integrated over on a grid, in the problem linearised about one fit.
 """
 
 from collections.abc import Callable
@@ -39,7 +39,11 @@ def error_models(objective: Objective, minimum: Minimum, tolerance: float) -> li
         order = max(len(state.starts) for state in objective.problem.states)
         most = min(10 * (scan.span / gap) ** order, 1e6)
         families.append(_grid(scan.forced, 0.3 if stated else 1.0, most))
-    families = [(found, priors / len(families)) for found, priors in families]
+    shares = np.ones(len(families))
+    shares[0] = 1 if required or stated else len(families) - 1
+    families = [
+        (found, priors * own / shares.sum()) for (found, priors), own in zip(families, shares)
+    ]
     models = [model for found, _ in families for model in found]
     return weighted(models, np.concatenate([priors for _, priors in families]))
 
@@ -124,9 +128,9 @@ class _Scan:
         series = sum(len(np.unique(run.sensors)) for run in objective.problem.runs)
         shares = self.levels * objective.units / objective.spreads
         resolution = np.exp(np.log(shares).mean()) * np.sqrt(series / len(levels))
-        # A force acts on each state's highest derivative.
+        # A force acts on the highest derivative of each of the user's states.
         tops = np.cumsum([len(state.starts) for state in objective.problem.states]) - 1
-        tops = tops[list(objective.problem.forced) or slice(None)]
+        tops = tops[list(objective.problem.forced) or slice(len(objective.problem.outputs))]
         sizes = np.bincount(tops, objective.variable_sizes[tops], len(objective.variable_sizes))
         forces = np.exp(log_ratio) * resolution * sizes / np.sqrt(self.span)
         errors = Errors(self.levels, forcing=Forcing(forces, levels))

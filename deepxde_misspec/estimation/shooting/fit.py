@@ -128,9 +128,17 @@ def _is_determined(objective: Objective, minimum: Minimum) -> bool:
 
 
 def polished(
-    objective: Objective, minimum: Minimum, max_steps: int, given: float | None, on_step: OnStep
+    objective: Objective,
+    minimum: Minimum,
+    max_steps: int,
+    given: float | None,
+    on_step: OnStep,
+    among: Callable[[list[Gaussian]], list[Gaussian]] = list,
 ) -> ShootingFit:
-    """From a rough minimum. `given` is the integrator's tolerance, if it is not to be chosen."""
+    """From a rough minimum. `given` is the integrator's tolerance, if it is not to be chosen.
+
+    `among` keeps some of the models of the errors.
+    """
     steps = minimum.steps
 
     def refitted(errors: Errors, tolerance: float) -> Minimum:
@@ -144,7 +152,7 @@ def polished(
         minimum = refitted(minimum.errors, tolerance)
         if (inaccuracy := _inaccuracy(objective, minimum, tolerance)) < _NEGLIGIBLE:
             break
-    models = error_models(objective, minimum, tolerance)
+    models = among(error_models(objective, minimum, tolerance))
     for _ in range(_ROUNDS):
         best = likeliest(models)
         present = linearised(objective, minimum.point, minimum.errors)
@@ -152,7 +160,7 @@ def polished(
         if out_of_time() or (best.errors.family == minimum.errors.family and near):
             break
         minimum = refitted(best.errors, tolerance)
-        models = error_models(objective, minimum, tolerance)
+        models = among(error_models(objective, minimum, tolerance))
     if minimum.promised < (_FORCED if minimum.errors.forcing else _CONVERGED) and not out_of_time():
         status = Status.CONVERGED
     else:

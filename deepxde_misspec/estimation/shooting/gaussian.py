@@ -41,7 +41,9 @@ def linearised(objective: Objective, point: Point, errors: Errors) -> Gaussian:
     widths, centre = prior_widths(objective, point), -point.z * objective.transform.has_prior
     for last in (False, False, True):
         squares = objective.squares(point, errors)
-        jacobian = squares.jacobian * widths
+        # The slope of a deviance holds the error itself, which a slow level would let it explain.
+        fisher = errors.correlation_time and not objective.is_normal
+        jacobian = (objective.squares(point, errors, True) if fisher else squares).jacobian * widths
         covariance, log_determinant = _inverse(jacobian.T @ jacobian + np.eye(len(widths)))
         shift = covariance @ (centre - jacobian.T @ squares.residuals)
         left = squares.residuals + jacobian @ shift

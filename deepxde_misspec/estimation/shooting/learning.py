@@ -21,6 +21,7 @@ from .objective import Objective, Point
 from .overlap import without_overlap
 from .paths import Solution
 from .residuals import plain_misfits
+from .scales import in_best_scale
 from .starts import ROUGH
 from .terms import TermFitter, Trial, first_basis, following, steered
 
@@ -48,6 +49,7 @@ def fit_all(
         found = with_terms(problem, written, max_steps, tolerance, watched)
     else:
         found = fit(problem, seed, max_steps, start, tolerance, watched)
+    found = in_best_scale(found, max_steps, tolerance)
     return replace(
         found,
         history=tuple(starmap(plain_misfits, list(latest)[::-1][: found.minimum.steps][::-1])),

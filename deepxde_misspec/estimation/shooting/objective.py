@@ -80,9 +80,12 @@ class Objective:
             for index, sensor in enumerate(problem.sensors)
             if sensor.likelihood is not NORMAL and self.counts[index]
         ]
+        self.is_normal = not self._unusual
         self.least_freedom = LEAST_SPARE * any(term.basis for term in problem.terms)
         self.prior_centre: Array | float = 0.0  # of z, under a user's prior
-        self._log_given = float(np.log(self.given).sum())
+        self._constant = float(np.log(self.given).sum()) + sum(
+            likelihood.constant(self.measured[rows]) for _, likelihood, rows in self._unusual
+        )
 
     def pooled(self, amounts: Array) -> Array:
         """For each sensor, the sum over those that share its level."""
@@ -192,7 +195,7 @@ class Objective:
     def weighted(self, point: Point, errors: Errors, expected: bool = False) -> Squares:
         """Those of the measurements alone."""
         predictions, levels = point.predictions, errors.levels[self.sensors] * self.given
-        offset = self._log_given + float(self.counts @ np.log(errors.levels))
+        offset = self._constant + float(self.counts @ np.log(errors.levels))
         misses, weights = predictions.values - self.measured, 1 / levels
         if errors.forcing and predictions.variances is not None:
             weights = weights * (shrunk := errors.forcing.levels / np.sqrt(predictions.variances))

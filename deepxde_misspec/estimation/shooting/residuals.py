@@ -105,12 +105,25 @@ def _varies_smoothly(values: Array, earlier: Array, later: Array, level: float) 
     return bool(_correlation(values[earlier] - middle, values[later] - middle, 10 * level))
 
 
+def serial_p_value(objective: Objective, minimum: Minimum) -> float:
+    """The chance that independent errors leave neighbouring residuals so alike."""
+    r, (previous, gaps) = minimum.squares.residuals, objective.neighbours
+    later = np.flatnonzero(np.isfinite(gaps))
+    if is_exact(objective, minimum) or rms(r) < 0.6:  # less than the noise, and so harmless
+        return 1.0
+    return _serial(r[previous[later]], r[later])[1]
+
+
 def _correlation(earlier: Array, later: Array, level: float) -> float:
     """That of neighbours, if chance would rarely give as much; else zero."""
+    correlation, p = _serial(earlier, later)
+    return correlation if p < level else 0.0
+
+
+def _serial(earlier: Array, later: Array) -> tuple[float, float]:
+    """The correlation of neighbours, and its p-value."""
     if len(later) < 5 or not later.any():
-        return 0.0
-    correlation = 2 * (earlier @ later) / (earlier @ earlier + later @ later)
+        return 0.0, 1.0
+    correlation = float(2 * (earlier @ later) / (earlier @ earlier + later @ later))
     shape = len(later) / 2  # under independence it is close to a symmetric beta variable
-    return (
-        float(correlation) if special.betainc(shape, shape, (1 - correlation) / 2) < level else 0.0
-    )
+    return correlation, float(special.betainc(shape, shape, (1 - correlation) / 2))

@@ -93,7 +93,7 @@ class IntegratedPosterior(Posterior):
 
     def at(self, x: Any, columns: Sequence[Node]) -> Array:
         """(draws, times, columns)."""
-        return evaluated(self.problem, columns, *self.solutions(x))
+        return evaluated(self.problem, self.problem.as_read(columns), *self.solutions(x))
 
     @without_numpy_warnings
     def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
@@ -106,7 +106,7 @@ class IntegratedPosterior(Posterior):
             found = self.at(x, columns)
         if noise is False or noise is None:
             return Samples(found)
-        return self._with_noise(found, x, columns, operator is not None, noise)
+        return self.with_noise(found, x, columns, operator is not None, noise)
 
     def columns(self, operator: Any) -> list[Node] | None:
         return self.solved.statement.columns(self.problem, self.index, operator)
@@ -139,10 +139,10 @@ class IntegratedPosterior(Posterior):
             )
             for column, node in enumerate(columns)
             for i, own in enumerate(problem.sensors)
-            if own.reading == node and i in used
+            if node in (own.reading, own.nominal) and i in used
         ]
 
-    def _with_noise(
+    def with_noise(
         self, found: Array, x: Any, columns: list[Node] | None, asked: bool, noise: Any
     ) -> Samples:
         sensors = self.sensors(columns or ())
@@ -169,7 +169,7 @@ class IntegratedPosterior(Posterior):
     def predict_source(self, x: Any, *, noise: Any = False) -> Samples:
         found = self.at(x, [state.residual for state in self.problem.corrected])
         plain = noise is False or noise is None or noise is True
-        return Samples(found) if plain else self._with_noise(found, x, None, False, noise)
+        return Samples(found) if plain else self.with_noise(found, x, None, False, noise)
 
     @cached_property
     def solution(self) -> Solution:
@@ -290,11 +290,14 @@ class IntegratedPosterior(Posterior):
     def save(self, path: _archive.PathLike) -> None:
         if self.run is not None:
             raise ValueError("This is one experiment's part of a posterior. Save the whole one.")
+        _archive.write(path, KIND, *self.packed())
+
+    def packed(self) -> tuple[dict[str, Any], _archive.Arrays]:
         header, arrays = self.solved.packed()
         arrays |= _archive.nested("draws", vars(self.draws))
         arrays |= _archive.nested("statistics", self._statistics)
         header["diagnostics"] = with_kinds(asdict(self.diagnostics))
-        _archive.write(path, KIND, header, arrays)
+        return header, arrays
 
     def __getitem__(self, name: Any) -> "IntegratedPosterior":
         return self.part(run_named(self.problem, name))
@@ -348,6 +351,13 @@ def loaded(path: _archive.PathLike, solver: Integrated | None) -> IntegratedPost
             "model with the script that made the file."
         )
     require_same(solved := unpacked(solver.statement, header, arrays), path)
+    return with_draws(solved, header, arrays)
+
+
+def with_draws(
+    solved: Solved, header: dict[str, Any], arrays: _archive.Arrays
+) -> IntegratedPosterior:
+    """The reverse of `packed`."""
     return IntegratedPosterior(
         solved,
         Draws(**_archive.under("draws", arrays)),

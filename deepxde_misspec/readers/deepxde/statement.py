@@ -20,7 +20,7 @@ from ...linalg.arrays import Array
 from ...problem.arguments import as_points
 from ...problem.first_order import first_order
 from ...problem.pde import condition_name, corrected_copy, points_of, require_plan
-from ...problem.statement import Plan, Statement
+from ...problem.statement import Plan, Statement, with_edits
 from ...problem.unknowns import variable_of
 from ...problem.value import Problem, Run, State, derivative
 from ...warnings import ExtrapolationWarning
@@ -143,13 +143,17 @@ class ModelStatement(Statement):
         spline = Spline(old.component_count)
         if not data.bcs and start is None:
             spline.apply_output_transform(output_transform(old.net))
+        plan = None
         with suppress(NotIntegrable, ValueError):  # another solver says what is wrong with `data`
             new = assemble(data, spline)
             run = self._run_for(new) if run is None else run
-            return self._planned(
+            plan = self._planned(
                 fitted, run, RunReader(new, self._leaves(run, new), self._merger.functions), start
             )
-        return None
+        if plan is None:
+            return None
+        states = with_edits(self.problem, fitted, run or 0, plan.problem.states)
+        return replace(plan, problem=replace(plan.problem, states=states))
 
     def _run_for(self, new: Joint) -> int:
         """The run whose unknowns a new problem is to get."""
@@ -177,7 +181,7 @@ class ModelStatement(Statement):
         old, logs = self._merger.readers[run], reader.logs
         if reader.orders != old.orders or len(logs) != len(old.logs):
             raise NotIntegrable
-        starts = [state.starts for state in fitted.states]
+        starts = [state.starts for state in fitted.states][: len(reader.orders)]
         if start is None:
             start, given = reader.initial_values()
             if start is None or reader.measurements or len(given) < sum(reader.orders):
@@ -242,10 +246,11 @@ class ModelStatement(Statement):
 
     def by_collocation(self, problem: Problem, seed: int) -> Any:
         stated = self.problem
-        same = problem.sensors == stated.sensors and [t.auto for t in problem.terms] == [
-            t.auto for t in stated.terms
-        ]
-        return self._by_collocation(seed, not same)
+        then, now = (
+            [*(s.correlated for s in own.sensors), *(t.auto for t in own.terms)]
+            for own in (stated, problem)
+        )
+        return self._by_collocation(seed, then != now)
 
 
 def by_tensorflow(

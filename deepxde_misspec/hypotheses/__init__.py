@@ -1,0 +1,1 @@
+"""Edits of a problem, and the one comparison that weighs them."""

@@ -1,0 +1,88 @@
+"""A term that is missing, or has another form."""
+
+from collections.abc import Iterator
+from itertools import permutations
+
+from ...expression.graph import ONE, Node, apply, nodes_of
+from ...problem.value import derivative
+from ..draft import Draft, Words, mechanism
+from ..fluxes import Flux
+from ..scene import Scene
+from . import places
+
+
+def _bases_of_states(scene: Scene) -> list[tuple[Flux, Node]]:
+    return [own for own in places.factors(scene) if nodes_of([own[1]], "jet")]
+
+
+def _growths(scene: Scene) -> Iterator[tuple[Flux, Node]]:
+    """The fluxes by which an amount adds to itself."""
+    for flux, x in places.amounts_in_fluxes(scene):
+        if x.data[0] in flux.shares and scene.path(flux.shares[x.data[0]] * flux.core).mean() > 0:
+            yield flux, x
+
+
+def _pairs(scene: Scene) -> list[tuple[int, ...]]:
+    return list(permutations(scene.first_order, 2))
+
+
+def _variables_in_rates(scene: Scene) -> list[tuple[int, Node]]:
+    return [(index, x) for index in scene.own for x in scene.variables]
+
+
+@mechanism("term", 2, _bases_of_states)
+def power(d: Draft, flux: Flux, base: Node) -> Words:
+    written, unit = flux.powers[base], float(f"{d.scene.size(base):.2g}")
+    n, size = d.positive("n", written, 0.6), apply("abs", base / unit)
+    sign = apply("sign", base) if written % 2 and not d.scene.is_amount(base) else ONE
+    d.swap(flux, flux.without(base, written) * unit**written * size**n * sign)
+    d.like(flux.shares, flux.core * apply("log", size + 0.01))
+    return "The term {} goes with another power of {}", flux.shown, base
+
+
+@mechanism("term", 2, places.amounts_in_fluxes)
+def saturation(d: Draft, flux: Flux, x: Node) -> Words:
+    half = d.positive("half", peak := d.scene.peak(x), 1.5)
+    d.swap(flux, flux.core / (1 + x / half))
+    for start in (0.2 * peak, 2 * peak):
+        d.like(flux.shares, flux.core / (1 + x / start), {half: start})
+    return "The term {} saturates as {} grows", flux.shown, x
+
+
+@mechanism("term", 3, _growths)
+def ceiling(d: Draft, flux: Flux, x: Node) -> Words:
+    top = d.positive("ceiling", 1.5 * d.scene.peak(x), 0.8)
+    d.swap(flux, flux.core * (1 - x / top))
+    d.like(flux.shares, flux.core * x)
+    return "The growth {} ends at a ceiling of {}, as in the logistic law", flux.shown, x
+
+
+@mechanism("term", 0.7, _growths)
+def gompertz(d: Draft, flux: Flux, x: Node) -> Words:
+    top = d.positive("ceiling", 1.5 * (peak := d.scene.peak(x)), 0.8)
+    d.swap(flux, flux.core * apply("log", top / x))
+    d.like(flux.shares, flux.core * apply("log", apply("abs", x) / peak + 0.01))
+    return "The growth {} slows with the logarithm of {}, as in Gompertz's law", flux.shown, x
+
+
+@mechanism("term", 1.5, places.states)
+def source(d: Draft, index: int) -> Words:
+    d.add({index: 1}, d.signed("source", d.scene.flow(index)))
+    d.like({index: 1})
+    return "There is a steady source or sink of {}", derivative(index)
+
+
+@mechanism("term", 2, _variables_in_rates)
+def loss(d: Draft, index: int, x: Node) -> Words:
+    d.add({index: -1}, d.signed("loss", d.scene.flow(index) / d.scene.size(x)) * x)
+    d.like({index: 1}, x)
+    return "The equation of {} lacks a loss or a gain in proportion to {}", derivative(index), x
+
+
+@mechanism("term", 2, _pairs)
+def transfer(d: Draft, giver: int, taker: int) -> Words:
+    x = derivative(giver)
+    typical = 0.3 * min(map(d.scene.flow, (giver, taker))) / d.scene.size(x)
+    d.add({giver: -1, taker: 1}, d.positive("transfer", typical, 1.5) * x)
+    d.like({giver: -1, taker: 1}, x)
+    return "Some of {} turns into {}", x, derivative(taker)

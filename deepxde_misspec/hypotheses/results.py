@@ -1,0 +1,153 @@
+"""`Hypothesis` and `Hypotheses`: what a comparison gives its user."""
+
+# Users hold these classes, so what the rest of the package needs of them is given by functions.
+# ruff: noqa: SLF001
+
+from collections.abc import Sequence
+from typing import Any, overload
+
+import numpy as np
+import sympy
+
+from .._archive import PathLike
+from .._messages import Tabular, figure, listed
+from ..posterior.base import Posterior
+from ..posterior.samples import Samples
+from ..problem.arguments import as_choice
+from .sources import Source, Summary
+
+KINDS = ("term", "state", "delay", "time", "sensor", "unknown")
+SLIGHT = 0.01  # the probability below which a hypothesis is not worth a line
+_ALIKE = 3.0  # nats of evidence, within which two hypotheses fit about as well
+_SHOWN = 8
+
+
+class Hypothesis:
+    """One account of the data. Only `diagnose`, `compare` and `load` make one.
+
+    Attributes
+    ----------
+    kinds : tuple of str
+        What it finds wrong, the main fault first: "term", "state", "delay", "time" or "sensor"; and
+        "unknown" for a misfit that no edit explains. The equation as written has none.
+    description : str
+        The same in words. For `compare`, the model's name.
+    probability : float
+        That it is the right one, among all that were weighed.
+    """
+
+    def __init__(self, summary: Summary, source: Source) -> None:
+        self._summary, self._source = summary, source
+        self.kinds, self.description = summary.kinds, summary.description
+        self.probability = summary.probability
+
+    @property
+    def equations(self) -> list[sympy.Expr]:
+        """The residuals, with those of any new states last. `parameters` has their symbols."""
+        return self._source.equations
+
+    @property
+    def parameters(self) -> dict[str, Samples]:
+        """The draws of your parameters and of its new constants."""
+        return self._source.parameters
+
+    @property
+    def rms(self) -> float:
+        """The RMS of what its plain solution misses of the measurements, in their units."""
+        return self._source.rms
+
+    def model(self) -> Any:
+        """It as a new model, to fit or to sample. Print that for a text that you can edit."""
+        return self._source.model()
+
+    def __repr__(self) -> str:
+        return f"Hypothesis({self.description!r}, probability={self.probability:.2g})"
+
+
+class Hypotheses(Tabular, Sequence[Hypothesis]):
+    """All that were weighed, the most probable first. `simulate` and `suggest` take it.
+
+    Attributes
+    ----------
+    rivals : list of Hypothesis
+        The first, and the best of each other mechanism that fits about as well, whatever its prior.
+    untried : tuple of str
+        What was not weighed, for want of time or because the problem does not allow it.
+    """
+
+    def __init__(self, members: list[Hypothesis], untried: Sequence[str] = ()) -> None:
+        self._members = sorted(members, key=lambda own: -own.probability)
+        self.untried, first = tuple(untried), self._members[0]._summary
+        best: dict[tuple[str, ...], Hypothesis] = {}
+        for own in self._members:
+            summary = own._summary
+            simple = len(summary.mechanisms) <= max(len(first.mechanisms), 1)
+            if simple and summary.evidence > first.evidence - _ALIKE:
+                best.setdefault(tuple(sorted(summary.mechanisms or summary.kinds)), own)
+        self.rivals = list(best.values()) or self._members[:1]
+
+    @overload
+    def __getitem__(self, index: int) -> Hypothesis: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Hypothesis]: ...
+    def __getitem__(self, index: int | slice) -> Hypothesis | list[Hypothesis]:
+        return self._members[index]
+
+    def __len__(self) -> int:
+        return len(self._members)
+
+    def probability(self, kind: str) -> float:
+        """The sum over those that have this kind."""
+        kind = as_choice("kind", kind, KINDS)
+        return float(sum(own.probability for own in self if kind in own.kinds))
+
+    def save(self, path: PathLike) -> None:
+        """Write them to exactly this path. `load(path)` opens that, and needs no model."""
+        from .files import save
+
+        save([(own._summary, own._source) for own in self], self.untried, path)
+
+    def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
+        shown = [own for own in self[:_SHOWN] if own.probability >= SLIGHT or own in self.rivals]
+        rows = [("probability", "RMS misfit", "kinds", "hypothesis")] + [
+            (f"{own.probability:.3f}", figure(own.rms), ", ".join(own.kinds), own.description)
+            for own in (self if len(self) <= 4 else shown)
+        ]
+        notes = [f"Not tried: {listed(self.untried)}."] if self.untried else []
+        return f"The most probable of {len(self)} hypotheses.", rows, notes
+
+
+def source_of(hypothesis: Hypothesis) -> Source:
+    return hypothesis._source
+
+
+def summary_of(hypothesis: Hypothesis) -> Summary:
+    return hypothesis._summary
+
+
+def laws_behind(given: Hypotheses | Hypothesis) -> Any:
+    """The laws, or the law, of which these are a view; None if they have fits of their own."""
+    if isinstance(given, Hypothesis):
+        return given._source.law
+    return next((own._source.laws for own in given if own._source.laws), None)
+
+
+def leading_members(given: Hypotheses | Hypothesis, most: int) -> list[tuple[Any, float]]:
+    """Their posteriors, with their probabilities."""
+    members = [given] if isinstance(given, Hypothesis) else given[:most]
+    kept = [own for own in members if own.probability >= SLIGHT / 2] or members[:1]
+    return [(own._source.posterior, own.probability or 1.0) for own in kept]
+
+
+def drawn_members(given: Hypotheses | Hypothesis, draws: int) -> list[tuple[Any, int]]:
+    """Their posteriors, with the number of draws that their probabilities give them."""
+    posteriors: Sequence[Posterior]
+    posteriors, weights = zip(*leading_members(given, draws))
+    counts = np.diff(np.round(np.cumsum([0, *weights]) / sum(weights) * draws)).astype(int)
+    return [(own, int(count)) for own, count in zip(posteriors, counts) if count]
+
+
+def unexplained_share(given: Hypotheses | Hypothesis) -> float:
+    if isinstance(given, Hypothesis):
+        return float("unknown" in given.kinds)
+    return given.probability("unknown")

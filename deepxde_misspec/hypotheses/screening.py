@@ -1,0 +1,67 @@
+"""Which edits are worth a fit, and from which start: what one linearisation says of them all."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..estimation.shooting.linearisation import Linearisation
+from ..estimation.shooting.starts import ROUGH
+from ..expression.graph import Node
+from ..linalg.arrays import Array
+from .draft import Draft, Likeness, Mechanism, Words
+from .edits import MECHANISMS
+from .scene import Scene
+
+# The prior probabilities of the kinds of edit. The rest is for formulas and free terms.
+KINDS = {"term": 0.2, "state": 0.22, "delay": 0.15, "time": 0.15, "sensor": 0.13}
+_STARTS = 2  # of each edit
+
+
+@dataclass(frozen=True)
+class Proposal:
+    mechanism: Mechanism
+    draft: Draft
+    words: Words
+    log_prior: float  # given that there is one more edit
+    gain: float  # in nats, to first order; infinity if that cannot be told
+    starts: list[dict[Node, float]]
+
+
+def proposals(scene: Scene) -> list[Proposal]:
+    """Every edit in every place, the most promising first."""
+    places = {own: found for own in MECHANISMS if (found := list(own.places(scene)))}
+    drafts = []
+    for mechanism, found in places.items():
+        kin = sum(own.weight for own in places if own.kind == mechanism.kind)
+        log_prior = float(np.log(KINDS[mechanism.kind] * mechanism.weight / kin / len(found)))
+        for place in found:
+            words = mechanism.edit(draft := Draft(scene), *place)
+            drafts.append((mechanism, draft, words, log_prior))
+    gains = iter(_gains(scene, [like for own in drafts for like in own[1].likenesses]))
+    proposed = []
+    for mechanism, draft, words, log_prior in drafts:
+        own = np.array([next(gains) for _ in draft.likenesses])
+        starts = [draft.likenesses[index].start for index in np.argsort(-own, kind="stable")]
+        starts = list({repr(start): start for start in draft.starts + starts}.values())[:_STARTS]
+        gain = float(own.max()) if len(own) else np.inf
+        proposed.append(Proposal(mechanism, draft, words, log_prior, gain, starts or [{}]))
+    return sorted(proposed, key=lambda own: -round(own.gain, 3))
+
+
+def _gains(scene: Scene, likenesses: list[Likeness]) -> Array:
+    """By how much the best multiple of each would lower the cost."""
+    guide, runs = scene.guide, range(len(scene.problem.runs))
+    linear = Linearisation(guide.objective, guide.minimum.point, guide.minimum.errors, ROUGH)
+    by_state = defaultdict[int, dict[int, Node]](dict)
+    for column, likeness in enumerate(likenesses):
+        for index, term in likeness.terms.items():
+            by_state[index][column] = term
+    effects, shares = np.zeros((len(linear.left), len(likenesses))), np.eye(len(scene.rates))
+    try:
+        for index, terms in by_state.items():
+            curves = linear.responses.table(list(terms.values()), runs)
+            effects[:, list(terms)] += linear.visible(curves, shares[[index]], runs)
+    except FloatingPointError:
+        return np.zeros(len(likenesses))
+    return np.nan_to_num((linear.left @ effects) ** 2 / np.sum(effects**2, axis=0) / 2)

@@ -1,0 +1,222 @@
+"""The stepwise search: screen the edits of a problem, refit the promising ones, and go on."""
+
+from collections import Counter
+from collections.abc import Callable
+from concurrent import futures
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._deadline import out_of_time
+from ..estimation.shooting.bases import carried
+from ..estimation.shooting.fit import ShootingFit
+from ..estimation.shooting.residuals import is_exact, misfit_share, plain_misfits
+from ..estimation.shooting.scales import in_scale, scale_of
+from ..estimation.shooting.terms import NEAR, Trial, steered
+from ..linalg.arrays import Array
+from ..problem.magnitudes import magnitudes
+from ..problem.value import Problem
+from .draft import Words
+from .evidence import Weighed, weighed
+from .refits import Refit, results_of
+from .scene import Scene
+from .screening import KINDS, Proposal, proposals
+
+_FURTHER = np.log(0.3)  # the prior of one more edit, against none
+_DEPTH, _BEAM = 3, 2
+_WINDOW = 9.0  # nats behind the best, within which a model is edited further
+_FINALISTS = 14  # that are weighed under every model of the errors
+_LED = 8  # edits that are led in, where the problem itself is far from its data
+_REMOVED = 0.1  # the share of the misfit that a further edit must remove
+# For a sweep of so many operations, the places in which each mechanism is refitted.
+_BREADTH = ((3_000, 3), (30_000, 2), (np.inf, 1))
+_TOLD = 3.0  # nats by which the user's own words beat a mechanism's, and those a bare formula
+_SAME = 0.1  # standard errors, within which two fits are those of one model
+
+
+@dataclass(frozen=True)
+class Step:
+    """One edit, as it is told."""
+
+    kind: str
+    mechanism: str
+    words: Words
+
+    @property
+    def is_named(self) -> bool:
+        """Whether it is one of the edits, and no formula."""
+        return not self.mechanism.startswith("form")
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    steps: tuple[Step, ...]
+    log_prior: float  # against the equation as written
+    weighed: Weighed
+
+    @property
+    def score(self) -> float:
+        return self.log_prior + self.weighed.evidence
+
+    @property
+    def problem(self) -> Problem:
+        return self.weighed.trial.problem
+
+    @property
+    def misfit(self) -> float:
+        """The geometric mean of the sensors' plain ones."""
+        trial = self.weighed.trial
+        misfits = plain_misfits(trial.objective, trial.minimum.point.predictions.values)
+        return float(np.exp(np.average(np.log(misfits + 1e-300), weights=trial.objective.counts)))
+
+
+class Search:
+    """Holds every candidate that was weighed. The first is the equation as written."""
+
+    def __init__(
+        self, written: ShootingFit, executor: futures.Executor | None, tick: Callable[[], object]
+    ) -> None:
+        self._results = partial(results_of, executor=executor, tick=tick)
+        self.sizes = default_sizes(written.problem)
+        first = weighed(Trial(written.objective, written.minimum), self.sizes)
+        self.candidates = [Candidate((), 0.0, first)]
+        self.untried: set[str] = set()  # the kinds of edit for which the time did not suffice
+
+    @property
+    def best(self) -> Candidate:
+        return max(self.candidates, key=lambda own: own.score)
+
+    def first_round(self) -> None:
+        """A wrong equation makes its errors seem of another scale, so the best edit sets that."""
+        self._edit(self.candidates[0], "normal", 3)
+        if (scale := scale_of(self.best.problem)) != "normal":
+            self._edit(self.candidates[0], scale, 1)
+
+    def further_rounds(self) -> None:
+        for depth in range(1, _DEPTH):
+            least = max(self.best.score - _WINDOW, self.candidates[0].score)
+            level = [
+                own for own in self.candidates if len(own.steps) == depth and own.score > least
+            ]
+            level = [own for own in level if not own.problem.terms and own.weighed.independent]
+            best = {own.steps[-1].kind: own for own in sorted(level, key=lambda own: own.score)}
+            for own in sorted(best.values(), key=lambda own: -own.score)[:_BEAM]:
+                self._edit(own, scale_of(own.problem), 1)
+
+    def add(self, steps: tuple[Step, ...], log_prior: float, trial: Trial) -> None:
+        """One that was proposed elsewhere."""
+        if found := results_of([partial(weighed, trial, self.sizes)], None, bool)[0]:
+            self._keep(Candidate(steps, log_prior, found))
+
+    def _edit(self, parent: Candidate, scale: str, most: int) -> None:
+        start = parent.weighed.trial
+        if is_exact(start.objective, start.minimum):
+            return
+        if out_of_time():
+            self.untried |= {"combinations"} if parent.steps else set(KINDS)
+            return
+        lost = not parent.weighed.independent or misfit_share(start.objective, start.minimum) > NEAR
+        guide = (steered(start.problem, None, start.values) if lost else None) or start
+        chosen = _chosen(proposals(Scene(in_scale(start.problem, scale), guide)), parent, most)
+        trials = self._results(
+            _refit(own, start, lost and rank < _LED) for rank, own in enumerate(chosen)
+        )
+        self._note(chosen, trials, parent)
+        finalists = _finalists([own for own in zip(chosen, trials) if own[1]], parent)
+        found = self._results(partial(weighed, trial, self.sizes) for _, trial in finalists)
+        self._note([own for own, _ in finalists], found, parent)
+        for (proposal, _), own in zip(finalists, found):
+            step = Step(proposal.mechanism.kind, proposal.mechanism.name, proposal.words)
+            prior = parent.log_prior + proposal.log_prior + _FURTHER * bool(parent.steps)
+            if own and _pays(child := Candidate((*parent.steps, step), prior, own), parent):
+                self._keep(child)
+
+    def _note(self, tried: list[Proposal], results: list[Any], parent: Candidate) -> None:
+        skipped = {own.mechanism.kind for own, result in zip(tried, results) if result is False}
+        self.untried |= {"combinations"} if skipped and parent.steps else skipped
+
+    def _keep(self, new: Candidate) -> None:
+        """Of those that are one model only one stays: the most probable, or the best told."""
+        twins = [own for own in self.candidates if _are_one(own, new)]
+        if all(own.steps and _merit(own) < _merit(new) for own in twins):
+            self.candidates = [own for own in self.candidates if own not in twins] + [new]
+
+
+def default_sizes(problem: Problem) -> Array:
+    """Those of its unknown values, whatever the user has guessed."""
+    sizes = np.zeros(len(problem.unknowns))
+    sizes[problem.places] = magnitudes(problem, guessed=False).parameters
+    return sizes
+
+
+def _chosen(proposed: list[Proposal], parent: Candidate, most: int) -> list[Proposal]:
+    """The best places of each mechanism, at most so many."""
+    problem = parent.problem
+    stops = sum(len(r.times) + sum(len(log.times) for log in r.inputs) for r in problem.runs)
+    work = stops * len(problem.states) * (len(problem.parameters) + 1)
+    breadth = next(count for limit, count in _BREADTH if work < limit)
+    breadth, counts, found = min(breadth, most), Counter[str](), []
+    if parent.steps:  # each must promise half of what would let it stay
+        least = max(-_FURTHER, _REMOVED * len(problem.stacked("times"))) / 2 + 2
+        proposed = [own for own in proposed if own.gain > least]
+        proposed *= any(own.gain < np.inf for own in proposed)
+    made = [step.words for step in parent.steps if step.kind != "state"]
+    for own in proposed:
+        # Nothing screens the edits of a sensor, so each is tried.
+        if own.words not in made and (counts[own.mechanism.name] < breadth or own.gain == np.inf):
+            counts[own.mechanism.name] += 1
+            found.append(own)
+    return sorted(found, key=lambda own: own.gain == np.inf)
+
+
+def _refit(proposal: Proposal, parent: Trial, led: bool) -> Refit:
+    (problem, sizes), starts = proposal.draft.finished(), []
+    source = proposal.draft.scene.guide if led else parent
+    for start in proposal.starts:
+        starts.append(values := carried(source.problem, source.values, problem))
+        for constant, value in start.items():
+            values[problem.places[:, constant.data]] = value
+    return Refit(problem, sizes, starts, led)
+
+
+def _finalists(
+    fitted: list[tuple[Proposal, Trial]], parent: Candidate
+) -> list[tuple[Proposal, Trial]]:
+    """The best under independent errors, and the best of each kind. Those errors overstate gaps."""
+    scores = [float(np.nan_to_num(p.log_prior - t.cost, nan=-np.inf)) for p, t in fitted]
+    order = np.argsort(scores)[::-1].tolist()
+    firsts = {fitted[index][0].mechanism.kind: index for index in order[::-1]}.values()
+    close = [i for i in order[:_FINALISTS] if scores[i] > scores[order[0]] - 4 * _WINDOW]
+    kept = close[: _FINALISTS // 3] if parent.steps else [*close, *firsts]
+    return [fitted[index] for index in dict.fromkeys(kept)]
+
+
+def _pays(child: Candidate, parent: Candidate) -> bool:
+    """A further edit must gain probability (Madigan and Raftery 1994), and remove some misfit.
+
+    On precise data some edit always gains.
+    """
+    if not parent.steps:
+        return True
+    return child.score > parent.score and child.misfit < (1 - _REMOVED) * parent.misfit
+
+
+def _merit(candidate: Candidate) -> float:
+    names = [step.mechanism for step in candidate.steps]
+    stated = any(name.startswith("form ") for name in names)
+    return candidate.score + _TOLD * (stated - ("formula" in names))
+
+
+def _are_one(old: Candidate, new: Candidate) -> bool:
+    """Whether two have the same edits; or the same fit, and no kind that tells them apart."""
+    if Counter(own.words for own in old.steps) == Counter(own.words for own in new.steps):
+        return True
+    kinds = [Counter(step.kind for step in own.steps) for own in (old, new)]
+    if not (kinds[0] <= kinds[1] or kinds[1] <= kinds[0]) or old.problem.terms or new.problem.terms:
+        return False
+    one, other = old.weighed.trial, new.weighed.trial
+    ours, theirs = (own.minimum.point.predictions.values for own in (one, other))
+    misfits = plain_misfits(one.objective, ours)[one.objective.sensors]
+    return bool(np.linalg.norm((ours - theirs) / misfits) < _SAME)

@@ -1,0 +1,165 @@
+"""What stands behind a `Hypothesis`. Each part is worked out when it is first asked for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .._messages import without_numpy_warnings
+from ..estimation.shooting.objective import Errors
+from ..linalg.arrays import rms
+from ..model.integrated import Solved
+from ..model.ode import ODE
+from ..posterior.base import Posterior, fitted_sets
+from ..posterior.samples import Samples
+from ..posterior.shooting.methods import laplace
+from ..posterior.shooting.posterior import IntegratedPosterior
+from ..problem.formulas import in_symbols
+from ..problem.statement import Statement
+from ..problem.value import Problem, Unknown
+from ..readers.text_statement import TextStatement
+from .draft import free_name, names_in
+from .evidence import Account
+
+_DRAWS = 500
+_NO_FIT = (
+    "This hypothesis is about a problem that the integrator does not solve, or that has a "
+    "`Function`. {}"
+)
+
+
+@dataclass(frozen=True)
+class Summary:
+    kinds: tuple[str, ...]
+    mechanisms: tuple[str, ...]
+    description: str
+    probability: float
+    evidence: float  # the logarithm of its marginal likelihood, but for a constant that all share
+
+
+class Source:
+    """As it stands, that of a file without fits."""
+
+    law: Any = None  # what `simulate` takes in its place, if anything
+    laws: Any = None  # likewise, in the place of all
+
+    def __init__(
+        self, equations: list[sympy.Expr], parameters: dict[str, Samples], rms: float
+    ) -> None:
+        self.equations, self.parameters, self.rms = equations, parameters, rms
+
+    @property
+    def posterior(self) -> Posterior:
+        remedy = "Its file cannot forecast: save `diagnosis.posterior`, and run `discover` on that."
+        raise ValueError(_NO_FIT.format(remedy))
+
+    def model(self) -> Any:
+        raise NotImplementedError(_NO_FIT.format("Write its `equations` into your own model."))
+
+
+class OfLaw(Source):
+    """A view of one law, or of the free term."""
+
+    def __init__(
+        self, laws: Any, law: Any, posterior: Callable[[], Posterior], equations: list[sympy.Expr]
+    ) -> None:
+        """`law` is a posterior where there is no formula."""
+        self.laws, self.law, self._posterior, self._equations = laws, law, posterior, equations
+
+    @cached_property
+    def equations(self) -> list[sympy.Expr]:  # type: ignore[override]
+        return getattr(self.law, "equations", self._equations)
+
+    @cached_property
+    def parameters(self) -> dict[str, Samples]:  # type: ignore[override]
+        return (self.law or self.posterior).parameters
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return self._posterior()
+
+    @cached_property
+    def rms(self) -> float:  # type: ignore[override]
+        return rms(np.hstack([s.fitted - s.values for s in fitted_sets(self.posterior)] or [0.0]))
+
+
+class Fitted(Source):
+    """A problem of its own, under one account of its errors."""
+
+    def __init__(
+        self,
+        statement: Statement,
+        account: Account,
+        seed: int,
+        widening: float = 1.0,
+        model: Any = None,
+    ) -> None:
+        """`widening` is a factor on the covariance. `model` is the user's own, if it is that."""
+        self.statement, self.problem, self._account = statement, account.trial.problem, account
+        self._seed, self._widening, self._model = seed, widening, model
+
+    @cached_property
+    @without_numpy_warnings
+    def posterior(self) -> IntegratedPosterior:
+        fit = self._account.fit()
+        models = [replace(own, covariance=self._widening * own.covariance) for own in fit.models]
+        return laplace(Solved(self.statement, replace(fit, models=models)), _DRAWS, self._seed)
+
+    @cached_property
+    def equations(self) -> list[sympy.Expr]:  # type: ignore[override]
+        problem = self.problem
+        residuals = [s.residual + d for s, d in zip(problem.states, problem.discrepancies)]
+        return in_symbols(self.statement, problem, residuals)
+
+    @property
+    def parameters(self) -> dict[str, Samples]:  # type: ignore[override]
+        return self.posterior.parameters
+
+    @cached_property
+    @without_numpy_warnings
+    def rms(self) -> float:  # type: ignore[override]
+        """At the fit under independent errors, since any other lets a misfit pass for them."""
+        objective, minimum = self._account.trial.objective, self._account.trial.minimum
+        point = objective.at(minimum.point.z, Errors(minimum.errors.levels), 1e-7, False)
+        return rms(point.predictions.values - objective.measured) if point else np.inf
+
+    def model(self) -> Any:
+        if self._model is not None:
+            return self._model
+        fit = self.posterior.solved.fit
+        return ODE(TextStatement(_standing_alone(fit.problem, fit.point.values)))
+
+
+class Stored(Fitted):
+    def __init__(self, posterior: IntegratedPosterior, rms: float) -> None:
+        self.posterior, self.rms, self._model = posterior, rms, None
+        self.statement, self.problem = posterior.solved.statement, posterior.solved.fit.problem
+
+
+def _standing_alone(problem: Problem, values: Any) -> Problem:
+    """With the fitted values as guesses. What the edits added is then like the user's own."""
+
+    def guessed(unknown: Unknown, own: Any) -> Unknown:
+        if unknown.hidden and unknown.term is not None:
+            return unknown
+        guesses = tuple(own.tolist()) * unknown.per_run
+        return replace(unknown, guess=float(own[0]), guesses=guesses, width=None)
+
+    def renamed(name: str, is_edited: bool) -> str:
+        """A sensor that reads something else cannot have the name of a state."""
+        clashes = is_edited and name in (own.name for own in problem.states)
+        return free_name(f"{name}_read", names_in(problem)) if clashes else name
+
+    return replace(
+        problem,
+        parameters=tuple(map(guessed, problem.parameters, values[problem.places].T)),
+        states=tuple(replace(own, added=False) for own in problem.states),
+        sensors=tuple(
+            replace(own, name=renamed(own.name, bool(own.nominal)), nominal=None)
+            for own in problem.sensors
+        ),
+        runs=tuple(replace(run, reach=None) for run in problem.runs),
+    )

@@ -1,0 +1,149 @@
+"""From weighed candidates, or from laws, to `Hypotheses`."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import sympy
+from scipy import special
+
+from .._messages import listed
+from ..estimation.shooting.residuals import beyond_noise, serial_p_value
+from ..estimation.shooting.terms import Trial
+from ..expression.typeset import Text
+from ..lack_of_fit.verdict import Check
+from ..posterior.base import Posterior
+from ..problem.formulas import in_symbols
+from ..problem.statement import Statement
+from ..symbolic.law import is_as_written, is_stated, posterior_of, shown
+from ..symbolic.laws import Laws, rankings_of
+from .evidence import UNKNOWN, Account, pure_error_test
+from .results import Hypotheses, Hypothesis
+from .screening import KINDS
+from .search import Candidate, Step
+from .sources import Fitted, OfLaw, Summary
+
+AS_WRITTEN = "The equation as written"
+_UNEXPLAINED = "a misfit remains that no edit explains"
+_MOST, _NEGLIGIBLE = 20, 1e-3  # that are listed, besides the best of each kind
+
+
+class _Row(NamedTuple):
+    candidate: Candidate
+    account: Account
+    evidence: float
+    unexplained: bool
+
+    @property
+    def kinds(self) -> tuple[str, ...]:
+        kinds = [step.kind for step in self.candidate.steps] + ["unknown"] * self.unexplained
+        return tuple(dict.fromkeys(kinds))
+
+
+def of_candidates(
+    statement: Statement, candidates: list[Candidate], seed: int, untried: Iterable[str]
+) -> Hypotheses:
+    excess = excess_of([own.weighed.trial for own in candidates])
+    rows = [row for own in candidates for row in _rows(own, excess)]
+    chances = special.softmax([row.candidate.log_prior + row.evidence for row in rows])
+    order = np.argsort(-chances, kind="stable").tolist()
+    firsts = {rows[index].kinds[:1]: index for index in order[::-1]}.values()
+    fitting = [i for i in order if rows[i].evidence > rows[order[0]].evidence - 3]
+    kept = [i for i in order if chances[i] > _NEGLIGIBLE or i in fitting][:_MOST]
+    members, kept = [], list(dict.fromkeys([*kept, *firsts]))
+    for row, chance in zip((rows[i] for i in kept), chances[kept] / chances[kept].sum()):
+        steps = row.candidate.steps
+        mechanisms = tuple(step.mechanism for step in steps)
+        sentences = [_sentence(statement, row.account.trial, step) for step in steps]
+        rest = _UNEXPLAINED if sentences else _UNEXPLAINED.capitalize()
+        words = ". ".join(sentences) + (", and " * bool(sentences) + rest) * row.unexplained
+        summary = Summary(row.kinds, mechanisms, words or AS_WRITTEN, float(chance), row.evidence)
+        members.append(Hypothesis(summary, Fitted(statement, row.account, seed, excess)))
+    return Hypotheses(members, sorted(untried))
+
+
+def excess_of(trials: Sequence[Trial]) -> float:
+    """The factor by which even the best fit exceeds a stated noise, in variance; or else one.
+
+    It tempers the likelihood, as in quasi-likelihood. Else each edit would gain by fitting noise.
+    A free term does fit it, and so has no say.
+    """
+    best = min([own for own in trials if not own.objective.least_freedom] or trials, key=_squares)
+    if not beyond_noise(best.objective, best.minimum).any():
+        return 1.0
+    return max(_squares(best) / max(len(best.objective.measured) - len(best.values), 1), 1.0)
+
+
+def _squares(trial: Trial) -> float:
+    return float(np.sum(trial.minimum.squares.residuals**2))
+
+
+def tempered(account: Account, excess: float) -> float:
+    trial = account.trial
+    objective, freedom = trial.objective, trial.minimum.freedom
+    determined = len(objective.measured) - freedom[np.unique(objective.leaders)].sum()
+    return account.evidence + (_squares(trial) * (1 - 1 / excess) + determined * np.log(excess)) / 2
+
+
+def _rows(candidate: Candidate, excess: float) -> list[_Row]:
+    plain, slow = candidate.weighed.plain, candidate.weighed.unexplained
+    rows = [_Row(candidate, plain, tempered(plain, excess), False)]
+    trial, others = (
+        plain.trial,
+        [_Row(candidate, slow, tempered(slow, excess), True)] if slow else [],
+    )
+    p = pure_error_test(trial)
+    if not any(own.correlated for own in trial.problem.sensors):
+        p = min(2 * min(p, serial_p_value(trial.objective, trial.minimum)), 1.0)
+    if p < 1 / np.e:
+        others.append(rows[0]._replace(evidence=rows[0].evidence + _log_odds(p), unexplained=True))
+    return rows + sorted(others, key=lambda row: row.evidence)[-1:]
+
+
+def _log_odds(p: float) -> float:
+    """From the most that a p-value can say against its hypothesis (Sellke and others 2001)."""
+    p = max(p, 1e-6)
+    return float(np.log(UNKNOWN / (-np.e * p * np.log(p))))
+
+
+def _sentence(statement: Statement, trial: Trial, step: Step) -> str:
+    template, *nodes = step.words
+    write = Text([trial.problem.time])
+    parts = [write(own) for own in in_symbols(statement, trial.problem, nodes)]
+    # A flux is named without its sign.
+    return template.format(*(own.removeprefix("-") if step.is_named else own for own in parts))
+
+
+def of_laws(
+    laws: Laws | None,
+    check: Check,
+    free: Posterior,
+    equations: list[sympy.Expr],
+    written: Callable[[], Posterior],
+) -> Hypotheses:
+    """Where no edit can be made, the laws of the first term are all that is weighed."""
+    members, untried = [], [f"a fault of the {kind}" for kind in KINDS if kind != "term"]
+
+    def add(kinds: tuple[str, ...], name: str, words: str, weight: float, source: OfLaw) -> None:
+        summary = Summary(
+            kinds, (name,) * bool(name), words, weight, float(np.log(weight + 1e-300))
+        )
+        members.append(Hypothesis(summary, source))
+
+    subject, ranking = rankings_of(laws)[0] if laws else (None, [])
+    total = sum(law.weight for law in ranking) + (laws.unexplained if laws else 0.0)
+    for law in ranking:
+        source = OfLaw(laws, law, partial(posterior_of, law), equations)
+        timed = subject.written.coordinates[-1] in map(str, law.template.free_symbols)  # type: ignore[union-attr]
+        if is_as_written(law):
+            add((), "", AS_WRITTEN, law.weight / total, source)
+        else:
+            name, words = str(law.template) if is_stated(law) else "formula", listed(shown(law))
+            add(("time" if timed else "term",), name, words, law.weight / total, source)
+    doubt = laws.unexplained / total if laws else float(check.misspecified)
+    if all(own.kinds for own in members):
+        add((), "", AS_WRITTEN, 0.0 if laws else 1 - doubt, OfLaw(laws, None, written, equations))
+    source = OfLaw(laws, free, lambda: free, equations)
+    add(("unknown",), "unknown", _UNEXPLAINED.capitalize(), doubt, source)
+    return Hypotheses(members, untried)

@@ -1,0 +1,94 @@
+"""Any problem as text that `ode` would read, and further text in that problem's names."""
+
+import numpy as np
+
+from ..expression.graph import Node, constant, ordered, rewritten
+from ..expression.parser import hint, parse_expression
+from ..problem.first_order import first_order
+from ..problem.value import TIME, Problem, derivative, logged, parameter
+
+# Each with how tightly it binds.
+_SIGNS = {
+    "less": (" < ", 0),
+    "less_equal": (" <= ", 0),
+    "add": (" + ", 1),
+    "subtract": (" - ", 1),
+    "multiply": ("*", 2),
+    "scaled": ("*", 2),
+    "divide": ("/", 2),
+    "power": ("^", 3),
+}
+_CALLED = {"maximum": "max", "largest": "max", "minimum": "min", "smallest": "min"}
+_ATOM = 4
+
+
+def _leaves(problem: Problem) -> dict[str, Node]:
+    found = {"t": TIME, problem.time: TIME}
+    found |= {name: logged(index) for index, name in enumerate(problem.inputs) if name}
+    found |= {own.name: parameter(index) for index, own in enumerate(problem.parameters)}
+    return found | {own.name: derivative(index) for index, own in enumerate(problem.states)}
+
+
+def parsed_in(problem: Problem, text: str) -> Node:
+    """A sensor's name stands for what it should read."""
+    known = {"pi": constant(np.pi)} | {s.name: s.nominal or s.reading for s in problem.sensors}
+    known, line = known | _leaves(problem), parse_expression(text, problem.time, "operator")
+
+    def rule(node: Node, _: list[Node]) -> Node | None:
+        if node.op not in ("name", "at"):
+            return None
+        name, order = node.data[:2]
+        if node.op == "at" or name not in known or (order and known[name].op != "jet"):
+            raise line.error(f"the equations have no such {name!r}.{hint(name, known)}", name)
+        return derivative(known[name].data[0], order) if order else known[name]
+
+    return rewritten([line.right], rule)[0]
+
+
+def lines_of(problem: Problem) -> list[str]:
+    """The equations, the initial values that are not fitted, and what is measured."""
+    system, start = first_order(problem.corrected), problem.runs[0].start
+    names = {node: name for name, node in _leaves(problem).items()}
+    rates, lines = dict(zip(system.variables, system.rates)), []
+    for index, state in enumerate(problem.states):
+        order = len(state.starts)
+        left = f"d{state.name}/dt" if order == 1 else f"d{order}{state.name}/dt{order}"
+        lines.append(f"{left} = {_written(problem, rates[derivative(index, order - 1)], names)}")
+    for variable, own in zip(system.variables, (x for s in problem.states for x in s.starts)):
+        if own.op != "value" or problem.parameters[own.data].name in problem.reported:
+            given = _written(problem, own, names)
+            lines.append(f"{_written(problem, variable, names)}({start:g}) = {given}")
+    readings = {
+        s.name: _written(problem, r, names) for s, r in zip(problem.sensors, problem.readings)
+    }
+    return lines + [
+        f"{name} = {own}"
+        for name, own in readings.items()
+        if own != name and (name.isidentifier() or own not in names.values())
+    ]
+
+
+def _written(problem: Problem, root: Node, names: dict[Node, str]) -> str:
+    texts: dict[Node, tuple[str, int]] = {}
+
+    def part(node: Node, least: float) -> str:
+        text, binds = texts[node]
+        return text if binds >= least else f"({text})"
+
+    for node in ordered([root]):
+        if node.op == "jet":
+            texts[node] = problem.states[node.data[0]].name + "'" * node.data[1][0], _ATOM
+        elif node.op == "constant":
+            texts[node] = f"{node.data:.15g}", _ATOM if node.data >= 0 else 1
+        elif node.op == "negative":
+            texts[node] = f"-{part(node.args[0], 2)}", 1
+        elif node.op in _SIGNS:
+            sign, binds = _SIGNS[node.op]
+            left = part(node.args[0], binds + (binds in (0, 3)))
+            texts[node] = left + sign + part(node.args[1], binds + 1), binds
+        elif node.args:
+            arguments = ", ".join(part(own, 0) for own in node.args)
+            texts[node] = f"{_CALLED.get(node.op, node.op)}({arguments})", _ATOM
+        else:  # an input without a name holds a number for each run
+            texts[node] = names.get(node, f"input{node.data}"), _ATOM
+    return texts[root][0]

@@ -1,0 +1,165 @@
+"""What a diagnosis says of its hypotheses."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import sympy
+
+from .._messages import Doubt, figure, listed
+from ..estimation.summary import Status, number
+from ..expression.typeset import Text, solved
+from ..hypotheses.results import SLIGHT, Hypotheses, Hypothesis, source_of
+from ..hypotheses.sources import Fitted
+from ..posterior.shooting.posterior import IntegratedPosterior
+from ..problem.formulas import in_symbols
+from ..symbolic.law import interval_in_words
+from ..warnings import LackOfFitWarning
+
+# The probability of the equation as written below which it is rejected. Right equations fall below
+# it in fewer than one record of twenty.
+REJECTED = 0.4
+_RIVALS = 4
+_WORSE = 1.1  # the ratio of misfits from which it is more than a tie
+_FAULTS = {
+    "term": "a missing term",
+    "state": "a hidden state",
+    "delay": "a delay",
+    "time": "a change in time",
+    "sensor": "a fault of the sensor",
+}
+
+
+def comparison_of(hypotheses: Hypotheses, written: Any) -> "Comparison | None":
+    """None where the laws are all that was weighed. `written` is the solver's fit."""
+    if not isinstance(source_of(hypotheses[0]), Fitted):
+        return None
+    return Comparison(hypotheses, written.status is not Status.TIME_LIMIT)
+
+
+def as_written(hypotheses: Hypotheses) -> Hypothesis:
+    return next(own for own in hypotheses if not own.kinds)
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """Of hypotheses that have fits of their own."""
+
+    hypotheses: Hypotheses
+    in_time: bool = True  # whether the equation as written was fitted to the end
+
+    @property
+    def written(self) -> Hypothesis:
+        return as_written(self.hypotheses)
+
+    @property
+    def rejected(self) -> bool:
+        return self.in_time and self.written.probability < REJECTED
+
+    @property
+    def first(self) -> Hypothesis:
+        """That whose estimates are shown."""
+        return next(own for own in self.hypotheses if own.kinds or not self.rejected)
+
+    @property
+    def posterior(self) -> IntegratedPosterior:
+        return self._source.posterior
+
+    @property
+    def _source(self) -> Fitted:
+        return source_of(self.first)  # type: ignore[return-value]
+
+    @property
+    def is_corrected(self) -> bool:
+        problem = self._source.problem
+        stated = self._source.statement.problem
+        return bool(problem.terms) or len(problem.parameters) > len(stated.parameters)
+
+    def verdict(self, what: str) -> str:
+        chance = self.written.probability
+        odds = "probability under 0.001" if chance < 0.001 else f"probability {chance:.2g}"
+        if not self.rejected:
+            return f"The data do not contradict {what} ({odds})."
+        return f"The data reject {what} ({odds})."
+
+    @property
+    def misses(self) -> str:
+        before = f"The RMS misfit is {figure(self.written.rms, 2)} as written"
+        after = (
+            f", and {figure(self.first.rms, 2)} with the likeliest correction" * self.is_corrected
+        )
+        return f"{before}{after}." if np.isfinite(self.written.rms + self.first.rms) else ""
+
+    @property
+    def likeliest(self) -> str | None:
+        first = self.first
+        return (
+            f"{first.description} (probability {first.probability:.2f})." if first.kinds else None
+        )
+
+    def equations(self, style: type[Text] = Text) -> list[str]:
+        """Those of the first hypothesis that are not as written, and what its sensors read."""
+        statement, problem = self._source.statement, self._source.problem
+        write, time, old = style([problem.time]), [problem.time], statement.problem.states
+        lines = [
+            write.equation(*solved(residual, time))
+            for index, (residual, state) in enumerate(zip(self.first.equations, problem.corrected))
+            if index >= len(old) or state.residual != old[index].residual
+        ]
+        added = [own for own in problem.states if own.added]
+        starts = in_symbols(statement, problem, [own.starts[0] for own in added])
+        for state, start in zip(added[:1] if len(set(starts)) == 1 else added, starts):
+            lines.append(write.equation(sympy.Symbol(f"{state.name} at the start"), start))
+        for sensor in {own.reading: own for own in problem.sensors if own.nominal}.values():
+            nominal, reading = in_symbols(statement, problem, [sensor.nominal, sensor.reading])  # type: ignore[list-item]
+            lines.append(write.equation(sympy.Symbol(f"measured {Text(time)(nominal)}"), reading))
+        return lines
+
+    @property
+    def estimates(self) -> list[tuple[str, str, str]]:
+        fit = self.posterior.solved.fit
+        values = {name: fit.point.values[place] for name, place in fit.problem.reported.items()}
+        return [
+            (name, number(values[name], 4), interval_in_words(values[name], samples))
+            for name, samples in self.first.parameters.items()
+        ]
+
+    @property
+    def rivals(self) -> list[str]:
+        others = [own for own in self.hypotheses.rivals if own is not self.first]
+        others = [own for own in others if own.probability >= SLIGHT / 2]
+        if not self.first.kinds or not others:
+            return []
+        lines = [f"{own.description} ({own.probability:.2f})." for own in others[:_RIVALS]]
+        return [*lines, "These data cannot tell them from the first. `suggest` ranks further runs."]
+
+    @property
+    def ruled_out(self) -> str | None:
+        alive = {kind for own in self.hypotheses.rivals for kind in own.kinds}
+        tried = {kind for own in self.hypotheses for kind in own.kinds} - set(
+            self.hypotheses.untried
+        )
+        faults = [
+            words
+            for kind, words in _FAULTS.items()
+            if kind in tried - alive and self.hypotheses.probability(kind) < SLIGHT
+        ]
+        if not (faults and self.rejected) or "unknown" in self.first.kinds:
+            return None
+        return f"{listed(faults).capitalize()}, in the forms that were tried."
+
+    def doubts(self) -> list[str]:
+        first, texts = self.first, []
+        if "unknown" in first.kinds and self.rejected:
+            texts.append(
+                "The data stray from the equation in a way that no edit explains, so the estimates "
+                "are approximations. Look at the residuals, and give your own idea to `compare`. "
+                "If the sensor drifts or a random force acts, say so in `noise` or `process_noise`."
+            )
+        if self.is_corrected and not first.rms <= _WORSE * self.written.rms:
+            texts.append(
+                f"The likeliest correction misses the data by {figure(first.rms, 2)}, and the "
+                f"equation as written by only {figure(self.written.rms, 2)}. It wins by its model "
+                "of the errors. State the `noise`, or prefer a rival."
+            )
+        return [Doubt.of(LackOfFitWarning, text) for text in texts]
