@@ -26,6 +26,16 @@ def limited_to(seconds: Any) -> Iterator[None]:
         _END.reset(token)
 
 
+@contextmanager
+def share_of_time(share: float) -> Iterator[None]:
+    """For one step, which must leave the rest of the time to those after it."""
+    token = _END.set(min(_END.get(), time.monotonic() + share * seconds_left()))
+    try:
+        yield
+    finally:
+        _END.reset(token)
+
+
 def stop_now() -> None:
     """End the time of the innermost `limited_to`."""
     _END.set(-math.inf)

@@ -17,7 +17,9 @@ from .search import Search, Step
 
 # Their shares of the prior, beside those of the edits. A shape that fits anything gets little.
 _FORMULAS, _FREE = 0.13, 0.02
-_TUNED = 1.0  # nats for each process of a free term, whose prior was tuned on these data
+# A free term's prior is tuned on these data, and a wavy one can follow any record. So it pays a nat
+# for each of its processes, and for each effective unknown beyond so many.
+_SMOOTH = 10
 _MOST, _LEAST_WEIGHT = 6, 0.01
 
 
@@ -30,7 +32,8 @@ def add_free_term(search: Search, fit: ShootingFit) -> None:
         shape = " and ".join(["{}"] * len(used)) or "no state"
         step = Step("term", "free", (f"A term in {shape} is missing, of no simple form", *used))
     pieces = sum(piece.count > 0 for term in terms if term.basis for piece in term.basis.pieces)
-    prior = np.log(_FREE / len(fit.problem.states)) - _TUNED * pieces
+    waves = fit.objective.determined(fit.minimum.freedom) - len(fit.problem.free_places)
+    prior = np.log(_FREE / len(fit.problem.states)) - pieces - max(waves - _SMOOTH, 0)
     search.add((step,), prior, Trial(fit.objective, fit.minimum))
 
 

@@ -82,6 +82,7 @@ class Search:
         self.sizes = default_sizes(written.problem)
         first = weighed(Trial(written.objective, written.minimum), self.sizes)
         self.candidates = [Candidate((), 0.0, first)]
+        self._edited = set[Candidate]()
         self.untried: set[str] = set()  # the kinds of edit for which the time did not suffice
 
     @property
@@ -95,6 +96,7 @@ class Search:
             self._edit(self.candidates[0], scale, 1)
 
     def further_rounds(self) -> None:
+        """It goes on only from candidates that it has not edited before."""
         for depth in range(1, _DEPTH):
             least = max(self.best.score - _WINDOW, self.candidates[0].score)
             level = [
@@ -103,7 +105,9 @@ class Search:
             level = [own for own in level if not own.problem.terms and own.weighed.independent]
             best = {own.steps[-1].kind: own for own in sorted(level, key=lambda own: own.score)}
             for own in sorted(best.values(), key=lambda own: -own.score)[:_BEAM]:
-                self._edit(own, scale_of(own.problem), 1)
+                if own not in self._edited:
+                    self._edited.add(own)
+                    self._edit(own, scale_of(own.problem), 1)
 
     def add(self, steps: tuple[Step, ...], log_prior: float, trial: Trial) -> None:
         """One that was proposed elsewhere."""
@@ -200,7 +204,11 @@ def _pays(child: Candidate, parent: Candidate) -> bool:
     """
     if not parent.steps:
         return True
-    return child.score > parent.score and child.misfit < (1 - _REMOVED) * parent.misfit
+    return child.score > parent.score and mends(child, parent)
+
+
+def mends(child: Candidate, parent: Candidate) -> bool:
+    return not parent.weighed.independent or child.misfit < (1 - _REMOVED) * parent.misfit
 
 
 def _merit(candidate: Candidate) -> float:

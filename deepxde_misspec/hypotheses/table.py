@@ -21,11 +21,11 @@ from ..symbolic.laws import Laws, rankings_of
 from .evidence import UNKNOWN, Account, pure_error_test
 from .results import Hypotheses, Hypothesis
 from .screening import KINDS
-from .search import Candidate, Step
+from .search import Candidate, Step, mends
 from .sources import Fitted, OfLaw, Summary
 
 AS_WRITTEN = "The equation as written"
-_UNEXPLAINED = "a misfit remains that no edit explains"
+_UNEXPLAINED = "A misfit remains that no edit explains"
 _MOST, _NEGLIGIBLE = 20, 1e-3  # that are listed, besides the best of each kind
 
 
@@ -45,7 +45,13 @@ def of_candidates(
     statement: Statement, candidates: list[Candidate], seed: int, untried: Iterable[str]
 ) -> Hypotheses:
     excess = excess_of([own.weighed.trial for own in candidates])
-    rows = [row for own in candidates for row in _rows(own, excess)]
+    rows = [
+        row
+        for own in candidates
+        for row in _rows(own, excess)
+        # Beside errors that explain anything, an edit counts only if it mends the plain misfit.
+        if not (row.unexplained and own.steps) or mends(own, candidates[0])
+    ]
     chances = special.softmax([row.candidate.log_prior + row.evidence for row in rows])
     order = np.argsort(-chances, kind="stable").tolist()
     firsts = {rows[index].kinds[:1]: index for index in order[::-1]}.values()
@@ -56,8 +62,7 @@ def of_candidates(
         steps = row.candidate.steps
         mechanisms = tuple(step.mechanism for step in steps)
         sentences = [_sentence(statement, row.account.trial, step) for step in steps]
-        rest = _UNEXPLAINED if sentences else _UNEXPLAINED.capitalize()
-        words = ". ".join(sentences) + (", and " * bool(sentences) + rest) * row.unexplained
+        words = ". ".join(sentences + [_UNEXPLAINED] * row.unexplained)
         summary = Summary(row.kinds, mechanisms, words or AS_WRITTEN, float(chance), row.evidence)
         members.append(Hypothesis(summary, Fitted(statement, row.account, seed, excess)))
     return Hypotheses(members, sorted(untried))
@@ -81,8 +86,7 @@ def _squares(trial: Trial) -> float:
 
 def tempered(account: Account, excess: float) -> float:
     trial = account.trial
-    objective, freedom = trial.objective, trial.minimum.freedom
-    determined = len(objective.measured) - freedom[np.unique(objective.leaders)].sum()
+    determined = trial.objective.determined(trial.minimum.freedom)
     return account.evidence + (_squares(trial) * (1 - 1 / excess) + determined * np.log(excess)) / 2
 
 
@@ -145,5 +149,5 @@ def of_laws(
     if all(own.kinds for own in members):
         add((), "", AS_WRITTEN, 0.0 if laws else 1 - doubt, OfLaw(laws, None, written, equations))
     source = OfLaw(laws, free, lambda: free, equations)
-    add(("unknown",), "unknown", _UNEXPLAINED.capitalize(), doubt, source)
+    add(("unknown",), "unknown", _UNEXPLAINED, doubt, source)
     return Hypotheses(members, untried)

@@ -7,6 +7,7 @@ import numpy as np
 import sympy
 
 from .._messages import Doubt, figure, listed
+from ..estimation.shooting.residuals import plain_misfits
 from ..estimation.summary import Status, number
 from ..expression.typeset import Text, solved
 from ..hypotheses.results import SLIGHT, Hypotheses, Hypothesis, source_of
@@ -20,6 +21,7 @@ from ..warnings import LackOfFitWarning
 # it in fewer than one record of twenty.
 REJECTED = 0.4
 _RIVALS = 4
+_NO_SIGNAL = 0.9  # the misfit, against the spread of the data
 _WORSE = 1.1  # the ratio of misfits from which it is more than a tie
 _FAULTS = {
     "term": "a missing term",
@@ -155,6 +157,14 @@ class Comparison:
                 "The data stray from the equation in a way that no edit explains, so the estimates "
                 "are approximations. Look at the residuals, and give your own idea to `compare`. "
                 "If the sensor drifts or a random force acts, say so in `noise` or `process_noise`."
+            )
+        fit = self.posterior.solved.fit
+        shares = plain_misfits(fit.objective, fit.point.predictions.values) / fit.objective.spreads
+        if self.in_time and not texts and shares.min() > _NO_SIGNAL:
+            texts.append(
+                "The data show no signal: the fit explains next to nothing of their scatter, so "
+                "they can neither confirm nor reject an equation. Check the columns, or measure "
+                "where the states change more."
             )
         if self.is_corrected and not first.rms <= _WORSE * self.written.rms:
             texts.append(

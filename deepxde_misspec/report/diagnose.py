@@ -4,7 +4,7 @@ from collections.abc import Callable
 from concurrent import futures
 from typing import Any
 
-from .._deadline import limited_to, out_of_time
+from .._deadline import limited_to, out_of_time, seconds_left, share_of_time
 from .._messages import Doubt, announce, listed, of_kind, progress_bar, without_numpy_warnings
 from ..hypotheses.results import Hypotheses
 from ..model.integrated import integrated
@@ -14,6 +14,7 @@ from ..problem.arguments import as_integer
 from ..symbolic.discover import Options, laws_of
 from ..symbolic.law import refit_of, search_of
 from ..symbolic.laws import Laws, is_corrected
+from ..symbolic.search.search import TIME_LIMIT
 from ..warnings import (
     BoundWarning,
     ConvergenceWarning,
@@ -29,6 +30,7 @@ from .diagnosis import Diagnosis
 from .examiner import Examiner, Tick
 from .integrated import IntegratedExaminer
 
+_SEARCHING = 0.9  # of the time. The rest is for the estimates and the backtest.
 _COVERED = 0.6  # the share of a backtest's points in its 95% band, below which that is too narrow
 
 
@@ -74,13 +76,15 @@ def diagnose(
             bar.update()
             return lambda: bar.update(0)
 
-        examiner = _examiner(model, seed, step("testing the equation"), executor)
-        posterior = examiner.posterior(step("fitting the missing term"))
-        if not out_of_time():
-            tick = step("searching for formulas")
-            laws, failure = _laws(posterior, forms, examiner.verdict.p_value, seed, tick)
-        step("weighing the hypotheses")
-        hypotheses = examiner.hypotheses(posterior, laws)
+        with share_of_time(_SEARCHING):
+            examiner = _examiner(model, seed, step("testing the equation"), executor)
+            posterior = examiner.posterior(step("fitting the missing term"))
+            if not out_of_time():
+                tick = step("searching for formulas")
+                laws, failure = _laws(posterior, forms, examiner.verdict.p_value, seed, tick)
+            step("weighing the hypotheses")
+            hypotheses = examiner.hypotheses(posterior, laws)
+            late = out_of_time() or examiner.was_late
         if comparison := comparison_of(hypotheses, examiner.written):
             doubts = failure + _of_hypotheses(examiner, comparison, laws)
             best = comparison.posterior.solved.fit
@@ -95,7 +99,7 @@ def diagnose(
         if fits and not out_of_time():
             tested, failure = _backtest(examiner, fits, step("backtesting"))
             doubts = failure + doubts
-        if out_of_time():
+        if late or out_of_time():
             doubts.insert(0, _incomplete(hypotheses))
     announce(warnings := tuple(dict.fromkeys(doubts)))
     return Diagnosis(
@@ -151,7 +155,13 @@ def _laws(
     posterior: Posterior, forms: Any, p_value: float, seed: int, on_step: Callable[[], Any]
 ) -> tuple[Laws | None, list[str]]:
     try:
-        return laws_of(posterior, Options(forms=forms), seed, on_step, p_value), []
+        return laws_of(
+            posterior,
+            Options(forms=forms, time_limit=min(TIME_LIMIT, seconds_left() / 3)),
+            seed,
+            on_step,
+            p_value,
+        ), []
     except (FloatingPointError, ValueError) as error:
         if "`forms`" in str(error):  # the user's own mistake
             raise

@@ -27,6 +27,7 @@ class Examiner(ABC):
     equations: list[sympy.Expr]  # the residuals of all runs, as they were when this was made
     coordinates: tuple[str, ...]
     kinds: set[str]  # of the noise
+    was_late = False  # whether a step ran out of its own share of the time
 
     @abstractmethod
     def posterior(self, tick: Tick) -> Posterior:

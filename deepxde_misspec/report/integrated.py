@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from .._deadline import out_of_time
+from .._deadline import out_of_time, share_of_time
 from ..estimation.shooting.bases import bare
 from ..estimation.shooting.descent import descend
 from ..estimation.shooting.fit import ShootingFit, polished
@@ -42,10 +42,12 @@ class IntegratedExaminer(Examiner):
         (self._problem, doubts), self._statement, self._seed = opened(statement), statement, seed
         self._search, written = None, None
         if all(term.arguments for term in self._problem.terms):  # a Function is edited by its laws
-            written = self._after_a_first_round(tick, executor)
+            written = self._after_the_edits(tick, executor)
             self._problem = replace(self._problem, sensors=written.problem.sensors)
         self._examination = found = Examination(statement, self._problem, seed, tick, written)
-        self.verdict = replace(found.verdict, notes=(*doubts, *found.verdict.notes))
+        with share_of_time(0.5):  # for its fit of a free term
+            self.verdict = replace(found.verdict, notes=(*doubts, *found.verdict.notes))
+            self.was_late = out_of_time()
         self.written, problem = found.null, self._problem
         residuals = [state.residual for state in problem.states]
         self.equations = [
@@ -55,12 +57,13 @@ class IntegratedExaminer(Examiner):
         ]
         self.coordinates, self.kinds = (problem.time,), {own.kind for own in problem.sensors}
 
-    def _after_a_first_round(self, tick: Tick, executor: futures.Executor | None) -> ShootingFit:
+    def _after_the_edits(self, tick: Tick, executor: futures.Executor | None) -> ShootingFit:
         """The fit as written, with errors of the scale that the best edit has."""
         plain = replace(bare(self._problem), terms=())
         fit = as_written(plain, self._seed, MAX_STEPS, None, lambda *_: tick())
         self._search = search = EditSearch(fit, executor, tick)
         search.first_round()
+        search.further_rounds()
         scale = scale_of(search.best.problem)
         if scale != "normal" and (found := rescaled(fit.objective, fit.point.z, scale)):
             return replace(polished(*found, MAX_STEPS, None, None), rivals=fit.rivals)
@@ -82,8 +85,9 @@ class IntegratedExaminer(Examiner):
 
     def posterior(self, tick: Tick) -> Posterior:
         fit = self.written
-        with suppress(FloatingPointError):
+        with suppress(FloatingPointError), share_of_time(0.5):
             fit = fit if out_of_time() else self._with_term(tick)
+            self.was_late |= out_of_time()
         return laplace(Solved(self._statement, fit), examiner.DRAWS, self._seed)
 
     def _with_term(self, tick: Tick) -> ShootingFit:

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..._deadline import out_of_time
 from ...linalg.arrays import Array
 from ...problem.likelihoods import NORMAL
 from ...problem.value import Problem
@@ -76,6 +77,8 @@ def _grid(
     models: dict[float, Gaussian] = {}
 
     def add(place: float) -> None:
+        if models and out_of_time():
+            return
         if (model := model_at(place)) is not None and np.isfinite(model.cost):
             models[place] = model
 

@@ -235,6 +235,10 @@ class Objective:
         levels = np.maximum(np.sqrt(variances / freedom), self.least_levels)
         return replace(errors, levels=np.where(self.estimated, levels, 1.0))
 
+    def determined(self, freedom: Array) -> float:
+        """The effective number of unknowns, from what `freedom` gives."""
+        return len(self.measured) - float(freedom[np.unique(self.leaders)].sum())
+
     def freedom(self, jacobian: Array, covariance: Array) -> Array:
         """For each level, its measurements less the share of the unknowns that they determine."""
         leverages = np.einsum("ij,ij->i", jacobian @ covariance, jacobian)[: len(self.sensors)]

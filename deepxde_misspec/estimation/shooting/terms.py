@@ -41,6 +41,7 @@ NEAR = 0.3  # of the data's spread: a misfit below which a solution follows them
 _ROUNDS, _STEPS = 14, 20  # of tuning, and of the descent in each
 _ENOUGH, _TUNED = 0.05, 0.1  # nats
 _CLOSE = 1e-3  # of the data's spread. A basis would go on to follow a sensor's last flaws.
+_MANY = 250  # weights, beyond which a basis does not grow to outnumber the measurements
 _OUTSIDE, _SHRUNK = 1.35, 0.4  # in half-widths of a box, beyond which it is laid anew
 
 
@@ -319,7 +320,8 @@ def _grown(trial: Trial) -> dict[int, Basis] | None:
         old = bases[index].pieces
         new = tuple(resized(piece, own, most) or piece for piece, own in zip(old, shares))
         bases[index], grows = replace(bases[index], pieces=new), grows or new != old
-    return bases if grows else None
+    size = sum(piece.size for basis in bases.values() for piece in basis.pieces)
+    return bases if grows and size <= max(len(objective.measured), _MANY) else None
 
 
 def _pays(larger: Trial, trial: Trial) -> bool:
