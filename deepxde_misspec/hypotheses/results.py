@@ -19,6 +19,7 @@ from .sources import Source, Summary
 KINDS = ("term", "state", "delay", "time", "sensor", "unknown")
 SLIGHT = 0.01  # the probability below which a hypothesis is not worth a line
 _ALIKE = 3.0  # nats of evidence, within which two hypotheses fit about as well
+_CLOSE = 0.1  # likewise, the ratio of their probabilities
 _SHOWN = 8
 
 
@@ -82,7 +83,8 @@ class Hypotheses(Tabular, Sequence[Hypothesis]):
         for own in self._members:
             summary = own._summary
             simple = len(summary.mechanisms) <= max(len(first.mechanisms), 1)
-            if simple and summary.evidence > first.evidence - _ALIKE:
+            fits = simple and summary.evidence > first.evidence - _ALIKE
+            if fits or own.probability > _CLOSE * first.probability:
                 best.setdefault(tuple(sorted(summary.mechanisms or summary.kinds)), own)
         self.rivals = list(best.values()) or self._members[:1]
 

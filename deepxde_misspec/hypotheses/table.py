@@ -16,7 +16,7 @@ from ..lack_of_fit.verdict import Check
 from ..posterior.base import Posterior
 from ..problem.formulas import in_symbols
 from ..problem.statement import Statement
-from ..symbolic.law import is_as_written, is_stated, posterior_of, shown
+from ..symbolic.law import is_as_written, posterior_of, shown
 from ..symbolic.laws import Laws, rankings_of
 from .evidence import UNKNOWN, Account, pure_error_test
 from .results import Hypotheses, Hypothesis
@@ -62,7 +62,8 @@ def of_candidates(
         steps = row.candidate.steps
         mechanisms = tuple(step.mechanism for step in steps)
         sentences = [_sentence(statement, row.account.trial, step) for step in steps]
-        words = ". ".join(sentences + [_UNEXPLAINED] * row.unexplained)
+        told = row.unexplained and all(step.kind != "unknown" for step in steps)
+        words = ". ".join(sentences + [_UNEXPLAINED] * told)
         summary = Summary(row.kinds, mechanisms, words or AS_WRITTEN, float(chance), row.evidence)
         members.append(Hypothesis(summary, Fitted(statement, row.account, seed, excess)))
     return Hypotheses(members, sorted(untried))
@@ -143,7 +144,7 @@ def of_laws(
         if is_as_written(law):
             add((), "", AS_WRITTEN, law.weight / total, source)
         else:
-            name, words = str(law.template) if is_stated(law) else "formula", listed(shown(law))
+            name, words = str(law.template), listed(shown(law))
             add(("time" if timed else "term",), name, words, law.weight / total, source)
     doubt = laws.unexplained / total if laws else float(check.misspecified)
     if all(own.kinds for own in members):

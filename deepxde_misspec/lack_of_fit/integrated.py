@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._deadline import out_of_time
 from ..diagnostics import shooting as doubts
 from ..estimation.shooting.bases import bare
 from ..estimation.shooting.error_models import error_models, probabilities
@@ -60,7 +61,11 @@ def outcome_of(
     objective, models = among or (fit.objective, fit.models)
     places = places_in(objective, range(len(fit.problem.states)))
 
+    silent = Outcome(1.0, [1.0] * len(fit.problem.runs), 0, {})
+
     def under(index: int) -> Outcome:
+        if out_of_time():
+            return silent
         errors, point = models[index].errors, fit.point
         if errors.forcing or point.predictions.variances is not None:
             point = objective.at(point.z, errors, fit.tolerance) or point
@@ -75,7 +80,7 @@ def outcome_of(
                 rng,
             )
         except FloatingPointError:  # only a force keeps these equations from blowing up
-            return Outcome(1.0, [1.0] * len(fit.problem.runs), 0, {})
+            return silent
 
     with blas_threads(1):
         return over_errors(under, log_weights(models))
@@ -113,6 +118,7 @@ class Examination:
         if self.problem.terms:
             self.null = with_terms(self.problem, self.written, on_step=self._on_step)
         self.outcome = outcome_of(self.null, list(self.inputs.values()), self._rng)
+        self._late = out_of_time() and self.outcome.p >= LEVEL
 
     def located(self, inputs: dict[str, Node], run: int | None = None) -> ShootingFit:
         """With the one term of these inputs that explains the data best, in all runs or in one."""
@@ -127,6 +133,8 @@ class Examination:
 
     @cached_property
     def corrected(self) -> ShootingFit | None:
+        if out_of_time():
+            return None
         with suppress(FloatingPointError):
             alone = self.outcome.alone and self.outcome.p < LEVEL
             return self.located(self.inputs, self.outcome.suspect if alone else None)
@@ -198,7 +206,7 @@ class Examination:
     def _failure(self) -> str | None:
         """Why the p-value says nothing about the equation, if it does not."""
         null, corrected = self.null, self.corrected or self.null
-        if null.status is Status.TIME_LIMIT:
+        if null.status is Status.TIME_LIMIT or self._late:
             return NO_TIME
         if self.outcome.p >= LEVEL:
             if null.status is Status.STEP_LIMIT:

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
+from .._deadline import out_of_time
 from ..estimation.terms.screening import SIZES, Screening, log_factors
 from ..linalg.arrays import Array
 from ..problem.likelihoods import Likelihood
@@ -60,7 +61,7 @@ class ScoreTest:
             return LEAST_P
         exceeding = count = 0
         most = _SIMULATIONS if len(self._candidates) < 100 else _BATCH
-        while count < most and exceeding < _EXCEEDING:
+        while count < most and exceeding < _EXCEEDING and not (count and out_of_time()):
             exceeding += int(np.sum(self._statistics(self._simulated(rng)) >= self.statistic))
             count += _BATCH
         bound = np.exp(-max(self.statistic, 0.0)) if not exceeding else 1.0

@@ -16,7 +16,7 @@ from .score import LEAST_P
 _RULED_OUT = 0.05  # the odds against the best place, below which another is no rival
 ENOUGH_FOR_A_PATTERN = 20  # measurements
 # Why a p-value may say nothing about the equation.
-NO_TIME = "The time ran out before the equation was fitted as written. Raise `time_limit`."
+NO_TIME = "The time ran out before the equation was fitted and tested. Raise `time_limit`."
 NO_MINIMUM = "The fit of the equation as written did not converge. Try better first guesses."
 NO_SMOOTH_TERM = f"{NOT_FOLLOWED}, but no smooth term would mend that."
 NO_PATTERN = f"{NOT_FOLLOWED}, but its residuals show no pattern."

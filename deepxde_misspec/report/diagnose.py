@@ -6,6 +6,7 @@ from typing import Any
 
 from .._deadline import limited_to, out_of_time, seconds_left, share_of_time
 from .._messages import Doubt, announce, listed, of_kind, progress_bar, without_numpy_warnings
+from ..diagnostics.common import OUT_OF_TIME
 from ..hypotheses.results import Hypotheses
 from ..model.integrated import integrated
 from ..posterior.base import Posterior
@@ -120,7 +121,8 @@ def _of_hypotheses(examiner: Examiner, comparison: Comparison, laws: Laws | None
     doubts += [] if first.kinds else of_kind(notes, LocalMinimumWarning)
     own = comparison.posterior.diagnostics.warnings
     # The verdict speaks of the misfit, and repeated rows have their own warning.
-    said = of_kind(own, SetupWarning, *[LackOfFitWarning] * ("unknown" in first.kinds))
+    said = [OUT_OF_TIME, *of_kind(own, SetupWarning)]
+    said += of_kind(own, LackOfFitWarning) if "unknown" in first.kinds else []
     return doubts + comparison.doubts() + [doubt for doubt in own if doubt not in said]
 
 

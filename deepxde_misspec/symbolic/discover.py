@@ -171,7 +171,9 @@ def laws_of(
     ranking, searches = Ranking(refitter, options.candidates, on_refit), []
     for index, term in enumerate(terms):
         draws = term.band.draws[..., 0]
-        target = SearchTarget(term.columns, draws, free=term.free, knowledge=term.knowledge)
+        target = SearchTarget(
+            term.columns, draws, free=term.free, knowledge=term.knowledge, likely=term.likely
+        )
         search = Search(target, **settings).run(thorough=False)
         if search.engine != "none":  # the engine that ran serves the other terms too
             settings["engine"] = search.engine

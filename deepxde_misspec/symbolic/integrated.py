@@ -42,6 +42,7 @@ from .subject import POINTS, Subject, mimicking, prior_widths
 from .written import Written, numbers_of
 
 _STEPS = 100
+_MANY, _LIKELY = 8, 5  # inputs: beyond the former, products are formed only of so many
 
 
 def refitter_of(
@@ -147,6 +148,7 @@ def _subject(posterior: IntegratedPosterior, index: int, term: Term) -> Subject:
         written,
         term.bounds,
         {n: (float(x.min()), float(x.max())) for n, x in zip(term.labels, seen.T)},
+        tuple(fit.location.inputs)[:_LIKELY] if fit.location and len(term.labels) > _MANY else (),
     )
 
 

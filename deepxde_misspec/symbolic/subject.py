@@ -33,6 +33,7 @@ class Subject:
     written: Written
     bounds: tuple[float, float]  # of a Function
     ranges: dict[str, tuple[float, float]]  # of each input, over all that the data reach
+    likely: tuple[str, ...] = ()  # of many inputs, those that the free term has pointed to
 
     @cached_property
     def knowledge(self) -> Knowledge:

@@ -95,6 +95,24 @@ class System:
         first = max(report.equations, key=report.equations.get)
         return first == (self.index,), time.perf_counter() - start
 
+    def diagnosed(self, measured):
+        """Told nothing: is the first law right, is the first hypothesis a term, and the seconds."""
+        start, seen = (
+            time.process_time(),
+            [dm.Observations(TIMES, y, i, "auto") for i, y in enumerate(measured.T)],
+        )
+        data = dm.CorrectedPDE(SPAN, self.equation(), seen, outputs=list(map(str, self.symbols)))
+        with warnings.catch_warnings(action="ignore"):
+            model = dm.CorrectedModel(data, dm.Spline(len(seen)))
+            found = dm.diagnose(model, time_limit=40, progress=False)
+        terms, first = found.laws[0].terms if found.laws else {}, found.hypotheses[0]
+        right = list(terms) == [self.index] and "t" not in map(str, terms[self.index].free_symbols)
+        right = right and self.error(-terms[self.index]) < 0.05
+        print(
+            f"system {self.id}: {right}, {first!r}, {time.process_time() - start:.1f} s", flush=True
+        )
+        return right, first.kinds == ("term",), time.process_time() - start
+
     def forecast(self):
         starts = [dm.Observations([0.0], [x], i) for i, x in enumerate(self.starts[1])]
         return dde.data.PDE(SPAN, self.equation(), starts, 300)
@@ -210,6 +228,11 @@ def against(baseline, path, entry):
         print(f"system {entry}, {key}: {here:.1f} s against {there:.1f} s, {there / here:.1f} ×")
 
 
+def diagnosed(job, noise):
+    system = System(job[0])
+    return system.diagnosed(system.measured(noise, job[1]))
+
+
 def main(argv=None):
     extras = ["forecast", "misses", "pysindy"]
     parser = argparse.ArgumentParser(description=__doc__)
@@ -220,6 +243,7 @@ def main(argv=None):
     parser.add_argument("--space", choices=["spline", "net"], default="spline")
     parser.add_argument("--extras", nargs="*", choices=extras, default=extras)
     parser.add_argument("--locate", action="store_true", help="only find the equation")
+    parser.add_argument("--diagnose", action="store_true", help="tell it nothing")
     parser.add_argument("--baseline", type=Path, help="time --systems against this checkout")
     parser.add_argument("--jobs", type=int, default=1, help="the number of processes")
     args = parser.parse_args(argv)
@@ -228,6 +252,13 @@ def main(argv=None):
     entries = [entry for entry in entries if not args.systems or entry["id"] in args.systems]
     if args.baseline:
         return [against(args.baseline, args.path, entry["id"]) for entry in entries]
+    if args.diagnose:
+        jobs = list(itertools.product(entries, args.draws))
+        found = list(outcomes_of(partial(diagnosed, noise=args.noise), jobs, args.jobs))
+        right, terms, seconds = np.transpose(found)
+        print(f"Of {len(found)}, the first law is right in {right.sum():.0f}, and the first")
+        print(f"hypothesis is a term in {terms.sum():.0f}. Median {np.median(seconds):.1f} s.")
+        return found
     if args.locate:
         found = []
         for system, seed in itertools.product(map(System, entries), args.draws):

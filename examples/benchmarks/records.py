@@ -1,4 +1,4 @@
-"""`diagnose`, told nothing, on real records whose missing term is known.
+"""`diagnose`, told nothing, on real records whose fault is known.
 
 The census is that of the United States, and the isomerisation of α-pinene is from Fuguitt and
 Hawkins (1947). The others are read from a folder, under these names:
@@ -18,6 +18,7 @@ import deepxde_misspec as dm  # isort: skip  (first, so that it chooses DeepXDE'
 
 import deepxde as dde
 import numpy as np
+import pandas as pd
 from scipy.io import loadmat
 
 sys.path.append(str(Path(__file__).parents[1] / "measured"))
@@ -113,7 +114,35 @@ def silverbox(folder, count=1000):
     )
 
 
-RECORDS = {own.__name__: own for own in (census, pinene, mug, ball, swings, silverbox)}
+def house(folder):
+    """Known: a wall that is not measured, with which the model fits to 0.20 K."""
+    rows = pd.read_csv(folder / "armadillo" / "armadillo_data_H2.csv")[:-1]
+    table = {
+        "t": rows.Time / 3600,
+        "T": rows.T_int,
+        "outside": rows.T_ext,
+        "heat": rows.P_hea / 1e3,
+    }
+    return dm.ode("dT/dt = a*(outside - T) + b*heat", table)
+
+
+def blowflies(folder):
+    """Known: the crowding acts after a delay."""
+    counts = pd.read_csv(folder / "blowflies" / "blowfly.csv")["pop"]
+    table = {"t": 2.0 * np.arange(len(counts)), "N": counts}
+    return dm.ode("dN/dt = r*N*(1 - N/K)", table, parameters={"r": 0.2, "K": 2500.0})
+
+
+def indometacin(folder):
+    """Known: a second compartment."""
+    table = pd.read_csv(folder / "indometacin" / "Indometh.csv")
+    return dm.ode("dconc/dt = -k*conc", table, time="time", by="Subject")
+
+
+RECORDS = {
+    own.__name__: own
+    for own in (census, pinene, mug, ball, swings, silverbox, house, blowflies, indometacin)
+}
 
 
 def main(argv=None):
@@ -132,9 +161,9 @@ def main(argv=None):
             print(diagnosis, flush=True)
             if name == "mug":
                 t, T = temperatures(args.folder)[:, 61:]
-                forecast = dm.simulate(diagnosis.laws, until=t[-1])
+                forecast = dm.simulate(diagnosis.hypotheses, until=t[-1])
                 error = np.sqrt(np.mean((forecast.predict(t).mean[:, 0] - T) ** 2))
-                print(f"The laws forecast the rest to {error:.1f} °C. {forecast.diagnostics}")
+                print(f"The hypotheses forecast the rest to {error:.1f} °C. {forecast.diagnostics}")
 
 
 if __name__ == "__main__":

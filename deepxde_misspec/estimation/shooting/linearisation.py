@@ -7,13 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from ...expression.evaluation import Leaves, program
-from ...expression.graph import ZERO, Node, rewritten
+from ...expression.graph import ZERO, Node, nodes_of, rewritten
 from ...linalg.arrays import Array
 from ...problem.value import TIME, Problem
 from ...solvers.integrator.responses import Responses
 from ..terms.screening import Place, Screening, cancelling, places_among
 from .gaussian import prior_widths
 from .objective import Errors, Objective, Point
+
+_LARGE = 8  # equations
 
 
 class Linearisation:
@@ -85,8 +87,21 @@ class Linearisation:
 
 
 def places_in(objective: Objective, equations: Sequence[int]) -> dict[Place, float]:
-    """Each of these equations and each pair of them, with its prior probability."""
-    return places_among(equations, _conserved_sums(objective.problem, objective))
+    """Each of these equations and each pair of them, with its prior probability.
+
+    In a large system, two equations can share a term only if one has the other's state.
+    """
+    problem = objective.problem
+    places = places_among(equations, _conserved_sums(problem, objective))
+    if len(equations) <= _LARGE:
+        return places
+    held = [{own.data[0] for own in nodes_of([s.residual], "jet")} for s in problem.states]
+    kept = {
+        place: chance
+        for place, chance in places.items()
+        if any(set(place.equations) <= held[index] for index in place.equations)
+    }
+    return {place: chance / sum(kept.values()) for place, chance in kept.items()}
 
 
 def _conserved_sums(problem: Problem, objective: Objective) -> Array:

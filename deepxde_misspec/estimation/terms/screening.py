@@ -120,7 +120,7 @@ class Screening:
         reduced = [basis.T @ features for *_, features in families]
         self.candidates: list[Candidate] = []
         for place, chance in places.items():
-            if set(place.targets) <= set(targets):
+            if set(place.targets) <= set(targets) and not (self.candidates and out_of_time()):
                 seen = sum(f * by_target[t] for t, f in zip(place.targets, place.factors))
                 # In a large system, a shared term of two inputs is tried only as their product.
                 plain = len(place.targets) > 1 and len(targets) > 4

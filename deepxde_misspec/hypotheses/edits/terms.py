@@ -22,6 +22,10 @@ def _growths(scene: Scene) -> Iterator[tuple[Flux, Node]]:
             yield flux, x
 
 
+def _amounts(scene: Scene) -> list[tuple[Node]]:
+    return [(x,) for x in scene.amounts_in(list(map(derivative, scene.first_order)))]
+
+
 def _pairs(scene: Scene) -> list[tuple[int, ...]]:
     return list(permutations(scene.first_order, 2))
 
@@ -77,6 +81,14 @@ def loss(d: Draft, index: int, x: Node) -> Words:
     d.add({index: -1}, d.signed("loss", d.scene.flow(index) / d.scene.size(x)) * x)
     d.like({index: 1}, x)
     return "The equation of {} lacks a loss or a gain in proportion to {}", derivative(index), x
+
+
+@mechanism("term", 1.5, _amounts)
+def square(d: Draft, x: Node) -> Words:
+    index = x.data[0]
+    d.add({index: -1}, d.signed("square", d.scene.flow(index) / d.scene.size(x * x)) * x**2)
+    d.like({index: 1}, x * x)
+    return "{} is lost, or gained, in proportion to its square", x
 
 
 @mechanism("term", 2, _pairs)

@@ -1,7 +1,7 @@
 """The curve that formulas are fitted to, and how a misfit to it is measured."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import sympy
@@ -33,6 +33,8 @@ class SearchTarget:
         Rows of curves that may be added at no cost, as the equation's parameters can.
     knowledge
         What is known of the formulas beforehand.
+    likely
+        The inputs of which products are formed. By default all.
     """
 
     def __init__(
@@ -42,8 +44,10 @@ class SearchTarget:
         freedom: float = 20.0,
         free: np.ndarray | None = None,
         knowledge: Knowledge | None = None,
+        likely: Collection[str] = (),
     ) -> None:
         self.names = tuple(inputs)
+        self.likely = set(likely) & set(inputs) or set(inputs)
         self.columns = [np.asarray(column, dtype=float) for column in inputs.values()]
         self.freedom = freedom
         self.knowledge = knowledge or Knowledge(dict(zip(self.names, self.columns)))

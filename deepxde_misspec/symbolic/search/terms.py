@@ -71,7 +71,7 @@ def _shapes(target: SearchTarget) -> Iterator[_Shape]:
         if column.min() >= 0:
             yield 1 / (1 + (B * x) ** C), [_inverses(column), [1.5, 3.0, 6.0]]
             yield x**C / (B**C + x**C), [[1 / b for b in _inverses(column)], [1.5, 3.0, 6.0]]
-    yield from _products([(x, column) for x, column, _ in variables])
+    yield from _products([(x, column) for x, column, _ in variables if x.name in target.likely])
 
 
 def _products(variables: list[tuple[sympy.Symbol, np.ndarray]]) -> Iterator[_Shape]:
