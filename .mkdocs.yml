@@ -17,6 +17,7 @@ nav:
   - splines.md
   - choosing.md
   - warnings.md
+  - mechanisms.md
   - method.md
   - integrator.md
   - measured.md

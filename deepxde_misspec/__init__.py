@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     from .forecast.simulate import simulate
     from .forecast.suggest import Suggestion, suggest
     from .hypotheses.compare import compare
-    from .hypotheses.files import load
     from .hypotheses.results import Hypotheses, Hypothesis
     from .lack_of_fit.check import check
     from .lack_of_fit.verdict import Check
+    from .loading import load
     from .model.conversion import correct
     from .model.corrected import CorrectedModel
     from .model.experiments import Experiments
@@ -72,7 +72,7 @@ _MODULES = {
     "ensemble": ".posterior.methods",
     "hmc": ".posterior.methods",
     "laplace": ".posterior.methods",
-    "load": ".hypotheses.files",
+    "load": ".loading",
     "ode": ".model.ode",
     "simulate": ".forecast.simulate",
     "suggest": ".forecast.suggest",

@@ -118,12 +118,12 @@ def write_open_files(folder):
     np.savez(folder / "outputs.npz", **open_outputs(fitted, posterior))
 
 
-def text_model():
+def text_model(rate="feed - k*x"):
     """Two runs of a driven decay."""
     t = np.tile(np.linspace(0, 4, 10), 2)
     x = 1 + np.repeat([2, 4], 10) * np.exp(-t) + 0.02 * np.sin(37.0 * np.arange(20) ** 2)
     table = {"t": t, "x": x, "feed": np.ones(20), "run": np.repeat(["low", "high"], 10)}
-    return dm.ode("dx/dt = feed - k*x", table, by="run")
+    return dm.ode(f"dx/dt = {rate}", table, by="run")
 
 
 def text_outputs(posterior):
@@ -136,12 +136,25 @@ def write_text_files(folder):
     np.savez(folder / "outputs.npz", **text_outputs(posterior))
 
 
+def hypotheses_outputs(hypotheses):
+    forecast = dm.simulate(hypotheses, until=6, experiment="high", draws=10)
+    return {"x": forecast.predict([5.0]).draws, "chances": [own.probability for own in hypotheses]}
+
+
+def write_hypotheses(folder):
+    (found := dm.compare({"fed": text_model(), "closed": text_model("-k*x")})).save(
+        folder / "file.npz"
+    )
+    np.savez(folder / "outputs.npz", **hypotheses_outputs(found))
+
+
 if __name__ == "__main__":
     use_float("float64")
     writers = {name: partial(write_files, net=net()) for name, net in NETS.items()}
     writers |= {
         f"version_{VERSION}/open": write_open_files,
         f"version_{VERSION}/text": write_text_files,
+        f"version_{VERSION}/hypotheses": write_hypotheses,
     }
     for name, write in writers.items():
         # Files that a release has written are never replaced.

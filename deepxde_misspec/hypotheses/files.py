@@ -1,4 +1,4 @@
-"""The file of `Hypotheses`, and `load`, which opens that or a posterior's."""
+"""The file of `Hypotheses`."""
 
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -9,10 +9,7 @@ from sympy.core.function import AppliedUndef
 
 from .. import _archive
 from .._archive import Arrays, PathLike
-from .._messages import without_numpy_warnings
 from ..model.integrated import unpacked
-from ..posterior.base import Posterior
-from ..posterior.methods import loaded_posterior
 from ..posterior.samples import Samples
 from ..posterior.shooting.posterior import with_draws
 from ..problem.encoding import decoded
@@ -38,19 +35,7 @@ def save(members: list[tuple[Summary, Source]], untried: Sequence[str], path: Pa
     _archive.write(path, KIND, {"hypotheses": headers, "untried": list(untried)}, arrays)
 
 
-@without_numpy_warnings
-def load(path: PathLike, model: Any = None) -> Posterior | Hypotheses:
-    """What `Hypotheses.save` or `Posterior.save` wrote.
-
-    Hypotheses need no model. They then take tables and text, as those of a model from `ode` do.
-    A posterior needs one that is built by the same script. It need not be fitted, and is not
-    changed.
-    """
-    kind = _archive.kind_of(path)
-    if kind != KIND and model is not None:
-        return loaded_posterior(path, model)
-    if kind is not None and "posterior" in kind:
-        raise TypeError(f"{path} holds a posterior, which needs its `model`: load(path, model).")
+def loaded(path: PathLike) -> Hypotheses:
     header, arrays = _archive.read(path, KIND)
     members = (
         _member(own, _archive.under(str(index), arrays))
@@ -60,7 +45,7 @@ def load(path: PathLike, model: Any = None) -> Posterior | Hypotheses:
 
 
 def _member(header: dict[str, Any], arrays: Arrays) -> Hypothesis:
-    fields = {
+    fields: dict[str, Any] = {
         n: tuple(own) if isinstance(own, list) else own for n, own in header["summary"].items()
     }
     if fitted := header.get("posterior"):

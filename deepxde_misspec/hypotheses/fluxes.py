@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ..expression.graph import ONE, ZERO, Node, constant, nodes_of
+from ..expression.graph import ONE, ZERO, Node, nodes_of
 from ..problem.first_order import first_order
 from ..problem.value import Problem
 
@@ -45,7 +45,8 @@ def fluxes_of(rates: list[Node]) -> list[Flux]:
     for index, rate in enumerate(rates):
         for number, powers in _terms(rate):
             core = {base: p for base, p in powers.items() if _varies(base)}
-            share = constant(number) * product({b: p for b, p in powers.items() if b not in core})
+            share = product({b: p for b, p in powers.items() if b not in core})
+            share = -share if number == -1 else number * share
             like = (f for f in found if core and f.powers == core and index not in f.shares)
             if flux := next((own for own in like if _alike(own, share)), None):
                 flux.shares[index] = share

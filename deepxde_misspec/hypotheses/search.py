@@ -227,4 +227,7 @@ def _are_one(old: Candidate, new: Candidate) -> bool:
     one, other = old.weighed.trial, new.weighed.trial
     ours, theirs = (own.minimum.point.predictions.values for own in (one, other))
     misfits = plain_misfits(one.objective, ours)[one.objective.sensors]
-    return bool(np.linalg.norm((ours - theirs) / misfits) < _SAME)
+    # A formula may be an edit in other words. Its constants then differ only by their priors.
+    named = all(step.is_named for own in (old, new) for step in own.steps)
+    reach = _SAME if named or len(one.values) != len(other.values) else 4 * _SAME
+    return bool(np.linalg.norm((ours - theirs) / misfits) < reach)

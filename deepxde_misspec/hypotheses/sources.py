@@ -83,7 +83,9 @@ class OfLaw(Source):
 
     @cached_property
     def rms(self) -> float:  # type: ignore[override]
-        return rms(np.hstack([s.fitted - s.values for s in fitted_sets(self.posterior)] or [0.0]))
+        return rms(
+            np.hstack([s.fitted - s.values for s in fitted_sets(self.posterior)] or [np.zeros(1)])
+        )
 
 
 class Fitted(Source):

@@ -37,7 +37,7 @@ def check(
     seed, solver = as_integer("seed", seed), integrated(model, anew=True)
     with limited_to(time_limit), progress_bar("check", None, progress) as bar:
         if solver:
-            statement, known = solver.statement, solver.latest and solver.latest.fit
+            statement, known = solver.statement, solver.latest.fit if solver.latest else None
             if known and (known.problem.terms or known.status is not Status.CONVERGED):
                 known = None
             verdict = Examination(statement, statement.problem, seed, bar.update, known).verdict

@@ -232,7 +232,7 @@ class Root(Likelihood):
         return self.deviance(m, y, level)[0] ** 2
 
     def drawn(self, m: Array, level: Any, rng: np.random.Generator) -> Array:
-        return self.quantile(m, level, rng.random(m.shape))
+        return self.quantile(m, level, np.asarray(rng.random(m.shape)))
 
     def quantile(self, m: Array, level: Any, chance: Array) -> Array:
         return np.maximum(np.sqrt(np.maximum(m, 0)) + level / 2 * special.ndtri(chance), 0) ** 2

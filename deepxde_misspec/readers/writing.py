@@ -79,9 +79,11 @@ def _written(problem: Problem, root: Node, names: dict[Node, str]) -> str:
         if node.op == "jet":
             texts[node] = problem.states[node.data[0]].name + "'" * node.data[1][0], _ATOM
         elif node.op == "constant":
-            texts[node] = f"{node.data:.15g}", _ATOM if node.data >= 0 else 1
+            texts[node] = f"{node.data:.15g}", _ATOM if node.data >= 0 else 2
         elif node.op == "negative":
-            texts[node] = f"-{part(node.args[0], 2)}", 1
+            texts[node] = f"-{part(node.args[0], 2)}", 2
+        elif node.op == "add" and (right := texts[node.args[1]][0]).startswith("-"):
+            texts[node] = f"{part(node.args[0], 1)} - {right[1:]}", 1
         elif node.op in _SIGNS:
             sign, binds = _SIGNS[node.op]
             left = part(node.args[0], binds + (binds in (0, 3)))

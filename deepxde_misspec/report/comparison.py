@@ -14,6 +14,7 @@ from ..hypotheses.results import SLIGHT, Hypotheses, Hypothesis, source_of
 from ..hypotheses.sources import Fitted
 from ..posterior.shooting.posterior import IntegratedPosterior
 from ..problem.formulas import in_symbols
+from ..problem.value import Problem
 from ..symbolic.law import interval_in_words
 from ..warnings import LackOfFitWarning
 
@@ -23,6 +24,10 @@ REJECTED = 0.4
 _RIVALS = 4
 _NO_SIGNAL = 0.9  # the misfit, against the spread of the data
 _WORSE = 1.1  # the ratio of misfits from which it is more than a tie
+_A_TOTAL = (
+    " The values never fall, so they may be a running total, whose errors add up. If so, write "
+    "Noise(correlated=True), or give their differences with a `window`."
+)
 _FAULTS = {
     "term": "a missing term",
     "state": "a hidden state",
@@ -30,6 +35,11 @@ _FAULTS = {
     "time": "a change in time",
     "sensor": "a fault of the sensor",
 }
+
+
+def _never_falls(problem: Problem) -> bool:
+    series = (run.values[run.sensors == i] for run in problem.runs for i in np.unique(run.sensors))
+    return all(np.all(np.diff(own) >= 0) for own in series)
 
 
 def comparison_of(hypotheses: Hypotheses, written: Any) -> "Comparison | None":
@@ -157,6 +167,8 @@ class Comparison:
                 "The data stray from the equation in a way that no edit explains, so the estimates "
                 "are approximations. Look at the residuals, and give your own idea to `compare`. "
                 "If the sensor drifts or a random force acts, say so in `noise` or `process_noise`."
+                + _A_TOTAL
+                * _never_falls(self._source.problem)
             )
         fit = self.posterior.solved.fit
         shares = plain_misfits(fit.objective, fit.point.predictions.values) / fit.objective.spreads

@@ -89,7 +89,7 @@ def diagnose(
         if comparison := comparison_of(hypotheses, examiner.written):
             doubts = failure + _of_hypotheses(examiner, comparison, laws)
             best = comparison.posterior.solved.fit
-            fits = (examiner.written, best) if comparison.is_corrected else (best, best)
+            fits: tuple[Any, ...] = (examiner.written if comparison.is_corrected else best, best)
         else:
             doubts, refit = (
                 failure + _of_laws(examiner, posterior, laws),

@@ -40,7 +40,8 @@ class IntegratedExaminer(Examiner):
         self, statement: Statement, seed: int, tick: Tick, executor: futures.Executor | None
     ) -> None:
         (self._problem, doubts), self._statement, self._seed = opened(statement), statement, seed
-        self._search, written = None, None
+        self._search: EditSearch | None = None
+        written = None
         if all(term.arguments for term in self._problem.terms):  # a Function is edited by its laws
             written = self._after_the_edits(tick, executor)
             self._problem = replace(self._problem, sensors=written.problem.sensors)

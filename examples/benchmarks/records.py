@@ -3,8 +3,10 @@
 The census is that of the United States, and the isomerisation of α-pinene is from Fuguitt and
 Hawkins (1947). The others are read from a folder, under these names:
 
+- armadillo/armadillo_data_H2.csv: a test house, at locie/pySIP
+- blowflies/blowfly.csv: Nicholson (1954), as in the R package gamair
 - cooling/CoolingWater.csv: Stan Wagon's mug, in mosaicData at vincentarelbundock/Rdatasets
-- falling_balls/Ball_drops_data.xls and pendulum/*.mat: as for the scripts in examples/measured
+- falling_balls/, indometacin/ and pendulum/: as for the scripts in examples/measured
 - silverbox/SNLS80mV.mat: Wigren and Schoukens (2013), at biaslab/nsi-silverbox
 """
 

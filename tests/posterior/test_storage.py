@@ -247,3 +247,9 @@ def test_the_stored_files_of_an_integrator_open(tmp_path):
     (tmp_path / "scratch").write_bytes((folder / "checkpoint.npz").read_bytes())
     resumed = dm.hmc(model, 6, 1, warmup=40, checkpoint=tmp_path / "scratch", **QUIET)
     assert_same(stored.text_outputs(resumed), expected, 1e-6)
+
+
+def test_stored_hypotheses_open():
+    folder = stored.FILES / "version_4" / "hypotheses"
+    found = stored.hypotheses_outputs(dm.load(folder / "file.npz"))
+    assert_same(found, numbers(folder / "outputs.npz"), 1e-6)

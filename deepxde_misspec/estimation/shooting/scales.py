@@ -58,5 +58,5 @@ def in_best_scale(fit: ShootingFit, max_steps: int, tolerance: float | None) -> 
             best, least = (found, cost) if cost < least else (best, least)
     if best is None:
         return fit
-    found = polished(*best, max_steps, tolerance, None)
-    return replace(found, rivals=fit.rivals, location=fit.location, overlapped=fit.overlapped)
+    again = polished(*best, max_steps, tolerance, None)
+    return replace(again, rivals=fit.rivals, location=fit.location, overlapped=fit.overlapped)

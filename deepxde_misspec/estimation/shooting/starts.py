@@ -166,7 +166,7 @@ class Search:
     def _may_miss(self, minimum: Minimum) -> bool:
         """On a short record no test tells a wrong minimum from a large noise."""
         large = misfit_share(self.objective, minimum) > _FOLLOWED and self.objective.estimated.any()
-        return large or bool(lack_of_fit(self.objective, minimum))
+        return bool(large or lack_of_fit(self.objective, minimum))
 
     def direct(self, z: Array) -> Minimum | None:
         errors = self.objective.first_errors()

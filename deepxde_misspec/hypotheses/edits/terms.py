@@ -23,7 +23,10 @@ def _growths(scene: Scene) -> Iterator[tuple[Flux, Node]]:
 
 
 def _amounts(scene: Scene) -> list[tuple[Node]]:
-    return [(x,) for x in scene.amounts_in(list(map(derivative, scene.first_order)))]
+    """But for those that grow in proportion, whose square is a ceiling."""
+    growing = [x for flux, x in _growths(scene) if flux.core == x and len(flux.shares) == 1]
+    amounts = scene.amounts_in(list(map(derivative, scene.first_order)))
+    return [(x,) for x in amounts if x not in growing]
 
 
 def _pairs(scene: Scene) -> list[tuple[int, ...]]:
