@@ -20,7 +20,7 @@ from ..warnings import LackOfFitWarning
 
 # The probability of the equation as written below which it is rejected. Right equations fall below
 # it in fewer than one record of twenty.
-REJECTED = 0.4
+REJECTED = 0.25
 _RIVALS = 4
 _NO_SIGNAL = 0.9  # the misfit, against the spread of the data
 _WORSE = 1.1  # the ratio of misfits from which it is more than a tie
