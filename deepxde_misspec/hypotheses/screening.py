@@ -64,4 +64,4 @@ def _gains(scene: Scene, likenesses: list[Likeness]) -> Array:
             effects[:, list(terms)] += linear.visible(curves, shares[[index]], runs)
     except FloatingPointError:
         return np.zeros(len(likenesses))
-    return np.nan_to_num((linear.left @ effects) ** 2 / np.sum(effects**2, axis=0) / 2)
+    return np.nan_to_num((linear.left @ effects) ** 2 / (np.sum(effects**2, axis=0) + 1e-300) / 2)

@@ -87,6 +87,11 @@ class Comparison:
         stated = self._source.statement.problem
         return bool(problem.terms) or len(problem.parameters) > len(stated.parameters)
 
+    @property
+    def is_free(self) -> bool:
+        """Whether the first hypothesis is the free term."""
+        return bool(self._source.problem.terms)
+
     def verdict(self, what: str) -> str:
         chance = self.written.probability
         odds = "probability under 0.001" if chance < 0.001 else f"probability {chance:.2g}"

@@ -81,7 +81,7 @@ class Findings:
         if self.comparison is None:
             return self.laws is not None
         first = self.comparison.first
-        return self.laws is not None and is_corrected(self.laws) and first.kinds == ("term",)
+        return self.laws is not None and is_corrected(self.laws) and first.kinds[:1] == ("term",)
 
     @property
     def corrected(self) -> bool:
@@ -163,8 +163,13 @@ class Findings:
     @property
     def lists_corrections(self) -> bool:
         """Whether a summary does. For a rejected equation it does even if none of them is good."""
-        wanted = self.corrected or (self.laws is not None and self.check.misspecified)
-        return wanted and not self.comparison
+        if self.comparison:  # the laws then are the nearest that a formula comes
+            return self.shows_laws and self.comparison.is_free
+        return self.corrected or (self.laws is not None and self.check.misspecified)
+
+    @property
+    def list_label(self) -> str:
+        return "Formulas" if self.comparison else "Corrected"
 
     def candidates(self, style: type[Text] = Text, most: int | None = _LAWS) -> list[Candidate]:
         """The leading laws of each term, and last the chance that none is right."""
@@ -259,7 +264,7 @@ class Findings:
             ("Verdict", _wrapped(f"{self.verdict} {self.hint}")),
             ("Missing", _wrapped(self.missing)),
             ("Likeliest", likeliest),
-            ("Corrected", corrected),
+            (self.list_label, corrected),
             ("Estimates", estimates),
             (
                 "Rivals",

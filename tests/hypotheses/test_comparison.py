@@ -11,6 +11,7 @@ import pytest
 import sympy
 from problems import fnn, jacobian
 from scipy import linalg, stats
+from scipy.integrate import solve_ivp
 from scipy.signal import lfilter
 
 import deepxde_misspec as dm
@@ -214,3 +215,16 @@ def test_without_the_integrator_they_are_the_laws(tmp_path):
     again = dm.load(tmp_path / "file")[0]
     assert sympy.expand(again.equations[0] - first.equations[0]) == 0
     np.testing.assert_array_equal(again.parameters["k"].draws, first.parameters["k"].draws)
+
+
+def test_a_term_of_no_simple_form_is_told_with_its_nearest_formulas():
+    def rate(_, x):
+        return -np.interp(x, [0, 1, 1.5, 2.5, 3, 4], [0, 0.3, 0.9, 1, 0.4, 1.2])
+
+    t, plan = np.linspace(0, 5, 60), {"rtol": 1e-9, "max_step": 0.02}
+    runs = [solve_ivp(rate, (0, 5), [start], t_eval=t, **plan).y[0] for start in (2.2, 4.0)]
+    table = {"t": np.tile(t, 2), "x": noisy(np.ravel(runs), 0.001), "run": np.repeat([0, 1], 60)}
+    with warnings.catch_warnings(action="ignore", category=dm.MisspecWarning):
+        found = dm.diagnose(dm.ode("dx/dt = -k*x", table, by="run"), **QUIET)
+    assert "of no simple form" in found.hypotheses[0].description and "Formulas" in str(found)
+    assert found.hypotheses.probability("state") < 0.01

@@ -94,7 +94,15 @@ def test_terms_of_several_equations_are_one_flux_and_a_mass_is_multiplied_out():
 
 
 def test_every_edit_can_be_solved_and_its_text_gives_the_same_solution():
-    text = ["dA/dt = -a*A", "dx/dt = a*A + r*x", "A(0) = 2", "x(0) = x0"]
+    text = [
+        "dA/dt = -a*A",
+        "dx/dt = a*A + r*x",
+        "A(0) = 2",
+        "x(0) = x0",
+        "z'' = -z",
+        "z(0) = 1",
+        "z'(0) = 0",
+    ]
     table = {
         "t": T,
         "x": np.random.default_rng(0).normal(3 * np.exp(0.1 * T) - 2 * np.exp(-T), 0.001),

@@ -29,6 +29,10 @@ def _amounts(scene: Scene) -> list[tuple[Node]]:
     return [(x,) for x in amounts if x not in growing]
 
 
+def _speeds(scene: Scene) -> list[tuple[Node]]:
+    return [(x,) for x in scene.variables if x.data[1] == (1,)]
+
+
 def _pairs(scene: Scene) -> list[tuple[int, ...]]:
     return list(permutations(scene.first_order, 2))
 
@@ -92,6 +96,17 @@ def square(d: Draft, x: Node) -> Words:
     d.add({index: -1}, d.signed("square", d.scene.flow(index) / d.scene.size(x * x)) * x**2)
     d.like({index: 1}, x * x)
     return "{} is lost, or gained, in proportion to its square", x
+
+
+@mechanism("term", 2, _speeds)
+def drag(d: Draft, speed: Node) -> Words:
+    index, square = speed.data[0], speed * apply("abs", speed)
+    d.add(
+        {index: -1},
+        d.positive("drag", 0.3 * d.scene.flow(index) / d.scene.size(square), 1.5) * square,
+    )
+    d.like({index: 1}, square)
+    return "There is a drag in proportion to the square of {}", speed
 
 
 @mechanism("term", 2, _pairs)

@@ -28,11 +28,15 @@ def _scaled(d: Draft, what: Node | Flux, factor: Node) -> tuple[dict[int, Node],
     return {index: slope for index, slope in enumerate(slopes) if slope != ZERO}, what
 
 
+def _subject(what: Node | Flux) -> str:
+    return "The term {}" if isinstance(what, Flux) else "{}"
+
+
 @mechanism("time", 4, _constants)
 def drift(d: Draft, what: Node | Flux) -> Words:
     effect, name = _scaled(d, what, apply("exp", d.signed("drift", 1.2 / d.scene.span) * d.age))
     d.like(effect, d.age)
-    return "{} drifts with time", name
+    return f"{_subject(what)} drifts with time", name
 
 
 @mechanism("time", 0.7, _constants)
@@ -41,7 +45,7 @@ def settling(d: Draft, what: Node | Flux) -> Words:
     effect, name = _scaled(d, what, 1 + (first - 1) * apply("exp", -d.age / time))
     for start in (0.4 * d.scene.moment, 1.5 * d.scene.moment):
         d.like(effect, apply("exp", -d.age / start), {time: start})
-    return "{} starts at another value, and settles", name
+    return f"{_subject(what)} starts at another value, and settles", name
 
 
 @mechanism("time", 0.7, _constants)
@@ -51,7 +55,7 @@ def change(d: Draft, what: Node | Flux) -> Words:
     effect, name = _scaled(d, what, 1 + (factor - 1) * apply("less", time, d.age))
     for start in span * np.linspace(0.1, 0.9, 9):
         d.like(effect, apply("less", start, d.age), {time: start})
-    return "{} changes once", name
+    return f"{_subject(what)} changes once", name
 
 
 @mechanism("time", 0.7, places.states)
