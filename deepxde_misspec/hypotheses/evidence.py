@@ -48,7 +48,7 @@ class Account:
     def among(self, models: list[Gaussian]) -> list[Gaussian]:
         """Its own, with their weights; or all, if it has none of them."""
         own = list(filter(self.has, models)) or models
-        return weighted(own, np.array([model.prior for model in own]))
+        return weighted(own, np.array([_prior_of(model) for model in own]))
 
     def fit(self) -> ShootingFit:
         """In full accuracy."""
@@ -60,6 +60,7 @@ class Weighed:
     plain: Account
     unexplained: Account | None
     independent: Trial | None  # the fit under independent errors, if there is one
+    additive: Trial  # likewise on the additive scale, or else any fit
 
     @property
     def accounts(self) -> list[Account]:
@@ -95,7 +96,9 @@ def weighed(trial: Trial, sizes: Array) -> Weighed:
     plain, unexplained = (_summed([a for a in accounts if a.plain == p]) for p in (True, False))
     if not (plain := plain or (unexplained and replace(unexplained, evidence=-np.inf))):
         raise FloatingPointError("the problem has no finite marginal likelihood")
-    return Weighed(plain, unexplained, trials[np.argmin(costs)] if min(costs) < np.inf else None)
+    best = trials[np.argmin(costs)] if min(costs) < np.inf else None
+    additive = (own for own in trials if _is_independent(own) and scale_of(own.problem) == "normal")
+    return Weighed(plain, unexplained, best, next(additive, trial))
 
 
 def _is_independent(trial: Trial) -> bool:
@@ -155,7 +158,13 @@ def _accounts(trial: Trial, offset: float, share: float) -> list[Account]:
 
 def _log_likelihood(models: list[Gaussian]) -> float:
     """The marginal one, given that one of these models of the errors is right."""
-    return -evidence_cost(models) - float(np.log(sum(own.prior for own in models)))
+    priors = np.array(list(map(_prior_of, models)))
+    return -evidence_cost(weighted(models, priors / priors.sum()))
+
+
+def _prior_of(model: Gaussian) -> float:
+    """Independent errors count double: a fault that the others would stand for is an edit here."""
+    return model.prior * (2 if model.errors.family == INDEPENDENT else 1)
 
 
 def pure_error_test(trial: Trial) -> float:

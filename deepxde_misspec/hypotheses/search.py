@@ -224,7 +224,7 @@ def _are_one(old: Candidate, new: Candidate) -> bool:
     kinds = [Counter(step.kind for step in own.steps) for own in (old, new)]
     if not (kinds[0] <= kinds[1] or kinds[1] <= kinds[0]) or old.problem.terms or new.problem.terms:
         return False
-    one, other = old.weighed.trial, new.weighed.trial
+    one, other = old.weighed.additive, new.weighed.additive
     ours, theirs = (own.minimum.point.predictions.values for own in (one, other))
     misfits = plain_misfits(one.objective, ours)[one.objective.sensors]
     # A formula may be an edit in other words. Its constants then differ only by their priors.

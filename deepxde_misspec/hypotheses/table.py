@@ -1,5 +1,6 @@
 """From weighed candidates, or from laws, to `Hypotheses`."""
 
+import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -101,7 +102,7 @@ def _rows(candidate: Candidate, excess: float) -> list[_Row]:
     p = pure_error_test(trial)
     if not any(own.correlated for own in trial.problem.sensors):
         p = min(2 * min(p, serial_p_value(trial.objective, trial.minimum)), 1.0)
-    if p < 1 / np.e:
+    if p < 1 / math.e:
         others.append(rows[0]._replace(evidence=rows[0].evidence + _log_odds(p), unexplained=True))
     return rows + sorted(others, key=lambda row: row.evidence)[-1:]
 
@@ -109,7 +110,7 @@ def _rows(candidate: Candidate, excess: float) -> list[_Row]:
 def _log_odds(p: float) -> float:
     """From the most that a p-value can say against its hypothesis (Sellke and others 2001)."""
     p = max(p, 1e-6)
-    return float(np.log(UNKNOWN / (-np.e * p * np.log(p))))
+    return float(np.log(UNKNOWN / (-math.e * p * np.log(p))))
 
 
 def _sentence(statement: Statement, trial: Trial, step: Step) -> str:

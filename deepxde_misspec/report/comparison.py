@@ -25,9 +25,11 @@ _RIVALS = 4
 _NO_SIGNAL = 0.9  # the misfit, against the spread of the data
 _WORSE = 1.1  # the ratio of misfits from which it is more than a tie
 _A_TOTAL = (
-    " The values never fall, so they may be a running total, whose errors add up. If so, write "
-    "Noise(correlated=True), or give their differences with a `window`."
+    "The values never fall, so they may be a running total. Its errors add up, and the bands are "
+    "then too narrow. If so, give the differences with a `window`; if not, state `correlated` in "
+    "the Noise."
 )
+_SERIES = 10  # values, from which it is more than chance that they never fall
 _FAULTS = {
     "term": "a missing term",
     "state": "a hidden state",
@@ -37,9 +39,11 @@ _FAULTS = {
 }
 
 
-def _never_falls(problem: Problem) -> bool:
+def _may_be_totals(problem: Problem) -> bool:
+    """Whether the values never fall, and the user has said nothing of their correlation."""
     series = (run.values[run.sensors == i] for run in problem.runs for i in np.unique(run.sensors))
-    return all(np.all(np.diff(own) >= 0) for own in series)
+    unsaid = all(own.correlated in (None, "auto") for own in problem.sensors)
+    return unsaid and all(len(own) >= _SERIES and np.all(np.diff(own) >= 0) for own in series)
 
 
 def comparison_of(hypotheses: Hypotheses, written: Any) -> "Comparison | None":
@@ -172,9 +176,11 @@ class Comparison:
                 "The data stray from the equation in a way that no edit explains, so the estimates "
                 "are approximations. Look at the residuals, and give your own idea to `compare`. "
                 "If the sensor drifts or a random force acts, say so in `noise` or `process_noise`."
-                + _A_TOTAL
-                * _never_falls(self._source.problem)
             )
+        problem = self._source.problem
+        values = problem.stacked("values")
+        if (texts or np.all(values == values.round())) and _may_be_totals(problem):
+            texts.append(_A_TOTAL)
         fit = self.posterior.solved.fit
         shares = plain_misfits(fit.objective, fit.point.predictions.values) / fit.objective.spreads
         if self.in_time and not texts and shares.min() > _NO_SIGNAL:

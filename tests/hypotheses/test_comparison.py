@@ -228,3 +228,11 @@ def test_a_term_of_no_simple_form_is_told_with_its_nearest_formulas():
         found = dm.diagnose(dm.ode("dx/dt = -k*x", table, by="run"), **QUIET)
     assert "of no simple form" in found.hypotheses[0].description and "Formulas" in str(found)
     assert found.hypotheses.probability("state") < 0.01
+
+
+def test_counts_that_never_fall_may_be_a_running_total():
+    t = np.arange(1.0, 15)
+    cases = np.random.default_rng(0).poisson(1000 * (np.exp(0.3) - 1) * np.exp(-0.3 * t)).cumsum()
+    model = dm.ode(["dx/dt = k*(N - x)", "x(0) = 0"], {"t": t, "x": cases})
+    with pytest.warns(LackOfFitWarning, match="may be a running total"):
+        dm.diagnose(model, **QUIET)

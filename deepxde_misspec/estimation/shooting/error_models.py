@@ -1,7 +1,7 @@
 """The models of the errors that the user leaves open, each weighed by its marginal likelihood.
 
-Independent errors are as likely as all others. The one hyperparameter of each other family is
-uniform in its logarithm, and is integrated over on a grid, in the problem linearised about one fit.
+The open families are equally likely. The one hyperparameter of each is uniform in its logarithm,
+and is integrated over on a grid, in the problem linearised about one fit.
 """
 
 from collections.abc import Callable
@@ -40,11 +40,7 @@ def error_models(objective: Objective, minimum: Minimum, tolerance: float) -> li
         order = max(len(state.starts) for state in objective.problem.states)
         most = min(10 * (scan.span / gap) ** order, 1e6)
         families.append(_grid(scan.forced, 0.3 if stated else 1.0, most))
-    shares = np.ones(len(families))
-    shares[0] = 1 if required or stated else len(families) - 1
-    families = [
-        (found, priors * own / shares.sum()) for (found, priors), own in zip(families, shares)
-    ]
+    families = [(found, priors / len(families)) for found, priors in families]
     models = [model for found, _ in families for model in found]
     return weighted(models, np.concatenate([priors for _, priors in families]))
 
