@@ -73,7 +73,11 @@ def simulate(
     draws = None if draws is None else as_integer("draws", draws, 2)
     if isinstance(posterior, Hypotheses | Hypothesis):
         if (laws := laws_behind(posterior)) is None:
-            mixed = drawn_members(posterior, draws or _DRAWS)
+            mixed = [(own.posterior, n) for own, n in drawn_members(posterior, draws or _DRAWS)]
+            if not isinstance(mixed[0][0], IntegratedPosterior):
+                from . import traced
+
+                return traced.of_hypotheses(posterior, data, until, draws, net, rng, progress)
             if net is None and (found := simulation(mixed, data, until, experiment)):
                 return announced(found)
             raise ValueError(ONLY_INTEGRATED)

@@ -14,6 +14,7 @@ from ..hypotheses.results import (
     Hypothesis,
     laws_behind,
     leading_members,
+    source_of,
     unexplained_share,
 )
 from ..linalg.arrays import Array
@@ -142,7 +143,8 @@ def _planner(
     laws: Any, plans: Sequence[Any], seed: int, rng: np.random.Generator
 ) -> tuple[Any, list[tuple[Posterior, float]]]:
     """What solves the plans, and the leading posteriors with their weights."""
-    members = [] if isinstance(laws, Laws) else leading_members(laws, _LAWS)
+    leading = [] if isinstance(laws, Laws) else leading_members(laws, _LAWS)
+    members = [(source_of(own).posterior, weight) for own, weight in leading]
     free = members[0][0] if members else free_posterior(laws)
     planner: Any = IntegratedPlans(free) if isinstance(free, IntegratedPosterior) else None
     if not (planner and all(map(planner.solves, plans))):

@@ -11,6 +11,7 @@ from .._messages import Doubt, of_kind, progress_bar
 from ..backend.assembly import assemble
 from ..backend.evaluation import SOLUTION_VALUES
 from ..backend.joint import SOLUTION, output_transform
+from ..hypotheses.results import drawn_members
 from ..linalg.arrays import Array
 from ..posterior.base import Posterior, announced
 from ..posterior.diagnostics import Diagnostics, inherited_doubts
@@ -74,6 +75,34 @@ def simulation(
     with progress_bar("simulate", sum(count for _, count in sources), progress, "draw") as bar:
         continues = until is not None
         return announced(forecast_of(sources, data, net, rng, bar.update, continues, ends_free))
+
+
+def of_hypotheses(
+    given: Any,
+    data: Any,
+    until: Any,
+    draws: int | None,
+    net: Any,
+    rng: np.random.Generator,
+    progress: bool,
+) -> Posterior:
+    """Of a PDE. Each solves its own equations."""
+    if data is not None:
+        require_plan(data)
+    parts = [
+        simulation(own.posterior, data and own.edited(data), until, None, count, net, rng, progress)
+        for own, count in drawn_members(given, draws or _DRAWS)
+        if count > 1
+    ]
+    every = [part.diagnostics for part in parts]
+    diagnostics = Diagnostics(
+        "simulate",
+        sum(own.draws for own in every),
+        all(own.converged for own in every),
+        tuple(dict.fromkeys(doubt for own in every for doubt in own.warnings)),
+        failed=sum(own.failed for own in every),
+    )
+    return Pooled(parts, diagnostics) if parts[1:] else parts[0]
 
 
 def _require_transform(source: Sampled, data: Any) -> None:

@@ -109,7 +109,7 @@ class Draft:
         self.likenesses.append(Likeness(terms, start or {}))
 
     def finished(self) -> tuple[Problem, Magnitudes]:
-        problem, old = self.scene.problem, self.scene.guide.objective.sizes
+        problem, old = self.scene.problem, self.scene.sizes
         states = [
             *problem.states,
             *(State(name, ZERO, (start,), added=True) for name, start, _ in self._states),

@@ -23,7 +23,7 @@ from ..estimation.summary import CORRELATED, INDEPENDENT, MAX_STEPS
 from ..linalg.arrays import Array
 
 UNKNOWN = 0.1  # the prior of a misfit that no edit explains, against none
-_SLOW = 1 / 8  # of the record: a longer correlation cannot be told from a fault of the equation
+SLOW = 1 / 8  # of the record: a longer correlation cannot be told from a fault of the equation
 _LARGE = 0.5  # of the data's spread: a misfit that is as large as the signal
 _BEHIND = 8.0  # nats under independent errors, from which a scale is not weighed further
 _TAIL = 2.5  # in the logarithm of a parameter
@@ -140,7 +140,7 @@ def _accounts(trial: Trial, offset: float, share: float) -> list[Account]:
     problem, models = trial.problem, list[Gaussian]()
     with suppress(FloatingPointError, ValueError):
         models = error_models(trial.objective, trial.minimum, ROUGH)
-    slowest = _SLOW * max(run.end - run.start for run in problem.runs)
+    slowest = SLOW * max(run.end - run.start for run in problem.runs)
     if any(own.correlated is True for own in problem.sensors):
         slowest = np.inf
     elif share > _LARGE or pure_error_test(trial) < _CONVICTED:

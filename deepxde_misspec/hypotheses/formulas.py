@@ -16,7 +16,7 @@ from .draft import free_name, names_in
 from .search import Search, Step
 
 # Their shares of the prior, beside those of the edits. A shape that fits anything gets little.
-_FORMULAS, _FREE = 0.13, 0.02
+FORMULAS, FREE = 0.13, 0.02
 # A free term's prior is tuned on these data, and a wavy one can follow any record. So it pays a nat
 # for each of its processes, and for each effective unknown beyond so many.
 _SMOOTH = 10
@@ -33,7 +33,7 @@ def add_free_term(search: Search, fit: ShootingFit) -> None:
         step = Step("term", "free", (f"A term in {shape} is missing, of no simple form", *used))
     pieces = sum(piece.count > 0 for term in terms if term.basis for piece in term.basis.pieces)
     waves = fit.objective.determined(fit.minimum.freedom) - len(fit.problem.free_places)
-    prior = np.log(_FREE / len(fit.problem.states)) - pieces - max(waves - _SMOOTH, 0)
+    prior = np.log(FREE / len(fit.problem.states)) - pieces - max(waves - _SMOOTH, 0)
     search.add((step,), prior, Trial(fit.objective, fit.minimum))
 
 
@@ -46,7 +46,7 @@ def add_laws(search: Search, laws: Laws) -> None:
             fit, problem = refit.fit, _written_out(refit.fit.problem)
             objective = Objective(problem, fit.objective.sizes)
             code = sum(own.log_prior for own in refit.formulas) - np.log(len(problem.states))
-            prior = np.log(_FORMULAS) + (0.0 if stated else code)
+            prior = np.log(FORMULAS) + (0.0 if stated else code)
             search.add((_step(fit.problem, stated),), prior, Trial(objective, fit.minimum))
 
 

@@ -11,7 +11,6 @@ import sympy
 
 from .._archive import PathLike
 from .._messages import Tabular, figure, listed
-from ..posterior.base import Posterior
 from ..posterior.samples import Samples
 from ..problem.arguments import as_choice
 from .sources import Source, Summary
@@ -135,18 +134,17 @@ def laws_behind(given: Hypotheses | Hypothesis) -> Any:
 
 
 def leading_members(given: Hypotheses | Hypothesis, most: int) -> list[tuple[Any, float]]:
-    """Their posteriors, with their probabilities."""
+    """With their probabilities."""
     members = [given] if isinstance(given, Hypothesis) else given[:most]
     kept = [own for own in members if own.probability >= SLIGHT / 2] or members[:1]
-    return [(own._source.posterior, own.probability or 1.0) for own in kept]
+    return [(own, own.probability or 1.0) for own in kept]
 
 
 def drawn_members(given: Hypotheses | Hypothesis, draws: int) -> list[tuple[Any, int]]:
-    """Their posteriors, with the number of draws that their probabilities give them."""
-    posteriors: Sequence[Posterior]
-    posteriors, weights = zip(*leading_members(given, draws))
+    """Their sources, with the number of draws that their probabilities give them."""
+    members, weights = zip(*leading_members(given, draws))
     counts = np.diff(np.round(np.cumsum([0, *weights]) / sum(weights) * draws)).astype(int)
-    return [(own, int(count)) for own, count in zip(posteriors, counts) if count]
+    return [(own._source, int(count)) for own, count in zip(members, counts) if count]
 
 
 def unexplained_share(given: Hypotheses | Hypothesis) -> float:

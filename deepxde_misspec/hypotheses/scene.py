@@ -1,16 +1,22 @@
 """What an edit may know of a problem: its fluxes, and its scales on a path near the data."""
 
+from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from ..estimation.shooting.linearisation import Linearisation
 from ..estimation.shooting.objective import Objective
+from ..estimation.shooting.starts import ROUGH
 from ..estimation.shooting.terms import Trial
 from ..expression.graph import Node, constant, nodes_of
 from ..linalg.arrays import Array, rms
 from ..problem.first_order import first_order
+from ..problem.magnitudes import Magnitudes
 from ..problem.value import Log, Problem, derivative, parameter
 from .fluxes import Flux, fluxes_of, rates_of
 
@@ -18,22 +24,23 @@ _SIGNED = 0.05  # of its peak, by which a quantity must pass zero to count as ha
 _SLOWEST = 0.3  # of a state's size: the least change over the record that a term is scaled for
 
 
-class Scene:
+class Scene(ABC):
     """Edits touch only the user's own states, and the fluxes that move those."""
 
-    def __init__(self, problem: Problem, guide: Trial) -> None:
-        """`guide` is a fit of the problem, or of its `filterable` form."""
-        self.problem, self.origin = _with_origin(problem)
-        self.rates, runs, guided = rates_of(problem), problem.runs, _with_origin(guide.problem)[0]
-        # Solved for the rates, a term counts the same in every equation that shares it.
-        states = tuple(
-            replace(own, residual=derivative(index, len(own.starts)) - rate)
-            for index, (own, rate) in enumerate(zip(problem.states, self.rates))
-        )
-        objective = Objective(replace(guided, states=states), guide.objective.sizes)
-        self.guide = Trial(objective, guide.minimum)
-        self._solution, self._paths = self.guide.solution(), dict[Node, Array]()
-        self.own = [index for index, state in enumerate(states) if not state.added]
+    mechanisms: Sequence[Any] | None = None  # those that apply, if not all do
+
+    @abstractmethod
+    def along(self, nodes: Sequence[Node]) -> Array:
+        """A column for each, with a row for each point of the path."""
+
+    @abstractmethod
+    def effects(self, likenesses: Sequence[Any]) -> tuple[Array, Array]:
+        """What the parameters leave of the residuals, and what each likeness would add to that."""
+
+    def describe(self, problem: Problem, sizes: Magnitudes) -> None:
+        (self.problem, self.origin), self.sizes = _with_origin(problem), sizes
+        self.rates, runs, self._paths = rates_of(problem), problem.runs, dict[Node, Array]()
+        self.own = [index for index, state in enumerate(problem.states) if not state.added]
         self.every_flux = fluxes_of(self.rates)
         self.fluxes = [flux for flux in self.every_flux if flux.shares.keys() & set(self.own)]
         self.span = max(run.end - run.start for run in runs) or 1.0
@@ -65,7 +72,7 @@ class Scene:
 
     def path(self, node: Node) -> Array:
         if node not in self._paths:
-            self._paths[node] = self._solution([node])[:, 0]
+            self._paths[node] = self.along([node])[:, 0]
         return self._paths[node]
 
     def peak(self, node: Node) -> float:
@@ -96,6 +103,36 @@ class Scene:
     def amounts_in(self, nodes: Sequence[Node]) -> list[Node]:
         used = nodes_of(nodes, "jet")
         return [own for own in self.variables if own in used and self.is_amount(own)]
+
+
+class IntegratedScene(Scene):
+    def __init__(self, problem: Problem, guide: Trial) -> None:
+        """`guide` is a fit of the problem, or of its `filterable` form."""
+        self.describe(problem, guide.objective.sizes)
+        # Solved for the rates, a term counts the same in every equation that shares it.
+        states = tuple(
+            replace(own, residual=derivative(index, len(own.starts)) - rate)
+            for index, (own, rate) in enumerate(zip(problem.states, self.rates))
+        )
+        guided = replace(_with_origin(guide.problem)[0], states=states)
+        self.guide = Trial(Objective(guided, self.sizes), guide.minimum)
+        self._solution = self.guide.solution()
+
+    def along(self, nodes: Sequence[Node]) -> Array:
+        return self._solution(nodes)
+
+    def effects(self, likenesses: Sequence[Any]) -> tuple[Array, Array]:
+        guide, runs = self.guide, range(len(self.problem.runs))
+        linear = Linearisation(guide.objective, guide.minimum.point, guide.minimum.errors, ROUGH)
+        by_state = defaultdict[int, dict[int, Node]](dict)
+        for column, likeness in enumerate(likenesses):
+            for index, term in likeness.terms.items():
+                by_state[index][column] = term
+        effects, shares = np.zeros((len(linear.left), len(likenesses))), np.eye(len(self.rates))
+        for index, terms in by_state.items():
+            curves = linear.responses.table(list(terms.values()), runs)
+            effects[:, list(terms)] += linear.visible(curves, shares[[index]], runs)
+        return linear.left, effects
 
 
 def _with_origin(problem: Problem) -> tuple[Problem, Node]:

@@ -1,12 +1,9 @@
 """Which edits are worth a fit, and from which start: what one linearisation says of them all."""
 
-from collections import defaultdict
 from dataclasses import dataclass
 
 import numpy as np
 
-from ..estimation.shooting.linearisation import Linearisation
-from ..estimation.shooting.starts import ROUGH
 from ..expression.graph import Node
 from ..linalg.arrays import Array
 from .draft import Draft, Likeness, Mechanism, Words
@@ -18,7 +15,7 @@ KINDS = {"term": 0.2, "state": 0.22, "delay": 0.15, "time": 0.15, "sensor": 0.13
 _STARTS = 2  # of each edit
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Proposal:
     mechanism: Mechanism
     draft: Draft
@@ -30,7 +27,8 @@ class Proposal:
 
 def proposals(scene: Scene) -> list[Proposal]:
     """Every edit in every place, the most promising first."""
-    places = {own: found for own in MECHANISMS if (found := list(own.places(scene)))}
+    mechanisms = scene.mechanisms or MECHANISMS
+    places = {own: found for own in mechanisms if (found := list(own.places(scene)))}
     drafts = []
     for mechanism, found in places.items():
         kin = sum(own.weight for own in places if own.kind == mechanism.kind)
@@ -51,17 +49,8 @@ def proposals(scene: Scene) -> list[Proposal]:
 
 def _gains(scene: Scene, likenesses: list[Likeness]) -> Array:
     """By how much the best multiple of each would lower the cost."""
-    guide, runs = scene.guide, range(len(scene.problem.runs))
-    linear = Linearisation(guide.objective, guide.minimum.point, guide.minimum.errors, ROUGH)
-    by_state = defaultdict[int, dict[int, Node]](dict)
-    for column, likeness in enumerate(likenesses):
-        for index, term in likeness.terms.items():
-            by_state[index][column] = term
-    effects, shares = np.zeros((len(linear.left), len(likenesses))), np.eye(len(scene.rates))
     try:
-        for index, terms in by_state.items():
-            curves = linear.responses.table(list(terms.values()), runs)
-            effects[:, list(terms)] += linear.visible(curves, shares[[index]], runs)
+        left, effects = scene.effects(likenesses)
     except FloatingPointError:
         return np.zeros(len(likenesses))
-    return np.nan_to_num((linear.left @ effects) ** 2 / (np.sum(effects**2, axis=0) + 1e-300) / 2)
+    return np.nan_to_num((left @ effects) ** 2 / (np.sum(effects**2, axis=0) + 1e-300) / 2)

@@ -21,7 +21,7 @@ from ..problem.value import Problem
 from .draft import Words
 from .evidence import Weighed, weighed
 from .refits import Refit, results_of
-from .scene import Scene
+from .scene import IntegratedScene
 from .screening import KINDS, Proposal, proposals
 
 _FURTHER = np.log(0.3)  # the prior of one more edit, against none
@@ -123,9 +123,11 @@ class Search:
             return
         lost = not parent.weighed.independent or misfit_share(start.objective, start.minimum) > NEAR
         guide = (steered(start.problem, None, start.values) if lost else None) or start
-        chosen = _chosen(proposals(Scene(in_scale(start.problem, scale), guide)), parent, most)
+        scene = IntegratedScene(in_scale(start.problem, scale), guide)
+        chosen = _chosen(proposals(scene), parent, most)
         trials = self._results(
-            _refit(own, start, lost and rank < _LED) for rank, own in enumerate(chosen)
+            _refit(own, *((guide, True) if lost and rank < _LED else (start, False)))
+            for rank, own in enumerate(chosen)
         )
         self._note(chosen, trials, parent)
         finalists = _finalists([own for own in zip(chosen, trials) if own[1]], parent)
@@ -175,9 +177,8 @@ def _chosen(proposed: list[Proposal], parent: Candidate, most: int) -> list[Prop
     return sorted(found, key=lambda own: own.gain == np.inf)
 
 
-def _refit(proposal: Proposal, parent: Trial, led: bool) -> Refit:
+def _refit(proposal: Proposal, source: Trial, led: bool) -> Refit:
     (problem, sizes), starts = proposal.draft.finished(), []
-    source = proposal.draft.scene.guide if led else parent
     for start in proposal.starts:
         starts.append(values := carried(source.problem, source.values, problem))
         for constant, value in start.items():

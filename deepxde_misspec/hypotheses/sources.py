@@ -1,15 +1,19 @@
 """What stands behind a `Hypothesis`. Each part is worked out when it is first asked for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import sympy
 
 from .._messages import without_numpy_warnings
+from ..estimation.shooting.fit import ShootingFit
 from ..estimation.shooting.objective import Errors
+from ..estimation.summary import FitReport
+from ..expression.graph import Node
+from ..expression.typeset import Text, solved
 from ..linalg.arrays import rms
 from ..model.integrated import Solved
 from ..model.ode import ODE
@@ -24,11 +28,8 @@ from ..readers.text_statement import TextStatement
 from .draft import free_name, names_in
 from .evidence import Account
 
-_DRAWS = 500
-_NO_FIT = (
-    "This hypothesis is about a problem that the integrator does not solve, or that has a "
-    "`Function`. {}"
-)
+DRAWS = 500
+_NO_FIT = "This hypothesis is no edit of the equations, or its problem is not the integrator's. {}"
 
 
 @dataclass(frozen=True)
@@ -88,7 +89,58 @@ class OfLaw(Source):
         )
 
 
-class Fitted(Source):
+class OfFit(Source):
+    """One that was weighed by a fit of its own. A report asks it for these."""
+
+    fit: Any  # the solver's
+    report: FitReport
+    is_corrected: bool  # whether it has more than the equation as written
+    is_free: bool  # whether that is a term of any smooth shape
+
+    @property
+    def parameters(self) -> dict[str, Samples]:  # type: ignore[override]
+        return self.posterior.parameters
+
+    @property
+    def best(self) -> dict[str, Any]:
+        """The values of the parameters at the minimum."""
+        raise NotImplementedError
+
+    @property
+    def noise_kinds(self) -> set[str]:
+        raise NotImplementedError
+
+    def changes(self, style: type[Text]) -> list[str]:
+        """The equations that are not as written, and what the sensors read."""
+        raise NotImplementedError
+
+
+def changes_in(
+    stated: Problem,
+    edited: Problem,
+    symbols: Callable[[list[Node]], list[sympy.Expr]],
+    coordinates: Sequence[str],
+    style: type[Text],
+) -> list[str]:
+    write, old = style(coordinates), [state.residual for state in stated.states]
+    residuals = [s.residual + d for s, d in zip(edited.states, edited.discrepancies)]
+    lines = [
+        write.equation(*solved(residual, coordinates))
+        for index, (residual, state) in enumerate(zip(symbols(residuals), edited.corrected))
+        if [state.residual] != old[index : index + 1]
+    ]
+    added = [own for own in edited.states if own.added]
+    starts = symbols([own.starts[0] for own in added])
+    for state, start in zip(added[:1] if len(set(starts)) == 1 else added, starts):
+        lines.append(write.equation(sympy.Symbol(f"{state.name} at the start"), start))
+    for sensor in {own.reading: own for own in edited.sensors if own.nominal}.values():
+        nominal, reading = symbols([sensor.nominal, sensor.reading])  # type: ignore[list-item]
+        name = sympy.Symbol(f"measured {Text(coordinates)(nominal)}")
+        lines.append(write.equation(name, reading))
+    return lines
+
+
+class Fitted(OfFit):
     """A problem of its own, under one account of its errors."""
 
     def __init__(
@@ -108,7 +160,7 @@ class Fitted(Source):
     def posterior(self) -> IntegratedPosterior:
         fit = self._account.fit()
         models = [replace(own, covariance=self._widening * own.covariance) for own in fit.models]
-        return laplace(Solved(self.statement, replace(fit, models=models)), _DRAWS, self._seed)
+        return laplace(Solved(self.statement, replace(fit, models=models)), DRAWS, self._seed)
 
     @cached_property
     def equations(self) -> list[sympy.Expr]:  # type: ignore[override]
@@ -117,8 +169,32 @@ class Fitted(Source):
         return in_symbols(self.statement, problem, residuals)
 
     @property
-    def parameters(self) -> dict[str, Samples]:  # type: ignore[override]
-        return self.posterior.parameters
+    def fit(self) -> ShootingFit:  # type: ignore[override]
+        return self.posterior.solved.fit
+
+    @property
+    def report(self) -> FitReport:  # type: ignore[override]
+        return self.posterior.solved.report
+
+    @property
+    def is_free(self) -> bool:  # type: ignore[override]
+        return bool(self.problem.terms)
+
+    @property
+    def is_corrected(self) -> bool:  # type: ignore[override]
+        return self.is_free or len(self.problem.parameters) > len(self.statement.problem.parameters)
+
+    @property
+    def best(self) -> dict[str, Any]:
+        return self.report.parameters
+
+    @property
+    def noise_kinds(self) -> set[str]:
+        return {own.kind for own in self.fit.problem.sensors}
+
+    def changes(self, style: type[Text]) -> list[str]:
+        symbols = partial(in_symbols, self.statement, self.problem)
+        return changes_in(self.statement.problem, self.problem, symbols, [self.problem.time], style)
 
     @cached_property
     @without_numpy_warnings

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
@@ -19,6 +19,7 @@ from ..problem.formulas import in_symbols
 from ..problem.statement import Statement
 from ..symbolic.law import is_as_written, posterior_of, shown
 from ..symbolic.laws import Laws, rankings_of
+from .draft import Words
 from .evidence import UNKNOWN, Account, pure_error_test
 from .results import Hypotheses, Hypothesis
 from .screening import KINDS
@@ -26,7 +27,7 @@ from .search import Candidate, Step, mends
 from .sources import Fitted, OfLaw, Summary
 
 AS_WRITTEN = "The equation as written"
-_UNEXPLAINED = "A misfit remains that no edit explains"
+UNEXPLAINED = "A misfit remains that no edit explains"
 _MOST, _NEGLIGIBLE = 20, 1e-3  # that are listed, besides the best of each kind
 
 
@@ -64,7 +65,7 @@ def of_candidates(
         mechanisms = tuple(step.mechanism for step in steps)
         sentences = [_sentence(statement, row.account.trial, step) for step in steps]
         told = row.unexplained and all(step.kind != "unknown" for step in steps)
-        words = ". ".join(sentences + [_UNEXPLAINED] * told)
+        words = ". ".join(sentences + [UNEXPLAINED] * told)
         summary = Summary(row.kinds, mechanisms, words or AS_WRITTEN, float(chance), row.evidence)
         members.append(Hypothesis(summary, Fitted(statement, row.account, seed, excess)))
     return Hypotheses(members, sorted(untried))
@@ -114,11 +115,14 @@ def _log_odds(p: float) -> float:
 
 
 def _sentence(statement: Statement, trial: Trial, step: Step) -> str:
-    template, *nodes = step.words
-    write = Text([trial.problem.time])
-    parts = [write(own) for own in in_symbols(statement, trial.problem, nodes)]
-    # A flux is named without its sign.
-    return template.format(*(own.removeprefix("-") if step.is_named else own for own in parts))
+    symbols = partial(in_symbols, statement, trial.problem)
+    return sentence(step.words, symbols, Text([trial.problem.time]), step.is_named)
+
+
+def sentence(words: Words, symbols: Callable[..., Any], write: Text, unsigned: bool = True) -> str:
+    """A flux is named without its sign."""
+    template, *nodes = words
+    return template.format(*(write(own).removeprefix("-" * unsigned) for own in symbols(nodes)))
 
 
 def of_laws(
@@ -151,5 +155,5 @@ def of_laws(
     if all(own.kinds for own in members):
         add((), "", AS_WRITTEN, 0.0 if laws else 1 - doubt, OfLaw(laws, None, written, equations))
     source = OfLaw(laws, free, lambda: free, equations)
-    add(("unknown",), "unknown", _UNEXPLAINED, doubt, source)
+    add(("unknown",), "unknown", UNEXPLAINED, doubt, source)
     return Hypotheses(members, untried)

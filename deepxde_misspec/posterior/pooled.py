@@ -29,7 +29,9 @@ class Pooled(SampledPosterior):
         }
 
     def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
-        return _joined([part.predict(x, operator, noise=noise) for part in self._parts])
+        found = [part.predict(x, operator, noise=noise).draws for part in self._parts]
+        shared = min(own.shape[-1] for own in found)  # a hypothesis may have added an output
+        return Samples(np.concatenate([own[..., :shared] for own in found]))
 
     def predict_discrepancy(self, x: Any) -> Samples:
         return _joined([part.predict_discrepancy(x) for part in self._parts])

@@ -243,6 +243,11 @@ def with_errors(condition: Any, **changes: Any) -> Any:
     return _changed(condition, errors=replace(condition.errors, **changes))
 
 
+def reading_through(condition: Any, operator: Any) -> Any:
+    """A copy of some observations that measures this operator."""
+    return _changed(condition, operator=operator)
+
+
 def without_copies(condition: Any) -> Any:
     """The condition without the rows that repeat earlier ones exactly."""
     errors = getattr(condition, "errors", None)

@@ -9,6 +9,7 @@ from scipy.interpolate import CubicSpline
 from ..linalg.arrays import Array
 from .arguments import Fixed, as_choice, as_columns, present_rows
 from .names import as_names, require_count
+from .value import Log
 
 
 class Signal(Fixed):
@@ -91,17 +92,17 @@ class Signal(Fixed):
             columns.append(values[before] + share * (values[after] - values[before]))
         return np.column_stack(columns)
 
-    def straight(self) -> list[tuple[Array, Array]]:
-        """The samples of each column, between which it is straight. Not for a cubic."""
-        if self.kind == "linear":
-            return self._logs
-        return [(np.repeat(t, 2)[1:], np.repeat(v, 2)[:-1]) for t, v in self._logs]
+    def logs(self) -> list[Log]:
+        """One for each column."""
+        if self.kind == "hold":
+            return [Log(np.repeat(t, 2)[1:], np.repeat(v, 2)[:-1]) for t, v in self._logs]
+        return [Log(t, v, self.kind == "cubic") for t, v in self._logs]
 
     def require_covers(self, t: Array, real: Any = np.float32) -> None:
         """Refuse times outside the log, beyond their rounding in this type."""
         start, end = self._span
-        penalty_scale = 1e-6 * (end - start) + 4 * np.finfo(real).eps * max(abs(start), abs(end))
-        if len(t) and (t.min() < start - penalty_scale or t.max() > end + penalty_scale):
+        slack = 1e-6 * (end - start) + 4 * np.finfo(real).eps * max(abs(start), abs(end))
+        if len(t) and (t.min() < start - slack or t.max() > end + slack):
             raise ValueError(
                 f"The `times` of the Signal cover {start:g} to {end:g}, but it is needed from "
                 f"{t.min():g} to {t.max():g}. Extend the log, or shorten the time span."

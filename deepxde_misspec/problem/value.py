@@ -119,14 +119,40 @@ class Sensor(_Value):
 
 @dataclass(frozen=True, eq=False)
 class Log(_Value):
-    """An input: straight between its samples, and level beyond. At a repeated time it jumps."""
+    """An input: straight or cubic between its samples, and level beyond.
+
+    A straight one jumps at a repeated time.
+    """
 
     times: Array
     values: Array
+    cubic: bool = False
 
     def at(self, times: Array) -> Array:
         """At a jump, the value after it."""
+        if self.cubic:
+            return self._spline(np.clip(times, self.times[0], self.times[-1]))
         return np.interp(times, self.times, self.values)
+
+    def taylor(self, times: Array) -> Array:
+        """(times, 4): the coefficients of its polynomial from each of these times on."""
+        found = np.zeros((len(times), 4))
+        found[:, 0] = self.at(times)
+        if self.cubic:
+            inside = (self.times[0] <= times) & (times < self.times[-1])
+            for order, factorial in ((1, 1), (2, 2), (3, 6)):
+                found[inside, order] = self._spline(times[inside], order) / factorial
+        else:
+            gaps = np.diff(self.times)
+            slopes = np.r_[0, np.diff(self.values) / np.where(gaps > 0, gaps, np.inf), 0]
+            found[:, 1] = slopes[np.searchsorted(self.times, times, "right")]
+        return found
+
+    @cached_property
+    def _spline(self) -> Any:
+        from scipy.interpolate import CubicSpline  # slow to import
+
+        return CubicSpline(self.times, self.values)
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,16 +4,14 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import sympy
 
 from .._messages import Doubt, figure, listed
 from ..estimation.shooting.residuals import plain_misfits
 from ..estimation.summary import Status, number
-from ..expression.typeset import Text, solved
+from ..expression.typeset import Text
 from ..hypotheses.results import SLIGHT, Hypotheses, Hypothesis, source_of
-from ..hypotheses.sources import Fitted
-from ..posterior.shooting.posterior import IntegratedPosterior
-from ..problem.formulas import in_symbols
+from ..hypotheses.sources import Fitted, OfFit
+from ..posterior.base import Posterior
 from ..problem.value import Problem
 from ..symbolic.law import interval_in_words
 from ..warnings import LackOfFitWarning
@@ -46,9 +44,22 @@ def _may_be_totals(problem: Problem) -> bool:
     return unsaid and all(len(own) >= _SERIES and np.all(np.diff(own) >= 0) for own in series)
 
 
+def _of_the_record(fit: Any, unexplained: bool, in_time: bool) -> list[str]:
+    values = fit.problem.stacked("values")
+    if (unexplained or np.all(values == values.round())) and _may_be_totals(fit.problem):
+        return [_A_TOTAL]
+    shares = plain_misfits(fit.objective, fit.point.predictions.values) / fit.objective.spreads
+    text = (
+        "The data show no signal: the fit explains next to nothing of their scatter, so they can "
+        "neither confirm nor reject an equation. Check the columns, or measure where the states "
+        "change more."
+    )
+    return [text] * bool(in_time and not unexplained and shares.min() > _NO_SIGNAL)
+
+
 def comparison_of(hypotheses: Hypotheses, written: Any) -> "Comparison | None":
     """None where the laws are all that was weighed. `written` is the solver's fit."""
-    if not isinstance(source_of(hypotheses[0]), Fitted):
+    if not isinstance(source_of(hypotheses[0]), OfFit):
         return None
     return Comparison(hypotheses, written.status is not Status.TIME_LIMIT)
 
@@ -78,23 +89,16 @@ class Comparison:
         return next(own for own in self.hypotheses if own.kinds or not self.rejected)
 
     @property
-    def posterior(self) -> IntegratedPosterior:
-        return self._source.posterior
-
-    @property
-    def _source(self) -> Fitted:
+    def source(self) -> OfFit:
         return source_of(self.first)  # type: ignore[return-value]
 
     @property
-    def is_corrected(self) -> bool:
-        problem = self._source.problem
-        stated = self._source.statement.problem
-        return bool(problem.terms) or len(problem.parameters) > len(stated.parameters)
+    def posterior(self) -> Posterior:
+        return self.source.posterior
 
     @property
-    def is_free(self) -> bool:
-        """Whether the first hypothesis is the free term."""
-        return bool(self._source.problem.terms)
+    def is_corrected(self) -> bool:
+        return self.source.is_corrected
 
     def verdict(self, what: str) -> str:
         chance = self.written.probability
@@ -120,26 +124,11 @@ class Comparison:
 
     def equations(self, style: type[Text] = Text) -> list[str]:
         """Those of the first hypothesis that are not as written, and what its sensors read."""
-        statement, problem = self._source.statement, self._source.problem
-        write, time, old = style([problem.time]), [problem.time], statement.problem.states
-        lines = [
-            write.equation(*solved(residual, time))
-            for index, (residual, state) in enumerate(zip(self.first.equations, problem.corrected))
-            if index >= len(old) or state.residual != old[index].residual
-        ]
-        added = [own for own in problem.states if own.added]
-        starts = in_symbols(statement, problem, [own.starts[0] for own in added])
-        for state, start in zip(added[:1] if len(set(starts)) == 1 else added, starts):
-            lines.append(write.equation(sympy.Symbol(f"{state.name} at the start"), start))
-        for sensor in {own.reading: own for own in problem.sensors if own.nominal}.values():
-            nominal, reading = in_symbols(statement, problem, [sensor.nominal, sensor.reading])  # type: ignore[list-item]
-            lines.append(write.equation(sympy.Symbol(f"measured {Text(time)(nominal)}"), reading))
-        return lines
+        return self.source.changes(style)
 
     @property
     def estimates(self) -> list[tuple[str, str, str]]:
-        fit = self.posterior.solved.fit
-        values = {name: fit.point.values[place] for name, place in fit.problem.reported.items()}
+        values = self.source.best
         return [
             (name, number(values[name], 4), interval_in_words(values[name], samples))
             for name, samples in self.first.parameters.items()
@@ -177,18 +166,8 @@ class Comparison:
                 "are approximations. Look at the residuals, and give your own idea to `compare`. "
                 "If the sensor drifts or a random force acts, say so in `noise` or `process_noise`."
             )
-        problem = self._source.problem
-        values = problem.stacked("values")
-        if (texts or np.all(values == values.round())) and _may_be_totals(problem):
-            texts.append(_A_TOTAL)
-        fit = self.posterior.solved.fit
-        shares = plain_misfits(fit.objective, fit.point.predictions.values) / fit.objective.spreads
-        if self.in_time and not texts and shares.min() > _NO_SIGNAL:
-            texts.append(
-                "The data show no signal: the fit explains next to nothing of their scatter, so "
-                "they can neither confirm nor reject an equation. Check the columns, or measure "
-                "where the states change more."
-            )
+        if isinstance(self.source, Fitted):
+            texts += _of_the_record(self.source.fit, bool(texts), self.in_time)
         if self.is_corrected and not first.rms <= _WORSE * self.written.rms:
             texts.append(
                 f"The likeliest correction misses the data by {figure(first.rms, 2)}, and the "

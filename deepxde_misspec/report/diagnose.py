@@ -88,7 +88,7 @@ def diagnose(
             late = out_of_time() or examiner.was_late
         if comparison := comparison_of(hypotheses, examiner.written):
             doubts = failure + _of_hypotheses(examiner, comparison, laws)
-            best = comparison.posterior.solved.fit
+            best = comparison.source.fit
             fits: tuple[Any, ...] = (examiner.written if comparison.is_corrected else best, best)
         else:
             doubts, refit = (

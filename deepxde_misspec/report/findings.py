@@ -164,7 +164,7 @@ class Findings:
     def lists_corrections(self) -> bool:
         """Whether a summary does. For a rejected equation it does even if none of them is good."""
         if self.comparison:  # the laws then are the nearest that a formula comes
-            return self.shows_laws and self.comparison.is_free
+            return self.shows_laws and self.comparison.source.is_free
         return self.corrected or (self.laws is not None and self.check.misspecified)
 
     @property
@@ -215,8 +215,7 @@ class Findings:
         report: FitReport = self.examiner.report(self.posterior)
         kinds = self.examiner.kinds
         if self.comparison:
-            solved = self.comparison.posterior.solved
-            report, kinds = solved.report, {own.kind for own in solved.fit.problem.sensors}
+            report, kinds = self.comparison.source.report, self.comparison.source.noise_kinds
         elif self.laws and (refit := refit_of(self.laws[0])):
             report = search_of(self.laws[0]).ranking.refitter.report(refit)
         if not report.noise:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._deadline import out_of_time
+from .._deadline import out_of_time, share_of_time
 from ..backend.blocks import Block
 from ..backend.joint import Joint
 from ..backend.readings import written_equations
@@ -20,6 +20,8 @@ from ..estimation.result import Fit, OnStep, Trail, default_tolerance
 from ..estimation.spline_fit import SplineFitter
 from ..estimation.summary import MAX_STEPS, FitReport
 from ..estimation.terms.location import Search, open_corrections
+from ..fields.pointwise import NotEditable
+from ..fields.search import FieldSearch
 from ..hypotheses.results import Hypotheses
 from ..hypotheses.table import of_laws
 from ..lack_of_fit.hypotheses import Comparison
@@ -54,6 +56,10 @@ class TracedExaminer(Examiner):
         ]
         self.coordinates = spaces[0].joint.coordinates
         self.kinds = {block.likelihood.kind for block in self.written.space.blocks if block.noisy}
+        self._search: FieldSearch | None = None
+        with suppress(NotEditable), share_of_time(0.5):
+            self._search = FieldSearch(self.written, seed, tick)
+            self.was_late = out_of_time()
 
     def posterior(self, tick: Tick) -> Posterior:
         fit = (
@@ -65,6 +71,9 @@ class TracedExaminer(Examiner):
         return linearised_posterior(fit, examiner.DRAWS, self._seed)
 
     def hypotheses(self, posterior: Posterior, laws: Laws | None) -> Hypotheses:
+        if self._search:
+            return self._search.hypotheses(posterior, laws)
+
         def written() -> Posterior:
             fit = replace(self.written, report=self.written.report or report(self.written))
             return linearised_posterior(fit, examiner.DRAWS, self._seed)
@@ -135,7 +144,7 @@ def _backtest(written: Fit, corrected: Fit, seed: int, on_step: OnStep) -> Backt
     def held_out(index: int, late: Array) -> HeldOut:
         block, rows = whole.blocks[index], slice(ends[index], ends[index + 1])
         as_written, with_law = (
-            _forecast(block, late, values[None, rows], fit.state.memory[[index]])[0][0]
+            _forecast(block, late, values[None, rows], _memory(fit, block.name))[0][0]
             for fit, values in ((plain, theirs), (early, ours))
         )
         times = posterior.correlation_time.get(block.name, Samples(np.zeros(DRAWS))).draws
@@ -170,6 +179,10 @@ def _forecast(block: Block, late: Array, solution: Array, memory: Array) -> tupl
     return with_memory(
         block.predecessors, block.points[:, -1], block.values, late, solution, memory
     )
+
+
+def _memory(fit: Fit, name: str) -> Array:
+    return fit.state.memory[[block.name == name for block in fit.space.blocks]]
 
 
 def _split(space: Discretization) -> float:

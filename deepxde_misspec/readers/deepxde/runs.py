@@ -47,7 +47,7 @@ class RunReader:
         plain = isinstance(data.geom, dde.geometry.Interval) and not joint.whole_batch
         if not plain or joint.equation_count != joint.component_count or joint.differentiates_step:
             raise NotIntegrable
-        if data.auxiliary_var_fn is not None and (not joint.signal or joint.signal.kind == "cubic"):
+        if data.auxiliary_var_fn is not None and not joint.signal:
             raise NotIntegrable
         exact = [
             own
@@ -93,7 +93,7 @@ class RunReader:
 
     @property
     def logs(self) -> list[Log]:
-        return [Log(*own) for own in self.joint.signal.straight()] if self.joint.signal else []
+        return self.joint.signal.logs() if self.joint.signal else []
 
     @property
     def measurements(self) -> dict[int, Any]:

@@ -158,7 +158,7 @@ class Integrator:
         initial: Array | None,
     ) -> Path:
         """As `path`, at times before the run's start."""
-        logs = tuple(Log(-log.times[::-1], log.values[::-1]) for log in run.inputs)
+        logs = tuple(Log(-log.times[::-1], log.values[::-1], log.cubic) for log in run.inputs)
         mirrored = replace(run.part(slice(0)), start=-run.start, inputs=logs)
         found = self._mirrored.path(
             mirrored, parameters, -times, tolerance, differentiate=differentiate, initial=initial
@@ -188,12 +188,9 @@ class Integrator:
         sudden = _sudden_changes(self.system.rates, start, end, len(self._scales))
         knots = np.unique(np.concatenate([[start], sudden, *(log.times for log in run.inputs)]))
         knots = knots[knots >= start]
-        lines = np.zeros((len(knots), 2, len(run.inputs)))
+        lines = np.zeros((len(knots), 4, len(run.inputs)))
         for column, log in enumerate(run.inputs):
-            gaps = np.diff(log.times)
-            slopes = np.r_[0, np.diff(log.values) / np.where(gaps > 0, gaps, np.inf), 0]
-            lines[:, 0, column] = log.at(knots)
-            lines[:, 1, column] = slopes[np.searchsorted(log.times, knots, "right")]
+            lines[:, :, column] = log.taylor(knots)
         return float(start), np.r_[knots - start, np.inf], lines
 
 

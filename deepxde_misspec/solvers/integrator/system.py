@@ -30,11 +30,11 @@ PROGRESS = np.dtype(
 
 
 class Inputs(NamedTuple):
-    """Straight between knots, at each of which a step ends. The last knot is infinity."""
+    """Cubic between knots, at each of which a step ends. The last knot is infinity."""
 
     start: float
     knots: Array  # since the start
-    lines: Array  # (segments, 2, inputs): the value at each segment's start, and the slope
+    lines: Array  # (segments, 4, inputs): Taylor's coefficients at each segment's start
 
 
 class System(NamedTuple):
@@ -60,10 +60,11 @@ def load(system: System, t: float, x: Array) -> None:
     for i in range(tape.variables):
         registers[1 + i] = x[i, 0]
     first, segment = 1 + tape.variables + tape.parameters, system.progress[0].segment
+    lines, s = inputs.lines, t - inputs.knots[segment]
     for i in range(tape.inputs):
-        value, slope = inputs.lines[segment, 0, i], inputs.lines[segment, 1, i]
-        registers[first + i] = value + slope * (t - inputs.knots[segment])
-        registers[first + tape.inputs + i] = slope
+        b, c, d = lines[segment, 1, i], lines[segment, 2, i], lines[segment, 3, i]
+        registers[first + i] = lines[segment, 0, i] + s * (b + s * (c + s * d))
+        registers[first + tape.inputs + i] = b + s * (2 * c + 3 * s * d)
 
 
 @compiled

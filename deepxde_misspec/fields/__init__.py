@@ -1,0 +1,1 @@
+"""The comparison of hypotheses for a PDE, whose edits are fitted by collocation."""

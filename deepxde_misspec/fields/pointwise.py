@@ -1,0 +1,211 @@
+"""A PDE as seen from one place: an ODE in time, whose inputs are the derivatives in space.
+
+The edits of an ODE then apply to it as they are, and the edited ODE is a PDE again.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import deepxde as dde
+import numpy as np
+import sympy
+from scipy import stats
+
+from ..backend.joint import Joint, output_transform
+from ..backend.readings import Readings
+from ..backend.spline import Spline
+from ..backend.tensors import on_tensors
+from ..expression.derivatives import total_derivative
+from ..expression.graph import ZERO, Node, constant, jet, nodes_of, rewritten
+from ..expression.symbols import Names, as_sympy
+from ..problem.first_order import first_order
+from ..problem.observations import Observations, on_values, reading_through
+from ..problem.pde import CorrectedTimePDE, is_measured, sourced_equations
+from ..problem.unknowns import Parameter
+from ..problem.value import TIME, Problem, Run, Sensor, State, Unknown, derivative, logged
+from ..problem.value import parameter as parameter_node
+
+
+class NotEditable(Exception):
+    """The problem is no PDE in time that can be read and solved for its rates."""
+
+
+@dataclass(frozen=True)
+class Pointwise:
+    joint: Joint
+    problem: Problem
+    inputs: tuple[Node, ...]  # what each of the problem's is in the PDE
+
+    @classmethod
+    def of(cls, joint: Joint) -> "Pointwise":
+        data = joint.data
+        timed = isinstance(data.geom, dde.geometry.GeometryXTime)
+        if not timed or joint.functions or sourced_equations(data):
+            raise NotEditable
+        inputs: dict[Node, Node] = {}
+
+        def at_one_place(node: Node, _: list[Node]) -> Node | None:
+            if node.op == "jet" and not any(node.data[1][:-1]):
+                return derivative(node.data[0], node.data[1][-1])
+            if node.op == "coordinate" and node.data == data.geom.dim - 1:
+                return TIME
+            if node.op == "jet" and node.data[1][-1]:
+                raise NotEditable
+            if node.op in ("jet", "coordinate", "input"):
+                return inputs.setdefault(node, logged(len(inputs)))
+            return None
+
+        residuals = rewritten(_residuals(joint), at_one_place)
+        jets = [node.data for node in nodes_of(residuals, "jet")]
+        states = tuple(
+            State(name, residual, (ZERO,) * max((n for c, (n,) in jets if c == i), default=0))
+            for i, (name, residual) in enumerate(zip(joint.outputs, residuals))
+        )
+        if len(residuals) != joint.component_count or not all(own.starts for own in states):
+            raise NotEditable
+        try:
+            first_order(states)
+        except ValueError:
+            raise NotEditable from None
+        sets = [own for own in data.bcs if getattr(own, "noise", None) is not None]
+        read = sorted({own.component for own in sets if _is_a_sensor(own)})
+        times = np.unique(np.concatenate([own.points[:, -1] for own in sets])).astype(float)
+        none = np.zeros(len(times))
+        run = Run("", float(data.geom.timedomain.t0), times, none.astype(int), none, none)
+        problem = Problem(
+            joint.coordinates[-1],
+            states,
+            tuple(map(Unknown, joint.parameters)),
+            ("",) * len(inputs),
+            tuple(Sensor(joint.outputs[i], derivative(i)) for i in read),
+            (run,),
+        )
+        return cls(joint, problem, tuple(inputs))
+
+    @property
+    def takes_states(self) -> bool:
+        """A function of all outputs would see a further one."""
+        whole = (dde.icbc.OperatorBC, dde.icbc.PointSetOperatorBC, dde.icbc.RobinBC)
+        seen = (isinstance(c, whole) or getattr(c, "operator", None) for c in self.joint.data.bcs)
+        return output_transform(self.joint.net) is None and not any(seen)
+
+    def in_the_pde(self, nodes: Sequence[Node]) -> list[Node]:
+        space = self.joint.data.geom.dim - 1
+
+        def rule(node: Node, _: list[Node]) -> Node | None:
+            if node.op == "jet":
+                return jet(node.data[0], [0] * space + [node.data[1][0]])
+            if node.op == "input":
+                return self.inputs[node.data]
+            return Node("coordinate", data=space) if node == TIME else None
+
+        return rewritten(nodes, rule)
+
+    def function(self, nodes: Sequence[Node], constants: Sequence[Any]) -> Any:
+        """Some expressions, as DeepXDE calls an equation."""
+        roots = self.in_the_pde(nodes)
+
+        def with_inputs(x: Any, y: Any, inputs: Any) -> list[Any]:
+            def leaf(node: Node, _: list[Any]) -> Any:
+                if node.op == "value":
+                    return 1 * constants[node.data]
+                return inputs[:, node.data : node.data + 1]
+
+            return on_tensors(roots, x, y, leaf)
+
+        if nodes_of(roots, "input"):
+            return with_inputs
+        return lambda x, y: with_inputs(x, y, None)
+
+    def constants(self, edited: Problem, values: dict[str, float]) -> list[Any]:
+        """The user's own, and a `Parameter` for each new one, which starts at these values."""
+        old = list(self.joint.parameters.values())
+        return old + [_with_prior(own, values) for own in edited.parameters[len(old) :]]
+
+    def data(self, edited: Problem, constants: list[Any], like: Any = None) -> Any:
+        """The edited PDE, under the conditions of the fitted problem or of another."""
+        like = like or self.joint.data
+        readings = {own.nominal.data[0]: own.reading for own in edited.sensors if own.nominal}
+
+        def as_read(condition: Any) -> Any:
+            if not (_is_a_sensor(condition) and condition.component in readings):
+                return condition
+            return reading_through(condition, self.column(readings[condition.component], constants))
+
+        empty = [
+            dde.icbc.IC(like.geom, lambda x: 0 * x[:, :1], lambda _, on: on, index)
+            for index, state in enumerate(edited.states)
+            if state.added
+        ]
+        return CorrectedTimePDE(
+            like.geom,
+            self.function([state.residual for state in edited.states], constants),
+            [*map(as_read, like.bcs), *empty],
+            discrepancy=None,
+            unknowns=constants,
+            auxiliary_var_function=like.auxiliary_var_fn,
+            coordinates=self.joint.coordinates,
+            outputs=[state.name for state in edited.states],
+        )
+
+    def column(self, node: Node, constants: Sequence[Any]) -> Any:
+        """An `operator` for an expression that has no logged input."""
+        columns = self.function([node], constants)
+        return lambda x, y: columns(x, y)[0]
+
+    def spline(self, edited: Problem) -> Spline:
+        found = Spline(len(edited.states), getattr(self.joint.net, "max_coefficients", None))
+        if transform := output_transform(self.joint.net):
+            found.apply_output_transform(transform)
+        return found
+
+    def in_symbols(self, edited: Problem, nodes: Sequence[Node]) -> list[sympy.Expr]:
+        def keyed(node: Node, _: list[Node]) -> Node | None:
+            return Node("unknown", data=(-1, node.data)) if node.op == "value" else None
+
+        joint = self.joint
+        names = Names(
+            joint.coordinates,
+            [state.name for state in edited.states],
+            joint.input_names(Readings(joint).inputs),
+            bool(joint.signal),
+            {-1: [own.name for own in edited.parameters]},
+        )
+        return as_sympy(rewritten(self.in_the_pde(nodes), keyed), names, dde.config.real(np))
+
+
+def _residuals(joint: Joint) -> list[Node]:
+    """With the derivatives carried out, and the parameters numbered."""
+    reading, variables = Readings(joint).equation(), list(joint.parameter_variables.values())
+    places = {id(variable): index for index, variable in enumerate(variables)}
+    if any(variable.shape.rank for variable in variables):
+        raise NotEditable
+
+    def rule(node: Node, args: list[Node]) -> Node | None:
+        match node.op, node.data:
+            case "derivative", axis:
+                return total_derivative(args[0], axis)
+            case "unknown", (key, _) if key in places:
+                return parameter_node(places[key])
+            case "unknown", (key, index):
+                return constant(np.ravel(reading.unknowns[key].numpy())[index])
+            case "function" | "opaque" | "soft_sign", _:
+                raise NotEditable
+        return None
+
+    return rewritten(reading.nodes, rule)
+
+
+def _is_a_sensor(condition: Any) -> bool:
+    """Whether it holds noisy measurements of one output."""
+    plain = isinstance(condition, Observations) and is_measured(condition) and on_values(condition)
+    return plain and condition.noise is not None
+
+
+def _with_prior(unknown: Unknown, values: dict[str, float]) -> Parameter:
+    start = values.get(unknown.name, unknown.guess or 0.0)
+    if unknown.lower == 0:
+        prior = stats.lognorm(unknown.width, scale=unknown.guess)
+        return Parameter(unknown.name, start, 0.0, prior=prior)
+    return Parameter(unknown.name, start, prior=(unknown.guess, unknown.width))
