@@ -11,6 +11,7 @@ nav:
   - pde.md
   - how/driven.md
   - how/runs.md
+  - how/subjects.md
   - how/partial.md
   - how/noise.md
   - how/hypotheses.md

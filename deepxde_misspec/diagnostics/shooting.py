@@ -7,7 +7,6 @@ import numpy as np
 from .._messages import Doubt
 from ..estimation.shooting.error_models import error_models, likeliest, probabilities
 from ..estimation.shooting.fit import ShootingFit
-from ..estimation.shooting.gaussian import prior_widths
 from ..estimation.shooting.linearisation import Linearisation
 from ..estimation.shooting.objective import Errors, Objective
 from ..estimation.shooting.residuals import is_exact, lack_of_fit, plain_misfits, seems_serial
@@ -36,6 +35,7 @@ from .common import (
     standing_out,
     undetermined,
 )
+from .variation import spreads_of, variation_doubts, variation_notes
 
 _REASONS = {  # each with its warning
     Status.CONVERGED: ("no step would gain anything", ""),
@@ -62,6 +62,7 @@ def report(fit: ShootingFit, statement: Statement) -> FitReport:
     doubts += [Doubt.of(ConvergenceWarning, warning)] * bool(warning)
     doubts += misfit_doubts(fit) or dependence_doubts(fit) + outlier_doubts(fit)
     doubts += (undetermined_doubts(fit) or rival_doubts(fit)) + bound_doubts(fit)
+    doubts += variation_doubts(fit)
     if fit.inaccuracy > _INACCURATE and fit.status is not Status.TIME_LIMIT:
         text = (
             f"The integrator's own error moves the answer by {fit.inaccuracy:.2g} standard errors. "
@@ -90,7 +91,12 @@ def report(fit: ShootingFit, statement: Statement) -> FitReport:
             if sensor.correlated and errors.correlation_time
         },
         process_noise={statement.force_name(i): float(q) for i, q in enumerate(forces) if q},
-        notes=(*term_notes(fit.location, fit.overlapped), *scale_notes(problem)),
+        notes=(
+            *term_notes(fit.location, fit.overlapped),
+            *scale_notes(problem),
+            *variation_notes(fit),
+        ),
+        variation=spreads_of(fit),
         equations=fit.location.equations if fit.location else {},
         inputs=fit.location.inputs if fit.location else {},
     )
@@ -196,7 +202,7 @@ def undetermined_doubts(fit: ShootingFit) -> list[str]:
     objective, best, problem = fit.objective, likeliest(fit.models), fit.problem
     free, values, has_prior = problem.free_places, fit.point.values, objective.transform.has_prior
     # A default prior is so wide that even a far narrower posterior says nothing.
-    unseen = best.deviations > np.where(has_prior, 0.9, _LOOSE) * prior_widths(objective, fit.point)
+    unseen = best.deviations > np.where(has_prior, 0.9, _LOOSE) * objective.prior_widths(fit.point)
     loose = (best.deviations > 0.5 * abs(values)) & ~has_prior
     correlation = (best.covariance / np.outer(best.deviations, best.deviations))[np.ix_(free, free)]
     alone = np.linalg.inv(correlation + 1e-12 * np.eye(len(free))).diagonal() ** -0.5

@@ -82,6 +82,9 @@ class FitReport(Tabular):
         (3,) is equation 3, (2, 4) two that share it, and () no term at all.
     inputs : dict
         Likewise the probability that the term depends on each input, given its best place.
+    variation : dict
+        For each parameter that varies, its standard deviation between the runs; if it is
+        lognormal, that of its logarithm. `parameters` has the typical values.
     notes : tuple of str
         What helps to read the result, and is no reason to doubt it.
     """
@@ -104,6 +107,7 @@ class FitReport(Tabular):
     notes: tuple[str, ...] = ()
     equations: dict[tuple[int, ...], float] = field(default_factory=dict)
     inputs: dict[str, float] = field(default_factory=dict)
+    variation: dict[str, float] = field(default_factory=dict)
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         verdict = "converged" if self.converged else "did not converge"

@@ -107,7 +107,7 @@ class Simulation(IntegratedPosterior):
         super().__init__(first.solved, first.draws, diagnostics, run=first.run)
         self._parts, self._continues = parts, continues
         added = first.problem.reported.keys() - first.solved.statement.problem.reported.keys()
-        for group in ("parameters", "noise", "correlation_time", "process_noise"):
+        for group in ("parameters", "variation", "noise", "correlation_time", "process_noise"):
             every = [getattr(part.source, group) for part in parts]
             # Constants of one name mean other things in other formulas.
             names = [
@@ -296,7 +296,15 @@ def _planned(source: IntegratedPosterior, data: Any, until: Any) -> _Part | None
     if plan is None:
         return None
     guesses = [own.guess or 0.0 for own in plan.problem.parameters]
-    values = np.where(plan.sources < 0, guesses, draws.values[:, plan.sources])
+    rng = np.random.default_rng(int(draws.seed))
+    drawn = (
+        draws.of_a_new_run(fit.objective, rng) if index is None else draws.of_run(problem, index)
+    )
+    if (
+        index is None and not fit.objective.effects
+    ):  # the plan may have chosen a run by its unknowns
+        drawn = draws.values[:, plan.sources]
+    values = np.where(plan.sources < 0, guesses, drawn)
     return _Part(source, plan, Integrator(plan.problem, np.ones(len(guesses))), values, initial)
 
 

@@ -33,6 +33,7 @@ def add_free_term(search: Search, fit: ShootingFit) -> None:
         step = Step("term", "free", (f"A term in {shape} is missing, of no simple form", *used))
     pieces = sum(piece.count > 0 for term in terms if term.basis for piece in term.basis.pieces)
     waves = fit.objective.determined(fit.minimum.freedom) - len(fit.problem.free_places)
+    waves -= mixing.leverages.sum() if (mixing := fit.minimum.squares.mixing) else 0.0
     prior = np.log(FREE / len(fit.problem.states)) - pieces - max(waves - _SMOOTH, 0)
     search.add((step,), prior, Trial(fit.objective, fit.minimum))
 

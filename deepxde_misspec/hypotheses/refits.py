@@ -13,7 +13,8 @@ import numpy as np
 
 from .._deadline import limited_to, out_of_time, seconds_left
 from ..estimation.shooting.descent import descend
-from ..estimation.shooting.objective import Objective
+from ..estimation.shooting.gaussian import linearised
+from ..estimation.shooting.objective import Errors, Objective
 from ..estimation.shooting.residuals import misfit_share
 from ..estimation.shooting.starts import ROUGH, Search
 from ..estimation.shooting.terms import NEAR, Trial
@@ -32,13 +33,22 @@ class Refit:
     sizes: Magnitudes
     starts: list[Array]  # of the values
     led: bool  # whether a process noise is to lead it in, if it does not follow the data otherwise
+    errors: Errors | None = None  # if they are about known
+
+    def promise(self) -> float:
+        """The cost that one linearisation at its first start expects."""
+        objective = Objective(self.problem, self.sizes)
+        z, errors = (
+            objective.transform.inverse(self.starts[0]),
+            self.errors or objective.first_errors(),
+        )
+        point = objective.at(z, errors, ROUGH)
+        return linearised(objective, point, errors).cost if point else np.inf
 
     def __call__(self) -> Trial | None:
         objective = Objective(self.problem, self.sizes)
-        starts, errors = (
-            list(map(objective.transform.inverse, self.starts)),
-            objective.first_errors(),
-        )
+        starts = list(map(objective.transform.inverse, self.starts))
+        errors = self.errors or objective.first_errors()
         firsts = (descend(objective, z, errors, ROUGH, _FIRST_STEPS, _ENOUGH) for z in starts)
         found = min(filter(None, firsts), key=attrgetter("cost"), default=None)
         if found and found.promised > _ENOUGH:

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from concurrent import futures
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -11,8 +11,8 @@ import numpy as np
 
 from .._deadline import out_of_time
 from ..estimation.shooting.bases import carried
-from ..estimation.shooting.fit import ShootingFit
-from ..estimation.shooting.residuals import is_exact, misfit_share, plain_misfits
+from ..estimation.shooting.objective import Objective
+from ..estimation.shooting.residuals import is_exact, lack_of_fit, misfit_share, plain_misfits
 from ..estimation.shooting.scales import in_scale, scale_of
 from ..estimation.shooting.terms import NEAR, Trial, steered
 from ..linalg.arrays import Array
@@ -21,6 +21,7 @@ from ..problem.value import Problem
 from .draft import Words
 from .evidence import Weighed, weighed
 from .refits import Refit, results_of
+from .runs import dependences, variations
 from .scene import IntegratedScene
 from .screening import KINDS, Proposal, proposals
 
@@ -32,6 +33,9 @@ _LED = 8  # edits that are led in, where the problem itself is far from its data
 _REMOVED = 0.1  # the share of the misfit that a further edit must remove
 # For a sweep of so many operations, the places in which each mechanism is refitted.
 _BREADTH = ((3_000, 3), (30_000, 2), (np.inf, 1))
+_DESCRIBED, _MOST_VARYING = 3, 5  # candidates whose runs are described anew, and the steps of that
+_FOLLOWS = 0.3  # the prior of a parameter that follows a column, against none
+_MIXED = 6  # edits that are refitted beside random effects, besides the best of each kind
 _TOLD = 3.0  # nats by which the user's own words beat a mechanism's, and those a bare formula
 _SAME = 0.1  # standard errors, within which two fits are those of one model
 
@@ -76,14 +80,16 @@ class Search:
     """Holds every candidate that was weighed. The first is the equation as written."""
 
     def __init__(
-        self, written: ShootingFit, executor: futures.Executor | None, tick: Callable[[], object]
+        self, written: Trial, executor: futures.Executor | None, tick: Callable[[], object]
     ) -> None:
         self._results = partial(results_of, executor=executor, tick=tick)
         self.sizes = default_sizes(written.problem)
-        first = weighed(Trial(written.objective, written.minimum), self.sizes)
+        first = weighed(written, self.sizes)
         self.candidates = [Candidate((), 0.0, first)]
         self._edited = set[Candidate]()
         self.untried: set[str] = set()  # the kinds of edit for which the time did not suffice
+        self._stated, self._described = written.problem, set[tuple[Step, ...]]()
+        self._describe_runs(self.candidates[0])
 
     @property
     def best(self) -> Candidate:
@@ -94,6 +100,59 @@ class Search:
         self._edit(self.candidates[0], "normal", 3)
         if (scale := scale_of(self.best.problem)) != "normal":
             self._edit(self.candidates[0], scale, 1)
+        self.describe_runs()
+
+    def describe_runs(self) -> None:
+        """Anew for the best few: another equation leaves other differences between the runs."""
+        edited = [own for own in self.candidates[1:] if not own.problem.terms]
+        edited.sort(key=lambda own: -own.score)
+        firsts = {own.steps[0].kind: own for own in edited[::-1]}.values()
+        least = self.best.score - 2 * _WINDOW
+        for own in dict.fromkeys([*edited[:_DESCRIBED], *firsts]):
+            if own.score > least and own.steps not in self._described:
+                self._describe_runs(own)
+
+    def follow_covariates(self) -> None:
+        """Let what varies follow a column, in the candidates that matter. This comes last."""
+        ranked = sorted(self.candidates, key=lambda own: -own.score)
+        least = ranked[0].score - _WINDOW
+        close = [own for own in ranked[: 2 * _DESCRIBED] if own.score > least]
+        for own in dict.fromkeys([self.candidates[0], *close]):
+            while not own.problem.terms and (refits := list(dependences(own.weighed.trial))):
+                prior = float(np.log(_FOLLOWS / refits[0][1]))
+                if not (own := self._improved(own, [refit for refit, _ in refits], prior)):
+                    break
+
+    def _describe_runs(self, candidate: Candidate | None) -> None:
+        """Stepwise. Beforehand, each parameter is as likely to vary as not."""
+        if candidate and len(candidate.problem.runs) > 1:
+            self._described.add(candidate.steps)
+            for _ in range(_MOST_VARYING):
+                trial = candidate.weighed.trial
+                if is_exact(trial.objective, trial.minimum):
+                    return
+                refits = list(variations(trial, self._stated))
+                if not (candidate := self._improved(candidate, refits, 0.0)):
+                    return
+
+    def _improved(self, old: Candidate, refits: list[Refit], prior: float) -> Candidate | None:
+        """The best of these takes its place, if that is more probable."""
+        promises = self._results(own.promise for own in refits)
+        self.untried |= {"differences between the runs"} if False in promises else set()
+        costs = np.nan_to_num([own or np.inf for own in promises], nan=np.inf) - prior
+        if not costs.min(initial=np.inf) < (present := old.weighed.trial.cost) + 1:
+            return None
+        best = self._results([refits[costs.argmin()]])[0]
+        if not (best and best.cost - prior < present):
+            return None
+        found = self._results([partial(weighed, best, self.sizes)])[0]
+        if (
+            not found
+            or (new := Candidate(old.steps, old.log_prior + prior, found)).score < old.score
+        ):
+            return None
+        self.candidates[self.candidates.index(old)] = new
+        return new
 
     def further_rounds(self) -> None:
         """It goes on only from candidates that it has not edited before."""
@@ -105,7 +164,10 @@ class Search:
             level = [own for own in level if not own.problem.terms and own.weighed.independent]
             best = {own.steps[-1].kind: own for own in sorted(level, key=lambda own: own.score)}
             for own in sorted(best.values(), key=lambda own: -own.score)[:_BEAM]:
-                if own not in self._edited:
+                trial = own.weighed.trial
+                # Beside random effects a fit is dear, so it takes a misfit that shows.
+                shows = not len(own.problem.varying) or lack_of_fit(trial.objective, trial.minimum)
+                if shows and own not in self._edited:
                     self._edited.add(own)
                     self._edit(own, scale_of(own.problem), 1)
 
@@ -174,7 +236,15 @@ def _chosen(proposed: list[Proposal], parent: Candidate, most: int) -> list[Prop
         if own.words not in made and (counts[own.mechanism.name] < breadth or own.gain == np.inf):
             counts[own.mechanism.name] += 1
             found.append(own)
-    return sorted(found, key=lambda own: own.gain == np.inf)
+    found.sort(key=lambda own: own.gain == np.inf)
+    if len(problem.varying):  # each fit then costs ten times as much
+        best = list({own.mechanism.name: own for own in found[::-1]}.values())[::-1]
+        best.sort(key=found.index)
+        firsts = {own.mechanism.kind: own for own in best[::-1] if not parent.steps}.values()
+        found = [
+            own for own in best if own in best[: _MIXED // (1 + len(parent.steps))] or own in firsts
+        ]
+    return found
 
 
 def _refit(proposal: Proposal, source: Trial, led: bool) -> Refit:
@@ -183,7 +253,12 @@ def _refit(proposal: Proposal, source: Trial, led: bool) -> Refit:
         starts.append(values := carried(source.problem, source.values, problem))
         for constant, value in start.items():
             values[problem.places[:, constant.data]] = value
-    return Refit(problem, sizes, starts, led)
+    errors = source.minimum.errors.independent
+    if not errors.variation:
+        return Refit(problem, sizes, starts, led)
+    if scale_of(problem) != scale_of(source.problem) or led:
+        errors = replace(Objective(problem, sizes).first_errors(), variation=errors.variation)
+    return Refit(problem, sizes, starts[:1], led, errors)
 
 
 def _finalists(

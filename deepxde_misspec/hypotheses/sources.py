@@ -10,7 +10,6 @@ import sympy
 
 from .._messages import without_numpy_warnings
 from ..estimation.shooting.fit import ShootingFit
-from ..estimation.shooting.objective import Errors
 from ..estimation.summary import FitReport
 from ..expression.graph import Node
 from ..expression.typeset import Text, solved
@@ -182,7 +181,8 @@ class Fitted(OfFit):
 
     @property
     def is_corrected(self) -> bool:  # type: ignore[override]
-        return self.is_free or len(self.problem.parameters) > len(self.statement.problem.parameters)
+        count = sum(not own.follows for own in self.problem.parameters)
+        return self.is_free or count > len(self.statement.problem.parameters)
 
     @property
     def best(self) -> dict[str, Any]:
@@ -201,7 +201,7 @@ class Fitted(OfFit):
     def rms(self) -> float:  # type: ignore[override]
         """At the fit under independent errors, since any other lets a misfit pass for them."""
         objective, minimum = self._account.trial.objective, self._account.trial.minimum
-        point = objective.at(minimum.point.z, Errors(minimum.errors.levels), 1e-7, False)
+        point = objective.at(minimum.point.z, minimum.errors.independent, 1e-7, False)
         return rms(point.predictions.values - objective.measured) if point else np.inf
 
     def model(self) -> Any:

@@ -22,6 +22,7 @@ from ..symbolic.laws import Laws, rankings_of
 from .draft import Words
 from .evidence import UNKNOWN, Account, pure_error_test
 from .results import Hypotheses, Hypothesis
+from .runs import in_words
 from .screening import KINDS
 from .search import Candidate, Step, mends
 from .sources import Fitted, OfLaw, Summary
@@ -47,13 +48,7 @@ def of_candidates(
     statement: Statement, candidates: list[Candidate], seed: int, untried: Iterable[str]
 ) -> Hypotheses:
     excess = excess_of([own.weighed.trial for own in candidates])
-    rows = [
-        row
-        for own in candidates
-        for row in _rows(own, excess)
-        # Beside errors that explain anything, an edit counts only if it mends the plain misfit.
-        if not (row.unexplained and own.steps) or mends(own, candidates[0])
-    ]
+    rows = [row for own in candidates for row in _rows(own, excess) if _counts(row, candidates)]
     chances = special.softmax([row.candidate.log_prior + row.evidence for row in rows])
     order = np.argsort(-chances, kind="stable").tolist()
     firsts = {rows[index].kinds[:1]: index for index in order[::-1]}.values()
@@ -66,9 +61,30 @@ def of_candidates(
         sentences = [_sentence(statement, row.account.trial, step) for step in steps]
         told = row.unexplained and all(step.kind != "unknown" for step in steps)
         words = ". ".join(sentences + [UNEXPLAINED] * told)
-        summary = Summary(row.kinds, mechanisms, words or AS_WRITTEN, float(chance), row.evidence)
+        words = "; ".join(
+            [words or AS_WRITTEN, *in_words(row.candidate.problem, statement.problem)]
+        )
+        summary = Summary(row.kinds, mechanisms, words, float(chance), row.evidence)
         members.append(Hypothesis(summary, Fitted(statement, row.account, seed, excess)))
     return Hypotheses(members, sorted(untried))
+
+
+def _counts(row: _Row, candidates: list[Candidate]) -> bool:
+    """What would explain any misfit counts only where nothing simpler does as well."""
+    own = row.candidate
+    if not own.steps:
+        return True
+    # Slow errors stand for anything that changes with time, so a curve in time adds nothing.
+    curve = any(step.kind in ("time", "unknown") and not step.is_named for step in own.steps)
+    free = own.steps[0].kind == "unknown"
+    if row.unexplained and (curve or free or not mends(own, candidates[0])):
+        return False
+    named = [other for other in candidates if other.steps[:1] and other.steps[0].kind != "unknown"]
+    return not free or not named or mends(own, max(named, key=_plain_score))
+
+
+def _plain_score(candidate: Candidate) -> float:
+    return candidate.log_prior + candidate.weighed.plain.evidence
 
 
 def excess_of(trials: Sequence[Trial]) -> float:

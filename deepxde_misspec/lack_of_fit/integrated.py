@@ -127,7 +127,7 @@ class Examination:
             logs = [Log(np.zeros(1), np.array([float(i == run)])) for i in range(len(problem.runs))]
             problem, gate = problem.with_input("", logs)
             term = replace(term, gate=gate)
-        fits = FITS if self.outcome.p < LEVEL else 1
+        fits = FITS if self.outcome.p < LEVEL and not len(problem.varying) else 1
         problem = replace(problem, terms=(*problem.terms, term))
         return with_terms(problem, self.written, MAX_STEPS, ROUGH, self._on_step, fits)
 

@@ -59,6 +59,7 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
         _require_apart(self._models)
         _require_plain_sharing(self._models)
         self._fitter = StackFitter({name: fitter_of(m) for name, m in self._models.items()})
+        _require_integrable(self)
 
     @without_numpy_warnings
     def fit(
@@ -77,6 +78,8 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
 
         With `refine`, the integrator or splines take the nets' place if they apply to every run.
         """
+        if not refine and (names := _varying(self)):
+            raise NotImplementedError(f"{names} vary, which no net can fit. Leave `refine` True.")
         with limited_to(time_limit):
             return fit_and_report(
                 self, seed, max_steps, tolerance, warm_start, refine, progress, callbacks
@@ -141,6 +144,23 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
 
     def __repr__(self) -> str:
         return f"Experiments({list(self)})"
+
+
+def _varying(experiments: Experiments) -> list[str]:
+    every = (own for m in experiments.values() for own in fitter_of(m).joint.parameters.values())
+    names = dict.fromkeys(own.name for own in every if getattr(own, "varies", False))
+    return list(names) if len(experiments) > 1 else []
+
+
+def _require_integrable(experiments: Experiments) -> None:
+    if names := _varying(experiments):
+        solver = fitter_of(experiments).integrated()
+        if not (solver and (solver.statement.is_whole or solver.statement.has_default_terms)):
+            raise NotImplementedError(
+                f"{names} vary between the runs, which needs initial value problems with noisy "
+                "measurements, and one Discrepancy for all or none. Else give each run a Parameter "
+                "of its own, without `varies`."
+            )
 
 
 def _with_suffix(path: _archive.PathLike) -> str:

@@ -11,6 +11,7 @@ from .._messages import progress_bar
 from ..diagnostics.shooting import report
 from ..estimation.shooting.bases import bare, with_constants
 from ..estimation.shooting.descent import OnStep
+from ..estimation.shooting.effects import Variation
 from ..estimation.shooting.fit import ShootingFit, restored
 from ..estimation.shooting.learning import fit_all
 from ..estimation.shooting.objective import Errors
@@ -43,10 +44,10 @@ class Solved:
         """Some expressions along one run's solution."""
         fit, problem = self.fit, self.fit.problem
         variables, failed = variables_at(
-            fit.objective, fit.point.values, fit.minimum.errors.forcing, fit.tolerance, run, times
+            fit.objective, fit.point, fit.minimum.errors.forcing, fit.tolerance, run, times
         )
         warn_if_failed(np.inf if quiet else failed)
-        values = fit.point.values[None, problem.places[run]]
+        values = fit.point.by_run[None, run]
         return evaluated(problem, columns, problem.runs[run], times, variables, values)[0]
 
     def packed(self) -> tuple[dict[str, Any], _archive.Arrays]:
@@ -62,6 +63,7 @@ class Solved:
         }
         arrays = _archive.nested("problem", arrays) | {"z": fit.point.z, "levels": errors.levels}
         arrays |= _archive.nested("sizes", vars(fit.objective.sizes))
+        arrays |= _archive.nested("variation", vars(errors.variation) if errors.variation else {})
         return header, arrays | _archive.nested(
             "forcing", vars(errors.forcing) if errors.forcing else {}
         )
@@ -72,9 +74,12 @@ def unpacked(statement: Statement, header: dict[str, Any], arrays: _archive.Arra
         decoded(header["problem"], _archive.under("problem", arrays)),
         saved_report(header["report"]),
     )
-    forcing = _archive.under("forcing", arrays)
+    forcing, variation = _archive.under("forcing", arrays), _archive.under("variation", arrays)
     errors = Errors(
-        arrays["levels"], header["correlation time"], Forcing(**forcing) if forcing else None
+        arrays["levels"],
+        header["correlation time"],
+        Forcing(**forcing) if forcing else None,
+        Variation(**variation) if variation else None,
     )
     fit = restored(
         problem, _archive.under("sizes", arrays), arrays["z"], errors, header["tolerance"]
@@ -142,6 +147,11 @@ def require_same(solved: Solved, path: _archive.PathLike) -> None:
 def difference(saved: Problem, statement: Statement) -> str | None:
     """How a problem in a file is neither that of a statement, nor that of its diagnosis."""
     found = [_difference(bare(saved), own) for own in (statement.problem, opened(statement)[0])]
+    stated, fitted = (
+        {p.name for p in o.parameters if p.varies} for o in (statement.problem, saved)
+    )
+    if stated - fitted:  # a diagnosis may have found further ones
+        return "it has other parameters that vary"
     return found[0] if all(found) else None
 
 

@@ -9,7 +9,7 @@ from .._messages import announce, without_numpy_warnings
 from ..estimation.shooting.starts import first_values
 from ..estimation.summary import MAX_STEPS, FitReport
 from ..linalg.arrays import Array
-from ..problem.arguments import as_fraction, as_integer, as_list
+from ..problem.arguments import as_fraction, as_integer
 from ..problem.magnitudes import magnitudes
 from ..readers.text import read
 from ..readers.text_statement import TextStatement, TypedStatement
@@ -51,16 +51,13 @@ def ode(
         A guess or a `Parameter`, by name. A positive guess makes a positive parameter. Without a
         guess, the data's scales give one, and the parameter may have either sign.
     varies : sequence of str
-        Reserved for parameters that differ between the runs. It must be empty.
+        The parameters of which each run has its own value, drawn about a typical one: lognormal if
+        it is positive, and else normal. Initial values that the text does not give then vary too.
     noise : "auto", "unknown", float, array_like or Noise, or a dict of those by column
         As for `Observations`. Each measured column has its own level, which the runs share.
     """
-    if as_list(varies):
-        raise NotImplementedError(
-            f"`varies` is {varies!r}, but parameters cannot differ between runs. Leave it out, or "
-            "fit each run by itself."
-        )
-    return ODE(TypedStatement(*read(equations, table, time, by, parameters, noise)))
+    varies = [varies] if isinstance(varies, str) else list(() if varies is None else varies)
+    return ODE(TypedStatement(*read(equations, table, time, by, parameters, noise, varies)))
 
 
 class ODE:

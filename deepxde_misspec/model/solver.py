@@ -168,9 +168,7 @@ def nearest_to(home: Discretization, solved: Solved, run: int) -> Array:
             # Beside a Spline nothing trains, and only a Function can be called by its user.
             if term.arguments and not home.traits.in_weights:
                 continue
-            along = Solution(
-                fit.objective, fit.point.values, fit.minimum.errors.forcing, fit.tolerance
-            )
+            along = Solution(fit.objective, fit.point, fit.minimum.errors.forcing, fit.tolerance)
             calls = [problem.calls(index)[0] for index in indices]
             y = unbounded(term, along(calls))
             y = y * [term.shares[i] for i in term.among] if term.among else y

@@ -22,6 +22,9 @@ class Posterior(Tabular, ABC):
     ----------
     parameters : dict of Samples
         Each `Parameter` and `dde.Variable`, by name.
+    variation : dict of Samples
+        For each parameter that varies, its standard deviation between the runs; if it is lognormal,
+        that of its logarithm. `parameters` has the typical value, and a run's part has its own.
     noise : dict of Samples
         The noise of each noisy set of measurements, by its name in the fit's report. A noise
         that you gave is the same in every draw.
@@ -32,6 +35,7 @@ class Posterior(Tabular, ABC):
     """
 
     parameters: dict[str, Samples]
+    variation: dict[str, Samples]
     noise: dict[str, Samples]
     correlation_time: dict[str, Samples]
     process_noise: dict[str, Samples]

@@ -58,6 +58,7 @@ class SampledPosterior(Posterior):
             for name, level in noise_levels(space, fit.state).items()
         }
         self._errors = (noise or {}) | {name: own.draws for name, own in self.noise.items()}
+        self.variation = {}
         self.correlation_time, self.process_noise = (
             {
                 name.removeprefix(kind): Samples(own, _bounds=(0, np.inf))

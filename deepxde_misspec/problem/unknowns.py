@@ -24,7 +24,7 @@ STAND_IN: ContextVar[Callable[..., tf.Tensor] | None] = ContextVar("stand-in", d
 class _Unknown(Fixed):
     """A name and bounds."""
 
-    _fixed = ("name", "lower", "upper", "initial", "prior")
+    _fixed = ("name", "lower", "upper", "initial", "prior", "varies")
 
     def __init__(self, name: str, lower: float | None, upper: float | None) -> None:
         if not isinstance(name, str) or not name:
@@ -100,6 +100,9 @@ class Parameter(_Unknown):
     prior : (mean, std) or a frozen continuous distribution of `scipy.stats`, optional
         What is known before the data; the bounds truncate it. By default a normal distribution
         ten times as wide as the values that could matter in the equation.
+    varies : bool
+        Whether each run of `Experiments` has its own value, drawn about a typical one: lognormal
+        if `lower` is 0, and else normal. `initial` and `prior` are those of the typical value.
     """
 
     def __init__(
@@ -110,8 +113,12 @@ class Parameter(_Unknown):
         upper: float | None = None,
         *,
         prior: Any = None,
+        varies: bool = False,
     ) -> None:
         super().__init__(name, lower, upper)
+        if not isinstance(varies, bool | np.bool_):
+            raise TypeError(f"`varies` of {name!r} is {varies!r}; expected True or False.")
+        self.varies = bool(varies)
         self.initial = self._start(initial, strictly=False)
         self.prior = self._distribution(prior)
         self._stored: tf.Variable | None = None

@@ -89,6 +89,9 @@ class Unknown(_Value):
     names: tuple[str, ...] = ()  # if each run's value is reported: under which
     term: int | None = None  # the one whose weight or constant it is
     hidden: bool = False  # whether it is left out of reports, as a weight is
+    # "normal" or "lognormal", if it is the typical value about which each run draws its own.
+    varies: str = ""
+    follows: tuple[str, ...] = ()  # if it is the slope of a parameter along a column: their names
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +173,7 @@ class Run(_Value):
     windows: Array | None = None
     reach: tuple[float, float] | None = None  # the times that the user means to ask for
     rows: Array | None = field(default=None, compare=False)  # in the user's table or arrays
+    covariates: tuple[float, ...] = ()
 
     @property
     def end(self) -> float:
@@ -238,6 +242,7 @@ class Problem(_Value):
     forced: tuple[int, ...] = ()  # the equations that are known to have process noise
     # Rows of weights on the parameters. Their prior makes each such sum standard normal.
     constraints: Array | None = None
+    covariates: tuple[str, ...] = ()  # the columns that have one number for each run
 
     def evaluated(self, nodes: Sequence[Node]) -> list[Node]:
         """With each term's body in the place of its calls."""
@@ -330,6 +335,32 @@ class Problem(_Value):
         """For each run and parameter, its place among all the unknown values."""
         widths = np.array([len(self.runs) if p.per_run else 1 for p in self.parameters], int)
         return np.cumsum(widths) - widths + np.arange(len(self.runs))[:, None] % widths
+
+    @cached_property
+    def varying(self) -> Array:
+        """The indices of the parameters that have random effects."""
+        return np.flatnonzero([bool(own.varies) for own in self.parameters])
+
+    def with_varying_starts(self) -> Self:
+        """If any parameter varies, so do the initial values that each run has to itself."""
+        if not len(self.varying):
+            return self
+        parameters, sensors, values = (
+            list(self.parameters),
+            *map(self.stacked, ("sensors", "values")),
+        )
+        for index, state in enumerate(self.states):
+            read = [i for i, own in enumerate(self.sensors) if own.reading == derivative(index)]
+            positive = bool(read) and bool(np.all(values[np.isin(sensors, read)] > 0))
+            for order, start in enumerate(state.starts):
+                if (
+                    start.op == "value"
+                    and (own := parameters[start.data]).per_run
+                    and not own.names
+                ):
+                    varies = "lognormal" if positive and not order else "normal"
+                    parameters[start.data] = replace(own, per_run=False, hidden=True, varies=varies)
+        return replace(self, parameters=tuple(parameters))
 
     @cached_property
     def unknowns(self) -> tuple[Unknown, ...]:

@@ -1,6 +1,8 @@
 """A problem from equations in text and a table."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,7 +23,13 @@ from .table import Table
 
 
 def read(
-    text: Any, given: Any, time: str, by: str | None, parameters: Any, noise: Any
+    text: Any,
+    given: Any,
+    time: str,
+    by: str | None,
+    parameters: Any,
+    noise: Any,
+    varies: Sequence[str] = (),
 ) -> tuple[Problem, Equations]:
     """For the arguments of `ode`."""
     table, parameters = Table(given), {} if parameters is None else parameters
@@ -36,7 +44,8 @@ def read(
     equations = Equations(text, time, table.names, parameters)
     measured = [name for name in (*equations.orders, *equations.definitions) if name in table.names]
     _check_names(equations, table, measured, parameters, {time, by})
-    unknowns = [unknown_of(name, parameters.get(name)) for name in equations.parameters]
+    _check_varies(equations, varies)
+    unknowns = [unknown_of(n, parameters.get(n), n in varies) for n in equations.parameters]
     for name, order in equations.free_starts:
         unknowns.append(Unknown(f"initial {name}" + "'" * order, per_run=True))
     times, sensors, columns = table.numbers(time), [], []
@@ -45,9 +54,19 @@ def read(
         sensors.append(sensor)
         columns.append((values, levels))
     inputs = {name: table.numbers(name) for name in equations.inputs}
+    parts = rows_of_runs(table, by, times, [values for values, _ in columns])
+    if len(parts) < 2 and (varying := [own.name for own in unknowns if own.varies]):
+        raise ValueError(
+            f"`varies` has {varying}, but there is one run; expected two or more. Give `by`, the "
+            "column that tells the runs apart."
+        )
+    covariates = _covariates(table, list(parts.values()), {time, by, *measured})
     runs = [
-        _run(name, rows, equations, times, columns, inputs)
-        for name, rows in rows_of_runs(table, by, times, [values for values, _ in columns]).items()
+        replace(
+            _run(name, rows, equations, times, columns, inputs),
+            covariates=tuple(own[index] for own in covariates.values()),
+        )
+        for index, (name, rows) in enumerate(parts.items())
     ]
     states = equations.states()
     first_order(states)  # refuses equations that cannot be solved for their highest derivatives
@@ -58,7 +77,30 @@ def read(
                 f"The column {name!r} of `table` has no value at any time. Drop it if {name} was "
                 "not measured."
             )
-    return problem, equations
+    return replace(problem, covariates=tuple(covariates)).with_varying_starts(), equations
+
+
+def _check_varies(equations: Equations, varies: Sequence[str]) -> None:
+    for name in varies:
+        if name not in equations.parameters:
+            state = f" For its initial value, add the line '{name}(0) = {name}0' and name {name}0."
+            raise ValueError(
+                f"`varies` has {name!r}, which is no parameter of the equations; expected some of "
+                f"{equations.parameters}."
+                + (state if name in equations.orders else hint(str(name), equations.parameters))
+            )
+
+
+def _covariates(table: Table, runs: list[Array], used: set) -> dict[str, list[float]]:
+    """The columns that hold one number in each run, and not the same in all."""
+    found = {}
+    for name in table.names if runs[1:] else ():
+        with suppress(ValueError):  # it holds text, or a run has no value
+            column = table.numbers(name)
+            known = [column[rows][~np.isnan(column[rows])] for rows in runs]
+            if name not in used and not any(map(np.ptp, known)):
+                found[name] = [float(own[0]) for own in known]
+    return {name: own for name, own in found.items() if np.ptp(own)}
 
 
 def _check_names(
@@ -89,14 +131,18 @@ def _check_names(
             )
 
 
-def unknown_of(name: str, given: Any) -> Unknown:
-    if given is None:
-        return Unknown(name)
+def unknown_of(name: str, given: Any, varies: bool = False) -> Unknown:
+    found = Unknown(name)
     if isinstance(given, Parameter):
         prior = None if given.prior is None else _quantiles(given.prior, given.lower, given.upper)
-        return Unknown(name, given.initial, given.lower, given.upper, prior)
-    guess = as_number(f"parameters[{name!r}]", given)
-    return Unknown(name, guess, 0.0 if guess > 0 else -np.inf)
+        found, varies = (
+            Unknown(name, given.initial, given.lower, given.upper, prior),
+            (varies or given.varies),
+        )
+    elif given is not None:
+        guess = as_number(f"parameters[{name!r}]", given)
+        found = Unknown(name, guess, 0.0 if guess > 0 else -np.inf)
+    return replace(found, varies=("lognormal" if found.lower == 0 else "normal") * varies)
 
 
 def _quantiles(prior: Any, lower: float, upper: float) -> Array:

@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from .._messages import warn
 from ..expression.graph import Node
 from ..linalg.arrays import Array
 from ..problem.arguments import as_points
 from ..problem.statement import Plan, Statement
-from ..problem.value import Problem, Run
+from ..problem.value import Log, Problem, Run
+from ..warnings import SetupWarning
 from .equations import Equations
 from .table import Table
 from .text import log_of, require_covered, start_of
@@ -93,8 +95,10 @@ class TextStatement(Statement):
                 f"`data` has no column {lacking[0]!r}; expected one for each of {tuple(named)}."
             )
         logs = [
-            log_of(name, "", times[known], table.numbers(name)[known]) if name in named else old
-            for name, old in zip(fitted.inputs, fitted.runs[run or 0].inputs)
+            log_of(name, "", times[known], table.numbers(name)[known])
+            if name in table.names
+            else _unstated(fitted, run, index)
+            for index, name in enumerate(fitted.inputs)
         ]
         first = self._start_of(times[known]) if start is None else start
         sources, parameters = fitted.places[run or 0].copy(), list(fitted.parameters)
@@ -103,7 +107,7 @@ class TextStatement(Statement):
             if not order and not np.isnan(given).all():
                 sources[index] = -1
                 parameters[index] = replace(parameters[index], guess=float(np.nanmean(given)))
-            elif run is None:
+            elif run is None and not parameters[index].varies:
                 raise ValueError(
                     f"`data` gives no value of {name!r} at {first:g}, and each run has its own. "
                     f"Give it, or take one run's, as in experiment={fitted.runs[0].name!r}."
@@ -112,6 +116,18 @@ class TextStatement(Statement):
         problem = replace(fitted, parameters=tuple(parameters), runs=(new,), constraints=None)
         columns = partial(self.columns, problem, 0)
         return Plan(problem, sources, float(np.nanmax(times)), columns, partial(self.times, new))
+
+
+def _unstated(fitted: Problem, run: int | None, index: int) -> Log:
+    """An input that a plan does not give: as the run has it, or else the mean of a covariate."""
+    if run is not None or (name := fitted.inputs[index]) not in fitted.covariates:
+        return fitted.runs[run or 0].inputs[index]
+    mean = np.mean([own.inputs[index].values[0] for own in fitted.runs])
+    text = (
+        f"A parameter follows {name!r}, which `data` lacks, so it counts as the mean, {mean:.3g}."
+    )
+    warn(f"{text} Add that column.", SetupWarning)
+    return Log(np.zeros(1), np.array([mean]))
 
 
 class TypedStatement(TextStatement):

@@ -8,7 +8,7 @@ import numpy as np
 from .._messages import Tabular, figure, listed
 from ..linalg.arrays import Array, rms
 
-_EARLY = 0.75  # of the measured times
+EARLY = 0.75  # of the measured times, or of the runs
 FEWEST = 4  # times that a set must keep
 STEPS, DRAWS = 150, 200
 _NAMED = 3  # sets of measurements, beyond which a sentence gives the range of their errors
@@ -31,15 +31,19 @@ class HeldOut:
 class Backtest(Tabular):
     """Forecasts of the last quarter of the record, by fits to the rest of it.
 
-    The constants, the parameters and the noise are fitted again. The form of the law is that which
-    the whole record chose.
+    Of three runs or more, the last quarter is held out whole, but for each one's first values.
 
     Attributes
     ----------
     split : float
         The last time that was fitted; for `Experiments`, the latest of the runs'.
+    runs : tuple of str
+        Those that were held out whole, if any.
+    form : str or None
+        The hypothesis that the fitted part chose by itself. None if the form is that which the
+        whole record chose, as for a PDE or a `Function`.
     error, error_as_written : dict
-        For each set of measurements, the RMS error of the forecast with the first law and without.
+        For each set of measurements, the RMS error of the forecast with the correction and without.
     ratio : float
         The one over the other, in all sets together.
     worse : bool
@@ -50,6 +54,8 @@ class Backtest(Tabular):
 
     split: float
     held_out: dict[str, HeldOut] = field(compare=False)
+    runs: tuple[str, ...] = ()
+    form: str | None = None
 
     @property
     def error(self) -> dict[str, float]:
@@ -103,15 +109,22 @@ def in_words(backtest: Backtest, corrected: bool = True) -> str:
         how = (
             f"RMS errors of {sizes}" + f" ({backtest.ratio:.2f} times those as written)" * corrected
         )
+    fitted, rest = f"up to {backtest.split:.6g}", "the rest"
+    if runs := backtest.runs:
+        names = listed(runs) if len(runs) <= _NAMED else f"{runs[0]} to {runs[-1]}"
+        fitted, rest = (
+            f"without the run{'s' * bool(runs[1:])} {names}",
+            "them" if runs[1:] else "it",
+        )
     return (
-        f"Fitted up to {backtest.split:.6g}, it forecasts the rest with {how}. "
+        f"Fitted {fitted}, it forecasts {rest} with {how}. "
         f"{backtest.inside} of {backtest.count} points lie in the 95% band."
     )
 
 
 def split_of(times: Array) -> float:
     """The last of these times that is fitted; infinity if there are too few."""
-    count = round(_EARLY * len(times := np.unique(times)))
+    count = round(EARLY * len(times := np.unique(times)))
     return float(times[count - 1]) if FEWEST <= count < len(times) else np.inf
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._messages import Doubt, figure, listed
+from ..diagnostics.variation import variation_notes
 from ..estimation.shooting.residuals import plain_misfits
 from ..estimation.summary import Status, number
 from ..expression.typeset import Text
@@ -142,6 +143,22 @@ class Comparison:
             return []
         lines = [f"{own.description} ({own.probability:.2f})." for own in others[:_RIVALS]]
         return [*lines, "These data cannot tell them from the first. `suggest` ranks further runs."]
+
+    @property
+    def runs(self) -> str | None:
+        """How they differ."""
+        if not isinstance(source := self.source, Fitted) or not source.problem.runs[1:]:
+            return None
+        problem, values = source.fit.problem, source.fit.point.by_run
+        texts = variation_notes(source.fit)
+        texts += ["{} follows {}.".format(*p.follows) for p in problem.parameters if p.follows]
+        own = [
+            f"{p.name} from {figure(values[:, i].min(), 2)} to {figure(values[:, i].max(), 2)}"
+            for i, p in enumerate(problem.parameters)
+            if p.per_run or (p.varies and p.hidden)
+        ]
+        texts += [f"Each has its own {listed(own)}."] if own else []
+        return " ".join(texts) or "They share all parameters."
 
     @property
     def ruled_out(self) -> str | None:

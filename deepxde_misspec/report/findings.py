@@ -270,6 +270,7 @@ class Findings:
                 [line for own in comparison.rivals for line in _wrapped(own)] if comparison else [],
             ),
             ("Ruled out", _wrapped(comparison.ruled_out if comparison else None)),
+            ("Runs", _wrapped(comparison.runs if comparison else None)),
             ("Range", _wrapped(self.reach)),
             ("Errors", _wrapped(self.errors)),
             ("Backtest", _wrapped(self.tested)),

@@ -9,12 +9,11 @@ import numpy as np
 
 from .._deadline import out_of_time, share_of_time
 from ..estimation.shooting.bases import bare
-from ..estimation.shooting.descent import descend
 from ..estimation.shooting.fit import ShootingFit, polished
 from ..estimation.shooting.learning import as_written, with_terms
-from ..estimation.shooting.objective import Errors, Objective
 from ..estimation.shooting.scales import rescaled, scale_of
 from ..estimation.shooting.starts import ROUGH, Search
+from ..estimation.shooting.terms import Trial
 from ..estimation.summary import MAX_STEPS, FitReport
 from ..hypotheses.formulas import add_free_term, add_laws
 from ..hypotheses.results import Hypotheses
@@ -27,12 +26,15 @@ from ..model.integrated import Solved
 from ..posterior.base import Posterior
 from ..posterior.shooting.methods import laplace
 from ..problem.formulas import in_symbols
-from ..problem.likelihoods import NORMAL
 from ..problem.statement import Statement, opened
 from ..symbolic.laws import Laws
 from . import examiner
-from .backtest import DRAWS, FEWEST, STEPS, Backtest, HeldOut, split_of, with_memory
+from .backtest import STEPS, Backtest
+from .comparison import Comparison
 from .examiner import SURE, Examiner, Tick
+from .holdout import Holdout, sets_of
+
+_FORMULAS = 3
 
 
 class IntegratedExaminer(Examiner):
@@ -41,10 +43,14 @@ class IntegratedExaminer(Examiner):
     ) -> None:
         (self._problem, doubts), self._statement, self._seed = opened(statement), statement, seed
         self._search: EditSearch | None = None
-        written = None
+        written, self._executor = None, executor
         if all(term.arguments for term in self._problem.terms):  # a Function is edited by its laws
-            written = self._after_the_edits(tick, executor)
-            self._problem = replace(self._problem, sensors=written.problem.sensors)
+            written = self._after_the_edits(tick)
+            self._problem = replace(
+                self._problem,
+                sensors=written.problem.sensors,
+                parameters=written.problem.parameters,
+            )
         self._examination = found = Examination(statement, self._problem, seed, tick, written)
         with share_of_time(0.5):  # for its fit of a free term
             self.verdict = replace(found.verdict, notes=(*doubts, *found.verdict.notes))
@@ -58,15 +64,18 @@ class IntegratedExaminer(Examiner):
         ]
         self.coordinates, self.kinds = (problem.time,), {own.kind for own in problem.sensors}
 
-    def _after_the_edits(self, tick: Tick, executor: futures.Executor | None) -> ShootingFit:
-        """The fit as written, with errors of the scale that the best edit has."""
+    def _after_the_edits(self, tick: Tick) -> ShootingFit:
+        """The fit as written, with errors of the best edit's scale, and with runs that differ."""
         plain = replace(bare(self._problem), terms=())
         fit = as_written(plain, self._seed, MAX_STEPS, None, lambda *_: tick())
-        self._search = search = EditSearch(fit, executor, tick)
+        self._search = search = EditSearch(Trial(fit.objective, fit.minimum), self._executor, tick)
         search.first_round()
         search.further_rounds()
-        scale = scale_of(search.best.problem)
-        if scale != "normal" and (found := rescaled(fit.objective, fit.point.z, scale)):
+        scale, described = scale_of(search.best.problem), search.candidates[0].weighed.trial
+        differs = described.problem.parameters != fit.problem.parameters
+        if (scale != "normal" or differs) and (
+            found := rescaled(described.objective, described.minimum.point.z, scale)
+        ):
             return replace(polished(*found, MAX_STEPS, None, None), rivals=fit.rivals)
         return fit
 
@@ -81,6 +90,8 @@ class IntegratedExaminer(Examiner):
         if laws:
             add_laws(search, laws)
         search.further_rounds()
+        search.describe_runs()
+        search.follow_covariates()
         untried = search.untried | (set() if laws else {"formulas"})
         return of_candidates(self._statement, search.candidates, self._seed, untried)
 
@@ -124,111 +135,35 @@ class IntegratedExaminer(Examiner):
         plain = fit.minimum
         if plain.errors.correlation_time or plain.errors.forcing:
             plain = search.direct(fit.point.z) or plain
-        return {
-            name: plain.point.predictions.values[rows] for name, rows in self._sets(fit).items()
-        }
-
-    def _sets(self, fit: ShootingFit) -> dict[str, Array]:
-        """The rows of what each sensor measured in each run."""
-        return {
-            self._statement.labels(index, sensor)[0]: rows.start
-            + np.flatnonzero(run.sensors == sensor)
-            for index, (run, rows) in enumerate(
-                zip(fit.problem.runs, fit.objective.integrator.rows)
-            )
-            for sensor in np.unique(run.sensors).tolist()
-        }
+        sets = sets_of(self._statement, fit.objective)
+        return {name: plain.point.predictions.values[rows] for name, rows in sets.items()}
 
     def backtest(self, written: ShootingFit, corrected: ShootingFit, tick: Tick) -> Backtest | None:
-        whole, sets = corrected.objective, self._sets(corrected)
-        splits, times = (
-            [split_of(run.times) for run in whole.problem.runs],
-            whole.problem.stacked("times"),
-        )
-        late = times > np.repeat(splits, [len(run.times) for run in whole.problem.runs])
-        for rows in sets.values():  # a set that would keep too few keeps all
-            late[rows] &= np.sum(~late[rows]) >= FEWEST
-        if not late.any():
+        holdout = Holdout(self._statement, corrected.objective, self._seed)
+        if not holdout.late.any():
             return None
-        ours, draws, memory, levels = self._forecast(corrected, late, tick)
-        theirs = ours if written is corrected else (np.full((1, len(late)), np.inf), np.zeros(1))
+        if written is corrected:
+            return holdout.backtest(early := holdout.refitted(written), early, None)
+        plain = None
         with suppress(FloatingPointError):  # the equation as written may well blow up
-            theirs = ours if written is corrected else self._forecast(written, late, tick, 2)[0]
-        rng = np.random.default_rng(self._seed)
+            plain = holdout.refitted(written)
+        if self._search is None or plain is None:
+            return holdout.backtest(plain, holdout.refitted(corrected), None)
+        chosen = Comparison(self._chosen_early(holdout, plain, tick))
+        fit = chosen.source.fit if chosen.is_corrected else plain
+        return holdout.backtest(plain, fit, chosen.first.description)
 
-        def held_out(rows: Array) -> HeldOut:
-            sensor, own = (
-                whole.problem.sensors[index := whole.sensors[rows[0]]],
-                np.isin(np.arange(len(late)), rows) & late,
-            )
-            remembers = bool(sensor.correlated) and sensor.likelihood is NORMAL
-
-            def ahead(solution: Array, memory: Array) -> tuple[Array, Array]:
-                return with_memory(
-                    whole.neighbours, times, whole.measured, own, solution, memory * remembers
-                )
-
-            means, rho = ahead(draws, memory)
-            spreads = levels[:, [index]] * whole.given[own] * np.sqrt(1 - rho**2)
-            band = np.nanquantile(
-                sensor.likelihood.drawn(means, spreads, rng), [0.025, 0.975], axis=0
-            )
-            as_written, with_law = (
-                sensor.likelihood.recorded(ahead(*best)[0][0]) for best in (theirs, ours)
-            )
-            return HeldOut(
-                times[own, None],
-                whole.measured[own],
-                as_written,
-                with_law,
-                band,
-                float(whole.measured[rows].std()) or 1.0,
-            )
-
-        found = {name: held_out(rows) for name, rows in sets.items() if late[rows].any()}
-        return Backtest(max(filter(np.isfinite, splits)), found)
-
-    def _forecast(
-        self, fit: ShootingFit, late: Array, tick: Tick, count: int = DRAWS
-    ) -> tuple[tuple[Array, Array], Array, Array, Array]:
-        """What a fit to the early measurements gives for them all.
-
-        That is the best solution with its time of correlation, and then the draws of the solution,
-        of that time and of the noise levels.
-        """
-        whole, errors = fit.objective, fit.minimum.errors
-        parts = [~late[rows] for rows in whole.integrator.rows]
-        runs = tuple(run.part(own) for run, own in zip(fit.problem.runs, parts))
-        objective = Objective(replace(fit.problem, runs=runs), whole.sizes)
-        forcing = errors.forcing and replace(errors.forcing, levels=errors.forcing.levels[~late])
-        start = descend(
-            objective,
-            fit.point.z,
-            replace(errors, forcing=forcing),
-            fit.tolerance,
-            STEPS,
-            0.01,
-            lambda *_: tick(),
-        )
-        if start is None:
-            raise FloatingPointError("the equation has no solution for the early measurements")
-        solved = Solved(
-            self._statement, early := polished(objective, start, STEPS, fit.tolerance, None)
-        )
-        posterior = laplace(solved, count, self._seed)
-        drawn = posterior.draws
-        if drawn.forced.any() or early.minimum.errors.forcing:
-            best, draws = np.zeros(len(late)), np.zeros((count, len(late)))
-            for index, (run, rows) in enumerate(zip(fit.problem.runs, whole.integrator.rows)):
-                readings, own = list(fit.problem.readings), (np.arange(len(run.times)), run.sensors)
-                best[rows] = solved.at(index, run.times, readings)[own]
-                draws[:, rows] = posterior.part(index).at(run.times, readings)[:, *own]
-        elif (point := whole.at(early.point.z, Errors(errors.levels), fit.tolerance)) is None:
-            raise FloatingPointError("the equation has no solution to the end of the record")
-        else:
-            best = point.predictions.values
-            draws = best + drawn.changes @ point.predictions.jacobian.T
-        if not np.isfinite(best).all():
-            raise FloatingPointError("the equation has no solution to the end of the record")
-        memory = np.array([early.minimum.errors.correlation_time])
-        return (best[None], memory), draws, drawn.correlation_times[drawn.models], drawn.levels
+    def _chosen_early(self, holdout: Holdout, written: ShootingFit, tick: Tick) -> Hypotheses:
+        """The search is made anew. The best formulas of the whole record may compete in it."""
+        assert self._search
+        start = rescaled(written.objective, written.point.z, "normal")
+        trial = Trial(*start) if start else Trial(written.objective, written.minimum)
+        search = EditSearch(trial, self._executor, tick)
+        search.first_round()
+        formulas = [own for own in self._search.candidates if len(own.steps) == 1]
+        formulas = [own for own in formulas if not own.steps[0].is_named or own.problem.terms]
+        for own in sorted(formulas, key=lambda own: -own.score)[:_FORMULAS]:
+            with suppress(FloatingPointError):
+                search.add(own.steps, own.log_prior, holdout.early(own.weighed.trial))
+        search.further_rounds()
+        return of_candidates(self._statement, search.candidates, self._seed, ())

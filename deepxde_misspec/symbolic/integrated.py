@@ -12,9 +12,8 @@ from ..estimation.shooting.bases import bare, carried, objective_like, with_basi
 from ..estimation.shooting.descent import descend
 from ..estimation.shooting.error_models import likeliest
 from ..estimation.shooting.fit import ShootingFit, polished
-from ..estimation.shooting.gaussian import prior_widths as widths_at
 from ..estimation.shooting.linearisation import Linearisation
-from ..estimation.shooting.objective import Errors, Objective
+from ..estimation.shooting.objective import Objective
 from ..estimation.shooting.residuals import misfit_share
 from ..estimation.shooting.starts import ROUGH, Search
 from ..estimation.shooting.terms import NEAR, size_of
@@ -201,7 +200,7 @@ class IntegratedRefitter(Refitter):
             for subject, formula, own in zip(self.subjects, formulas, names)
         )
         # Wide priors on the equation's own parameters are no part of the comparison.
-        widths, proper = widths_at(fit.objective, fit.point), fit.objective.transform.has_prior
+        widths, proper = fit.objective.prior_widths(fit.point), fit.objective.transform.has_prior
         constants = [problem.reported[name] for own in names for name in own]
         scalars = np.r_[problem.free_places, constants].astype(int)
         covariance = likeliest(fit.models).covariance[np.ix_(scalars, scalars)]
@@ -246,7 +245,7 @@ class IntegratedRefitter(Refitter):
         )
 
     def chi_squared(self, refit: Refit, weights: Refit) -> float:
-        errors = Errors(weights.fit.minimum.errors.levels)
+        errors = weights.fit.minimum.errors.independent
         return float(np.sum(refit.fit.objective.weighted(refit.fit.point, errors).residuals ** 2))
 
     def temperature(self, best: Refit) -> float:

@@ -11,7 +11,7 @@ from deepxde_misspec.estimation.shooting.terms import Trial
 from deepxde_misspec.hypotheses.edits import MECHANISMS
 from deepxde_misspec.hypotheses.fluxes import fluxes_of, rates_of
 from deepxde_misspec.hypotheses.refits import Refit
-from deepxde_misspec.hypotheses.scene import Scene
+from deepxde_misspec.hypotheses.scene import IntegratedScene
 from deepxde_misspec.hypotheses.screening import proposals
 from deepxde_misspec.hypotheses.sources import _standing_alone
 from deepxde_misspec.readers.text import read
@@ -108,7 +108,9 @@ def test_every_edit_can_be_solved_and_its_text_gives_the_same_solution():
         "x": np.random.default_rng(0).normal(3 * np.exp(0.1 * T) - 2 * np.exp(-T), 0.001),
     }
     written = fit(read(text, table, "t", None, {"a": 1.0}, "unknown")[0])
-    proposed = proposals(Scene(written.problem, Trial(written.objective, written.minimum)))
+    proposed = proposals(
+        IntegratedScene(written.problem, Trial(written.objective, written.minimum))
+    )
     assert {own.mechanism for own in proposed} == set(MECHANISMS)
     for own in {own.mechanism: own for own in proposed}.values():
         problem, sizes = own.draft.finished()

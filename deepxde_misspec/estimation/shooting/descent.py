@@ -1,7 +1,7 @@
 """Levenberg-Marquardt in a trust region (Moré 1978), with the noise levels estimated on the way."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import lapack
@@ -9,12 +9,14 @@ from scipy.linalg import lapack
 from ..._deadline import out_of_time
 from ...linalg.arrays import Array
 from .objective import Errors, Objective, Point, Squares
+from .spreads import with_best_spreads
 
 _RIDGE = 1e-2  # on the normal matrix in z, for directions of which the data say nothing
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 3.0  # in z, for each run
 _ATTEMPTS = 8
 _CREEPING = 30.0  # times what is enough
 _NEAR = 1.0  # the nats of a step, below which the residuals' own curvature is estimated
+_ROUNDS, _SETTLED = 6, 0.01  # of estimating the spreads between two steps, and the nats of the last
 _SECANT = 60  # unknowns, beyond which that costs more than the steps that it saves
 
 OnStep = Callable[[Objective, Point], object] | None
@@ -34,7 +36,7 @@ class Minimum:
 
     @property
     def cost(self) -> float:
-        return self.squares.cost
+        return self.squares.cost + self.squares.volume
 
 
 def descend(
@@ -57,15 +59,20 @@ def descend(
     ridge, curvature = identity * np.where(has_prior, 1.0, _RIDGE), 0 * identity
     radius, steps, stuck, gained = _FIRST_RADIUS if len(z) == free else largest, 0, False, np.inf
     while True:
-        if objective.estimated.any():
-            errors = objective.with_levels(point, errors, squares.residuals, freedom)
+        if objective.estimates_spreads:
+            try:
+                point, errors, squares = _with_spreads(objective, point, errors, ridge, tolerance)
+            except FloatingPointError:
+                return None
+        elif objective.estimated.any():
+            errors = objective.with_levels(point, errors, squares, freedom)
             squares = objective.squares(point, errors)
         jacobian = squares.jacobian * point.slopes
         normal = jacobian.T @ jacobian * (1 + 1e-13 * identity) + ridge
         gradient = jacobian.T @ squares.residuals + (point.z - objective.prior_centre) * has_prior
         if not np.isfinite(squares.cost + normal.sum()):
             return None
-        freedom = objective.freedom(jacobian, _solved(normal, identity))
+        freedom = objective.freedom(jacobian, _solved(normal, identity), squares.mixing)
         normal += _convex_part(curvature)
         promised = gradient @ _solved(normal, gradient) / 2
         if stuck or steps >= max_steps or out_of_time():
@@ -90,6 +97,30 @@ def descend(
             if on_step:
                 on_step(objective, point)
     return Minimum(point, errors, squares, freedom, steps, float(promised), stuck)
+
+
+def _with_spreads(
+    objective: Objective, point: Point, errors: Errors, ridge: Array, tolerance: float
+) -> tuple[Point, Errors, Squares]:
+    """The levels, the spreads between the runs and their effects, each in turn until they rest."""
+    squares = objective.squares(point, errors)
+    for _ in range(_ROUNDS):
+        if not np.isfinite(before := squares.cost + squares.volume):
+            raise FloatingPointError
+        jacobian = squares.jacobian * point.slopes
+        covariance = _solved(jacobian.T @ jacobian + ridge, np.eye(len(ridge)))
+        freedom = objective.freedom(jacobian, covariance, squares.mixing)
+        errors = objective.with_levels(point, errors, squares, freedom)
+        errors = with_best_spreads(objective, point, errors)
+        point = objective.at_modes(point, errors, tolerance)
+        squares = objective.squares(point, errors)
+        step = covariance @ (squares.residuals @ squares.jacobian * point.slopes)
+        promised = np.sum((jacobian @ step) ** 2) / 2  # far from the minimum they need not rest
+        if abs(squares.cost + squares.volume - before) < max(_SETTLED, promised, 1e4 * tolerance):
+            break
+    assert errors.variation and point.effects
+    variation = replace(errors.variation, starts=point.effects.values)
+    return point, replace(errors, variation=variation), squares
 
 
 def _with_secant(curvature: Array, step: Array, turned: Array) -> Array:

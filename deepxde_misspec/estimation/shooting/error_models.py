@@ -16,7 +16,7 @@ from ...problem.value import Problem
 from ...solvers.integrator.solver import Forcing
 from .descent import Minimum
 from .gaussian import Gaussian, linearised, weighted
-from .objective import Errors, Objective
+from .objective import Objective
 from .residuals import is_exact
 
 _SPACING = 1.0  # of the first grid, in the logarithm of the hyperparameter
@@ -46,9 +46,12 @@ def error_models(objective: Objective, minimum: Minimum, tolerance: float) -> li
 
 
 def allows_forces(problem: Problem) -> bool:
-    """Whether the data may choose process noise. The filter takes normal errors at an instant."""
+    """Whether the data may choose process noise. The filter takes normal errors at an instant.
+
+    Beside random effects, correlated errors stand for it, at a small part of the cost.
+    """
     plain = all(own.process_noise and own.likelihood is NORMAL for own in problem.sensors)
-    return plain and all(run.windows is None for run in problem.runs)
+    return plain and not len(problem.varying) and all(run.windows is None for run in problem.runs)
 
 
 def probabilities(models: list[Gaussian]) -> dict[str, float]:
@@ -111,12 +114,13 @@ class _Scan:
     def __init__(self, objective: Objective, minimum: Minimum, tolerance: float) -> None:
         self.objective, self.minimum, self.tolerance = objective, minimum, tolerance
         self.span = max(run.times[-1] - run.start for run in objective.problem.runs)
-        self.levels, self.point = minimum.errors.levels, minimum.point
+        self.plain, self.point = minimum.errors.independent, minimum.point
+        self.levels = self.plain.levels
         if minimum.errors.forcing:  # the unforced equations may have no solution here
-            self.point = objective.at(self.point.z, Errors(self.levels), tolerance) or self.point
+            self.point = objective.at(self.point.z, self.plain, tolerance) or self.point
 
     def correlated(self, log_time: float) -> Gaussian:
-        errors = Errors(self.levels, float(np.exp(log_time)))
+        errors = replace(self.plain, correlation_time=float(np.exp(log_time)))
         found = linearised(self.objective, self.point, errors)
         return found if self.point.predictions.variances is None else replace(found, cost=np.inf)
 
@@ -132,6 +136,6 @@ class _Scan:
         tops = tops[list(objective.problem.forced) or slice(len(objective.problem.outputs))]
         sizes = np.bincount(tops, objective.variable_sizes[tops], len(objective.variable_sizes))
         forces = np.exp(log_ratio) * resolution * sizes / np.sqrt(self.span)
-        errors = Errors(self.levels, forcing=Forcing(forces, levels))
+        errors = replace(self.plain, forcing=Forcing(forces, levels))
         point = objective.at(self.minimum.point.z, errors, self.tolerance)
         return linearised(objective, point, errors) if point else None

@@ -25,6 +25,7 @@ _FORCED = 2.0  # likewise under process noise, whose Jacobian leaves out the fil
 _NEGLIGIBLE = 0.05  # standard errors, by which the integrator's error may move an estimate
 _ROUNDS = 4  # of choosing the model of the errors and refitting under it
 _FEW, _GROWTH = 2000, 8  # the measurements on which a long record is searched, and their growth
+_RUNS = 30  # on which a study with random effects is searched
 _RIVAL, _APART = 3.0, 5.0  # the nats behind the best, and the standard errors from it
 
 
@@ -89,7 +90,9 @@ def restored(
     objective = Objective(problem, Magnitudes(**sizes))
     if (minimum := descend(objective, z, errors, tolerance, 0, _ENOUGH)) is None:
         raise FloatingPointError("The equations have no finite solution for the saved values.")
-    minimum = replace(minimum, errors=errors, squares=objective.squares(minimum.point, errors))
+    point = objective.at(z, errors, tolerance) if objective.effects else None
+    point = point or minimum.point
+    minimum = replace(minimum, point=point, errors=errors, squares=objective.squares(point, errors))
     models = error_models(objective, minimum, tolerance)
     return ShootingFit(objective, minimum, models, tolerance, 0.0, Status.CONVERGED)
 
@@ -97,6 +100,8 @@ def restored(
 def _minima(objective: Objective, search_of: Callable[[Objective], Search]) -> list[Minimum]:
     """A long record is searched on its first part, or thinned if that part leaves anything open."""
     problem, total = objective.problem, len(objective.measured)
+    if objective.effects and len(problem.runs) > _RUNS:
+        return _from_some_runs(objective, search_of)
     if total <= 2 * _FEW:
         return search_of(objective).minima()
 
@@ -118,6 +123,20 @@ def _minima(objective: Objective, search_of: Callable[[Objective], Search]) -> l
         found = map(search_of(longer).continued, _distinct(before, minima))
         minima = sorted(filter(None, found), key=lambda own: own.cost)
     return minima
+
+
+def _from_some_runs(
+    objective: Objective, search_of: Callable[[Objective], Search]
+) -> list[Minimum]:
+    """A large study is searched on some of its runs, unless each has unknowns of its own."""
+    problem = objective.problem
+    runs = problem.runs[:: -(-len(problem.runs) // _RUNS)]
+    same = {sensor for run in runs for sensor in run.sensors} == set(objective.sensors)
+    if any(own.per_run for own in problem.parameters) or not same:
+        return search_of(objective).minima()
+    first = Objective(replace(problem, runs=runs), objective.sizes)
+    minima = _distinct(first, _minima(first, search_of))
+    return sorted(filter(None, map(search_of(objective).continued, minima)), key=lambda m: m.cost)
 
 
 def _is_determined(objective: Objective, minimum: Minimum) -> bool:

@@ -7,9 +7,8 @@ from scipy import special
 from scipy.linalg import lapack
 
 from ...linalg.arrays import Array
+from . import spreads
 from .objective import Errors, Objective, Point
-
-WIDTH = 10.0  # of the normal prior on a parameter that has none, against its size or its value
 
 
 @dataclass(frozen=True)
@@ -23,22 +22,16 @@ class Gaussian:
     cost: float  # minus the log marginal likelihood, but for what all models of the errors share
     weight: float = 1.0
     prior: float = 1.0  # the probability of this model of the errors, before the data
+    profiles: tuple[spreads.Profile, ...] = ()  # of the spreads between the runs
 
     @property
     def deviations(self) -> Array:
         return np.sqrt(self.covariance.diagonal())
 
 
-def prior_widths(objective: Objective, point: Point) -> Array:
-    """A default prior is about the point itself, and so leaves the estimate to the data."""
-    transform = objective.transform
-    default = WIDTH * np.maximum(abs(point.values), transform.sizes)
-    return np.where(transform.has_prior, point.slopes, default)
-
-
 def linearised(objective: Objective, point: Point, errors: Errors) -> Gaussian:
     """With the levels at their restricted maximum likelihood."""
-    widths, centre = prior_widths(objective, point), -point.z * objective.transform.has_prior
+    widths, centre = objective.prior_widths(point), -point.z * objective.transform.has_prior
     for last in (False, False, True):
         squares = objective.squares(point, errors)
         # The slope of a deviance holds the error itself, which a slow level would let it explain.
@@ -47,8 +40,8 @@ def linearised(objective: Objective, point: Point, errors: Errors) -> Gaussian:
         covariance, log_determinant = _inverse(jacobian.T @ jacobian + np.eye(len(widths)))
         shift = covariance @ (centre - jacobian.T @ squares.residuals)
         left = squares.residuals + jacobian @ shift
-        freedom = objective.freedom(jacobian, covariance)
-        updated = objective.with_levels(point, errors, left, freedom)
+        freedom = objective.freedom(jacobian, covariance, squares.mixing)
+        updated = objective.with_levels(point, errors, replace(squares, residuals=left), freedom)
         if last or np.all(abs(updated.levels / errors.levels - 1) < 0.01):
             break
         errors = updated
@@ -60,7 +53,9 @@ def linearised(objective: Objective, point: Point, errors: Errors) -> Gaussian:
             scaled.diagonal()
         )
         cost -= special.log_ndtr(margins[bounded].min())
-    return Gaussian(errors, shift * widths, scaled, freedom, float(cost + squares.offset))
+    profiles = spreads.profiles(objective, point, errors) if np.isfinite(cost) else ()
+    cost += squares.offset + squares.volume + spreads.evidence_cost(profiles)
+    return Gaussian(errors, shift * widths, scaled, freedom, float(cost), profiles=profiles)
 
 
 def weighted(gaussians: list[Gaussian], priors: Array) -> list[Gaussian]:

@@ -103,7 +103,7 @@ def _solution_of(problem: Problem, guide: Trial) -> Solution:
     runs = tuple(replace(g, inputs=r.inputs) for g, r in zip(guide.problem.runs, problem.runs))
     whole = replace(guide.problem, terms=terms, inputs=problem.inputs, runs=runs)
     objective = objective_like(guide.objective, whole)
-    return Solution(objective, guide.values, guide.minimum.errors.forcing, ROUGH)
+    return Solution(objective, guide.minimum.point, guide.minimum.errors.forcing, ROUGH)
 
 
 def _with_first_bases(

@@ -12,7 +12,6 @@ from ...linalg.arrays import Array
 from ...problem.value import TIME, Problem
 from ...solvers.integrator.responses import Responses
 from ..terms.screening import Place, Screening, cancelling, places_among
-from .gaussian import prior_widths
 from .objective import Errors, Objective, Point
 
 _LARGE = 8  # equations
@@ -32,7 +31,7 @@ class Linearisation:
         self.objective, self.point, self.errors = objective, point, errors
         self._tolerance, self.squares = tolerance, objective.squares(point, errors, expected=True)
         free = np.setdiff1d(np.arange(len(point.z)), held)
-        matrix = (self.squares.jacobian * prior_widths(objective, point))[:, free]
+        matrix = (self.squares.jacobian * objective.prior_widths(point))[:, free]
         self._axes = np.linalg.qr(np.vstack([matrix, np.eye(len(free))]))[0]
         priors = (point.z * objective.transform.has_prior)[free]
         self.left = self.projected(np.r_[self.squares.residuals, priors])
@@ -40,7 +39,7 @@ class Linearisation:
     @cached_property
     def responses(self) -> Responses:
         problem, sizes = self.objective.problem, self.objective.sizes.parameters
-        return Responses(problem, self.point.values, sizes, self._tolerance, self.errors.forcing)
+        return Responses(problem, self.point.by_run, sizes, self._tolerance, self.errors.forcing)
 
     def projected(self, rows: Array) -> Array:
         """What the nuisance parameters leave of some residuals. Missing rows are zero."""

@@ -1,5 +1,6 @@
 """Minus the log posterior of a problem, as a sum of squares."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,14 +8,17 @@ import numpy as np
 
 from ...linalg.arrays import Array
 from ...linalg.markov import Whitening, predecessors
+from ...linalg.mixing import Mixing
 from ...problem.likelihoods import NORMAL
 from ...problem.magnitudes import Magnitudes
 from ...problem.value import Problem
 from ...solvers.integrator.solver import Forcing, Integrator, Predictions
 from ..difference_variance import LEAST_SPARE, difference_variances
 from ..summary import CORRELATED, INDEPENDENT, PROCESS_NOISE
+from .effects import Effects, RandomEffects, Variation
 from .transform import Transform
 
+WIDTH = 10.0  # of the normal prior on a parameter that has none, against its size or its value
 _SAMPLE = 500  # measurements, from which their scatter is taken
 _LEAST_LEVEL = 1e-7  # against the values. Exact data are followed no more closely than this.
 
@@ -26,6 +30,11 @@ class Errors:
     levels: Array  # for each sensor; 1 where the user gave them
     correlation_time: float = 0.0
     forcing: Forcing | None = None
+    variation: Variation | None = None
+
+    @property
+    def independent(self) -> "Errors":
+        return Errors(self.levels, variation=self.variation)
 
     @property
     def family(self) -> str:
@@ -42,6 +51,8 @@ class Point:
     values: Array
     slopes: Array  # of the values by z
     predictions: Predictions
+    by_run: Array  # each run's parameters
+    effects: Effects | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,12 @@ class Squares:
     residuals: Array  # standard normal, if the model is right
     jacobian: Array  # by the values
     offset: float
+    mixing: Mixing | None = None  # by which the residuals were whitened
+
+    @property
+    def volume(self) -> float:
+        """What integrating out the random effects adds to the cost."""
+        return self.mixing.log_determinant / 2 if self.mixing else 0.0
 
     @cached_property
     def cost(self) -> float:
@@ -66,6 +83,8 @@ class Objective:
         each = np.zeros(len(problem.unknowns))
         each[problem.places] = sizes.parameters
         self.transform = Transform(problem.unknowns, each)
+        self.effects = RandomEffects(problem, sizes.parameters) if len(problem.varying) else None
+        self.estimates_spreads = bool(self.effects)
         self.sensors, self.measured, self.given = map(
             problem.stacked, ("sensors", "values", "levels")
         )
@@ -172,15 +191,68 @@ class Objective:
         """Independent, and where they are unknown as large as the values' own spread."""
         levels = self.pooled(self.spreads / self.units) / self.pooled(np.ones(len(self.rows)))
         levels = np.maximum(levels, self.least_levels)
-        return Errors(np.where(self.estimated, levels, 1.0))
+        variation = self.effects.first_variation() if self.effects else None
+        return Errors(np.where(self.estimated, levels, 1.0), variation=variation)
+
+    def prior_widths(self, point: Point) -> Array:
+        """A default prior is about the point itself, and so leaves the estimate to the data."""
+        default = WIDTH * np.maximum(abs(point.values), self.transform.sizes)
+        return np.where(self.transform.has_prior, point.slopes, default)
 
     def at(
         self, z: Array, errors: Errors, tolerance: float, differentiate: bool = True
     ) -> Point | None:
         """None if the equations have no solution there."""
         values, slopes = self.transform(z)
+        if self.effects:
+            assert errors.variation
+            starts, typical = errors.variation.starts, values[self.effects.places]
+            solve, none = (
+                self._solver(values, errors, tolerance),
+                np.zeros((len(self.problem.runs), len(typical))),
+            )
+            found = solve(self.effects.deviations(typical, starts)) if starts is not None else None
+            found = found or solve(none)
+            return found and self.at_modes(self._point(z, found), errors, tolerance)
         predictions = self.integrator.predict(values, tolerance, errors.forcing, differentiate)
-        return Point(z, values, slopes, predictions) if predictions else None
+        return predictions and Point(z, values, slopes, predictions, values[self.problem.places])
+
+    def at_modes(self, point: Point, errors: Errors, tolerance: float) -> Point:
+        """The same point, with the random effects at their modes under these errors."""
+        model = self.effects
+        assert model and point.effects and errors.variation
+
+        def weigh(own: Effects) -> tuple[Array, Array]:
+            predictions = replace(own.predictions, jacobian=model.jacobians(own)[1])
+            found = self._standardised(predictions, errors, False)
+            return found.residuals, found.jacobian
+
+        solve = self._solver(point.values, errors, tolerance)
+        found = model.modes(point.effects, errors.variation.spreads, solve, weigh, tolerance)
+        return point if found is point.effects else self._point(point.z, found)
+
+    def _solver(
+        self, values: Array, errors: Errors, tolerance: float
+    ) -> Callable[[Array], Effects | None]:
+        """For deviations from these typical values."""
+        model, table = self.effects, values[self.problem.places]
+
+        def solve(deviations: Array) -> Effects | None:
+            assert model
+            table[:, model.columns] = own = model.moved(values[model.places], deviations)
+            found = self.integrator.by_run(table, tolerance, errors.forcing)
+            return found and Effects(deviations, own, found)
+
+        return solve
+
+    def _point(self, z: Array, effects: Effects) -> Point:
+        assert self.effects
+        values, slopes = self.transform(z)
+        table = values[self.problem.places]
+        table[:, self.effects.columns] = effects.values
+        jacobian = self.integrator.by_values(self.effects.jacobians(effects)[0])
+        predictions = replace(effects.predictions, jacobian=jacobian)
+        return Point(z, values, slopes, predictions, table, effects)
 
     def squares(self, point: Point, errors: Errors, expected: bool = False) -> Squares:
         """With `expected`, the residuals are scores and the Jacobian has Fisher's weights."""
@@ -190,11 +262,35 @@ class Objective:
             residuals = np.r_[residuals, constraints @ point.values]
             jacobian = np.vstack([jacobian, constraints[:, : jacobian.shape[1]]])
         prior = (point.z - self.prior_centre)[self.transform.has_prior]
-        return Squares(residuals, jacobian, data.offset + float(prior @ prior) / 2)
+        return Squares(residuals, jacobian, data.offset + float(prior @ prior) / 2, data.mixing)
 
     def weighted(self, point: Point, errors: Errors, expected: bool = False) -> Squares:
         """Those of the measurements alone."""
-        predictions, levels = point.predictions, errors.levels[self.sensors] * self.given
+        if not self.effects:
+            return self._standardised(point.predictions, errors, expected)
+        assert errors.variation
+        data, design = self.unmixed(point, errors, expected)
+        mixing = Mixing(design * errors.variation.spreads, self.effects.groups)
+        whole = mixing.whitened(np.column_stack([data.jacobian, data.residuals]))
+        return Squares(whole[:, -1], whole[:, :-1], data.offset, mixing)
+
+    def unmixed(
+        self, point: Point, errors: Errors, expected: bool = False
+    ) -> tuple[Squares, Array]:
+        """Those that the typical values would leave, and their Jacobian by the random effects."""
+        assert self.effects and point.effects
+        count, design = (
+            point.predictions.jacobian.shape[1],
+            self.effects.jacobians(point.effects)[1],
+        )
+        jacobian = np.hstack([point.predictions.jacobian, design])
+        found = self._standardised(replace(point.predictions, jacobian=jacobian), errors, expected)
+        jacobian, design = np.hsplit(found.jacobian, [count])
+        shifts = np.sum(design * point.effects.deviations[self.effects.groups.owners], axis=1)
+        return Squares(found.residuals - shifts, jacobian, found.offset), np.nan_to_num(design)
+
+    def _standardised(self, predictions: Predictions, errors: Errors, expected: bool) -> Squares:
+        levels = errors.levels[self.sensors] * self.given
         offset = self._constant + float(self.counts @ np.log(errors.levels))
         misses, weights = predictions.values - self.measured, 1 / levels
         if errors.forcing and predictions.variances is not None:
@@ -221,9 +317,12 @@ class Objective:
         allowed = np.array([bool(sensor.correlated) for sensor in self.problem.sensors])
         return Whitening(previous, np.where(allowed[self.sensors], gaps / correlation_time, np.inf))
 
-    def with_levels(self, point: Point, errors: Errors, residuals: Array, freedom: Array) -> Errors:
+    def with_levels(self, point: Point, errors: Errors, left: Squares, freedom: Array) -> Errors:
         """The estimated levels at which the residuals have these degrees of freedom, by sensor."""
-        sums = np.bincount(self.sensors, residuals[: len(self.sensors)] ** 2, len(self.rows))
+        residuals = left.residuals[: len(self.sensors)]
+        if left.mixing:  # whitened twice, they are those that each run's own values leave
+            residuals = left.mixing.whitened(residuals)
+        sums = np.bincount(self.sensors, residuals**2, len(self.rows))
         for index, likelihood, rows in self._unusual if not errors.correlation_time else ():
             m, y = point.predictions.values[rows], self.measured[rows]
             sums[index] = likelihood.squares(m, y, errors.levels[index]).sum()
@@ -239,8 +338,11 @@ class Objective:
         """The effective number of unknowns, from what `freedom` gives."""
         return len(self.measured) - float(freedom[np.unique(self.leaders)].sum())
 
-    def freedom(self, jacobian: Array, covariance: Array) -> Array:
+    def freedom(self, jacobian: Array, covariance: Array, mixing: Mixing | None) -> Array:
         """For each level, its measurements less the share of the unknowns that they determine."""
-        leverages = np.einsum("ij,ij->i", jacobian @ covariance, jacobian)[: len(self.sensors)]
+        jacobian, leverages = jacobian[: len(self.sensors)], np.zeros(len(self.sensors))
+        if mixing:
+            jacobian, leverages = mixing.whitened(jacobian), mixing.leverages
+        leverages += np.einsum("ij,ij->i", jacobian @ covariance, jacobian)
         left = self.counts - np.bincount(self.sensors, leverages, len(self.rows))
         return np.maximum(self.pooled(left), 0.5)

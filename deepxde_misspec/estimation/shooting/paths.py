@@ -12,7 +12,7 @@ from ...problem.first_order import evaluated
 from ...problem.value import TIME, Run
 from ...solvers.integrator.smoother import drawn_paths
 from ...solvers.integrator.solver import Forcing, Integrator, Path
-from .objective import Objective
+from .objective import Objective, Point
 
 _FEWEST = 12  # points in each run
 
@@ -51,7 +51,7 @@ def paths_of(
 
 def variables_at(
     objective: Objective,
-    values: Array,
+    point: Point,
     forcing: Forcing | None,
     tolerance: float,
     index: int,
@@ -62,7 +62,7 @@ def variables_at(
     found, failed = np.empty((1, len(times), len(objective.sizes.variables))), np.inf
     run, own, forcing = (
         problem.runs[index],
-        values[problem.places[index]],
+        point.by_run[index],
         forcing_of(objective, forcing, index),
     )
     for rows, path in paths_of(objective.integrator, run, own, times, tolerance, forcing):
@@ -72,21 +72,21 @@ def variables_at(
 
 
 class Solution:
-    """The likeliest path of each run for these values. Under a forcing the data steer it."""
+    """The likeliest path of each run at one point. Under a forcing the data steer it."""
 
     def __init__(
         self,
         objective: Objective,
-        values: Array,
+        point: Point,
         forcing: Forcing | None,
         tolerance: float,
         count: int = 200,
     ) -> None:
         self.problem = problem = objective.problem
-        self._values = values[problem.places]
+        self._values = point.by_run
         self.times = [reached(run, count // len(problem.runs)) for run in problem.runs]
         self._variables = [
-            variables_at(objective, values, forcing, tolerance, *own)[0]
+            variables_at(objective, point, forcing, tolerance, *own)[0]
             for own in enumerate(self.times)
         ]
 

@@ -18,6 +18,7 @@ from ...problem.magnitudes import Magnitudes, magnitudes
 from ...problem.value import Problem, Run, Sensor, parameter
 from ...solvers.integrator.solver import Forcing
 from .descent import Minimum, OnStep, descend
+from .effects import Variation
 from .objective import Errors, Objective
 from .residuals import lack_of_fit, misfit_share, plain_misfits
 
@@ -46,9 +47,8 @@ def first_values(problem: Problem, sizes: Magnitudes, guessed: bool = True) -> A
         known = unknown.guess is not None and (guessed or not inside)
         values[problem.places[:, index]] = (unknown.guesses or unknown.guess) if known else size
     for (index, order), sensors in _measured_starts(problem).items():
-        values[problem.places[:, index]] = [
-            _first_reading(run, sensors, order, sizes.parameters[index]) for run in problem.runs
-        ]
+        own = [_first_reading(run, sensors, order, sizes.parameters[index]) for run in problem.runs]
+        values[problem.places[:, index]] = np.median(own) if index in problem.varying else own
     return values
 
 
@@ -105,11 +105,12 @@ def filterable(problem: Problem) -> Problem:
     return replace(problem, sensors=sensors, runs=tuple(map(plain, problem.runs)))
 
 
-def is_lost(plain: Objective, z: Array, levels: Array) -> bool:
-    """Whether the filter follows the data, at these levels, and the equations alone do not."""
+def is_lost(plain: Objective, z: Array, errors: Errors) -> bool:
+    """Whether the filter follows the data, with these errors, and the equations alone do not."""
+    levels = errors.levels
     if np.max(levels / plain.spreads) > _FOLLOWED:
         return False
-    point = plain.at(z, Errors(levels), ROUGH, differentiate=False)
+    point = plain.at(z, errors.independent, ROUGH, differentiate=False)
     return point is None or bool(
         np.any(plain_misfits(plain, point.predictions.values) > 5 * levels)
     )
@@ -125,7 +126,7 @@ def shrinking_forces(plain: Objective, further: Callable[[], bool] = bool) -> It
     gap = max(run.end - run.start for run in runs) / longest or 1.0
     while force * longest > 1 or (force > _LAST_FORCE and further()):
         forcing = Forcing(force * plain.variable_sizes / np.sqrt(gap), plain.spreads[plain.sensors])
-        yield Errors(plain.first_errors().levels, forcing=forcing)
+        yield replace(plain.first_errors(), forcing=forcing)
         force /= _SHRINKING
 
 
@@ -140,17 +141,17 @@ class Search:
     def minima(self) -> list[Minimum]:
         """The best first, once that is confirmed."""
         found: list[Minimum] = []
-        misfit = True
+        misfit, mixed = True, bool(self.objective.effects)
         for count, z in enumerate(self._starts(found), 1):
             for attempt in (self.direct, self.led_in):
-                if (attempt == self.direct or misfit or count == 1) and (minimum := attempt(z)):
+                wanted = attempt == self.direct or misfit or (count == 1 and not mixed)
+                if wanted and (minimum := attempt(z)):
                     found.append(minimum)
                     found.sort(key=lambda own: own.cost)
                     misfit = self._may_miss(minimum) if found[0] is minimum else misfit
             repeats = sum(own.cost < found[0].cost + _SAME for own in found)
-            confirmed = (
-                count >= _PATIENT and repeats >= 3 if misfit else count >= _FEWEST and repeats >= 2
-            )
+            least = (_PATIENT if misfit else _FEWEST) // (1 + mixed)  # random effects cost far more
+            confirmed = count >= least and repeats >= 2 + misfit
             if confirmed or (found and out_of_time()):
                 break
         log.info("%d starts led to the costs %s", count, [round(own.cost, 1) for own in found])
@@ -165,11 +166,14 @@ class Search:
 
     def _may_miss(self, minimum: Minimum) -> bool:
         """On a short record no test tells a wrong minimum from a large noise."""
+        if self.objective.effects:  # a run that is lost shows, since the others are followed
+            return misfit_share(self.objective, minimum) > 2 * _FOLLOWED
         large = misfit_share(self.objective, minimum) > _FOLLOWED and self.objective.estimated.any()
         return bool(large or lack_of_fit(self.objective, minimum))
 
-    def direct(self, z: Array) -> Minimum | None:
+    def direct(self, z: Array, variation: Variation | None = None) -> Minimum | None:
         errors = self.objective.first_errors()
+        errors = replace(errors, variation=variation or errors.variation)
         return descend(
             self.objective, z, errors, ROUGH, min(_STEPS, self.max_steps), _ENOUGH, self.on_step
         )
@@ -184,16 +188,17 @@ class Search:
 
     def led_in(self, z: Array) -> Minimum | None:
         plain, led = self._plain, False
-        levels = plain.first_errors().levels
+        last = plain.first_errors()
 
         def further() -> bool:
-            return led and is_lost(plain, z, levels)
+            return led and is_lost(plain, z, last)
 
         for errors in shrinking_forces(plain, further):
             steps = min(_LEADING_STEPS, self.max_steps)
+            errors = replace(errors, variation=last.variation)
             if minimum := descend(plain, z, errors, ROUGH, steps, _LEADING_ENOUGH, self.on_step):
-                z, levels, led = minimum.point.z, minimum.errors.levels, True
-        return self.direct(z) if led else None
+                z, last, led = minimum.point.z, minimum.errors, True
+        return self.direct(z, last.variation) if led else None
 
     @cached_property
     def _plain(self) -> Objective:

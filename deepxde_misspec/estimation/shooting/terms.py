@@ -39,6 +39,7 @@ from .starts import ROUGH, filterable, first_values, is_lost, shrinking_forces
 
 NEAR = 0.3  # of the data's spread: a misfit below which a solution follows them
 _ROUNDS, _STEPS = 14, 20  # of tuning, and of the descent in each
+_MIXED_ROUNDS = 4  # beside random effects, where a descent costs ten times as much
 _ENOUGH, _TUNED = 0.05, 0.1  # nats
 _CLOSE = 1e-3  # of the data's spread. A basis would go on to follow a sensor's last flaws.
 _MANY = 250  # weights, beyond which a basis does not grow to outnumber the measurements
@@ -66,7 +67,7 @@ class Trial:
         return linearised(self.objective, self.minimum.point, self.minimum.errors).cost
 
     def solution(self) -> Solution:
-        return Solution(self.objective, self.values, self.minimum.errors.forcing, ROUGH)
+        return Solution(self.objective, self.minimum.point, self.minimum.errors.forcing, ROUGH)
 
 
 def steered(problem: Problem, on_step: OnStep, start: Array | None = None) -> Trial | None:
@@ -152,7 +153,7 @@ class TermFitter:
         values, found = carried(guide.problem, guide.values, problem), []
         plain = guide.objective is self.like and not guide.problem.forced
         if plain and misfit_share(self.like, guide.minimum) < NEAR:
-            levels = Errors(guide.minimum.errors.levels)
+            levels = guide.minimum.errors.independent
             found.append(self.settled(problem, values, levels))
         if not found or not found[0] or lack_of_fit(found[0].objective, found[0].minimum):
             found.append(None if out_of_time() and any(found) else self._led_in(problem, values))
@@ -164,9 +165,7 @@ class TermFitter:
         plain, last = filterable(problem), None
 
         def further() -> bool:
-            return bool(
-                last and is_lost(last.objective, last.minimum.point.z, last.minimum.errors.levels)
-            )
+            return bool(last and is_lost(last.objective, last.minimum.point.z, last.minimum.errors))
 
         for errors in shrinking_forces(objective_like(self.like, plain), further):
             if trial := self.settled(plain, values, errors, rounds=2):
@@ -187,7 +186,7 @@ class TermFitter:
     ) -> Trial | None:
         """Descend and tune the priors in turn. A box follows the range of its inputs."""
         trial = self.descended(problem, values, errors)
-        for number in range(rounds - 1):
+        for number in range(min(rounds, _MIXED_ROUNDS if len(problem.varying) else rounds) - 1):
             if trial is None or out_of_time():
                 break
             bases, gain = _tuned(trial)

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from itertools import permutations
 
+import numpy as np
+
 from ...expression.graph import ONE, Node, apply, nodes_of
 from ...problem.value import derivative
 from ..draft import Draft, Words, mechanism
@@ -27,6 +29,10 @@ def _amounts(scene: Scene) -> list[tuple[Node]]:
     growing = [x for flux, x in _growths(scene) if flux.core == x and len(flux.shares) == 1]
     amounts = scene.amounts_in(list(map(derivative, scene.first_order)))
     return [(x,) for x in amounts if x not in growing]
+
+
+def _all_amounts(scene: Scene) -> list[tuple[Node]]:
+    return [(x,) for x in scene.amounts_in(list(map(derivative, scene.first_order)))]
 
 
 def _speeds(scene: Scene) -> list[tuple[Node]]:
@@ -96,6 +102,18 @@ def square(d: Draft, x: Node) -> Words:
     d.add({index: -1}, d.signed("square", d.scene.flow(index) / d.scene.size(x * x)) * x**2)
     d.like({index: 1}, x * x)
     return "{} is lost, or gained, in proportion to its square", x
+
+
+@mechanism("term", 1, _all_amounts)
+def exponential(d: Draft, x: Node) -> Words:
+    index, peak = x.data[0], d.scene.peak(x)
+    reach = float(np.ptp(d.scene.path(x))) or peak
+    scale, rate = d.positive("e_fold", reach / 2, 1.0), d.scene.flow(index)
+    highest = float(f"{peak:.2g}")
+    d.add({index: -1}, d.positive("escape", rate, 1.5) * apply("exp", (x - highest) / scale))
+    for start in (reach / 4, reach):
+        d.like({index: 1}, apply("exp", (x - highest) / start), {scale: start})
+    return "{} has a further loss that grows exponentially with it, as Arrhenius's law has", x
 
 
 @mechanism("term", 2, _speeds)

@@ -3,8 +3,7 @@
 import numpy as np
 
 from ...estimation.shooting.fit import ShootingFit
-from ...estimation.shooting.gaussian import WIDTH, prior_widths
-from ...estimation.shooting.objective import Errors, Objective, Point, Squares
+from ...estimation.shooting.objective import WIDTH, Errors, Objective, Point, Squares
 from ...linalg.arrays import Array
 from .laplace import logarithmic
 
@@ -18,10 +17,10 @@ class Density(Objective):
     def __init__(self, fit: ShootingFit) -> None:
         super().__init__(fit.problem, fit.objective.sizes)
         self.centre, self.logarithmic = fit.point, logarithmic(fit)
-        widths = np.where(self.logarithmic, WIDTH, prior_widths(self, fit.point))
+        widths = np.where(self.logarithmic, WIDTH, self.prior_widths(fit.point))
         self._weights = ~self.transform.has_prior / widths
         self._defaults = np.flatnonzero(self._weights)
-        self.estimated = np.zeros_like(self.estimated)
+        self.estimated, self.estimates_spreads = np.zeros_like(self.estimated), False
         self.perturbation: Array | float = 0.0  # of the residuals
 
     def squares(self, point: Point, errors: Errors, expected: bool = False) -> Squares:
@@ -36,4 +35,5 @@ class Density(Objective):
             np.concatenate([data.residuals, (distances * self._weights)[i]]) - self.perturbation,
             np.vstack([data.jacobian, rows]),
             data.offset,
+            data.mixing,
         )

@@ -4,12 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ...estimation.shooting.effects import Variation
 from ...estimation.shooting.objective import Errors, Objective
 from ...estimation.shooting.paths import forcing_of, paths_of
 from ...linalg.arrays import Array
 from ...model.prediction import warn_if_failed
+from ...problem.value import Problem
 from ...solvers.integrator.smoother import drawn_paths
 from ...solvers.integrator.solver import Forcing
+
+DRAWN = ("values", "levels", "models", "spreads", "effects")  # the fields with a row for each draw
 
 
 @dataclass(frozen=True)
@@ -26,20 +30,46 @@ class Draws:
     forced_levels: Array  # (models, sensors)
     tolerance: Array
     seed: Array
+    # These have a column for each parameter that varies between the runs.
+    spreads: Array  # (draws, varying)
+    effects: Array  # (draws, runs, varying): each run's own values
+    modes: Array  # (runs, varying): those at the minimum
 
-    def errors(self, objective: Objective, model: int, levels: Array | None = None) -> Errors:
+    def of_run(self, problem: Problem, run: int) -> Array:
+        """(draws, parameters)."""
+        found = self.values[:, problem.places[run]]
+        found[:, problem.varying] = self.effects[:, run]
+        return found
+
+    def of_a_new_run(self, objective: Objective, rng: np.random.Generator) -> Array:
+        """Likewise. What is not shared and does not vary is as the first run has it."""
+        found = self.values[:, objective.problem.places[0]]
+        if model := objective.effects:
+            deviations = self.spreads * rng.standard_normal(self.spreads.shape)
+            found[:, model.columns] = model.moved(found[:, model.columns], deviations)
+        return found
+
+    def errors(
+        self,
+        objective: Objective,
+        model: int,
+        levels: Array | None = None,
+        spreads: Array | None = None,
+    ) -> Errors:
+        spreads = np.median(self.spreads, axis=0) if spreads is None else spreads
         reference = self.forced_levels[model]
         forcing = Forcing(self.forces[model], reference[objective.sensors] * objective.given)
         return Errors(
             reference if levels is None else levels,
             float(self.correlation_times[model]),
             forcing if self.forces[model].any() else None,
+            Variation(spreads, self.modes) if len(spreads) else None,
         )
 
     def at(self, rows: Array) -> "Draws":
         """Some of them."""
         changes = self.changes[rows] if len(self.changes) else self.changes
-        own = {name: getattr(self, name)[rows] for name in ("values", "levels", "models")}
+        own = {name: getattr(self, name)[rows] for name in DRAWN}
         return replace(self, changes=changes, **own)
 
     def spaced(self, count: int) -> "Draws":
@@ -63,6 +93,11 @@ class Draws:
         integrator, places = objective.integrator, objective.problem.places[index]
         run, rng = objective.problem.runs[index], np.random.default_rng([int(self.seed), index])
         changes = (self.changes if len(self.changes) else self.values - self.centre)[:, places]
+        every, centre = self.of_run(objective.problem, index), self.centre[places]
+        if model := objective.effects:
+            centre[model.columns] = modes = self.modes[index]
+            moves = model.deviations(modes, self.effects[:, index])
+            changes[:, model.columns] = moves * np.where(model.lognormal, modes, 1.0)
         found = np.empty((len(self.values), len(times), len(integrator.system.variables)))
         tolerance = float(self.tolerance)
         groups, failed = np.where(self.forced, self.models, -1), np.inf
@@ -70,7 +105,7 @@ class Draws:
             rows = np.flatnonzero(groups == group)
             if group < 0 and not len(self.changes):
                 for row in rows:
-                    values = self.values[row, places]
+                    values = every[row]
                     for at, path in paths_of(integrator, run, values, times, tolerance):
                         found[row, at], failed = (
                             path.values[path.asked, 1],
@@ -78,7 +113,7 @@ class Draws:
                         )
                 continue
             forcing = None if group < 0 else self.errors(objective, group).forcing
-            forcing, centre = forcing_of(objective, forcing, index), self.centre[places]
+            forcing = forcing_of(objective, forcing, index)
             for at, path in paths_of(integrator, run, centre, times, tolerance, forcing, True):
                 found[np.ix_(rows, at)] = drawn_paths(
                     path, changes[rows], self.noise_factors[rows], rng

@@ -10,6 +10,7 @@ from ...estimation.shooting.fit import ShootingFit
 from ...estimation.shooting.objective import Errors, Point
 from ...linalg.arrays import Array
 from .density import Density
+from .effects import drawn_effects
 from .laplace import laplace_draws
 
 _ENOUGH, _FAILED = 1e-3, 2.0  # the nats that a member leaves
@@ -31,7 +32,8 @@ class Members:
             np.random.default_rng([self.seed, member]),
         )
         model, levels = self.pilot.models[member % _PILOT], self.pilot.levels[member % _PILOT]
-        errors, found = self.pilot.errors(density, model, levels), None
+        spreads = self.pilot.spreads[member % _PILOT]
+        errors, found = self.pilot.errors(density, model, levels, spreads), None
         with np.errstate(all="ignore"):
             if point := density.at(fit.point.z, errors, fit.tolerance):
                 _perturb(density, point, errors, self.pilot.changes[member % _PILOT], rng)
@@ -39,7 +41,11 @@ class Members:
                     if not found or found.promised >= _FAILED:
                         found = descend(density, z, errors, fit.tolerance, self.max_steps, _ENOUGH)
         good = [found.point.values] if found and found.promised < _FAILED else []
+        end, still = found.point if found and good else fit.point, np.zeros((1, len(fit.point.z)))
+        effects = drawn_effects(density, end, errors, still, spreads[None], np.ones(1), rng)
         return {
+            "spreads": spreads[None][: len(good)],
+            "effects": effects[: len(good)],
             "done": np.array(1),
             "values": np.reshape(good, (len(good), len(fit.point.z))),
             "levels": levels[None][: len(good)],

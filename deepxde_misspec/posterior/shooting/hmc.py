@@ -12,12 +12,15 @@ from scipy import linalg, special
 from ..._archive import Arrays
 from ...estimation.shooting.fit import ShootingFit
 from ...estimation.shooting.objective import Point
+from ...estimation.shooting.spreads import log_prior
 from ...linalg.arrays import Array
 from .density import Density
+from .effects import drawn_effects
 from .laplace import cholesky, drawn_levels, laplace_draws
 
 _LENGTH = 3.2  # of the longest trajectory, in standard deviations: half a period
 _MOST_STEPS, _DEPTH = 128, 8
+_LEAST_STEP = 0.3
 _BATCH = 50  # transitions
 _DIVERGED = 1000.0  # nats of energy
 _PILOT = 2000  # draws of Laplace's
@@ -37,6 +40,7 @@ class _Position:
     point: Point
     model: int
     levels: Array
+    spreads: Array
     cost: float
     gradient: Array
 
@@ -52,6 +56,18 @@ class Chains:
         # Near a bound the posterior is far from Gaussian in z.
         self.at_bounds = self.density.transform.bounded & ~self.density.logarithmic
         self._gaussians: dict[int, tuple[Array, Array]] = {}
+        self.volume_slope = self._volume_slope() if self.density.effects else 0.0
+
+    def _volume_slope(self) -> Array:
+        """At the fit. It only steers the trajectories, whose ends are accepted by the true cost."""
+        density, errors = self.density, self.fit.minimum.errors
+
+        def volume(step: Array) -> float:
+            point = density.at(self.fit.point.z + step, errors, self.fit.tolerance)
+            return density.squares(point, errors).volume if point else np.nan
+
+        slopes = np.nan_to_num([volume(step / 2) - volume(-step / 2) for step in self.root.T])
+        return np.linalg.solve(self.root.T, slopes)
 
     def gaussian(self, model: int, levels: Array) -> tuple[Array, Array]:
         """Laplace's mean and Cholesky factor under these errors, for the z that are off bounds."""
@@ -76,7 +92,9 @@ class Chains:
                 if transition < self.settings.warmup:
                     chain.tune(transition, statistics["acceptance_rate"])
                 rows.append(
-                    statistics | {"z": here.point.z, "levels": here.levels, "models": here.model}
+                    statistics
+                    | {"z": here.point.z, "levels": here.levels, "models": here.model}
+                    | {"spreads": here.spreads, "effects": chain.drawn_effects()}
                 )
         new = {name: np.array([row[name] for row in rows]) for name in rows[0]}
         whole = {n: np.concatenate([state[n], own]) if state else own for n, own in new.items()}
@@ -90,7 +108,9 @@ class _Chain:
         self.step, self._shortfall, self._mean_log_step = state.get("tuning", (0.5, 0.0, -0.7))
         leaders = self.density.leaders
         self._free_levels = self.fit.objective.estimated & (leaders == np.arange(len(leaders)))
-        last = state and self._at(*(state[name][-1] for name in ("z", "models", "levels")))
+        last = state and self._at(
+            *(state[name][-1] for name in ("z", "models", "levels", "spreads"))
+        )
         self.position = last or self._start()
 
     @property
@@ -102,29 +122,32 @@ class _Chain:
         model, levels = int(self.pilot.models[row]), self.pilot.levels[row]
         drawn = self.density.transform.inverse(self.pilot.values[row])
         starts = (centre + (drawn - centre) * share for share in (1, 0.3, 0.1, 0.01, 0))
-        positions = [own for start in starts if (own := self._at(start, model, levels))]
+        spreads = self.pilot.spreads[row]
+        positions = [own for start in starts if (own := self._at(start, model, levels, spreads))]
         # In a curved valley a Gaussian draw may lie far up the wall.
         return next(
             own for own in positions if own.cost < positions[-1].cost + 10 + 2 * len(centre)
         )
 
     def _at(
-        self, z: Array, model: int, levels: Array, point: Point | None = None
+        self, z: Array, model: int, levels: Array, spreads: Array, point: Point | None = None
     ) -> _Position | None:
-        """`point` is one at z that was found under the same forcing."""
+        """`point` is one at z that was found under the same forcing, and has no random effects."""
         density = self.density
-        errors = self.pilot.errors(density, model, levels)
+        errors = self.pilot.errors(density, model, levels, spreads)
         if (point := point or density.at(z, errors, self.fit.tolerance)) is None:
             return None
         squares, flat = density.squares(point, errors), ~density.logarithmic
         # A density in the value has the slope as a factor in z.
-        cost = squares.cost - np.log(point.slopes[flat]).sum()
+        cost = squares.cost + squares.volume - np.log(point.slopes[flat]).sum()
+        if density.effects:
+            cost -= log_prior(spreads, density.effects.units(self.fit.point.values)).sum()
         gradient = (
             squares.residuals @ squares.jacobian * point.slopes + z * density.transform.has_prior
         )
-        gradient -= flat * density.transform.log_slope_rates(z)
+        gradient += self._chains.volume_slope - flat * density.transform.log_slope_rates(z)
         return (
-            _Position(point, model, levels, cost, gradient)
+            _Position(point, model, levels, spreads, cost, gradient)
             if np.isfinite(cost + gradient.sum())
             else None
         )
@@ -135,6 +158,8 @@ class _Chain:
             self._draw_errors()
         if self.fit.objective.estimated.any():
             self._shake_levels()
+        for index in range(len(self.position.spreads)):
+            self._shake_spread(index)
         for _ in range(2 * self._chains.at_bounds.any()):
             self._jump()
         return statistics
@@ -165,7 +190,9 @@ class _Chain:
         self, here: _Position, momentum: Array, step: float
     ) -> tuple[_Position, Array] | None:
         momentum = momentum - step / 2 * (here.gradient @ self.root)
-        found = self._at(here.point.z + step * (self.root @ momentum), here.model, here.levels)
+        found = self._at(
+            here.point.z + step * (self.root @ momentum), here.model, here.levels, here.spreads
+        )
         return (found, momentum - step / 2 * (found.gradient @ self.root)) if found else None
 
     def _tree(self) -> dict[str, float]:
@@ -245,14 +272,37 @@ class _Chain:
             old.model, old.levels * np.exp(steps * objective.estimated)[objective.leaders], 0.0
         )
 
-    def _try(self, model: int, levels: Array, excess: float, z: Array | None = None) -> None:
+    def _shake_spread(self, index: int) -> None:
+        """In its logarithm. Near zero the likelihood is flat in that, so some steps are long."""
+        old, spreads = self.position, self.position.spreads.copy()
+        reach = 1.5 if self.rng.random() < 0.3 else 2 / np.sqrt(len(self.fit.problem.runs))
+        spreads[index] *= np.exp(reach * self.rng.standard_normal())
+        self._try(old.model, old.levels, 0.0, spreads=spreads)
+
+    def drawn_effects(self) -> Array:
+        """Each run's own values, which the chain has integrated out."""
+        here, density = self.position, self.density
+        errors = self.pilot.errors(density, here.model, here.levels, here.spreads)
+        still, spreads = 0 * here.point.z[None], here.spreads[None]
+        return drawn_effects(density, here.point, errors, still, spreads, np.ones(1), self.rng)[0]
+
+    def _try(
+        self,
+        model: int,
+        levels: Array,
+        excess: float,
+        z: Array | None = None,
+        spreads: Array | None = None,
+    ) -> None:
         """`excess` is minus the log of Hastings's factor."""
         old, objective = self.position, self.fit.objective
         if np.any(objective.estimated & (levels < objective.least_levels)):
             return
         same = model == old.model or not self.pilot.forces[[model, old.model]].any()
         z = old.point.z if z is None else z
-        new = self._at(z, model, levels, old.point if same and np.all(z == old.point.z) else None)
+        known = same and np.all(z == old.point.z) and not objective.effects
+        spreads = old.spreads if spreads is None else spreads
+        new = self._at(z, model, levels, spreads, old.point if known else None)
         if new is not None and self.rng.exponential() > new.cost - old.cost + excess:
             self.position = new
 
@@ -262,6 +312,8 @@ class _Chain:
             count + 10
         )
         log_step = min(-np.sqrt(count) / 0.05 * self._shortfall, 0.3)
+        if self.density.effects:  # no shorter step mends what the gradient leaves out
+            log_step = max(log_step, np.log(_LEAST_STEP))
         self._mean_log_step += (log_step - self._mean_log_step) * count**-0.75
         self.step = float(
             np.exp(self._mean_log_step if count == self.settings.warmup else log_step)

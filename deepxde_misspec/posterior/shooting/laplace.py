@@ -9,6 +9,7 @@ from ...estimation.shooting.gaussian import Gaussian
 from ...estimation.shooting.objective import Errors, Objective
 from ...linalg.arrays import Array
 from .draws import Draws
+from .effects import drawn_effects, drawn_spreads
 
 # A standard error in z: below the first the logarithm is as good as the value, and above the second
 # the value may be zero.
@@ -26,6 +27,8 @@ def laplace_draws(fit: ShootingFit, count: int, seed: int) -> Draws:
     ends = np.round(np.cumsum([0, *(model.weight for model in fit.models)]) * count).astype(int)
     models = np.repeat(np.arange(len(fit.models)), np.diff(ends))
     changes, levels = np.empty((count, len(point.z))), np.empty((count, len(objective.rows)))
+    runs, varying = len(fit.problem.runs), len(fit.problem.varying)
+    spreads, effects = np.empty((count, varying)), np.empty((count, runs, varying))
     for index in np.unique(models).tolist():
         model, rows = fit.models[index], models == index
         levels[rows] = drawn_levels(objective, model, int(rows.sum()), rng)
@@ -34,6 +37,14 @@ def laplace_draws(fit: ShootingFit, count: int, seed: int) -> Draws:
         shares *= objective.counts / objective.pooled(objective.counts)
         factors = np.sqrt((levels[rows] / model.errors.levels) ** 2 @ shares / shares.sum())
         changes[rows] = _truncated(model, factors, lower, upper, rng)
+        if objective.effects:  # a typical value is as uncertain as the runs differ
+            spreads[rows], noise, widening = drawn_spreads(model.profiles, runs, len(factors), rng)
+            typical, shift = np.ix_(rows, places := objective.effects.places), model.shift
+            changes[typical] = shift[places] + (changes[typical] - shift[places]) * widening
+            levels[rows] *= noise[:, None]
+            effects[rows] = drawn_effects(
+                objective, point, model.errors, changes[rows], spreads[rows], factors * noise, rng
+            )
     order = rng.permutation(count)
     changes, levels, models = changes[order], levels[order], models[order]
     mapped = transform(point.z + changes * curved / point.slopes)[0]
@@ -52,6 +63,9 @@ def laplace_draws(fit: ShootingFit, count: int, seed: int) -> Draws:
         np.array([_forced_levels(objective, own) for own in errors]),
         np.array(fit.tolerance),
         np.array(seed),
+        spreads[order],
+        effects[order],
+        point.by_run[:, fit.problem.varying],
     )
 
 
@@ -92,7 +106,10 @@ def logarithmic(fit: ShootingFit) -> Array:
         linear = fit.minimum.squares.residuals + fit.minimum.squares.jacobian @ change
         return float(np.linalg.norm(objective.squares(trial, errors).residuals - linear))
 
-    for index in np.flatnonzero(curved & (reach > _SMALL)):
+    doubtful = curved & (reach > _SMALL)
+    if objective.effects:  # the typical value of a lognormal parameter is a mean of logarithms
+        doubtful[objective.effects.places] = False
+    for index in np.flatnonzero(doubtful):
         step = model.covariance[index] / model.deviations[index] * min(1.0, 0.7 / reach[index])
         in_z = departure(step) + departure(-step)
         curved[index] = False

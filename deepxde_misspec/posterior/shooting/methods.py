@@ -17,7 +17,7 @@ from ...model.integrated import Integrated, Solved, require_same, unpacked
 from ...warnings import ConvergenceWarning
 from ..diagnostics import Diagnostics, mixing, mixing_doubts
 from ..parallel.driver import States, drive, require_executor, saved_states, saver
-from .draws import Draws
+from .draws import DRAWN, Draws
 from .ensemble import Members
 from .hmc import Chains, Settings
 from .laplace import laplace_draws
@@ -98,7 +98,7 @@ def hmc(
         trajectories=len(draws.values),
     )
     posterior = IntegratedPosterior(job.solved, draws, diagnostics, statistics)
-    quantities = np.hstack([draws.values[:, fit.problem.free_places], draws.levels])
+    quantities = np.hstack([draws.values[:, fit.problem.free_places], draws.levels, draws.spreads])
     quantities = np.hstack([quantities, *posterior.terms_along_the_fit(_PROBES)])
     by_chain = np.split(quantities - quantities.mean(axis=0), np.cumsum(lengths)[:-1])
     r_hat, ess = mixing(np.array([own[: min(lengths)] for own in by_chain]))
@@ -117,7 +117,7 @@ def _gathered(
     pilot: Draws, states: list[Arrays], kept: slice, values_of: Callable[[Arrays], Any]
 ) -> Draws:
     values = np.concatenate([values_of(state)[kept] for state in states])
-    own = {n: np.concatenate([state[n][kept] for state in states]) for n in ("levels", "models")}
+    own = {n: np.concatenate([state[n][kept] for state in states]) for n in DRAWN[1:]}
     return replace(pilot, values=values, changes=values[:0], **own)
 
 

@@ -56,8 +56,13 @@ class IntegratedPosterior(Posterior):
             }
 
         bounds = [(own.lower, own.upper) for own in problem.unknowns]
+        values = self._values()
         self.parameters = named(
-            {n: Samples(draws.values[:, i], _bounds=bounds[i]) for n, i in problem.reported.items()}
+            {n: Samples(values[:, i], _bounds=bounds[i]) for n, i in problem.reported.items()}
+        )
+        spreads = zip((problem.parameters[i] for i in problem.varying), draws.spreads.T)
+        self.variation = named(
+            {p.name: Samples(own, _bounds=_POSITIVE) for p, own in spreads if not p.hidden}
         )
         levels = zip(problem.sensors, noise_levels(objective, draws.levels).T)
         self.noise = named({sensor.name: Samples(own, _bounds=_POSITIVE) for sensor, own in levels})
@@ -74,6 +79,15 @@ class IntegratedPosterior(Posterior):
             if own.any()
         }
 
+    def _values(self) -> Array:
+        """The draws of the unknowns. A run's part has its own in the place of the typical ones."""
+        problem, found = self.solved.fit.problem, self.draws.values
+        if self.run is not None and len(problem.varying):
+            (found := found.copy())[:, problem.places[0, problem.varying]] = self.draws.effects[
+                :, self.run
+            ]
+        return found
+
     @property
     def problem(self) -> Problem:
         """That whose solutions it predicts."""
@@ -89,7 +103,7 @@ class IntegratedPosterior(Posterior):
         run = self.problem.runs[self.index]
         times = self.solved.statement.times(run, x)
         variables = self.draws.variables(self.solved.fit.objective, self.index, times)
-        return run, times, variables, self.draws.values[:, self.problem.places[self.index]]
+        return run, times, variables, self.draws.of_run(self.problem, self.index)
 
     def at(self, x: Any, columns: Sequence[Node]) -> Array:
         """(draws, times, columns)."""
@@ -113,7 +127,7 @@ class IntegratedPosterior(Posterior):
 
     def free_values(self) -> Array:
         """The draws of the values that belong to no term."""
-        return self.draws.values[:, self.problem.free_places]
+        return self._values()[:, self.problem.free_places]
 
     def _derivatives(self, x: Array, order: int) -> Array:
         return self.at(x, [derivative(i, order) for i in range(len(self.problem.states))])
@@ -175,9 +189,7 @@ class IntegratedPosterior(Posterior):
     def solution(self) -> Solution:
         """That of the fit."""
         fit = self.solved.fit
-        return Solution(
-            fit.objective, fit.point.values, fit.minimum.errors.forcing, fit.tolerance, 600
-        )
+        return Solution(fit.objective, fit.point, fit.minimum.errors.forcing, fit.tolerance, 600)
 
     def terms_named(self, target: Any) -> list[int]:
         """Those of the discrepancy or the Function that the user means, one for each output."""
@@ -205,9 +217,7 @@ class IntegratedPosterior(Posterior):
             [problem.terms[index].body],
             lambda node, _: Node("coordinate", data=node.data) if node.op == "argument" else None,
         )
-        values = self.draws.spaced(count or len(self.draws.values)).values[
-            :, problem.places[self.run or 0]
-        ]
+        values = self.draws.spaced(count or len(self.draws.values)).of_run(problem, self.run or 0)
         found = program(tuple(body))(Leaves(inputs, values=values[:, None]))[0]
         return np.broadcast_to(found, (len(values), len(inputs)))
 
@@ -258,6 +268,7 @@ class IntegratedPosterior(Posterior):
 
     def _quantities(self) -> dict[str, Samples]:
         groups = {
+            "variation": self.variation,
             "noise": self.noise,
             "correlation time": self.correlation_time,
             "process noise": self.process_noise,
@@ -277,6 +288,9 @@ class IntegratedPosterior(Posterior):
             for n, s in self._quantities().items()
             if n in self.parameters or np.ptp(s.draws)
         }
+        for column, own in enumerate(self.problem.parameters[i] for i in self.problem.varying):
+            for index, run in enumerate(self.problem.runs * (self.run is None and not own.hidden)):
+                draws[f"{run.name}/{own.name}"] = self.draws.effects[:, index, column]
         if x is not None or not draws:
             x = reached(self.problem.runs[self.index], 100) if x is None else x
             found = np.moveaxis(self.predict(x).draws, 2, 0)

@@ -80,6 +80,13 @@ class Merger:
                 new = (
                     unknown_of(whole, own) if isinstance(own, Parameter) else Unknown(whole, guess)
                 )
+                if new.varies and len(stated) > 1 and len(owners[key]) < 2:
+                    raise ValueError(
+                        f"{name!r} varies, but only the experiment {self.names[run]!r} has that "
+                        "Parameter; expected one object that the runs share. Make it outside the "
+                        "function that builds a run."
+                    )
+                new = replace(new, varies=new.varies * (len(stated) > 1))
                 if apart:
                     guesses = tuple(float(s.guesses[name][0]) for s in stated)
                     names = tuple(f"{label}/{name}" for label in self.names)
@@ -129,7 +136,7 @@ class Merger:
             first.forced_equations,
         )
         _require_solvable(problem)
-        return problem
+        return problem.with_varying_starts()
 
     def merged(self, nodes: Sequence[Node]) -> Node:
         """One expression that is each of these in its run."""

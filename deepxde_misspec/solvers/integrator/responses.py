@@ -34,19 +34,19 @@ class _Chain:
 
 
 class Responses:
-    """About the solution for these values. Raises FloatingPointError if there is none."""
+    """For each run's parameters. Raises FloatingPointError if there is none."""
 
     def __init__(
         self,
         problem: Problem,
-        values: Array,
+        by_run: Array,
         scales: Array,
         tolerance: float,
         forcing: Forcing | None,
     ) -> None:
         self._equations, self._windows = len(problem.states), Windows.of(problem)
         self.problem = problem = self._windows.problem if self._windows else problem
-        self._values = values[problem.places]
+        self._values = by_run
         self._integrator = _probed(problem, scales, self._equations)
         self._chains: list[_Chain] = []
         self.times: list[Array] = []  # of each run's nodes

@@ -82,8 +82,24 @@ class Integrator:
         differentiate: bool = True,
     ) -> Predictions | None:
         """None if a run has no solution for these values."""
+        found = self.by_run(values[self.problem.places], tolerance, forcing, differentiate)
+        return found and replace(found, jacobian=self.by_values(found.jacobian))
+
+    def by_values(self, jacobian: Array) -> Array:
+        """From a Jacobian by each run's own parameters."""
+        if jacobian.shape[1] in (0, count := len(self.problem.unknowns)):
+            return jacobian
+        found = np.zeros((len(jacobian), count))
+        for rows, places in zip(self.rows, self.problem.places):
+            found[rows, places] = jacobian[rows]
+        return found
+
+    def by_run(
+        self, table: Array, tolerance: float, forcing: Forcing | None, differentiate: bool = True
+    ) -> Predictions | None:
+        """For a row of parameters for each run. The Jacobian is by those of a measurement's run."""
         if self._windows and self._totals:
-            totals, of = self._totals.predict(values, tolerance, None, differentiate), self._windows
+            totals, of = self._totals.by_run(table, tolerance, None, differentiate), self._windows
             return totals and Predictions(of(totals.values), of(totals.jacobian), None)
         problem, count = self.problem, self.rows[-1].stop
         scales = self._scales if differentiate or forcing else _NOTHING
@@ -94,21 +110,16 @@ class Integrator:
         for index, (rows, inputs) in enumerate(zip(self.rows, self._inputs)):
             measured = _measured(problem.runs[index], forcing.levels[rows]) if forcing else _NO_ROWS
             steps = _STEPS + _STEPS_PER_STOP * (rows.stop - rows.start + len(inputs[1]))
-            parameters = values[problem.places[index]]
+            parameters = np.ascontiguousarray(table[index])
             failed = sweep(
                 self._tape, self._constants, inputs, parameters, scales, _NOTHING,
                 *self._stops[index], measured, forces, tolerance, steps, found[rows], _NO_HISTORY,
             )  # fmt: skip
             if failed < np.inf:
                 return None
-        jacobian = found[:, 2:]
-        if len(scales) and len(values) > len(scales):
-            jacobian = np.zeros((count, len(values)))
-            for rows, places in zip(self.rows, problem.places):
-                jacobian[rows, places] = found[rows, 2:]
         if not np.isfinite(found[:, 0].sum() + found[:, 2:].sum()):
             return None
-        return Predictions(found[:, 0], jacobian, found[:, 1] if forcing else None)
+        return Predictions(found[:, 0], found[:, 2:], found[:, 1] if forcing else None)
 
     def path(
         self,

@@ -1,0 +1,51 @@
+"""What a fit says of how its runs differ."""
+
+import numpy as np
+
+from .._messages import Doubt, figure, listed
+from ..estimation.shooting.error_models import likeliest
+from ..estimation.shooting.fit import ShootingFit
+from ..estimation.shooting.spreads import Profile
+from ..warnings import IdentifiabilityWarning
+
+_ZERO = 1.35  # nats: the test at 5% of a variance against zero (Self and Liang 1987)
+_MOVED = 1.5  # the factor by which the noise may change within the interval of a spread
+
+
+def spreads_of(fit: ShootingFit) -> dict[str, float]:
+    """By the name of each parameter that varies and is reported."""
+    return {name: spread for name, spread, _ in _each(fit)}
+
+
+def _each(fit: ShootingFit) -> list[tuple[str, float, Profile]]:
+    if not (variation := fit.minimum.errors.variation):
+        return []
+    varying = (fit.problem.parameters[index] for index in fit.problem.varying)
+    every = zip(varying, variation.spreads.tolist(), likeliest(fit.models).profiles)
+    return [(own.name, spread, profile) for own, spread, profile in every if not own.hidden]
+
+
+def variation_notes(fit: ShootingFit) -> list[str]:
+    kinds = {own.name: own.varies for own in fit.problem.parameters}
+    sizes = [
+        f"{name} by {spread:.0%}"
+        if kinds[name] == "lognormal"
+        else f"{name} by {figure(spread, 2)}"
+        for name, spread in spreads_of(fit).items()
+    ]
+    return [f"The runs differ in {listed(sizes)}."] if sizes else []
+
+
+def variation_doubts(fit: ShootingFit) -> list[str]:
+    doubts = []
+    for name, _, profile in _each(fit):
+        if profile.costs[0] > _ZERO:
+            continue
+        noise = profile.noise[profile.costs < _ZERO]
+        if np.max(noise) > _MOVED * np.min(noise):
+            text = "from the noise. Measure each run more than once, or give the `noise`."
+        else:
+            text = "from zero. Let the runs share that parameter, or add runs."
+        text = f"The data cannot tell the spread of {name!r} between the runs {text}"
+        doubts.append(Doubt.of(IdentifiabilityWarning, text))
+    return doubts
