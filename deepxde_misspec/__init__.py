@@ -1,15 +1,18 @@
 """Find, learn and name what is missing from an ODE or PDE: an add-on to DeepXDE."""
 
+import functools
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
-from . import _backend, warnings  # noqa: F401  (the first chooses DeepXDE's backend)
+from . import _backend, warnings  # (the first chooses DeepXDE's backend)
 from .warnings import MisspecWarning
 
 if TYPE_CHECKING:
     from . import plot
     from .backend.spline import Spline
     from .estimation.summary import FitReport, Status
+    from .forecast.proposals import Proposal
     from .forecast.simulate import simulate
     from .forecast.suggest import Suggestion, suggest
     from .hypotheses.compare import compare
@@ -58,6 +61,7 @@ _MODULES = {
     "Observations": ".problem.observations",
     "Parameter": ".problem.unknowns",
     "Posterior": ".posterior.base",
+    "Proposal": ".forecast.proposals",
     "Samples": ".posterior.samples",
     "Signal": ".problem.signal",
     "SourceObservations": ".problem.observations",
@@ -77,6 +81,16 @@ _MODULES = {
     "simulate": ".forecast.simulate",
     "suggest": ".forecast.suggest",
 }
+
+_OF_PYTORCH = [
+    "correct",
+    "CorrectedModel",
+    "Discrepancy",
+    "Experiments",
+    "Function",
+    "Observations",
+    "Parameter",
+]
 
 __all__ = [
     "Check",
@@ -99,6 +113,7 @@ __all__ = [
     "Observations",
     "Parameter",
     "Posterior",
+    "Proposal",
     "Samples",
     "Signal",
     "SourceObservations",
@@ -127,8 +142,23 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(".plot", __name__)
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = found = getattr(importlib.import_module(_MODULES[name], __name__), name)
+    module = ".pytorch.public" if _backend.IS_PYTORCH and name in _OF_PYTORCH else _MODULES[name]
+    found = getattr(importlib.import_module(module, __name__), name)
+    if _backend.IS_PYTORCH and name.islower():
+        found = _with_pytorch(found)
+    globals()[name] = found
     return found
+
+
+def _with_pytorch(function: Any) -> Any:
+    """The user's variables and their twins are made equal before it and after it."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **options: Any) -> Any:
+        public = sys.modules.get(f"{__name__}.pytorch.public")
+        return (public.synchronised(function) if public else function)(*args, **options)
+
+    return call
 
 
 def __dir__() -> list[str]:

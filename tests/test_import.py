@@ -8,9 +8,9 @@ NOTHING_CHOSEN = {"DDE_BACKEND": None, "DDEBACKEND": None}
 
 @pytest.mark.parametrize("variable", NOTHING_CHOSEN)
 def test_another_backend_in_the_environment_is_refused(variable, tmp_path):
-    chosen = NOTHING_CHOSEN | {variable: "pytorch"}
+    chosen = NOTHING_CHOSEN | {variable: "paddle"}
     output = run("import deepxde_misspec", fails=True, HOME=tmp_path, **chosen)
-    assert "ImportError" in output and "'pytorch' is selected" in output
+    assert "ImportError" in output and "'paddle' is selected" in output
     assert "DDE_BACKEND=tensorflow" in output
 
 

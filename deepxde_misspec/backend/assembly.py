@@ -7,10 +7,10 @@ from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from .._backend import dde
 from .._messages import warn
 from ..expression.graph import is_opaque
 from ..linalg.arrays import Array, extent

@@ -4,10 +4,10 @@ import json
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from .._backend import dde
 from ..expression.graph import ZERO, Node, apply, total
 from ..linalg.sines import BOX, frequencies
 from ..problem.basis import Piece

@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from .._backend import dde
 from ..linalg.arrays import Array
 from ..linalg.markov import predecessors
 from ..problem.discrepancy import Correction, Target

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 
+from .._backend import dde
 from ..expression.derivatives import total_derivative
 from ..expression.graph import Node, nodes_of, rewritten
 from ..problem.arguments import needs_input

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from .._backend import dde
 from ..expression.derivatives import total_derivative
 from ..expression.graph import ZERO, Node, constant, jet, nodes_of, rewritten, total
 from ..linalg.arrays import Array

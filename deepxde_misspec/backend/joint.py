@@ -6,10 +6,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from .._backend import dde, native
 from ..linalg.arrays import Array
 from ..problem.arguments import as_list, needs_input
 from ..problem.discrepancy import UNUSED, Caller, Correction, Target, as_column
@@ -189,6 +189,7 @@ class Joint:
 
     def apply(self, operator: Callable[..., Any], x: tf.Tensor, y: tf.Tensor) -> Any:
         """Call a function that is written like an equation."""
+        operator = native(operator, self.data.train_x)
         if dde.utils.get_num_args(operator) == 3 or needs_input(operator):
             if self.data.auxiliary_var_fn is not None:
                 return operator(x, self.state(y), self.net._auxiliary_vars)  # noqa: SLF001
@@ -201,7 +202,11 @@ class Joint:
 
     def caller(self, x: tf.Tensor, y: tf.Tensor) -> Caller:
         """What calls `inputs`, `replace` or an operator, whose third argument may be its own."""
-        return lambda f: self.apply(f, x, y) if needs_input(f) else f(x, self.state(y))
+        return lambda f: (
+            self.apply(f, x, y)
+            if needs_input(f)
+            else native(f, self.data.train_x)(x, self.state(y))
+        )
 
     def columns_of(self, operator: Callable[..., Any], x: tf.Tensor, y: tf.Tensor) -> list[Any]:
         """The result of an operator that the user asks to predict, as matrices."""

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from .._backend import dde
 from ..linalg.arrays import Array
 from ..problem.perceptron import Perceptron
 from ..problem.unknowns import network_of

@@ -11,10 +11,10 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from .._backend import dde
 from ..expression.graph import Node, constant, is_opaque, jet, total
 from ..linalg.arrays import Array
 from ..problem.unknowns import STAND_IN, Parameter, variable_of

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import sympy
 import tensorflow as tf
 
+from .._backend import dde
 from ..expression.graph import Node
 from ..expression.symbols import Names, as_sympy
 from ..problem.discrepancy import as_column, input_columns

@@ -10,10 +10,10 @@ from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from .._backend import dde, native
 from ..linalg.arrays import Array
 from ..problem.arguments import Fixed, as_integer
 from .tracing import is_tracing, patched
@@ -89,7 +89,7 @@ class Spline(Fixed):
 
     def apply_output_transform(self, transform: Callable[[Any, Any], Any]) -> None:
         """As for a DeepXDE net: the solution is `transform(x, y)`, with y the spline."""
-        self._output_transform = transform
+        self._output_transform = native(transform)
 
     def apply_feature_transform(self, transform: Any) -> None:
         """Refuse: a spline is a function of the coordinates themselves."""

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
-import deepxde as dde
 import tensorflow as tf
 
+from .._backend import dde
 from ..expression.graph import Node, ordered
 
 

@@ -4,6 +4,7 @@ A pure graph takes the weights as an argument. It never writes to the user's net
 threads can share it.
 """
 
+import importlib
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Sequence
@@ -12,10 +13,9 @@ from contextvars import ContextVar
 from functools import cache
 from typing import Any
 
-import deepxde as dde
 import tensorflow as tf
-from deepxde.gradients import gradients_forward, gradients_reverse
-from deepxde.gradients.jacobian import Jacobians
+
+from .._backend import dde
 
 try:
     from tensorflow.python.eager import context
@@ -23,6 +23,10 @@ try:
 except ImportError:  # both only save time and memory
     context = ops = None
 
+gradients_forward, gradients_reverse, _jacobians = (
+    importlib.import_module(f"{dde.grad.__package__}.{name}")
+    for name in ("gradients_forward", "gradients_reverse", "jacobian")
+)
 # Tracing patches shared objects and DeepXDE's cache of derivatives.
 _TRACING = threading.RLock()
 _NESTED = ("While", "If", "Case", "Call", "PyFunc")  # in the types of operations that hold others
@@ -131,7 +135,7 @@ def is_tracing() -> bool:
 @contextmanager
 def self_contained() -> Iterator[None]:
     """Inside a trace, put everything into its own graph and leave nothing in global tables."""
-    with patched(gradients_forward.jacobian, "_Jacobians", Jacobians(_InlineForward)):
+    with patched(gradients_forward.jacobian, "_Jacobians", _jacobians.Jacobians(_InlineForward)):
         eagerly, gradients = tf.config.functions_run_eagerly(), set(_GRADIENTS.copy())
         tf.config.run_functions_eagerly(True)
         try:
@@ -158,7 +162,7 @@ def _hand_over(names: list[str]) -> None:
             entry["type"] = weakref.proxy(entry["type"])
 
 
-class _InlineForward(gradients_forward.JacobianForward):
+class _InlineForward(gradients_forward.JacobianForward):  # type: ignore[name-defined]
     """DeepXDE's forward-mode derivative, made of plain operations.
 
     TensorFlow's forward mode hides each product with a kernel in a function call, where the

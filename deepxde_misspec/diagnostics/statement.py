@@ -2,9 +2,9 @@
 
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 
+from .._backend import dde
 from .._messages import Doubt
 from ..discretization.base import Discretization
 from ..estimation.objective import State

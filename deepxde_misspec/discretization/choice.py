@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 
 from .._archive import under
+from .._backend import dde
 from ..backend.assembly import build
 from ..backend.basis import BasisTerm
 from ..backend.joint import SOLUTION, Joint, feature_transform, output_transform

@@ -8,9 +8,9 @@ follows the true one.
 from collections.abc import Callable
 from dataclasses import replace
 
-import deepxde as dde
 import numpy as np
 
+from .._backend import dde
 from ..discretization.base import Discretization
 from ..discretization.network.initialization import LEAST_SHARPNESS
 from ..linalg.arrays import Array

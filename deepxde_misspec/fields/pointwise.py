@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import sympy
 from scipy import stats
 
+from .._backend import dde
 from ..backend.joint import Joint, output_transform
 from ..backend.readings import Readings
 from ..backend.spline import Spline

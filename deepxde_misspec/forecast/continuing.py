@@ -4,9 +4,9 @@ import copy
 from functools import partial, reduce
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 
+from .._backend import dde
 from ..backend.candidates import highest_orders
 from ..backend.evaluation import SOLUTION_VALUES
 from ..discretization.base import Discretization

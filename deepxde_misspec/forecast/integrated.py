@@ -18,12 +18,14 @@ from ..posterior.shooting.draws import Draws
 from ..posterior.shooting.posterior import IntegratedPosterior
 from ..problem.arguments import as_number, as_points
 from ..problem.first_order import evaluated
-from ..problem.statement import Plan
+from ..problem.likelihoods import NORMAL
+from ..problem.statement import Plan, Statement
 from ..problem.value import Problem, derivative
 from ..solvers.integrator.smoother import drawn_paths
 from ..solvers.integrator.solver import Forcing, Integrator
 from ..warnings import ExtrapolationWarning, LackOfFitWarning, LocalMinimumWarning
 from . import doubts
+from .proposals import Proposal, planned
 
 _PROBES = 60  # times at which a forecast is examined
 
@@ -236,7 +238,7 @@ def simulation(
         source = (
             source if experiment is None else source.part(run_named(source.problem, experiment))
         )
-        if (part := _planned(source.spaced(count), data, until)) is None:
+        if (part := _planned(source.for_solving(count), data, until)) is None:
             return None
         times = np.linspace(part.plan.problem.runs[0].start, min(part.plan.end, end), _PROBES)
         variables, failed = part.solved(part.plan.times(times))
@@ -275,7 +277,9 @@ def _planned(source: IntegratedPosterior, data: Any, until: Any) -> _Part | None
     fit, statement, draws = source.solved.fit, source.solved.statement, source.draws
     problem, initial = fit.problem, None
     index = 0 if len(problem.runs) == 1 else source.run
-    if until is None:
+    if isinstance(data, Proposal):
+        plan = planned(data, statement, problem, index or 0)
+    elif until is None:
         plan = statement.plan(problem, index, data, None)
     elif index is None:
         raise ValueError(
@@ -341,7 +345,27 @@ class IntegratedPlans:
     """What `suggest` needs of the integrator. `free` is the posterior behind the laws."""
 
     def __init__(self, free: IntegratedPosterior) -> None:
-        self._free, self.points = free, free.solved.statement.points
+        self._free = free
+
+    def points(self, plans: Sequence[Any], points: Any) -> list[Array]:
+        if not all(isinstance(own, Proposal) for own in plans):
+            return self._free.solved.statement.points(plans, points)
+        if points is None:
+            return [own.times[:, None] for own in plans]
+        return Statement.points(self._free.solved.statement, plans, points)
+
+    def further_sensors(self, plan: Any, posterior: IntegratedPosterior) -> list[Sensor]:
+        """That of a state which a plan measures too. It is as precise as the first."""
+        if not (isinstance(plan, Proposal) and plan.measure):
+            return []
+        objective, names = (
+            posterior.solved.fit.objective,
+            [s.name for s in posterior.problem.states],
+        )
+        node = derivative(names.index(plan.measure))
+        shares = posterior.draws.levels[:, 0] * objective.units[0] / objective.spreads[0]
+        levels = shares * (posterior.solution([node]).std() or 1.0)
+        return [Sensor(("expression", node), NORMAL, 1, levels, 0 * levels)]
 
     def solves(self, plan: Any) -> bool:
         return _planned(self._free.spaced(2), plan, None) is not None

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from .._backend import native
 from .._messages import without_numpy_warnings
 from ..hypotheses.results import Hypotheses, Hypothesis, drawn_members, laws_behind
 from ..posterior.base import Posterior, announced
@@ -70,6 +71,7 @@ def simulate(
     """
     rng = np.random.default_rng(as_integer("seed", seed))
     _check_arguments(posterior, data, until)
+    data = native(data)
     draws = None if draws is None else as_integer("draws", draws, 2)
     if isinstance(posterior, Hypotheses | Hypothesis):
         if (laws := laws_behind(posterior)) is None:

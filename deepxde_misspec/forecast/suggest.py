@@ -1,19 +1,20 @@
 """Which experiment would best tell the laws apart: the expected gain of information."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
-from scipy.special import entr, softmax
+from scipy.special import entr
 
+from .._backend import native
 from .._messages import Doubt, Tabular, announce, progress_bar, without_numpy_warnings
 from ..hypotheses.results import (
     Hypotheses,
     Hypothesis,
     laws_behind,
     leading_members,
+    search_behind,
     source_of,
     unexplained_share,
 )
@@ -24,13 +25,22 @@ from ..posterior.shooting.posterior import IntegratedPosterior
 from ..problem.arguments import as_integer
 from ..symbolic.laws import Laws, free_posterior, leading_posteriors
 from ..warnings import ConvergenceWarning, LackOfFitWarning
+from .information import Outcomes, is_solved
 from .integrated import IntegratedPlans
+from .proposals import Proposal, proposals
 from .simulate import ONLY_INTEGRATED, by_collocation
 
 _LAWS, _DRAWS = 8, 40
-_OUTCOMES = 400  # that are imagined under each law
-_MOST = 1000  # points, of which more are thinned and count the more
+_OPEN = 0.3  # nats: the doubt about what lies outside the data, where every law may fail
 _USELESS = 0.02  # nats
+_BLOWS_UP = (
+    "Plan {} has no solution to its end under some of the laws, which counts as telling them from "
+    "the others. Shorten it if a blow-up would do harm."
+)
+_NONE_IS_RIGHT = (
+    "Probably none of the laws is right, so what parts them says little. Prefer a plan that takes "
+    "the inputs over a wide range."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,19 +51,27 @@ class Suggestion(Tabular):
     ----------
     gains : ndarray
         For each plan, the information about the law that it is expected to give, in nats. A plan
-        that decides between two equal laws gives 0.69.
+        that decides between two equal laws gives 0.69. One that leaves the range of the data gives
+        up to 0.3 more, by what it would tell of a free term.
     best : int
         The index of the plan with the largest gain.
     entropy : float
         The doubt about the law that there is now. No gain can be larger.
     warnings : tuple of str
         What should not be trusted.
+    plans : tuple
+        Those that were weighed: yours, or else a `Proposal` for each.
+    sentence : str
+        What the best plan is, and what it would decide.
     """
 
     gains: Array
     best: int
     entropy: float
     warnings: tuple[str, ...] = ()
+    plans: tuple[Any, ...] = ()
+    sentence: str = ""
+    _parted: tuple[int, ...] = ()  # the laws that the best plan would tell from the first
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         gain = self.gains[self.best]
@@ -64,15 +82,21 @@ class Suggestion(Tabular):
             headline = (
                 "One law has nearly all the weight." if sure else "No plan tells the laws apart."
             )
-        rows = [("plan", "gain (nats)"), *((str(i), f"{g:.3f}") for i, g in enumerate(self.gains))]
-        return headline, rows, [f"Warning: {warning}" for warning in self.warnings]
+        names = [getattr(own, "description", str(i)) for i, own in enumerate(self.plans)]
+        rows = [("plan", "gain (nats)"), *((n, f"{g:.3f}") for n, g in zip(names, self.gains))]
+        notes = [self.sentence] * bool(self.sentence)
+        return headline, rows, notes + [f"Warning: {warning}" for warning in self.warnings]
+
+
+def parted_by(suggestion: Suggestion) -> tuple[int, ...]:
+    return suggestion._parted  # noqa: SLF001
 
 
 @without_numpy_warnings
 def suggest(
     laws: Laws | Hypotheses | Hypothesis,
-    plans: Sequence[Any],
-    points: Any,
+    plans: Sequence[Any] | None = None,
+    points: Any = None,
     seed: int = 0,
     *,
     progress: bool = True,
@@ -86,10 +110,13 @@ def suggest(
     ----------
     laws : Laws, Hypotheses or Hypothesis
         What `discover` or `compare` returns, or a `Diagnosis`'s `hypotheses` or `laws`.
-    plans : list of dde.data.PDE or dde.data.TimePDE, or of tables
-        Problems as `simulate` takes them: other initial values, inputs or time spans.
-    points : array_like, shape (N, dimension) or (N,)
-        Where each plan would be measured; or a list with such an array for each plan.
+    plans : list of dde.data.PDE or dde.data.TimePDE, or of tables, optional
+        Problems as `simulate` takes them: other initial values, inputs or time spans. For an
+        initial value problem it can propose its own: another start or input, a longer or a denser
+        record, or another state to measure.
+    points : array_like, shape (N, dimension) or (N,), optional
+        Where each plan would be measured; or a list with such an array for each plan. It is needed
+        with your own plans.
     seed : int
         The same seed gives the same result.
     progress : bool
@@ -102,58 +129,95 @@ def suggest(
         raise TypeError(
             f"`laws` is {type(laws).__name__}; expected all that `discover` returns, or hypotheses."
         )
-    if not isinstance(plans, list | tuple) or not plans:
+    if plans is not None and not (isinstance(plans, list | tuple) and plans):
         raise TypeError(
             "`plans` must be a list of one problem or more, such as [dde.data.PDE(...)]."
         )
-    seed = as_integer("seed", seed)
-    planner, leading = _planner(laws, plans, seed, rng := np.random.default_rng(seed))
-    places, (posteriors, shares) = planner.points(plans, points), zip(*leading)
+    if plans is not None and points is None and not all(isinstance(p, Proposal) for p in plans):
+        raise TypeError("`points` is missing; expected where each of the `plans` is measured.")
+    found = suggestion(laws, native(plans), points, as_integer("seed", seed), progress)
+    found = replace(found, plans=tuple(plans or found.plans))
+    announce(found.warnings)
+    return found
+
+
+def suggestion(
+    laws: Any, plans: Sequence[Any] | None, points: Any, seed: int, progress: bool
+) -> Suggestion:
+    """Its warnings are not announced."""
+    rng = np.random.default_rng(seed)
+    planner, plans, leading, free = _planner(laws, plans, seed, rng)
+    places, (posteriors, shares, names) = planner.points(plans, points), zip(*leading)
     weights, sensors = np.array(shares) / sum(shares), _distinct(planner.sensors(posteriors[0]))
     if not sensors:
         raise ValueError(
             "The fitted data are exact, so any difference between the laws would decide. Give the "
             "Observations the `noise` of your sensors."
         )
-    gains, doubts = [], []
+    gains, novelties, parted, doubts = [], [], [], []
     with progress_bar("suggest", len(plans) * len(posteriors) * _DRAWS, progress, "draw") as bar:
         for number, (plan, x) in enumerate(zip(plans, places)):
             forecasts = planner.forecasts(posteriors, plan, x, _DRAWS, rng, bar.update)
-            gains.append(_gain(forecasts, weights, sensors, x, rng))
-            if any(own.diagnostics.failed > _DRAWS / 2 for own in forecasts):
-                text = (
-                    f"Plan {number} has no solution to its end under some of the laws, which "
-                    "counts as telling them from the others. Shorten it if a blow-up would do "
-                    "harm."
-                )
-                doubts.append(Doubt.of(ConvergenceWarning, text))
+            proposed = isinstance(plan, Proposal)
+            further = planner.further_sensors(plan, posteriors[0]) if proposed else []
+            outcomes = Outcomes(forecasts, sensors + further, x, rng)
+            unknown = free and planner.forecasts([free], plan, x, _DRAWS, rng, bool)[0]
+            novelties.append(outcomes.novelty(unknown))
+            gains.append(outcomes.gain(weights) + _OPEN * novelties[-1])
+            parted.append(outcomes.parted())
+            if proposed and not is_solved(forecasts[0]):  # nobody has asked for a blow-up
+                gains[-1] = 0.0
+            elif not (proposed or all(map(is_solved, forecasts))):
+                doubts.append(Doubt.of(ConvergenceWarning, _BLOWS_UP.format(number)))
     if (laws.unexplained if isinstance(laws, Laws) else unexplained_share(laws)) > 0.5:
-        text = (
-            "Probably none of the laws is right, and the gains are about these laws alone. Prefer "
-            "a plan that takes the inputs over a wide range."
-        )
-        doubts.append(Doubt.of(LackOfFitWarning, text))
-    announce(doubts)
+        doubts.append(Doubt.of(LackOfFitWarning, _NONE_IS_RIGHT))
+    best, entropy = int(np.argmax(gains)), float(entr(weights).sum()) + _OPEN * any(novelties)
+    subject = getattr(plans[best], "description", f"Plan {best}")
+    sentence = _sentence(subject, [names[i] for i in (0, *parted[best])], novelties[best])
     return Suggestion(
-        np.array(gains), int(np.argmax(gains)), float(entr(weights).sum()), tuple(doubts)
+        np.array(gains), best, entropy, tuple(doubts), tuple(plans), sentence, tuple(parted[best])
     )
 
 
-def _planner(
-    laws: Any, plans: Sequence[Any], seed: int, rng: np.random.Generator
-) -> tuple[Any, list[tuple[Posterior, float]]]:
-    """What solves the plans, and the leading posteriors with their weights."""
-    leading = [] if isinstance(laws, Laws) else leading_members(laws, _LAWS)
-    members = [(source_of(own).posterior, weight) for own, weight in leading]
-    free = members[0][0] if members else free_posterior(laws)
-    planner: Any = IntegratedPlans(free) if isinstance(free, IntegratedPosterior) else None
-    if not (planner and all(map(planner.solves, plans))):
-        if members:
-            raise ValueError(ONLY_INTEGRATED)
-        from .traced import TracedPlans
+def _sentence(subject: str, names: list[str], novelty: float) -> str:
+    """`names` are those of the first law, and of those that the plan would tell from it."""
+    more = f", and from {len(names) - 2} more" * (len(names) > 2)
+    if names[1:] and all(names):
+        return f"{subject} would tell {names[0]!r} from {names[1]!r}{more}."
+    if names[1:]:
+        return f"{subject} would tell the first law from {len(names) - 1} of the others."
+    if novelty > 0.1:
+        return f"{subject} would test the equation outside the range of the data."
+    return f"{subject} would decide nothing by itself, and mostly narrow the estimates."
 
-        laws, planner = by_collocation(laws, seed) if planner else laws, TracedPlans()
-    return planner, members or leading_posteriors(laws, _LAWS, rng)
+
+def _planner(
+    laws: Any, plans: Sequence[Any] | None, seed: int, rng: np.random.Generator
+) -> tuple[Any, Sequence[Any], list[tuple[Posterior, float, str]], Posterior | None]:
+    """The plans' solver, the plans, the leading posteriors (weighted, named), the free term."""
+    members, free = [], None
+    if isinstance(laws, Laws):
+        first = free = free_posterior(laws)
+    else:
+        leading = leading_members(laws, _LAWS)
+        members = [(source_of(own).posterior, weight, own.description) for own, weight in leading]
+        first, (laws, free) = members[0][0], search_behind(laws)
+    if isinstance(first, IntegratedPosterior):
+        planner, plans = IntegratedPlans(first), plans or proposals(first)
+        if all(map(planner.solves, plans)):
+            members = members or [(*own, "") for own in leading_posteriors(laws, _LAWS, rng)]
+            return planner, plans, members, free if free and free.problem.terms else None  # type: ignore[attr-defined]
+        laws = laws and by_collocation(laws, seed)
+    if not plans:
+        raise TypeError(
+            "`plans` is missing; they are proposed only for an initial value problem. Give a list "
+            "of problems, such as [dde.data.TimePDE(...)], and the `points` to measure at."
+        )
+    if not laws:
+        raise ValueError(ONLY_INTEGRATED)
+    from .traced import TracedPlans
+
+    return TracedPlans(), plans, [(*own, "") for own in leading_posteriors(laws, _LAWS, rng)], None
 
 
 def _distinct(sensors: list[Sensor]) -> list[Sensor]:
@@ -165,77 +229,3 @@ def _distinct(sensors: list[Sensor]) -> list[Sensor]:
             if own.measures[0]
         }.values()
     )
-
-
-def _gain(
-    forecasts: list[Posterior],
-    weights: Array,
-    sensors: list[Sensor],
-    x: Array,
-    rng: np.random.Generator,
-) -> float:
-    """The mutual information of the law and the measurements, by Monte Carlo.
-
-    Under each law the measurements are taken for normal, with the draws' mean and covariance.
-    """
-    step = -(-len(x) // _MOST)
-    solved = [i for i, own in enumerate(forecasts) if own.diagnostics.failed <= _DRAWS / 2]
-    values = [[_measured(forecasts[i], own, x[::step]) for own in sensors] for i in solved]
-    left = (1 - weights[solved].sum()) * entr(_normalised(np.delete(weights, solved))).sum()
-    if solved:
-        roots = [
-            _noise_root(own, np.median(m, axis=0), x[::step], rng) / np.sqrt(step)
-            for own, m in zip(sensors, values[0])
-        ]
-        white = [
-            np.hstack([linalg.solve_triangular(r, m.T, lower=True).T for r, m in zip(roots, own)])
-            for own in values
-        ]
-        for weight, draws in zip(weights[solved], white):
-            outcomes = draws[np.arange(_OUTCOMES) % len(draws)] + rng.standard_normal(
-                (_OUTCOMES, draws.shape[1])
-            )
-            odds = np.log(weights[solved]) + np.column_stack(
-                [_log_density(outcomes, own) for own in white]
-            )
-            left += weight * entr(softmax(odds, axis=1)).sum(axis=1).mean()
-    return float(max(entr(weights).sum() - left, 0.0))
-
-
-def _normalised(weights: Array) -> Array:
-    return weights / (weights.sum() or 1.0)
-
-
-def _measured(forecast: Posterior, sensor: Sensor, x: Array) -> Array:
-    kind, which = sensor.measures
-    if kind == "expression":
-        return forecast.at(x, [which])[..., 0]  # type: ignore[attr-defined]
-    if kind == "operator":
-        return forecast.predict(x, which).draws[..., 0]
-    return (forecast.predict(x) if kind == "solution" else forecast.predict_source(x)).draws[
-        ..., which
-    ]
-
-
-def _noise_root(sensor: Sensor, values: Array, x: Array, rng: np.random.Generator) -> Array:
-    """The Cholesky factor of the covariance of a sensor's errors, about these values."""
-    repeated, level = np.tile(values, (_OUTCOMES, 1)), np.median(sensor.levels)
-    drawn = sensor.likelihood.drawn(repeated, np.full((_OUTCOMES, 1), level), rng)
-    # Where a value is censored or zero, its error would seem to vanish.
-    spread = np.maximum(drawn.std(axis=0), 0.3 * np.median(drawn.std(axis=0)) or level)
-    correlation = np.eye(len(x))
-    if memory := np.median(sensor.memory):
-        together = (x[:, None, :-1] == x[:, :-1]).all(axis=2)
-        gaps = abs(x[:, -1:] - x[:, -1]) / min(memory, 10 * np.ptp(x[:, -1]) or 1.0)
-        correlation = together * np.exp(-gaps) + 1e-9 * correlation
-    return spread[:, None] * np.linalg.cholesky(correlation)
-
-
-def _log_density(outcomes: Array, draws: Array) -> Array:
-    """But for a constant: that of a normal with the draws' moments, plus white noise."""
-    _, spreads, axes = np.linalg.svd((draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1), False)
-    along = (gaps := outcomes - draws.mean(axis=0)) @ axes.T
-    squares = np.sum((gaps - along @ axes) ** 2, axis=1) + np.sum(
-        along**2 / (1 + spreads**2), axis=1
-    )
-    return -(squares + np.log1p(spreads**2).sum()) / 2

@@ -4,9 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 
+from .._backend import dde
 from .._messages import Doubt, of_kind, progress_bar
 from ..backend.assembly import assemble
 from ..backend.evaluation import SOLUTION_VALUES

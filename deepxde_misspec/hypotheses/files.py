@@ -21,6 +21,22 @@ KIND = "set of hypotheses"
 
 
 def save(members: list[tuple[Summary, Source]], untried: Sequence[str], path: PathLike) -> None:
+    _archive.write(path, KIND, *packed(members, untried))
+
+
+def loaded(path: PathLike) -> Hypotheses:
+    header, arrays = _archive.read(path, KIND)
+    try:
+        return restored(header, arrays)
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{path} is damaged ({error!r}); expected a {KIND} as `save` writes it. Save it anew."
+        ) from None
+
+
+def packed(
+    members: list[tuple[Summary, Source]], untried: Sequence[str]
+) -> tuple[dict[str, Any], Arrays]:
     headers, arrays = [], Arrays()
     for index, (summary, source) in enumerate(members):
         header: dict[str, Any] = {"summary": asdict(summary), "rms": source.rms}
@@ -32,11 +48,10 @@ def save(members: list[tuple[Summary, Source]], untried: Sequence[str], path: Pa
             own = {str(i): samples.draws for i, samples in enumerate(source.parameters.values())}
         headers.append(header)
         arrays |= _archive.nested(str(index), own)
-    _archive.write(path, KIND, {"hypotheses": headers, "untried": list(untried)}, arrays)
+    return {"hypotheses": headers, "untried": list(untried)}, arrays
 
 
-def loaded(path: PathLike) -> Hypotheses:
-    header, arrays = _archive.read(path, KIND)
+def restored(header: dict[str, Any], arrays: Arrays) -> Hypotheses:
     members = (
         _member(own, _archive.under(str(index), arrays))
         for index, own in enumerate(header["hypotheses"])

@@ -76,6 +76,9 @@ class Hypotheses(Tabular, Sequence[Hypothesis]):
     """
 
     def __init__(self, members: list[Hypothesis], untried: Sequence[str] = ()) -> None:
+        # What a diagnosis found on the way: its laws, and the posterior of its free term.
+        self._laws: Any = None
+        self._free: Any = None
         self._members = sorted(members, key=lambda own: -own.probability)
         self.untried, first = tuple(untried), self._members[0]._summary
         best: dict[tuple[str, ...], Hypothesis] = {}
@@ -131,6 +134,16 @@ def laws_behind(given: Hypotheses | Hypothesis) -> Any:
     if isinstance(given, Hypothesis):
         return given._source.law
     return next((own._source.laws for own in given if own._source.laws), None)
+
+
+def with_search(hypotheses: Hypotheses, laws: Any, free: Any) -> Hypotheses:
+    hypotheses._laws, hypotheses._free = laws, free
+    return hypotheses
+
+
+def search_behind(given: Hypotheses | Hypothesis) -> tuple[Any, Any]:
+    """The laws and the free term's posterior, as far as they are known."""
+    return (given._laws, given._free) if isinstance(given, Hypotheses) else (None, None)
 
 
 def leading_members(given: Hypotheses | Hypothesis, most: int) -> list[tuple[Any, float]]:

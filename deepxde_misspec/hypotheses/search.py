@@ -59,6 +59,7 @@ class Candidate:
     steps: tuple[Step, ...]
     log_prior: float  # against the equation as written
     weighed: Weighed
+    misfits: tuple[float, ...] = ()  # before each step, if they were made in turn
 
     @property
     def score(self) -> float:
@@ -120,35 +121,45 @@ class Search:
         for own in dict.fromkeys([self.candidates[0], *close]):
             while not own.problem.terms and (refits := list(dependences(own.weighed.trial))):
                 prior = float(np.log(_FOLLOWS / refits[0][1]))
-                if not (own := self._improved(own, [refit for refit, _ in refits], prior)):
+                trial = self._better(own.weighed.trial, [refit for refit, _ in refits], prior)
+                if not (trial and (new := self._improved(own, trial, prior))):
                     break
+                own = new
 
-    def _describe_runs(self, candidate: Candidate | None) -> None:
-        """Stepwise. Beforehand, each parameter is as likely to vary as not."""
-        if candidate and len(candidate.problem.runs) > 1:
-            self._described.add(candidate.steps)
-            for _ in range(_MOST_VARYING):
-                trial = candidate.weighed.trial
-                if is_exact(trial.objective, trial.minimum):
-                    return
-                refits = list(variations(trial, self._stated))
-                if not (candidate := self._improved(candidate, refits, 0.0)):
-                    return
+    def _describe_runs(self, candidate: Candidate) -> None:
+        """Stepwise under independent errors, since slow ones would stand for what is not yet found.
 
-    def _improved(self, old: Candidate, refits: list[Refit], prior: float) -> Candidate | None:
-        """The best of these takes its place, if that is more probable."""
+        Beforehand, each parameter is as likely to vary as not.
+        """
+        self._described.add(candidate.steps)
+        first = trial = candidate.weighed.trial
+        if len(trial.problem.runs) < 2 or is_exact(trial.objective, trial.minimum):
+            return
+        for _ in range(_MOST_VARYING):
+            if not (better := self._better(trial, list(variations(trial, self._stated)), 0.0)):
+                break
+            trial = better
+        new = trial is not first and self._improved(candidate, trial, 0.0)
+        if new and scale_of(new.problem) != scale_of(first.problem):
+            self._describe_runs(new)
+
+    def _better(self, trial: Trial, refits: list[Refit], prior: float) -> Trial | None:
+        """The fit of the most promising one, if it is more probable."""
         promises = self._results(own.promise for own in refits)
         self.untried |= {"differences between the runs"} if False in promises else set()
         costs = np.nan_to_num([own or np.inf for own in promises], nan=np.inf) - prior
-        if not costs.min(initial=np.inf) < (present := old.weighed.trial.cost) + 1:
+        if not costs.min(initial=np.inf) < (present := trial.cost) + 1:
             return None
         best = self._results([refits[costs.argmin()]])[0]
-        if not (best and best.cost - prior < present):
-            return None
+        return best if best and best.cost - prior < present else None
+
+    def _improved(self, old: Candidate, best: Trial, prior: float) -> Candidate | None:
+        """Another fit takes its place, if that is more probable under all models of the errors."""
         found = self._results([partial(weighed, best, self.sizes)])[0]
         if (
             not found
-            or (new := Candidate(old.steps, old.log_prior + prior, found)).score < old.score
+            or (new := replace(old, log_prior=old.log_prior + prior, weighed=found)).score
+            < old.score
         ):
             return None
         self.candidates[self.candidates.index(old)] = new
@@ -198,7 +209,8 @@ class Search:
         for (proposal, _), own in zip(finalists, found):
             step = Step(proposal.mechanism.kind, proposal.mechanism.name, proposal.words)
             prior = parent.log_prior + proposal.log_prior + _FURTHER * bool(parent.steps)
-            if own and _pays(child := Candidate((*parent.steps, step), prior, own), parent):
+            steps, misfits = (*parent.steps, step), (*parent.misfits, parent.misfit)
+            if own and _pays(child := Candidate(steps, prior, own, misfits), parent):
                 self._keep(child)
 
     def _note(self, tried: list[Proposal], results: list[Any], parent: Candidate) -> None:

@@ -38,6 +38,8 @@ class Summary:
     description: str
     probability: float
     evidence: float  # the logarithm of its marginal likelihood, but for a constant that all share
+    edits: tuple[str, ...] = ()  # a sentence for each
+    shares: tuple[float, ...] = ()  # of the written equation's plain misfit, that each removes
 
 
 class Source:

@@ -64,9 +64,24 @@ def of_candidates(
         words = "; ".join(
             [words or AS_WRITTEN, *in_words(row.candidate.problem, statement.problem)]
         )
-        summary = Summary(row.kinds, mechanisms, words, float(chance), row.evidence)
+        summary = Summary(
+            row.kinds,
+            mechanisms,
+            words,
+            float(chance),
+            row.evidence,
+            (*sentences, *[UNEXPLAINED] * told),
+            _shares(row.candidate),
+        )
         members.append(Hypothesis(summary, Fitted(statement, row.account, seed, excess)))
     return Hypotheses(members, sorted(untried))
+
+
+def _shares(candidate: Candidate) -> tuple[float, ...]:
+    if len(candidate.misfits) != len(candidate.steps) or not candidate.steps:
+        return ()
+    misfits = np.array([*candidate.misfits, candidate.misfit])
+    return tuple((-np.diff(misfits) / misfits[0]).tolist())
 
 
 def _counts(row: _Row, candidates: list[Candidate]) -> bool:

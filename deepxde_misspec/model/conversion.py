@@ -4,8 +4,7 @@ import copy
 import inspect
 from typing import Any
 
-import deepxde as dde
-
+from .._backend import dde
 from ..problem.arguments import as_list
 from ..problem.discrepancy import Discrepancy
 from ..problem.observations import with_noise
@@ -39,32 +38,37 @@ def correct(
     """
     if not isinstance(model, dde.Model):
         raise TypeError(f"`model` is {type(model).__name__}; expected a dde.Model.")
-    require_supported(model.data)
-    conditions, trained = None, _is_trained(model)
-    if noise is not None:
-        conditions = _with_noise(model.data.bcs, noise)
-        if isinstance(discrepancy, Discrepancy | list | tuple):
-            discrepancy = [_by_index(own, model.data.bcs) for own in as_list(discrepancy)]
-    unknowns = [*getattr(model.data, "unknowns", []), *as_list(unknowns)]
-    corrected = CorrectedModel(
-        corrected_copy(
-            model.data,
-            discrepancy,
-            unknowns,
-            conditions,
-            linked=True,
-            coordinates=coordinates,
-            outputs=outputs,
-            process_noise=process_noise,
-        ),
-        model.net,
-    )
+    stated = {"coordinates": coordinates, "outputs": outputs, "process_noise": process_noise}
+    data = corrected_data(model.data, discrepancy, unknowns, noise=noise, **stated)
+    trained, corrected = _is_trained(model), CorrectedModel(data, model.net)
     history, state = training_records(model)
     corrected.losshistory, corrected.train_state = copy.deepcopy(history), copy.copy(state)
     fitter_of(corrected).has_weights = trained
     if model.train_step is not None:
         _compile_like(corrected, model)
     return corrected
+
+
+def corrected_data(
+    data: Any,
+    discrepancy: Any,
+    unknowns: Any,
+    *,
+    noise: Any = None,
+    coordinates: Any = None,
+    outputs: Any = None,
+    process_noise: Any = None,
+) -> Any:
+    """For the arguments of `correct`. It goes on sharing its points with `data`."""
+    require_supported(data)
+    conditions = None
+    if noise is not None:
+        conditions = _with_noise(data.bcs, noise)
+        if isinstance(discrepancy, Discrepancy | list | tuple):
+            discrepancy = [_by_index(own, data.bcs) for own in as_list(discrepancy)]
+    unknowns = [*getattr(data, "unknowns", []), *as_list(unknowns)]
+    stated = {"coordinates": coordinates, "outputs": outputs, "process_noise": process_noise}
+    return corrected_copy(data, discrepancy, unknowns, conditions, linked=True, **stated)
 
 
 def _is_trained(model: dde.Model) -> bool:
@@ -79,7 +83,8 @@ def _is_trained(model: dde.Model) -> bool:
 def _by_index(discrepancy: Any, conditions: Any) -> Any:
     """The same discrepancy, naming its condition by a place that outlasts `_with_noise`."""
     for index, condition in enumerate(conditions):
-        if getattr(discrepancy, "condition", None) is condition:
+        given = getattr(discrepancy, "condition", None)
+        if given is condition or given is getattr(condition, "original", condition):
             discrepancy = copy.copy(discrepancy)
             vars(discrepancy)["condition"] = index
     return discrepancy

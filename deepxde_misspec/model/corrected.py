@@ -4,12 +4,11 @@ from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import sympy
 import tensorflow as tf
-from deepxde.model import LossHistory, TrainState
 
+from .._backend import dde
 from .._deadline import limited_to
 from .._messages import warn, without_numpy_warnings
 from ..backend import assembly
@@ -66,7 +65,7 @@ class CorrectedModel(Fitted, dde.Model):
             )
         self._fitter = Fitter(assembly.assemble(data, net))
         self._before_training: Any = None  # the fit that the latest `train` found
-        self._fit_records: tuple[Any, LossHistory, TrainState] | None = None
+        self._fit_records: tuple[Any, dde.model.LossHistory, dde.model.TrainState] | None = None
         super().__init__(data, net)
         assembly.check_observations(self._joint)
 
@@ -82,22 +81,22 @@ class CorrectedModel(Fitted, dde.Model):
         return self._fitter.joint
 
     @property
-    def losshistory(self) -> LossHistory:
+    def losshistory(self) -> dde.model.LossHistory:
         return self._records()[0]
 
     @losshistory.setter
-    def losshistory(self, history: LossHistory) -> None:
+    def losshistory(self, history: dde.model.LossHistory) -> None:
         self._losshistory, self._fit_records = history, None
 
     @property
-    def train_state(self) -> TrainState:
+    def train_state(self) -> dde.model.TrainState:
         return self._watched or self._records()[1]
 
     @train_state.setter
-    def train_state(self, state: TrainState) -> None:
+    def train_state(self, state: dde.model.TrainState) -> None:
         self._train_state, self._fit_records = state, None
 
-    def _records(self) -> tuple[LossHistory, TrainState]:
+    def _records(self) -> tuple[dde.model.LossHistory, dde.model.TrainState]:
         """Those of a fit are made when they are asked for, since they take a prediction."""
         fit, trained = self._fitter.last_fit, (self._losshistory, self._train_state)
         if fit is None or fit is self._before_training:
@@ -253,7 +252,7 @@ class CorrectedModel(Fitted, dde.Model):
 
         DeepXDE's XLA switch is ignored: XLA can hang for good on a corrected system of equations.
         """
-        self._require_net()
+        require_net(self.net)
         # A script may hand back `model.external_trainable_variables`, which holds our own too.
         own = {id(variable) for variable in self._own_variables()}
         given = [v for v in as_list(external_trainable_variables) if id(v) not in own]
@@ -274,7 +273,7 @@ class CorrectedModel(Fitted, dde.Model):
 
     def train(self, *args: Any, **kwargs: Any) -> Any:
         """As in DeepXDE: trains the solution, the discrepancy and the unknowns together."""
-        self._require_net()
+        require_net(self.net)
         if self.train_step is None:
             raise RuntimeError("Call `compile` before `train`, or use `fit`, which needs neither.")
         # DeepXDE keeps its own trace until the next `compile`, so ours need not be newer.
@@ -323,12 +322,8 @@ class CorrectedModel(Fitted, dde.Model):
             print(f"Restoring model from {path} ...\n")
         storage.restore(self._fitter, path)
 
-    def _require_net(self) -> None:
-        if isinstance(self.net, Spline):
-            raise NotImplementedError(
-                "A Spline has no weights to `compile` or `train`. Call `fit`, or use a network "
-                "such as dde.nn.FNN."
-            )
+    def _losses(self, x: tf.Tensor, y: tf.Tensor, loss: Any) -> list[tf.Tensor]:
+        return self._joint.losses(x, y, loss)
 
     def _own_variables(self) -> list[Any]:
         """Those of each `Parameter`, discrepancy and `Function`, which DeepXDE does not know."""
@@ -339,7 +334,15 @@ class CorrectedModel(Fitted, dde.Model):
         return constants + [variable for term in terms for variable in term.trainable_variables]
 
 
-def training_records(model: dde.Model) -> tuple[LossHistory, TrainState]:
+def require_net(net: Any) -> None:
+    if isinstance(net, Spline):
+        raise NotImplementedError(
+            "A Spline has no weights to `compile` or `train`. Call `fit`, or use a network "
+            "such as dde.nn.FNN."
+        )
+
+
+def training_records(model: dde.Model) -> tuple[dde.model.LossHistory, dde.model.TrainState]:
     """What `train` has left in a model, without the steps of any fit."""
     if isinstance(model, CorrectedModel):
         return model._losshistory, model._train_state  # noqa: SLF001

@@ -5,9 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from deepxde.model import TrainState
-
 from .. import _archive
+from .._backend import dde
 from .._deadline import limited_to
 from .._messages import without_numpy_warnings
 from ..backend.readings import fingerprints
@@ -51,7 +50,7 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
         if not models or len(self._models) < len(models) or "" in self._models:
             raise ValueError("`models` must hold one model or more, each with a name of its own.")
         for name, model in self._models.items():
-            if not isinstance(model, CorrectedModel):
+            if not isinstance(model, Fitted) or isinstance(model, Experiments):
                 raise TypeError(
                     f"`models` holds {type(model).__name__} under {name!r}; expected a "
                     "CorrectedModel. For a dde.Model, call correct(model) first."
@@ -86,7 +85,7 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
             )
 
     @property
-    def train_state(self) -> TrainState | None:
+    def train_state(self) -> dde.model.TrainState | None:
         """What DeepXDE's callbacks read during `fit`."""
         return self._watched
 
@@ -173,7 +172,7 @@ def _require_apart(models: Mapping[str, CorrectedModel]) -> None:
     last = fitter_of(list(models.values())[-1])
     for name, model in models.items():
         fitter = fitter_of(model)
-        holder = id(model.net if model.net.trainable_variables else model)
+        holder = id(model.net if fitter.joint.net.trainable_variables else model)
         if nets.setdefault(holder, name) != name:
             raise ValueError(
                 f"The experiments {nets[holder]!r} and {name!r} have one net; give each its own."

@@ -5,8 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from deepxde.model import TrainState
-
+from .._backend import dde
 from .._messages import Doubt, announce, kind_of
 from ..diagnostics.common import OUT_OF_TIME
 from ..estimation.result import Fit
@@ -26,7 +25,7 @@ class Fitted:
     """What goes wherever a model goes."""
 
     _fitter: Fitter
-    _watched: TrainState | None = None  # what callbacks see as `train_state` during a fit
+    _watched: dde.model.TrainState | None = None  # what callbacks see as `train_state` during a fit
 
     def _integrated(self, anew: bool) -> ModelSolver | None:
         found = self._fitter.integrated()

@@ -4,16 +4,16 @@ import copy
 from typing import Any
 
 import numpy as np
-from deepxde.model import LossHistory, TrainState
 
+from .._backend import dde
 from ..discretization.base import Discretization
 from ..estimation.result import Fit
 from ..linalg.arrays import Array, rms
 
 
 def with_fit(
-    model: Any, losses: Array, history: LossHistory, state: TrainState
-) -> tuple[LossHistory, TrainState]:
+    model: Any, losses: Array, history: dde.model.LossHistory, state: dde.model.TrainState
+) -> tuple[dde.model.LossHistory, dde.model.TrainState]:
     """Copies of the records of training that go on with the `losses` of a fit, and end at it.
 
     A loss is the mean square of a term, without a weight, and stands for its test loss too. The

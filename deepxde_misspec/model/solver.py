@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
 from .. import _archive
+from .._backend import dde
 from ..backend.prediction import differentiable
 from ..backend.spline import standing_for
 from ..discretization.base import Discretization

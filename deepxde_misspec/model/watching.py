@@ -4,10 +4,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import deepxde as dde
 import numpy as np
-from deepxde.model import TrainState
 
+from .._backend import dde, native
 from .._deadline import stop_now
 from ..discretization.base import Discretization
 from ..estimation.result import misfits, parameter_values
@@ -20,14 +19,14 @@ class Callbacks:
     """The user's callbacks, and the `train_state` that they read from the model."""
 
     def __init__(self, model: Any, callbacks: Any, iteration: int) -> None:
-        for callback in (given := as_list(callbacks)):
+        for callback in (given := native(as_list(callbacks))):
             if not isinstance(callback, dde.callbacks.Callback):
                 raise TypeError(
                     f"`callbacks` holds {type(callback).__name__}; expected DeepXDE's callbacks, "
                     "as in callbacks=[dde.callbacks.VariableValue(C)]."
                 )
         self._model, self._list = model, dde.callbacks.CallbackList(given)
-        self.state, self.stopped = TrainState(), False
+        self.state, self.stopped = dde.model.TrainState(), False
         self.state.iteration = self.state.step = iteration
 
     def begin(self) -> None:

@@ -2,9 +2,9 @@
 
 from dataclasses import dataclass
 
-import deepxde as dde
 import numpy as np
 
+from .._backend import dde
 from ..backend.evaluation import SOLUTION_VALUES
 from ..discretization.base import Discretization
 from ..linalg.arrays import Array

@@ -7,10 +7,10 @@ from dataclasses import asdict, replace
 from functools import partial
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 
 from .. import _archive
+from .._backend import dde
 from .._messages import with_doubts, with_kinds
 from ..backend.candidates import candidate_inputs, highest_orders
 from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity

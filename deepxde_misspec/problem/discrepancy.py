@@ -129,7 +129,12 @@ def targets_of(discrepancy: Discrepancy, equations: int, conditions: Sequence[An
     """What each output corrects, in a problem with these equations and conditions."""
     if discrepancy.condition is not None:
         for index, condition in enumerate(conditions):
-            if discrepancy.condition is condition or discrepancy.condition == index:
+            given = discrepancy.condition
+            if (
+                given is condition
+                or given is getattr(condition, "original", None)
+                or given == index
+            ):
                 return [("condition", index)]
         raise ValueError(
             f"`condition` of the Discrepancy is {discrepancy.condition!r}; expected one of the "

@@ -5,10 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import deepxde as dde
 import numpy as np
-from deepxde.geometry import geometry_2d
 
+from .._backend import dde
 from ..linalg.arrays import Array
 
 
@@ -75,11 +74,11 @@ def plane_cross_products() -> Iterator[None]:
     global _users
     with _lock:
         _users += 1
-        geometry_2d.np = _PlaneNumPy()
+        dde.geometry.geometry_2d.np = _PlaneNumPy()
     try:
         yield
     finally:
         with _lock:
             _users -= 1
             if not _users:
-                geometry_2d.np = np
+                dde.geometry.geometry_2d.np = np

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-import deepxde as dde
+from .._backend import dde
 
 
 def as_names(argument: str, given: Any) -> tuple[str, ...] | None:

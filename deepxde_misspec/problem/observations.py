@@ -5,10 +5,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from .._backend import dde, native
 from ..linalg.arrays import Array
 from .arguments import Fixed, as_columns, as_integer, as_operator, needs_input, present_rows
 from .discrepancy import as_column
@@ -131,7 +131,7 @@ class Observations(_Measurements):
             return super().error(X, inputs, outputs, beg, end, aux_var)
         if needs_input(self.operator):
             raise TypeError("An `operator` with three arguments needs a CorrectedModel.")
-        return self.error_of(self.operator(inputs, outputs), inputs, slice(beg, end))
+        return self.error_of(native(self.operator)(inputs, outputs), inputs, slice(beg, end))
 
     def error_of(self, result: Any, x: tf.Tensor, rows: slice) -> tf.Tensor:
         """The error, given the operator's result at the points x, of which these rows are ours."""

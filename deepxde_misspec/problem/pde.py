@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from .._backend import dde, native
 from .._messages import warn
 from ..linalg.arrays import Array
 from ..linalg.markov import predecessors
@@ -55,6 +55,7 @@ class _Corrected(Fixed, dde.data.PDE):
         process_noise: Any = False,
         **kwargs: Any,
     ) -> None:
+        conditions = native(as_list(conditions))
         self._state(geometry, pde, as_list(conditions), discrepancy, unknowns)
         self._describe(geometry, coordinates, outputs, process_noise)
         super().__init__(geometry, pde, as_list(conditions), *args, **kwargs)
@@ -66,7 +67,7 @@ class _Corrected(Fixed, dde.data.PDE):
         if not callable(pde):
             raise TypeError(f"`pde` must be a function of (x, y), but is {pde!r}.")
         self.discrepancies: tuple[Discrepancy, ...] = tuple(as_list(discrepancy))
-        self.unknowns = tuple(as_list(unknowns))
+        self.unknowns = tuple(native(as_list(unknowns)))
         if not all(isinstance(item, Discrepancy) for item in self.discrepancies):
             raise TypeError(
                 f"`discrepancy` is {discrepancy!r}; expected a Discrepancy, a list of them or None."
@@ -128,11 +129,10 @@ class _Corrected(Fixed, dde.data.PDE):
         aux: Any = None,
     ) -> list[tf.Tensor]:
         """One loss for each equation and each condition, in DeepXDE's order."""
-        joint = getattr(model, "_joint", None)
-        if joint is None:
+        if (losses := getattr(model, "_losses", None)) is None:
             raise TypeError("A corrected problem needs a CorrectedModel, not a plain dde.Model.")
         try:
-            return joint.losses(inputs, outputs, loss_fn)
+            return losses(inputs, outputs, loss_fn)
         finally:
             dde.grad.clear()
 
@@ -247,6 +247,15 @@ def corrected_copy(
     copy._describe(data.geom, **own)  # noqa: SLF001
     _check_signal(copy)
     return copy
+
+
+def sharing_points(data: Any, timed: bool) -> Any:
+    """A problem of another backend, with the twins of its conditions and without a discrepancy."""
+    twin: Any = object.__new__(CorrectedTimePDE if timed else CorrectedPDE)
+    twin.__dict__, twin.bcs = vars(data), native(list(data.bcs))
+    twin._state(data.geom, data.pde, twin.bcs, None, None)  # noqa: SLF001
+    twin._describe(data.geom, None, None, False)  # noqa: SLF001
+    return twin
 
 
 def require_supported(data: Any) -> None:

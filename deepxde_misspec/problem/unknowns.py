@@ -51,7 +51,7 @@ class _Unknown(Fixed):
             uses.append((self, inputs))
 
 
-_OPERATORS: dict[np.ufunc, Callable[[Any, Any], Any]] = {
+OPERATORS: dict[np.ufunc, Callable[[Any, Any], Any]] = {
     np.add: operator.add,
     np.subtract: operator.sub,
     np.multiply: operator.mul,
@@ -183,8 +183,8 @@ class Parameter(_Unknown):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         """`array * parameter` is a tensor. Other NumPy functions work outside the equation."""
-        if method == "__call__" and ufunc in _OPERATORS and not options:
-            return _OPERATORS[ufunc](*map(_exact, inputs))
+        if method == "__call__" and ufunc in OPERATORS and not options:
+            return OPERATORS[ufunc](*map(_exact, inputs))
         numbers = (float(a) if isinstance(a, Parameter) else a for a in inputs)
         return getattr(ufunc, method)(*numbers, **options)
 

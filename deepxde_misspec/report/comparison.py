@@ -1,6 +1,9 @@
 """What a diagnosis says of its hypotheses."""
 
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -10,17 +13,21 @@ from ..diagnostics.variation import variation_notes
 from ..estimation.shooting.residuals import plain_misfits
 from ..estimation.summary import Status, number
 from ..expression.typeset import Text
-from ..hypotheses.results import SLIGHT, Hypotheses, Hypothesis, source_of
+from ..forecast.proposals import Proposal
+from ..forecast.suggest import parted_by, suggestion
+from ..hypotheses.results import SLIGHT, Hypotheses, Hypothesis, source_of, summary_of
 from ..hypotheses.sources import Fitted, OfFit
 from ..posterior.base import Posterior
 from ..problem.value import Problem
-from ..symbolic.law import interval_in_words
+from ..symbolic.law import NOT_DETERMINED, interval_in_words
 from ..warnings import LackOfFitWarning
+from .backtest import Backtest
 
 # The probability of the equation as written below which it is rejected. Right equations fall below
 # it in fewer than one record of twenty.
 REJECTED = 0.25
-_RIVALS = 4
+_RIVALS, _WORTH = 3, 0.02  # that are shown, and the least probability of one
+_REFINES = 0.25  # the share of the misfit below which an edit beside a larger one is a refinement
 _NO_SIGNAL = 0.9  # the misfit, against the spread of the data
 _WORSE = 1.1  # the ratio of misfits from which it is more than a tie
 _A_TOTAL = (
@@ -63,6 +70,13 @@ def comparison_of(hypotheses: Hypotheses, written: Any) -> "Comparison | None":
     if not isinstance(source_of(hypotheses[0]), OfFit):
         return None
     return Comparison(hypotheses, written.status is not Status.TIME_LIMIT)
+
+
+def _edits(hypothesis: Hypothesis) -> list[tuple[str, float | None]]:
+    """Its sentences. A refinement has its share of the misfit."""
+    summary = summary_of(hypothesis)
+    shares = [own if own < min(_REFINES, max(summary.shares)) else None for own in summary.shares]
+    return list(zip_longest(summary.edits or [summary.description.split(";")[0]], shares))
 
 
 def as_written(hypotheses: Hypotheses) -> Hypothesis:
@@ -118,10 +132,22 @@ class Comparison:
 
     @property
     def likeliest(self) -> str | None:
-        first = self.first
-        return (
-            f"{first.description} (probability {first.probability:.2f})." if first.kinds else None
-        )
+        main = ". ".join(words for words, share in _edits(self.first) if share is None)
+        return f"{main} (probability {self.first.probability:.2f})." if self.first.kinds else None
+
+    @property
+    def refinements(self) -> list[str]:
+        return [
+            f"{words}. That removes a further {share:.0%} of the misfit."
+            for words, share in _edits(self.first)
+            if share is not None
+        ]
+
+    @property
+    def is_named(self) -> bool:
+        """Whether the first hypothesis is made of edits, and has no formula."""
+        mechanisms = summary_of(self.first).mechanisms
+        return not any(name.startswith(("form", "free")) for name in mechanisms)
 
     def equations(self, style: type[Text] = Text) -> list[str]:
         """Those of the first hypothesis that are not as written, and what its sensors read."""
@@ -130,19 +156,56 @@ class Comparison:
     @property
     def estimates(self) -> list[tuple[str, str, str]]:
         values = self.source.best
-        return [
+        rows = [
             (name, number(values[name], 4), interval_in_words(values[name], samples))
             for name, samples in self.first.parameters.items()
         ]
+        # The value of a constant that has run off means nothing.
+        return [(name, value * (span != NOT_DETERMINED), span) for name, value, span in rows]
+
+    @property
+    def contenders(self) -> list[Hypothesis]:
+        """The first hypothesis, and the rivals that are worth a line."""
+        others = [own for own in self.hypotheses.rivals if own is not self.first]
+        others = [own for own in others if own.probability >= _WORTH]
+        return [self.first, *others[: _RIVALS * bool(self.first.kinds)]]
+
+    @cached_property
+    def proposal(self) -> Proposal | None:
+        """The experiment that would best tell the first hypothesis from its rivals, if any."""
+        if not (self.contenders[1:] and isinstance(self.source, Fitted)):
+            return None
+        with suppress(FloatingPointError, ValueError), np.errstate(all="ignore"):
+            found = suggestion(Hypotheses(self.contenders), None, None, 0, False)
+            return found.plans[found.best] if parted_by(found) else None
+        return None
 
     @property
     def rivals(self) -> list[str]:
-        others = [own for own in self.hypotheses.rivals if own is not self.first]
-        others = [own for own in others if own.probability >= SLIGHT / 2]
-        if not self.first.kinds or not others:
+        if not (others := self.contenders[1:]):
             return []
-        lines = [f"{own.description} ({own.probability:.2f})." for own in others[:_RIVALS]]
-        return [*lines, "These data cannot tell them from the first. `suggest` ranks further runs."]
+        lines = [
+            f"{'. '.join(w for w, _ in _edits(own))} ({own.probability:.2f})." for own in others
+        ]
+        remedy = (
+            f"{own.description} would."
+            if (own := self.proposal)
+            else "`suggest` ranks further runs."
+        )
+        return [
+            *lines,
+            f"These data cannot tell {'them' if others[1:] else 'it'} from the first. {remedy}",
+        ]
+
+    def remark_on(self, backtest: Backtest) -> str:
+        """Whether the part that was fitted chose another form."""
+        if not self.is_corrected:
+            return ""
+        if backtest.form is None:
+            return " The form is that which the whole record chose."
+        if backtest.form.split(";")[0] == self.first.description.split(";")[0]:
+            return " That part alone chose the same form."
+        return f" That part alone chose another form: '{backtest.form.split(';')[0]}'."
 
     @property
     def runs(self) -> str | None:

@@ -7,7 +7,7 @@ from typing import Any
 from .._deadline import limited_to, out_of_time, seconds_left, share_of_time
 from .._messages import Doubt, announce, listed, of_kind, progress_bar, without_numpy_warnings
 from ..diagnostics.common import OUT_OF_TIME
-from ..hypotheses.results import Hypotheses
+from ..hypotheses.results import Hypotheses, with_search
 from ..model.integrated import integrated
 from ..posterior.base import Posterior
 from ..posterior.parallel.driver import require_executor
@@ -84,7 +84,7 @@ def diagnose(
                 tick = step("searching for formulas")
                 laws, failure = _laws(posterior, forms, examiner.verdict.p_value, seed, tick)
             step("weighing the hypotheses")
-            hypotheses = examiner.hypotheses(posterior, laws)
+            hypotheses = with_search(examiner.hypotheses(posterior, laws), laws, posterior)
             late = out_of_time() or examiner.was_late
         if comparison := comparison_of(hypotheses, examiner.written):
             doubts = failure + _of_hypotheses(examiner, comparison, laws)

@@ -1,22 +1,38 @@
 """What `diagnose` returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from operator import attrgetter
 from pathlib import Path
+from typing import Any, NoReturn
 
 from .._archive import PathLike
-from ..hypotheses.results import Hypotheses
+from .._messages import without_numpy_warnings
+from ..hypotheses import files
+from ..hypotheses.results import Hypotheses, source_of, summary_of
 from ..lack_of_fit.verdict import Check
 from ..posterior.base import Posterior
+from ..posterior.shooting.posterior import IntegratedPosterior
 from ..symbolic.laws import Laws
 from .backtest import Backtest
 from .examiner import Examiner
 from .findings import Findings
 from .page import as_page, as_summary
 
+_VIEWS: dict[str, Callable[[Findings], Any]] = {
+    "verdict": attrgetter("rejected"),
+    "text": Findings.as_text,
+    "summary": as_summary,
+    "page": as_page,
+}
+_PUBLIC = ("check", "posterior", "laws", "backtest", "warnings", "seed", "hypotheses")
+
 
 @dataclass(frozen=True, repr=False)
 class Diagnosis:
     """The outcome of `diagnose`. Print it, show it in a notebook, or `save` it as a report.
+
+    It pickles. The copy of a DeepXDE model's then takes tables and text, as that of `ode` does.
 
     Attributes
     ----------
@@ -53,21 +69,47 @@ class Diagnosis:
     hypotheses: Hypotheses
     _examiner: Examiner
     _findings: Findings = field(init=False)
+    _views: dict[str, Any] = field(init=False, default_factory=dict)
 
     def __post_init__(self) -> None:
         parts = (self.check, self.posterior, self.laws, self.backtest, self.warnings, self.seed)
         object.__setattr__(self, "_findings", Findings(*parts, self.hypotheses, self._examiner))
 
+    def _view(self, name: str) -> Any:
+        if name not in self._views:
+            self._views[name] = without_numpy_warnings(_VIEWS[name])(self._findings)
+        return self._views[name]
+
     @property
     def misspecified(self) -> bool:
-        return self._findings.rejected
+        return self._view("verdict")
 
     def save(self, path: PathLike) -> None:
         """Write the report to exactly this path, as one HTML file that needs no network."""
-        Path(path).write_text(as_page(self._findings), encoding="utf-8")
+        Path(path).write_text(self._view("page"), encoding="utf-8")
 
     def __repr__(self) -> str:
-        return self._findings.as_text()
+        return self._view("text")
 
     def _repr_html_(self) -> str:
-        return as_summary(self._findings)
+        return self._view("summary")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The report goes as it reads now. What lives in TensorFlow stays behind."""
+        state = {name: getattr(self, name) for name in _PUBLIC}
+        if not isinstance(self.posterior, IntegratedPosterior):
+            members = [(summary_of(own), source_of(own)) for own in self.hypotheses]
+            state["hypotheses"] = files.restored(*files.packed(members, self.hypotheses.untried))
+            state |= {name: _LeftBehind(name) for name in ("posterior", "laws")}
+        return state | {"_views": {name: self._view(name) for name in _VIEWS}}
+
+
+@dataclass(frozen=True)
+class _LeftBehind:
+    name: str
+
+    def __getattr__(self, attribute: str) -> NoReturn:
+        raise AttributeError(
+            "A pickled diagnosis of a spline or a net has no `posterior` and no `laws`, and so no "
+            f"{attribute!r} of them. Call `diagnosis.posterior.save` where it was made."
+        )

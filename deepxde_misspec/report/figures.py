@@ -17,11 +17,12 @@ from ..symbolic.law import Law, posterior_of, refit_of
 from ..symbolic.laws import SLIGHT, leading
 from ..symbolic.subject import Subject
 from .findings import Findings
+from .rivals import Panel, hidden_panels, rival_panels
 
 _PANELS = 9  # sets of measurements that are drawn
 _TURNS = 5  # crossings of its own range, from which a term is no curve along an input
 _DATA, _FIT, _WRITTEN = "0.25", "#1f6fb2", "#c8553d"
-_LAWS = ("#1f6fb2", "#e69f00", "#009e73")
+_LAWS = ("#1f6fb2", "#e69f00", "#009e73", "#cc79a7")
 _STYLE = {
     "text.parse_math": False,  # a user's name may hold dollar signs
     "text.usetex": False,
@@ -36,7 +37,13 @@ _STYLE = {
 
 def figures(findings: Findings) -> dict[str, str | None]:
     """Each as a data address, or None if there is nothing to draw."""
-    drawn = {"fit": _fit, "term": _terms, "backtest": _backtest}
+    drawn = {
+        "fit": _fit,
+        "rivals": _rivals,
+        "hidden": _hidden,
+        "term": _terms,
+        "backtest": _backtest,
+    }
     return {name: _image(draw, findings) for name, draw in drawn.items()}
 
 
@@ -103,6 +110,36 @@ def _fit(figure: Figure, findings: Findings) -> None:
         below.set(xlabel=own.coordinates[0], ylabel="residual")
 
 
+def _rivals(figure: Figure, findings: Findings) -> None:
+    if comparison := findings.comparison:
+        rivals = comparison.contenders
+        names = [f"{'rival ' if n > 1 else 'likeliest'}{n if n > 1 else ''}" for n in range(1, 5)]
+        labels = [f"{name} ({own.probability:.2f})" for name, own in zip(names, rivals)]
+        _panels(figure, rival_panels(rivals, comparison.proposal), labels)
+
+
+def _hidden(figure: Figure, findings: Findings) -> None:
+    if comparison := findings.comparison:
+        _panels(figure, hidden_panels(comparison.first), ["estimate, with its 95% band"])
+
+
+def _panels(figure: Figure, panels: list[Panel], labels: list[str]) -> None:
+    for place, panel in zip(_grid(figure, len(panels), 2.8) if panels else (), panels):
+        ax = figure.add_subplot(place)
+        bands = [np.quantile(own, [0.025, 0.5, 0.975], axis=0) for own in panel.draws]
+        for rank, ((_, middle, _), label, colour) in enumerate(zip(bands, labels, _LAWS)):
+            ax.plot(panel.times, middle, color=colour, lw=1.2, label=label, zorder=9 - rank)
+        if panel.measured:
+            _dots(ax, *panel.measured, label="measured", zorder=10)
+        if bands[1:]:  # one wide band must not flatten the curves
+            low, high = ax.get_ylim()
+            ax.set_ylim(low - (high - low) / 20, high + (high - low) / 20)
+        for (low, _, high), colour in zip(bands, _LAWS):
+            ax.fill_between(panel.times, low, high, color=colour, alpha=0.15, lw=0)
+        ax.set(xlabel=panel.names[0], ylabel=panel.names[1])
+        ax.set_title(panel.title, fontsize=9)
+
+
 def _fields(figure: Figure, sets: list[FittedSet], written: dict[str, Array]) -> None:
     """Over the first and the last coordinate."""
     figure.set_size_inches(8, 2.7 * len(sets))
@@ -127,7 +164,7 @@ def _terms(figure: Figure, findings: Findings) -> None:
         _term(
             figure.add_subplot(place),
             subject,
-            [law for law in leading(laws)[: len(_LAWS)] if law.weight >= SLIGHT] or laws[:1],
+            [law for law in leading(laws)[:3] if law.weight >= SLIGHT] or laws[:1],
         )
 
 

@@ -84,6 +84,11 @@ class Findings:
         return self.laws is not None and is_corrected(self.laws) and first.kinds[:1] == ("term",)
 
     @property
+    def lists_laws(self) -> bool:
+        """A named edit needs no formulas beside it."""
+        return self.shows_laws and not (self.comparison and self.comparison.is_named)
+
+    @property
     def corrected(self) -> bool:
         if self.comparison:
             return self.comparison.is_corrected
@@ -207,7 +212,7 @@ class Findings:
 
     @property
     def reach(self) -> str | None:
-        return reach_note(self.laws) if self.laws and self.corrected and self.shows_laws else None
+        return reach_note(self.laws) if self.laws and self.corrected and self.lists_laws else None
 
     @cached_property
     def errors(self) -> str | None:
@@ -237,8 +242,10 @@ class Findings:
 
     @property
     def tested(self) -> str | None:
-        backtest = self.backtest
-        return in_words(backtest, self.corrected) if backtest else None
+        if (backtest := self.backtest) is None:
+            return None
+        remark = self.comparison.remark_on(backtest) if self.comparison else ""
+        return in_words(backtest, self.corrected) + remark
 
     def as_text(self) -> str:
         rows = self.candidates() if self.lists_corrections else []
@@ -254,15 +261,19 @@ class Findings:
             estimates += own.equations
             for name, value, span in own.rows:
                 interval = span if span == NOT_DETERMINED else f"95% interval {span}"
-                estimates += _wrapped(f"{name} = {value} ({interval})")
+                estimates += _wrapped(
+                    f"{name} = {value} ({interval})" if value else f"{name} is {span}"
+                )
         comparison = self.comparison
         likeliest = _wrapped(comparison.likeliest) + comparison.equations() if comparison else []
+        refinements = comparison.refinements if comparison else []
         sections = [
             ("Caution", _wrapped(self.caution)),
             ("As written", self.as_written()),
             ("Verdict", _wrapped(f"{self.verdict} {self.hint}")),
             ("Missing", _wrapped(self.missing)),
             ("Likeliest", likeliest),
+            ("Refined", [line for own in refinements for line in _wrapped(own)]),
             (self.list_label, corrected),
             ("Estimates", estimates),
             (

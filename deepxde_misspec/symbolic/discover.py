@@ -199,10 +199,12 @@ def laws_of(
     warnings += _doubts(ranking, stated, _unmended(ranking, seed, p_value))
     edges = {term.equation: _edges(term, settings) for term in terms if options.edges}
     outcome = Outcome(ranking, seed)
-    outcome.again = lambda other, **changes: laws_of(
-        other, dataclasses.replace(options, **changes), seed, bool
-    )
+    outcome.again = partial(_again, options, seed)
     return Laws(outcome, options.candidates, searches[-1].engine, edges, tuple(warnings))
+
+
+def _again(options: Options, seed: int, posterior: Posterior, **changes: Any) -> Laws:
+    return laws_of(posterior, dataclasses.replace(options, **changes), seed, bool)
 
 
 def _refitter(posterior: Posterior, options: Options, seed: int) -> tuple[Refitter, list[str]]:

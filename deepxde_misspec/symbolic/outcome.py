@@ -22,9 +22,8 @@ Ranges = dict[str, tuple[float, float]]
 class Outcome:
     def __init__(self, ranking: Ranking, seed: int) -> None:
         self.ranking, self.posterior, self._seed = ranking, ranking.refitter.posterior, seed
-        self.again: Callable[
-            ..., Any
-        ]  # the same search, on another posterior and with other options
+        # The same search, on another posterior and with other options.
+        self.again: Callable[..., Any]
         self._posteriors: dict[Choice, Posterior] = {}
 
     def refit(self, choice: Choice) -> Refit | None:

@@ -51,6 +51,10 @@ class Ranking:
         self.temperature = 1.0
         self.weights: list[Weights] = []
 
+    def __getstate__(self) -> dict[str, object]:
+        """Without the progress bar."""
+        return vars(self) | {"_on_refit": bool}
+
     def add(self, subject: int, fits: list[FormulaFit]) -> None:
         known = {formula.template for formula in self.formulas[subject]}
         for found in fits:

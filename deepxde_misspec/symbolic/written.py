@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
@@ -94,6 +94,10 @@ class Written:
                 inner = {p: float(self.values[p]) for p in shape.free_symbols - set(self.meanings)}
                 found.append(OwnTerm(factor, sympy.nsimplify(shape, rational=True), inner))
         return found
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the functions that SymPy has compiled, which are made again."""
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     @cached_property
     def _effects(self) -> dict[str, Any]:

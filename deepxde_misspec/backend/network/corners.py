@@ -9,10 +9,10 @@ import itertools
 from dataclasses import dataclass
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from ..._backend import dde
 from ...linalg.arrays import Array
 from ...problem.geometry import plane_cross_products
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 
+from ..._backend import dde
 from ...expression.derivatives import total_derivative
 from ...expression.evaluation import Leaves, Program
 from ...expression.graph import Node, apply, is_opaque

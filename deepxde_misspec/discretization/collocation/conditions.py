@@ -5,9 +5,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 
+from ..._backend import dde
 from ...backend.joint import PAIRED, Joint
 from ...backend.spline import NoSpline
 from ...linalg.arrays import Array

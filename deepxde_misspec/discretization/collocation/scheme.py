@@ -4,11 +4,11 @@ import itertools
 from functools import cached_property
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 from scipy import optimize
 from scipy.stats import qmc
 
+from ..._backend import dde
 from ...backend.blocks import Arrangement, Batch, Block
 from ...backend.expressions import Expressions, Residual, is_transparent
 from ...backend.joint import output_transform

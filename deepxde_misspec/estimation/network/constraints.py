@@ -7,10 +7,10 @@ problem does not list them. Only an output transform can be carried over.
 import itertools
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..._backend import dde
 from ...backend.evaluation import SOLUTION_VALUES
 from ...backend.joint import feature_transform, features_at, output_transform
 from ...linalg.arrays import extent

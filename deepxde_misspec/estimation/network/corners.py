@@ -1,9 +1,9 @@
 """Make a problem on a polygon one that a net can solve."""
 
-import deepxde as dde
 import numpy as np
 from scipy.stats import qmc
 
+from ..._backend import dde
 from ...backend.joint import PAIRED, SOLUTION, feature_transform
 from ...backend.network.corners import CornerFeatures, reentrant_corners, strictly_inside
 from ...discretization.base import Discretization

@@ -6,11 +6,11 @@ import uuid
 from concurrent import futures
 from typing import Any, ClassVar
 
-import deepxde as dde
 import tensorflow as tf
 
 from ... import _archive
 from ..._archive import Arrays
+from ..._backend import dde
 from ...linalg.machine import blas_threads
 from ...model import snapshot
 from ...model.fitted import fitter_of

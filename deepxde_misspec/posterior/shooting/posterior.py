@@ -27,6 +27,7 @@ from ..fitted_sets import FittedSet
 from ..samples import Samples
 from ..sensors import Sensor, measured
 from .draws import Draws
+from .valley import along_the_valley
 
 KIND = "posterior of an integrator"
 _POSITIVE = (0.0, np.inf)
@@ -43,6 +44,7 @@ class IntegratedPosterior(Posterior):
     ) -> None:
         """With a `run`, it is that run's part."""
         self.solved, self.draws, self.diagnostics, self.run = solved, draws, diagnostics, run
+        self._bent: dict[int, Draws] = {}
         self._statistics, self._is_a_part = statistics or {}, run is not None
         objective, problem, statement = solved.fit.objective, solved.fit.problem, solved.statement
 
@@ -328,6 +330,12 @@ class IntegratedPosterior(Posterior):
         return IntegratedPosterior(
             self.solved, self.draws.spaced(count), self.diagnostics, run=self.run
         )
+
+    def for_solving(self, count: int) -> "IntegratedPosterior":
+        """Likewise, with draws that can each be solved: they follow a curved valley."""
+        if count not in self._bent:
+            self._bent[count] = along_the_valley(self.solved.fit, self.draws.spaced(count))
+        return IntegratedPosterior(self.solved, self._bent[count], self.diagnostics, run=self.run)
 
     def part(self, run: int) -> "IntegratedPosterior":
         return IntegratedPosterior(self.solved, self.draws, self.diagnostics, self._statistics, run)

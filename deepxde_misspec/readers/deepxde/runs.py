@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from ..._backend import dde
 from ...backend.joint import Joint
 from ...backend.reader import Reading
 from ...backend.readings import Readings

@@ -6,10 +6,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import deepxde as dde
 import numpy as np
 import tensorflow as tf
 
+from ..._backend import dde
 from ..._messages import warn
 from ...backend.assembly import assemble
 from ...backend.joint import Joint, output_transform
@@ -24,6 +24,7 @@ from ...problem.statement import Plan, Statement, with_edits
 from ...problem.unknowns import variable_of
 from ...problem.value import Problem, Run, State, derivative
 from ...warnings import ExtrapolationWarning
+from ..text_statement import TextStatement
 from .merging import Merger
 from .runs import NotIntegrable, RunReader, Stated
 
@@ -58,6 +59,10 @@ class ModelStatement(Statement):
                 *map(self.force_name, range(len(reader.orders))),
             )
         )
+
+    def __reduce__(self) -> tuple[type, tuple[Problem]]:
+        """The user's functions of tensors cannot leave their process."""
+        return TextStatement, (self.problem,)
 
     def force_name(self, equation: int) -> str:
         return f"equation {equation}"

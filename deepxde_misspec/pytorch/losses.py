@@ -1,0 +1,95 @@
+"""DeepXDE's loss terms of a corrected problem, in PyTorch. They are those of `Joint.losses`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+
+from .._backend import dde, users_dde
+from ..backend.joint import Joint
+from ..problem.arguments import needs_input
+from ..problem.discrepancy import Correction, Target
+from ..problem.observations import Observations, SourceObservations, window_rule
+from ..problem.pde import sourced_equations
+from .unknowns import term_at
+
+
+class Batch:
+    """The solution y at DeepXDE's points x, with any auxiliary values there."""
+
+    def __init__(self, joint: Joint, x: torch.Tensor, y: torch.Tensor, auxiliary: Any) -> None:
+        self._joint, self._x, self._y, self._auxiliary = joint, x, y, auxiliary
+
+    def _call(self, function: Callable[..., Any], wanted: bool = False) -> Any:
+        third = self._auxiliary is not None and (wanted or needs_input(function))
+        return function(self._x, self._y, *[self._auxiliary] * third)
+
+    def _term(self, correction: Correction) -> torch.Tensor:
+        if correction.auto:
+            raise NotImplementedError(
+                "Training a Discrepancy('auto') needs TensorFlow: call `fit` in its place."
+            )
+        inputs = torch.column_stack(list(self._call(correction.inputs).values()))
+        s = term_at(correction.term, inputs)
+        return s * s.new_tensor(correction.factors) if correction.factors else s
+
+    def discrepancies(self) -> dict[Target, torch.Tensor]:
+        """The sum of what is added to each target."""
+        sums: dict[Target, torch.Tensor] = {}
+        for correction in self._joint.corrections:
+            for target, column in zip(correction.targets, self._term(correction).split(1, dim=1)):
+                sums[target] = sums.get(target, 0) + column
+        return sums
+
+    def losses(self, loss: Any) -> list[torch.Tensor]:
+        joint, data, s = self._joint, self._joint.data, self.discrepancies()
+        written = self._call(data.pde, users_dde.utils.get_num_args(data.pde) == 3)
+        written = written if isinstance(written, list | tuple) else [written]
+        residuals = [r.reshape(-1, 1) + s.get(("equation", i), 0) for i, r in enumerate(written)]
+        spans, sourced = joint.condition_rows(), sourced_equations(data)
+        inside = np.arange(sum(data.num_bcs), len(self._x))
+        errors = [r[inside[: 0 if i in sourced else None]] for i, r in enumerate(residuals)]
+        enforced = [inside] * (len(sourced) < len(residuals))
+        for index, (own, rows) in enumerate(zip(data.bcs, spans)):
+            if isinstance(own, SourceObservations):
+                errors.append(residuals[own.equation][rows] - _values(own, self._y))
+                enforced.append(np.r_[rows])
+            else:
+                errors.append(error := self._error(own, rows).reshape(-1, 1))
+                if ("condition", index) in s:
+                    errors[-1] = error + s["condition", index][rows][: len(error)]
+        functions = loss if isinstance(loss, list | tuple) else [loss] * len(errors)
+        if len(functions) != len(errors):
+            raise ValueError(f"`loss` has {len(functions)} entries; expected {len(errors)}.")
+        found = [f(0 * own, own) if len(own) else own.sum() for f, own in zip(functions, errors)]
+        for correction in (own for own in joint.corrections if own.penalty):
+            for (kind, index), column in zip(correction.targets, self._term(correction).T):
+                on_condition = kind == "condition"
+                rows = np.r_[spans[index]] if on_condition else np.concatenate(enforced)
+                place = index + len(residuals) * on_condition
+                size = correction.penalty * column[rows].square().sum() / max(len(rows), 1)
+                found[place] = found[place] + size
+        return found
+
+    def _error(self, condition: Any, rows: slice) -> torch.Tensor:
+        if isinstance(condition, Observations):
+            return measured_error(condition, self._call, self._y, rows)
+        original = condition.original
+        if getattr(condition, "batch_size", None):
+            original.batch_indices = condition.batch_indices
+        return original.error(self._joint.data.train_x, self._x, self._y, rows.start, rows.stop)
+
+
+def measured_error(condition: Any, call: Callable[..., Any], y: torch.Tensor, rows: slice) -> Any:
+    """`call` gives what an operator makes of the batch."""
+    found = call(condition.operator) if condition.operator else y[:, condition.component]
+    found = found.reshape(-1, 1)[rows]
+    if condition.window is not None:
+        weights = y.new_tensor(np.outer(window_rule()[1], condition.window)[..., None])
+        found = (found.reshape(weights.shape) * weights).sum(dim=0)
+    return found - _values(condition, y)
+
+
+def _values(condition: Any, like: torch.Tensor) -> torch.Tensor:
+    return like.new_tensor(np.asarray(condition.values, dde.config.real(np)))
