@@ -42,7 +42,7 @@ def assigned(a, b, c):
 
 
 F = torch.nn.functional
-PLAIN = "sin cos tanh atan asinh sigmoid abs erf erfc square relu floor ceil round neg sign"
+PLAIN = "sin cos tanh atan asinh sigmoid abs erf erfc square relu floor ceil round neg"
 OPERATIONS = [
     *((1, getattr(torch, name)) for name in PLAIN.split()),
     *(

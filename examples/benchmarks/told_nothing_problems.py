@@ -115,7 +115,7 @@ class Problem:
             self.true.solution(self._times),
             np.exp(rng.uniform(np.log(0.005), np.log(0.04))),
         )
-        self._root = level * self._error_root(clean)
+        self._level, self._root = level, level * self._error_root(clean)
         self._values = clean + self._root @ rng.standard_normal(count)
         self.span, self.size = 10 ** rng.uniform(-2, 4), 10 ** rng.uniform(-3, 4)
         self.times, self.values = self.span * self._times, self.size * self._values
@@ -150,6 +150,19 @@ class Problem:
         """Times past the record, and what a sensor without errors would read then."""
         times = np.linspace(self._times[-1], AHEAD, 21)[1:]
         return self.span * times, self.size * self.true.solution(times)
+
+    def another_run(self, times, start=None):
+        """What would be measured at these times, from another first state or the same."""
+        unknowns, rng = self.true.unknowns, np.random.default_rng([self.seed, 35])
+        if start is not None:
+            unknowns[len(self.true.constants)] = start / self.size
+        clean = self.true.solution(times / self.span, unknowns)
+        if self.errors == "proportional":
+            return self.size * clean * (1 + 2 * self._level * rng.standard_normal(len(times)))
+        gaps = abs(times[:, None] - times) / self.span * len(self._times)
+        shape = np.exp(-gaps / 2) if self.errors == "correlated" else np.eye(len(times))
+        errors = np.linalg.cholesky(shape) @ rng.standard_normal(len(times))
+        return self.size * (clean + self._root[0, 0] * errors)
 
     def f_test(self):
         """The p-value of the written model against the true one, with the errors' shape known."""

@@ -22,6 +22,7 @@ _TOLERANCES = (1e-6, 1e-8, 1e-10)  # of the integrator, tried in turn
 _ENOUGH = 2e-4  # nats, which leave a fiftieth of a standard error
 _CONVERGED = 0.05  # the nats that a descent may leave, where the integrator's error stops it
 _FORCED = 2.0  # likewise under process noise, whose Jacobian leaves out the filter's gain
+_MIXED = 0.3  # likewise beside random effects, whose modes are found only so closely
 _NEGLIGIBLE = 0.05  # standard errors, by which the integrator's error may move an estimate
 _ROUNDS = 4  # of choosing the model of the errors and refitting under it
 _FEW, _GROWTH = 2000, 8  # the measurements on which a long record is searched, and their growth
@@ -180,7 +181,11 @@ def polished(
             break
         minimum = refitted(best.errors, tolerance)
         models = among(error_models(objective, minimum, tolerance))
-    if minimum.promised < (_FORCED if minimum.errors.forcing else _CONVERGED) and not out_of_time():
+    if (
+        minimum.promised
+        < (_FORCED if minimum.errors.forcing else _MIXED if objective.effects else _CONVERGED)
+        and not out_of_time()
+    ):
         status = Status.CONVERGED
     else:
         status = (

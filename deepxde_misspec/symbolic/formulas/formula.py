@@ -177,6 +177,9 @@ class Formula:
         columns, values = (shifted, values) if by_inputs else (columns, shifted)
         return np.imag(self.evaluate(columns, values, _ANALYTIC)) / steps
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: own for name, own in vars(self).items() if name != "_compiled"}
+
     @cached_property
     def _compiled(self) -> Callable[[list[Any], Any], Any]:
         return _compiled(self.template, (*self._symbols, *self.constants))
