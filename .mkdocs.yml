@@ -6,6 +6,7 @@ nav:
   - when.md
   - diagnose.md
   - ode.md
+  - hidden.md
   - tutorial.md
   - network.md
   - pde.md
@@ -15,6 +16,7 @@ nav:
   - how/partial.md
   - how/noise.md
   - how/hypotheses.md
+  - pytorch.md
   - splines.md
   - choosing.md
   - warnings.md

@@ -157,11 +157,9 @@ class MathML(Text):
         return self.row([f"<mn>{digits}</mn>", "<mo>×</mo>", ten])
 
     def operator(self, sign: str, spaced: bool = True) -> str:
-        return (
-            '<mspace width="0.2em"></mspace>'
-            if sign == "·"
-            else f"<mo>{sign}</mo>".replace("-", "−")
-        )
+        if sign == "·":  # a gap alone would run long names together
+            return '<mo lspace="0.1em" rspace="0.1em">·</mo>'
+        return f"<mo>{sign}</mo>".replace("-", "−")
 
     def row(self, parts: list[str]) -> str:
         return parts[0] if len(parts) == 1 else f"<mrow>{''.join(parts)}</mrow>"

@@ -236,3 +236,52 @@ def test_counts_that_never_fall_may_be_a_running_total():
     model = dm.ode(["dx/dt = k*(N - x)", "x(0) = 0"], {"t": t, "x": cases})
     with pytest.warns(LackOfFitWarning, match="may be a running total"):
         dm.diagnose(model, **QUIET)
+
+
+def test_a_diagnosis_pickles_whole(diagnosis, tmp_path):
+    copy = pickle.loads(pickle.dumps(diagnosis))
+    assert str(copy) == str(diagnosis) and copy.misspecified
+    assert copy.laws[0].expression == diagnosis.laws[0].expression
+    ours, theirs = (dm.simulate(own.hypotheses[0], until=10) for own in (copy, diagnosis))
+    np.testing.assert_allclose(ours.predict([9.0]).draws, theirs.predict([9.0]).draws)
+    copy.save(tmp_path / "page.html")
+    assert "What was not measured" in (tmp_path / "page.html").read_text("utf-8")
+
+
+def test_suggest_proposes_a_start_that_parts_a_pool_from_a_nonlinear_loss():
+    table = {"t": T[:8], "x": noisy(two_pools(T[:8]), 0.05)}
+    pools = ["dx/dt = b*h - (a + k)*x", "dh/dt = a*x - b*h", "h(0) = 0"]
+    models = {"pool": dm.ode(pools, table), "square": dm.ode("dx/dt = -k*x - a*x^2", table)}
+    hypotheses = dm.compare(models, **QUIET)
+    assert hypotheses[1].probability > 0.01
+    suggestion = dm.suggest(hypotheses, **QUIET)
+    plan = suggestion.plans[suggestion.best]
+    assert plan.starts == {"x": 12.0} and "'pool'" in suggestion.sentence
+    assert suggestion.gains.max() == pytest.approx(suggestion.entropy, rel=0.05)
+    assert dm.simulate(hypotheses, plan).predict([0.0]).mean == pytest.approx(12)
+
+
+def test_suggest_values_what_lies_outside_the_data(diagnosis):
+    plans = [{"t": [0, 8], "x": [start, np.nan]} for start in (4.0, 12.0)]
+    with warnings.catch_warnings(action="ignore", category=dm.MisspecWarning):
+        gains = dm.suggest(diagnosis.hypotheses, plans, T, **QUIET).gains
+    assert diagnosis.hypotheses.probability("state") > 0.9 and gains[1] > gains[0] + 0.05
+
+
+def test_the_backtest_knows_nothing_of_a_fault_that_sets_in_late():
+    t = np.linspace(0, 8, 40)
+    late = 4 * np.exp(-0.2 * t - 0.5 * np.maximum(t - 6.2, 0))
+    with warnings.catch_warnings(action="ignore", category=dm.MisspecWarning):
+        found = dm.diagnose(decay(noisy(late, 0.01), t, noise=0.01), **QUIET)
+    assert found.misspecified and found.hypotheses[0].rms < 0.015
+    assert found.backtest.form == "The equation as written" and found.backtest.error["x"] > 0.2
+
+
+def test_the_draws_of_a_forecast_follow_a_curved_valley():
+    t = np.linspace(0, 1, 30)
+    y = noisy(20 + 80 * np.exp(-0.12 * t), 0.05)
+    model = dm.ode("dx/dt = -k*(x - room)", {"t": t, "x": y}, noise=0.05)
+    with warnings.catch_warnings(action="ignore", category=dm.MisspecWarning):
+        posterior = dm.laplace(model, **QUIET)
+        again = dm.simulate(posterior, {"t": [0, 1]}).predict(t).draws[..., 0]
+    assert np.quantile(np.std(again - y, axis=1), 0.95) < 0.07

@@ -125,3 +125,22 @@ def test_an_accelerometer_gives_the_constants_of_a_spring(converted):
     assert [s.std for s in posterior.parameters.values()] == pytest.approx(errors, rel=0.12)
     if not converted:
         assert posterior.predict([4.0], sensor, noise=True).std == pytest.approx(0.2, rel=0.12)
+
+
+def test_a_cubic_signal_is_integrated_as_scipy_does():
+    from scipy.integrate import solve_ivp
+    from scipy.interpolate import CubicSpline
+
+    knots, t = np.linspace(0, 6, 9), np.linspace(0, 6, 40)
+    drive, k = CubicSpline(knots, np.sin(2 * knots)), dm.Parameter("k", 2.0)
+    exact = solve_ivp(lambda t, u: drive(t) - 0.7 * u, (0, 6), [1.0], t_eval=t, rtol=1e-10).y[0]
+    data = dm.CorrectedPDE(
+        dde.geometry.TimeDomain(0, 6),
+        lambda t, u, w: dde.grad.jacobian(u, t) + k * u - w,
+        [dm.Observations(t, exact, noise=1e-3)],
+        discrepancy=None,
+        auxiliary_var_function=dm.Signal(knots, np.sin(2 * knots), "cubic"),
+    )
+    report = dm.CorrectedModel(data, dm.Spline()).fit(progress=False)
+    assert report.representation == "that of an integrator"
+    assert report.parameters["k"] == pytest.approx(0.7, rel=1e-4)
