@@ -113,17 +113,17 @@ def fit(
     the measured values stand against the fitted ones.
     """
     sets = [
-        own
-        for own in fitted_sets(as_posterior(model, 0, True))
-        if observations in (None, own.place)
-        and (experiment is None or own.run in (str(experiment), label_of(experiment)))
+        record
+        for record in fitted_sets(as_posterior(model, 0, True))
+        if observations in (None, record.place)
+        and (experiment is None or record.run in (str(experiment), label_of(experiment)))
     ]
     if not sets:
         raise ValueError(
             f"`observations` is {observations!r} and `experiment` {experiment!r}, which name no "
             "measurements of the model. Leave them out to draw all."
         )
-    ax, along = _axes(ax), all(own.points.shape[1] == 1 for own in sets)
+    ax, along = _axes(ax), all(record.points.shape[1] == 1 for record in sets)
     below = ax.inset_axes((0, -0.33, 1, 0.3), sharex=ax)  # the layout makes room for an inset
     for number, own in enumerate(sets):
         style: Any = {"color": f"C{number % 10}", "ms": 3}
@@ -139,7 +139,7 @@ def fit(
     below.axhline(0, color="k", lw=0.8)
     _labelled(below, sets[0].coordinates[0] if along else "fitted value", "residual")
     ax.tick_params(labelbottom=False)
-    outputs = {own.output for own in sets}
+    outputs = {record.output for record in sets}
     return _labelled(ax, "", (len(outputs) == 1 and outputs.pop()) or "measured value")
 
 

@@ -83,7 +83,7 @@ class BasisTerm:
                 )
                 for piece, at in zip(self.pieces, self.ends)
             )
-            outputs = [own - amount * shape for own, shape in zip(outputs, sums(start))]
+            outputs = [output - amount * shape for output, shape in zip(outputs, sums(start))]
         return outputs
 
     def __call__(self, inputs: tf.Tensor) -> tf.Tensor:

@@ -236,7 +236,7 @@ def _stacked(points: Array, spans: dict[Any, slice]) -> tuple[Array, dict[Any, s
 def _conditions(
     joint: Joint, points: Array, rows: dict[int, slice], x: tf.Tensor, y: tf.Tensor
 ) -> list[tf.Tensor]:
-    return [tf.concat([joint.condition(i, points, x, y, own) for i, own in rows.items()], axis=0)]
+    return [tf.concat([joint.condition(i, points, x, y, row) for i, row in rows.items()], axis=0)]
 
 
 def _equations(

@@ -187,7 +187,7 @@ class Expressions:
             case "discrepancy", () if joint.corrections:
                 return [self.discrepancies[target] for target in joint.targets]
             case "joined", _:
-                return [node for own in arguments for node in self.quantity(*own)]
+                return [node for argument in arguments for node in self.quantity(*argument)]
             case "operator", (operator,):
                 return self.bound(readings.fresh(lambda x, y: joint.columns_of(operator, x, y)))
             case "columns", (inputs,):

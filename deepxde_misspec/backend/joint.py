@@ -127,7 +127,7 @@ class Joint:
         ]
         whole = np.vstack([*points, data.train_x[sum(data.num_bcs) :]])
         joint = self.at_points(whole, map(len, points))
-        joint.data.bcs = [changed.get(index, own) for index, own in enumerate(data.bcs)]
+        joint.data.bcs = [changed.get(index, condition) for index, condition in enumerate(data.bcs)]
         return joint
 
     def without_conditions(self, off: Collection[int]) -> "Joint":

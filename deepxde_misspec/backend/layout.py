@@ -208,7 +208,7 @@ def _parts_of(owner: str, term: Any, inputs: int, dtype: tf.DType) -> list[Part]
     if isinstance(term, Perceptron):
         return _stack_of(owner, list(zip(variables[::2], variables[1::2])))
     if type(term) is dde.nn.FNN and not term.dropout_rate and is_untransformed(term):
-        layers = [tuple(map(storage, own.trainable_variables)) for own in term.denses]
+        layers = [tuple(map(storage, layer.trainable_variables)) for layer in term.denses]
         if sum(map(len, layers)) == len(variables) == 2 * len(layers):
             return _stack_of(owner, layers)
     parts: list[Part] = []
@@ -225,7 +225,7 @@ def _parts_of(owner: str, term: Any, inputs: int, dtype: tf.DType) -> list[Part]
 
 
 def _stack_of(owner: str, layers: list[Any]) -> list[Part]:
-    return [Part(owner, own, True, own is layers[0], own is layers[-1]) for own in layers]
+    return [Part(owner, layer, True, layer is layers[0], layer is layers[-1]) for layer in layers]
 
 
 def _dense_layers(
@@ -247,8 +247,8 @@ def _dense_layers(
     before = {product: ancestors(product) & layers.keys() for product in layers}
     feeding = set().union(*before.values())
     return [
-        Part(owner, own, dense=True, first=not before[product], last=product not in feeding)
-        for product, own in layers.items()
+        Part(owner, layer, dense=True, first=not before[product], last=product not in feeding)
+        for product, layer in layers.items()
     ]
 
 

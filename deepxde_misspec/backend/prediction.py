@@ -23,7 +23,7 @@ def differentiable(
             def pullback(upstream: tf.Tensor) -> tf.Tensor:
                 higher = np.array(orders) + np.eye(len(orders), dtype=int)
                 slopes = [of_orders(x, tuple(own)) for own in higher.tolist()]
-                return tf.stack([tf.reduce_sum(upstream * own, 1) for own in slopes], axis=1)
+                return tf.stack([tf.reduce_sum(upstream * slope, 1) for slope in slopes], axis=1)
 
             y = tf.numpy_function(values, [x], x.dtype, stateful=False)
             return tf.reshape(y, (tf.shape(x)[0], outputs)), pullback

@@ -80,7 +80,7 @@ def reason_of(fit: Fit) -> str:
 def notes_on(fit: Fit) -> tuple[str, ...]:
     """What helps to read a learned term."""
     notes = term_notes(fit.location, fit.overlapped)
-    if fit.location is None and any(own.auto for own in fit.space.joint.corrections):
+    if fit.location is None and any(correction.auto for correction in fit.space.joint.corrections):
         notes.insert(0, "Without a spline, s has all the inputs on offer, in every equation.")
     return tuple(notes)
 

@@ -108,7 +108,7 @@ def scale_notes(problem: Problem) -> list[str]:
         "lognormal": "proportional errors, so the noise is a share of the value",
         "root": "errors that grow as those of counts, so the noise is a factor on the value's root",
     }
-    kinds = {own.kind for own in problem.sensors if own.any_scale}
+    kinds = {sensor.kind for sensor in problem.sensors if sensor.any_scale}
     return [f"The data chose {meanings[kind]}." for kind in kinds & meanings.keys()]
 
 
@@ -146,7 +146,7 @@ def dependence_doubts(fit: ShootingFit) -> list[str]:
     models = error_models(opened, fit.minimum, fit.tolerance)
     if (independent := probabilities(models)[INDEPENDENT]) > 0.9:
         return []
-    squares = sum(own.weight * (own.deviations**2 + own.shift**2) for own in models)
+    squares = sum(model.weight * (model.deviations**2 + model.shift**2) for model in models)
     shown = np.intersect1d(free, list(fit.problem.reported.values()))
     ratio = np.max((np.sqrt(squares) / fit.models[0].deviations)[shown], initial=1.0)
     return dependent_errors(independent, ratio)
@@ -155,7 +155,9 @@ def dependence_doubts(fit: ShootingFit) -> list[str]:
 def with_open_errors(fit: ShootingFit) -> Objective | None:
     """As under noise="auto", if the user said nothing of the errors and neighbours look alike."""
     objective, problem = fit.objective, fit.problem
-    unsaid = all(own.correlated is None and own.likelihood is NORMAL for own in problem.sensors)
+    unsaid = all(
+        sensor.correlated is None and sensor.likelihood is NORMAL for sensor in problem.sensors
+    )
     if not unsaid or problem.forced or is_exact(objective, fit.minimum):
         return None
     if not seems_serial(objective, fit.minimum):
@@ -194,7 +196,7 @@ def outliers(fit: ShootingFit) -> dict[str, list[int]]:
 
 
 def outlier_doubts(fit: ShootingFit) -> list[str]:
-    robust = {own.name for own in fit.problem.sensors if own.kind == "robust"}
+    robust = {sensor.name for sensor in fit.problem.sensors if sensor.kind == "robust"}
     return gross_outliers({n: rows for n, rows in outliers(fit).items() if n not in robust})
 
 
@@ -248,9 +250,9 @@ def _runs_away(fit: ShootingFit, place: int) -> bool:
 def rival_doubts(fit: ShootingFit) -> list[str]:
     shown = [
         ", ".join(
-            f"{name} = {number(own[place], 4)}" for name, place in fit.problem.reported.items()
+            f"{name} = {number(rival[place], 4)}" for name, place in fit.problem.reported.items()
         )
-        for own in fit.rivals
+        for rival in fit.rivals
     ]
     text = (
         f"Another minimum fits the data about as well: {'; or '.join(shown)}. The bands hold for "

@@ -26,7 +26,7 @@ def _each(fit: ShootingFit) -> list[tuple[str, float, Profile]]:
 
 
 def variation_notes(fit: ShootingFit) -> list[str]:
-    kinds = {own.name: own.varies for own in fit.problem.parameters}
+    kinds = {unknown.name: unknown.varies for unknown in fit.problem.parameters}
     sizes = [
         f"{name} by {spread:.0%}"
         if kinds[name] == "lognormal"

@@ -115,7 +115,10 @@ def rebuilt(home: Discretization, description: dict[str, Array]) -> Discretizati
         space = space.for_joint(with_terms(replace(joint, corrections=tuple(corrections)), terms))
     breaks = [description[f"breaks/{axis}"] for axis in range(len(under("breaks", description)))]
     if not np.allclose(
-        [[own[0], own[-1]] for own in breaks], np.transpose(box_of(home.joint.data.geom)), 1e-6, 0
+        [[knots[0], knots[-1]] for knots in breaks],
+        np.transpose(box_of(home.joint.data.geom)),
+        1e-6,
+        0,
     ):
         raise NoSpline("the geometry is another")
     form = replace(space.mesh.form, nodes=int(description.get("nodes", _FORMER_NODES[len(breaks)])))

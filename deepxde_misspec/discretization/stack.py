@@ -135,7 +135,7 @@ class Stack(Discretization):
         for run in self.runs:
             for part, own in run.space.layer_inputs(values[run.indices]).items():
                 inputs.setdefault(self.layout.part_at(run.indices[part.span.start]), []).append(own)
-        return {part: np.vstack(own) for part, own in inputs.items()}
+        return {part: np.vstack(column) for part, column in inputs.items()}
 
     def linearised(self, about: Array) -> "Stack":
         own = {run.space: about[run.indices] for run in self.runs}

@@ -78,7 +78,7 @@ class SplineFitter:
         state = first_state(space, shared_values(near.space, near.state.values, space), terms, near)
         levels = dict(zip((block.name for block in near.space.blocks), near.state.noise))
         noise = [
-            levels[b.name] if b.estimated else own for b, own in zip(space.blocks, state.noise)
+            levels[b.name] if b.estimated else level for b, level in zip(space.blocks, state.noise)
         ]
         # The term is small, if there is one.
         prior_stds = state.prior.prior_stds * np.where(state.prior.processes, 0.1, 1.0)

@@ -70,7 +70,7 @@ class Line:
 
     def error(self, message: str, name: str | None = None) -> ValueError:
         """It points at the first use of the name, or else at the line's start."""
-        token = next((own for own in self.tokens if own.text == name), self.tokens[0])
+        token = next((token for token in self.tokens if token.text == name), self.tokens[0])
         return _error(self.source, self.text, token.column, message)
 
 

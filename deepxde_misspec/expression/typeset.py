@@ -13,7 +13,7 @@ def solved(residual: sympy.Expr, coordinates: Sequence[str]) -> tuple[sympy.Expr
     if (leading := leading_derivative(residual, coordinates)) is not None:
         rate = sympy.Dummy()
         plain = residual.xreplace({leading: rate})
-        inside = any(own.has(rate) for own in plain.atoms(sympy.Derivative))
+        inside = any(atom.has(rate) for atom in plain.atoms(sympy.Derivative))
         if not inside and (factor := plain.diff(rate)) != 0 and not factor.has(rate):
             return leading, -plain.xreplace({rate: 0}) / factor
     return residual, sympy.S.Zero
@@ -80,8 +80,8 @@ class Text:
     def _product(self, node: sympy.Expr, factor: float = 1.0, divisor: int = 1) -> str:
         factors = [own for own in node.as_ordered_factors() if own != 1]
         below = [sympy.Integer(divisor)] * (divisor != 1)
-        below += [1 / own for own in factors if own.is_Pow and own.exp.is_negative]
-        above = [own for own in factors if not (own.is_Pow and own.exp.is_negative)]
+        below += [1 / factor for factor in factors if factor.is_Pow and factor.exp.is_negative]
+        above = [factor for factor in factors if not (factor.is_Pow and factor.exp.is_negative)]
         number = [self.number(f"{factor:.{self.digits}g}")] * (factor != 1 or not above)
         top = self._joined([*number, *map(self._factor, above)], "·")
         if not below:
@@ -165,7 +165,7 @@ class MathML(Text):
         return parts[0] if len(parts) == 1 else f"<mrow>{''.join(parts)}</mrow>"
 
     def fenced(self, inner: str, fences: str = "()") -> str:
-        opening, closing = (f'<mo lspace="0" rspace="0">{own}</mo>' for own in fences)
+        opening, closing = (f'<mo lspace="0" rspace="0">{fence}</mo>' for fence in fences)
         return self.row([opening, inner, closing])
 
     def fraction(self, top: str, bottom: str, fence: bool = False) -> str:

@@ -62,15 +62,17 @@ class Pointwise:
             State(name, residual, (ZERO,) * max((n for c, (n,) in jets if c == i), default=0))
             for i, (name, residual) in enumerate(zip(joint.outputs, residuals))
         )
-        if len(residuals) != joint.component_count or not all(own.starts for own in states):
+        if len(residuals) != joint.component_count or not all(state.starts for state in states):
             raise NotEditable
         try:
             first_order(states)
         except ValueError:
             raise NotEditable from None
-        sets = [own for own in data.bcs if getattr(own, "noise", None) is not None]
-        read = sorted({own.component for own in sets if _is_a_sensor(own)})
-        times = np.unique(np.concatenate([own.points[:, -1] for own in sets])).astype(float)
+        sets = [
+            condition for condition in data.bcs if getattr(condition, "noise", None) is not None
+        ]
+        read = sorted({record.component for record in sets if _is_a_sensor(record)})
+        times = np.unique(np.concatenate([record.points[:, -1] for record in sets])).astype(float)
         none = np.zeros(len(times))
         run = Run("", float(data.geom.timedomain.t0), times, none.astype(int), none, none)
         problem = Problem(
@@ -121,12 +123,14 @@ class Pointwise:
     def constants(self, edited: Problem, values: dict[str, float]) -> list[Any]:
         """The user's own, and a `Parameter` for each new one, which starts at these values."""
         old = list(self.joint.parameters.values())
-        return old + [_with_prior(own, values) for own in edited.parameters[len(old) :]]
+        return old + [_with_prior(unknown, values) for unknown in edited.parameters[len(old) :]]
 
     def data(self, edited: Problem, constants: list[Any], like: Any = None) -> Any:
         """The edited PDE, under the conditions of the fitted problem or of another."""
         like = like or self.joint.data
-        readings = {own.nominal.data[0]: own.reading for own in edited.sensors if own.nominal}
+        readings = {
+            sensor.nominal.data[0]: sensor.reading for sensor in edited.sensors if sensor.nominal
+        }
 
         def as_read(condition: Any) -> Any:
             if not (_is_a_sensor(condition) and condition.component in readings):
@@ -170,7 +174,7 @@ class Pointwise:
             [state.name for state in edited.states],
             joint.input_names(Readings(joint).inputs),
             bool(joint.signal),
-            {-1: [own.name for own in edited.parameters]},
+            {-1: [unknown.name for unknown in edited.parameters]},
         )
         return as_sympy(rewritten(self.in_the_pde(nodes), keyed), names, dde.config.real(np))
 

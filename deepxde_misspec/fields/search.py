@@ -109,15 +109,15 @@ class FieldSearch:
 
     def hypotheses(self, free: Posterior, laws: Laws | None) -> Hypotheses:
         candidates = self._candidates + (self._of_laws(laws) if laws else [])
-        excess = _excess([own.source.fit for own in candidates])
+        excess = _excess([candidate.source.fit for candidate in candidates])
         if (fit := sampled_of(free).fit).space.joint.corrections and fit.space.exact_likelihood:
             source = Collocated(fit, self._seed, free)
             candidates.append(_Candidate(("unknown",), "free", UNEXPLAINED, np.log(FREE), source))
         rows = [
-            (own, evidence, slow)
-            for own in candidates
-            for slow, evidence in enumerate(_evidences(own.source.fit, excess))
-            if np.isfinite(evidence) or not (slow or own.kinds)
+            (candidate, evidence, slow)
+            for candidate in candidates
+            for slow, evidence in enumerate(_evidences(candidate.source.fit, excess))
+            if np.isfinite(evidence) or not (slow or candidate.kinds)
         ]
         chances = special.softmax([own.log_prior + evidence for own, evidence, _ in rows])
         members = []
@@ -137,7 +137,9 @@ class FieldSearch:
             refit: Any = (rank < _LAWS or is_stated(law)) and refit_of(law)
             if refit and refit.fit.space.exact_likelihood and not self._is_known(refit.fit):
                 timed = self._pointwise.problem.time in map(str, law.template.free_symbols)
-                code = 0.0 if is_stated(law) else sum(own.log_prior for own in refit.formulas)
+                code = (
+                    0.0 if is_stated(law) else sum(formula.log_prior for formula in refit.formulas)
+                )
                 found.append(
                     _Candidate(
                         ("time" if timed else "term",),
@@ -151,15 +153,15 @@ class FieldSearch:
 
     def _is_known(self, fit: Fit) -> bool:
         """Whether an edit gives the same values, to within a standard error in all."""
-        others = (own.source.fit for own in self._candidates[1:])
-        return any(np.linalg.norm(_misses(fit) - _misses(own)) < 1 for own in others)
+        others = (candidate.source.fit for candidate in self._candidates[1:])
+        return any(np.linalg.norm(_misses(fit) - _misses(other)) < 1 for other in others)
 
 
 def _chosen(proposed: list[Proposal]) -> list[Proposal]:
     """The best place of each mechanism. Each kind gets a fit, since a likeness is only rough."""
-    best = list({own.mechanism.name: own for own in proposed[::-1]}.values())
+    best = list({proposal.mechanism.name: proposal for proposal in proposed[::-1]}.values())
     best.sort(key=lambda own: -own.gain - own.log_prior if own.gain < np.inf else np.inf)
-    firsts = list({own.mechanism.kind: own for own in best[::-1]}.values())[::-1]
+    firsts = list({proposal.mechanism.kind: proposal for proposal in best[::-1]}.values())[::-1]
     least = min(best[0].gain - _WINDOW, best[0].gain / 2)
     rest = [own for own in best if own not in firsts and least < own.gain < np.inf]
     return [*sorted(firsts, key=best.index), *rest][:_REFITS]
@@ -171,7 +173,7 @@ def _misses(fit: Fit) -> np.ndarray:
 
 def _excess(fits: list[Fit]) -> float:
     """As `excess_of` has it for the integrator."""
-    best = min(fits, key=lambda own: np.sum(_misses(own) ** 2))
+    best = min(fits, key=lambda fit: np.sum(_misses(fit) ** 2))
     return max(float(np.mean(_misses(best) ** 2)), 1.0) if beyond_noise(best) else 1.0
 
 

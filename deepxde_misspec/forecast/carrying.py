@@ -20,7 +20,7 @@ from .continuing import EndValue, end_values
 def joint_like(whole: Sampled, data: Any) -> Joint:
     """The problem of a run whose outputs suit the new equation. Runs may differ in them."""
     joints = [run.space.joint for run in whole.runs]
-    for joint in sorted(joints, key=lambda own: own.data.pde is not data.pde):
+    for joint in sorted(joints, key=lambda joint: joint.data.pde is not data.pde):
         if joint.data.geom.dim == data.geom.dim and len(whole.runs) > 1:
             nodes = Readings(replace(joint, data=data)).equation().nodes
             if len(nodes) == joint.equation_count and UNREAD not in nodes:
@@ -135,4 +135,6 @@ def learned_values(source: Sampled, values: Array, layout: Layout) -> Array:
 
 
 def _ends(joint: Joint) -> dict[str, EndValue]:
-    return {name: own for name, own in joint.parameters.items() if isinstance(own, EndValue)}
+    return {
+        name: unknown for name, unknown in joint.parameters.items() if isinstance(unknown, EndValue)
+    }

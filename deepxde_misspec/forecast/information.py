@@ -29,11 +29,11 @@ class Outcomes:
     ) -> None:
         step = -(-len(x) // _MOST)
         self._sensors, self._x, self._rng = sensors, x[::step], rng
-        self._solved = [i for i, own in enumerate(forecasts) if is_solved(own)]
+        self._solved = [i for i, forecast in enumerate(forecasts) if is_solved(forecast)]
         values = [self._measured(forecasts[index]) for index in self._solved]
         self._roots = [
-            _noise_root(own, np.median(m, axis=0), self._x, rng) / np.sqrt(step)
-            for own, m in zip(sensors, values[0] if values else ())
+            _noise_root(sensor, np.median(m, axis=0), self._x, rng) / np.sqrt(step)
+            for sensor, m in zip(sensors, values[0] if values else ())
         ]
         white = list(map(self._whitened, values))
         # For the outcomes under each forecast, their log density under each.
@@ -70,7 +70,7 @@ class Outcomes:
         return information / (information + _HALF)
 
     def _measured(self, forecast: Posterior) -> list[Array]:
-        return [np.nan_to_num(_read(forecast, own, self._x)) for own in self._sensors]
+        return [np.nan_to_num(_read(forecast, sensor, self._x)) for sensor in self._sensors]
 
     def _whitened(self, values: list[Array]) -> Array:
         every = zip(self._roots, values)

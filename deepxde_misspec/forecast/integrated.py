@@ -190,7 +190,9 @@ class Simulation(IntegratedPosterior):
 
         # The free term may have other inputs than the laws, and is then no function of theirs.
         sources = [part.source for part in self._parts]
-        functions = [own.function(target) for own in sources if inputs(own) == inputs(sources[0])]
+        functions = [
+            source.function(target) for source in sources if inputs(source) == inputs(sources[0])
+        ]
         return lambda *columns, **named: _joined([f(*columns, **named) for f in functions])
 
     def save(self, path: Any) -> None:
@@ -213,7 +215,7 @@ def shared_outputs(parts: list[_Part]) -> list[list[Node]]:
 
 
 def _joined(parts: list[Samples]) -> Samples:
-    return parts[0] if len(parts) == 1 else Samples(np.concatenate([own.draws for own in parts]))
+    return parts[0] if len(parts) == 1 else Samples(np.concatenate([part.draws for part in parts]))
 
 
 def simulation(
@@ -261,7 +263,9 @@ def simulation(
     cautions += doubts.followed(doubts.failure_doubts(failures, count), remark * free_failed)
     if paths:
         outputs = shared_outputs(parts)
-        drawn = [part.at(t, own, x) for part, own, (t, x) in zip(parts, outputs, paths) if own]
+        drawn = [
+            part.at(t, output, x) for part, output, (t, x) in zip(parts, outputs, paths) if output
+        ]
         sizes = np.ptp(parts[0].source.solution(outputs[0] or [ZERO]), axis=0)
         tails = doubts.tail_doubts(times, np.concatenate(drawn), sizes) if drawn else []
         notes += doubts.followed(tails, remark)
@@ -277,6 +281,7 @@ def _planned(source: IntegratedPosterior, data: Any, until: Any) -> _Part | None
     fit, statement, draws = source.solved.fit, source.solved.statement, source.draws
     problem, initial = fit.problem, None
     index = 0 if len(problem.runs) == 1 else source.run
+    plan: Plan | None
     if isinstance(data, Proposal):
         plan = planned(data, statement, problem, index or 0)
     elif until is None:
@@ -299,7 +304,7 @@ def _planned(source: IntegratedPosterior, data: Any, until: Any) -> _Part | None
         initial = draws.variables(fit.objective, index, np.array([start]))[:, 0]
     if plan is None:
         return None
-    guesses = [own.guess or 0.0 for own in plan.problem.parameters]
+    guesses = [unknown.guess or 0.0 for unknown in plan.problem.parameters]
     rng = np.random.default_rng(int(draws.seed))
     drawn = (
         draws.of_a_new_run(fit.objective, rng) if index is None else draws.of_run(problem, index)
@@ -348,10 +353,10 @@ class IntegratedPlans:
         self._free = free
 
     def points(self, plans: Sequence[Any], points: Any) -> list[Array]:
-        if not all(isinstance(own, Proposal) for own in plans):
+        if not all(isinstance(plan, Proposal) for plan in plans):
             return self._free.solved.statement.points(plans, points)
         if points is None:
-            return [own.times[:, None] for own in plans]
+            return [plan.times[:, None] for plan in plans]
         return Statement.points(self._free.solved.statement, plans, points)
 
     def further_sensors(self, plan: Any, posterior: IntegratedPosterior) -> list[Sensor]:
@@ -385,4 +390,6 @@ class IntegratedPlans:
         on_draw: Callable[[int], Any],
     ) -> list[Simulation | None]:
         on_draw(count * len(posteriors))
-        return [simulation([(own, count)], plan, None, end=x.max()) for own in posteriors]
+        return [
+            simulation([(posterior, count)], plan, None, end=x.max()) for posterior in posteriors
+        ]

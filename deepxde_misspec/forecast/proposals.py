@@ -45,10 +45,10 @@ class Proposal:
 def planned(proposal: Proposal, statement: Statement, fitted: Problem, run: int) -> Plan:
     plan = statement.continued(fitted, run, fitted.runs[run].start)
     states = tuple(
-        replace(own, starts=(constant(proposal.starts[own.name]), *own.starts[1:]))
-        if own.name in proposal.starts
-        else own
-        for own in fitted.states
+        replace(state, starts=(constant(proposal.starts[state.name]), *state.starts[1:]))
+        if state.name in proposal.starts
+        else state
+        for state in fitted.states
     )
     logs = tuple(
         Log(log.times, log.values * proposal.inputs.get(name, 1.0), log.cubic)
@@ -63,9 +63,9 @@ def planned(proposal: Proposal, statement: Statement, fitted: Problem, run: int)
 
 def proposals(posterior: IntegratedPosterior) -> list[Proposal]:
     problem, stated = posterior.solved.fit.problem, posterior.solved.statement.problem
-    run, states = problem.runs[0], [own for own in problem.states if not own.added]
-    times = np.unique(np.concatenate([own.times - own.start for own in problem.runs]))
-    count = min(max(len(np.unique(own.times)) for own in problem.runs), _POINTS)
+    run, states = problem.runs[0], [state for state in problem.states if not state.added]
+    times = np.unique(np.concatenate([run.times - run.start for run in problem.runs]))
+    count = min(max(len(np.unique(run.times)) for run in problem.runs), _POINTS)
     ages = np.quantile(times, np.linspace(0, 1, max(count, 2)))
     times, paths = run.start + ages, posterior.solution(problem.outputs)
     firsts = paths[np.cumsum([0, *map(len, posterior.solution.times)])[:-1]]
@@ -90,8 +90,8 @@ def proposals(posterior: IntegratedPosterior) -> list[Proposal]:
     early = run.start + ages / _FACTOR**2
     words = f"A record with all its points before {problem.time} = {figure(early[-1], 3)}"
     found.append(Proposal(words, early))
-    read = nodes_of([own.nominal or own.reading for own in problem.sensors], "jet")
-    hidden = [own.name for index, own in enumerate(states) if derivative(index) not in read]
+    read = nodes_of([sensor.nominal or sensor.reading for sensor in problem.sensors], "jet")
+    hidden = [state.name for index, state in enumerate(states) if derivative(index) not in read]
     return found + [
         Proposal(f"A run that measures {name} as well", times, measure=name)
         for name in hidden[:_EACH]

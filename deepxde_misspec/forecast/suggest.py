@@ -82,7 +82,7 @@ class Suggestion(Tabular):
             headline = (
                 "One law has nearly all the weight." if sure else "No plan tells the laws apart."
             )
-        names = [getattr(own, "description", str(i)) for i, own in enumerate(self.plans)]
+        names = [getattr(plan, "description", str(i)) for i, plan in enumerate(self.plans)]
         rows = [("plan", "gain (nats)"), *((n, f"{g:.3f}") for n, g in zip(names, self.gains))]
         notes = [self.sentence] * bool(self.sentence)
         return headline, rows, notes + [f"Warning: {warning}" for warning in self.warnings]
@@ -181,6 +181,7 @@ def suggestion(
 
 def _sentence(subject: str, names: list[str], novelty: float) -> str:
     """`names` are those of the first law, and of those that the plan would tell from it."""
+    names = [names[0], *sorted(names[1:], key=lambda name: name.startswith(names[0]))]
     more = f", and from {len(names) - 2} more" * (len(names) > 2)
     if names[1:] and all(names):
         return f"{subject} would tell {names[0]!r} from {names[1]!r}{more}."
@@ -206,7 +207,7 @@ def _planner(
         planner, plans = IntegratedPlans(first), plans or proposals(first)
         if all(map(planner.solves, plans)):
             members = members or [(*own, "") for own in leading_posteriors(laws, _LAWS, rng)]
-            return planner, plans, members, free if free and free.problem.terms else None  # type: ignore[attr-defined]
+            return planner, plans, members, free if free and _has_a_term(free) else None
         laws = laws and by_collocation(laws, seed)
     if not plans:
         raise TypeError(
@@ -220,12 +221,16 @@ def _planner(
     return TracedPlans(), plans, [(*own, "") for own in leading_posteriors(laws, _LAWS, rng)], None
 
 
+def _has_a_term(posterior: Any) -> bool:
+    return bool(posterior.problem.terms)
+
+
 def _distinct(sensors: list[Sensor]) -> list[Sensor]:
     """Runs that measure one quantity have one sensor."""
     return list(
         {
             own.measures: own
-            for own in sorted(sensors, key=lambda own: own.count)
+            for own in sorted(sensors, key=lambda sensor: sensor.count)
             if own.measures[0]
         }.values()
     )

@@ -178,7 +178,7 @@ def _tail_doubts(parts: list[Sampled]) -> list[str]:
         return []
     x = parts[0].inputs.reached(60)
     return tail_doubts(
-        x[:, -1], np.concatenate([own.at(SOLUTION_VALUES, x).draws for own in parts])
+        x[:, -1], np.concatenate([part.at(SOLUTION_VALUES, x).draws for part in parts])
     )
 
 
@@ -202,7 +202,9 @@ class TracedPlans:
     ) -> list[Posterior]:
         data = corrected_copy(plan, None, getattr(plan, "unknowns", None), process_noise=False)
         _end_at(data, x.max())
-        return [forecast_of([(own, count)], data, None, rng, on_draw) for own in posteriors]
+        return [
+            forecast_of([(posterior, count)], data, None, rng, on_draw) for posterior in posteriors
+        ]
 
 
 def _end_at(data: Any, last: float) -> None:

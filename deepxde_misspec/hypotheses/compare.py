@@ -58,9 +58,9 @@ def compare(
     seed, statements = as_integer("seed", seed), _statements(models)
     require_executor(executor)
     with limited_to(time_limit), progress_bar("compare", len(models), progress, "model") as bar:
-        jobs = (partial(_weighed, own.problem, seed) for own in statements.values())
+        jobs = (partial(_weighed, statement.problem, seed) for statement in statements.values())
         results = dict(zip(statements, results_of(jobs, executor, bar.update)))
-    if not (found := {name: own for name, own in results.items() if own}):
+    if not (found := {name: result for name, result in results.items() if result}):
         raise FloatingPointError(
             "No model could be fitted. Fit each by itself to see why, or raise `time_limit`."
         )
@@ -93,8 +93,8 @@ def _weighed(problem: Problem, seed: int) -> Weighed:
 def _doubts(hypotheses: Hypotheses) -> list[str]:
     first = hypotheses[0]
     doubts = [
-        Doubt.of(kind_of(own), f"Of {first.description!r}: {own}")
-        for own in source_of(first).posterior.diagnostics.warnings
+        Doubt.of(kind_of(doubt), f"Of {first.description!r}: {doubt}")
+        for doubt in source_of(first).posterior.diagnostics.warnings
     ]
     if first.kinds:
         text = (

@@ -118,17 +118,20 @@ class Draft:
             top = derivative(index, len(states[index].starts))
             states[index] = replace(states[index], residual=top - self._rate_of(index))
         sensors = tuple(
-            replace(own, reading=self._readings[own.reading], nominal=own.reading)
-            if own.reading in self._readings
-            else own
-            for own in problem.sensors
+            replace(sensor, reading=self._readings[sensor.reading], nominal=sensor.reading)
+            if sensor.reading in self._readings
+            else sensor
+            for sensor in problem.sensors
         )
         parameters = (*problem.parameters, *self._constants)
-        sizes = [own.guess if own.lower == 0 else own.width for own in self._constants]
+        sizes = [
+            constant.guess if constant.lower == 0 else constant.width
+            for constant in self._constants
+        ]
         return replace(
             problem, states=tuple(states), sensors=sensors, parameters=parameters
         ), Magnitudes(
-            np.r_[old.parameters, sizes], np.r_[old.variables, [own[2] for own in self._states]]
+            np.r_[old.parameters, sizes], np.r_[old.variables, [state[2] for state in self._states]]
         )
 
     def _rate_of(self, index: int) -> Node:
@@ -144,8 +147,8 @@ class Draft:
         return parameter(len(self.scene.problem.parameters) + len(self._constants) - 1)
 
     def _free(self, name: str) -> str:
-        taken = names_in(self.scene.problem) | {own.name for own in self._constants}
-        return free_name(name, taken | {own[0] for own in self._states})
+        taken = names_in(self.scene.problem) | {constant.name for constant in self._constants}
+        return free_name(name, taken | {state[0] for state in self._states})
 
 
 def names_in(problem: Problem) -> set[str]:

@@ -68,7 +68,7 @@ class Weighed:
 
     @property
     def evidence(self) -> float:
-        return float(special.logsumexp([own.evidence for own in self.accounts]))
+        return float(special.logsumexp([account.evidence for account in self.accounts]))
 
     @property
     def trial(self) -> Trial:
@@ -81,23 +81,27 @@ def weighed(trial: Trial, sizes: Array) -> Weighed:
     priors = open_scales(trial.problem)
     trials = [trial, *_under_each_scale(trial, list(priors))]
     costs = [
-        own.cost - priors[scale_of(own.problem)] if _is_independent(own) else np.inf
-        for own in trials
+        trial.cost - priors[scale_of(trial.problem)] if _is_independent(trial) else np.inf
+        for trial in trials
     ]
-    unforced = [own for own in trials if not own.minimum.errors.forcing]
-    share = min((misfit_share(own.objective, own.minimum) for own in unforced), default=np.inf)
+    unforced = [trial for trial in trials if not trial.minimum.errors.forcing]
+    share = min(
+        (misfit_share(trial.objective, trial.minimum) for trial in unforced), default=np.inf
+    )
     accounts = [
         account
-        for own, cost in zip(trials, costs)
+        for trial, cost in zip(trials, costs)
         # Only additive errors can have process noise beside them.
-        if (kind := scale_of(own.problem)) == "normal" or not min(costs) + _BEHIND < cost < np.inf
-        for account in _accounts(own, _freed(own, sizes) + priors[kind], share)
+        if (kind := scale_of(trial.problem)) == "normal" or not min(costs) + _BEHIND < cost < np.inf
+        for account in _accounts(trial, _freed(trial, sizes) + priors[kind], share)
     ]
     plain, unexplained = (_summed([a for a in accounts if a.plain == p]) for p in (True, False))
     if not (plain := plain or (unexplained and replace(unexplained, evidence=-np.inf))):
         raise FloatingPointError("the problem has no finite marginal likelihood")
     best = trials[np.argmin(costs)] if min(costs) < np.inf else None
-    additive = (own for own in trials if _is_independent(own) and scale_of(own.problem) == "normal")
+    additive = (
+        trial for trial in trials if _is_independent(trial) and scale_of(trial.problem) == "normal"
+    )
     return Weighed(plain, unexplained, best, next(additive, trial))
 
 
@@ -109,14 +113,16 @@ def _under_each_scale(trial: Trial, kinds: list[str]) -> list[Trial]:
     """The fits with independent errors that it lacks. A free term was tuned under its own."""
     if any(term.basis for term in trial.problem.terms):
         return []
-    kinds = [own for own in kinds if own != scale_of(trial.problem) or not _is_independent(trial)]
+    kinds = [
+        kind for kind in kinds if kind != scale_of(trial.problem) or not _is_independent(trial)
+    ]
     found = (rescaled(trial.objective, trial.minimum.point.z, kind) for kind in kinds)
     return [Trial(*own) for own in found if own]
 
 
 def _summed(accounts: list[Account]) -> Account | None:
     """Over the scales. Each has the evidence of its best linearisation."""
-    ordered = sorted(accounts, key=lambda own: own.evidence)
+    ordered = sorted(accounts, key=lambda account: account.evidence)
     by_scale = {scale_of(own.trial.problem): own.evidence for own in ordered}
     if not ordered:
         return None
@@ -141,12 +147,12 @@ def _accounts(trial: Trial, offset: float, share: float) -> list[Account]:
     with suppress(FloatingPointError, ValueError):
         models = error_models(trial.objective, trial.minimum, ROUGH)
     slowest = SLOW * max(run.end - run.start for run in problem.runs)
-    if any(own.correlated is True for own in problem.sensors):
+    if any(sensor.correlated is True for sensor in problem.sensors):
         slowest = np.inf
     elif share > _LARGE or pure_error_test(trial) < _CONVICTED:
         slowest = 0.0
     # A force is plain if what it does to the measurements would be so as an error of theirs.
-    serial = [own for own in models if own.errors.family == CORRELATED]
+    serial = [model for model in models if model.errors.family == CORRELATED]
     memory = min(serial, key=lambda own: own.cost).errors.correlation_time if serial else np.inf
     account = partial(Account, 0.0, trial, slowest, bool(problem.forced) or memory <= slowest)
     return [

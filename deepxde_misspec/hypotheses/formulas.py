@@ -43,10 +43,16 @@ def add_laws(search: Search, laws: Laws) -> None:
     for rank, law in enumerate(ranking):
         stated = is_stated(law)
         wanted = stated or (rank < _MOST and law.weight >= _LEAST_WEIGHT * ranking[0].weight)
-        if wanted and (refit := refit_of(law)) and any(own.template for own in refit.formulas):
+        if (
+            wanted
+            and (refit := refit_of(law))
+            and any(formula.template for formula in refit.formulas)
+        ):
             fit, problem = refit.fit, _written_out(refit.fit.problem)
             objective = Objective(problem, fit.objective.sizes)
-            code = sum(own.log_prior for own in refit.formulas) - np.log(len(problem.states))
+            code = sum(formula.log_prior for formula in refit.formulas) - np.log(
+                len(problem.states)
+            )
             prior = np.log(FORMULAS) + (0.0 if stated else code)
             search.add((_step(fit.problem, stated),), prior, Trial(objective, fit.minimum))
 

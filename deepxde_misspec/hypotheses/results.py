@@ -79,7 +79,7 @@ class Hypotheses(Tabular, Sequence[Hypothesis]):
         # What a diagnosis found on the way: its laws, and the posterior of its free term.
         self._laws: Any = None
         self._free: Any = None
-        self._members = sorted(members, key=lambda own: -own.probability)
+        self._members = sorted(members, key=lambda member: -member.probability)
         self.untried, first = tuple(untried), self._members[0]._summary
         best: dict[tuple[str, ...], Hypothesis] = {}
         for own in self._members:
@@ -103,7 +103,7 @@ class Hypotheses(Tabular, Sequence[Hypothesis]):
     def probability(self, kind: str) -> float:
         """The sum over those that have this kind."""
         kind = as_choice("kind", kind, KINDS)
-        return float(sum(own.probability for own in self if kind in own.kinds))
+        return float(sum(hypothesis.probability for hypothesis in self if kind in hypothesis.kinds))
 
     def save(self, path: PathLike) -> None:
         """Write them to exactly this path. `load(path)` opens that, and needs no model."""
@@ -112,10 +112,19 @@ class Hypotheses(Tabular, Sequence[Hypothesis]):
         save([(own._summary, own._source) for own in self], self.untried, path)
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
-        shown = [own for own in self[:_SHOWN] if own.probability >= SLIGHT or own in self.rivals]
+        shown = [
+            hypothesis
+            for hypothesis in self[:_SHOWN]
+            if hypothesis.probability >= SLIGHT or hypothesis in self.rivals
+        ]
         rows = [("probability", "RMS misfit", "kinds", "hypothesis")] + [
-            (f"{own.probability:.3f}", figure(own.rms), ", ".join(own.kinds), own.description)
-            for own in (self if len(self) <= 4 else shown)
+            (
+                f"{hypothesis.probability:.3f}",
+                figure(hypothesis.rms),
+                ", ".join(hypothesis.kinds),
+                hypothesis.description,
+            )
+            for hypothesis in (self if len(self) <= 4 else shown)
         ]
         notes = [f"Not tried: {listed(self.untried)}."] if self.untried else []
         return f"The most probable of {len(self)} hypotheses.", rows, notes
@@ -149,15 +158,15 @@ def search_behind(given: Hypotheses | Hypothesis) -> tuple[Any, Any]:
 def leading_members(given: Hypotheses | Hypothesis, most: int) -> list[tuple[Any, float]]:
     """With their probabilities."""
     members = [given] if isinstance(given, Hypothesis) else given[:most]
-    kept = [own for own in members if own.probability >= SLIGHT / 2] or members[:1]
-    return [(own, own.probability or 1.0) for own in kept]
+    kept = [member for member in members if member.probability >= SLIGHT / 2] or members[:1]
+    return [(hypothesis, hypothesis.probability or 1.0) for hypothesis in kept]
 
 
 def drawn_members(given: Hypotheses | Hypothesis, draws: int) -> list[tuple[Any, int]]:
     """Their sources, with the number of draws that their probabilities give them."""
     members, weights = zip(*leading_members(given, draws))
     counts = np.diff(np.round(np.cumsum([0, *weights]) / sum(weights) * draws)).astype(int)
-    return [(own._source, int(count)) for own, count in zip(members, counts) if count]
+    return [(member._source, int(count)) for member, count in zip(members, counts) if count]
 
 
 def unexplained_share(given: Hypotheses | Hypothesis) -> float:

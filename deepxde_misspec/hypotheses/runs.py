@@ -26,7 +26,7 @@ def variations(trial: Trial, stated: Problem) -> Iterator[Refit]:
     """With one more parameter that varies, or one fewer. What the user has stated stays."""
     problem, point = trial.problem, trial.minimum.point
     errors = linearised(trial.objective, point, trial.minimum.errors).deviations
-    kept = {own.name for own in stated.parameters if own.varies}
+    kept = {unknown.name for unknown in stated.parameters if unknown.varies}
     for index, (own, place) in enumerate(zip(problem.parameters, problem.places[0])):
         if own.per_run or own.hidden or own.follows or own.name in kept:
             continue
@@ -54,7 +54,7 @@ def _errors(trial: Trial, edited: Problem) -> Errors:
 def dependences(trial: Trial) -> Iterator[tuple[Refit, int]]:
     """In which a parameter that varies follows a column; each with how many such there are."""
     problem, sizes = trial.problem, trial.objective.sizes
-    taken = {own.follows for own in problem.parameters}
+    taken = {unknown.follows for unknown in problem.parameters}
     pairs = [
         (index, column)
         for index in problem.varying.tolist()
@@ -96,15 +96,17 @@ def _following(problem: Problem, index: int, column: str, size: float) -> Proble
     swap = {node: node * apply("exp", change) if by_factor else node + change}
     states = tuple(
         replace(
-            own,
-            residual=substituted([own.residual], swap)[0],
-            starts=tuple(substituted(own.starts, swap)),
+            state,
+            residual=substituted([state.residual], swap)[0],
+            starts=tuple(substituted(state.starts, swap)),
         )
-        for own in problem.states
+        for state in problem.states
     )
     sensors = tuple(
-        replace(own, reading=new, nominal=own.nominal or own.reading) if new != own.reading else own
-        for own, new in zip(
+        replace(sensor, reading=new, nominal=sensor.nominal or sensor.reading)
+        if new != sensor.reading
+        else sensor
+        for sensor, new in zip(
             problem.sensors, substituted([s.reading for s in problem.sensors], swap)
         )
     )
@@ -113,9 +115,15 @@ def _following(problem: Problem, index: int, column: str, size: float) -> Proble
 
 def in_words(problem: Problem, stated: Problem) -> list[str]:
     """What was found of the runs, beyond what the user has stated."""
-    known = {own.name for own in stated.parameters if own.varies}
-    names = [own.name for own in problem.parameters if own.varies and own.name not in known]
+    known = {unknown.name for unknown in stated.parameters if unknown.varies}
+    names = [
+        unknown.name
+        for unknown in problem.parameters
+        if unknown.varies and unknown.name not in known
+    ]
     verb = "differ" if names[1:] else "differs"
     return ([f"{listed(names)} {verb} between the runs"] if names else []) + [
-        "{} follows {}".format(*own.follows) for own in problem.parameters if own.follows
+        "{} follows {}".format(*unknown.follows)
+        for unknown in problem.parameters
+        if unknown.follows
     ]

@@ -102,7 +102,9 @@ class Scene(ABC):
 
     def amounts_in(self, nodes: Sequence[Node]) -> list[Node]:
         used = nodes_of(nodes, "jet")
-        return [own for own in self.variables if own in used and self.is_amount(own)]
+        return [
+            variable for variable in self.variables if variable in used and self.is_amount(variable)
+        ]
 
 
 class IntegratedScene(Scene):
@@ -111,8 +113,8 @@ class IntegratedScene(Scene):
         self.describe(problem, guide.objective.sizes)
         # Solved for the rates, a term counts the same in every equation that shares it.
         states = tuple(
-            replace(own, residual=derivative(index, len(own.starts)) - rate)
-            for index, (own, rate) in enumerate(zip(problem.states, self.rates))
+            replace(state, residual=derivative(index, len(state.starts)) - rate)
+            for index, (state, rate) in enumerate(zip(problem.states, self.rates))
         )
         guided = replace(_with_origin(guide.problem)[0], states=states)
         self.guide = Trial(Objective(guided, self.sizes), guide.minimum)

@@ -28,15 +28,17 @@ class Proposal:
 def proposals(scene: Scene) -> list[Proposal]:
     """Every edit in every place, the most promising first."""
     mechanisms = scene.mechanisms or MECHANISMS
-    places = {own: found for own in mechanisms if (found := list(own.places(scene)))}
+    places = {
+        mechanism: found for mechanism in mechanisms if (found := list(mechanism.places(scene)))
+    }
     drafts = []
     for mechanism, found in places.items():
-        kin = sum(own.weight for own in places if own.kind == mechanism.kind)
+        kin = sum(place.weight for place in places if place.kind == mechanism.kind)
         log_prior = float(np.log(KINDS[mechanism.kind] * mechanism.weight / kin / len(found)))
         for place in found:
             words = mechanism.edit(draft := Draft(scene), *place)
             drafts.append((mechanism, draft, words, log_prior))
-    gains = iter(_gains(scene, [like for own in drafts for like in own[1].likenesses]))
+    gains = iter(_gains(scene, [like for draft in drafts for like in draft[1].likenesses]))
     proposed = []
     for mechanism, draft, words, log_prior in drafts:
         own = np.array([next(gains) for _ in draft.likenesses])
@@ -44,7 +46,7 @@ def proposals(scene: Scene) -> list[Proposal]:
         starts = list({repr(start): start for start in draft.starts + starts}.values())[:_STARTS]
         gain = float(own.max()) if len(own) else np.inf
         proposed.append(Proposal(mechanism, draft, words, log_prior, gain, starts or [{}]))
-    return sorted(proposed, key=lambda own: -round(own.gain, 3))
+    return sorted(proposed, key=lambda proposal: -round(proposal.gain, 3))
 
 
 def _gains(scene: Scene, likenesses: list[Likeness]) -> Array:

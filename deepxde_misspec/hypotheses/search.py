@@ -94,7 +94,7 @@ class Search:
 
     @property
     def best(self) -> Candidate:
-        return max(self.candidates, key=lambda own: own.score)
+        return max(self.candidates, key=lambda candidate: candidate.score)
 
     def first_round(self) -> None:
         """A wrong equation makes its errors seem of another scale, so the best edit sets that."""
@@ -105,7 +105,7 @@ class Search:
 
     def describe_runs(self) -> None:
         """Anew for the best few: another equation leaves other differences between the runs."""
-        edited = [own for own in self.candidates[1:] if not own.problem.terms]
+        edited = [candidate for candidate in self.candidates[1:] if not candidate.problem.terms]
         edited.sort(key=lambda own: -own.score)
         firsts = {own.steps[0].kind: own for own in edited[::-1]}.values()
         least = self.best.score - 2 * _WINDOW
@@ -115,7 +115,7 @@ class Search:
 
     def follow_covariates(self) -> None:
         """Let what varies follow a column, in the candidates that matter. This comes last."""
-        ranked = sorted(self.candidates, key=lambda own: -own.score)
+        ranked = sorted(self.candidates, key=lambda candidate: -candidate.score)
         least = ranked[0].score - _WINDOW
         close = [own for own in ranked[: 2 * _DESCRIBED] if own.score > least]
         for own in dict.fromkeys([self.candidates[0], *close]):
@@ -145,9 +145,9 @@ class Search:
 
     def _better(self, trial: Trial, refits: list[Refit], prior: float) -> Trial | None:
         """The fit of the most promising one, if it is more probable."""
-        promises = self._results(own.promise for own in refits)
+        promises = self._results(refit.promise for refit in refits)
         self.untried |= {"differences between the runs"} if False in promises else set()
-        costs = np.nan_to_num([own or np.inf for own in promises], nan=np.inf) - prior
+        costs = np.nan_to_num([promise or np.inf for promise in promises], nan=np.inf) - prior
         if not costs.min(initial=np.inf) < (present := trial.cost) + 1:
             return None
         best = self._results([refits[costs.argmin()]])[0]
@@ -170,9 +170,15 @@ class Search:
         for depth in range(1, _DEPTH):
             least = max(self.best.score - _WINDOW, self.candidates[0].score)
             level = [
-                own for own in self.candidates if len(own.steps) == depth and own.score > least
+                candidate
+                for candidate in self.candidates
+                if len(candidate.steps) == depth and candidate.score > least
             ]
-            level = [own for own in level if not own.problem.terms and own.weighed.independent]
+            level = [
+                candidate
+                for candidate in level
+                if not candidate.problem.terms and candidate.weighed.independent
+            ]
             best = {own.steps[-1].kind: own for own in sorted(level, key=lambda own: own.score)}
             for own in sorted(best.values(), key=lambda own: -own.score)[:_BEAM]:
                 trial = own.weighed.trial
@@ -214,14 +220,18 @@ class Search:
                 self._keep(child)
 
     def _note(self, tried: list[Proposal], results: list[Any], parent: Candidate) -> None:
-        skipped = {own.mechanism.kind for own, result in zip(tried, results) if result is False}
+        skipped = {
+            proposal.mechanism.kind for proposal, result in zip(tried, results) if result is False
+        }
         self.untried |= {"combinations"} if skipped and parent.steps else skipped
 
     def _keep(self, new: Candidate) -> None:
         """Of those that are one model only one stays: the most probable, or the best told."""
-        twins = [own for own in self.candidates if _are_one(own, new)]
-        if all(own.steps and _merit(own) < _merit(new) for own in twins):
-            self.candidates = [own for own in self.candidates if own not in twins] + [new]
+        twins = [candidate for candidate in self.candidates if _are_one(candidate, new)]
+        if all(twin.steps and _merit(twin) < _merit(new) for twin in twins):
+            self.candidates = [
+                candidate for candidate in self.candidates if candidate not in twins
+            ] + [new]
 
 
 def default_sizes(problem: Problem) -> Array:
@@ -240,8 +250,8 @@ def _chosen(proposed: list[Proposal], parent: Candidate, most: int) -> list[Prop
     breadth, counts, found = min(breadth, most), Counter[str](), []
     if parent.steps:  # each must promise half of what would let it stay
         least = max(-_FURTHER, _REMOVED * len(problem.stacked("times"))) / 2 + 2
-        proposed = [own for own in proposed if own.gain > least]
-        proposed *= any(own.gain < np.inf for own in proposed)
+        proposed = [proposal for proposal in proposed if proposal.gain > least]
+        proposed *= any(proposal.gain < np.inf for proposal in proposed)
     made = [step.words for step in parent.steps if step.kind != "state"]
     for own in proposed:
         # Nothing screens the edits of a sensor, so each is tried.
@@ -250,9 +260,11 @@ def _chosen(proposed: list[Proposal], parent: Candidate, most: int) -> list[Prop
             found.append(own)
     found.sort(key=lambda own: own.gain == np.inf)
     if len(problem.varying):  # each fit then costs ten times as much
-        best = list({own.mechanism.name: own for own in found[::-1]}.values())[::-1]
+        best = list({proposal.mechanism.name: proposal for proposal in found[::-1]}.values())[::-1]
         best.sort(key=found.index)
-        firsts = {own.mechanism.kind: own for own in best[::-1] if not parent.steps}.values()
+        firsts = {
+            proposal.mechanism.kind: proposal for proposal in best[::-1] if not parent.steps
+        }.values()
         found = [
             own for own in best if own in best[: _MIXED // (1 + len(parent.steps))] or own in firsts
         ]
@@ -307,7 +319,7 @@ def _merit(candidate: Candidate) -> float:
 
 def _are_one(old: Candidate, new: Candidate) -> bool:
     """Whether two have the same edits; or the same fit, and no kind that tells them apart."""
-    if Counter(own.words for own in old.steps) == Counter(own.words for own in new.steps):
+    if Counter(step.words for step in old.steps) == Counter(own.words for own in new.steps):
         return True
     kinds = [Counter(step.kind for step in own.steps) for own in (old, new)]
     if not (kinds[0] <= kinds[1] or kinds[1] <= kinds[0]) or old.problem.terms or new.problem.terms:

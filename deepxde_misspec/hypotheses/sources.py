@@ -130,11 +130,11 @@ def changes_in(
         for index, (residual, state) in enumerate(zip(symbols(residuals), edited.corrected))
         if [state.residual] != old[index : index + 1]
     ]
-    added = [own for own in edited.states if own.added]
-    starts = symbols([own.starts[0] for own in added])
+    added = [state for state in edited.states if state.added]
+    starts = symbols([state.starts[0] for state in added])
     for state, start in zip(added[:1] if len(set(starts)) == 1 else added, starts):
         lines.append(write.equation(sympy.Symbol(f"{state.name} at the start"), start))
-    for sensor in {own.reading: own for own in edited.sensors if own.nominal}.values():
+    for sensor in {sensor.reading: sensor for sensor in edited.sensors if sensor.nominal}.values():
         nominal, reading = symbols([sensor.nominal, sensor.reading])  # type: ignore[list-item]
         name = sympy.Symbol(f"measured {Text(coordinates)(nominal)}")
         lines.append(write.equation(name, reading))
@@ -160,7 +160,9 @@ class Fitted(OfFit):
     @without_numpy_warnings
     def posterior(self) -> IntegratedPosterior:
         fit = self._account.fit()
-        models = [replace(own, covariance=self._widening * own.covariance) for own in fit.models]
+        models = [
+            replace(model, covariance=self._widening * model.covariance) for model in fit.models
+        ]
         return laplace(Solved(self.statement, replace(fit, models=models)), DRAWS, self._seed)
 
     @cached_property
@@ -183,7 +185,7 @@ class Fitted(OfFit):
 
     @property
     def is_corrected(self) -> bool:  # type: ignore[override]
-        count = sum(not own.follows for own in self.problem.parameters)
+        count = sum(not unknown.follows for unknown in self.problem.parameters)
         return self.is_free or count > len(self.statement.problem.parameters)
 
     @property
@@ -192,7 +194,7 @@ class Fitted(OfFit):
 
     @property
     def noise_kinds(self) -> set[str]:
-        return {own.kind for own in self.fit.problem.sensors}
+        return {sensor.kind for sensor in self.fit.problem.sensors}
 
     def changes(self, style: type[Text]) -> list[str]:
         symbols = partial(in_symbols, self.statement, self.problem)
@@ -230,16 +232,16 @@ def _standing_alone(problem: Problem, values: Any) -> Problem:
 
     def renamed(name: str, is_edited: bool) -> str:
         """A sensor that reads something else cannot have the name of a state."""
-        clashes = is_edited and name in (own.name for own in problem.states)
+        clashes = is_edited and name in (state.name for state in problem.states)
         return free_name(f"{name}_read", names_in(problem)) if clashes else name
 
     return replace(
         problem,
         parameters=tuple(map(guessed, problem.parameters, values[problem.places].T)),
-        states=tuple(replace(own, added=False) for own in problem.states),
+        states=tuple(replace(state, added=False) for state in problem.states),
         sensors=tuple(
-            replace(own, name=renamed(own.name, bool(own.nominal)), nominal=None)
-            for own in problem.sensors
+            replace(sensor, name=renamed(sensor.name, bool(sensor.nominal)), nominal=None)
+            for sensor in problem.sensors
         ),
         runs=tuple(replace(run, reach=None) for run in problem.runs),
     )

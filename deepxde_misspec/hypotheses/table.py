@@ -47,8 +47,13 @@ class _Row(NamedTuple):
 def of_candidates(
     statement: Statement, candidates: list[Candidate], seed: int, untried: Iterable[str]
 ) -> Hypotheses:
-    excess = excess_of([own.weighed.trial for own in candidates])
-    rows = [row for own in candidates for row in _rows(own, excess) if _counts(row, candidates)]
+    excess = excess_of([candidate.weighed.trial for candidate in candidates])
+    rows = [
+        row
+        for candidate in candidates
+        for row in _rows(candidate, excess)
+        if _counts(row, candidates)
+    ]
     chances = special.softmax([row.candidate.log_prior + row.evidence for row in rows])
     order = np.argsort(-chances, kind="stable").tolist()
     firsts = {rows[index].kinds[:1]: index for index in order[::-1]}.values()
@@ -108,7 +113,9 @@ def excess_of(trials: Sequence[Trial]) -> float:
     It tempers the likelihood, as in quasi-likelihood. Else each edit would gain by fitting noise.
     A free term does fit it, and so has no say.
     """
-    best = min([own for own in trials if not own.objective.least_freedom] or trials, key=_squares)
+    best = min(
+        [trial for trial in trials if not trial.objective.least_freedom] or trials, key=_squares
+    )
     if not beyond_noise(best.objective, best.minimum).any():
         return 1.0
     return max(_squares(best) / max(len(best.objective.measured) - len(best.values), 1), 1.0)
@@ -132,7 +139,7 @@ def _rows(candidate: Candidate, excess: float) -> list[_Row]:
         [_Row(candidate, slow, tempered(slow, excess), True)] if slow else [],
     )
     p = pure_error_test(trial)
-    if not any(own.correlated for own in trial.problem.sensors):
+    if not any(sensor.correlated for sensor in trial.problem.sensors):
         p = min(2 * min(p, serial_p_value(trial.objective, trial.minimum)), 1.0)
     if p < 1 / math.e:
         others.append(rows[0]._replace(evidence=rows[0].evidence + _log_odds(p), unexplained=True))
@@ -153,7 +160,9 @@ def _sentence(statement: Statement, trial: Trial, step: Step) -> str:
 def sentence(words: Words, symbols: Callable[..., Any], write: Text, unsigned: bool = True) -> str:
     """A flux is named without its sign."""
     template, *nodes = words
-    return template.format(*(write(own).removeprefix("-" * unsigned) for own in symbols(nodes)))
+    return template.format(
+        *(write(symbol).removeprefix("-" * unsigned) for symbol in symbols(nodes))
+    )
 
 
 def of_laws(
@@ -183,7 +192,7 @@ def of_laws(
             name, words = str(law.template), listed(shown(law))
             add(("time" if timed else "term",), name, words, law.weight / total, source)
     doubt = laws.unexplained / total if laws else float(check.misspecified)
-    if all(own.kinds for own in members):
+    if all(member.kinds for member in members):
         add((), "", AS_WRITTEN, 0.0 if laws else 1 - doubt, OfLaw(laws, None, written, equations))
     source = OfLaw(laws, free, lambda: free, equations)
     add(("unknown",), "unknown", UNEXPLAINED, doubt, source)

@@ -179,7 +179,7 @@ class Examination:
             experiments={r.name: p for r, p in zip(problem.runs, outcome.by_run) if r.name},
             places={_name_of(own): chance for own, chance in chances.items()},
             _coordinates=(problem.time,),
-            _shown=tuple(own.name for own in problem.sensors),
+            _shown=tuple(sensor.name for sensor in problem.sensors),
         )
         if not rejected:
             return verdict
@@ -227,7 +227,7 @@ class Examination:
     def _p_if(self, **changes: Any) -> float:
         """The p-value, had the user said this of every sensor."""
         null = self.null
-        sensors = tuple(replace(own, **changes) for own in null.problem.sensors)
+        sensors = tuple(replace(sensor, **changes) for sensor in null.problem.sensors)
         objective = Objective(replace(null.problem, sensors=sensors), null.objective.sizes)
         among = objective, error_models(objective, null.minimum, null.tolerance)
         return outcome_of(null, list(self.inputs.values()), self._rng, among).p
@@ -248,10 +248,12 @@ def hidden_states(problem: Problem) -> list[int]:
     """Those that no sensor reads by themselves at two times or more."""
     sensors, times = problem.stacked("sensors"), problem.stacked("times")
     readers = [
-        [i for i, own in enumerate(problem.sensors) if own.reading == state]
+        [i for i, sensor in enumerate(problem.sensors) if sensor.reading == state]
         for state in problem.outputs
     ]
-    return [i for i, own in enumerate(readers) if len(np.unique(times[np.isin(sensors, own)])) < 2]
+    return [
+        i for i, reader in enumerate(readers) if len(np.unique(times[np.isin(sensors, reader)])) < 2
+    ]
 
 
 def _name_of(targets: tuple[Target, ...]) -> str:

@@ -81,4 +81,4 @@ def _places(space: Discretization, state: State, run: Run, offer: Offer) -> dict
     places = places_in(space, state.values[run.indices], range(space.joint.equation_count))
     share = 1 / (space.joint.equation_count + len(offer.conditions))
     rest = 1 - share * len(offer.conditions)
-    return {p: rest * own for p, own in places.items()} | dict.fromkeys(offer.conditions, share)
+    return {p: rest * place for p, place in places.items()} | dict.fromkeys(offer.conditions, share)

@@ -27,8 +27,8 @@ def variogram(points: Array, values: Array) -> Variogram:
     x, size = (points - middle) / half, float(np.std(values))
     blocks = _neighbourhoods(x, np.arange(len(x)))
     blocks = [blocks[i] for i in np.random.default_rng(0).permutation(len(blocks))[:_BLOCKS]]
-    gaps = [(x[own].T[:, :, None] - x[own].T[:, None]) ** 2 for own in blocks]
-    ys = [(values[own] - np.mean(values)) / size for own in blocks]
+    gaps = [(x[block].T[:, :, None] - x[block].T[:, None]) ** 2 for block in blocks]
+    ys = [(values[block] - np.mean(values)) / size for block in blocks]
     count = sum(map(len, ys))
 
     def cost(logs: Array) -> tuple[float, Array, float]:

@@ -146,7 +146,9 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
 
 
 def _varying(experiments: Experiments) -> list[str]:
-    every = (own for m in experiments.values() for own in fitter_of(m).joint.parameters.values())
+    every = (
+        unknown for m in experiments.values() for unknown in fitter_of(m).joint.parameters.values()
+    )
     names = dict.fromkeys(own.name for own in every if getattr(own, "varies", False))
     return list(names) if len(experiments) > 1 else []
 
@@ -197,16 +199,16 @@ def _require_plain_sharing(models: Mapping[str, CorrectedModel]) -> None:
     """Refuse a network that two discrepancies have, and a discrepancy with two names."""
     first: dict[int, tuple[str, Correction]] = {}
     for name, model in models.items():
-        for own in fitter_of(model).joint.corrections:
-            run, other = first.setdefault(id(own.term), (name, own))
-            if other.origin is not own.origin:
+        for correction in fitter_of(model).joint.corrections:
+            run, other = first.setdefault(id(correction.term), (name, correction))
+            if other.origin is not correction.origin:
                 raise ValueError(
                     f"The experiments {run!r} and {name!r} give one `net` to two Discrepancy "
                     "objects. To share the term, use one object; else give each its own net."
                 )
-            run, other = first.setdefault(id(own.origin or own), (name, own))
-            if other.name != own.name:
+            run, other = first.setdefault(id(correction.origin or correction), (name, correction))
+            if other.name != correction.name:
                 raise ValueError(
                     f"One Discrepancy is called {other.name!r} in the experiment {run!r} and "
-                    f"{own.name!r} in {name!r}. Give it a `name`."
+                    f"{correction.name!r} in {name!r}. Give it a `name`."
                 )

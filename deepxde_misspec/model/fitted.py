@@ -120,7 +120,8 @@ def _told(report: FitReport, callbacks: Callbacks | None) -> FitReport:
     if not (callbacks and callbacks.stopped):
         return report
     doubts = (
-        Doubt.of(kind_of(own), _STOPPED) if own == OUT_OF_TIME else own for own in report.warnings
+        Doubt.of(kind_of(doubt), _STOPPED) if doubt == OUT_OF_TIME else doubt
+        for doubt in report.warnings
     )
     return replace(report, warnings=tuple(doubts))
 

@@ -102,7 +102,7 @@ class Fitter:
 
     def integrated(self) -> ModelSolver | None:
         """For an initial value problem that can be read. The user's code is read anew."""
-        runs = {name: own.as_stated() for name, own in self.runs().items()}
+        runs = {name: run.as_stated() for name, run in self.runs().items()}
         statement = read(runs, self._by_collocation) if all(runs.values()) else None  # type: ignore[arg-type]
         if statement and not (self._solver and self._solver.statement.problem == statement.problem):
             self._solver = ModelSolver(statement, self)
@@ -117,7 +117,7 @@ class Fitter:
         if home and (home.unenforced() or not is_plain(home) or has_a_gap(home)):
             return None
         off, enforced = self._zero_weighted()
-        guesses = {name: self._guesses.of(own) for name, own in joint.parameters.items()}
+        guesses = {name: self._guesses.of(unknown) for name, unknown in joint.parameters.items()}
         return None if off or enforced else Stated(joint, guesses)
 
     def _by_collocation(self, seed: int, diagnosed: bool) -> Fit:
@@ -141,7 +141,9 @@ class Fitter:
 
     def _net_as_it_is(self) -> Any:
         net = self.joint.net
-        return output_transform(net), [own.numpy().tobytes() for own in net.trainable_variables]
+        return output_transform(net), [
+            variable.numpy().tobytes() for variable in net.trainable_variables
+        ]
 
     @property
     def last_fit(self) -> Fit | Held | None:

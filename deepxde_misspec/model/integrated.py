@@ -177,8 +177,10 @@ def _facts(problem: Problem) -> dict[str, Any]:
     """What the user stated, apart from guesses. Equations count by their values."""
     logs = [np.r_[log.times, log.values] for run in problem.runs for log in run.inputs]
     limits = [
-        np.r_[own.lower, own.upper, [] if own.prior is None else own.prior[50:91:10]]
-        for own in problem.parameters
+        np.r_[
+            unknown.lower, unknown.upper, [] if unknown.prior is None else unknown.prior[50:91:10]
+        ]
+        for unknown in problem.parameters
     ]
     return {
         "parameters": repr(list(problem.reported)),

@@ -153,7 +153,7 @@ class ODE:
         roles = {
             "Measured": [sensor.name for sensor in problem.sensors],
             "Inputs": list(filter(None, problem.inputs)),
-            "Parameters": [own.name for own in problem.parameters if not own.hidden],
+            "Parameters": [unknown.name for unknown in problem.parameters if not unknown.hidden],
         }
         lines = self._statement.lines
         lines += [f"{role}: {', '.join(names)}." for role, names in roles.items() if names]

@@ -13,7 +13,7 @@ def opened(joint: Joint) -> Joint:
     """A copy of the problem in which all is open that the user has not said."""
     data = joint.data
     conditions = list(map(with_open_errors, data.bcs))
-    stated = [own for own in data.discrepancies if not own.is_default]
+    stated = [discrepancy for discrepancy in data.discrepancies if not discrepancy.is_default]
     if any(own.condition is not None for own in stated):  # those know their condition itself
         named = [own.condition for own in stated]
         conditions = [

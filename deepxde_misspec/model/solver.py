@@ -146,7 +146,7 @@ class Held:
         """DeepXDE's terms, for each step and for the result."""
         fit = self.solved.fit
         misfits = (*fit.history, plain_misfits(fit.objective, fit.point.predictions.values))
-        return np.array([self.solved.statement.losses(own, self.run) for own in misfits])  # type: ignore[attr-defined]
+        return np.array([self.solved.statement.losses(misfit, self.run) for misfit in misfits])  # type: ignore[attr-defined]
 
 
 def nearest_to(home: Discretization, solved: Solved, run: int) -> Array:

@@ -26,7 +26,7 @@ class StackFitter(Fitter):
         return self._fitters
 
     def opened(self) -> Fitter:
-        return StackFitter({name: own.opened() for name, own in self._fitters.items()})
+        return StackFitter({name: fitter.opened() for name, fitter in self._fitters.items()})
 
     def space(self, verify: bool = False) -> Discretization:
         spaces = {name: fitter.space(verify) for name, fitter in self._fitters.items()}

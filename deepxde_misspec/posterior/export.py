@@ -21,7 +21,7 @@ def data_tree(
 ) -> xarray.DataTree:
     """`chains` gives each draw's chain. `fields` have a value at each of the `points`."""
     rows = [np.flatnonzero(chains == chain) for chain in np.unique(chains)]
-    table = np.array([own[: min(map(len, rows))] for own in rows])  # interrupted chains differ
+    table = np.array([row[: min(map(len, rows))] for row in rows])  # interrupted chains differ
     counts = {"chain": np.arange(table.shape[0]), "draw": np.arange(table.shape[1])}
 
     def group(variables: Mapping[str, Array]) -> xarray.Dataset:

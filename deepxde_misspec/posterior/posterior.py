@@ -57,12 +57,12 @@ class SampledPosterior(Posterior):
             name: Samples((noise or {}).get(name, np.full(len(draws), level)), _bounds=(0, np.inf))
             for name, level in noise_levels(space, fit.state).items()
         }
-        self._errors = (noise or {}) | {name: own.draws for name, own in self.noise.items()}
+        self._errors = (noise or {}) | {name: level.draws for name, level in self.noise.items()}
         self.variation = {}
         self.correlation_time, self.process_noise = (
             {
-                name.removeprefix(kind): Samples(own, _bounds=(0, np.inf))
-                for name, own in self._errors.items()
+                name.removeprefix(kind): Samples(error, _bounds=(0, np.inf))
+                for name, error in self._errors.items()
                 if name.startswith(kind)
             }
             for kind in (MEMORY, FORCE)
@@ -113,11 +113,11 @@ class SampledPosterior(Posterior):
         from .export import data_tree
 
         sampled, fields, points = self._sampled, {}, {}
-        draws = {name: own.draws for name, own in self.parameters.items()}
-        levels = {f"noise of {name}": own.draws for name, own in self.noise.items()}
+        draws = {name: unknown.draws for name, unknown in self.parameters.items()}
+        levels = {f"noise of {name}": level.draws for name, level in self.noise.items()}
         levels |= {f"correlation time of {n}": s.draws for n, s in self.correlation_time.items()}
         levels |= {f"process noise of {n}": s.draws for n, s in self.process_noise.items()}
-        draws |= {name: own for name, own in levels.items() if np.any(own != own[0])}
+        draws |= {name: level for name, level in levels.items() if np.any(level != level[0])}
         if x is not None or not draws:
             joint = sampled.space.joint
             x = sampled.inputs.reached(100) if x is None else as_points("x", x, joint.data.geom.dim)
@@ -164,7 +164,9 @@ class SampledPosterior(Posterior):
     def _fitted_sets(self) -> list[FittedSet]:
         sets = [(run, b) for run in self._sampled.runs for b in run.space.blocks if b.measured]
         found = []
-        for run, block in [own for own in sets if own[1].noisy or own[1].size > 1] or sets:
+        for run, block in [
+            record for record in sets if record[1].noisy or record[1].size > 1
+        ] or sets:
             joint = run.space.joint
             output = None if block.component is None else joint.outputs[block.component]
             named = getattr(joint.data.bcs[block.condition], "name", None) or output is None

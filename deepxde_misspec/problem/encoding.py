@@ -40,7 +40,7 @@ def encoded(problem: Problem) -> tuple[dict[str, Any], dict[str, Any]]:
         return own.item() if isinstance(own, np.generic) else own
 
     header = {"value": plain(problem), "nodes": [own[1:] for own in nodes.values()]}
-    return header, {kind: np.concatenate(own) for kind, own in arrays.items()}
+    return header, {kind: np.concatenate(array) for kind, array in arrays.items()}
 
 
 def decoded(header: dict[str, Any], arrays: dict[str, Any]) -> Problem:

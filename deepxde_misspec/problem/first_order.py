@@ -61,7 +61,7 @@ def first_order(states: tuple[State, ...]) -> FirstOrder:
         variables += chain
         rates += [*chain[1:], highest[index]]
     starts: dict[Node, Node] = {}
-    for variable, start in zip(variables, (own for state in states for own in state.starts)):
+    for variable, start in zip(variables, (start for state in states for start in state.starts)):
         starts[variable] = substituted([start], starts)[0]
     return FirstOrder(tuple(variables), tuple(rates), tuple(starts.values()))
 

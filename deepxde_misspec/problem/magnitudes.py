@@ -121,7 +121,7 @@ class _Balance:
     def _operation(self, node: Node, args: list[Array | None]) -> Array | None:
         one, (a, b) = 0 * self.basis[0], (args[0], args[-1])
         if node.op in (*_ALIKE, *COMPARISONS, "where"):
-            terms = [own for own in args[node.op == "where" :] if own is not None]
+            terms = [argument for argument in args[node.op == "where" :] if argument is not None]
             for term in terms[1:]:
                 self.equate(terms[0], term)
             return one if node.op in COMPARISONS else np.mean(terms, axis=0) if terms else None

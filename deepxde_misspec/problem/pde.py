@@ -293,8 +293,8 @@ def points_of(plans: Sequence[Any], points: Any) -> list[Array]:
         np.ndim(x) > (plan.geom.dim > 1) and np.size(x) > 1 for x, plan in zip(points, plans)
     )
     found = [
-        as_points("points", points[i] if apart else points, own.geom.dim)
-        for i, own in enumerate(plans)
+        as_points("points", points[i] if apart else points, plan.geom.dim)
+        for i, plan in enumerate(plans)
     ]
     for number, (plan, x) in enumerate(zip(plans, found)):
         if not plan.bcs:

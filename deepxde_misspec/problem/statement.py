@@ -75,7 +75,7 @@ class Statement(ABC):
     def points(self, plans: Sequence[Any], points: Any) -> list[Array]:
         """For the arguments of `suggest`: a column of the times at which each plan is measured."""
         apart = isinstance(points, list | tuple) and len(points) == len(plans)
-        apart = apart and all(np.size(own) > 1 for own in points)
+        apart = apart and all(np.size(point) > 1 for point in points)
         return [as_points("points", points[i] if apart else points, 1) for i in range(len(plans))]
 
     def force_name(self, equation: int) -> str:
@@ -134,10 +134,10 @@ def opened(statement: Statement) -> tuple[Problem, list[str]]:
     """The problem in which all is open that the user has not said, and any warnings."""
     problem = statement.problem
     sensors = tuple(
-        replace(own, correlated="auto", process_noise=True)
-        if own.estimated and own.correlated is None
-        else own
-        for own in problem.sensors
+        replace(sensor, correlated="auto", process_noise=True)
+        if sensor.estimated and sensor.correlated is None
+        else sensor
+        for sensor in problem.sensors
     )
     terms = tuple(t for t in problem.terms if not (t.arguments and statement.has_default_terms))
     return replace(

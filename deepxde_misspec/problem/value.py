@@ -57,10 +57,10 @@ class _Value:
                 frozen.flags.writeable = False
 
     def _contents(self) -> tuple[Any, ...]:
-        return tuple(getattr(self, own.name) for own in fields(self))  # type: ignore[arg-type]
+        return tuple(getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
 
     def _key(self) -> tuple[Any, ...]:
-        compared = (getattr(self, own.name) for own in fields(self) if own.compare)  # type: ignore[arg-type]
+        compared = (getattr(self, field.name) for field in fields(self) if field.compare)  # type: ignore[arg-type]
         return tuple(a.tobytes() if isinstance(a, np.ndarray) else a for a in compared)
 
     def __eq__(self, other: object) -> bool:
@@ -281,7 +281,7 @@ class Problem(_Value):
 
     @property
     def outputs(self) -> list[Node]:
-        return [derivative(index) for index, own in enumerate(self.states) if not own.added]
+        return [derivative(index) for index, state in enumerate(self.states) if not state.added]
 
     def as_read(self, nodes: Sequence[Node]) -> list[Node]:
         """With what the sensors read in the place of what they should."""
@@ -339,7 +339,7 @@ class Problem(_Value):
     @cached_property
     def varying(self) -> Array:
         """The indices of the parameters that have random effects."""
-        return np.flatnonzero([bool(own.varies) for own in self.parameters])
+        return np.flatnonzero([bool(unknown.varies) for unknown in self.parameters])
 
     def with_varying_starts(self) -> Self:
         """If any parameter varies, so do the initial values that each run has to itself."""
@@ -350,7 +350,9 @@ class Problem(_Value):
             *map(self.stacked, ("sensors", "values")),
         )
         for index, state in enumerate(self.states):
-            read = [i for i, own in enumerate(self.sensors) if own.reading == derivative(index)]
+            read = [
+                i for i, sensor in enumerate(self.sensors) if sensor.reading == derivative(index)
+            ]
             positive = bool(read) and bool(np.all(values[np.isin(sensors, read)] > 0))
             for order, start in enumerate(state.starts):
                 if (
@@ -371,14 +373,17 @@ class Problem(_Value):
     def reported(self) -> dict[str, int]:
         """The place of each value that has a name for the user."""
         found: dict[str, int] = {}
-        for own, places in zip(self.parameters, self.places.T.tolist()):
-            found |= zip(own.names or [own.name] * (not own.per_run and not own.hidden), places)
+        for unknown, places in zip(self.parameters, self.places.T.tolist()):
+            found |= zip(
+                unknown.names or [unknown.name] * (not unknown.per_run and not unknown.hidden),
+                places,
+            )
         return found
 
     @cached_property
     def free_places(self) -> Array:
         """Those of the unknown values that belong to no term. They stand first."""
-        return np.flatnonzero([own.term is None for own in self.unknowns])
+        return np.flatnonzero([unknown.term is None for unknown in self.unknowns])
 
     def stacked(self, column: str) -> Array:
         """A column of the measurements of all runs."""

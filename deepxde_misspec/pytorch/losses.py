@@ -62,13 +62,16 @@ class Batch:
         functions = loss if isinstance(loss, list | tuple) else [loss] * len(errors)
         if len(functions) != len(errors):
             raise ValueError(f"`loss` has {len(functions)} entries; expected {len(errors)}.")
-        found = [f(0 * own, own) if len(own) else own.sum() for f, own in zip(functions, errors)]
-        for correction in (own for own in joint.corrections if own.penalty):
+        found = [
+            f(0 * error, error) if len(error) else error.sum()
+            for f, error in zip(functions, errors)
+        ]
+        for correction in (correction for correction in joint.corrections if correction.penalty):
             for (kind, index), column in zip(correction.targets, self._term(correction).T):
                 on_condition = kind == "condition"
-                rows = np.r_[spans[index]] if on_condition else np.concatenate(enforced)
+                own = np.r_[spans[index]] if on_condition else np.concatenate(enforced)
                 place = index + len(residuals) * on_condition
-                size = correction.penalty * column[rows].square().sum() / max(len(rows), 1)
+                size = correction.penalty * column[own].square().sum() / max(len(own), 1)
                 found[place] = found[place] + size
         return found
 

@@ -23,13 +23,15 @@ def by_torch(function: Function, inputs: list[Any], shapes: list[Any]) -> list[t
 
     def run(*arrays: Array) -> list[Array]:
         with torch.enable_grad():
-            found = function(*(torch.from_numpy(np.array(own)).requires_grad_() for own in arrays))
+            found = function(
+                *(torch.from_numpy(np.array(array)).requires_grad_() for array in arrays)
+            )
         return [own.detach().numpy().astype(real) for own in found]
 
     def pulled_back(*tensors: torch.Tensor) -> Sequence[torch.Tensor]:
         sources, weights = tensors[:count], tensors[count:]
         total = sum((own * weight).sum() for own, weight in zip(function(*sources), weights))
-        return _gradients(total + 0 * sum(own.sum() for own in sources), sources)
+        return _gradients(total + 0 * sum(source.sum() for source in sources), sources)
 
     @tf.custom_gradient
     def operation(*tensors: tf.Tensor) -> tuple[list[tf.Tensor], Callable[..., Any]]:
@@ -38,7 +40,7 @@ def by_torch(function: Function, inputs: list[Any], shapes: list[Any]) -> list[t
 
         def gradient(*weights: Any) -> list[tf.Tensor]:
             given = [tf.zeros_like(y) if w is None else w for w, y in zip(weights, found)]
-            return by_torch(pulled_back, [*tensors, *given], [own.shape for own in tensors])
+            return by_torch(pulled_back, [*tensors, *given], [tensor.shape for tensor in tensors])
 
         return found, gradient
 
@@ -94,7 +96,7 @@ def as_a_whole(function: Any, points: Array, x: tf.Tensor, y: tf.Tensor, *inputs
             for own in orders
         )
         try:
-            return function(moved, sum(jet * own for jet, own in zip(jets, factors)), *more)
+            return function(moved, sum(jet * factor for jet, factor in zip(jets, factors)), *more)
         finally:
             users_dde.grad.clear()
 
@@ -106,7 +108,7 @@ def as_a_whole(function: Any, points: Array, x: tf.Tensor, y: tf.Tensor, *inputs
 
     jets, known = [sample(y) for _ in every], mirrored()
     trial = result(every, torch.tensor(points, requires_grad=True), jets, *map(sample, inputs))
-    total = sum(own.sum() for own in leaves(trial))
+    total = sum(leaf.sum() for leaf in leaves(trial))
     slopes = torch.autograd.grad(total, [*jets, *known], allow_unused=True)  # type: ignore[arg-type]
     top = max(
         sum(own) for own, s in zip(every, [jets[0], *slopes[1:]]) if s is not None and s.any()
@@ -120,12 +122,12 @@ def as_a_whole(function: Any, points: Array, x: tf.Tensor, y: tf.Tensor, *inputs
             return leaves(result(orders, x, rest[: len(orders)], *rest[len(orders) :]))
 
     sources = [x, *map(variable_for, used), *(_jet(x, y, own) for own in orders), *inputs]
-    found = iter(by_torch(flat, sources, [[x.shape[0], *own.shape[1:]] for own in leaves(trial)]))
+    found = iter(by_torch(flat, sources, [[x.shape[0], *leaf.shape[1:]] for leaf in leaves(trial)]))
     return mapped(lambda _: next(found), trial)
 
 
 def _jet(x: tf.Tensor, y: tf.Tensor, orders: Array) -> tf.Tensor:
     columns = [y[:, index : index + 1] for index in range(y.shape[1])]
     for axis in np.repeat(np.arange(len(orders)), orders).tolist():
-        columns = [dde.grad.jacobian(own, x, i=0, j=axis) for own in columns]
+        columns = [dde.grad.jacobian(column, x, i=0, j=axis) for column in columns]
     return tf.concat(columns, axis=1)

@@ -70,7 +70,7 @@ def _indexed(a: Any, index: Any) -> tf.Tensor:
     if len(parts) == 2 and isinstance(parts[1], list) and parts[0] in (slice(None), ...):
         return tf.gather(a, np.arange(a.shape[1])[parts[1]], axis=1)
     if not all(
-        own is None or own is ... or isinstance(own, int | np.integer | slice) for own in parts
+        part is None or part is ... or isinstance(part, int | np.integer | slice) for part in parts
     ):
         raise TypeError
     return a[parts]
@@ -106,8 +106,10 @@ def _matmul(a: Any, b: Any) -> tf.Tensor:
 
 def _converted(a: Any, *targets: Any, **options: Any) -> tf.Tensor:
     """To a device or a float, which all are one here."""
-    kinds = [own for own in (*targets, options.get("dtype")) if hasattr(own, "is_floating_point")]
-    if not all(own.is_floating_point for own in kinds):
+    kinds: list[Any] = [
+        own for own in (*targets, options.get("dtype")) if hasattr(own, "is_floating_point")
+    ]
+    if not all(kind.is_floating_point for kind in kinds):
         raise TypeError
     return real(a) if kinds or any(map(tf.is_tensor, targets)) else a
 
@@ -115,7 +117,7 @@ def _converted(a: Any, *targets: Any, **options: Any) -> tf.Tensor:
 def _gradients(outputs: Any, inputs: Any, grad_outputs: Any = None, **_: Any) -> tuple[Any, ...]:
     """`torch.autograd.grad`. DeepXDE's own call notes what has been differentiated."""
     ys, weights = tf.nest.flatten(outputs), tf.nest.flatten(grad_outputs)
-    if any(own is not None and not _is_one(own) for own in weights):
+    if any(weight is not None and not _is_one(weight) for weight in weights):
         return tuple(
             tf.gradients(ys, tf.nest.flatten(inputs), weights, unconnected_gradients="zero")
         )
@@ -185,7 +187,7 @@ _OTHERS: dict[str, Callable[..., Any]] = {
     "stack": lambda parts, dim=0: tf.stack(list(map(real, parts)), dim),
     "hstack": lambda parts: tf.concat(list(map(real, parts)), min(parts[0].shape.rank - 1, 1)),
     "column_stack": lambda parts: tf.concat(
-        [real(own) if own.shape.rank > 1 else real(own)[:, None] for own in parts], 1
+        [real(part) if part.shape.rank > 1 else real(part)[:, None] for part in parts], 1
     ),
     "split": _split,
     "chunk": lambda a, chunks, dim=0: _split(a, -(-a.shape[dim] // chunks), dim),

@@ -56,7 +56,7 @@ class Observations(observations.Observations):
 class Discrepancy(discrepancy.Discrepancy):
     __doc__ = discrepancy.Discrepancy.__doc__
 
-    @wraps(discrepancy.Discrepancy.__init__)
+    @wraps(discrepancy.Discrepancy.__init__)  # type: ignore[misc]
     def __init__(self, *args: Any, net: Any = None, **options: Any) -> None:
         self._original = net
         if isinstance(net, torch.nn.Module):
@@ -150,9 +150,9 @@ class CorrectedModel(Fitted, users_dde.Model):  # type: ignore[name-defined]
         return torch.hstack([s[target] for target in joint.targets]).detach().numpy()
 
     def _losses(self, x: torch.Tensor, y: torch.Tensor, loss: Any) -> list[torch.Tensor]:
-        for own in self._fitter.joint.parameters.values():
-            if isinstance(own, unknowns.Parameter):  # a step may have taken it past a bound
-                tensor_for(unknowns.variable_of(own)).data.clamp_(own.lower, own.upper)
+        for unknown in self._fitter.joint.parameters.values():
+            if isinstance(unknown, unknowns.Parameter):  # a step may have taken it past a bound
+                tensor_for(unknowns.variable_of(unknown)).data.clamp_(unknown.lower, unknown.upper)
         return Batch(self._fitter.joint, x, y, self.net.auxiliary_vars).losses(loss)
 
     @synchronised
@@ -172,11 +172,17 @@ class CorrectedModel(Fitted, users_dde.Model):  # type: ignore[name-defined]
         joint, given = self._fitter.joint, as_list(external_trainable_variables)
         ours = [t for term in list(joint.terms.values())[1:] for t in tensors_of(term)]
         constants = [
-            own for own in joint.parameters.values() if isinstance(own, unknowns.Parameter)
+            unknown
+            for unknown in joint.parameters.values()
+            if isinstance(unknown, unknowns.Parameter)
         ]
-        ours += [tensor_for(unknowns.variable_of(own)) for own in constants]
+        ours += [tensor_for(unknowns.variable_of(constant)) for constant in constants]
         self._fitter.learn(twin_of([own for own in given if id(own) not in set(map(id, ours))]))
-        listed = [own for own in self.data.unknowns if not isinstance(own, Parameter | Function)]
+        listed = [
+            unknown
+            for unknown in self.data.unknowns
+            if not isinstance(unknown, Parameter | Function)
+        ]
         every = [*filter(torch.is_tensor, given), *map(tensor_for, listed), *ours]
         variables = list({id(own): own for own in every}.values())
         super().compile(optimizer, lr, loss, metrics, decay, loss_weights, variables, verbose)
@@ -251,7 +257,9 @@ def _compile_like(new: CorrectedModel, model: Any) -> None:
     external = model.external_trainable_variables
     if isinstance(model, CorrectedModel):
         constants = fitter_of(model).joint.parameters.values()
-        external = [tensor_for(own) for own in constants if not isinstance(own, Parameter)]
+        external = [
+            tensor_for(constant) for constant in constants if not isinstance(constant, Parameter)
+        ]
     if model.lr_scheduler is not None:
         warn(
             "`correct` cannot copy the `decay`. Call `compile` again to train with it.",

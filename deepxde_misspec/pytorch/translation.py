@@ -71,7 +71,7 @@ class _Translation(TorchFunctionMode):
         name, given = _name_of(function), leaves((args, kwargs))
         if not any(hasattr(own, _COUNTERPART) for own in given):
             found = function(*args, **kwargs)
-            learned = any(getattr(own, "grad_fn", None) for own in leaves(found))
+            learned = any(getattr(leaf, "grad_fn", None) for leaf in leaves(found))
             if not (any(map(_is_variable, given)) and (learned or name == "detach")):
                 return found
         elif name in _NEED_VALUES:
@@ -112,15 +112,15 @@ class _Translation(TorchFunctionMode):
         sources = [own for own in given if hasattr(own, _COUNTERPART) or _is_variable(own)]
 
         def called(*tensors: torch.Tensor) -> Any:
-            new = {id(old): own.to(old.dtype).clone() for old, own in zip(sources, tensors)}
+            new = {id(old): tensor.to(old.dtype).clone() for old, tensor in zip(sources, tensors)}
             own_args, options = mapped(lambda own: new.get(id(own), own), (args, kwargs))
             found = function(*own_args, **options)
             return own_args[0] if in_place else tuple(found) if isinstance(found, tuple) else found
 
         if not any(map(torch.is_tensor, leaves(trial := called(*sources)))):
             return function(*args, **kwargs)
-        shapes = [[None if n == ANY_COUNT else n for n in own.shape] for own in leaves(trial)]
-        inputs = [real(self.lifted(own)) for own in sources]
+        shapes = [[None if n == ANY_COUNT else n for n in leaf.shape] for leaf in leaves(trial)]
+        inputs = [real(self.lifted(source)) for source in sources]
         found = iter(by_torch(lambda *tensors: leaves(called(*tensors)), inputs, shapes))
         kinds = {torch.bool: tf.bool, torch.int64: tf.int64}
         return mapped(

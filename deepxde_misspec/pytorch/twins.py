@@ -48,7 +48,7 @@ def _is_the_users(function: Any) -> bool:
 def _twin_class(given: Any, part: str) -> Any:
     """That of the nearest of its classes that this part of DeepXDE defines."""
     kinds = (own for own in type(given).__mro__ if own.__module__.startswith(f"deepxde.{part}"))
-    return next((getattr(getattr(dde, part), own.__name__, None) for own in kinds), None)
+    return next((getattr(getattr(dde, part), kind.__name__, None) for kind in kinds), None)
 
 
 def _data(data: Any) -> Any:
@@ -122,12 +122,12 @@ def _raw_outputs(net: Any, points: Array) -> int:
 def _dense(net: Any, points: Array) -> Any:
     known = {users_dde.nn.activations.get(name): name for name in _ACTIVATIONS}
     kind, given = type(net), getattr(net, "activation", None)
-    names = [known.get(own) for own in given] if isinstance(given, list) else known.get(given)
+    names: Any = [known.get(own) for own in given] if isinstance(given, list) else known.get(given)
     if kind not in (users_dde.nn.FNN, users_dde.nn.PFNN) or None in np.ravel(names).tolist():
         return None
     layers = list(net.linears if kind is users_dde.nn.FNN else net.layers)
     linears = [own for own in net.modules() if isinstance(own, torch.nn.Linear)]
-    sizes = [
+    sizes: list[Any] = [
         [own.out_features for own in layer]
         if isinstance(layer, torch.nn.ModuleList)
         else layer.out_features
@@ -138,7 +138,9 @@ def _dense(net: Any, points: Array) -> Any:
     trace(lambda: twin(tf.zeros((2, sizes[0]), dde.config.real(tf))))
     weights = [own for linear in linears for own in (linear.weight, linear.bias)]
     variables = list(map(storage, twin.trainable_variables))
-    if [tuple(own.shape)[::-1] for own in weights] != [tuple(own.shape) for own in variables]:
+    if [tuple(weight.shape)[::-1] for weight in weights] != [
+        tuple(variable.shape) for variable in variables
+    ]:
         return None
     for weight, variable in zip(weights, variables):
         mirror(weight, variable, transposed=weight.ndim == 2)

@@ -49,7 +49,9 @@ class Parameter(unknowns.Parameter):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         if ufunc in unknowns.OPERATORS and method == "__call__" and not _is_ours():
-            plain = (own.item() if isinstance(own, np.generic) else own for own in inputs)
+            plain = (
+                column.item() if isinstance(column, np.generic) else column for column in inputs
+            )
             return unknowns.OPERATORS[ufunc](*map(_as_tensor, plain))
         return super().__array_ufunc__(ufunc, method, *inputs, **options)
 
@@ -72,7 +74,7 @@ class Function(unknowns.Function):
             return super().__call__(*columns)
         if TRANSLATING.get():
             return placeholder(super().__call__(*map(counterpart, columns)))
-        inputs = torch.column_stack([torch.as_tensor(own) for own in columns])
+        inputs = torch.column_stack([torch.as_tensor(column) for column in columns])
         if unknowns.network_of(self) is None:
             super().__call__(inputs.detach().numpy())
         raw = term_at(unknowns.network_of(self), inputs)

@@ -107,7 +107,7 @@ class Equations:
         )
 
     def line_of(self, name: str) -> Line:
-        return next(line for line in self.lines if any(own.text == name for own in line.tokens))
+        return next(line for line in self.lines if any(token.text == name for token in line.tokens))
 
     def states(self) -> tuple[State, ...]:
         return tuple(

@@ -55,7 +55,7 @@ def read(
         columns.append((values, levels))
     inputs = {name: table.numbers(name) for name in equations.inputs}
     parts = rows_of_runs(table, by, times, [values for values, _ in columns])
-    if len(parts) < 2 and (varying := [own.name for own in unknowns if own.varies]):
+    if len(parts) < 2 and (varying := [unknown.name for unknown in unknowns if unknown.varies]):
         raise ValueError(
             f"`varies` has {varying}, but there is one run; expected two or more. Give `by`, the "
             "column that tells the runs apart."
@@ -225,7 +225,9 @@ def _run(
     columns: list[tuple[Array, Array]],
     inputs: dict[str, Array],
 ) -> Run:
-    values, levels = (np.column_stack([own[part][rows] for own in columns]) for part in (0, 1))
+    values, levels = (
+        np.column_stack([column[part][rows] for column in columns]) for part in (0, 1)
+    )
     places, sensors = np.nonzero(~np.isnan(values))
     # The order of the rows in the table must not matter, even among replicates.
     order = np.lexsort((values[places, sensors], sensors, times[rows][places]))

@@ -122,7 +122,7 @@ def _unstated(fitted: Problem, run: int | None, index: int) -> Log:
     """An input that a plan does not give: as the run has it, or else the mean of a covariate."""
     if run is not None or (name := fitted.inputs[index]) not in fitted.covariates:
         return fitted.runs[run or 0].inputs[index]
-    mean = np.mean([own.inputs[index].values[0] for own in fitted.runs])
+    mean = np.mean([run.inputs[index].values[0] for run in fitted.runs])
     text = (
         f"A parameter follows {name!r}, which `data` lacks, so it counts as the mean, {mean:.3g}."
     )

@@ -25,8 +25,8 @@ _ATOM = 4
 def _leaves(problem: Problem) -> dict[str, Node]:
     found = {"t": TIME, problem.time: TIME}
     found |= {name: logged(index) for index, name in enumerate(problem.inputs) if name}
-    found |= {own.name: parameter(index) for index, own in enumerate(problem.parameters)}
-    return found | {own.name: derivative(index) for index, own in enumerate(problem.states)}
+    found |= {unknown.name: parameter(index) for index, unknown in enumerate(problem.parameters)}
+    return found | {state.name: derivative(index) for index, state in enumerate(problem.states)}
 
 
 def parsed_in(problem: Problem, text: str) -> Node:
@@ -62,9 +62,9 @@ def lines_of(problem: Problem) -> list[str]:
         s.name: _written(problem, r, names) for s, r in zip(problem.sensors, problem.readings)
     }
     return lines + [
-        f"{name} = {own}"
-        for name, own in readings.items()
-        if own != name and (name.isidentifier() or own not in names.values())
+        f"{name} = {reading}"
+        for name, reading in readings.items()
+        if reading != name and (name.isidentifier() or reading not in names.values())
     ]
 
 
@@ -82,6 +82,8 @@ def _written(problem: Problem, root: Node, names: dict[Node, str]) -> str:
             texts[node] = f"{node.data:.15g}", _ATOM if node.data >= 0 else 2
         elif node.op == "negative":
             texts[node] = f"-{part(node.args[0], 2)}", 2
+        elif node.op == "multiply" and node.args[0] == constant(-1):
+            texts[node] = f"-{part(node.args[1], 2)}", 2
         elif node.op == "add" and (right := texts[node.args[1]][0]).startswith("-"):
             texts[node] = f"{part(node.args[0], 1)} - {right[1:]}", 1
         elif node.op in _SIGNS:
@@ -89,7 +91,7 @@ def _written(problem: Problem, root: Node, names: dict[Node, str]) -> str:
             left = part(node.args[0], binds + (binds in (0, 3)))
             texts[node] = left + sign + part(node.args[1], binds + 1), binds
         elif node.args:
-            arguments = ", ".join(part(own, 0) for own in node.args)
+            arguments = ", ".join(part(argument, 0) for argument in node.args)
             texts[node] = f"{_CALLED.get(node.op, node.op)}({arguments})", _ATOM
         else:  # an input without a name holds a number for each run
             texts[node] = names.get(node, f"input{node.data}"), _ATOM

@@ -59,15 +59,21 @@ class Backtest(Tabular):
 
     @property
     def error(self) -> dict[str, float]:
-        return {name: rms(own.corrected - own.values) for name, own in self.held_out.items()}
+        return {
+            name: rms(record.corrected - record.values) for name, record in self.held_out.items()
+        }
 
     @property
     def error_as_written(self) -> dict[str, float]:
-        return {name: rms(own.as_written - own.values) for name, own in self.held_out.items()}
+        return {
+            name: rms(record.as_written - record.values) for name, record in self.held_out.items()
+        }
 
     @property
     def ratio(self) -> float:
-        shares = np.array([np.sqrt(len(own.values)) / own.scale for own in self.held_out.values()])
+        shares = np.array(
+            [np.sqrt(len(record.values)) / record.scale for record in self.held_out.values()]
+        )
         ours, theirs = (
             rms(shares * [*own.values()]) for own in (self.error, self.error_as_written)
         )
@@ -81,12 +87,15 @@ class Backtest(Tabular):
     def inside(self) -> int:
         sets = self.held_out.values()
         return int(
-            sum(np.sum((own.band[0] <= own.values) & (own.values <= own.band[1])) for own in sets)
+            sum(
+                np.sum((record.band[0] <= record.values) & (record.values <= record.band[1]))
+                for record in sets
+            )
         )
 
     @property
     def count(self) -> int:
-        return sum(len(own.values) for own in self.held_out.values())
+        return sum(len(record.values) for record in self.held_out.values())
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         rows = [("RMS error", "corrected", "as written")]

@@ -48,7 +48,7 @@ _FAULTS = {
 def _may_be_totals(problem: Problem) -> bool:
     """Whether the values never fall, and the user has said nothing of their correlation."""
     series = (run.values[run.sensors == i] for run in problem.runs for i in np.unique(run.sensors))
-    unsaid = all(own.correlated in (None, "auto") for own in problem.sensors)
+    unsaid = all(sensor.correlated in (None, "auto") for sensor in problem.sensors)
     return unsaid and all(len(own) >= _SERIES and np.all(np.diff(own) >= 0) for own in series)
 
 
@@ -75,12 +75,14 @@ def comparison_of(hypotheses: Hypotheses, written: Any) -> "Comparison | None":
 def _edits(hypothesis: Hypothesis) -> list[tuple[str, float | None]]:
     """Its sentences. A refinement has its share of the misfit."""
     summary = summary_of(hypothesis)
-    shares = [own if own < min(_REFINES, max(summary.shares)) else None for own in summary.shares]
+    shares = [
+        share if share < min(_REFINES, max(summary.shares)) else None for share in summary.shares
+    ]
     return list(zip_longest(summary.edits or [summary.description.split(";")[0]], shares))
 
 
 def as_written(hypotheses: Hypotheses) -> Hypothesis:
-    return next(own for own in hypotheses if not own.kinds)
+    return next(hypothesis for hypothesis in hypotheses if not hypothesis.kinds)
 
 
 @dataclass(frozen=True)
@@ -101,7 +103,9 @@ class Comparison:
     @property
     def first(self) -> Hypothesis:
         """That whose estimates are shown."""
-        return next(own for own in self.hypotheses if own.kinds or not self.rejected)
+        return next(
+            hypothesis for hypothesis in self.hypotheses if hypothesis.kinds or not self.rejected
+        )
 
     @property
     def source(self) -> OfFit:
@@ -166,8 +170,8 @@ class Comparison:
     @property
     def contenders(self) -> list[Hypothesis]:
         """The first hypothesis, and the rivals that are worth a line."""
-        others = [own for own in self.hypotheses.rivals if own is not self.first]
-        others = [own for own in others if own.probability >= _WORTH]
+        others = [rival for rival in self.hypotheses.rivals if rival is not self.first]
+        others = [other for other in others if other.probability >= _WORTH]
         return [self.first, *others[: _RIVALS * bool(self.first.kinds)]]
 
     @cached_property
@@ -185,7 +189,8 @@ class Comparison:
         if not (others := self.contenders[1:]):
             return []
         lines = [
-            f"{'. '.join(w for w, _ in _edits(own))} ({own.probability:.2f})." for own in others
+            f"{'. '.join(w for w, _ in _edits(other))} ({other.probability:.2f})."
+            for other in others
         ]
         remedy = (
             f"{own.description} would."
@@ -225,8 +230,8 @@ class Comparison:
 
     @property
     def ruled_out(self) -> str | None:
-        alive = {kind for own in self.hypotheses.rivals for kind in own.kinds}
-        tried = {kind for own in self.hypotheses for kind in own.kinds} - set(
+        alive = {kind for rival in self.hypotheses.rivals for kind in rival.kinds}
+        tried = {kind for hypothesis in self.hypotheses for kind in hypothesis.kinds} - set(
             self.hypotheses.untried
         )
         faults = [

@@ -134,9 +134,9 @@ def _of_laws(examiner: Examiner, posterior: Posterior, laws: Laws | None) -> lis
     )
     if laws and (refit := refit_of(laws[0])):  # its estimates are those that are printed
         kinds = (IdentifiabilityWarning, BoundWarning, LocalMinimumWarning)
-        free_doubts = [own for own in free_doubts if own not in of_kind(free_doubts, *kinds)]
+        free_doubts = [doubt for doubt in free_doubts if doubt not in of_kind(free_doubts, *kinds)]
         if is_corrected(laws):
-            doubts = [own for own in doubts if own not in of_kind(doubts, BoundWarning)]
+            doubts = [doubt for doubt in doubts if doubt not in of_kind(doubts, BoundWarning)]
         # The estimates themselves say which of a law's constants are not determined.
         constants = [repr(name) for own in refit.names for name in own]
         found = of_kind(search_of(laws[0]).ranking.refitter.report(refit).warnings, *kinds)

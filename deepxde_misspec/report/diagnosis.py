@@ -98,7 +98,9 @@ class Diagnosis:
         """The report goes as it reads now. What lives in TensorFlow stays behind."""
         state = {name: getattr(self, name) for name in _PUBLIC}
         if not isinstance(self.posterior, IntegratedPosterior):
-            members = [(summary_of(own), source_of(own)) for own in self.hypotheses]
+            members = [
+                (summary_of(hypothesis), source_of(hypothesis)) for hypothesis in self.hypotheses
+            ]
             state["hypotheses"] = files.restored(*files.packed(members, self.hypotheses.untried))
             state |= {name: _LeftBehind(name) for name in ("posterior", "laws")}
         return state | {"_views": {name: self._view(name) for name in _VIEWS}}

@@ -81,7 +81,7 @@ def _fit(figure: Figure, findings: Findings) -> None:
     laws = findings.laws
     posterior = posterior_of(laws[0]) if laws and refit_of(laws[0]) else findings.posterior
     posterior = findings.comparison.posterior if findings.comparison else posterior
-    sets = [own for own in fitted_sets(posterior) if len(own.values) > 1][:_PANELS]
+    sets = [record for record in fitted_sets(posterior) if len(record.values) > 1][:_PANELS]
     written = findings.examiner.as_written()
     if sets and sets[0].points.shape[1] > 1:
         return _fields(figure, sets[:3], written)
@@ -114,7 +114,7 @@ def _rivals(figure: Figure, findings: Findings) -> None:
     if comparison := findings.comparison:
         rivals = comparison.contenders
         names = [f"{'rival ' if n > 1 else 'likeliest'}{n if n > 1 else ''}" for n in range(1, 5)]
-        labels = [f"{name} ({own.probability:.2f})" for name, own in zip(names, rivals)]
+        labels = [f"{name} ({rival.probability:.2f})" for name, rival in zip(names, rivals)]
         _panels(figure, rival_panels(rivals, comparison.proposal), labels)
 
 
@@ -126,7 +126,7 @@ def _hidden(figure: Figure, findings: Findings) -> None:
 def _panels(figure: Figure, panels: list[Panel], labels: list[str]) -> None:
     for place, panel in zip(_grid(figure, len(panels), 2.8) if panels else (), panels):
         ax = figure.add_subplot(place)
-        bands = [np.quantile(own, [0.025, 0.5, 0.975], axis=0) for own in panel.draws]
+        bands = [np.quantile(draw, [0.025, 0.5, 0.975], axis=0) for draw in panel.draws]
         for rank, ((_, middle, _), label, colour) in enumerate(zip(bands, labels, _LAWS)):
             ax.plot(panel.times, middle, color=colour, lw=1.2, label=label, zorder=9 - rank)
         if panel.measured:
@@ -143,17 +143,17 @@ def _panels(figure: Figure, panels: list[Panel], labels: list[str]) -> None:
 def _fields(figure: Figure, sets: list[FittedSet], written: dict[str, Array]) -> None:
     """Over the first and the last coordinate."""
     figure.set_size_inches(8, 2.7 * len(sets))
-    for axes, own in zip(figure.subplots(len(sets), 3, sharey=True, squeeze=False), sets):
-        x, before = own.points[:, [0, -1]].T, own.values - written[own.name]
+    for axes, record in zip(figure.subplots(len(sets), 3, sharey=True, squeeze=False), sets):
+        x, before = record.points[:, [0, -1]].T, record.values - written[record.name]
         size, limit = np.clip(8000 / len(before), 3, 40), np.quantile(abs(before), 0.99)
-        figure.colorbar(axes[0].scatter(*x, size, own.values, lw=0), ax=axes[0])
-        for ax, r in zip(axes[1:], (before, own.values - own.fitted)):
+        figure.colorbar(axes[0].scatter(*x, size, record.values, lw=0), ax=axes[0])
+        for ax, r in zip(axes[1:], (before, record.values - record.fitted)):
             dots = ax.scatter(*x, size, r, cmap="RdBu_r", vmin=-limit, vmax=limit, lw=0)
         figure.colorbar(dots, ax=axes[1:])
-        titles = (f"{own.label}, measured", "residual as written", "residual of the fit")
+        titles = (f"{record.label}, measured", "residual as written", "residual of the fit")
         for ax, title in zip(axes, titles):
-            ax.set(title=title, xlabel=own.coordinates[0])
-        axes[0].set_ylabel(own.coordinates[-1])
+            ax.set(title=title, xlabel=record.coordinates[0])
+        axes[0].set_ylabel(record.coordinates[-1])
 
 
 def _terms(figure: Figure, findings: Findings) -> None:
@@ -221,7 +221,10 @@ def _term(ax: Any, subject: Subject, laws: list[Law]) -> None:
 
 
 def _backtest(figure: Figure, findings: Findings) -> None:
-    backtest, whole = findings.backtest, {own.name: own for own in fitted_sets(findings.posterior)}
+    backtest, whole = (
+        findings.backtest,
+        {record.name: record for record in fitted_sets(findings.posterior)},
+    )
     sets = list(backtest.held_out.items())[:_PANELS] if backtest else []
     for place, (name, late) in zip(_grid(figure, len(sets), 2.8) if sets else (), sets):
         ax, own = figure.add_subplot(place), whole[name]

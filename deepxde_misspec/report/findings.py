@@ -156,7 +156,7 @@ class Findings:
                 ):
                     text += f" (probability {chance:.2f})"
             found.append(f"{text}.")
-        rivals = [own for own in self.check.rivals if set(own) not in places][:_RIVALS]
+        rivals = [rival for rival in self.check.rivals if set(rival) not in places][:_RIVALS]
         if found and rivals:
             found.append(f"It may instead be {', or '.join(map(self._where, rivals))}.")
         return " ".join(found) or None
@@ -212,7 +212,8 @@ class Findings:
 
     @property
     def reach(self) -> str | None:
-        return reach_note(self.laws) if self.laws and self.corrected and self.lists_laws else None
+        note = reach_note(self.laws) if self.laws and self.corrected and self.shows_laws else None
+        return note if self.lists_laws or not note else note.partition(" The leading")[0]
 
     @cached_property
     def errors(self) -> str | None:
@@ -249,7 +250,7 @@ class Findings:
 
     def as_text(self) -> str:
         rows = self.candidates() if self.lists_corrections else []
-        laws = [(own.equations or [own.words], own.weight) for own in rows]
+        laws = [(row.equations or [row.words], row.weight) for row in rows]
         width = min(max((len(lines[0]) for lines, _ in laws), default=0), _WIDTH)
         corrected = [
             f"{line:{width}}   probability {weight:.2f}" if not index else line
@@ -278,7 +279,9 @@ class Findings:
             ("Estimates", estimates),
             (
                 "Rivals",
-                [line for own in comparison.rivals for line in _wrapped(own)] if comparison else [],
+                [line for rival in comparison.rivals for line in _wrapped(rival)]
+                if comparison
+                else [],
             ),
             ("Ruled out", _wrapped(comparison.ruled_out if comparison else None)),
             ("Runs", _wrapped(comparison.runs if comparison else None)),

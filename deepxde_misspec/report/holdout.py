@@ -48,6 +48,7 @@ class Holdout:
         runs = whole.problem.runs
         kept = min(round(EARLY * len(runs)), len(runs) - 1)
         self._pools = _shared_levels(whole.problem, kept)
+        self._runs: tuple[str, ...]
         if self._pools is None:
             self._runs, ends = (), [split_of(run.times) for run in runs]
         else:
@@ -62,7 +63,7 @@ class Holdout:
     def early(self, trial: Trial) -> Trial:
         """The same problem, fitted without what is held out."""
         problem, errors, rows = trial.problem, trial.minimum.errors, self._whole.integrator.rows
-        runs = tuple(run.part(~self.late[own]) for run, own in zip(problem.runs, rows))
+        runs = tuple(run.part(~self.late[row]) for run, row in zip(problem.runs, rows))
         sensors = tuple(
             replace(s, pool=pool) for s, pool in zip(problem.sensors, self._pools or ())
         )

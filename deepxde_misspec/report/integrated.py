@@ -62,7 +62,7 @@ class IntegratedExaminer(Examiner):
             for run in range(len(problem.runs))
             for own in in_symbols(statement, problem, residuals, run)
         ]
-        self.coordinates, self.kinds = (problem.time,), {own.kind for own in problem.sensors}
+        self.coordinates, self.kinds = (problem.time,), {sensor.kind for sensor in problem.sensors}
 
     def _after_the_edits(self, tick: Tick) -> ShootingFit:
         """The fit as written, with errors of the best edit's scale, and with runs that differ."""
@@ -160,9 +160,13 @@ class IntegratedExaminer(Examiner):
         trial = Trial(*start) if start else Trial(written.objective, written.minimum)
         search = EditSearch(trial, self._executor, tick)
         search.first_round()
-        formulas = [own for own in self._search.candidates if len(own.steps) == 1]
-        formulas = [own for own in formulas if not own.steps[0].is_named or own.problem.terms]
-        for own in sorted(formulas, key=lambda own: -own.score)[:_FORMULAS]:
+        formulas = [candidate for candidate in self._search.candidates if len(candidate.steps) == 1]
+        formulas = [
+            formula
+            for formula in formulas
+            if not formula.steps[0].is_named or formula.problem.terms
+        ]
+        for own in sorted(formulas, key=lambda formula: -formula.score)[:_FORMULAS]:
             with suppress(FloatingPointError):
                 search.add(own.steps, own.log_prior, holdout.early(own.weighed.trial))
         search.further_rounds()

@@ -41,12 +41,14 @@ def rival_panels(rivals: list[Hypothesis], proposal: Proposal | None) -> list[Pa
         names = problem.time, sources[0].statement.labels(0, index)[1]
         measured = (run.times[rows], run.values[rows]) if run.windows is None else None
         title = "The record" + ", and on past it" * bool(times[-1] > run.end)
-        draws = [_along(own, times, own.problem.as_read([node]))[..., 0] for own in sources]
+        draws = [
+            _along(source, times, source.problem.as_read([node]))[..., 0] for source in sources
+        ]
         panels.append(Panel(title, names, times, draws, measured))
     if proposal and not proposal.measure:
         times, sensor = np.linspace(run.start, proposal.times[-1], _POINTS), problem.sensors[0]
         with warnings.catch_warnings(action="ignore", category=MisspecWarning):
-            found = (simulation([(own.posterior, _DRAWS)], proposal, None) for own in sources)
+            found = (simulation([(source.posterior, _DRAWS)], proposal, None) for source in sources)
             draws = [
                 own.at(times, [sensor.nominal or sensor.reading])[..., 0] for own in found if own
             ]
@@ -59,7 +61,7 @@ def hidden_panels(hypothesis: Hypothesis) -> list[Panel]:
     if not isinstance(source := source_of(hypothesis), Fitted):
         return []
     problem = source.problem
-    read = nodes_of([own.nominal or own.reading for own in problem.sensors], "jet")
+    read = nodes_of([sensor.nominal or sensor.reading for sensor in problem.sensors], "jet")
     hidden = [i for i in range(len(problem.states)) if derivative(i) not in read][::-1][:_MOST]
     if not hidden:
         return []

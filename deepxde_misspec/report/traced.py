@@ -106,8 +106,8 @@ def _with_term(fitter: Fitter, fits: Comparison, seed: int, on_step: Callable[[]
             np.random.default_rng(seed), Trail(MAX_STEPS, on_step), default_tolerance(null.space)
         )
         unstated = all(
-            len(own.targets) == space.joint.equation_count and not own.factors
-            for own in corrections.values()
+            len(correction.targets) == space.joint.equation_count and not correction.factors
+            for correction in corrections.values()
         )
         with suppress(FloatingPointError), null.space.threads():
             term, chances = found.space.joint.corrections[0], found.location.inputs
@@ -134,7 +134,7 @@ def _backtest(written: Fit, corrected: Fit, seed: int, on_step: OnStep) -> Backt
     posterior, rng = linearised_posterior(early, DRAWS, seed), np.random.default_rng(seed)
     with np.errstate(all="ignore"):
         draws = np.array(
-            [_measured(whole, own) for own in sampled_of(posterior).draws.values(slice(None))]
+            [_measured(whole, value) for value in sampled_of(posterior).draws.values(slice(None))]
         )
     ours, theirs = _measured(whole, early.state.values), _measured(plain_whole, plain.state.values)
     ends = np.cumsum([0, *(block.size * block.noisy for block in whole.blocks)])

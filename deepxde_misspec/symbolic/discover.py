@@ -251,10 +251,10 @@ def _unmended(ranking: Ranking, seed: int, known_p: float | None) -> str | None:
 
     The term that the test sees then counts among "none of these".
     """
-    if any(own[best].template != 0 for own, best in zip(ranking.formulas, ranking.best)):
+    if any(formula[best].template != 0 for formula, best in zip(ranking.formulas, ranking.best)):
         return None
     refit, p = ranking.refit(ranking.best), known_p
-    of_equations = all(own.equation is not None for own in ranking.refitter.subjects)
+    of_equations = all(subject.equation is not None for subject in ranking.refitter.subjects)
     if refit and of_equations and (ranking.refitter.posterior.noise):
         p = ranking.refitter.p_value(refit, seed) if p is None else p
         if p is not None and p < LEVEL:

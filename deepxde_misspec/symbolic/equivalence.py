@@ -91,7 +91,7 @@ def _nearest(
         frequencies[variant.shape] = inner
         waves = variant.shape.atoms(sympy.sin)
         if not variant.shape.has(B) and waves - origin.shape.atoms(sympy.sin):
-            general = variant.shape.xreplace({own: sympy.sin(B * own.args[0]) for own in waves})
+            general = variant.shape.xreplace({wave: sympy.sin(B * wave.args[0]) for wave in waves})
             if abs(frequencies.get(general, np.inf) - 1) > _RADIANS:
                 continue
         if misfit(inner) < allowed:
@@ -124,8 +124,8 @@ def merged(subject: Subject, formulas: list[Formula], weights: Array) -> Array:
     axes = np.linalg.qr(effects[np.linalg.norm(effects, axis=1) > 0].T)[0]
     # Of two that are about equally likely, the one with fewer constants stands for both.
     keys = [
-        (not own.stated, -weight / 3.0 ** len(own.free_constants))
-        for own, weight in zip(formulas, weights)
+        (not formula.stated, -weight / 3.0 ** len(formula.free_constants))
+        for formula, weight in zip(formulas, weights)
     ]
     kept: dict[int, Array] = {}
     for index in sorted(np.flatnonzero(weights > 0).tolist(), key=keys.__getitem__):

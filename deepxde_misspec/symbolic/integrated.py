@@ -84,7 +84,9 @@ def _restated(term: Term, named: dict[str, Node], gone: Node) -> Term:
     # `check` offers a term the time too. Formulas get it only if the term took it.
     used = [term.arguments[node.data] for node in nodes_of([term.body], "argument")]
     idle = TIME if term.auto and TIME not in used else None
-    named = named or {n: own for n, own in zip(term.labels, term.arguments) if own != idle}
+    named = named or {
+        n: argument for n, argument in zip(term.labels, term.arguments) if argument != idle
+    }
     gone = gone / next(filter(None, term.shares))
     return replace(term, labels=tuple(named), arguments=tuple(named.values()), replaced=gone)
 
@@ -107,9 +109,11 @@ def _subject(posterior: IntegratedPosterior, index: int, term: Term) -> Subject:
         axis=1,
     )
     free = {
-        own.name: place
-        for place, own in enumerate(problem.parameters)
-        if own.name in problem.reported and own.prior is None and own.name not in term.labels
+        unknown.name: place
+        for place, unknown in enumerate(problem.parameters)
+        if unknown.name in problem.reported
+        and unknown.prior is None
+        and unknown.name not in term.labels
     }
     residuals, curves, size = [s.residual for s in problem.states], np.zeros((0, len(rows))), 0.0
     shares = {equation: share for equation, share in enumerate(term.shares) if share}
@@ -119,7 +123,9 @@ def _subject(posterior: IntegratedPosterior, index: int, term: Term) -> Subject:
         slopes = partial_derivatives(
             problem.evaluated(residuals), list(map(parameter, free.values()))
         )
-        curves = mimicking(np.array([solution(own)[rows] for own in slopes]), np.array(term.shares))
+        curves = mimicking(
+            np.array([solution(slope)[rows] for slope in slopes]), np.array(term.shares)
+        )
     values = {name: fit.point.values[place] for name, place in problem.reported.items()}
     own = statement.names_in(0)
     equations = in_symbols(statement, problem, [*residuals, term.replaced, *term.arguments])
@@ -162,7 +168,7 @@ class IntegratedRefitter(Refitter):
         problem = self._source.problem
         self.hidden = {problem.states[index].name for index in hidden_states(problem)}
         self.inflation = _inflation(self._source)
-        every = tuple(terms.get(index, own) for index, own in enumerate(problem.terms))
+        every = tuple(terms.get(index, term) for index, term in enumerate(problem.terms))
         self._problem = bare(replace(problem, terms=every))
         for index, term in enumerate(problem.terms):
             if term.basis and index not in terms:
@@ -194,10 +200,11 @@ class IntegratedRefitter(Refitter):
         fitted = tuple(
             subject.knowledge.penalised(
                 replace(
-                    formula, values=tuple(float(values[n]) for n in (*own, *map(str, formula.tied)))
+                    formula,
+                    values=tuple(float(values[n]) for n in (*name, *map(str, formula.tied))),
                 )
             )
-            for subject, formula, own in zip(self.subjects, formulas, names)
+            for subject, formula, name in zip(self.subjects, formulas, names)
         )
         # Wide priors on the equation's own parameters are no part of the comparison.
         widths, proper = fit.objective.prior_widths(fit.point), fit.objective.transform.has_prior
@@ -250,14 +257,16 @@ class IntegratedRefitter(Refitter):
 
     def temperature(self, best: Refit) -> float:
         problem = self._source.problem
-        if problem.forced or any(own.correlated for own in problem.sensors):
+        if problem.forced or any(sensor.correlated for sensor in problem.sensors):
             return 1.0  # what a formula misses is then left to the errors
         free = self._source.objective.weighted(self._source.point, self._source.minimum.errors)
         excess = excess_of(best.chi2, float(np.sum(free.residuals**2)), len(free.residuals))
         return excess * _inflation(best.fit)
 
     def posterior_with(self, refit: Refit, seed: int, temperature: float) -> Posterior:
-        models = [replace(own, covariance=temperature * own.covariance) for own in refit.fit.models]
+        models = [
+            replace(model, covariance=temperature * model.covariance) for model in refit.fit.models
+        ]
         draws = laplace_draws(replace(refit.fit, models=models), DRAWS, seed)
         for index, subject in enumerate(self.subjects):
             own, columns = self._places(refit, index), list(subject.columns.values())

@@ -160,8 +160,8 @@ class Law:
 def _apart(formula: Formula, subject: Subject) -> dict[sympy.Symbol, sympy.Symbol]:
     """Other names for the constants that have a name which the equations use."""
     equations = sympy.Tuple(*subject.written.equations)
-    used = {str(own) for own in equations.free_symbols}
-    used |= {own.name for own in equations.atoms(AppliedUndef)}
+    used = {str(symbol) for symbol in equations.free_symbols}
+    used |= {atom.name for atom in equations.atoms(AppliedUndef)}
     taken, found = used | set(map(str, formula.template.free_symbols)), {}
     for constant in formula.free_constants:
         if constant.name in used:
@@ -265,7 +265,7 @@ def constants_of(law: Law) -> list[tuple[str, str, str]]:
         *map(refit.values.get, law.parameters),
     ]
 
-    names = (str(law._names.get(own, own)) for own in law._searched.constants)
+    names = (str(law._names.get(constant, constant)) for constant in law._searched.constants)
     drawn = [*zip(names, law.constants.values()), *law.parameters.items()]
     return [
         (name, number(value, 4), interval_in_words(value, samples))

@@ -71,10 +71,10 @@ class Laws(Tabular, Sequence[Law]):
         rankings = self._rankings
         self._laws = [r[i] for i in range(max(map(len, rankings))) for r in rankings if i < len(r)]
         self.engine, self.edges, self.warnings = engine, edges, warnings
-        self.ambiguous = any(len(_rivals(own)) > 1 for own in rankings)
+        self.ambiguous = any(len(_rivals(ranking)) > 1 for ranking in rankings)
         self._unlisted = [
-            max(weights.candidates.sum() - sum(law.weight for law in own), 0.0)
-            for weights, own in zip(ranking.weights, rankings)
+            max(weights.candidates.sum() - sum(law.weight for law in ranking), 0.0)
+            for weights, ranking in zip(ranking.weights, rankings)
         ]
         self.unexplained = max(weights.unexplained for weights in ranking.weights)
         self.unlisted = float(max(self._unlisted))
@@ -92,29 +92,29 @@ class Laws(Tabular, Sequence[Law]):
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         rows, notes = [("weight", "corrected equation", "")], []
-        for own, weights, unlisted in zip(
+        for ranking, weights, unlisted in zip(
             self._rankings, self._outcome.ranking.weights, self._unlisted
         ):
-            in_table = leading(own)
+            in_table = leading(ranking)
             for law in in_table:
                 first, *others = shown(law)
                 form = f"your form {law.template}" if law._searched.stated else ""
                 form = "as written" if is_as_written(law) else form
                 rows += [(f"{law.weight:.3f}", first, form), *(("", line, "") for line in others)]
-            unlisted += sum(law.weight for law in own if law not in in_table)
+            unlisted += sum(law.weight for law in ranking if law not in in_table)
             rows.append((f"{unlisted:.3f}", "other formulas", ""))
-            if own[0].equation is not None:  # only there is a free term weighed
+            if ranking[0].equation is not None:  # only there is a free term weighed
                 rows.append((f"{weights.unexplained:.3f}", "none of these", ""))
-            named = len(self._rankings) > 1 and own[0].equation is not None
-            which = f" for equation {own[0].equation}" if named else ""
-            if (count := len(_rivals(own))) > 1:
+            named = len(self._rankings) > 1 and ranking[0].equation is not None
+            which = f" for equation {ranking[0].equation}" if named else ""
+            if (count := len(_rivals(ranking))) > 1:
                 notes.append(f"The data cannot tell the first {count} laws{which} apart.")
-            if constants := constants_of(own[0]):
+            if constants := constants_of(ranking[0]):
                 estimates = ", ".join(
                     f"{name} = {value} ({span})" for name, value, span in constants
                 )
                 notes.append(
-                    f"The first law{which} is {listed(form_of(own[0]))}, with {estimates}. "
+                    f"The first law{which} is {listed(form_of(ranking[0]))}, with {estimates}. "
                     "The intervals hold 95%."
                 )
         if reach := reach_note(self):
@@ -128,7 +128,7 @@ class Laws(Tabular, Sequence[Law]):
 
     def _repr_html_(self) -> str:
         text = super()._repr_html_()
-        for law in (law for own in self._rankings for law in leading(own)):
+        for law in (law for ranking in self._rankings for law in leading(ranking)):
             for plain, typeset in zip(shown(law), shown(law, MathML)):
                 text = text.replace(f">{html.escape(plain)}<", f">{typeset}<")
         return text
@@ -162,7 +162,7 @@ def leading(ranking: list[Law]) -> list[Law]:
 
 def is_corrected(laws: Laws) -> bool:
     """Whether the first law of any term is other than none at all."""
-    return any(own[0].template != 0 for own in laws._rankings)
+    return any(ranking[0].template != 0 for ranking in laws._rankings)
 
 
 def reach_note(laws: Laws) -> str | None:

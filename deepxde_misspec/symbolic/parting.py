@@ -41,7 +41,9 @@ def part_between(formulas: list[Formula], weights: Array, columns: dict[str, Arr
 
 def _values(formulas: list[Formula], table: Array) -> Array:
     with np.errstate(all="ignore"):
-        return np.array([own.evaluate(list(table), list(np.array(own.values))) for own in formulas])
+        return np.array(
+            [formula.evaluate(list(table), list(np.array(formula.values))) for formula in formulas]
+        )
 
 
 def _spread(formulas: list[Formula], weights: Array, table: Array, size: float) -> Array:

@@ -65,7 +65,7 @@ class Ranking:
     def refit(self, choice: Choice, near: Refit | None = None) -> Refit | None:
         """From `near` or the best refit so far, or from the posterior if that fails."""
         if choice not in self._refits:
-            formulas = [own[index] for own, index in zip(self.formulas, choice)]
+            formulas = [formula[index] for formula, index in zip(self.formulas, choice)]
             near = near or self._refits.get(self.best)
             found = self.refitter(formulas, near)
             if found is None and near is not None and self.refitter.is_ode:
@@ -143,7 +143,9 @@ class Ranking:
                 (*first[:s], int(i), *first[s + 1 :]) for s, own in enumerate(orders) for i in own
             }
         )
-        choices = sorted(tried, key=lambda c: (sum(own[i] for own, i in zip(self._scores, c)), c))
+        choices = sorted(
+            tried, key=lambda c: (sum(score[i] for score, i in zip(self._scores, c)), c)
+        )
         found = filter(None, (self.refit(choice) and self._choose() for choice in choices))
         if not list(itertools.islice(found, _STARTS * len(orders))):
             raise FloatingPointError("No formula gave finite residuals; try other `operators`.")

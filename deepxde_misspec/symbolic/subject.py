@@ -58,7 +58,9 @@ def prior_widths(subject: Subject, formula: Formula) -> list[float]:
     sizes = [subject.size / slope if (slope := rms(own)) > 0 else 1.0 for own in slopes]
     # An exponent has no unit, though its slope holds the logarithm of one.
     exponents = {power.exp for power in formula.template.atoms(sympy.Pow)}
-    sizes = [2.0 if own in exponents else size for own, size in zip(formula.constants, sizes)]
+    sizes = [
+        2.0 if constant in exponents else size for constant, size in zip(formula.constants, sizes)
+    ]
     return [2 * max(abs(value), min(size, 1e300)) for value, size in zip(formula.values, sizes)]
 
 

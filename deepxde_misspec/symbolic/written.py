@@ -39,7 +39,7 @@ class Written:
         """As in "the equation for dS/dt", if each is solved for its own; else "equation 0"."""
         indices = sorted(indices)
         noun = "equations" if indices[1:] else "equation"
-        sides = [solved(self.renamed(own), self.coordinates)[0] for own in self.equations]
+        sides = [solved(self.renamed(equation), self.coordinates)[0] for equation in self.equations]
         named = all(isinstance(side, sympy.Derivative) for side in sides)
         if named and indices[-1] < len(set(sides)) == len(sides):
             return f"the {noun} for {listed([Text(self.coordinates)(sides[i]) for i in indices])}"
@@ -52,7 +52,7 @@ class Written:
 
     def in_inputs(self, expression: sympy.Expr) -> sympy.Expr:
         """With each input's symbol in the place of what it is a multiple of."""
-        known = {own: own for own in expression.atoms(sympy.Derivative)}
+        known = {atom: atom for atom in expression.atoms(sympy.Derivative)}
         for symbol, meaning in self.meanings.items():
             factor, rest = meaning.as_coeff_Mul()
             known[rest] = symbol / factor
@@ -62,8 +62,8 @@ class Written:
     def _residuals(self) -> list[sympy.Expr]:
         """In the inputs, and without the replaced part."""
         return [
-            self.in_inputs(own - _exact(self.shares.get(index, 0)) * self.replaced)
-            for index, own in enumerate(self.equations)
+            self.in_inputs(equation - _exact(self.shares.get(index, 0)) * self.replaced)
+            for index, equation in enumerate(self.equations)
         ]
 
     def _is_of_inputs(self, expression: sympy.Expr) -> bool:
@@ -97,14 +97,16 @@ class Written:
 
     def __getstate__(self) -> dict[str, Any]:
         """Without the functions that SymPy has compiled, which are made again."""
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
     def _effects(self) -> dict[str, Any]:
         """For each parameter whose change acts as a term could, that term as a function."""
         found = {}
         for name in self.free if self.shares else ():
-            term = self._in_the_place([own.diff(sympy.Symbol(name)) for own in self._residuals])
+            term = self._in_the_place(
+                [residual.diff(sympy.Symbol(name)) for residual in self._residuals]
+            )
             if term is not None and term != 0 and not term.has(sympy.DiracDelta):
                 found[name] = sympy.lambdify([*self.meanings, *self.values], term, dummify=True)
         return found
@@ -127,7 +129,7 @@ class Written:
             sympy.Add.make_args(sympy.expand_mul(self._residuals[index])),
         )
         part = sympy.Add(
-            *(own for own in terms if own.free_symbols & moved and self._is_of_inputs(own))
+            *(term for term in terms if term.free_symbols & moved and self._is_of_inputs(term))
         )
         return sympy.lambdify([*self.meanings, *self.values], part / share, dummify=True)
 
@@ -136,7 +138,10 @@ class Written:
     ) -> dict[str, float]:
         """The values within their bounds at which those parameters add most nearly this curve."""
         effects, known = self.effects(columns, values), {s: float(values[s]) for s in self.values}
-        if not (names := [name for name, own in effects.items() if own.any()]) or not curve.any():
+        if (
+            not (names := [name for name, effect in effects.items() if effect.any()])
+            or not curve.any()
+        ):
             return {}
         start = np.array([known[sympy.Symbol(name)] for name in names])
         units = np.array([rms(curve) / rms(effects[name]) for name in names])
@@ -186,9 +191,9 @@ class Written:
     @cached_property
     def without_origin(self) -> set[str]:
         """The inputs that are like a position: the equations hold only their rates of change."""
-        rates = {own for residual in self.equations for own in residual.atoms(sympy.Derivative)}
+        rates = {atom for residual in self.equations for atom in residual.atoms(sympy.Derivative)}
         plain = sympy.Tuple(*self.equations).xreplace(
-            {own: sympy.Dummy() for own in rates if self._is_output(own.expr)}
+            {rate: sympy.Dummy() for rate in rates if self._is_output(rate.expr)}
         )
         time = sympy.Symbol(self.coordinates[-1])
         return {
@@ -216,7 +221,9 @@ class Written:
 
     def corrected(self, equations: list[sympy.Expr], formula: sympy.Expr) -> list[sympy.Expr]:
         term = formula.xreplace(self.meanings) - self.replaced
-        return [own + _exact(self.shares.get(i, 0)) * term for i, own in enumerate(equations)]
+        return [
+            equation + _exact(self.shares.get(i, 0)) * term for i, equation in enumerate(equations)
+        ]
 
 
 def numbers_of(parameters: Mapping[str, Any]) -> dict[sympy.Symbol, float]:

@@ -15,7 +15,7 @@ from scipy.optimize import curve_fit
 import deepxde_misspec as dm
 from deepxde_misspec.report import traced
 from deepxde_misspec.report.backtest import Backtest, HeldOut, in_words
-from deepxde_misspec.report.integrated import IntegratedExaminer
+from deepxde_misspec.report.holdout import Holdout
 
 YEARS = np.arange(1790, 1911, 10)
 MILLIONS = np.array(
@@ -83,7 +83,9 @@ def test_the_backtest_is_that_of_least_squares_on_the_early_years():
         growth = np.exp(rate * (t - 1790))
         return start * growth / (1 + start * crowding / rate * (growth - 1))
 
-    backtest = dm.diagnose(census(noise=0.5, name="P")).backtest
+    backtest = dm.diagnose(census(noise=0.15, name="P")).backtest
+    print(backtest.form)
+    assert "logistic" in backtest.form
     standard_error = np.ptp(backtest.held_out["Observations 0"].band, axis=0).mean() / 4
     for error, curve, guess in (
         (backtest.error, logistic, [4, 0.03, 1e-4]),
@@ -137,12 +139,12 @@ def test_a_backtest_of_several_sets_gives_the_error_of_each():
 
 def test_a_correction_that_forecasts_worse_is_said_first(monkeypatch, tmp_path):
     # With the two fits exchanged, the logistic law stands for the equation as written.
-    backtest = IntegratedExaminer.backtest
+    backtest = Holdout.backtest
 
     def exchanged(self, written, corrected, *more):
         return backtest(self, corrected, written, *more)
 
-    monkeypatch.setattr(IntegratedExaminer, "backtest", exchanged)
+    monkeypatch.setattr(Holdout, "backtest", exchanged)
     with pytest.warns(dm.warnings.ExtrapolationWarning, match="forecasts worse"):
         diagnosis = dm.diagnose(census(noise=0.5))
     assert diagnosis.backtest.worse and "forecasts worse" in str(diagnosis).splitlines()[0]
@@ -197,7 +199,7 @@ def test_the_report_stands_alone_and_names_stay_text(tmp_path):
     diagnosis.save(path := tmp_path / "report.html")
     page = Page(path.read_text("utf-8"))
     assert [own.name for own in tmp_path.iterdir()] == ["report.html"]
-    assert len(page.addresses) == 3 and all(a.startswith("data:image/png") for a in page.addresses)
+    assert len(page.addresses) == 4 and all(a.startswith("data:image/png") for a in page.addresses)
     for own in (page, Page(diagnosis._repr_html_()), Page(diagnosis.laws._repr_html_())):
         assert "script" not in own.tags and "math" in own.tags and names[0] in own.text
     assert names[1] in page.text and re.search(r"Seed 7\..*tensorflow \d", "".join(page.text))

@@ -79,7 +79,7 @@ def test_the_response_to_any_term_is_the_sensitivity_to_its_factor(window, force
     larger, factor = problem.with_parameter(Unknown("c"))
     exact = Integrator(larger.with_term("y", -factor * curve), np.ones(3))
     expected = exact.predict(np.r_[RATES, 0], 1e-10, forcing).jacobian[:, 2]
-    responses = Responses(problem, RATES, RATES, 1e-9, forcing)
+    responses = Responses(problem, RATES[None], RATES, 1e-9, forcing)
     found = responses.effects(responses.table([curve], [0]), np.array([[0.0, 1.0]]), [0])
     np.testing.assert_allclose(found[:, 0], expected, atol=1e-4 * abs(expected).max())
 

@@ -59,7 +59,7 @@ class Differentiator:
         for _, graph in self._graphs:
             for index, tensor in graph(tf.constant(values), self._ones)[1].items():
                 inputs.setdefault(self._layers[index], []).append(tensor.numpy())
-        return {part: np.vstack(own) for part, own in inputs.items()}
+        return {part: np.vstack(column) for part, column in inputs.items()}
 
     def _evaluate(self, values: Array, seeds: tf.Tensor, rows: float = np.inf) -> _Factors:
         factors: _Factors = {}
@@ -141,7 +141,7 @@ class Differentiator:
                     self._coupled.add(number)
                 else:
                     factors |= {(number, index): pair for index, pair in found[0].items()}
-        return factors, {index: tf.concat(own, axis=0) for index, own in inputs.items()}
+        return factors, {index: tf.concat(column, axis=0) for index, column in inputs.items()}
 
     @cached_property
     def _pullback(self) -> Any:

@@ -157,7 +157,7 @@ def value_tiles(
         return r
 
     # TensorFlow's derivatives are by dense layers only, and a jump has none.
-    reading = [own for own in slopes if own[0].graph.reads_values]
+    reading = [slope for slope in slopes if slope[0].graph.reads_values]
     opaque = [own for own in reading if not own[0].graph.on_arrays]
     for part in space.layout.free[1:]:
         if not (part.dense or part.fixed) and (

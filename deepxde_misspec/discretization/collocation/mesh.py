@@ -48,7 +48,7 @@ class Mesh:
         self.form, self.breaks = form, list(breaks)
         self.softness = softness  # the share of its argument's range over which a sign turns
         self.bases = [
-            [self._basis(own, order, smooth) for own, order in zip(breaks, orders)]
+            [self._basis(knots, order, smooth) for knots, order in zip(breaks, orders)]
             for orders, smooth in zip(form.orders.tolist(), form.smooth)
         ]
         ends = np.cumsum([0] + [np.prod([b.size for b in own]) for own in self.bases]).tolist()
@@ -119,7 +119,9 @@ class Mesh:
     def split(self, pieces: Sequence[Any]) -> "Mesh":
         """The mesh with the cells along each axis cut into so many pieces."""
         return Mesh(
-            self.form, [subdivided(own, n) for own, n in zip(self.breaks, pieces)], self.softness
+            self.form,
+            [subdivided(knots, n) for knots, n in zip(self.breaks, pieces)],
+            self.softness,
         )
 
     def warm_start(self, coefficients: Array, finer: "Mesh") -> Array:

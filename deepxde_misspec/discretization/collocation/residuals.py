@@ -80,7 +80,7 @@ class ArrayResiduals:
 
     def __call__(self, values: Array, jets: Array, inputs: Inputs) -> Array:
         columns, count = self._program(self._leaves(values, jets, inputs)), len(jets)
-        parts: list[Any] = [-own for own in self._values]
+        parts: list[Any] = [-value for value in self._values]
         for (_, block, rows), column in zip(self._places, columns):
             parts[block] = parts[block] + _spread(column, count)[rows]
         return np.concatenate(parts)

@@ -93,14 +93,16 @@ class Scheme:
         return self.evaluating(batch, self.residuals(batch))
 
     def residuals(self, batch: Batch) -> list[Residual]:
-        return [self.expressions.residual(b, batch.points) for own in batch.sweeps for b in own]
+        return [self.expressions.residual(b, batch.points) for sweep in batch.sweeps for b in sweep]
 
     def is_transparent(self, batch: Batch) -> bool:
         """Whether the expressions of a batch show all that it depends on."""
-        return is_transparent([node for own in self.residuals(batch) for node in own.nodes])
+        return is_transparent(
+            [node for residual in self.residuals(batch) for node in residual.nodes]
+        )
 
     def evaluating(self, batch: Batch, residuals: list[Residual]) -> ArrayResiduals | Pointwise:
-        if is_opaque(node for own in residuals for node in own.nodes):
+        if is_opaque(node for residual in residuals for node in residual.nodes):
             return self._traced(batch)
         return ArrayResiduals(self.expressions, batch, residuals)
 

@@ -229,7 +229,7 @@ class Collocation(Discretization):
         slopes = self._slopes(values)
         band, entries = self._sparsity.entries(self, slopes)
         steps = difference_steps(values, np.ones(self.layout.free_size), self.epsilon)
-        plain, count = [own for own in slopes if own[0].graph.on_arrays], self.mesh.size
+        plain, count = [slope for slope in slopes if slope[0].graph.on_arrays], self.mesh.size
         tiles = [tile for _, tile in value_tiles(self, plain, values, steps)]
 
         def gradient(seeds: Array, everything: bool = True) -> Array:
@@ -328,7 +328,7 @@ class Collocation(Discretization):
                 for column, calls in found.items():
                     table[:, column] = np.resize(np.concatenate(calls), len(table))
                 inputs.setdefault(part, []).append(table)
-        return {part: np.vstack(own) for part, own in inputs.items()}
+        return {part: np.vstack(column) for part, column in inputs.items()}
 
     def for_joint(self, joint: Joint, trusted: bool = True) -> "Collocation":
         scheme = Scheme(Layout(joint), self.scheme)
@@ -355,7 +355,9 @@ class Collocation(Discretization):
             for own in (batch.inputs for batch in self._batches if batch.graph.reads_inputs):
                 if not np.array_equal(self.joint.auxiliary(own.points), own.auxiliary):  # type: ignore[arg-type]
                     return False
-            now = (own for batch in self._arranged.batches for own in scheme.residuals(batch))
+            now = (
+                residual for batch in self._arranged.batches for residual in scheme.residuals(batch)
+            )
             return all(
                 new.nodes == old.nodes and np.array_equal(new.values, old.values)
                 for new, old in zip(now, itertools.chain(*self._residuals))
@@ -397,7 +399,7 @@ class Collocation(Discretization):
         return jets.reshape(len(x), -1, len(self.mesh.spans))[:, place_of(orders)]
 
     def warn_if_outside(self, x: Array, remedy: str = USE_SIMULATE) -> None:
-        low, high = np.array([own[[0, -1]] for own in self.mesh.breaks]).T
+        low, high = np.array([knots[[0, -1]] for knots in self.mesh.breaks]).T
         margin = 0.01 * (high - low)
         if (outside := ((x < low - margin) | (x > high + margin)).any(axis=1)).any():
             warn(
@@ -407,7 +409,7 @@ class Collocation(Discretization):
             )
 
     def description(self) -> dict[str, Array]:
-        breaks = {f"breaks/{axis}": own for axis, own in enumerate(self.mesh.breaks)}
+        breaks = {f"breaks/{axis}": knots for axis, knots in enumerate(self.mesh.breaks)}
         forced = {"forced": np.array(self.forced)} if self.forced else {}
         for name, term in self.joint.terms.items():
             if isinstance(term, BasisTerm):
@@ -418,7 +420,7 @@ class Collocation(Discretization):
         return breaks | forced | {name: np.array(own) for name, own in numbers.items()}
 
     def __str__(self) -> str:
-        cells = " × ".join(f"{len(own) - 1:,}" for own in self.mesh.breaks)
+        cells = " × ".join(f"{len(knots) - 1:,}" for knots in self.mesh.breaks)
         return f"a spline on {cells} cells"
 
 

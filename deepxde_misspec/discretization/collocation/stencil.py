@@ -39,7 +39,7 @@ class Stencil:
         if self.wanted.shape[1] == 1:
             return (self.matrix @ coefficients).reshape(count, -1)
         found = [
-            _contracted(coefficients[columns], [own.transpose(0, 2, 1) for own in factors])
+            _contracted(coefficients[columns], [factor.transpose(0, 2, 1) for factor in factors])
             for columns, factors in zip(self.columns, self.factors)
         ]
         return np.stack([own[:, self._places] for own in found], axis=2).reshape(count, -1)

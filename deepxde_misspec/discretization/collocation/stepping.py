@@ -284,7 +284,7 @@ def _batches(space: Collocation) -> list[tuple[Array, Any]]:
 def _initial_states(space: Collocation, values: Array) -> Array:
     """The derivatives that meet the conditions: (vectors, outputs, derivatives), or NaN."""
     if len(values) > 1 and any(graph.reads_values for _, graph in _batches(space)[:-1]):
-        return np.vstack([_initial_states(space, own[None]) for own in values])
+        return np.vstack([_initial_states(space, value[None]) for value in values])
     batches, orders = _batches(space), space.mesh.form.orders[:, 0]
     levels = max(*(graph.order for _, graph in batches), *orders) + 1
     free, state = np.arange(levels) < orders[:, None], np.zeros((len(orders), levels))

@@ -26,7 +26,7 @@ def fitted_weights(sizes: list[int], activation: Activation, x: Array, y: Array)
     scaled, rng = ((x - middle) / half, (y - level) / spread), np.random.default_rng(0)
     # The last layer is linear, so each start costs one small solution.
     starts = [_Regression(sizes, activation, *scaled, slope, rng) for slope in (1, 2, 4, 8, 16)]
-    best = min(starts, key=lambda own: own.retuned(own.start))
+    best = min(starts, key=lambda start: start.retuned(start.start))
     z, damping = best.start, 0.0
     for _ in range(_STEPS // 2):
         if best.retuned(z) <= TOLERANCE:

@@ -163,7 +163,9 @@ class Trial:
             mesh, fine = self.space.runs[index].space.mesh, self.fine.runs[index]
             count = len(mesh.breaks[axis]) - 1
             cells = np.concatenate([mesh.cells(block.points, axis) for block in fine.space.blocks])
-            by_defect.append(sum(abs(np.bincount(cells, own[fine.rows], count)) for own in effects))
+            by_defect.append(
+                sum(abs(np.bincount(cells, effect[fine.rows], count)) for effect in effects)
+            )
             cells = mesh.cells(fine.space.collocation, axis)
             by_freedom.append(np.bincount(cells, self._local[index], count))
         shares = np.concatenate(by_defect)

@@ -62,8 +62,8 @@ def state_like(space: Any, fit: Fit) -> State:
     state = _with_first_noise(space, resized(space, _blank_state(space, prior, z), anew=True))
     known = dict(zip((block.name for block in fit.space.blocks), old.noise))
     noise = [
-        known[b.name] if b.estimated or b.forced else own
-        for b, own in zip(space.blocks, state.noise)
+        known[b.name] if b.estimated or b.forced else level
+        for b, level in zip(space.blocks, state.noise)
     ]
     memory = dict(zip((block.name for block in fit.space.blocks), old.memory))
     return replace(
@@ -332,7 +332,7 @@ def _level_under_transform(space: Collocation, values: Array) -> Array:
     """The constant that suits the data best. It is not zero, where a square has no slope."""
     rows = np.r_[(slice(0), *(block.rows for block in space.blocks if block.component is not None))]
     levels = np.array([0.1, *np.outer(10.0 ** np.arange(-6, 9), [1, 3, -1, -3]).ravel()])
-    tried = [np.r_[np.full(space.mesh.size, own), values[space.mesh.size :]] for own in levels]
+    tried = [np.r_[np.full(space.mesh.size, level), values[space.mesh.size :]] for level in levels]
     with np.errstate(all="ignore"):
         misses = np.nan_to_num(
             [np.sum(space.residuals(own)[rows] ** 2) for own in tried], nan=np.inf

@@ -20,7 +20,7 @@ def bare(problem: Problem) -> Problem:
     """With every term zero, and without their weights and constants."""
     return replace(
         problem,
-        parameters=tuple(own for own in problem.parameters if own.term is None),
+        parameters=tuple(unknown for unknown in problem.parameters if unknown.term is None),
         terms=tuple(replace(term, body=ZERO, basis=None) for term in problem.terms),
         constraints=None,
     )
@@ -119,20 +119,20 @@ def features(basis: Basis, inputs: Array) -> Array:
 
 def places_of(problem: Problem, index: int) -> Array:
     """Where a term's weights or constants stand among the values."""
-    return np.flatnonzero([own.term == index for own in problem.unknowns])
+    return np.flatnonzero([unknown.term == index for unknown in problem.unknowns])
 
 
 def objective_like(source: Objective, problem: Problem) -> Objective:
     """That of a problem with the same free parameters. A term's have their widths as sizes."""
-    count = sum(own.term is None for own in problem.parameters)
-    widths = [own.width or abs(own.guess or 1.0) for own in problem.parameters[count:]]
+    count = sum(unknown.term is None for unknown in problem.parameters)
+    widths = [unknown.width or abs(unknown.guess or 1.0) for unknown in problem.parameters[count:]]
     sizes = source.sizes
     return Objective(problem, Magnitudes(np.r_[sizes.parameters[:count], widths], sizes.variables))
 
 
 def carried(source: Problem, values: Array, target: Problem) -> Array:
     """Values for another problem of the same runs: by name, or else the guesses."""
-    known = {own.name: index for index, own in enumerate(source.parameters)}
+    known = {unknown.name: index for index, unknown in enumerate(source.parameters)}
     found = np.zeros(len(target.unknowns))
     for index, own in enumerate(target.parameters):
         old = known.get(own.name)

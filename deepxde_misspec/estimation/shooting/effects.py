@@ -43,7 +43,7 @@ class RandomEffects:
     def __init__(self, problem: Problem, sizes: Array) -> None:
         self.columns, self.places = problem.varying, problem.places[0, problem.varying]
         varying = [problem.parameters[index] for index in self.columns]
-        self.lognormal = np.array([own.varies == "lognormal" for own in varying])
+        self.lognormal = np.array([unknown.varies == "lognormal" for unknown in varying])
         self.bounds = np.array([(own.lower, own.upper) for own in varying]).T
         self.groups = Groups.of([len(run.times) for run in problem.runs])
         self._sizes = sizes[self.columns]

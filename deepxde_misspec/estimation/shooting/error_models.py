@@ -28,7 +28,7 @@ def error_models(objective: Objective, minimum: Minimum, tolerance: float) -> li
     """With their weights."""
     scan, sensors = _Scan(objective, minimum, tolerance), objective.problem.sensors
     stated = objective.problem.forced
-    is_open = stated or any(own.correlated for own in sensors)
+    is_open = stated or any(sensor.correlated for sensor in sensors)
     gaps = objective.neighbours[1] if is_open else np.zeros(0)
     if not np.isfinite(gaps).any() or is_exact(objective, minimum):
         return [scan.correlated(-np.inf)]
@@ -50,7 +50,7 @@ def allows_forces(problem: Problem) -> bool:
 
     Beside random effects, correlated errors stand for it, at a small part of the cost.
     """
-    plain = all(own.process_noise and own.likelihood is NORMAL for own in problem.sensors)
+    plain = all(sensor.process_noise and sensor.likelihood is NORMAL for sensor in problem.sensors)
     return plain and not len(problem.varying) and all(run.windows is None for run in problem.runs)
 
 
@@ -65,7 +65,9 @@ def probabilities(models: list[Gaussian]) -> dict[str, float]:
 def likeliest(models: list[Gaussian]) -> Gaussian:
     """The best model of the most probable family."""
     family = max(chances := probabilities(models), key=chances.__getitem__)
-    return min((own for own in models if own.errors.family == family), key=lambda own: own.cost)
+    return min(
+        (model for model in models if model.errors.family == family), key=lambda own: own.cost
+    )
 
 
 def _grid(
@@ -88,7 +90,7 @@ def _grid(
             break
     for _ in range(3 if models else 0):
         places = sorted(models)
-        peak = min(places, key=lambda own: models[own].cost)
+        peak = min(places, key=lambda place: models[place].cost)
         around = places[max(places.index(peak) - 1, 0) : places.index(peak) + 2]
         if max(models[other].cost for other in around) < models[peak].cost + _STEEP:
             break

@@ -133,7 +133,7 @@ def _from_some_runs(
     problem = objective.problem
     runs = problem.runs[:: -(-len(problem.runs) // _RUNS)]
     same = {sensor for run in runs for sensor in run.sensors} == set(objective.sensors)
-    if any(own.per_run for own in problem.parameters) or not same:
+    if any(unknown.per_run for unknown in problem.parameters) or not same:
         return search_of(objective).minima()
     first = Objective(replace(problem, runs=runs), objective.sizes)
     minima = _distinct(first, _minima(first, search_of))
@@ -218,7 +218,11 @@ def _distinct(objective: Objective, minima: list[Minimum]) -> list[Minimum]:
     A change of sign alone, as of a frequency that is squared, makes no other minimum.
     """
     kept = minima[:1]
-    close = [own for own in minima[1:] if own.cost < kept[0].cost + _RIVAL and own.promised < 1]
+    close = [
+        minimum
+        for minimum in minima[1:]
+        if minimum.cost < kept[0].cost + _RIVAL and minimum.promised < 1
+    ]
     if close:
         apart = _APART * linearised(objective, kept[0].point, kept[0].errors).deviations
         for own in close:

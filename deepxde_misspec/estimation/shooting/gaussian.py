@@ -60,23 +60,25 @@ def linearised(objective: Objective, point: Point, errors: Errors) -> Gaussian:
 
 def weighted(gaussians: list[Gaussian], priors: Array) -> list[Gaussian]:
     """With their posterior probabilities."""
-    costs = np.array([own.cost for own in gaussians])
+    costs = np.array([gaussian.cost for gaussian in gaussians])
     weights = priors * np.exp(costs.min() - costs)
     return [
-        replace(own, weight=weight, prior=prior)
-        for own, weight, prior in zip(gaussians, weights / weights.sum(), priors)
+        replace(gaussian, weight=weight, prior=prior)
+        for gaussian, weight, prior in zip(gaussians, weights / weights.sum(), priors)
     ]
 
 
 def evidence_cost(gaussians: list[Gaussian]) -> float:
     """Minus the log marginal likelihood, over these models of the errors."""
-    return -float(special.logsumexp([np.log(own.prior) - own.cost for own in gaussians]))
+    return -float(
+        special.logsumexp([np.log(gaussian.prior) - gaussian.cost for gaussian in gaussians])
+    )
 
 
 def log_weights(gaussians: list[Gaussian]) -> list[float]:
     """The logarithms of their weights, which may be too small for a number."""
     total = evidence_cost(gaussians)
-    return [float(np.log(own.prior) - own.cost + total) for own in gaussians]
+    return [float(np.log(gaussian.prior) - gaussian.cost + total) for gaussian in gaussians]
 
 
 def _inverse(matrix: Array) -> tuple[Array, float]:

@@ -92,7 +92,10 @@ class Objective:
         self.counts = np.array([len(rows) for rows in self.rows])
         self.estimated = np.array([sensor.estimated for sensor in problem.sensors])
         # For each sensor, the first of those that share its level.
-        pools = [-1 - i if own.pool is None else own.pool for i, own in enumerate(problem.sensors)]
+        pools = [
+            -1 - i if sensor.pool is None else sensor.pool
+            for i, sensor in enumerate(problem.sensors)
+        ]
         self.leaders = np.array([pools.index(pool) for pool in pools])
         self._unusual = [
             (index, sensor.likelihood, self.rows[index])
@@ -150,7 +153,7 @@ class Objective:
                 for run in self.problem.runs
                 if (rows := run.sensors == index).sum() > 1
             ]
-            by_degree = np.reshape([own for own in parts if own], (-1, 3, 2)).transpose(1, 2, 0)
+            by_degree = np.reshape([part for part in parts if part], (-1, 3, 2)).transpose(1, 2, 0)
             found.append(
                 [
                     (float(np.sqrt(s**2 @ n / n.sum()) / unit), float(n.sum()))
@@ -213,9 +216,10 @@ class Objective:
             )
             found = solve(self.effects.deviations(typical, starts)) if starts is not None else None
             found = found or solve(none)
-            return found and self.at_modes(self._point(z, found), errors, tolerance)
+            return self.at_modes(self._point(z, found), errors, tolerance) if found else None
         predictions = self.integrator.predict(values, tolerance, errors.forcing, differentiate)
-        return predictions and Point(z, values, slopes, predictions, values[self.problem.places])
+        by_run = values[self.problem.places]
+        return Point(z, values, slopes, predictions, by_run) if predictions else None
 
     def at_modes(self, point: Point, errors: Errors, tolerance: float) -> Point:
         """The same point, with the random effects at their modes under these errors."""
@@ -241,7 +245,7 @@ class Objective:
             assert model
             table[:, model.columns] = own = model.moved(values[model.places], deviations)
             found = self.integrator.by_run(table, tolerance, errors.forcing)
-            return found and Effects(deviations, own, found)
+            return Effects(deviations, own, found) if found else None
 
         return solve
 

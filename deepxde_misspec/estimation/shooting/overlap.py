@@ -26,16 +26,16 @@ def without_overlap(trial: Trial, fitter: TermFitter) -> tuple[Trial, tuple[str,
     problem, solution = trial.problem, trial.solution()
     free = [
         i
-        for i, own in enumerate(problem.parameters)
-        if own.term is None and not own.per_run and own.prior is None
+        for i, unknown in enumerate(problem.parameters)
+        if unknown.term is None and not unknown.per_run and unknown.prior is None
     ]
     bases = {i: own for i, own in bases_of(problem).items() if problem.terms[i].shares}
     if not (free and bases):
         return trial, ()
     residuals = [state.residual for state in problem.states]
-    sizes = np.array([size_of(own, solution) for own in residuals])
+    sizes = np.array([size_of(residual, solution) for residual in residuals])
     slopes = partial_derivatives(problem.evaluated(residuals), list(map(parameter, free)))
-    effects = np.column_stack([(solution(own) / sizes).T.ravel() for own in slopes])
+    effects = np.column_stack([(solution(slope) / sizes).T.ravel() for slope in slopes])
     curves, smooth = [], []
     for index, basis in bases.items():
         term = problem.terms[index]
@@ -62,7 +62,7 @@ def without_overlap(trial: Trial, fitter: TermFitter) -> tuple[Trial, tuple[str,
     if new is None or _misfit(new, trial) > _misfit(trial, trial) + DECISIVE:
         return trial, ()
     shares = np.linalg.norm(mixtures, axis=1) * np.linalg.norm(effects, axis=0)
-    return new, tuple(problem.parameters[i].name for i, own in zip(free, shares) if own > 0.05)
+    return new, tuple(problem.parameters[i].name for i, share in zip(free, shares) if share > 0.05)
 
 
 def _misfit(trial: Trial, weights: Trial) -> float:

@@ -106,4 +106,4 @@ class Solution:
     def inputs(self, index: int) -> Array:
         """Those of a term, in all its calls and in the runs that have it."""
         rows = self([self.problem.terms[index].gate])[:, 0] != 0
-        return np.vstack([self(own.args)[rows] for own in self.problem.calls(index)])
+        return np.vstack([self(call.args)[rows] for call in self.problem.calls(index)])

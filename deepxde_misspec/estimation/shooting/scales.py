@@ -22,7 +22,9 @@ _STEPS, _ENOUGH = 25, 0.05
 
 def open_scales(problem: Problem) -> dict[str, float]:
     """The kinds of noise that the data choose among, with the logarithms of their priors."""
-    open_rows = np.array([own.any_scale for own in problem.sensors])[problem.stacked("sensors")]
+    open_rows = np.array([sensor.any_scale for sensor in problem.sensors])[
+        problem.stacked("sensors")
+    ]
     values = problem.stacked("values")[open_rows]
     if problem.forced or not len(values) or values.min() <= 0:
         return {"normal": 0.0}
@@ -30,11 +32,13 @@ def open_scales(problem: Problem) -> dict[str, float]:
 
 
 def scale_of(problem: Problem) -> str:
-    return next((own.kind for own in problem.sensors if own.any_scale), "normal")
+    return next((sensor.kind for sensor in problem.sensors if sensor.any_scale), "normal")
 
 
 def in_scale(problem: Problem, kind: str) -> Problem:
-    sensors = (replace(own, kind=kind) if own.any_scale else own for own in problem.sensors)
+    sensors = (
+        replace(sensor, kind=kind) if sensor.any_scale else sensor for sensor in problem.sensors
+    )
     return replace(problem, sensors=tuple(sensors))
 
 

@@ -68,8 +68,8 @@ def profiles(objective: Objective, point: Point, errors: Errors) -> tuple[Profil
 
 def evidence_cost(profiles: tuple[Profile, ...]) -> float:
     """Two spreads may promise the same gain, so only the largest counts."""
-    gain = max((own.gain for own in profiles), default=0.0)
-    return sum(own.evidence_cost for own in profiles) - gain
+    gain = max((profile.gain for profile in profiles), default=0.0)
+    return sum(profile.evidence_cost for profile in profiles) - gain
 
 
 def _peak(spreads: Array, costs: Array) -> float:

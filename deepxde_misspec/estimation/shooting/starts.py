@@ -58,7 +58,9 @@ def _measured_starts(problem: Problem) -> dict[tuple[int, int], list[int]]:
     for index, sensor in enumerate(problem.sensors):
         if _is_a_state(sensor):
             readings.setdefault(sensor.reading.data[0], []).append(index)
-    free = {parameter(i): i for i, own in enumerate(problem.parameters) if own.guess is None}
+    free = {
+        parameter(i): i for i, unknown in enumerate(problem.parameters) if unknown.guess is None
+    }
     return {
         (free[start], order): readings[index]
         for index, state in enumerate(problem.states)
@@ -79,7 +81,7 @@ def _first_reading(run: Run, sensors: list[int], order: int, size: float) -> flo
 
 def _swapped(problem: Problem, sizes: Magnitudes, values: Array) -> Iterator[Array]:
     """With two parameters of one dimension in each other's place, as uptake and loss can be."""
-    shared = [index for index, own in enumerate(problem.parameters) if not own.per_run]
+    shared = [index for index, unknown in enumerate(problem.parameters) if not unknown.per_run]
     logs = np.log(sizes.parameters)
     pairs = sorted((abs(logs[i] - logs[j]), i, j) for i, j in combinations(shared, 2))
     for _, *pair in [own for own in pairs if own[0] < 1][:_SWAPS]:
@@ -101,7 +103,7 @@ def filterable(problem: Problem) -> Problem:
             run = run.part(np.argsort(times, kind="stable"))
         return replace(run, levels=np.ones(len(run.times)))
 
-    sensors = tuple(Sensor(own.name, own.reading) for own in problem.sensors)
+    sensors = tuple(Sensor(sensor.name, sensor.reading) for sensor in problem.sensors)
     return replace(problem, sensors=sensors, runs=tuple(map(plain, problem.runs)))
 
 
@@ -160,7 +162,7 @@ class Search:
         first = self.objective.transform.inverse(
             first_values(self.objective.problem, self.objective.sizes)
         )
-        guessed = [own.guess is not None for own in self.objective.problem.unknowns]
+        guessed = [unknown.guess is not None for unknown in self.objective.problem.unknowns]
         equal.sort(key=lambda own: round(float(np.linalg.norm((own.point.z - first)[guessed])), 1))
         return equal + found[len(equal) :]
 
@@ -183,7 +185,7 @@ class Search:
         found = self.direct(minimum.point.z)
         if found is None or np.any(found.errors.levels > 2 * minimum.errors.levels):
             others = filter(None, [found, self.led_in(minimum.point.z)])
-            found = min(others, key=lambda own: own.cost, default=None)
+            found = min(others, key=lambda other: other.cost, default=None)
         return found
 
     def led_in(self, z: Array) -> Minimum | None:
@@ -208,7 +210,7 @@ class Search:
         """The guesses, the sizes, swaps in the best, and then random ones about those."""
         problem, transform = self.objective.problem, self.objective.transform
         centres = [first_values(problem, plain := self.objective.sizes)]
-        if any(own.guess is not None for own in problem.parameters):
+        if any(unknown.guess is not None for unknown in problem.parameters):
             plain = magnitudes(problem, guessed=False)
             centres.append(first_values(problem, plain, guessed=False))
         starts = [transform.inverse(values) for values in centres]
@@ -217,7 +219,7 @@ class Search:
             yield from map(transform.inverse, _swapped(problem, plain, found[0].point.values))
         moved = np.ones(len(problem.parameters))
         moved[[index for index, _ in _measured_starts(problem)]] = 0.0
-        signless = moved * [own.guess is None for own in problem.parameters]
+        signless = moved * [unknown.guess is None for unknown in problem.parameters]
         for count in range(len(starts), _MOST):
             centre = found[0].point.z if found and count % 3 == 2 else starts[count % len(starts)]
             steps, signs = np.zeros(len(centre)), np.ones(len(centre))

@@ -80,8 +80,8 @@ def steered(problem: Problem, on_step: OnStep, start: Array | None = None) -> Tr
     starts, found = [plain.transform.inverse(v) for v in (*guesses, start) if v is not None], []
     for errors in shrinking_forces(plain):
         minima = (descend(plain, z, errors, ROUGH, _STEPS, 0.3, on_step) for z in starts)
-        if trials := [Trial(plain, own) for own in minima if own]:
-            found.append(min(trials, key=lambda own: own.cost))
+        if trials := [Trial(plain, minimum) for minimum in minima if minimum]:
+            found.append(min(trials, key=lambda trial: trial.cost))
             starts = [found[-1].minimum.point.z]
         if len(found) > 1 and found[-1].cost > found[-2].cost:
             break
@@ -102,7 +102,9 @@ def first_basis(term: Term, index: int, guide: Solution, used: tuple[int, ...]) 
     if term.shares:
         residuals = [s.residual for s, share in zip(guide.problem.states, term.shares) if share]
         factors = [abs(share) for share in term.shares if share]
-        size = min(size_of(own, guide) / factor for own, factor in zip(residuals, factors))
+        size = min(
+            size_of(residual, guide) / factor for residual, factor in zip(residuals, factors)
+        )
     else:
         level = float(np.median(unbounded(term, guide(guide.problem.calls(index)))))
         if not np.isfinite(term.bounds).any():
@@ -116,7 +118,7 @@ def first_basis(term: Term, index: int, guide: Solution, used: tuple[int, ...]) 
 
 
 def _is_timed(problem: Problem, index: int, used: tuple[int, ...]) -> bool:
-    return bool(used) and all(own.args[i] == TIME for own in problem.calls(index) for i in used)
+    return bool(used) and all(call.args[i] == TIME for call in problem.calls(index) for i in used)
 
 
 def size_of(residual: Node, guide: Solution) -> float:
@@ -293,8 +295,8 @@ def _refocused(trial: Trial, bases: dict[int, Basis]) -> tuple[Problem, Array] |
     if not weights:
         return None
     values = carried(trial.problem, trial.values, problem := with_bases(trial.problem, bases))
-    for index, own in weights.items():
-        values[places_of(problem, index)] = own
+    for index, weight in weights.items():
+        values[places_of(problem, index)] = weight
     return problem, values
 
 
@@ -317,7 +319,7 @@ def _grown(trial: Trial) -> dict[int, Basis] | None:
     bases, grows = bases_of(trial.problem), False
     for index, shares in _determined(trial, _posterior_of_weights(trial)[1]).items():
         old = bases[index].pieces
-        new = tuple(resized(piece, own, most) or piece for piece, own in zip(old, shares))
+        new = tuple(resized(piece, share, most) or piece for piece, share in zip(old, shares))
         bases[index], grows = replace(bases[index], pieces=new), grows or new != old
     size = sum(piece.size for basis in bases.values() for piece in basis.pieces)
     return bases if grows and size <= max(len(objective.measured), _MANY) else None
@@ -327,5 +329,5 @@ def _pays(larger: Trial, trial: Trial) -> bool:
     """Residuals that are not noise reward any detail, so then a basis must remove much of them."""
     if larger.cost > trial.cost + 1:
         return False
-    shares = [misfit_share(own.objective, own.minimum) for own in (larger, trial)]
+    shares = [misfit_share(trial.objective, trial.minimum) for trial in (larger, trial)]
     return not lack_of_fit(larger.objective, larger.minimum) or shares[0] < 0.9 * shares[1]

@@ -81,7 +81,7 @@ def _resized_terms(fit: Fit) -> tuple[dict[str, BasisTerm], bool]:
         weights = np.arange(span.stop - term.ends[-1], span.stop)
         shares = np.split(1 - linear.weight_covariance(weights).diagonal(), term.ends[1:-1])
         pieces = [
-            new for piece, own in zip(term.pieces, shares) if (new := resized(piece, own, most))
+            new for piece, share in zip(term.pieces, shares) if (new := resized(piece, share, most))
         ]
         grows |= not set(pieces) <= set(term.pieces)
         if pieces != list(term.pieces):

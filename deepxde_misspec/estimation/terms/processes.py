@@ -83,7 +83,7 @@ class Tuning:
         # A few data must not be outweighed, or the term would take their noise.
         self.wavy = np.array(timed) & (len(self.y) > _FEW_MODES)
         self.present = np.concatenate(list(map(deviations, pieces, table))) ** 2
-        self.outputs = np.array([list(dict.fromkeys(outputs)).index(own) for own in outputs])
+        self.outputs = np.array([list(dict.fromkeys(outputs)).index(output) for output in outputs])
         self.shaped = np.array([piece.count > 0 for piece in pieces])
         # For each weight: its piece, its squared frequency, and its piece's number of inputs.
         self.owner = np.repeat(np.arange(len(pieces)), [piece.size for piece in pieces])

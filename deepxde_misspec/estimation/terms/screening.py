@@ -140,8 +140,8 @@ class Screening:
         scores, total = self.observed[None], np.array([self.total])
         return np.array(
             [
-                own.log_prior + log_factors(own, scores, total, spare, SIZES)[0]
-                for own in self.candidates
+                candidate.log_prior + log_factors(candidate, scores, total, spare, SIZES)[0]
+                for candidate in self.candidates
             ]
         )
 
@@ -279,4 +279,4 @@ def _reduced(visible: Array, columns: dict[Target, slice]) -> tuple[Array, dict[
     axes = np.zeros((len(visible), int(np.sum(strengths > 1e-8 * strengths.max(initial=0)))))
     axes[active] = part[:, : axes.shape[1]]
     seen = axes[active].T @ visible[active]
-    return axes, {target: seen[:, own] for target, own in columns.items()}
+    return axes, {target: seen[:, column] for target, column in columns.items()}

@@ -36,4 +36,4 @@ def amounts_in_fluxes(scene: Scene) -> list[tuple[Flux, Node]]:
 
 
 def readings(scene: Scene) -> list[tuple[Node]]:
-    return [(own,) for own in scene.readings]
+    return [(reading,) for reading in scene.readings]

@@ -14,7 +14,7 @@ from . import places
 
 
 def _bases_of_states(scene: Scene) -> list[tuple[Flux, Node]]:
-    return [own for own in places.factors(scene) if nodes_of([own[1]], "jet")]
+    return [factor for factor in places.factors(scene) if nodes_of([factor[1]], "jet")]
 
 
 def _growths(scene: Scene) -> Iterator[tuple[Flux, Node]]:

@@ -15,7 +15,7 @@ _CYCLES = 20  # in the record, up to which a period is sought
 
 def _constants(scene: Scene) -> list[tuple[Node | Flux]]:
     """The parameters; or where the equations have only numbers, the fluxes."""
-    return [(own,) for own in scene.parameters] or [(own,) for own in scene.fluxes]
+    return [(unknown,) for unknown in scene.parameters] or [(flux,) for flux in scene.fluxes]
 
 
 def _scaled(d: Draft, what: Node | Flux, factor: Node) -> tuple[dict[int, Node], Node]:

@@ -75,7 +75,7 @@ def sampled_chains(
     whole = Sampled(run.fit, with_first_stage(run.fit, sampled.draws, seed))
     posterior = SampledPosterior(whole, diagnostics, noise, statistics=by_draw)
     by_chain = np.split(_diagnosed(posterior, sampled), np.cumsum(lengths)[:-1])
-    r_hat, ess = mixing(np.array([own[: min(lengths)] for own in by_chain]))
+    r_hat, ess = mixing(np.array([chain[: min(lengths)] for chain in by_chain]))
     diagnostics = replace(diagnostics, r_hat=r_hat, ess=ess)
     doubts = mixing_doubts(
         diagnostics, min(own.mean() for own in np.split(acceptance, np.cumsum(lengths)[:-1]))

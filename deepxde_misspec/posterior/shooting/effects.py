@@ -19,7 +19,9 @@ def drawn_spreads(
     """
     strata = np.array([rng.permutation(count) + rng.random(count) for _ in profiles])
     roots = bartlett(runs) * special.ndtri(strata / count)
-    spreads, noise, errors = np.transpose([own.at(r) for own, r in zip(profiles, roots)], (1, 2, 0))
+    spreads, noise, errors = np.transpose(
+        [profile.at(r) for profile, r in zip(profiles, roots)], (1, 2, 0)
+    )
     return spreads, noise.prod(axis=1), errors
 
 

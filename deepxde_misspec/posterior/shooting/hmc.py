@@ -210,14 +210,14 @@ class _Chain:
                     found[0].cost + found[1] @ found[1] / 2 - energy if found else np.inf
                 )
                 leaves += [found] if found else []
-                turned = excesses[-1] > _DIVERGED or _turns([own[1] for own in leaves])
+                turned = excesses[-1] > _DIVERGED or _turns([leaf[1] for leaf in leaves])
             if turned:
                 break
             own = -np.array(excesses[-len(leaves) :])
             if self.rng.exponential() > weight - special.logsumexp(own):
                 self.position = leaves[self.rng.choice(len(own), p=special.softmax(own))][0]
             weight, ends[side] = np.logaddexp(weight, special.logsumexp(own)), leaves[-1]
-            summed = summed + np.sum([own[1] for own in leaves], axis=0)
+            summed = summed + np.sum([leaf[1] for leaf in leaves], axis=0)
             if turned := min(summed @ end[1] for end in ends.values()) < 0:
                 break
         return {
@@ -230,7 +230,7 @@ class _Chain:
     def _draw_errors(self) -> None:
         """An independent proposal from the fit's mixture, which takes the unknowns along."""
         models, old = self.fit.models, self.position
-        model = int(self.rng.choice(len(models), p=[own.weight for own in models]))
+        model = int(self.rng.choice(len(models), p=[model.weight for model in models]))
         levels = drawn_levels(self.fit.objective, models[model], 1, self.rng)[0]
         excess = self._proposal_cost(old.model, old.levels) - self._proposal_cost(model, levels)
         z, free = old.point.z.copy(), ~self._chains.at_bounds

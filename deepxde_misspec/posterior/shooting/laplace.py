@@ -51,16 +51,18 @@ def laplace_draws(fit: ShootingFit, count: int, seed: int) -> Draws:
     values = np.clip(
         np.where(curved, mapped, point.values + changes), transform.lower, transform.upper
     )
-    errors, variables = [own.errors for own in fit.models], len(objective.sizes.variables)
+    errors, variables = [model.errors for model in fit.models], len(objective.sizes.variables)
     return Draws(
         point.values,
         values,
         changes,
         levels,
         models,
-        np.array([own.correlation_time for own in errors]),
-        np.array([own.forcing.forces if own.forcing else np.zeros(variables) for own in errors]),
-        np.array([_forced_levels(objective, own) for own in errors]),
+        np.array([error.correlation_time for error in errors]),
+        np.array(
+            [error.forcing.forces if error.forcing else np.zeros(variables) for error in errors]
+        ),
+        np.array([_forced_levels(objective, error) for error in errors]),
         np.array(fit.tolerance),
         np.array(seed),
         spreads[order],

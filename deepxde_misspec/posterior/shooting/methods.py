@@ -71,7 +71,7 @@ def hmc(
     checkpoint: PathLike | None,
     progress: bool,
 ) -> IntegratedPosterior:
-    settings = Settings(**{own.name: options[own.name] for own in fields(Settings)})
+    settings = Settings(**{field.name: options[field.name] for field in fields(Settings)})
     job = _Job(solver, {"method": "hmc", **vars(settings)}, checkpoint, progress)
     fit, report, kept = (
         job.solved.fit,
@@ -101,7 +101,7 @@ def hmc(
     quantities = np.hstack([draws.values[:, fit.problem.free_places], draws.levels, draws.spreads])
     quantities = np.hstack([quantities, *posterior.terms_along_the_fit(_PROBES)])
     by_chain = np.split(quantities - quantities.mean(axis=0), np.cumsum(lengths)[:-1])
-    r_hat, ess = mixing(np.array([own[: min(lengths)] for own in by_chain]))
+    r_hat, ess = mixing(np.array([chain[: min(lengths)] for chain in by_chain]))
     diagnostics = replace(diagnostics, r_hat=r_hat, ess=ess)
     doubts = mixing_doubts(diagnostics, min(s["acceptance_rate"][kept].mean() for s in states))
     if sum(lengths) < chains * count:

@@ -50,14 +50,14 @@ class IntegratedPosterior(Posterior):
 
         def named(every: dict[str, Samples]) -> dict[str, Samples]:
             names = {} if run is None else statement.names_in(run)
-            known = {*statement.problem.reported, *(own.name for own in problem.sensors)}
+            known = {*statement.problem.reported, *(sensor.name for sensor in problem.sensors)}
             return {
                 names.get(n, n): own
                 for n, own in every.items()
                 if n in names or run is None or n not in known
             }
 
-        bounds = [(own.lower, own.upper) for own in problem.unknowns]
+        bounds = [(unknown.lower, unknown.upper) for unknown in problem.unknowns]
         values = self._values()
         self.parameters = named(
             {n: Samples(values[:, i], _bounds=bounds[i]) for n, i in problem.reported.items()}
@@ -148,14 +148,14 @@ class IntegratedPosterior(Posterior):
         return [
             Sensor(
                 ("solution", column),
-                own.likelihood,
+                sensor.likelihood,
                 objective.counts[i],
                 levels[:, i],
-                times * bool(own.correlated),
+                times * bool(sensor.correlated),
             )
             for column, node in enumerate(columns)
-            for i, own in enumerate(problem.sensors)
-            if node in (own.reading, own.nominal) and i in used
+            for i, sensor in enumerate(problem.sensors)
+            if node in (sensor.reading, sensor.nominal) and i in used
         ]
 
     def with_noise(

@@ -47,11 +47,11 @@ class Merger:
         self._parameters: list[Unknown] = []
         self.called: list[dict[str, str]] = [{} for _ in stated]  # each run's names, by the whole's
         self.leaves = self._number_parameters(list(stated.values()))
-        self.functions = {own.name: index for index, own in enumerate(first.functions)}
+        self.functions = {function.name: index for index, function in enumerate(first.functions)}
         self.readers = [
-            RunReader(j, own, self.functions) for j, own in zip(self.joints, self.leaves)
+            RunReader(j, leaf, self.functions) for j, leaf in zip(self.joints, self.leaves)
         ]
-        if any(own.orders != self.readers[0].orders for own in self.readers):
+        if any(reader.orders != self.readers[0].orders for reader in self.readers):
             raise NotIntegrable
         self._signals = first.input_names(self.readers[0].readings.inputs) if first.signal else ()
         self._constants: dict[tuple[float, ...], Node] = {}
@@ -247,7 +247,10 @@ class Merger:
             column(lambda index, _: index),
             column(lambda _, own: own.values.numpy()[:, 0]).astype(float),
             column(lambda _, own: 1.0 if isinstance(own.noise, str) else own.noise).astype(float),
-            (*reader.logs, *(Log(np.zeros(1), np.array([own[run]])) for own in self._constants)),
+            (
+                *reader.logs,
+                *(Log(np.zeros(1), np.array([constant[run]])) for constant in self._constants),
+            ),
             windows if windows.any() else None,
             (reader.low, reader.high),
             column(lambda _, own: own.errors.rows),
@@ -281,21 +284,24 @@ def _terms_of(correction: Correction, arguments: list[Node], count: int) -> list
         return [replace(term, shares=tuple(factors.get(i, 0.0) for i in range(count)))]
     if correction.auto:
         return [replace(term, among=tuple(equations))]
-    return [replace(term, shares=tuple(float(i == own) for i in range(count))) for own in equations]
+    return [
+        replace(term, shares=tuple(float(i == equation) for i in range(count)))
+        for equation in equations
+    ]
 
 
 def _require_solvable(problem: Problem) -> None:
     """The equations must give the highest derivatives, and the filter takes normal errors."""
     tops = {derivative(index, len(state.starts)) for index, state in enumerate(problem.states)}
     inputs = [
-        x for index in range(len(problem.terms)) for own in problem.calls(index) for x in own.args
+        x for index in range(len(problem.terms)) for call in problem.calls(index) for x in call.args
     ]
     if any(
         node in tops or node.data[1][0] > len(problem.states[node.data[0]].starts)
         for node in nodes_of(inputs, "jet")
     ):
         raise NotIntegrable
-    unusual = any(own.likelihood is not NORMAL for own in problem.sensors)
+    unusual = any(sensor.likelihood is not NORMAL for sensor in problem.sensors)
     if problem.forced and (unusual or any(run.windows is not None for run in problem.runs)):
         raise NotIntegrable
     try:

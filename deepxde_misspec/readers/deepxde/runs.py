@@ -50,9 +50,9 @@ class RunReader:
         if data.auxiliary_var_fn is not None and not joint.signal:
             raise NotIntegrable
         exact = [
-            own
-            for own in data.bcs
-            if type(own) in _AT_POINTS and getattr(own, "noise", None) is None
+            condition
+            for condition in data.bcs
+            if type(condition) in _AT_POINTS and getattr(condition, "noise", None) is None
         ]
         if any(np.ptp(own.points) for own in exact):  # exact values along the way are constraints
             raise NotIntegrable

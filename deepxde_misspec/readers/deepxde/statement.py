@@ -46,14 +46,16 @@ class ModelStatement(Statement):
         joints, self.real, self.is_whole = merger.joints, dde.config.real(np), merger.is_whole
         self.names_outputs = bool(joints[0].data.outputs)
         self.has_a_net = not all(isinstance(joint.net, Spline) for joint in joints)
-        self.has_default_terms = all(own.is_default for j in joints for own in j.data.discrepancies)
+        self.has_default_terms = all(
+            discrepancy.is_default for j in joints for discrepancy in j.data.discrepancies
+        )
         self.met = tuple(
             f"{run}/{name}" if run else name
             for run, reader in zip(merger.names, merger.readers)
             for name in (
                 *(
-                    condition_name(i, own)
-                    for i, own in enumerate(reader.joint.data.bcs)
+                    condition_name(i, condition)
+                    for i, condition in enumerate(reader.joint.data.bcs)
                     if i not in reader.measurements
                 ),
                 *map(self.force_name, range(len(reader.orders))),
@@ -95,11 +97,11 @@ class ModelStatement(Statement):
         """The variables of one run or of all, each with its value among these."""
         return [
             (
-                variable_of(self._merger.joints[index].parameters[own]),
+                variable_of(self._merger.joints[index].parameters[name]),
                 values[self.problem.reported[whole]],
             )
             for index, names in enumerate(self._merger.called)
-            for whole, own in names.items()
+            for whole, name in names.items()
             if run in (None, index) and whole in self.problem.reported
         ]
 
@@ -114,7 +116,9 @@ class ModelStatement(Statement):
     def inputs(self, inputs: Any) -> dict[str, Node] | None:
         readings = [reader.readings.columns(inputs) for reader in self._merger.readers]
         with suppress(NotIntegrable):
-            every = [reader.bound(own) for reader, own in zip(self._merger.readers, readings)]
+            every = [
+                reader.bound(reading) for reader, reading in zip(self._merger.readers, readings)
+            ]
             orders = self._merger.readers[0].orders
             if all(own == every[0] for own in every) and all(
                 node.data[1][0] < orders[node.data[0]] for node in nodes_of(every[0], "jet")

@@ -51,11 +51,11 @@ class Responses:
         self._chains: list[_Chain] = []
         self.times: list[Array] = []  # of each run's nodes
         self._variables: list[Array] = []
-        for run, own, rows in zip(problem.runs, self._values, self._integrator.rows):
+        for run, value, rows in zip(problem.runs, self._values, self._integrator.rows):
             count = len(self._integrator.system.variables)
             # Without forces the filter changes nothing, and still keeps the transition matrices.
             filtered = forcing or Forcing(np.zeros(count), np.ones(rows.stop))
-            self._add(run, own, tolerance, replace(filtered, levels=filtered.levels[rows]))
+            self._add(run, value, tolerance, replace(filtered, levels=filtered.levels[rows]))
 
     def _add(self, run: Run, values: Array, tolerance: float, forcing: Forcing) -> None:
         count = max(_INTERVALS // len(self.problem.runs), _INTERVALS // 10)

@@ -34,8 +34,8 @@ def recorded(
     writer = _Writer(leaves, len(system.variables))
     strips = [_strips(nodes) for nodes in roots]
     lowered = [
-        _lowered([*nodes, *(e[2] for e in jacobian), *(n for s in own for n in s[1:])])
-        for nodes, jacobian, own in zip(roots, jacobians, strips)
+        _lowered([*nodes, *(e[2] for e in jacobian), *(n for s in strip for n in s[1:])])
+        for nodes, jacobian, strip in zip(roots, jacobians, strips)
     ]
     writer.hoist([node for nodes in lowered for node in nodes])
     for nodes, jacobian, own, lower in zip(roots, jacobians, strips, map(iter, lowered)):

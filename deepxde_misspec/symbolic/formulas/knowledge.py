@@ -150,8 +150,8 @@ class Knowledge:
         if any(changes_sign(self.columns[name]) or self.columns[name].mean() < 0 for name in names):
             return False
         empty = [
-            1e-12 * abs(own).max() + 0 * own if name in names else own
-            for name, own in self.columns.items()
+            1e-12 * abs(column).max() + 0 * column if name in names else column
+            for name, column in self.columns.items()
         ]
         usual = rms(_values(formula, list(self.columns.values())))
         return bool(np.any(sign * _values(formula, empty) < -0.01 * usual))

@@ -65,7 +65,7 @@ def fitted(form: Formula, target: SearchTarget) -> FormulaFit | None:
     rng, linear = np.random.default_rng(0), amplitudes(form)
     sizes = [own for c in target.columns for own in (abs(c).max(), np.ptp(c)) if own > 0]
     size = float(abs(target.mean).max()) or 1.0
-    scales = [1.0, 1.0, size, *(own**power for own in sizes for power in (1, 1, -1, -1, 2, -2))]
+    scales = [1.0, 1.0, size, *(size**power for size in sizes for power in (1, 1, -1, -1, 2, -2))]
     shape = (_TRIES, len(form.constants))
     starts = rng.choice(scales, shape) * 10 ** rng.normal(0, 0.6, shape)
     starts *= rng.choice([1, 1, -1], shape)

@@ -26,7 +26,7 @@ def with_free_constants(
     `meanings` is substituted last, so that the exact numbers in it stay fixed.
     """
     # To tell whether tanh(exp(n x)) is real, SymPy builds a polynomial of degree n, for any n.
-    if any(own.has(sympy.exp) for own in expression.atoms(sympy.tanh)):
+    if any(atom.has(sympy.exp) for atom in expression.atoms(sympy.tanh)):
         return []
     formulas = []
     for form in dict.fromkeys([expression, sympy.expand_mul(expression)]):

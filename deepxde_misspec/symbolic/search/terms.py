@@ -28,7 +28,7 @@ class LibraryTerm:
 def simple_terms(target: SearchTarget, operators: Collection[str]) -> list[LibraryTerm]:
     """Every simple term that the operators allow and that is finite at the target's points."""
     terms, known = [], set()
-    variants = [(own.shape, own.starts) for own in target.knowledge.variants.values()]
+    variants = [(state.shape, state.starts) for state in target.knowledge.variants.values()]
     for shape, grids in itertools.chain(_shapes(target), variants):
         grid = np.array([(1.0, *point) for point in itertools.product(*grids)])
         # Each constant's "value" is its column of the grid, to follow it through the renaming.

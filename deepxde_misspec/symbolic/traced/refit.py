@@ -240,7 +240,7 @@ class TracedRefitter(Refitter):
         exact = sum(b.size for b in space.blocks if b.exact and not b.constrained) * (
             not space.noisy
         )
-        x = np.vstack(points) if len({own.shape[1] for own in points}) == 1 else None
+        x = np.vstack(points) if len({point.shape[1] for point in points}) == 1 else None
         with space.threads():
             return Screen(
                 subject,

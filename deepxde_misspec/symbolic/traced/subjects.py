@@ -55,7 +55,7 @@ def _terms(
     terms: list[tuple[Holders, Target | None]] = [
         ([holder for holder in holders if own in _targets(*holder)], own)
         for holders in found
-        for own in dict.fromkeys(own for holder in holders for own in _targets(*holder))
+        for own in dict.fromkeys(target for holder in holders for target in _targets(*holder))
     ]
     if not terms and (replace is not None or equation is not None):
         raise ValueError("`replace` and `equation` apply to a discrepancy, not to a Function.")
@@ -87,7 +87,9 @@ def _targets(run: Sampled, name: str) -> list[Target]:
 def _shares(correction: Correction, target: Target) -> dict[Target, float]:
     if not correction.factors:
         return {target: 1.0}
-    return {own: factor for own, factor in zip(correction.targets, correction.factors) if factor}
+    return {
+        target: factor for target, factor in zip(correction.targets, correction.factors) if factor
+    }
 
 
 def _parameter_curves(source: Sampled, name: str, shares: dict[Target, float], x: Array) -> Array:
@@ -120,12 +122,14 @@ def _subject(
             "Give `inputs`, or choose one run's term with `target=`."
         )
     first = parts[0]
-    columns = {name: np.concatenate([own.columns[name] for own in parts]) for name in first.columns}
+    columns = {
+        name: np.concatenate([part.columns[name] for part in parts]) for name in first.columns
+    }
     effects = list(first.written.effects(list(columns.values())).values())
     band = Samples(np.concatenate([part.band.draws for part in parts], axis=1))
     return dataclasses.replace(
         first,
-        runs={place: own for part in parts for place, own in part.runs.items()},
+        runs={place: run for part in parts for place, run in part.runs.items()},
         columns=columns,
         band=band,
         ranges={
@@ -139,9 +143,13 @@ def _subject(
 
 def _without_idle_coordinates(joint: Joint, name: str) -> Inputs | None:
     """`check` offers a term the coordinates too. Formulas get them only if it took them."""
-    for own in joint.corrections:
-        if own.name == name and own.auto and set(own.input_names) & set(joint.coordinates):
-            return None if own.of_coordinates else candidate_inputs(joint)[0]
+    for correction in joint.corrections:
+        if (
+            correction.name == name
+            and correction.auto
+            and set(correction.input_names) & set(joint.coordinates)
+        ):
+            return None if correction.of_coordinates else candidate_inputs(joint)[0]
     return None
 
 
