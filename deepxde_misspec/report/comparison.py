@@ -15,7 +15,7 @@ from ..estimation.summary import Status, number
 from ..expression.typeset import Text
 from ..forecast.proposals import Proposal
 from ..forecast.suggest import parted_by, suggestion
-from ..hypotheses.results import SLIGHT, Hypotheses, Hypothesis, source_of, summary_of
+from ..hypotheses.results import REJECTED, SLIGHT, Hypotheses, Hypothesis, source_of, summary_of
 from ..hypotheses.sources import Fitted, OfFit
 from ..posterior.base import Posterior
 from ..problem.value import Problem
@@ -23,9 +23,6 @@ from ..symbolic.law import NOT_DETERMINED, interval_in_words
 from ..warnings import LackOfFitWarning
 from .backtest import Backtest
 
-# The probability of the equation as written below which it is rejected. Right equations fall below
-# it in fewer than one record of twenty.
-REJECTED = 0.25
 _RIVALS, _WORTH = 3, 0.02  # that are shown, and the least probability of one
 _REFINES = 0.25  # the share of the misfit below which an edit beside a larger one is a refinement
 _NO_SIGNAL = 0.9  # the misfit, against the spread of the data

@@ -4,6 +4,7 @@ from concurrent import futures
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from ..estimation.shooting.starts import ROUGH, Search
 from ..estimation.shooting.terms import Trial
 from ..estimation.summary import MAX_STEPS, FitReport
 from ..hypotheses.formulas import add_free_term, add_laws
-from ..hypotheses.results import Hypotheses
+from ..hypotheses.results import REJECTED, Hypotheses, source_of
 from ..hypotheses.search import Search as EditSearch
 from ..hypotheses.table import of_candidates, of_laws
 from ..lack_of_fit.integrated import Examination
@@ -30,7 +31,6 @@ from ..problem.statement import Statement, opened
 from ..symbolic.laws import Laws
 from . import examiner
 from .backtest import STEPS, Backtest
-from .comparison import Comparison
 from .examiner import SURE, Examiner, Tick
 from .holdout import Holdout, sets_of
 
@@ -149,9 +149,12 @@ class IntegratedExaminer(Examiner):
             plain = holdout.refitted(written)
         if self._search is None or plain is None:
             return holdout.backtest(plain, holdout.refitted(corrected), None)
-        chosen = Comparison(self._chosen_early(holdout, plain, tick))
-        fit = chosen.source.fit if chosen.is_corrected else plain
-        return holdout.backtest(plain, fit, chosen.first.description)
+        early = self._chosen_early(holdout, plain, tick)
+        chosen = next(own for own in early if own.kinds or own.probability >= REJECTED)
+        source: Any = source_of(chosen)
+        return holdout.backtest(
+            plain, source.fit if source.is_corrected else plain, chosen.description
+        )
 
     def _chosen_early(self, holdout: Holdout, written: ShootingFit, tick: Tick) -> Hypotheses:
         """The search is made anew. The best formulas of the whole record may compete in it."""

@@ -83,17 +83,17 @@ def test_the_backtest_is_that_of_least_squares_on_the_early_years():
         growth = np.exp(rate * (t - 1790))
         return start * growth / (1 + start * crowding / rate * (growth - 1))
 
-    backtest = dm.diagnose(census(noise=0.15, name="P")).backtest
-    print(backtest.form)
+    values = np.random.default_rng(0).normal(logistic(YEARS, 4, 0.06, 6e-4), 0.5)
+    backtest = dm.diagnose(dm.ode("dP/dt = r*P", {"t": YEARS, "P": values}, noise=0.5)).backtest
+    standard_error = np.ptp(backtest.held_out["P"].band, axis=0).mean() / 4
     assert "logistic" in backtest.form
-    standard_error = np.ptp(backtest.held_out["Observations 0"].band, axis=0).mean() / 4
     for error, curve, guess in (
-        (backtest.error, logistic, [4, 0.03, 1e-4]),
+        (backtest.error, logistic, [4, 0.05, 5e-4]),
         (backtest.error_as_written, lambda t, a, r: logistic(t, a, r, 0), [4, 0.03]),
     ):
-        best = curve_fit(curve, YEARS[:10], MILLIONS[:10], guess)[0]
-        expected = np.sqrt(np.mean((curve(YEARS[10:], *best) - MILLIONS[10:]) ** 2))
-        assert error == {"Observations 0": pytest.approx(expected, abs=0.2 * standard_error)}
+        best = curve_fit(curve, YEARS[:10], values[:10], guess)[0]
+        expected = np.sqrt(np.mean((curve(YEARS[10:], *best) - values[10:]) ** 2))
+        assert error == {"P": pytest.approx(expected, abs=0.2 * standard_error)}
     assert (backtest.split, backtest.count, backtest.inside, backtest.worse) == (1880, 3, 3, False)
 
 
