@@ -9,7 +9,7 @@ from ..estimation.shooting.spreads import Profile
 from ..warnings import IdentifiabilityWarning
 
 _ZERO = 1.35  # nats: the test at 5% of a variance against zero (Self and Liang 1987)
-_MOVED = 1.5  # the factor by which the noise may change within the interval of a spread
+_MOVED = 2.0  # the factor by which the noise may change within the interval of a spread
 
 
 def spreads_of(fit: ShootingFit) -> dict[str, float]:
@@ -39,13 +39,13 @@ def variation_notes(fit: ShootingFit) -> list[str]:
 def variation_doubts(fit: ShootingFit) -> list[str]:
     doubts = []
     for name, _, profile in _each(fit):
-        if profile.costs[0] > _ZERO:
-            continue
         noise = profile.noise[profile.costs < _ZERO]
         if np.max(noise) > _MOVED * np.min(noise):
             text = "from the noise. Measure each run more than once, or give the `noise`."
-        else:
+        elif profile.costs[0] < _ZERO:
             text = "from zero. Let the runs share that parameter, or add runs."
+        else:
+            continue
         text = f"The data cannot tell the spread of {name!r} between the runs {text}"
         doubts.append(Doubt.of(IdentifiabilityWarning, text))
     return doubts

@@ -130,5 +130,9 @@ def _check_arguments(posterior: Any, data: Any, until: Any) -> None:
             "`discover` returns, or one law, such as laws[0]. Of a diagnosis, pass its hypotheses "
             "or its laws: simulate(diagnosis.laws, until=...)."
         )
+    if isinstance(data, int):
+        raise TypeError(
+            f"`data` is {data}; expected a problem. Of a suggestion, give `.plans[{data}]`."
+        )
     if data is None and until is None:
         raise TypeError("Give `data`, the problem to solve; or `until`, to go on from the record.")

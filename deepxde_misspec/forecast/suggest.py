@@ -82,7 +82,9 @@ class Suggestion(Tabular):
             headline = (
                 "One law has nearly all the weight." if sure else "No plan tells the laws apart."
             )
-        names = [getattr(plan, "description", str(i)) for i, plan in enumerate(self.plans)]
+        names = [
+            f"{i} {getattr(plan, 'description', '')}".strip() for i, plan in enumerate(self.plans)
+        ]
         rows = [("plan", "gain (nats)"), *((n, f"{g:.3f}") for n, g in zip(names, self.gains))]
         notes = [self.sentence] * bool(self.sentence)
         return headline, rows, notes + [f"Warning: {warning}" for warning in self.warnings]

@@ -151,7 +151,7 @@ class Search:
         if not costs.min(initial=np.inf) < (present := trial.cost) + 1:
             return None
         best = self._results([refits[costs.argmin()]])[0]
-        return best if best and best.cost - prior < present else None
+        return best if best and best.cost - prior < present and not out_of_time() else None
 
     def _improved(self, old: Candidate, best: Trial, prior: float) -> Candidate | None:
         """Another fit takes its place, if that is more probable under all models of the errors."""

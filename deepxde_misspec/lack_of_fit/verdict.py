@@ -21,7 +21,7 @@ NO_MINIMUM = "The fit of the equation as written did not converge. Try better fi
 NO_SMOOTH_TERM = f"{NOT_FOLLOWED}, but no smooth term would mend that."
 NO_PATTERN = f"{NOT_FOLLOWED}, but its residuals show no pattern."
 NOT_EVEN_FREE = "Even with a free discrepancy the data are not fitted."
-CAUSES = "The noise may be understated (pass noise='unknown'), a condition wrong"
+CAUSES = "The noise may be understated (pass noise='unknown'), or a condition wrong"
 
 
 @dataclass(frozen=True, repr=False)

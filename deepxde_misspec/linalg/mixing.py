@@ -55,6 +55,11 @@ class Mixing:
             found = found - column * (groups.sums(column * found) * share[:, None])[groups.owners]
         return found.reshape(rows.shape)
 
+    def gains(self) -> Array:
+        """Z (I + ZᵀZ)⁻¹, whose columns turn residuals into minus the modes."""
+        owners = self._groups.owners
+        return np.einsum("ik,ijk->ij", self._columns / self._variances[owners], self._axes[owners])
+
     def modes(self, residuals: Array) -> Array:
         """(groups, effects): the u that minimises |residuals + Z u|² + |u|²."""
         along = self._groups.sums(self._columns * residuals[:, None]) / self._variances

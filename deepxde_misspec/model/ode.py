@@ -154,6 +154,7 @@ class ODE:
             "Measured": [sensor.name for sensor in problem.sensors],
             "Inputs": list(filter(None, problem.inputs)),
             "Parameters": [unknown.name for unknown in problem.parameters if not unknown.hidden],
+            "Varying": [problem.parameters[index].name for index in problem.varying],
         }
         lines = self._statement.lines
         lines += [f"{role}: {', '.join(names)}." for role, names in roles.items() if names]

@@ -151,10 +151,10 @@ def copied_rows(points: Array, values: Array) -> Array:
 def _likelihood(plain: Likelihood, limit: Any, ceiling: Any) -> Likelihood:
     if limit is None and ceiling is None:
         return plain
-    if plain.kind == "counts":
+    if plain.kind not in ("normal", "lognormal", "proportional", "robust"):
         raise NotImplementedError(
-            "`limit` and `ceiling` are not supported for 'counts', where a zero is a value like "
-            "any. Use 'lognormal' or 'proportional' noise with them."
+            f"`limit` and `ceiling` are not supported for {plain.kind!r}. Use 'lognormal' or "
+            "'proportional' noise with them."
         )
     low = -np.inf if limit is None else as_number("limit", limit)
     high = np.inf if ceiling is None else as_number("ceiling", ceiling)

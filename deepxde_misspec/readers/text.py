@@ -57,8 +57,8 @@ def read(
     parts = rows_of_runs(table, by, times, [values for values, _ in columns])
     if len(parts) < 2 and (varying := [unknown.name for unknown in unknowns if unknown.varies]):
         raise ValueError(
-            f"`varies` has {varying}, but there is one run; expected two or more. Give `by`, the "
-            "column that tells the runs apart."
+            f"`varies` has {varying}, but there is one run; expected two or more. Give them, and "
+            "as `by` the column that tells them apart; or leave `varies` out."
         )
     covariates = _covariates(table, list(parts.values()), {time, by, *measured})
     runs = [

@@ -1,8 +1,8 @@
 """Simulated studies whose runs differ: coverage, false alarms, and a study of 1,000 runs.
 
 Each is a decay, a logistic growth or an uptake, in 5 to 20 runs with their own times. The values
-come from closed forms. The package is told the equations and rough guesses; `fit` is also told
-which parameters vary, and `diagnose` is not.
+come from closed forms. The package is told the equations and rough guesses; `fit` and `check` are
+also told which parameters vary, and `diagnose` is not.
 """
 
 import argparse
@@ -63,7 +63,7 @@ def covered(seed):
 
 def main(arguments=None):
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("what", choices=["coverage", "alarms", "large"])
+    parser.add_argument("what", choices=["coverage", "check", "alarms", "large"])
     parser.add_argument("--count", type=int, default=200)
     parser.add_argument("--first-seed", type=int, default=0)
     args = parser.parse_args(arguments)
@@ -72,6 +72,11 @@ def main(arguments=None):
     if args.what == "coverage":
         for name, own in zip(("typical values", "spreads"), zip(*map(covered, seeds))):
             print(f"{name}: {np.sum(flags := np.concatenate(own))} of {len(flags)} covered")
+    elif args.what == "check":
+        models = (model(varies=list(spreads)) for model, _, spreads in map(study, seeds))
+        print(
+            f"{sum(dm.check(own, **QUIET).misspecified for own in models)} of {len(seeds)} rejected"
+        )
     elif args.what == "alarms":
         rejected = 0
         for count, seed in enumerate(seeds, 1):

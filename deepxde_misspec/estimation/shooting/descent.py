@@ -77,7 +77,7 @@ def descend(
         freedom = objective.freedom(jacobian, _solved(normal, identity), squares.mixing)
         normal += _convex_part(curvature)
         promised = gradient @ _solved(normal, gradient) / 2
-        if objective.estimates_spreads:  # each step holds them, so the steps may go round
+        if objective.estimates_spreads:  # the modes are not exact, so the steps may go round
             costs.append(squares.cost + squares.volume)
             earlier = min(costs[:-_PATIENCE], default=np.inf)
             stuck = stuck or min(costs[-_PATIENCE:]) > earlier - _SETTLED
@@ -109,7 +109,8 @@ def _with_spreads(
     objective: Objective, point: Point, errors: Errors, ridge: Array, tolerance: float
 ) -> tuple[Point, Errors, Squares]:
     """The levels, the spreads between the runs and their effects, each in turn until they rest."""
-    squares = objective.squares(point, errors)
+    point = objective.with_volume_slope(point, errors, tolerance)
+    squares, slope, first = objective.squares(point, errors), point.volume_slope, errors
     for _ in range(_ROUNDS):
         if not np.isfinite(before := squares.cost + squares.volume):
             raise FloatingPointError
@@ -118,13 +119,17 @@ def _with_spreads(
         freedom = objective.freedom(jacobian, covariance, squares.mixing)
         errors = objective.with_levels(point, errors, squares, freedom)
         errors = with_best_spreads(objective, point, errors)
-        point = objective.at_modes(point, errors, tolerance)
+        point = replace(objective.at_modes(point, errors, tolerance), volume_slope=slope)
         squares = objective.squares(point, errors)
         step = covariance @ (squares.residuals @ squares.jacobian * point.slopes)
         promised = np.sum((jacobian @ step) ** 2) / 2  # far from the minimum they need not rest
         if abs(squares.cost + squares.volume - before) < max(_SETTLED, promised, 1e4 * tolerance):
             break
-    assert errors.variation and point.effects
+    assert errors.variation and first.variation and point.effects
+    old, new = (np.r_[own.levels, own.variation.spreads] for own in (first, errors))  # type: ignore[union-attr]
+    if not np.allclose(old, new, 0.1, 0):
+        point = objective.with_volume_slope(point, errors, tolerance)
+        squares = objective.squares(point, errors)
     variation = replace(errors.variation, starts=point.effects.values)
     return point, replace(errors, variation=variation), squares
 
@@ -164,7 +169,8 @@ def _step(
         length, promised = np.sqrt(step @ step), -step @ (gradient + normal @ step / 2)
         if (trial := objective.at(point.z + step, errors, tolerance)) is not None:
             found = objective.squares(trial, errors)
-            if (quality := (squares.cost - found.cost) / promised) > 0:
+            shrunk = 0.0 if point.volume_slope is None else squares.volume - found.volume
+            if (quality := (squares.cost - found.cost + shrunk) / promised) > 0:
                 changed = (
                     length / 2 if quality < 0.25 else max(radius, 2 * length * (quality > 0.7))
                 )

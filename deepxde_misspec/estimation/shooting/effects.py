@@ -1,7 +1,7 @@
 """Random effects: the values that the runs have of the parameters that vary between them.
 
-Each run's are integrated out by Laplace's method, about their conditional mode (Lindstrom and Bates
-1990). So a fit sees only the typical values, and errors that hang together within a run.
+Each run's are integrated out by Laplace's method, about their conditional mode (Pinheiro and Bates
+2000). So a fit sees only the typical values, and errors that hang together within a run.
 """
 
 from collections.abc import Callable

@@ -92,7 +92,7 @@ def restored(
     if (minimum := descend(objective, z, errors, tolerance, 0, _ENOUGH)) is None:
         raise FloatingPointError("The equations have no finite solution for the saved values.")
     point = objective.at(z, errors, tolerance) if objective.effects else None
-    point = point or minimum.point
+    point = objective.with_volume_slope(point, errors, tolerance) if point else minimum.point
     minimum = replace(minimum, point=point, errors=errors, squares=objective.squares(point, errors))
     models = error_models(objective, minimum, tolerance)
     return ShootingFit(objective, minimum, models, tolerance, 0.0, Status.CONVERGED)

@@ -32,7 +32,17 @@ class Linearisation:
         self._tolerance, self.squares = tolerance, objective.squares(point, errors, expected=True)
         free = np.setdiff1d(np.arange(len(point.z)), held)
         matrix = (self.squares.jacobian * objective.prior_widths(point))[:, free]
-        self._axes = np.linalg.qr(np.vstack([matrix, np.eye(len(free))]))[0]
+        matrix = np.vstack([matrix, np.eye(len(free))])
+        if objective.effects and point.effects:
+            # A term that draws the runs together would seem to gain, but only changes their spread.
+            model = objective.effects
+            moves = (
+                model.jacobians(point.effects)[1] * point.effects.deviations[model.groups.owners]
+            )
+            spreading = np.zeros((len(matrix), moves.shape[1]))
+            spreading[: len(moves)] = self.whitened(moves)
+            matrix = np.hstack([matrix, spreading[:, spreading.any(axis=0)]])
+        self._axes = np.linalg.qr(matrix)[0]
         priors = (point.z * objective.transform.has_prior)[free]
         self.left = self.projected(np.r_[self.squares.residuals, priors])
 

@@ -19,6 +19,7 @@ from .effects import Effects, RandomEffects, Variation
 from .transform import Transform
 
 WIDTH = 10.0  # of the normal prior on a parameter that has none, against its size or its value
+_NUDGE = 0.02  # of a spread, for a difference quotient
 _SAMPLE = 500  # measurements, from which their scatter is taken
 _LEAST_LEVEL = 1e-7  # against the values. Exact data are followed no more closely than this.
 
@@ -53,6 +54,7 @@ class Point:
     predictions: Predictions
     by_run: Array  # each run's parameters
     effects: Effects | None = None
+    volume_slope: Array | None = None  # the gradient of `Squares.volume` by the values, if known
 
 
 @dataclass(frozen=True)
@@ -72,6 +74,16 @@ class Squares:
     @cached_property
     def cost(self) -> float:
         return float(self.residuals @ self.residuals) / 2 + self.offset
+
+
+def volume_rates(point: Point, whitened: Array) -> Array | float:
+    """The volume counts as a factor on the residuals, whose logarithm has this gradient.
+
+    So least squares minimises it too (Pinheiro and Bates 2000, section 2.2).
+    """
+    if point.volume_slope is None:
+        return 0.0
+    return point.volume_slope / max(float(whitened @ whitened), len(whitened) / 10)
 
 
 class Objective:
@@ -235,6 +247,26 @@ class Objective:
         found = model.modes(point.effects, errors.variation.spreads, solve, weigh, tolerance)
         return point if found is point.effects else self._point(point.z, found)
 
+    def with_volume_slope(self, point: Point, errors: Errors, tolerance: float) -> Point:
+        """Mixed derivatives commute, so one solution for each effect gives it for all unknowns."""
+        model, effects = self.effects, point.effects
+        assert model and effects and errors.variation
+        spreads, groups = errors.variation.spreads, model.groups
+        data, design = self.unmixed(point, errors)
+        gains = Mixing(design * spreads, groups).gains() * spreads
+        steps = _NUDGE * np.maximum(spreads, 0.1 * model.units(point.values))
+        solve = self._solver(point.values, errors, tolerance)
+        slope, by_effects = np.zeros(len(point.z)), np.zeros(effects.values.shape)
+        for gain, step, nudge in zip(gains.T, steps, np.diag(steps)):
+            if (moved := solve(effects.deviations + nudge)) is None:
+                return point
+            other, other_design = self.unmixed(self._point(point.z, moved), errors)
+            slope += gain @ (other.jacobian - data.jacobian) / step
+            by_effects += groups.sums(gain[:, None] * (other_design - design)) / step
+        # The modes move with the unknowns.
+        slope -= np.sum(gains * by_effects[groups.owners], axis=1) @ data.jacobian
+        return replace(point, volume_slope=np.nan_to_num(slope))
+
     def _solver(
         self, values: Array, errors: Errors, tolerance: float
     ) -> Callable[[Array], Effects | None]:
@@ -262,6 +294,8 @@ class Objective:
         """With `expected`, the residuals are scores and the Jacobian has Fisher's weights."""
         data = self.weighted(point, errors, expected)
         residuals, jacobian = data.residuals, data.jacobian
+        if point.volume_slope is not None:
+            jacobian = jacobian + np.outer(residuals, volume_rates(point, residuals))
         if (constraints := self.problem.constraints) is not None:
             residuals = np.r_[residuals, constraints @ point.values]
             jacobian = np.vstack([jacobian, constraints[:, : jacobian.shape[1]]])

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...linalg.arrays import Array
 from ...linalg.mixing import Mixing
-from .objective import Errors, Objective, Point
+from .objective import Errors, Objective, Point, volume_rates
 
 _GRID = np.geomspace(1e-4, 30, 36)  # of a spread, against its unit
 _WIDEST = 4.0  # spread of a logarithm
@@ -95,8 +95,12 @@ class _LinearModel:
         self._effects, self.spreads = objective.effects, errors.variation.spreads.copy()
         self._units, self._fits_noise = objective.effects.units(point.values), fits_noise
         data, self._design = objective.unmixed(point, errors)
+        whitened = Mixing(self._design * self.spreads, self._effects.groups).whitened(
+            data.residuals
+        )
+        jacobian = data.jacobian + data.residuals[:, None] * volume_rates(point, whitened)
         widths, centre = objective.prior_widths(point), -point.z * objective.transform.has_prior
-        self._columns = np.column_stack([data.jacobian * widths, data.residuals])
+        self._columns = np.column_stack([jacobian * widths, data.residuals])
         prior = np.column_stack([np.eye(len(widths)), -centre])
         if (held := objective.problem.constraints) is not None:
             prior = np.vstack([prior, np.column_stack([held * widths, held @ point.values])])
@@ -136,14 +140,24 @@ class _LinearModel:
         least = np.min(restricted := np.add(costs, volumes))
         logs = log_prior(grid * noise, self._units[index]) + least - restricted
         mass = np.trapezoid(np.exp(logs - logs.max()), np.log(grid))
+        found = grid * noise, np.subtract(costs, min(costs)), noise, noise * errors / error
         return Profile(
-            grid * noise,
-            np.subtract(costs, min(costs)),
-            noise,
-            noise * errors / error,
+            *(_in_any_size(*found, freedom) if self._fits_noise else found),
             -float(logs.max() + np.log(mass)),
             float(cost + volume - least),
         )
+
+
+def _in_any_size(
+    spreads: Array, costs: Array, noise: Array, errors: Array, freedom: int
+) -> tuple[Array, Array, Array, Array]:
+    """From a profile along the ratio of spread to noise, with both free to grow by one factor."""
+    wanted = np.unique(np.r_[spreads, spreads.max() * np.geomspace(1, 8, 25)])
+    logs = np.log(wanted[:, None] / spreads)
+    table = costs + freedom * (logs + np.expm1(-2 * logs) / 2)
+    best = table.argmin(axis=1)
+    factors = wanted / spreads[best]
+    return wanted, np.maximum(table.min(axis=1), 0), factors * noise[best], factors * errors[best]
 
 
 def _pivots(matrices: Array) -> Array:

@@ -56,18 +56,9 @@ class Chains:
         # Near a bound the posterior is far from Gaussian in z.
         self.at_bounds = self.density.transform.bounded & ~self.density.logarithmic
         self._gaussians: dict[int, tuple[Array, Array]] = {}
-        self.volume_slope = self._volume_slope() if self.density.effects else 0.0
-
-    def _volume_slope(self) -> Array:
-        """At the fit. It only steers the trajectories, whose ends are accepted by the true cost."""
-        density, errors = self.density, self.fit.minimum.errors
-
-        def volume(step: Array) -> float:
-            point = density.at(self.fit.point.z + step, errors, self.fit.tolerance)
-            return density.squares(point, errors).volume if point else np.nan
-
-        slopes = np.nan_to_num([volume(step / 2) - volume(-step / 2) for step in self.root.T])
-        return np.linalg.solve(self.root.T, slopes)
+        # That at the fit only steers the trajectories, whose ends are accepted by the true cost.
+        slope = fit.point.volume_slope
+        self.volume_slope = 0.0 if slope is None else slope * fit.point.slopes
 
     def gaussian(self, model: int, levels: Array) -> tuple[Array, Array]:
         """Laplace's mean and Cholesky factor under these errors, for the z that are off bounds."""
