@@ -43,7 +43,7 @@ class Refit:
             self.errors or objective.first_errors(),
         )
         point = objective.at(z, errors, ROUGH)
-        return linearised(objective, point, errors).cost if point else np.inf
+        return linearised(objective, point, errors, np.inf).cost if point else np.inf
 
     def __call__(self) -> Trial | None:
         objective = Objective(self.problem, self.sizes)

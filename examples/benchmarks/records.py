@@ -173,11 +173,6 @@ def main(argv=None):
                 f"\n{name}, in {time.process_time() - start:.1f} s of CPU. {RECORDS[name].__doc__}"
             )
             print(diagnosis, flush=True)
-            if name == "mug":
-                t, T = temperatures(args.folder)[:, 61:]
-                forecast = dm.simulate(diagnosis.hypotheses, until=t[-1])
-                error = np.sqrt(np.mean((forecast.predict(t).mean[:, 0] - T) ** 2))
-                print(f"The hypotheses forecast the rest to {error:.1f} °C. {forecast.diagnostics}")
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ from ...linalg.arrays import Array
 from . import spreads
 from .objective import Errors, Objective, Point
 
+_TRUST = 1.0
+
 
 @dataclass(frozen=True)
 class Gaussian:
@@ -29,8 +31,13 @@ class Gaussian:
         return np.sqrt(self.covariance.diagonal())
 
 
-def linearised(objective: Objective, point: Point, errors: Errors) -> Gaussian:
-    """With the levels at their restricted maximum likelihood."""
+def linearised(
+    objective: Objective, point: Point, errors: Errors, trust: float = _TRUST
+) -> Gaussian:
+    """With the levels at their restricted maximum likelihood.
+
+    Beside random effects the linearisation is believed only for a gain of about `trust` nats.
+    """
     widths, centre = objective.prior_widths(point), -point.z * objective.transform.has_prior
     for last in (False, False, True):
         squares = objective.squares(point, errors)
@@ -39,6 +46,8 @@ def linearised(objective: Objective, point: Point, errors: Errors) -> Gaussian:
         jacobian = (objective.squares(point, errors, True) if fisher else squares).jacobian * widths
         covariance, log_determinant = _inverse(jacobian.T @ jacobian + np.eye(len(widths)))
         shift = covariance @ (centre - jacobian.T @ squares.residuals)
+        if objective.effects and (gain := np.sum((jacobian @ shift) ** 2) / 2) > trust:
+            shift *= trust / gain
         left = squares.residuals + jacobian @ shift
         freedom = objective.freedom(jacobian, covariance, squares.mixing)
         updated = objective.with_levels(point, errors, replace(squares, residuals=left), freedom)
@@ -54,7 +63,7 @@ def linearised(objective: Objective, point: Point, errors: Errors) -> Gaussian:
         )
         cost -= special.log_ndtr(margins[bounded].min())
     profiles = spreads.profiles(objective, point, errors) if np.isfinite(cost) else ()
-    cost += squares.offset + squares.volume + spreads.evidence_cost(profiles)
+    cost += squares.offset + squares.volume + spreads.evidence_cost(profiles, trust)
     return Gaussian(errors, shift * widths, scaled, freedom, float(cost), profiles=profiles)
 
 

@@ -66,10 +66,10 @@ def profiles(objective: Objective, point: Point, errors: Errors) -> tuple[Profil
     return tuple(map(model.profile, range(len(model.spreads))))
 
 
-def evidence_cost(profiles: tuple[Profile, ...]) -> float:
-    """Two spreads may promise the same gain, so only the largest counts."""
+def evidence_cost(profiles: tuple[Profile, ...], trust: float) -> float:
+    """Two spreads may promise the same gain, so only the largest counts, up to `trust`."""
     gain = max((profile.gain for profile in profiles), default=0.0)
-    return sum(profile.evidence_cost for profile in profiles) - gain
+    return sum(profile.evidence_cost for profile in profiles) - min(gain, trust)
 
 
 def _peak(spreads: Array, costs: Array) -> float:
