@@ -136,6 +136,24 @@ def write_text_files(folder):
     np.savez(folder / "outputs.npz", **text_outputs(posterior))
 
 
+def study_model():
+    """Five runs whose rates vary."""
+    t, k = np.tile(np.linspace(0.5, 4, 6), 5), np.repeat([0.3, 0.4, 0.5, 0.6, 0.8], 6)
+    x = 5 * np.exp(-k * t) + 0.05 * np.sin(37.0 * np.arange(30) ** 2)
+    table = {"t": t, "x": x, "run": np.repeat(["low", "b", "c", "d", "high"], 6)}
+    return dm.ode("dx/dt = -k*x\nx(0) = 5", table, "t", "run", {"k": 1.0}, ["k"], "unknown")
+
+
+def study_outputs(posterior):
+    own = {"spread": posterior.variation["k"].draws, "own": posterior["low"].parameters["k"].draws}
+    return text_outputs(posterior) | own
+
+
+def write_study_files(folder):
+    (posterior := dm.laplace(study_model(), 8, **QUIET)).save(folder / "posterior.npz")
+    np.savez(folder / "outputs.npz", **study_outputs(posterior))
+
+
 def hypotheses_outputs(hypotheses):
     forecast = dm.simulate(hypotheses, until=6, experiment="high", draws=10)
     return {"x": forecast.predict([5.0]).draws, "chances": [own.probability for own in hypotheses]}
@@ -154,6 +172,7 @@ if __name__ == "__main__":
     writers |= {
         f"version_{VERSION}/open": write_open_files,
         f"version_{VERSION}/text": write_text_files,
+        f"version_{VERSION}/study": write_study_files,
         f"version_{VERSION}/hypotheses": write_hypotheses,
     }
     for name, write in writers.items():

@@ -253,3 +253,9 @@ def test_stored_hypotheses_open():
     folder = stored.FILES / "version_4" / "hypotheses"
     found = stored.hypotheses_outputs(dm.load(folder / "file.npz"))
     assert_same(found, numbers(folder / "outputs.npz"), 1e-6)
+
+
+def test_a_study_of_version_4_opens():
+    folder = stored.FILES / "version_4" / "study"
+    posterior = dm.load(folder / "posterior.npz", stored.study_model())
+    stored.assert_same(stored.study_outputs(posterior), np.load(folder / "outputs.npz"), 1e-5)
