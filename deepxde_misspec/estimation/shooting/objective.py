@@ -79,7 +79,7 @@ class Squares:
 def volume_rates(point: Point, whitened: Array) -> Array | float:
     """The volume counts as a factor on the residuals, whose logarithm has this gradient.
 
-    So least squares minimises it too (Pinheiro and Bates 2000, section 2.2).
+    So least squares minimises it too.
     """
     if point.volume_slope is None:
         return 0.0
