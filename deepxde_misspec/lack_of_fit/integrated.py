@@ -70,7 +70,7 @@ def outcome_of(
         if errors.forcing or point.predictions.variances is not None:
             point = objective.at(point.z, errors, fit.tolerance) or point
         try:
-            linear = Linearisation(objective, point, errors, fit.tolerance)
+            linear = Linearisation(objective, point, errors, fit.tolerance, within_runs=True)
             shaped = [] if errors.correlation_time else _shaped(linear)
             return over_runs(
                 lambda runs: ScoreTest(

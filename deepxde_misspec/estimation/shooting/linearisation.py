@@ -14,6 +14,7 @@ from ...solvers.integrator.responses import Responses
 from ..terms.screening import Place, Screening, cancelling, places_among
 from .objective import Errors, Objective, Point
 
+_WIDE = 1e3  # a spread, against its unit, that stands for none at all
 _LARGE = 8  # equations
 
 
@@ -27,13 +28,24 @@ class Linearisation:
         errors: Errors,
         tolerance: float,
         held: Sequence[int] = (),
+        within_runs: bool = False,
     ) -> None:
+        """With `within_runs`, each run's values of what varies are nuisance parameters too.
+
+        A test needs that: how the runs differ depends on their estimates, which would bias it.
+        """
+        if within_runs and errors.variation and objective.effects:
+            wide = _WIDE * objective.effects.units(point.values)
+            errors = replace(errors, variation=replace(errors.variation, spreads=wide))
+            point = replace(point, volume_slope=None)
         self.objective, self.point, self.errors = objective, point, errors
         self._tolerance, self.squares = tolerance, objective.squares(point, errors, expected=True)
+        mixing = self.squares.mixing if within_runs else None
+        self._freed = mixing.leverages if mixing else np.zeros(len(objective.measured))
         free = np.setdiff1d(np.arange(len(point.z)), held)
         matrix = (self.squares.jacobian * objective.prior_widths(point))[:, free]
         matrix = np.vstack([matrix, np.eye(len(free))])
-        if objective.effects and point.effects:
+        if objective.effects and point.effects and not within_runs:
             # A term that draws the runs together would seem to gain, but only changes their spread.
             model = objective.effects
             moves = (
@@ -77,7 +89,8 @@ class Linearisation:
         rows = np.flatnonzero(
             np.isin(objective.leaders[objective.sensors], objective.leaders[sensors])
         )
-        return max(objective.observed[rows].sum() - float(np.sum(self._axes[rows] ** 2)), 1.0)
+        taken = float(np.sum(self._axes[rows] ** 2)) + float(self._freed[rows].sum())
+        return max(objective.observed[rows].sum() - taken, 1.0)
 
     def screening(
         self, inputs: Sequence[Node], places: dict[Place, float], runs: Sequence[int]
