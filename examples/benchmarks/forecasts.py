@@ -64,12 +64,13 @@ def main(arguments=None):
     parser, known = argparse.ArgumentParser(description=__doc__), (mug, house, silverbox)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--records", nargs="+", default=[own.__name__ for own in known])
+    parser.add_argument("--time-limit", type=float, default=150.0, help="for each diagnosis")
     args = parser.parse_args(arguments)
     dde.config.set_default_float("float64")
     warnings.simplefilter("ignore", dm.MisspecWarning)
     for record in (own for own in known if own.__name__ in args.records):
         (model, options, t, values), start = record(args.folder), time.process_time()
-        hypotheses = dm.diagnose(model, **QUIET).hypotheses
+        hypotheses = dm.diagnose(model, time_limit=args.time_limit, **QUIET).hypotheses
         print(f"\n{record.__name__}, in {time.process_time() - start:.0f} s. {hypotheses}")
         forecast = dm.simulate(hypotheses, **options, **QUIET)
         misses = forecast.predict(t).mean[:, 0] - np.asarray(values)
