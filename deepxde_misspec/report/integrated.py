@@ -149,8 +149,8 @@ class IntegratedExaminer(Examiner):
             plain = holdout.refitted(written)
         if self._search is None or plain is None:
             return holdout.backtest(plain, holdout.refitted(corrected), None)
-        early = self._chosen_early(holdout, plain, tick)
-        chosen = next(own for own in early if own.kinds or own.probability >= REJECTED)
+        table = self._chosen_early(holdout, plain, tick)
+        chosen = next(own for own in table if own.kinds or own.probability >= REJECTED)
         source: Any = source_of(chosen)
         return holdout.backtest(
             plain, source.fit if source.is_corrected else plain, chosen.description

@@ -40,7 +40,8 @@ from .subject import DRAWS as BAND_DRAWS
 from .subject import POINTS, Subject, mimicking, prior_widths
 from .written import Written, numbers_of
 
-_STEPS = 100
+_STEPS, _MIXED_STEPS = 100, 12  # beside random effects a step costs ten times as much
+_HOPELESS = 30.0  # nats behind the start, from which such a fit is not worth further steps
 _MANY, _LIKELY = 8, 5  # inputs: beyond the former, products are formed only of so many
 
 
@@ -316,14 +317,17 @@ def _with_formula(
 def _descended(objective: Objective, values: Array, start: ShootingFit) -> ShootingFit:
     """Under the errors of the start. If the solution then is lost, it is led in."""
     z, errors = objective.transform.inverse(values), start.minimum.errors
-    found = descend(objective, z, errors, ROUGH, _STEPS // 2, 0.02)
+    steps = _MIXED_STEPS if objective.effects else _STEPS
+    found = descend(objective, z, errors, ROUGH, steps // 2, 0.02)
     lost = max(NEAR, 2 * misfit_share(start.objective, start.minimum))
-    if found is None or misfit_share(objective, found) > lost:
-        led = Search(objective, np.random.default_rng(0), _STEPS // 2, None).led_in(z)
+    if not objective.effects and (found is None or misfit_share(objective, found) > lost):
+        led = Search(objective, np.random.default_rng(0), steps // 2, None).led_in(z)
         found = min(filter(None, [found, led]), key=lambda own: own.cost, default=None)
     if found is None:
         raise FloatingPointError("the equations could not be solved")
-    return polished(objective, found, _STEPS, start.tolerance, None)
+    if objective.effects and found.cost > start.minimum.cost + _HOPELESS:
+        steps = 0
+    return polished(objective, found, steps, start.tolerance, None)
 
 
 def _inflation(fit: ShootingFit) -> float:

@@ -125,11 +125,11 @@ def _with_spreads(
         promised = np.sum((jacobian @ step) ** 2) / 2  # far from the minimum they need not rest
         if abs(squares.cost + squares.volume - before) < max(_SETTLED, promised, 1e4 * tolerance):
             break
-    assert errors.variation and first.variation and point.effects
     old, new = (np.r_[own.levels, own.variation.spreads] for own in (first, errors))  # type: ignore[union-attr]
     if not np.allclose(old, new, 0.1, 0):
         point = objective.with_volume_slope(point, errors, tolerance)
         squares = objective.squares(point, errors)
+    assert errors.variation and point.effects
     variation = replace(errors.variation, starts=point.effects.values)
     return point, replace(errors, variation=variation), squares
 

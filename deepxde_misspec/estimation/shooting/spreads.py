@@ -141,8 +141,12 @@ class _LinearModel:
         logs = log_prior(grid * noise, self._units[index]) + least - restricted
         mass = np.trapezoid(np.exp(logs - logs.max()), np.log(grid))
         found = grid * noise, np.subtract(costs, min(costs)), noise, noise * errors / error
+        grid, rises, noise, ratios = _in_any_size(*found, freedom) if self._fits_noise else found
         return Profile(
-            *(_in_any_size(*found, freedom) if self._fits_noise else found),
+            grid,
+            rises,
+            noise,
+            ratios,
             -float(logs.max() + np.log(mass)),
             float(cost + volume - least),
         )

@@ -107,9 +107,11 @@ class Integrator:
             np.empty((count, 2 + len(scales))),
             forcing.forces**2 if forcing else _NOTHING,
         )
+        # The search for random effects solves each trial many times, so it gives up sooner.
+        spare = _STEPS // 20 if len(problem.varying) and tolerance > TOLERANCE else _STEPS
         for index, (rows, inputs) in enumerate(zip(self.rows, self._inputs)):
             measured = _measured(problem.runs[index], forcing.levels[rows]) if forcing else _NO_ROWS
-            steps = _STEPS + _STEPS_PER_STOP * (rows.stop - rows.start + len(inputs[1]))
+            steps = spare + _STEPS_PER_STOP * (rows.stop - rows.start + len(inputs[1]))
             parameters = np.ascontiguousarray(table[index])
             failed = sweep(
                 self._tape, self._constants, inputs, parameters, scales, _NOTHING,
