@@ -11,6 +11,7 @@ import numpy as np
 F = TypeVar("F", bound=Callable[..., Any])
 N = TypeVar("N", int, bool)
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
+_INNER = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
 def compiled(function: F) -> F:
@@ -18,9 +19,12 @@ def compiled(function: F) -> F:
 
     Without Numba's runtime its arrays are not reference counted, which would take most of its time.
     """
-    return numba.njit(
-        function, _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS
-    )  # type: ignore[call-overload]
+    return numba.njit(function, **_INNER)  # type: ignore[call-overload]
+
+
+def inlined(function: F) -> F:
+    """As `compiled`, for the innermost loop, where a call would copy every array's descriptor."""
+    return numba.njit(function, forceinline=True, **_INNER)  # type: ignore[call-overload]
 
 
 def plain(constant: N) -> N:

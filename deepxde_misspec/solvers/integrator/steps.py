@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.arrays import Array
-from .compiled import compiled, plain
+from .compiled import compiled, inlined, plain
 from .interpreter import SLOPES, VALUES
 from .system import System, linearise, variational
 
@@ -76,7 +76,7 @@ class Stepper(NamedTuple):
     span: float
 
 
-@compiled
+@inlined
 def _combine(
     stepper: Stepper, weights: Array, count: int, h: float, result: Array, keep: float
 ) -> None:
@@ -99,7 +99,7 @@ def _combine(
                 row[j] += weight * slope[j]
 
 
-@compiled
+@inlined
 def _node(weights: Array) -> float:
     total = 0.0
     for weight in weights:
@@ -194,7 +194,7 @@ def _newton(system: System, stepper: Stepper, t: float, h: float) -> bool:
     return False
 
 
-@compiled
+@inlined
 def _norm(stepper: Stepper, error: Array, width: int, h: float) -> float:
     """The largest error of the first columns, against the tolerance. It has no units."""
     largest = 0.0

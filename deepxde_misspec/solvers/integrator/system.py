@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.arrays import Array
-from .compiled import compiled
+from .compiled import compiled, inlined
 from .interpreter import GUARDS, RATES, SLOPES, Tape, evaluate
 
 # What changes as the integration goes on.
@@ -52,7 +52,7 @@ class System(NamedTuple):
     other_jacobian: Array
 
 
-@compiled
+@inlined
 def load(system: System, t: float, x: Array) -> None:
     """Put the time, the state's variables and the inputs into the registers."""
     tape, inputs, registers = system.tape, system.inputs, system.registers
@@ -81,7 +81,7 @@ def guard_rate(system: System, guard: int, rates: Array) -> float:
     return found
 
 
-@compiled
+@inlined
 def linearise(system: System, t: float, x: Array, differentiate: bool) -> None:
     """Write `rates`, and if asked for their `jacobian`."""
     load(system, t, x)
@@ -118,7 +118,7 @@ def _slide(system: System) -> None:
         one[i] = zero[i] + share * (one[i] - zero[i])
 
 
-@compiled
+@inlined
 def variational(system: System, x: Array, slope: Array) -> None:
     """The state's rate of change, from the latest linearisation."""
     count, width = x.shape
