@@ -90,8 +90,8 @@ def test_unknown_noise_is_recovered_and_widens_new_measurements(method):
     assert 0.06 < noise.std / noise.mean < 0.2  # about 1 / sqrt(2 × 37)
     u, new = posterior.predict(GRID), posterior.predict(GRID, noise=True)
     assert np.mean(new.std**2 - u.std**2) == pytest.approx(noise.mean**2, rel=0.2)
-    here, there = (posterior.predict([t], noise=1.0).draws.ravel() for t in (0.2, 0.8))
-    assert np.std(here - there) > 0.8  # √2 for independent errors
+    apart = [posterior.predict([t], noise=1.0).draws.ravel() for t in np.linspace(0.2, 0.8, 60)]
+    assert np.std(np.diff(apart, axis=0)) == pytest.approx(2**0.5, rel=0.15)  # as if independent
     assert posterior.diagnostics.converged and "noise of Observations 0" in str(posterior)
     assert error(posterior.function()(u=logistic(GRID)).mean, 4 * logistic(GRID) ** 2) < 0.1
 
