@@ -61,6 +61,12 @@ def test_a_fault_is_named_and_its_constants_are_found(kind):
         )
 
 
+def test_a_spring_that_stiffens_gets_a_cube():
+    table = record(lambda t, y: [y[1], drive(t) - 1 - 0.3 * y[1] - y[0] - 0.5 * y[0] ** 3], [2, 0])
+    first = dm.diagnose(dm.ode("x'' = sin(2*t) - c*x' - k*x", table), progress=False).hypotheses[0]
+    assert first.parameters["cube"].mean == pytest.approx(0.5, abs=0.01)
+
+
 def test_an_offset_and_a_source_cannot_be_told_apart_in_a_decay():
     table = record(lambda t, y: -0.7 * y, [2], offset=0.3)
     rivals = dm.diagnose(dm.ode(DECAY, table), progress=False).hypotheses.rivals

@@ -35,6 +35,11 @@ def _all_amounts(scene: Scene) -> list[tuple[Node]]:
     return [(x,) for x in scene.amounts_in(list(map(derivative, scene.first_order)))]
 
 
+def _displacements(scene: Scene) -> list[tuple[Node]]:
+    """The states that take both signs."""
+    return [(x,) for x in map(derivative, scene.own) if not scene.is_amount(x)]
+
+
 def _speeds(scene: Scene) -> list[tuple[Node]]:
     return [(x,) for x in scene.variables if x.data[1] == (1,)]
 
@@ -102,6 +107,14 @@ def square(d: Draft, x: Node) -> Words:
     d.add({index: -1}, d.signed("square", d.scene.flow(index) / d.scene.size(x * x)) * x**2)
     d.like({index: 1}, x * x)
     return "{} is lost, or gained, in proportion to its square", x
+
+
+@mechanism("term", 2, _displacements)
+def cube(d: Draft, x: Node) -> Words:
+    index = x.data[0]
+    d.add({index: -1}, d.signed("cube", d.scene.flow(index) / d.scene.size(x**3)) * x**3)
+    d.like({index: 1}, x**3)
+    return "The pull on {} stiffens or softens with its cube, as Duffing's spring does", x
 
 
 @mechanism("term", 1, _all_amounts)
