@@ -20,7 +20,7 @@ from ..problem.arguments import as_integer
 from ..problem.statement import Statement
 from ..problem.value import Problem
 from ..warnings import ConvergenceWarning, LackOfFitWarning
-from .evidence import Weighed, weighed
+from .evidence import Weighed, drawn_in, weighed
 from .refits import results_of
 from .results import Hypotheses, Hypothesis, source_of
 from .search import default_sizes
@@ -85,9 +85,10 @@ def _weighed(problem: Problem, seed: int) -> Weighed:
         if all(t.arguments for t in problem.terms)
         else with_constants(problem)
     )
-    return weighed(
-        Trial(fit.objective, fit.minimum), default_sizes(plain)[: len(problem.free_places)]
-    )
+    trial, sizes = Trial(fit.objective, fit.minimum), default_sizes(plain)
+    trials = filter(None, [trial, None if problem.terms else drawn_in(trial, sizes)])
+    found = (weighed(each, sizes[: len(problem.free_places)]) for each in trials)
+    return max(found, key=lambda each: each.evidence)
 
 
 def _doubts(hypotheses: Hypotheses) -> list[str]:

@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 from scipy import special
 
+from ..estimation.shooting.descent import descend
 from ..estimation.shooting.error_models import error_models
 from ..estimation.shooting.fit import ShootingFit, polished
 from ..estimation.shooting.gaussian import Gaussian, evidence_cost, weighted
@@ -27,6 +28,7 @@ SLOW = 1 / 8  # of the record: a longer correlation cannot be told from a fault 
 _LARGE = 0.5  # of the data's spread: a misfit that is as large as the signal
 _BEHIND = 8.0  # nats under independent errors, from which a scale is not weighed further
 _TAIL = 2.5  # in the logarithm of a parameter
+_FAR = 3.0  # times its size, from which a parameter is in that tail
 _CONVICTED = 0.01  # the p-value of the test of pure error, below which no correlation acquits
 
 
@@ -103,6 +105,29 @@ def weighed(trial: Trial, sizes: Array) -> Weighed:
         trial for trial in trials if _is_independent(trial) and scale_of(trial.problem) == "normal"
     )
     return Weighed(plain, unexplained, best, next(additive, trial))
+
+
+def drawn_in(trial: Trial, sizes: Array) -> Trial | None:
+    """The point that priors about the `sizes` prefer, if the fit has a parameter far beyond them.
+
+    Along a flat valley least squares ends anywhere, but Laplace's method needs the mode.
+    """
+    problem, objective, errors = trial.problem, trial.objective, trial.minimum.errors
+    far = (abs(trial.values) > _FAR * sizes) & ~objective.transform.has_prior
+    unknowns = list(problem.parameters)
+    for index, places in enumerate(problem.places.T):
+        unknown, size = unknowns[index], float(sizes[places[0]])
+        if far[places].any() and unknown.upper == np.inf and unknown.lower in (0, -np.inf):
+            guess, width = (size, _TAIL) if unknown.lower == 0 else (0.0, _FAR * size)
+            unknowns[index] = replace(unknown, guess=guess, width=width, guesses=())
+    if tuple(unknowns) == problem.parameters:
+        return None
+    held = Objective(replace(problem, parameters=tuple(unknowns)), objective.sizes)
+    mode = descend(held, held.transform.inverse(trial.values), errors, ROUGH, MAX_STEPS, 0.01)
+    if mode is None:
+        return None
+    there = descend(objective, objective.transform.inverse(mode.point.values), errors, ROUGH, 0, 0)
+    return Trial(objective, there) if there else None
 
 
 def _is_independent(trial: Trial) -> bool:
