@@ -12,6 +12,8 @@ from ..posterior.base import Posterior
 from ..posterior.sensors import Sensor
 
 _OUTCOMES = 400  # that are imagined under each law
+_FOLDS = 8
+_DOUBT = 0.003  # that the normal form has misled, which bounds the loss on one outcome
 _MOST = 1000  # points, of which more are thinned and count the more
 _PARTED = 2.0  # nats by which an outcome must favour the law that it came from
 _HALF = 10.0  # nats about the free term, at which a plan counts as half new
@@ -37,17 +39,15 @@ class Outcomes:
         ]
         white = list(map(self._whitened, values))
         # For the outcomes under each forecast, their log density under each.
-        self._densities = [
-            np.column_stack([_log_density(outcomes, own) for own in white])
-            for outcomes in map(self._imagined, white)
-        ]
+        self._densities = [self._held_out(draws, white) for draws in white]
 
     def gain(self, weights: Array) -> float:
-        """The mutual information of the law and the measurements."""
+        """The mutual information of law and measurements, by Barber and Agakov's (2003) bound."""
         solved, others = weights[self._solved], np.delete(weights, self._solved)
         left = others.sum() * entr(others / (others.sum() or 1.0)).sum()
-        for weight, densities in zip(solved, self._densities):
-            left += weight * entr(softmax(np.log(solved) + densities, axis=1)).sum(axis=1).mean()
+        for law, (weight, densities) in enumerate(zip(solved, self._densities)):
+            after = softmax(np.log(solved) + densities, axis=1)[:, law]
+            left -= weight * np.log(after + _DOUBT * (weight - after)).mean()
         return float(max(entr(weights).sum() - left, 0.0))
 
     def parted(self) -> list[int]:
@@ -76,9 +76,16 @@ class Outcomes:
         every = zip(self._roots, values)
         return np.hstack([linalg.solve_triangular(r, m.T, lower=True).T for r, m in every])
 
-    def _imagined(self, draws: Array) -> Array:
-        noise = self._rng.standard_normal((_OUTCOMES, draws.shape[1]))
-        return draws[np.arange(_OUTCOMES) % len(draws)] + noise
+    def _held_out(self, draws: Array, every: list[Array]) -> Array:
+        """No outcome is judged by its own draw, or equal laws would seem to differ."""
+        found = []
+        for fold in range(folds := min(_FOLDS, len(draws))):
+            held, count = draws[fold::folds], _OUTCOMES // folds
+            noise = self._rng.standard_normal((count, draws.shape[1]))
+            outcomes = held[np.arange(count) % len(held)] + noise
+            rests = (np.delete(other, np.s_[fold::folds], axis=0) for other in every)
+            found.append(np.column_stack([_log_density(outcomes, rest) for rest in rests]))
+        return np.vstack(found)
 
 
 def is_solved(forecast: Any) -> bool:
@@ -88,8 +95,8 @@ def is_solved(forecast: Any) -> bool:
 
 def _read(forecast: Posterior, sensor: Sensor, x: Array) -> Array:
     kind, which = sensor.measures
-    if kind == "expression":
-        return forecast.at(x, [which])[..., 0]  # type: ignore[attr-defined]
+    if kind == "reading":
+        return forecast.reading(x, *which)  # type: ignore[attr-defined]
     if kind == "operator":
         return forecast.predict(x, which).draws[..., 0]
     return (forecast.predict(x) if kind == "solution" else forecast.predict_source(x)).draws[

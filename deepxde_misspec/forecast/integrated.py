@@ -143,6 +143,18 @@ class Simulation(IntegratedPosterior):
         times = self._times(x)
         return np.concatenate([part.at(times, columns) for part in self._parts])
 
+    def reading(self, x: Any, name: str, place: int | None) -> Array:
+        """That of the sensor of this name, or else in this place. Without a place, a state's.
+
+        Models that are compared may number their states and their parameters differently.
+        """
+        problem = self.solved.fit.problem
+        if place is None:
+            return self.at(x, [derivative([s.name for s in problem.states].index(name))])[..., 0]
+        named = [sensor for sensor in problem.sensors if sensor.name == name]
+        sensor = named[0] if named else problem.sensors[min(place, len(problem.sensors) - 1)]
+        return self.at(x, [sensor.nominal or sensor.reading])[..., 0]
+
     @without_numpy_warnings
     def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
         """Each part has its own states, and its own kind of noise."""
@@ -370,15 +382,17 @@ class IntegratedPlans:
         node = derivative(names.index(plan.measure))
         shares = posterior.draws.levels[:, 0] * objective.units[0] / objective.spreads[0]
         levels = shares * (posterior.solution([node]).std() or 1.0)
-        return [Sensor(("expression", node), NORMAL, 1, levels, 0 * levels)]
+        return [Sensor(("reading", (plan.measure, None)), NORMAL, 1, levels, 0 * levels)]
 
     def solves(self, plan: Any) -> bool:
         return _planned(self._free.spaced(2), plan, None) is not None
 
     def sensors(self, posterior: IntegratedPosterior) -> list[Sensor]:
-        readings = list(dict.fromkeys(s.nominal or s.reading for s in posterior.problem.sensors))
-        found = posterior.sensors(readings)
-        return [replace(own, measures=("expression", readings[own.measures[1]])) for own in found]
+        firsts: dict[Node, tuple[str, int]] = {}
+        for place, sensor in enumerate(posterior.solved.fit.problem.sensors):
+            firsts.setdefault(sensor.nominal or sensor.reading, (sensor.name, place))
+        found, keys = posterior.sensors(list(firsts)), list(firsts.values())
+        return [replace(sensor, measures=("reading", keys[sensor.measures[1]])) for sensor in found]
 
     def forecasts(
         self,

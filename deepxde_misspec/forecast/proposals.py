@@ -1,5 +1,6 @@
 """The experiments that `suggest` proposes by itself: each changes one thing of the first run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -61,7 +62,8 @@ def planned(proposal: Proposal, statement: Statement, fitted: Problem, run: int)
     return replace(plan, problem=problem, end=end, times=lambda x: as_points("x", x, 1)[:, 0])
 
 
-def proposals(posterior: IntegratedPosterior) -> list[Proposal]:
+def proposals(posterior: IntegratedPosterior, rivals: Sequence[Problem]) -> list[Proposal]:
+    """A further state is measured only if the `rivals` have it too."""
     problem, stated = posterior.solved.fit.problem, posterior.solved.statement.problem
     run, states = problem.runs[0], [state for state in problem.states if not state.added]
     times = np.unique(np.concatenate([run.times - run.start for run in problem.runs]))
@@ -92,10 +94,15 @@ def proposals(posterior: IntegratedPosterior) -> list[Proposal]:
     found.append(Proposal(words, early))
     read = nodes_of([sensor.nominal or sensor.reading for sensor in problem.sensors], "jet")
     hidden = [state.name for index, state in enumerate(states) if derivative(index) not in read]
+    hidden = [name for name in hidden if all(_has_state(rival, name) for rival in rivals)]
     return found + [
         Proposal(f"A run that measures {name} as well", times, measure=name)
         for name in hidden[:_EACH]
     ]
+
+
+def _has_state(problem: Problem, name: str) -> bool:
+    return any(state.name == name for state in problem.states)
 
 
 def _rounded(value: float) -> float:

@@ -198,7 +198,7 @@ def _planner(
     laws: Any, plans: Sequence[Any] | None, seed: int, rng: np.random.Generator
 ) -> tuple[Any, Sequence[Any], list[tuple[Posterior, float, str]], Posterior | None]:
     """The plans' solver, the plans, the leading posteriors (weighted, named), the free term."""
-    members, free = [], None
+    members, free = list[tuple[Any, float, str]](), None
     if isinstance(laws, Laws):
         first = free = free_posterior(laws)
     else:
@@ -206,7 +206,8 @@ def _planner(
         members = [(source_of(own).posterior, weight, own.description) for own, weight in leading]
         first, (laws, free) = members[0][0], search_behind(laws)
     if isinstance(first, IntegratedPosterior):
-        planner, plans = IntegratedPlans(first), plans or proposals(first)
+        rivals = [posterior.problem for posterior, *_ in members]
+        planner, plans = IntegratedPlans(first), plans or proposals(first, rivals)
         if all(map(planner.solves, plans)):
             members = members or [(*own, "") for own in leading_posteriors(laws, _LAWS, rng)]
             return planner, plans, members, free if free and _has_a_term(free) else None

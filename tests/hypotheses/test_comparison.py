@@ -248,6 +248,14 @@ def test_a_diagnosis_pickles_whole(diagnosis, tmp_path):
     assert "What was not measured" in (tmp_path / "page.html").read_text("utf-8")
 
 
+def test_a_model_whose_fit_runs_along_a_flat_valley_keeps_its_weight():
+    table = {"t": T[:8], "x": noisy(two_pools(T[:8]), 0.05)}  # too short to show the return
+    pools = ["dx/dt = b*h - (a + k)*x", "dh/dt = a*x - b*h", "h(0) = 0"]
+    models = {"pool": dm.ode(pools, table), "square": dm.ode("dx/dt = -k*x - a*x^2", table)}
+    with warnings.catch_warnings(action="ignore", category=dm.MisspecWarning):
+        assert dm.compare(models, **QUIET)[0].description == "pool"
+
+
 def test_suggest_proposes_a_start_that_parts_a_pool_from_a_nonlinear_loss():
     table = {"t": T[:8], "x": noisy(two_pools(T[:8]), 0.05)}
     pools = ["dx/dt = b*h - (a + k)*x", "dh/dt = a*x - b*h", "h(0) = 0"]
@@ -259,6 +267,15 @@ def test_suggest_proposes_a_start_that_parts_a_pool_from_a_nonlinear_loss():
     assert plan.starts["x"] > 10 and "'pool'" in suggestion.sentence
     assert suggestion.gains.max() == pytest.approx(suggestion.entropy, rel=0.05)
     assert dm.simulate(hypotheses, plan).predict([0.0]).mean == pytest.approx(plan.starts["x"])
+
+
+def test_suggest_finds_nothing_to_part_one_model_written_in_two_orders():
+    table = {"t": T, "x": noisy(two_pools(T), 0.01)}
+    lines = ["dx/dt = b*h - (a + k)*x", "dh/dt = a*x - b*h"]
+    models = {str(own): dm.ode([*own, "h(0) = 0"], table) for own in (lines, lines[::-1])}
+    suggestion = dm.suggest(dm.compare(models, **QUIET), **QUIET)
+    assert any(plan.measure == "h" for plan in suggestion.plans)
+    assert suggestion.gains.max() < 0.25 * suggestion.entropy
 
 
 def test_suggest_values_what_lies_outside_the_data(diagnosis):
