@@ -225,26 +225,23 @@ def undetermined_doubts(fit: ShootingFit) -> list[str]:
 
 def _runs_away(fit: ShootingFit, place: int) -> bool:
     """Whether a parameter loses its effect as it grows, and the others can make up for that."""
-    objective, errors, found = fit.objective, fit.minimum.errors, []
-    for factor in (1e3, 1e6):
+    objective, errors, transform = fit.objective, fit.minimum.errors, fit.objective.transform
+
+    def residuals(factor: float) -> Array | None:
         (values := fit.point.values.copy())[place] *= factor
-        inside = objective.transform.lower[place] < values[place] < objective.transform.upper[place]
-        point = (
-            objective.at(objective.transform.inverse(values), errors, ROUGH, False)
-            if inside
-            else None
-        )
-        if point is None:
-            return False
-        found.append(objective.squares(point, errors).residuals)
+        if not transform.lower[place] < values[place] < transform.upper[place]:
+            return None
+        point = objective.at(transform.inverse(values), errors, ROUGH, False)
+        return objective.squares(point, errors).residuals if point else None
+
+    if not fit.minimum.squares.jacobian[:, place].any() or (far := residuals(1e3)) is None:
+        return False
     linear = Linearisation(objective, fit.point, errors, fit.tolerance, [place])
-    left = linear.left + linear.projected(found[1] - fit.minimum.squares.residuals)
-    change = np.linalg.norm(found[1] - found[0])
-    return bool(
-        change < 0.1
-        and (left @ left - linear.left @ linear.left) / 2 < _ALLOWED
-        and np.any(fit.minimum.squares.jacobian[:, place])
-    )
+    left = linear.left + linear.projected(far - fit.minimum.squares.residuals)
+    if not (left @ left - linear.left @ linear.left) / 2 < _ALLOWED:
+        return False
+    further = residuals(1e6)
+    return further is not None and bool(np.linalg.norm(further - far) < 0.1)
 
 
 def rival_doubts(fit: ShootingFit) -> list[str]:

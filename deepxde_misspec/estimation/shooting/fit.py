@@ -25,7 +25,7 @@ _FORCED = 2.0  # likewise under process noise, whose Jacobian leaves out the fil
 _MIXED = 0.3  # likewise beside random effects, whose modes are found only so closely
 _NEGLIGIBLE = 0.05  # standard errors, by which the integrator's error may move an estimate
 _ROUNDS = 4  # of choosing the model of the errors and refitting under it
-_FEW, _GROWTH = 2000, 8  # the measurements on which a long record is searched, and their growth
+_FEW, _GROWTH = 500, 8  # the measurements on which a long record is searched, and their growth
 _RUNS = 30  # on which a study with random effects is searched
 _RIVAL, _APART = 3.0, 5.0  # the nats behind the best, and the standard errors from it
 
