@@ -29,6 +29,8 @@ from .sources import Fitted, OfLaw, Summary
 
 AS_WRITTEN = "The equation as written"
 UNEXPLAINED = "A misfit remains that no edit explains"
+_OF_A_TERM = {"term", "unknown"}
+_TRIFLE = 0.05  # of the misfit that a free term removes
 _MOST, _NEGLIGIBLE = 20, 1e-3  # that are listed, besides the best of each kind
 
 
@@ -37,6 +39,10 @@ class _Row(NamedTuple):
     account: Account
     evidence: float
     unexplained: bool
+
+    @property
+    def score(self) -> float:
+        return self.candidate.log_prior + self.evidence
 
     @property
     def kinds(self) -> tuple[str, ...]:
@@ -54,7 +60,8 @@ def of_candidates(
         for row in _rows(candidate, excess)
         if _counts(row, candidates)
     ]
-    chances = special.softmax([row.candidate.log_prior + row.evidence for row in rows])
+    rows = _with_formula_for_shape(rows, candidates[0])
+    chances = special.softmax([row.score for row in rows])
     order = np.argsort(-chances, kind="stable").tolist()
     firsts = {rows[index].kinds[:1]: index for index in order[::-1]}.values()
     fitting = [i for i in order if rows[i].evidence > rows[order[0]].evidence - 3]
@@ -80,6 +87,25 @@ def of_candidates(
         )
         members.append(Hypothesis(summary, Fitted(statement, row.account, seed, excess)))
     return Hypotheses(members, sorted(untried))
+
+
+def _with_formula_for_shape(rows: list[_Row], written: Candidate) -> list[_Row]:
+    """On precise data a free term beats every formula by trifles, and then forecasts worse.
+
+    If the best formula removes nearly as much of the misfit, it takes the free term's weight, and
+    is said to leave a misfit.
+    """
+    terms = [row for row in rows if row.kinds[:1] == ("term",) and set(row.kinds) <= _OF_A_TERM]
+    terms.sort(key=lambda row: -row.score)
+    formula = next((row for row in terms if not row.candidate.problem.terms), None)
+    if formula is None or formula is terms[0]:
+        return rows
+    free, closest = terms[0], terms[0].candidate.misfit
+    if formula.candidate.misfit - closest > _TRIFLE * (written.misfit - closest):
+        return rows
+    stand_in = formula._replace(evidence=free.score - formula.candidate.log_prior, unexplained=True)
+    gone = (free.candidate, formula.candidate)
+    return [stand_in, *(row for row in rows if row.candidate not in gone)]
 
 
 def _shares(candidate: Candidate) -> tuple[float, ...]:

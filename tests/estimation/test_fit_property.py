@@ -80,7 +80,7 @@ class RandomODE:
 
         t = self.second * self.times
         seen = [
-            dm.Observations(t, size * values, i, size * NOISE)
+            dm.Observations(t, size * values, i, dm.Noise(level=size * NOISE, correlated=False))
             for i, (size, values) in enumerate(zip(self.sizes, self.values))
         ]
         span = dde.geometry.TimeDomain(0, t[-1])
@@ -94,8 +94,12 @@ class RandomODE:
 def test_a_fit_gives_the_estimates_and_the_errors_of_least_squares(seed):
     ode = RandomODE(seed)
     model = ode.model(dm.Spline(ode.count) if seed % 5 else fnn(1, 12, 12, ode.count))
-    assert not model.fit(progress=False).warnings
+    reference, warnings = ode.reference(), model.fit(progress=False).warnings
+    loose = [name for name, (value, error) in reference.items() if error > value / 2]
+    assert len(warnings) == bool(loose) and all(repr(name) in warnings[0] for name in loose)
     posterior = dm.laplace(model, 2000, progress=False)
-    for name, (value, error) in ode.reference().items():
+    for name, (value, error) in reference.items():
         assert model.parameters[name] / ode.units[name] == pytest.approx(value, abs=0.2 * error)
-        assert posterior.parameters[name].std / ode.units[name] == pytest.approx(error, rel=0.1)
+        if name not in loose:  # whose draws are far from normal
+            spread = posterior.parameters[name].std / ode.units[name]
+            assert spread == pytest.approx(error, rel=0.1)

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
 
 import deepxde_misspec as dm
 from deepxde_misspec.estimation.shooting.fit import fit
@@ -65,6 +66,15 @@ def test_a_spring_that_stiffens_gets_a_cube():
     table = record(lambda t, y: [y[1], drive(t) - 1 - 0.3 * y[1] - y[0] - 0.5 * y[0] ** 3], [2, 0])
     first = dm.diagnose(dm.ode("x'' = sin(2*t) - c*x' - k*x", table), progress=False).hypotheses[0]
     assert first.parameters["cube"].mean == pytest.approx(0.5, abs=0.01)
+
+
+def test_a_formula_that_leaves_only_a_trifle_comes_before_a_term_of_no_form():
+    trifle = CubicSpline(np.linspace(0, 1.2, 9), np.random.default_rng(0).normal(0, 0.002, 9))
+    t = np.linspace(0, 8, 150)
+    table = record(lambda t, y: drive(t) - 0.5 * y - y**2 + trifle(y), [0], 1e-5, t)
+    first = dm.diagnose(dm.ode(DRIVEN, table), progress=False).hypotheses[0]
+    assert first.kinds == ("term", "unknown") and "no simple form" not in first.description
+    assert first.rms < 1e-3
 
 
 def test_an_offset_and_a_source_cannot_be_told_apart_in_a_decay():
