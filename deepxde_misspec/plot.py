@@ -50,16 +50,16 @@ def band(
     truth : array_like, shape (N,), optional
         A reference curve.
     """
-    ax, own = _axes(ax), _column(samples, column)
-    x = _one_per_point("x", x, own)
+    ax, shown = _axes(ax), _column(samples, column)
+    x = _one_per_point("x", x, shown)
     order = np.argsort(x)
-    lower, upper = own.interval(level)
+    lower, upper = shown.interval(level)
     ax.fill_between(
         x[order], lower[order], upper[order], alpha=0.25, lw=0, label=f"{level:.0%} band"
     )
-    ax.plot(x[order], own.mean[order], label="mean")
+    ax.plot(x[order], shown.mean[order], label="mean")
     if truth is not None:
-        ax.plot(x[order], _one_per_point("truth", truth, own)[order], "k--", lw=1, label="truth")
+        ax.plot(x[order], _one_per_point("truth", truth, shown)[order], "k--", lw=1, label="truth")
     if data is not None:
         points, values = (
             (data.points, data.values)
@@ -83,14 +83,14 @@ def field(
 ) -> Axes:
     """A map of the "mean" or the "std" of some samples at points x of shape (N, 2)."""
     colours = _COLOURS[as_choice("statistic", statistic, tuple(_COLOURS))]
-    own, points = _column(samples, column), as_points("x", x, 2)
-    _one_per_point("x", points[:, 0], own)
+    shown, points = _column(samples, column), as_points("x", x, 2)
+    _one_per_point("x", points[:, 0], shown)
     # In the user's units one axis may dwarf the other, and the triangles would be slivers.
     middle, half = extent(points)
     triangles = Triangulation(*((points - middle) / half).T).triangles
     ax = _axes(ax)
     mesh = Triangulation(points[:, 0], points[:, 1], triangles)
-    filled = ax.tricontourf(mesh, getattr(own, statistic), 20, cmap=colours)
+    filled = ax.tricontourf(mesh, getattr(shown, statistic), 20, cmap=colours)
     ax.figure.colorbar(filled, ax=ax, label=f"{statistic} of {label}")
     return _labelled(ax, xlabel, ylabel, typeset=(xlabel, ylabel))
 
@@ -125,17 +125,17 @@ def fit(
         )
     ax, along = _axes(ax), all(record.points.shape[1] == 1 for record in sets)
     below = ax.inset_axes((0, -0.33, 1, 0.3), sharex=ax)  # the layout makes room for an inset
-    for number, own in enumerate(sets):
+    for number, measured in enumerate(sets):
         style: Any = {"color": f"C{number % 10}", "ms": 3}
-        x = own.points[:, 0] if along else own.fitted
-        ax.plot(x, own.values, "o", label=own.name if len(sets) <= 10 else None, **style)
-        below.plot(x, own.values - own.fitted, "o", **style)
-        if along and own.curve is not None:
-            curve = own.curve(grid := np.linspace(x.min(), x.max(), 400))
+        x = measured.points[:, 0] if along else measured.fitted
+        ax.plot(x, measured.values, "o", label=measured.name if len(sets) <= 10 else None, **style)
+        below.plot(x, measured.values - measured.fitted, "o", **style)
+        if along and measured.curve is not None:
+            curve = measured.curve(grid := np.linspace(x.min(), x.max(), 400))
             ax.fill_between(grid, *curve.interval(), color=style["color"], alpha=0.25, lw=0)
             ax.plot(grid, curve.mean, lw=1, **style)
         else:
-            ax.plot(np.sort(x), own.fitted[np.argsort(x)], lw=1, **style)
+            ax.plot(np.sort(x), measured.fitted[np.argsort(x)], lw=1, **style)
     below.axhline(0, color="k", lw=0.8)
     _labelled(below, sets[0].coordinates[0] if along else "fitted value", "residual")
     ax.tick_params(labelbottom=False)
@@ -197,10 +197,10 @@ def trace(posterior: Posterior, quantity: str | Samples, ax: Axes | None = None)
     if samples.draws.size != posterior.diagnostics.draws:
         raise ValueError("`quantity` must hold one number per draw; select it as samples[i, j].")
     ax = _axes(ax)
-    for index, own in enumerate(
+    for index, chain in enumerate(
         np.array_split(samples.draws.ravel(), posterior.diagnostics.chains)
     ):
-        ax.plot(own, lw=0.5, alpha=0.8, label=f"chain {index}")
+        ax.plot(chain, lw=0.5, alpha=0.8, label=f"chain {index}")
     return _labelled(ax, "draw", label)
 
 
@@ -242,8 +242,8 @@ def laws(
     style = "--" if len(columns) == 1 else "x"
     for rank, law in enumerate(ranking[:count], 1):
         if rank == 1 or law.weight >= _FAINT:
-            own = "".join(f", {n} = {np.mean(s.mean):.3g}" for n, s in law.parameters.items())
-            label = f"{rounded(law)} (weight {law.weight:.2f}{own})"
+            estimates = "".join(f", {n} = {np.mean(s.mean):.3g}" for n, s in law.parameters.items())
+            label = f"{rounded(law)} (weight {law.weight:.2f}{estimates})"
             options: Any = {"color": f"C{rank}", "ms": 3, "lw": 1.3, "zorder": 3 + 1 / rank}
             ax.plot(x, law(**columns)[order], style, label=label, **options)
     _make_room_for_legend(ax)

@@ -166,8 +166,8 @@ def _outputs_of_system(joint: Joint) -> int:
             trace(traced)
         return len(residuals) == count
 
-    own = joint.net.outputs
-    return next(filter(is_square, range(own, own + _MORE_OUTPUTS + 1)), own)
+    net_outputs = joint.net.outputs
+    return next(filter(is_square, range(net_outputs, net_outputs + _MORE_OUTPUTS + 1)), net_outputs)
 
 
 def _with_points(joint: Joint) -> Joint:
@@ -178,10 +178,10 @@ def _with_points(joint: Joint) -> Joint:
     )
     ends = (grid == grid.min(axis=0)) | (grid == grid.max(axis=0))
     grid = grid[ends.sum(axis=1) <= 1]  # a corner has no normal
-    own = [data.train_x[rows] for rows in joint.condition_rows()]
-    own = [x if len(x) else bc.collocation_points(grid) for x, bc in zip(own, data.bcs)]
+    placed = [data.train_x[rows] for rows in joint.condition_rows()]
+    placed = [x if len(x) else bc.collocation_points(grid) for x, bc in zip(placed, data.bcs)]
     return joint.at_points(
-        np.vstack([*own, data.train_x[sum(data.num_bcs) :], grid]), map(len, own)
+        np.vstack([*placed, data.train_x[sum(data.num_bcs) :], grid]), map(len, placed)
     )
 
 
@@ -230,8 +230,8 @@ def _reads_as_pointwise(readings: Readings, condition: Any, rows: slice) -> bool
         return False
     points = readings.joint.data.train_x
     among, alone = (
-        readings.fresh(lambda x, y, own=own: [condition.func(x, y, own)]).nodes  # type: ignore[misc]
-        for own in (points, points[rows])
+        readings.fresh(lambda x, y, at=at: [condition.func(x, y, at)]).nodes  # type: ignore[misc]
+        for at in (points, points[rows])
     )
     return among == alone and not is_opaque(among)
 

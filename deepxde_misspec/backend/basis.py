@@ -44,7 +44,9 @@ class BasisTerm:
     @classmethod
     def described(cls, text: str, inputs: int, function: Function | None) -> "BasisTerm":
         pieces, overlaps = json.loads(text)
-        return cls(inputs, [Piece(o, tuple(own), n) for o, own, n in pieces], function, overlaps)
+        return cls(
+            inputs, [Piece(o, tuple(taken), n) for o, taken, n in pieces], function, overlaps
+        )
 
     def overlap_start(self, overlap: int) -> int:
         """Where its W stands in the first variable. C follows."""

@@ -200,8 +200,8 @@ class Arrangement:
         sweeps = []
         for equation in range(joint.equation_count):
             if equation in sourced:
-                own = [i for i in rows if i != "collocation" and bcs[i].equation == equation]
-                sweeps.append([self._add_condition(i, points, rows[i]) for i in own])
+                enforced = [i for i in rows if i != "collocation" and bcs[i].equation == equation]
+                sweeps.append([self._add_condition(i, points, rows[i]) for i in enforced])
             elif "collocation" in rows:
                 name = f"equation {equation}"
                 sweeps.append([self._add(name, points, rows["collocation"], equation=equation)])
@@ -248,8 +248,8 @@ def _equations(
         residual = residuals[block.equation]
         # Collocation points stand last, so one trace serves any number of them.
         rows = block.sources[0] if block.measured else slice(block.sources[0].start, None)
-        own = residual if block.size == x.shape[0] else residual[rows]
-        return own - joint.data.bcs[block.condition].values if block.measured else own
+        part = residual if block.size == x.shape[0] else residual[rows]
+        return part - joint.data.bcs[block.condition].values if block.measured else part
 
     return [tf.concat([error(block) for block in sweep], axis=0) for sweep in sweeps]
 

@@ -26,8 +26,8 @@ def highest_orders(joint: Joint) -> np.ndarray:
 
     orders = np.zeros((joint.component_count, joint.data.geom.dim), int)
     for node in nodes_of(rewritten(Readings(joint).equation().nodes, carried_out), "jet"):
-        component, own = node.data
-        orders[component] = np.maximum(orders[component], own)
+        component, counts = node.data
+        orders[component] = np.maximum(orders[component], counts)
     return orders
 
 
@@ -45,13 +45,13 @@ def candidate_inputs(joint: Joint, *more: Inputs) -> tuple[Inputs, tuple[str, ..
     def columns(x: Any, y: Any, call: Callable[..., Any], logged: Any = None) -> dict[str, Any]:
         found = {}
         for name, (component, axis, order) in wanted.items():
-            own = (y[0] if isinstance(y, tuple) else y)[:, component : component + 1]
+            column = (y[0] if isinstance(y, tuple) else y)[:, component : component + 1]
             if order:
                 first = dde.grad.jacobian(y, x, i=component, j=axis)
-                own = reduce(
+                column = reduce(
                     lambda u, j: dde.grad.jacobian(u, x, i=0, j=j), [axis] * (order - 1), first
                 )
-            found[name] = own
+            found[name] = column
         found |= {name: logged[:, index : index + 1] for index, name in enumerate(signals)}
         for inputs in more:
             found = input_columns(inputs, x, call) | found

@@ -158,7 +158,7 @@ class Evaluator:
 
         def many(values: tf.Tensor, *tensors: tf.Tensor) -> tf.Tensor:
             return tf.map_fn(
-                lambda own: single(own, *tensors),
+                lambda row: single(row, *tensors),
                 values,
                 fn_output_signature=single.concrete.outputs[0].dtype,
                 parallel_iterations=2,

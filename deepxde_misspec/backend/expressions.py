@@ -95,7 +95,7 @@ class Expressions:
         """What it adds to each of its targets."""
         s = self.term(correction.name, self.bound(self.readings.columns(correction.inputs)))
         if correction.replaces is not None:
-            s = [own - self.bound(self.readings.column(correction.replaces))[0] for own in s]
+            s = [term - self.bound(self.readings.column(correction.replaces))[0] for term in s]
         if correction.factors:
             return [factor * s[0] for factor in correction.factors]
         return s * (len(correction.targets) // len(s))

@@ -317,13 +317,13 @@ class Joint:
                 s, constrained = correction(x, self.caller(x, y)), self._enforced(x)
                 for column, (kind, index) in enumerate(correction.targets):
                     on_condition = kind == "condition"
-                    own = (
+                    correction_rows = (
                         s[spans[index], column]
                         if on_condition
                         else tf.gather(s[:, column], constrained)
                     )
-                    if own.shape[0] != 0:
-                        size = correction.penalty * tf.reduce_mean(own**2)
+                    if correction_rows.shape[0] != 0:
+                        size = correction.penalty * tf.reduce_mean(correction_rows**2)
                         losses[index + len(residuals) * on_condition] += size
         return losses
 

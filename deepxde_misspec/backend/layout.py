@@ -163,11 +163,14 @@ class Layout(Order):
             stack.enter_context(self.joint.active())
             stack.enter_context(substituted(self.variables, tensors))
             for owner, about in self.tangents.items():
-                span, own = self.span(owner), [v for p in self.owned(owner) for v in p.variables]
-                start, moves = (
-                    self._tensors(f, own) for f in (about[span], values[span] - about[span])
+                span, variables = (
+                    self.span(owner),
+                    [v for p in self.owned(owner) for v in p.variables],
                 )
-                stack.enter_context(tangent(self.joint.terms[owner], own, start, moves))
+                start, moves = (
+                    self._tensors(f, variables) for f in (about[span], values[span] - about[span])
+                )
+                stack.enter_context(tangent(self.joint.terms[owner], variables, start, moves))
             yield {id(variable): tensor for variable, tensor in zip(self.variables, tensors)}
 
     def _tensors(self, flat: Any, variables: list[tf.Variable]) -> list[tf.Tensor]:

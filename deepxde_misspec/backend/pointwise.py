@@ -45,8 +45,8 @@ class Inputs:
 
     @cached_property
     def columns(self) -> Array:
-        own = self.points[:, :0] if self.auxiliary is None else self.auxiliary
-        return own.reshape(len(self.points), own.size // len(self.points)).astype(np.float64)
+        logged = self.points[:, :0] if self.auxiliary is None else self.auxiliary
+        return logged.reshape(len(self.points), logged.size // len(self.points)).astype(np.float64)
 
     @cached_property
     def tensors(self) -> list[tf.Tensor]:

@@ -22,7 +22,7 @@ def differentiable(
         def evaluated(x: tf.Tensor) -> tuple[tf.Tensor, Any]:
             def pullback(upstream: tf.Tensor) -> tf.Tensor:
                 higher = np.array(orders) + np.eye(len(orders), dtype=int)
-                slopes = [of_orders(x, tuple(own)) for own in higher.tolist()]
+                slopes = [of_orders(x, tuple(orders)) for orders in higher.tolist()]
                 return tf.stack([tf.reduce_sum(upstream * slope, 1) for slope in slopes], axis=1)
 
             y = tf.numpy_function(values, [x], x.dtype, stateful=False)

@@ -180,7 +180,7 @@ def _outputs(op: tf.Operation, args: list[Any], markers: Markers) -> dict[str, A
         # Tables go into the hash, so that a change of them is seen.
         tables = hash(tuple(a.tobytes() for a in args if a.dtype != object))
         symbolic = (a.ravel() for a in args if a.dtype == object)
-        nodes = list(dict.fromkeys(node for own in symbolic for node in own))
+        nodes = list(dict.fromkeys(node for nodes in symbolic for node in nodes))
         return {t.name: _opaque(t, nodes, (op.type, i, tables)) for i, t in enumerate(op.outputs)}
 
 

@@ -103,8 +103,8 @@ def fingerprints(joint: Joint) -> list[Any]:
         if operator := getattr(condition, "operator", None):
             found.append(readings.column(operator).nodes)
         elif isinstance(condition, dde.icbc.OperatorBC | dde.icbc.PointSetOperatorBC):
-            own = readings.fresh(lambda x, y, c=condition, r=rows: [c.func(x, y, points[r])])  # type: ignore[misc]
-            found.append(own.nodes)
+            again = readings.fresh(lambda x, y, c=condition, r=rows: [c.func(x, y, points[r])])  # type: ignore[misc]
+            found.append(again.nodes)
         elif hasattr(condition, "func"):
             probes = points[rows] if rows.stop > rows.start else points[:3]
             found.append(_values(inspect.unwrap(condition.func), probes))

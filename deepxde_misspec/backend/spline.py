@@ -47,7 +47,7 @@ def at_new_points() -> Iterator[None]:
 def derivatives(dimension: int, order: int) -> Array:
     """The orders in each coordinate of all derivatives up to a total order, lowest first."""
     every = itertools.product(range(order + 1), repeat=dimension)
-    return np.array(sorted((own for own in every if sum(own) <= order), key=sum))
+    return np.array(sorted((orders for orders in every if sum(orders) <= order), key=sum))
 
 
 @cache
@@ -144,10 +144,10 @@ class Jets:
         if order > HIGHEST_ORDER:
             raise NoSpline(f"the problem has derivatives beyond order {HIGHEST_ORDER}")
         x, dimension = self._x, self._x.shape[1]
-        own = np.flatnonzero(derivatives(dimension, order).sum(axis=1) == order)
-        width, real = len(own) * self.outputs, x.dtype.as_numpy_dtype
+        of_order = np.flatnonzero(derivatives(dimension, order).sum(axis=1) == order)
+        width, real = len(of_order) * self.outputs, x.dtype.as_numpy_dtype
         # Tracing takes longer than a small fit. These operations have the shortest gradients.
-        level = tf.slice(self.table, [0, own[0] * self.outputs], [-1, width])
+        level = tf.slice(self.table, [0, of_order[0] * self.outputs], [-1, width])
         level.set_shape([x.shape[0], width])
 
         def slope(upstream: tf.Tensor) -> tf.Tensor:
@@ -170,8 +170,8 @@ class Jets:
 def _shifts(dimension: int, order: int, outputs: int) -> Array:
     """The matrix that picks from the next level this level's derivative along each coordinate."""
     every = derivatives(dimension, order + 1)
-    own, higher = (every[every.sum(axis=1) == total] for total in (order, order + 1))
-    picks = [(higher[:, None] == own + unit).all(axis=2) for unit in np.eye(dimension, dtype=int)]
+    lower, higher = (every[every.sum(axis=1) == total] for total in (order, order + 1))
+    picks = [(higher[:, None] == lower + unit).all(axis=2) for unit in np.eye(dimension, dtype=int)]
     return np.hstack([np.kron(pick, np.eye(outputs)) for pick in picks])
 
 

@@ -231,5 +231,5 @@ def _readers(tensor: tf.Tensor) -> dict[str, Callable[..., tf.Tensor]]:
 def differentiated() -> list[tf.Tensor]:
     """Inside a trace, every tensor that `dde.grad` has been asked to differentiate so far."""
     caches = (gradients_reverse.jacobian, gradients_forward.jacobian)
-    found = [own.ys for function in caches for own in function._Jacobians.Js.values()]
+    found = [cached.ys for function in caches for cached in function._Jacobians.Js.values()]
     return [ys[0] if isinstance(ys, tuple) else ys for ys in found]

@@ -42,8 +42,8 @@ def dependence_doubts(fit: Fit) -> list[str]:
     if chances[INDEPENDENT] > 0.9:
         return []
     objective, scalars = Objective(fit.space, fit.state), fit.state.prior.scalars
-    own = objective.linearise(fit.state.z).covariance(scalars).diagonal()
-    ratio = np.sqrt(mean_squares(mixture) / own).max()
+    variances = objective.linearise(fit.state.z).covariance(scalars).diagonal()
+    ratio = np.sqrt(mean_squares(mixture) / variances).max()
     return dependent_errors(chances[INDEPENDENT], ratio)
 
 

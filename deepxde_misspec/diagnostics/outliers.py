@@ -20,16 +20,16 @@ def outliers(fit: Fit) -> dict[str, list[int]]:
             far = standing_out(
                 fit.standardised[rows], len(fit.state.prior.scalars), len(space.pools) + len(given)
             )
-        for index, own in zip(pool, np.split(far, np.cumsum([b.size for b in blocks]))):
+        for index, outlying in zip(pool, np.split(far, np.cumsum([b.size for b in blocks]))):
             block = space.blocks[index]
-            if own.any() and not isinstance(block.likelihood, Robust):
+            if outlying.any() and not isinstance(block.likelihood, Robust):
                 visible = (
                     abs(fit.residuals[block.rows])
                     > 100 * default_tolerance(space) * fit.state.sizes[index]
                 )
-                own = own & visible & isolated(block.points, fit.standardised[block.rows])
-            if own.any() and block.errors.rows is not None:
-                found[block.name] = block.errors.rows[own].tolist()
+                outlying = outlying & visible & isolated(block.points, fit.standardised[block.rows])
+            if outlying.any() and block.errors.rows is not None:
+                found[block.name] = block.errors.rows[outlying].tolist()
     return found
 
 

@@ -185,9 +185,9 @@ def hardest_place(fit: Fit) -> str:
     squares = fit.standardised**2
     if not (exact := [block for block in fit.space.blocks if block.exact]):
         return ""
-    block = max(exact, key=lambda own: squares[own.rows].sum())
-    own = np.sort(squares[block.rows])
-    if 2 * own[-(block.size // 20 + 1) :].sum() < own.sum():
+    block = max(exact, key=lambda block: squares[block.rows].sum())
+    ascending = np.sort(squares[block.rows])
+    if 2 * ascending[-(block.size // 20 + 1) :].sum() < ascending.sum():
         return f"It misses {block.name} the most. "
     place = number(block.points[np.argmax(squares[block.rows])], 3)
     return (
@@ -201,7 +201,7 @@ def mesh_advice(fit: Fit) -> str:
     jump = "a jump or a thin layer, smooth it, as with tanh for sign."
     if fit.shortfall is None or not fit.shortfall.axes:
         return f"If the equation has {jump}"
-    joint = max((run.space for run in fit.space.runs), key=lambda own: own.dimension).joint
+    joint = max((run.space for run in fit.space.runs), key=lambda block: block.dimension).joint
     names = " and ".join(joint.coordinates[axis] for axis in fit.shortfall.axes)
     if not (wanted := fit.shortfall.wanted):
         return f"It is too coarse along {names}, and refining it failed. If the solution has {jump}"

@@ -184,14 +184,14 @@ def outliers(fit: ShootingFit) -> dict[str, list[int]]:
             far[rows] = standing_out(r[rows], len(problem.free_places), len(pools))
             far &= abs(misses) > 1e-3 * objective.spreads[objective.sensors]
         for index in np.unique(objective.sensors[far]):
-            for own in (
+            for flagged in (
                 np.intersect1d(objective.rows[index], np.r_[run])
                 for run in objective.integrator.rows
             ):
-                if far[own].any() and not robust:
-                    far[own] &= isolated(times[own, None], r[own])
-            if (own := problem.stacked("rows")[far & (objective.sensors == index)]).size:
-                found[problem.sensors[index].name] = sorted(own.tolist())
+                if far[flagged].any() and not robust:
+                    far[flagged] &= isolated(times[flagged, None], r[flagged])
+            if (flagged := problem.stacked("rows")[far & (objective.sensors == index)]).size:
+                found[problem.sensors[index].name] = sorted(flagged.tolist())
     return found
 
 
@@ -219,7 +219,9 @@ def undetermined_doubts(fit: ShootingFit) -> list[str]:
     ]
     cause = ABSORBED if any(term.shares for term in problem.terms) else UNSEEN
     return undetermined(
-        list(dict.fromkeys(shown)), cause, *([names[i] for i in own] for own in (tied, unbounded))
+        list(dict.fromkeys(shown)),
+        cause,
+        *([names[i] for i in group] for group in (tied, unbounded)),
     )
 
 
@@ -265,8 +267,8 @@ def bound_doubts(fit: ShootingFit) -> list[str]:
         there = abs(fit.point.values - bounds) < 0.3 * best.deviations
         pushed = side * (wanted - bounds) > _PUSHED * best.deviations * (bounds == 0)
         doubts += [
-            on_a_bound(own, name, bounds[place])
-            for own, place in fit.problem.reported.items()
+            on_a_bound(label, name, bounds[place])
+            for label, place in fit.problem.reported.items()
             if there[place] and pushed[place]
         ]
     return doubts

@@ -22,7 +22,9 @@ def _each(fit: ShootingFit) -> list[tuple[str, float, Profile]]:
         return []
     varying = (fit.problem.parameters[index] for index in fit.problem.varying)
     every = zip(varying, variation.spreads.tolist(), likeliest(fit.models).profiles)
-    return [(own.name, spread, profile) for own, spread, profile in every if not own.hidden]
+    return [
+        (unknown.name, spread, profile) for unknown, spread, profile in every if not unknown.hidden
+    ]
 
 
 def variation_notes(fit: ShootingFit) -> list[str]:

@@ -68,17 +68,19 @@ def with_plain_net(
         first = sum(part.shape[1] for part in layers if part.first)
         hidden = [int(np.clip(2 * first, 48, _WIDEST)), 32]
     outputs = sum(part.shape[1] for part in layers if part.last)
-    own = dde.nn.FNN([home.joint.data.geom.dim, *hidden, outputs], "tanh", "zeros")
+    plain_net = dde.nn.FNN([home.joint.data.geom.dim, *hidden, outputs], "tanh", "zeros")
     features = feature_transform(net)
-    own.apply_feature_transform(features if corners is None else CornerFeatures(features, corners))
-    own.apply_output_transform(output_transform(net))
-    build(own, home.points[:2], "`net`")
+    plain_net.apply_feature_transform(
+        features if corners is None else CornerFeatures(features, corners)
+    )
+    plain_net.apply_output_transform(output_transform(net))
+    build(plain_net, home.points[:2], "`net`")
     corrections = tuple(
         replace(c, term=_narrow(home, c)) if _is_too_large(home, c) else c
         for c in home.joint.corrections
     )
     joint = replace(home.joint, corrections=corrections)
-    return NetworkDiscretization(Layout(_with_net(joint, own)), home.trusted)
+    return NetworkDiscretization(Layout(_with_net(joint, plain_net)), home.trusted)
 
 
 def _is_too_large(home: Discretization, correction: Correction) -> bool:

@@ -96,9 +96,9 @@ class Prior:
             values[..., self.scalars] = self.parameters(z[..., self.scalars])
         return values
 
-    def parameters(self, own: Array) -> Array:
+    def parameters(self, coordinates: Array) -> Array:
         """The parameters' values, from their own entries of z."""
-        start, slope, distance = self._segments(own)
+        start, slope, distance = self._segments(coordinates)
         return np.clip(start + slope * distance, *self.bounds[:, self.scalars])
 
     def slopes(self, z: Array) -> Array:
@@ -158,12 +158,12 @@ class Prior:
                 values[..., part.span.stop - units : part.span.stop] -= sign * shift
         return values
 
-    def _segments(self, own: Array) -> tuple[Array, Array, Array]:
+    def _segments(self, coordinates: Array) -> tuple[Array, Array, Array]:
         """For each parameter: the value at the knot below, the slope, and the distance from it."""
         rows = np.arange(len(self.scalars))
-        knot = np.clip(np.searchsorted(KNOTS, own) - 1, 0, len(KNOTS) - 2)
+        knot = np.clip(np.searchsorted(KNOTS, coordinates) - 1, 0, len(KNOTS) - 2)
         start = self.tables[rows, knot]
-        return start, (self.tables[rows, knot + 1] - start) / SPACING, own - KNOTS[knot]
+        return start, (self.tables[rows, knot + 1] - start) / SPACING, coordinates - KNOTS[knot]
 
 
 def quantile_table(distribution: Any, lower: float, upper: float) -> Array:

@@ -29,9 +29,12 @@ class Stack(Discretization):
         blocks: list[Any] = []
         row = solved = 0
         for name, space in spaces.items():
-            owners, own = unknowns.names[name], space.layout.span(SOLUTION).stop
+            owners, solution_size = unknowns.names[name], space.layout.span(SOLUTION).stop
             others = dict.fromkeys(p.owner for p in space.layout.parts if p.owner != SOLUTION)
-            spans = [slice(solved, solved + own), *(layout.span(owners[o]) for o in others)]
+            spans = [
+                slice(solved, solved + solution_size),
+                *(layout.span(owners[o]) for o in others),
+            ]
             if len(indices := np.r_[tuple(spans)]) != space.layout.size:
                 raise ValueError(
                     f"The experiment {name!r} shares a Discrepancy that has other inputs or "
@@ -45,7 +48,7 @@ class Stack(Discretization):
             blocks += [
                 replace(b, name=run.label(b.name), rows=_moved(b.rows, row)) for b in space.blocks
             ]
-            row, solved = row + space.size, solved + own
+            row, solved = row + space.size, solved + solution_size
         self.traits = NET if any(space.traits is NET for space in spaces.values()) else SPLINE
         super().__init__(layout, blocks, self._runs[0].space.trusted)
         uses = np.bincount(np.concatenate([run.indices for run in self._runs]))
@@ -62,18 +65,20 @@ class Stack(Discretization):
     @cached_property
     def _blanks(self) -> tuple[Prior, list[tuple[Prior, Array, Array]]]:
         """Blank priors. A run's comes with the places of its groups and its parameters."""
-        whole, own = blank_prior(self.layout, np.zeros(self.layout.size)), []
+        whole, by_run = blank_prior(self.layout, np.zeros(self.layout.size)), []
         for run in self.runs:
             blank = blank_prior(run.space.layout, np.zeros(len(run.indices)))
             groups = np.zeros(len(blank.kinds), int)
             groups[blank.group] = whole.group[free(run)]
-            own.append((blank, groups, np.searchsorted(whole.scalars, run.indices[blank.scalars])))
-        return whole, own
+            by_run.append(
+                (blank, groups, np.searchsorted(whole.scalars, run.indices[blank.scalars]))
+            )
+        return whole, by_run
 
     def priors(self, prior: Prior) -> list[Prior]:
         """Each run's part of a prior."""
         if (latest := self._priors) is None or latest[0] is not prior:
-            own = [
+            by_run = [
                 replace(
                     blank,
                     centre=prior.centre[run.indices],
@@ -86,17 +91,22 @@ class Stack(Discretization):
                 )
                 for run, (blank, groups, rows) in zip(self.runs, self._blanks[1])
             ]
-            self._priors = latest = (prior, own)
+            self._priors = latest = (prior, by_run)
         return latest[1]
 
     def joined(self, priors: list[Prior]) -> Prior:
         """The prior of which these are the parts. Where they disagree, the first counts."""
         whole = blank_prior(self.layout, np.zeros(self.layout.size))
-        for run, (_, groups, rows), own in list(zip(self.runs, self._blanks[1], priors))[::-1]:
-            whole.centre[run.indices], whole.tables[rows] = own.centre, own.tables
-            whole.gain[free(run)], whole.pivot[free(run)] = own.gain, own.pivot
-            whole.prior_stds[groups], whole.references[groups] = own.prior_stds, own.references
-            whole.shapes[groups] = own.shapes
+        for run, (_, groups, rows), run_prior in list(zip(self.runs, self._blanks[1], priors))[
+            ::-1
+        ]:
+            whole.centre[run.indices], whole.tables[rows] = run_prior.centre, run_prior.tables
+            whole.gain[free(run)], whole.pivot[free(run)] = run_prior.gain, run_prior.pivot
+            whole.prior_stds[groups], whole.references[groups] = (
+                run_prior.prior_stds,
+                run_prior.references,
+            )
+            whole.shapes[groups] = run_prior.shapes
         return whole
 
     def residuals(self, values: Array) -> Array:
@@ -110,8 +120,8 @@ class Stack(Discretization):
         strips, tiles = [], []
         for run, own_prior in zip(self.runs, self.priors(prior)):
             columns = free(run)
-            own = whitening.part(run.rows) if whitening else None
-            found = run.space.jacobian(own_prior, z[columns], sigma[run.rows], own)
+            run_whitening = whitening.part(run.rows) if whitening else None
+            found = run.space.jacobian(own_prior, z[columns], sigma[run.rows], run_whitening)
             border, kept = np.zeros((run.space.size, len(self._shared))), []
             for tile in found.tiles:
                 start = tile.columns.start
@@ -133,13 +143,15 @@ class Stack(Discretization):
     def layer_inputs(self, values: Array) -> dict[Part, Array]:
         inputs: dict[Part, list[Array]] = {}
         for run in self.runs:
-            for part, own in run.space.layer_inputs(values[run.indices]).items():
-                inputs.setdefault(self.layout.part_at(run.indices[part.span.start]), []).append(own)
+            for part, layer_input in run.space.layer_inputs(values[run.indices]).items():
+                inputs.setdefault(self.layout.part_at(run.indices[part.span.start]), []).append(
+                    layer_input
+                )
         return {part: np.vstack(column) for part, column in inputs.items()}
 
     def linearised(self, about: Array) -> "Stack":
-        own = {run.space: about[run.indices] for run in self.runs}
-        return self.mapped(lambda space: space.linearised(own[space]))
+        by_space = {run.space: about[run.indices] for run in self.runs}
+        return self.mapped(lambda space: space.linearised(by_space[space]))
 
     def is_current(self) -> bool:
         return all(run.space.is_current() for run in self.runs)
@@ -188,9 +200,11 @@ def _order(spaces: Mapping[str, Discretization], unknowns: Unknowns) -> Order:
     solutions = [part for space in spaces.values() for part in space.layout.owned(SOLUTION)]
     others: dict[str, list[Part]] = {}
     for run, space in spaces.items():
-        for own, name in unknowns.names[run].items():
-            if own != SOLUTION and name not in others:
-                others[name] = [replace(part, owner=name) for part in space.layout.owned(own)]
+        for local_name, name in unknowns.names[run].items():
+            if local_name != SOLUTION and name not in others:
+                others[name] = [
+                    replace(part, owner=name) for part in space.layout.owned(local_name)
+                ]
     names = sorted(others, key=lambda name: name in unknowns.parameters)
     parts = solutions + [part for name in names for part in others[name]]
     order = Order(parts, len(parts) - unknowns.pinned * len(unknowns.parameters))

@@ -27,10 +27,10 @@ class Unknowns:
             for run, joint in joints.items()
         }
 
-        def gathered(own: Any) -> dict[str, Any]:
+        def gathered(part: Any) -> dict[str, Any]:
             found: dict[str, Any] = {}
             for run, joint in joints.items():
-                for name, item in own(joint):
+                for name, item in part(joint):
                     found.setdefault(self.names[run][name], item)
             return found
 

@@ -110,10 +110,10 @@ def _in_one_run(fit: _Part, reference: _Part, noisy: bool) -> tuple[list[float],
         return found[0], np.sqrt(np.mean((found[1:] - found[0]) ** 2, axis=(0, 1))) / _SMALL
 
     u, band = spread(reference, SOLUTION_VALUES, x)
-    own = fit.space.evaluator(SOLUTION_VALUES, fit.values, x)
+    solution = fit.space.evaluator(SOLUTION_VALUES, fit.values, x)
     floor = np.maximum(np.std(u, axis=0), 1e-3 * abs(u).max()) * _EXACT
     allowed = np.maximum(3 * band, floor * (3 if noisy else 10)) + 1e-300
-    shifts, ratios = list(np.sqrt(np.mean((own - u) ** 2, axis=0)) / allowed), []
+    shifts, ratios = list(np.sqrt(np.mean((solution - u) ** 2, axis=0)) / allowed), []
     for name in list(space.joint.terms)[1:] if noisy else ():
         if name not in space.joint.outside_equation:
             inputs = space.evaluator(space.evaluator.inputs_of(name), reference.values, x)

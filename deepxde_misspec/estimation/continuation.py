@@ -134,9 +134,9 @@ def beyond_the_data(
     rescale: Callable[[State], State],
 ) -> State:
     """Switch a net's equations on gradually where the data end. It takes up to half the steps."""
-    own = [_horizons(run.space, inverse_length) for run in space.runs]
-    ends = np.concatenate(own)
-    for horizon in np.linspace(ends.min(), ends.max(), max(map(len, own))) if len(ends) else ():
+    by_run = [_horizons(run.space, inverse_length) for run in space.runs]
+    ends = np.concatenate(by_run)
+    for horizon in np.linspace(ends.min(), ends.max(), max(map(len, by_run))) if len(ends) else ():
         if trail.left > trail.limit // 2:
             state = replace(state, tolerance=3e-3)
             objective = Objective(space, state)

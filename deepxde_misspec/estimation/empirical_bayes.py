@@ -153,11 +153,13 @@ class CollocationRounds(Rounds):
 
     def _with_momentum(self, space: Discretization, state: State, updated: State) -> State:
         """The amplitudes of a PDE's free profiles creep, as each can stand in for another."""
-        own = np.log(updated.noise / state.noise) * [block.smooths for block in space.blocks]
+        change = np.log(updated.noise / state.noise) * [block.smooths for block in space.blocks]
         more = np.clip(
-            np.where(own * self._drift > 0, 0.6 * self._drift, 0), -2 * abs(own), 2 * abs(own)
+            np.where(change * self._drift > 0, 0.6 * self._drift, 0),
+            -2 * abs(change),
+            2 * abs(change),
         )
-        self._drift = own + more
+        self._drift = change + more
         return replace(updated, noise=updated.noise * np.exp(more))
 
     def after(self, state: State, objective: Objective, descent: Descent) -> tuple[State, str]:

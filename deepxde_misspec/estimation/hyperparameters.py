@@ -103,9 +103,9 @@ def _level(
         # from. The data's local variance then stands in for what is lacking.
         if lacking := max(LEAST_SPARE - spare, 0.0):
             found = [
-                own / b.unit
+                deviation / b.unit
                 for b in blocks
-                for own, _ in difference_variances(b.points, b.values, (1, 2, 3))
+                for deviation, _ in difference_variances(b.points, b.values, (1, 2, 3))
             ]
             stand_in = lacking * min(found, default=before) ** 2
         spare += lacking - min(spare / LEAST_SPARE, 1) ** 2

@@ -103,17 +103,18 @@ class _Search:
         """Starts with two parameters of like size swapped: hidden states can trade their rates."""
         if not self.fits or not _hides_states(self.space):
             return []
-        own = Answers(min(self.fits, key=neg_log_likelihood)).parameters
+        estimates = Answers(min(self.fits, key=neg_log_likelihood)).parameters
         places = np.arange(self.space.layout.size)[self.space.runs[0].indices]
         first = np.flatnonzero(np.isin(self.first.prior.scalars, places)).tolist()
         with np.errstate(all="ignore"):
             gaps = {
-                (i, j): abs(np.log(own[i] / own[j])) for i, j in itertools.combinations(first, 2)
+                (i, j): abs(np.log(estimates[i] / estimates[j]))
+                for i, j in itertools.combinations(first, 2)
             }
         starts: list[Start] = []
         for pair in sorted((p for p in gaps if gaps[p] < np.log(300)), key=gaps.__getitem__):
-            values = own.copy()
-            values[list(pair)] = own[list(pair[::-1])]
+            values = estimates.copy()
+            values[list(pair)] = estimates[list(pair[::-1])]
             starts.append(partial(self._by_penalty, self._at(values), True))
         return starts[:_BRACKET]
 
@@ -176,10 +177,10 @@ class _Search:
             return best
         errors, distinct = Answers(best).errors, [best]
         for fit in close:
-            own = Answers(fit).parameters
-            apart = np.maximum(3 * errors, 0.05 * abs(own))
+            estimates = Answers(fit).parameters
+            apart = np.maximum(3 * errors, 0.05 * abs(estimates))
             if fit.finished and all(
-                np.any(abs(own - Answers(f).parameters) > apart) for f in distinct
+                np.any(abs(estimates - Answers(f).parameters) > apart) for f in distinct
             ):
                 distinct.append(fit)
         ties = [
@@ -202,8 +203,10 @@ class _Search:
             return None
 
     def _distance(self, fit: Fit) -> float:
-        own = Answers(fit).parameters
-        return float(np.sum(abs(own - self.guesses) / (abs(own) + abs(self.guesses) + 1e-300)))
+        estimates = Answers(fit).parameters
+        return float(
+            np.sum(abs(estimates - self.guesses) / (abs(estimates) + abs(self.guesses) + 1e-300))
+        )
 
     def _settled(self, state: State, trail: Trail) -> Fit:
         return settled(self.space, resized(self.space, state), trail, self.least, self.terms)
@@ -211,8 +214,8 @@ class _Search:
     def _at(self, parameters: Array) -> State:
         first, bounds = self.first, self.first.prior.bounds[:, self.first.prior.scalars]
         inside = (bounds[0] < parameters) & (parameters < bounds[1])
-        own = np.where(inside, parameters, self.guesses)
-        return with_parameters(self.space, first, own, 0 * own)
+        chosen = np.where(inside, parameters, self.guesses)
+        return with_parameters(self.space, first, chosen, 0 * chosen)
 
     def _rescaled(self, state: State) -> State:
         state = resized(self.space, state)
@@ -265,6 +268,6 @@ def misfit_share(fit: Fit) -> float:
     shares = []
     for run in fit.space.runs:
         measured = [b for b in fit.space.blocks[run.blocks] if b.measured and b.size > 2]
-        own = [rms(fit.residuals[b.rows]) / (np.std(b.values) or np.inf) for b in measured]
-        shares += [max(own)] if own else []
+        ratios = [rms(fit.residuals[b.rows]) / (np.std(b.values) or np.inf) for b in measured]
+        shares += [max(ratios)] if ratios else []
     return float(np.median(shares)) if shares else np.nan

@@ -50,19 +50,19 @@ class State:
         """The standard deviation by which each residual is divided."""
         sigma = []
         for block, size, estimate in zip(blocks, self.sizes, self.noise):
-            own: Any = estimate if block.estimated or block.smooths else block.noise
+            level: Any = estimate if block.estimated or block.smooths else block.noise
             if block.forced:  # white noise, by the quadrature of its points
                 force = np.hypot(estimate / np.sqrt(block.duration), self.penalty_scale * size / 10)
-                own = force / np.sqrt(block.weights)  # type: ignore[arg-type]
+                level = force / np.sqrt(block.weights)  # type: ignore[arg-type]
             elif block.weights is not None:
-                own = (self.penalty_scale or block.give) * size / np.sqrt(100 * block.weights)
+                level = (self.penalty_scale or block.give) * size / np.sqrt(100 * block.weights)
             elif block.exact:
                 # An exact block counts by its mean square, so more points do not make it more
                 # certain. Conditions are held ten times as closely as equations.
-                own = (self.penalty_scale or block.give) if block.constrained else self.tolerance
-                own *= size * np.sqrt(max(block.size, 10) / 100)
-                own *= 0.1 if block.equation is None else 1.0
-            sigma.append(np.broadcast_to(own, block.size))
+                level = (self.penalty_scale or block.give) if block.constrained else self.tolerance
+                level *= size * np.sqrt(max(block.size, 10) / 100)
+                level *= 0.1 if block.equation is None else 1.0
+            sigma.append(np.broadcast_to(level, block.size))
         return np.concatenate(sigma)
 
 
@@ -153,9 +153,9 @@ class Objective:
         squares, raw = r**2, self._raw(z) if self.shaped else r
         for block, level in self.shaped:
             m = raw[block.rows] + block.values
-            own = block.likelihood.squares(m, block.values, level) - ~block.observed
+            excess = block.likelihood.squares(m, block.values, level) - ~block.observed
             plain = standardised(block, raw[block.rows], level) ** 2
-            squares[block.rows] *= max(own.sum(), 0.0) / max(plain.sum(), 1e-300)
+            squares[block.rows] *= max(excess.sum(), 0.0) / max(plain.sum(), 1e-300)
         return squares
 
     def _raw(self, z: Array) -> Array:

@@ -194,8 +194,8 @@ def _by_a_smaller_net(
             break
         with space.threads():
             start = shared_values(home, values, space)
-            own = spline and replace(spline, home=space, values=start)
-            fit = _by_a_net(space, start, rng, trail, least, False, own)
+            restarted = spline and replace(spline, home=space, values=start)
+            fit = _by_a_net(space, start, rng, trail, least, False, restarted)
         best = fit if best is None or improves(fit, best) else best
         if not (constraint_violations(fit) or fit.limited):
             break
@@ -283,7 +283,7 @@ def can_be_biased(space: Discretization) -> bool:
 
 def spline_in_place_of(home: Discretization) -> Discretization:
     """NoSpline if the problem has none, or a net imposes something that a spline would lose."""
-    return home.mapped(lambda own: _spline_of(own) if own.traits.in_weights else own)
+    return home.mapped(lambda part: _spline_of(part) if part.traits.in_weights else part)
 
 
 def _spline_of(home: Discretization) -> Discretization:

@@ -164,11 +164,14 @@ def chi_squared(result: Fit, weights: Fit) -> float:
         for b in weights.space.blocks
         if not (b.constrained or b.smooths or b.forced)
     }
-    own = [
+    with_known_noise = [
         b for b in result.space.blocks if not b.constrained and len(known.get(b.name, ())) == b.size
     ]
     return float(
-        sum(np.sum(standardised(b, result.residuals[b.rows], known[b.name]) ** 2) for b in own)
+        sum(
+            np.sum(standardised(b, result.residuals[b.rows], known[b.name]) ** 2)
+            for b in with_known_noise
+        )
     )
 
 

@@ -20,8 +20,8 @@ def run_states(space: Discretization, state: State) -> Iterator[tuple[Run, State
         return
     for run, prior in zip(space.runs, space.priors(state.prior)):
         sizes, noise = state.sizes[run.blocks], state.noise[run.blocks]
-        own = {"sizes": sizes, "noise": noise, "memory": state.memory[run.blocks]}
-        yield run, replace(state, prior=prior, z=state.z[free(run)], **own)  # type: ignore[arg-type]
+        fields = {"sizes": sizes, "noise": noise, "memory": state.memory[run.blocks]}
+        yield run, replace(state, prior=prior, z=state.z[free(run)], **fields)  # type: ignore[arg-type]
 
 
 def joined(space: Discretization, states: Sequence[State]) -> State:
@@ -45,7 +45,9 @@ def in_each_run(
     space: Discretization, state: State, change: Callable[[Any, State], State]
 ) -> State:
     """The state after `change(space, state)` of each run."""
-    return joined(space, [change(run.space, own) for run, own in run_states(space, state)])
+    return joined(
+        space, [change(run.space, run_state) for run, run_state in run_states(space, state)]
+    )
 
 
 def run_fits(fit: Fit) -> list[Fit]:
@@ -70,8 +72,8 @@ def of_each_run(
 ) -> list[str]:
     """Every run's doubts, each once, with the runs that it is about unless it is about all."""
     found: dict[str, list[str]] = {}
-    for run, own in run_states(space, state):
-        for doubt in doubts(run.space, own):
+    for run, run_state in run_states(space, state):
+        for doubt in doubts(run.space, run_state):
             found.setdefault(doubt, []).append(repr(run.name))
     return [
         Doubt.of(

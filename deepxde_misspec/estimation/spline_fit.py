@@ -33,20 +33,22 @@ class SplineFitter:
         self, space: Discretization, guesses: Array, near: Fit | None = None, bases: bool = True
     ) -> Fit:
         """`near` is a fit of the same problem to start from. Without `bases`, networks stay."""
-        own = with_bases(space) if bases else space
-        if own is not space and (corrections := open_corrections(space)):
+        expanded = with_bases(space) if bases else space
+        if expanded is not space and (corrections := open_corrections(space)):
             name = next(iter(corrections.values())).name
-            written = own.mapped(lambda one: one.for_joint(without(one.joint, name)))
+            written = expanded.mapped(lambda one: one.for_joint(without(one.joint, name)))
             start = self.following(written, shared_values(space, guesses, written))
             located = Search(corrections).located(start, self.from_near)
             return replace(self.finished(located), location=located.location)
-        guesses = guesses if own is space else shared_values(space, guesses, own)
-        best = self.with_bases(multistart(own, guesses, self.rng, self.trail, self.least, near))
+        guesses = guesses if expanded is space else shared_values(space, guesses, expanded)
+        best = self.with_bases(
+            multistart(expanded, guesses, self.rng, self.trail, self.least, near)
+        )
         # A force lets the solution follow the data where no start of the plain equation does.
         lost = best.state.penalty_scale or (misfit_share(best) > 0.3 and lack_of_fit_evidence(best))
-        if lost and allows_forces(own) and with_forces(own, True) is not own:
+        if lost and allows_forces(expanded) and with_forces(expanded, True) is not expanded:
             with suppress(FloatingPointError):
-                other = self.finished(self.following(own, guesses))
+                other = self.finished(self.following(expanded, guesses))
                 if best.state.penalty_scale or evidence_cost(other) < evidence_cost(best):
                     return other
         return self.finished(best).with_solver(rivals=best.rivals)
@@ -62,7 +64,7 @@ class SplineFitter:
     def following(self, space: Discretization, guesses: Array) -> Fit:
         """A fit that stays near the data though the equation be wrong: an ODE gets a force."""
         if all(run.space.is_ode for run in space.runs):
-            space = space.mapped(lambda own: own.with_forces(range(own.joint.equation_count)))
+            space = space.mapped(lambda part: part.with_forces(range(part.joint.equation_count)))
         return multistart(space, guesses, self.rng, self.trail, self.least, starts=3)
 
     def from_near(self, space: Discretization, near: Fit) -> Fit:

@@ -119,7 +119,7 @@ class FitReport(Tabular):
         if self.representation:
             why = ", refined from the net, which holds the nearest fit to it" * self.refined
             notes.append(f"The solution is {self.representation}{why}.")
-        notes += [f"Outliers in {name}: rows {own}." for name, own in self.outliers.items()]
+        notes += [f"Outliers in {name}: rows {rows}." for name, rows in self.outliers.items()]
         notes += errors_in_words(self) + list(self.notes)
         notes += [f"Warning: {warning}" for warning in self.warnings]
         return f"The fit {verdict} in {self.steps} steps: {self.reason}.", rows, notes

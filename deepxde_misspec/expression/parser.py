@@ -129,8 +129,8 @@ class _Parser:
     def _token(self, match: re.Match) -> Token:
         if match["of"]:
             upper, lower = (
-                _SUPERSCRIPTS.get(own) or int(own.lstrip("^") or 1)
-                for own in (match["upper"], match["lower"])
+                _SUPERSCRIPTS.get(power) or int(power.lstrip("^") or 1)
+                for power in (match["upper"], match["lower"])
             )
             if upper != lower:
                 message = "the orders above and below differ; expected a form such as d2x/dt2."

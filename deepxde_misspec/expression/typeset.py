@@ -23,11 +23,11 @@ def leading_derivative(residual: sympy.Expr, coordinates: Sequence[str]) -> symp
     """The highest of an output along the last coordinate, which is time if there is one."""
     last = sympy.Symbol(coordinates[-1])
     found = [
-        own
-        for own in sympy.ordered(residual.atoms(sympy.Derivative))
-        if isinstance(own.expr, AppliedUndef) and set(own.variables) == {last}
+        derivative
+        for derivative in sympy.ordered(residual.atoms(sympy.Derivative))
+        if isinstance(derivative.expr, AppliedUndef) and set(derivative.variables) == {last}
     ]
-    return max(found, key=lambda own: own.derivative_count, default=None)
+    return max(found, key=lambda derivative: derivative.derivative_count, default=None)
 
 
 class Text:
@@ -78,7 +78,7 @@ class Text:
         return self.row(parts)
 
     def _product(self, node: sympy.Expr, factor: float = 1.0, divisor: int = 1) -> str:
-        factors = [own for own in node.as_ordered_factors() if own != 1]
+        factors = [factor for factor in node.as_ordered_factors() if factor != 1]
         below = [sympy.Integer(divisor)] * (divisor != 1)
         below += [1 / factor for factor in factors if factor.is_Pow and factor.exp.is_negative]
         above = [factor for factor in factors if not (factor.is_Pow and factor.exp.is_negative)]
@@ -112,7 +112,7 @@ class Text:
 
     def _joined(self, parts: Iterable[str], between: str) -> str:
         sign = self.operator(between, spaced=False)
-        return self.row([own for part in parts for own in (sign, part)][1:])
+        return self.row([piece for part in parts for piece in (sign, part)][1:])
 
     def name(self, text: str) -> str:
         return text

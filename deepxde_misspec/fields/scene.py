@@ -46,15 +46,16 @@ class FieldScene(Scene):
             )
         self.describe(problem, Magnitudes(abs(values), np.ones(len(self._system.variables))))
         self.mechanisms = [
-            own
-            for own in MECHANISMS
-            if own.name in _SMOOTH.split() and (own.kind != "state" or pointwise.takes_states)
+            mechanism
+            for mechanism in MECHANISMS
+            if mechanism.name in _SMOOTH.split()
+            and (mechanism.kind != "state" or pointwise.takes_states)
         ]
 
     def along(self, nodes: Sequence[Node], equation: int = 0) -> Array:
         leaves = self._leaves[equation]
         found = program(tuple(self._system.in_variables(nodes)))(leaves)
-        table = np.column_stack([np.broadcast_to(own, len(leaves.points)) for own in found])
+        table = np.column_stack([np.broadcast_to(column, len(leaves.points)) for column in found])
         return np.nan_to_num(table, posinf=0, neginf=0)
 
     def effects(self, likenesses: Sequence[Likeness]) -> tuple[Array, Array]:

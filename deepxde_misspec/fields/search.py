@@ -66,12 +66,17 @@ class FieldSearch:
         ]
         with space.threads():
             chosen = _chosen(proposals(FieldScene(pointwise, written)))
-            rough = [found for own in chosen if (found := self._refitted(own))]
-            rough.sort(key=lambda own: own.source.fit.negative_log_evidence - own.log_prior)
+            rough = [found for proposal in chosen if (found := self._refitted(proposal))]
+            rough.sort(
+                key=lambda fitted: fitted.source.fit.negative_log_evidence - fitted.log_prior
+            )
             self._candidates += [
-                self._finished(own) if rank < _FINALISTS else own for rank, own in enumerate(rough)
+                self._finished(fitted) if rank < _FINALISTS else fitted
+                for rank, fitted in enumerate(rough)
             ]
-        self._untried = set(KINDS) - {own.kinds[0] for own in rough} if out_of_time() else set()
+        self._untried = (
+            set(KINDS) - {fitted.kinds[0] for fitted in rough} if out_of_time() else set()
+        )
         self._untried |= set() if pointwise.takes_states else {"state"}
 
     def _fitter(self) -> SplineFitter:
@@ -119,15 +124,18 @@ class FieldSearch:
             for slow, evidence in enumerate(_evidences(candidate.source.fit, excess))
             if np.isfinite(evidence) or not (slow or candidate.kinds)
         ]
-        chances = special.softmax([own.log_prior + evidence for own, evidence, _ in rows])
+        chances = special.softmax([fitted.log_prior + evidence for fitted, evidence, _ in rows])
         members = []
-        for (own, evidence, slow), chance in zip(rows, chances):
-            kinds = tuple(dict.fromkeys(own.kinds + ("unknown",) * slow))
-            parts = [own.words] * bool(own.kinds or not slow) + [UNEXPLAINED] * slow
-            mechanisms, words = (own.mechanism,) * bool(own.kinds), ". ".join(dict.fromkeys(parts))
+        for (fitted, evidence, slow), chance in zip(rows, chances):
+            kinds = tuple(dict.fromkeys(fitted.kinds + ("unknown",) * slow))
+            parts = [fitted.words] * bool(fitted.kinds or not slow) + [UNEXPLAINED] * slow
+            mechanisms, words = (
+                (fitted.mechanism,) * bool(fitted.kinds),
+                ". ".join(dict.fromkeys(parts)),
+            )
             if not slow or chance > SLIGHT:
                 summary = Summary(kinds, mechanisms, words, float(chance), float(evidence))
-                members.append(Hypothesis(summary, own.source))
+                members.append(Hypothesis(summary, fitted.source))
         return Hypotheses(members, sorted(self._untried | (set() if laws else {"formulas"})))
 
     def _of_laws(self, laws: Laws) -> list[_Candidate]:
@@ -160,10 +168,16 @@ class FieldSearch:
 def _chosen(proposed: list[Proposal]) -> list[Proposal]:
     """The best place of each mechanism. Each kind gets a fit, since a likeness is only rough."""
     best = list({proposal.mechanism.name: proposal for proposal in proposed[::-1]}.values())
-    best.sort(key=lambda own: -own.gain - own.log_prior if own.gain < np.inf else np.inf)
+    best.sort(
+        key=lambda proposal: (
+            -proposal.gain - proposal.log_prior if proposal.gain < np.inf else np.inf
+        )
+    )
     firsts = list({proposal.mechanism.kind: proposal for proposal in best[::-1]}.values())[::-1]
     least = min(best[0].gain - _WINDOW, best[0].gain / 2)
-    rest = [own for own in best if own not in firsts and least < own.gain < np.inf]
+    rest = [
+        proposal for proposal in best if proposal not in firsts and least < proposal.gain < np.inf
+    ]
     return [*sorted(firsts, key=best.index), *rest][:_REFITS]
 
 
@@ -188,5 +202,5 @@ def _evidences(fit: Fit, excess: float) -> tuple[float, float]:
     slowest = np.inf if any(block.errors.correlated is True for block in sets) else SLOW * span
     weights = np.array([model.log_weight for model in mixture.models])
     slow = np.array([model.state.memory.max() > slowest for model in mixture.models])
-    plain, others = (special.logsumexp(np.r_[weights[own], -np.inf]) for own in (~slow, slow))
+    plain, others = (special.logsumexp(np.r_[weights[group], -np.inf]) for group in (~slow, slow))
     return tempering - mixture.cost + plain, tempering - mixture.cost + others + np.log(UNKNOWN)

@@ -89,7 +89,7 @@ class OfFormula(Collocated):
     @property
     def best(self) -> dict[str, Any]:
         names = zip(self._law.constants, refit_of(self._law).names[0])  # type: ignore[union-attr]
-        return super().best | {own: super(OfFormula, self).best[whole] for own, whole in names}
+        return super().best | {short: super(OfFormula, self).best[whole] for short, whole in names}
 
     def changes(self, style: type[Text]) -> list[str]:
         return form_of(self._law, style)

@@ -127,10 +127,10 @@ def learned_values(source: Sampled, values: Array, layout: Layout) -> Array:
             states if values.ndim > 1 else states[0]
         )
     for owner in {part.owner for part in layout.parts} - {SOLUTION, *ends}:
-        own = values[..., source.space.layout.span(owner.removesuffix(" (as learned)"))]
-        if own.shape != found[..., layout.span(owner)].shape:
+        learned = values[..., source.space.layout.span(owner.removesuffix(" (as learned)"))]
+        if learned.shape != found[..., layout.span(owner)].shape:
             raise ValueError(f"{owner!r} of `data` differs in size from the one that was learned.")
-        found[..., layout.span(owner)] = own
+        found[..., layout.span(owner)] = learned
     return found
 
 

@@ -39,7 +39,7 @@ class EndValue(Parameter):
 
 def end_values(source: Sampled, wanted: list[EndValue], values: Array) -> Array:
     """One column for each, and a row for each row of the source's values."""
-    quantity = ("operator", lambda t, y: [own.quantity(t, y) for own in wanted])
+    quantity = ("operator", lambda t, y: [end.quantity(t, y) for end in wanted])
     return _evaluated(source, quantity, values, np.array([[wanted[0].time]]))[:, 0]
 
 
@@ -77,7 +77,7 @@ def continued(source: Sampled, until: Any, like: Any) -> Any:
     }
     if not timed:
         ends = [EndValue(start, i, n) for i, order in enumerate(orders) for n in range(order)]
-        conditions = [Observations([start], [0.0], operator=partial(own.error)) for own in ends]
+        conditions = [Observations([start], [0.0], operator=partial(end.error)) for end in ends]
         return CorrectedPDE(span, new.pde, conditions, old.num_domain or 100, **stated)
     if orders.max() > 1:
         raise NotImplementedError(
@@ -112,9 +112,11 @@ def profile_shifts(base: Fit, source: Sampled, learned: Array) -> Array:
     for block in space.blocks:
         condition: Any = None if block.condition is None else space.joint.data.bcs[block.condition]
         if isinstance(condition, dde.icbc.IC):
-            own = _evaluated(source, SOLUTION_VALUES, learned, block.points)[..., block.component]
+            profile = _evaluated(source, SOLUTION_VALUES, learned, block.points)[
+                ..., block.component
+            ]
             changes[block.rows] = (
-                np.reshape(condition.func(block.points, 0, block.size, None), (-1, 1)) - own.T
+                np.reshape(condition.func(block.points, 0, block.size, None), (-1, 1)) - profile.T
             )
     objective = Objective(space, state)
     steps = objective.linearise(state.z).step(

@@ -183,18 +183,20 @@ def _by_steps(
 ) -> Forecast:
     """All at once on arrays. Else from the centre, and failing that one by one."""
     layout, forecast = space.scheme.layout, Forecast([], [])
-    centre, values = (learned_values(source, own, layout) for own in (source.draws.centre, learned))
+    centre, values = (
+        learned_values(source, draws_of, layout) for draws_of in (source.draws.centre, learned)
+    )
     u = source.space.evaluator(SOLUTION_VALUES, source.draws.centre, source.inputs.reached(200))
     sizes = np.where(abs(u).max(axis=0) > 0, abs(u).max(axis=0), 1.0)
 
     def sampled(found: Stepped, rest: Array, rows: Array) -> Sampled:
-        own, whole = space.on(found.mesh), np.hstack([found.coefficients, rest])[rows]
-        state = state_at(own, np.nan_to_num(whole[0]))
-        return _sampled(Fit(own, state, len(found.mesh.breaks[0]), "tolerance"), list(whole))
+        meshed, whole = space.on(found.mesh), np.hstack([found.coefficients, rest])[rows]
+        state = state_at(meshed, np.nan_to_num(whole[0]))
+        return _sampled(Fit(meshed, state, len(found.mesh.breaks[0]), "tolerance"), list(whole))
 
     def together(indices: Array) -> None:
-        own = forces and replace(forces, values=forces.values[indices])
-        found = stepped(space, values[indices], sizes, own)
+        chosen_forces = forces and replace(forces, values=forces.values[indices])
+        found = stepped(space, values[indices], sizes, chosen_forces)
         good = np.isinf(found.reached)
         forecast.failures += found.reached[~good].tolist()
         if good.any():
@@ -210,8 +212,8 @@ def _by_steps(
             return forecast
         if forces is None and np.isinf((middle := stepped(space, centre[None], sizes)).reached[0]):
             base, solved = sampled(middle, centre[None], left[:1]).fit, {}
-            for index, own in enumerate(values):
-                if (found := _near(base, own)) is not None:
+            for index, draw in enumerate(values):
+                if (found := _near(base, draw)) is not None:
                     solved[index] = found
                     on_draw(1)
             if solved:

@@ -55,7 +55,7 @@ class Outcomes:
         if self._solved[:1] != [0]:
             return []
         odds = np.median(self._densities[0][:, :1] - self._densities[0], axis=0)
-        return [index for index, own in zip(self._solved, odds) if own > _PARTED]
+        return [index for index, log_odds in zip(self._solved, odds) if log_odds > _PARTED]
 
     def novelty(self, free: Any) -> float:
         """From 0 to 1: how much the plan tells of a free term, beyond what a repeat would.

@@ -115,9 +115,9 @@ class Simulation(IntegratedPosterior):
             names = [
                 n
                 for n in every[0]
-                if all(n in own for own in every) and not (parts[1:] and n in added)
+                if all(n in by_name for by_name in every) and not (parts[1:] and n in added)
             ]
-            setattr(self, group, {n: _joined([own[n] for own in every]) for n in names})
+            setattr(self, group, {n: _joined([by_name[n] for by_name in every]) for n in names})
 
     @property
     def problem(self) -> Problem:
@@ -163,10 +163,10 @@ class Simulation(IntegratedPosterior):
         times, found = self._times(x), []
         for part, outputs in zip(self._parts, shared_outputs(self._parts)):
             columns = outputs if operator is None else part.plan.columns(operator) or []
-            own = part.at(times, columns)
+            drawn = part.at(times, columns)
             if noise is not False and noise is not None:
-                own = part.source.with_noise(own, x, columns, operator is not None, noise).draws
-            found.append(own)
+                drawn = part.source.with_noise(drawn, x, columns, operator is not None, noise).draws
+            found.append(drawn)
         return Samples(np.concatenate(found))
 
     def _each(self, x: Any, columns_of: Callable[[Problem], Sequence[Node]]) -> Samples:
@@ -190,10 +190,10 @@ class Simulation(IntegratedPosterior):
     def sensors(self, columns: Sequence[Node]) -> list[Sensor]:
         return [
             replace(
-                own[0],
-                **{n: np.concatenate([getattr(s, n) for s in own]) for n in ("levels", "memory")},
+                alike[0],
+                **{n: np.concatenate([getattr(s, n) for s in alike]) for n in ("levels", "memory")},
             )
-            for own in zip(*(part.source.sensors(columns) for part in self._parts))
+            for alike in zip(*(part.source.sensors(columns) for part in self._parts))
         ]
 
     def function(self, target: Any = None) -> Callable[..., Samples]:
@@ -223,7 +223,9 @@ def shared_outputs(parts: list[_Part]) -> list[list[Node]]:
         {s.name: derivative(i) for i, s in enumerate(part.plan.problem.states) if not s.added}
         for part in parts
     ]
-    return [[own[n] for n in every[0] if all(n in other for other in every)] for own in every]
+    return [
+        [by_name[n] for n in every[0] if all(n in other for other in every)] for by_name in every
+    ]
 
 
 def _joined(parts: list[Samples]) -> Samples:

@@ -75,7 +75,9 @@ def simulate(
     draws = None if draws is None else as_integer("draws", draws, 2)
     if isinstance(posterior, Hypotheses | Hypothesis):
         if (laws := laws_behind(posterior)) is None:
-            mixed = [(own.posterior, n) for own, n in drawn_members(posterior, draws or _DRAWS)]
+            mixed = [
+                (source.posterior, n) for source, n in drawn_members(posterior, draws or _DRAWS)
+            ]
             if not isinstance(mixed[0][0], IntegratedPosterior):
                 from . import traced
 

@@ -203,13 +203,15 @@ def _planner(
         first = free = free_posterior(laws)
     else:
         leading = leading_members(laws, _LAWS)
-        members = [(source_of(own).posterior, weight, own.description) for own, weight in leading]
+        members = [
+            (source_of(member).posterior, weight, member.description) for member, weight in leading
+        ]
         first, (laws, free) = members[0][0], search_behind(laws)
     if isinstance(first, IntegratedPosterior):
         rivals = [posterior.problem for posterior, *_ in members]
         planner, plans = IntegratedPlans(first), plans or proposals(first, rivals)
         if all(map(planner.solves, plans)):
-            members = members or [(*own, "") for own in leading_posteriors(laws, _LAWS, rng)]
+            members = members or [(*pair, "") for pair in leading_posteriors(laws, _LAWS, rng)]
             return planner, plans, members, free if free and _has_a_term(free) else None
         laws = laws and by_collocation(laws, seed)
     if not plans:
@@ -221,7 +223,12 @@ def _planner(
         raise ValueError(ONLY_INTEGRATED)
     from .traced import TracedPlans
 
-    return TracedPlans(), plans, [(*own, "") for own in leading_posteriors(laws, _LAWS, rng)], None
+    return (
+        TracedPlans(),
+        plans,
+        [(*pair, "") for pair in leading_posteriors(laws, _LAWS, rng)],
+        None,
+    )
 
 
 def _has_a_term(posterior: Any) -> bool:
@@ -232,8 +239,8 @@ def _distinct(sensors: list[Sensor]) -> list[Sensor]:
     """Runs that measure one quantity have one sensor."""
     return list(
         {
-            own.measures: own
-            for own in sorted(sensors, key=lambda sensor: sensor.count)
-            if own.measures[0]
+            distinct.measures: distinct
+            for distinct in sorted(sensors, key=lambda sensor: sensor.count)
+            if distinct.measures[0]
         }.values()
     )

@@ -60,10 +60,10 @@ def simulation(
         sources = drawn_posteriors(posterior, draws or (_DRAWS_OF_LAWS if ode else _DRAWS), rng)
         ends_free = sources[-1][0] is free_posterior(posterior)
     else:
-        own = posterior_of(posterior) if isinstance(posterior, Law) else posterior
-        sources = [(own, draws or _DRAWS)]
+        underlying = posterior_of(posterior) if isinstance(posterior, Law) else posterior
+        sources = [(underlying, draws or _DRAWS)]
     if experiment is not None:
-        sources = [(own[experiment], count) for own, count in sources]
+        sources = [(source[experiment], count) for source, count in sources]
     if until is None and net is None and not data.bcs:
         _require_transform(sampled_of(sources[0][0]), data)
     if until is not None:
@@ -90,17 +90,19 @@ def of_hypotheses(
     if data is not None:
         require_plan(data)
     parts = [
-        simulation(own.posterior, data and own.edited(data), until, None, count, net, rng, progress)
-        for own, count in drawn_members(given, draws or _DRAWS)
+        simulation(
+            source.posterior, data and source.edited(data), until, None, count, net, rng, progress
+        )
+        for source, count in drawn_members(given, draws or _DRAWS)
         if count > 1
     ]
     every = [part.diagnostics for part in parts]
     diagnostics = Diagnostics(
         "simulate",
-        sum(own.draws for own in every),
-        all(own.converged for own in every),
-        tuple(dict.fromkeys(doubt for own in every for doubt in own.warnings)),
-        failed=sum(own.failed for own in every),
+        sum(report.draws for report in every),
+        all(report.converged for report in every),
+        tuple(dict.fromkeys(doubt for report in every for doubt in report.warnings)),
+        failed=sum(report.failed for report in every),
     )
     return Pooled(parts, diagnostics) if parts[1:] else parts[0]
 
@@ -133,8 +135,8 @@ def forecast_of(
     failures, doubts, notes, remains = list[float](), [], [], None
     beyond = BEYOND_UNTIL if continues else BEYOND_DATA
     free_draws, free_failed = "", False  # the former is added to the warnings that they cause
-    for place, (own, count) in enumerate(sources, 1):
-        if len((source := sampled_of(own)).runs) > 1 or source.runs[0] is not source:
+    for place, (posterior_of_law, count) in enumerate(sources, 1):
+        if len((source := sampled_of(posterior_of_law)).runs) > 1 or source.runs[0] is not source:
             try:
                 source = run_for(source, forecaster.joint or assemble(data, first.net))
             except ValueError:
@@ -142,10 +144,10 @@ def forecast_of(
                     raise
                 doubts.append(Doubt.of(SetupWarning, _NO_FREE_TERM.format(count / draws)))
                 continue
-            own = own[source.run.name]
+            posterior_of_law = posterior_of_law[source.run.name]
         chosen = spaced(len(source.draws), count)
         forces = np.zeros((len(chosen), first.equation_count))
-        for name, sizes in own.process_noise.items():
+        for name, sizes in posterior_of_law.process_noise.items():
             forces[:, int(name.rpartition(" ")[2])] = sizes.draws[chosen]
         forecast = forecaster(source, source.draws.values(chosen), forces, on_draw)
         if ends_free and place == len(sources):
@@ -157,16 +159,21 @@ def forecast_of(
         for sampled, indices in forecast.groups:
             # The parts have one geometry, so the first warns for them all.
             sampled = replace(sampled, outside_remedy=None if parts else beyond)
-            parts.append((sampled, [s.at(chosen[indices]) for s in sensors_in(own)]))
+            parts.append((sampled, [s.at(chosen[indices]) for s in sensors_in(posterior_of_law)]))
         failures, remains = failures + forecast.failures, remains or forecast.remains
-        doubts += forecast.doubts + inherited_doubts(own.diagnostics)
-        notes += of_kind(own.diagnostics.warnings, LackOfFitWarning, LocalMinimumWarning)
+        doubts += forecast.doubts + inherited_doubts(posterior_of_law.diagnostics)
+        notes += of_kind(
+            posterior_of_law.diagnostics.warnings, LackOfFitWarning, LocalMinimumWarning
+        )
     solved = sum(len(sampled.draws) for sampled, _ in parts)
     doubts += followed(failure_doubts(failures, solved), free_draws * free_failed)
-    notes += followed(_tail_doubts([own for own, _ in parts]), free_draws)
+    notes += followed(_tail_doubts([part for part, _ in parts]), free_draws)
     warnings = tuple(dict.fromkeys([*doubts, *notes]))
     diagnostics = Diagnostics("simulate", solved or 1, not doubts, warnings, failed=len(failures))
-    found = [SampledPosterior(sampled, diagnostics, sensors=own) for sampled, own in parts]
+    found = [
+        SampledPosterior(sampled, diagnostics, sensors=part_sensors)
+        for sampled, part_sensors in parts
+    ]
     if len(found) > 1:
         return Pooled(found, diagnostics)
     assert found or remains is not None

@@ -64,12 +64,12 @@ def compare(
         raise FloatingPointError(
             "No model could be fitted. Fit each by itself to see why, or raise `time_limit`."
         )
-    excess = excess_of([own.trial for own in found.values()])
+    excess = excess_of([result.trial for result in found.values()])
     totals = [special.logsumexp([tempered(a, excess) for a in w.accounts]) for w in found.values()]
     members = []
-    for (name, own), total, chance in zip(found.items(), totals, special.softmax(totals)):
-        account = max(own.accounts, key=lambda account: account.evidence)
-        kinds = ("unknown",) * (account is own.unexplained)
+    for (name, fitted), total, chance in zip(found.items(), totals, special.softmax(totals)):
+        account = max(fitted.accounts, key=lambda account: account.evidence)
+        kinds = ("unknown",) * (account is fitted.unexplained)
         summary = Summary(kinds, (str(name),), str(name), float(chance), float(total))
         source = Fitted(statements[name], account, seed, excess, models[name])
         members.append(Hypothesis(summary, source))
@@ -128,7 +128,7 @@ def _statements(models: Any) -> dict[Any, Statement]:
                 "integrator solves. To weigh forms of a term, use `discover(model, forms=...)`."
             )
         found[name], first = solver.statement, next(iter(models))
-        ours, theirs = (np.sort(found[own].problem.stacked("values")) for own in (name, first))
+        ours, theirs = (np.sort(found[key].problem.stacked("values")) for key in (name, first))
         if ours.shape != theirs.shape or not np.allclose(ours, theirs, 1e-5, 0):
             raise ValueError(
                 f"`models[{name!r}]` has other measurements than `models[{first!r}]`; expected the "

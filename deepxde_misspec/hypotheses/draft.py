@@ -58,8 +58,8 @@ class Draft:
         return self._constant(Unknown(self._free(name), float(typical), 0.0, width=spread))
 
     def signed(self, name: str, spread: float, typical: float = 0.0, per_run: bool = False) -> Node:
-        own = Unknown(self._free(name), float(typical), width=float(spread), per_run=per_run)
-        return self._constant(own)
+        unknown = Unknown(self._free(name), float(typical), width=float(spread), per_run=per_run)
+        return self._constant(unknown)
 
     def duration(self, name: str) -> Node:
         return self.positive(name, self.scene.moment, 1.3)
@@ -153,9 +153,11 @@ class Draft:
 
 def names_in(problem: Problem) -> set[str]:
     named = (*problem.states, *problem.parameters, *problem.sensors)
-    return {problem.time, *problem.inputs, *problem.reported, *(own.name for own in named)}  # type: ignore[attr-defined]
+    return {problem.time, *problem.inputs, *problem.reported, *(item.name for item in named)}  # type: ignore[attr-defined]
 
 
 def free_name(name: str, taken: set[str]) -> str:
     numbered = (f"{name}_{number}" for number in itertools.count(2))
-    return next(own for own in itertools.chain([name], numbered) if own not in taken)
+    return next(
+        candidate for candidate in itertools.chain([name], numbered) if candidate not in taken
+    )

@@ -49,8 +49,8 @@ class Account:
 
     def among(self, models: list[Gaussian]) -> list[Gaussian]:
         """Its own, with their weights; or all, if it has none of them."""
-        own = list(filter(self.has, models)) or models
-        return weighted(own, np.array([_prior_of(model) for model in own]))
+        members = list(filter(self.has, models)) or models
+        return weighted(members, np.array([_prior_of(model) for model in members]))
 
     def fit(self) -> ShootingFit:
         """In full accuracy."""
@@ -66,7 +66,7 @@ class Weighed:
 
     @property
     def accounts(self) -> list[Account]:
-        return [own for own in (self.plain, self.unexplained) if own]
+        return [account for account in (self.plain, self.unexplained) if account]
 
     @property
     def evidence(self) -> float:
@@ -142,13 +142,13 @@ def _under_each_scale(trial: Trial, kinds: list[str]) -> list[Trial]:
         kind for kind in kinds if kind != scale_of(trial.problem) or not _is_independent(trial)
     ]
     found = (rescaled(trial.objective, trial.minimum.point.z, kind) for kind in kinds)
-    return [Trial(*own) for own in found if own]
+    return [Trial(*refit) for refit in found if refit]
 
 
 def _summed(accounts: list[Account]) -> Account | None:
     """Over the scales. Each has the evidence of its best linearisation."""
     ordered = sorted(accounts, key=lambda account: account.evidence)
-    by_scale = {scale_of(own.trial.problem): own.evidence for own in ordered}
+    by_scale = {scale_of(account.trial.problem): account.evidence for account in ordered}
     if not ordered:
         return None
     return replace(ordered[-1], evidence=float(special.logsumexp(list(by_scale.values()))))
@@ -160,9 +160,9 @@ def _freed(trial: Trial, sizes: Array) -> float:
     Beyond a parameter's size, its prior gets the tail of a lognormal.
     """
     transform, count = trial.objective.transform, len(sizes)
-    own = np.maximum(abs(trial.values[:count]), sizes)
-    logs = np.log(np.maximum(abs(trial.values[:count]), transform.sizes[:count]) / own)
-    logs -= (np.log(own / sizes) / _TAIL) ** 2 / 2
+    reaches = np.maximum(abs(trial.values[:count]), sizes)
+    logs = np.log(np.maximum(abs(trial.values[:count]), transform.sizes[:count]) / reaches)
+    logs -= (np.log(reaches / sizes) / _TAIL) ** 2 / 2
     return float(logs[~transform.has_prior[:count]].sum())
 
 
@@ -178,12 +178,12 @@ def _accounts(trial: Trial, offset: float, share: float) -> list[Account]:
         slowest = 0.0
     # A force is plain if what it does to the measurements would be so as an error of theirs.
     serial = [model for model in models if model.errors.family == CORRELATED]
-    memory = min(serial, key=lambda own: own.cost).errors.correlation_time if serial else np.inf
+    memory = min(serial, key=lambda model: model.cost).errors.correlation_time if serial else np.inf
     account = partial(Account, 0.0, trial, slowest, bool(problem.forced) or memory <= slowest)
     return [
-        replace(own, evidence=offset + _log_likelihood(group) + (not own.plain) * np.log(UNKNOWN))
-        for own in map(account, (True, False))
-        if (group := list(filter(own.has, models)))
+        replace(each, evidence=offset + _log_likelihood(group) + (not each.plain) * np.log(UNKNOWN))
+        for each in map(account, (True, False))
+        if (group := list(filter(each.has, models)))
     ]
 
 

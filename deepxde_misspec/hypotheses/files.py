@@ -41,27 +41,28 @@ def packed(
     for index, (summary, source) in enumerate(members):
         header: dict[str, Any] = {"summary": asdict(summary), "rms": source.rms}
         if isinstance(source, Fitted):
-            header["posterior"], own = source.posterior.packed()
+            header["posterior"], stored = source.posterior.packed()
         else:
             header["equations"] = list(map(_as_tree, source.equations))
             header["parameters"] = list(source.parameters)
-            own = {str(i): samples.draws for i, samples in enumerate(source.parameters.values())}
+            stored = {str(i): samples.draws for i, samples in enumerate(source.parameters.values())}
         headers.append(header)
-        arrays |= _archive.nested(str(index), own)
+        arrays |= _archive.nested(str(index), stored)
     return {"hypotheses": headers, "untried": list(untried)}, arrays
 
 
 def restored(header: dict[str, Any], arrays: Arrays) -> Hypotheses:
     members = (
-        _member(own, _archive.under(str(index), arrays))
-        for index, own in enumerate(header["hypotheses"])
+        _member(entry, _archive.under(str(index), arrays))
+        for index, entry in enumerate(header["hypotheses"])
     )
     return Hypotheses(list(members), header["untried"])
 
 
 def _member(header: dict[str, Any], arrays: Arrays) -> Hypothesis:
     fields: dict[str, Any] = {
-        n: tuple(own) if isinstance(own, list) else own for n, own in header["summary"].items()
+        n: tuple(field) if isinstance(field, list) else field
+        for n, field in header["summary"].items()
     }
     if fitted := header.get("posterior"):
         statement = TextStatement(decoded(fitted["problem"], _archive.under("problem", arrays)))
@@ -74,8 +75,8 @@ def _member(header: dict[str, Any], arrays: Arrays) -> Hypothesis:
 
 # All that a file may name, so that reading one runs no code of its choosing.
 _CLASSES = {
-    own.__name__: own
-    for own in (
+    kind.__name__: kind
+    for kind in (
         *(sympy.Add, sympy.Mul, sympy.Pow, sympy.Derivative, sympy.Tuple, sympy.Piecewise),
         *(sympy.Lt, sympy.Le, sympy.Gt, sympy.Ge, sympy.Eq, sympy.Ne, sympy.Max, sympy.Min),
         *(sympy.Abs, sympy.Mod, sympy.sign, sympy.floor, sympy.ceiling, sympy.exp, sympy.log),

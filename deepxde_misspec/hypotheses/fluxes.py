@@ -48,7 +48,7 @@ def fluxes_of(rates: list[Node]) -> list[Flux]:
             share = product({b: p for b, p in powers.items() if b not in core})
             share = -share if number == -1 else number * share
             like = (f for f in found if core and f.powers == core and index not in f.shares)
-            if flux := next((own for own in like if _alike(own, share)), None):
+            if flux := next((other for other in like if _alike(other, share)), None):
                 flux.shares[index] = share
             else:
                 found.append(Flux(core, {index: share}))
@@ -57,7 +57,7 @@ def fluxes_of(rates: list[Node]) -> list[Flux]:
 
 def product(powers: Powers) -> Node:
     above, below = ONE, ONE
-    for base, power in sorted(powers.items(), key=lambda own: own[0].digest):
+    for base, power in sorted(powers.items(), key=lambda pair: pair[0].digest):
         above, below = (above * base**power, below) if power > 0 else (above, below * base**-power)
     return above / below
 
@@ -75,15 +75,15 @@ def _terms(node: Node) -> list[tuple[float, Powers]]:
     """A number is multiplied out, and so is a mass. The k of k (T - room) is not."""
     if node.op in ("add", "subtract"):
         sign = 1 if node.op == "add" else -1
-        return _terms(node.args[0]) + [(sign * n, own) for n, own in _terms(node.args[1])]
+        return _terms(node.args[0]) + [(sign * n, factors) for n, factors in _terms(node.args[1])]
     if node == ZERO:
         return []
     number, powers = _factors(node)
     moving = [base for base in powers if _varies(base)]
     if len(moving) == 1 and moving[0].op in ("add", "subtract") and powers[moving[0]] == 1:
         inner, rest = _terms(moving[0]), {b: p for b, p in powers.items() if b != moving[0]}
-        if not rest or any(len(set(map(_varies, own))) == 2 for _, own in inner):
-            return [(number * n, _joined(rest, own)) for n, own in inner]
+        if not rest or any(len(set(map(_varies, factors))) == 2 for _, factors in inner):
+            return [(number * n, _joined(rest, factors)) for n, factors in inner]
     return [(number, powers)]
 
 

@@ -60,7 +60,7 @@ def add_laws(search: Search, laws: Laws) -> None:
 def _step(fitted: Problem, stated: bool) -> Step:
     """Its sentence has the term as it stands on the right of its first equation."""
     index, added = next(
-        own for own in enumerate(fitted.evaluated(fitted.discrepancies)) if own[1] != ZERO
+        pair for pair in enumerate(fitted.evaluated(fitted.discrepancies)) if pair[1] != ZERO
     )
     kind = "time" if TIME in nodes_of([added], "coordinate") else "term"
     (slope,) = partial_derivatives(
@@ -74,9 +74,9 @@ def _step(fitted: Problem, stated: bool) -> Step:
 def _written_out(problem: Problem) -> Problem:
     """With its formulas in its equations, and their constants as parameters."""
     taken, parameters = names_in(problem), []
-    for own in problem.parameters:
-        if own.term is not None:
-            taken.add(name := free_name(own.name.rpartition(": ")[2], taken))
-            own = replace(own, name=name, term=None)
-        parameters.append(own)
+    for unknown in problem.parameters:
+        if unknown.term is not None:
+            taken.add(name := free_name(unknown.name.rpartition(": ")[2], taken))
+            unknown = replace(unknown, name=name, term=None)
+        parameters.append(unknown)
     return replace(problem, states=problem.corrected, terms=(), parameters=tuple(parameters))

@@ -85,12 +85,12 @@ class Hypotheses(Tabular, Sequence[Hypothesis]):
         self._members = sorted(members, key=lambda member: -member.probability)
         self.untried, first = tuple(untried), self._members[0]._summary
         best: dict[tuple[str, ...], Hypothesis] = {}
-        for own in self._members:
-            summary = own._summary
+        for hypothesis in self._members:
+            summary = hypothesis._summary
             simple = len(summary.mechanisms) <= max(len(first.mechanisms), 1)
             fits = simple and summary.evidence > first.evidence - _ALIKE
-            if fits or own.probability > _CLOSE * first.probability:
-                best.setdefault(tuple(sorted(summary.mechanisms or summary.kinds)), own)
+            if fits or hypothesis.probability > _CLOSE * first.probability:
+                best.setdefault(tuple(sorted(summary.mechanisms or summary.kinds)), hypothesis)
         self.rivals = list(best.values()) or self._members[:1]
 
     @overload
@@ -112,7 +112,7 @@ class Hypotheses(Tabular, Sequence[Hypothesis]):
         """Write them to exactly this path. `load(path)` opens that, and needs no model."""
         from .files import save
 
-        save([(own._summary, own._source) for own in self], self.untried, path)
+        save([(member._summary, member._source) for member in self], self.untried, path)
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         shown = [
@@ -145,7 +145,7 @@ def laws_behind(given: Hypotheses | Hypothesis) -> Any:
     """The laws, or the law, of which these are a view; None if they have fits of their own."""
     if isinstance(given, Hypothesis):
         return given._source.law
-    return next((own._source.laws for own in given if own._source.laws), None)
+    return next((member._source.laws for member in given if member._source.laws), None)
 
 
 def with_search(hypotheses: Hypotheses, laws: Any, free: Any) -> Hypotheses:

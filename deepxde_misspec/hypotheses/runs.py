@@ -27,13 +27,18 @@ def variations(trial: Trial, stated: Problem) -> Iterator[Refit]:
     problem, point = trial.problem, trial.minimum.point
     errors = linearised(trial.objective, point, trial.minimum.errors).deviations
     kept = {unknown.name for unknown in stated.parameters if unknown.varies}
-    for index, (own, place) in enumerate(zip(problem.parameters, problem.places[0])):
-        if own.per_run or own.hidden or own.follows or own.name in kept:
+    for index, (stated_unknown, place) in enumerate(zip(problem.parameters, problem.places[0])):
+        if (
+            stated_unknown.per_run
+            or stated_unknown.hidden
+            or stated_unknown.follows
+            or stated_unknown.name in kept
+        ):
             continue
-        positive = own.lower == 0 or abs(point.values[place]) > _CLEAR * errors[place]
-        varies = "" if own.varies else "lognormal" if positive else "normal"
+        positive = stated_unknown.lower == 0 or abs(point.values[place]) > _CLEAR * errors[place]
+        varies = "" if stated_unknown.varies else "lognormal" if positive else "normal"
         parameters = list(problem.parameters)
-        parameters[index] = replace(own, varies=varies)
+        parameters[index] = replace(stated_unknown, varies=varies)
         edited = replace(problem, parameters=tuple(parameters))
         yield Refit(edited, trial.objective.sizes, [point.values], False, _errors(trial, edited))
 
@@ -83,7 +88,9 @@ def _following(problem: Problem, index: int, column: str, size: float) -> Proble
     """Its logarithm is linear in the column; or it is so itself, if it may have either sign."""
     values = np.array([run.covariates[problem.covariates.index(column)] for run in problem.runs])
     if column not in problem.inputs:
-        problem, _ = problem.with_input(column, [Log(np.zeros(1), own) for own in values[:, None]])
+        problem, _ = problem.with_input(
+            column, [Log(np.zeros(1), value) for value in values[:, None]]
+        )
     old, node = problem.parameters[index], parameter(index)
     by_factor = old.varies == "lognormal"
     width = _SLOPE * (1.0 if by_factor else size) / values.std()

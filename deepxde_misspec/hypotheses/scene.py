@@ -53,7 +53,7 @@ class Scene(ABC):
     def variables(self) -> list[Node]:
         """The user's states and their lower derivatives."""
         every = first_order(self.problem.corrected).variables
-        return [own for own in every if own.data[0] in self.own]
+        return [variable for variable in every if variable.data[0] in self.own]
 
     @cached_property
     def first_order(self) -> list[int]:
@@ -63,8 +63,8 @@ class Scene(ABC):
     def parameters(self) -> list[Node]:
         """The user's, as far as they stand in a rate."""
         used = nodes_of([self.rates[index] for index in self.own], "value")
-        own = (parameter(i) for i, p in enumerate(self.problem.parameters) if p.width is None)
-        return [node for node in own if node in used]
+        stated = (parameter(i) for i, p in enumerate(self.problem.parameters) if p.width is None)
+        return [node for node in stated if node in used]
 
     @cached_property
     def readings(self) -> list[Node]:

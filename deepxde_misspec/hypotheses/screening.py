@@ -41,10 +41,10 @@ def proposals(scene: Scene) -> list[Proposal]:
     gains = iter(_gains(scene, [like for draft in drafts for like in draft[1].likenesses]))
     proposed = []
     for mechanism, draft, words, log_prior in drafts:
-        own = np.array([next(gains) for _ in draft.likenesses])
-        starts = [draft.likenesses[index].start for index in np.argsort(-own, kind="stable")]
+        expected = np.array([next(gains) for _ in draft.likenesses])
+        starts = [draft.likenesses[index].start for index in np.argsort(-expected, kind="stable")]
         starts = list({repr(start): start for start in draft.starts + starts}.values())[:_STARTS]
-        gain = float(own.max()) if len(own) else np.inf
+        gain = float(expected.max()) if len(expected) else np.inf
         proposed.append(Proposal(mechanism, draft, words, log_prior, gain, starts or [{}]))
     return sorted(proposed, key=lambda proposal: -round(proposal.gain, 3))
 

@@ -106,25 +106,27 @@ class Search:
     def describe_runs(self) -> None:
         """Anew for the best few: another equation leaves other differences between the runs."""
         edited = [candidate for candidate in self.candidates[1:] if not candidate.problem.terms]
-        edited.sort(key=lambda own: -own.score)
-        firsts = {own.steps[0].kind: own for own in edited[::-1]}.values()
+        edited.sort(key=lambda candidate: -candidate.score)
+        firsts = {candidate.steps[0].kind: candidate for candidate in edited[::-1]}.values()
         least = self.best.score - 2 * _WINDOW
-        for own in dict.fromkeys([*edited[:_DESCRIBED], *firsts]):
-            if own.score > least and own.steps not in self._described:
-                self._describe_runs(own)
+        for promising in dict.fromkeys([*edited[:_DESCRIBED], *firsts]):
+            if promising.score > least and promising.steps not in self._described:
+                self._describe_runs(promising)
 
     def follow_covariates(self) -> None:
         """Let what varies follow a column, in the candidates that matter. This comes last."""
         ranked = sorted(self.candidates, key=lambda candidate: -candidate.score)
         least = ranked[0].score - _WINDOW
-        close = [own for own in ranked[: 2 * _DESCRIBED] if own.score > least]
-        for own in dict.fromkeys([self.candidates[0], *close]):
-            while not own.problem.terms and (refits := list(dependences(own.weighed.trial))):
+        close = [candidate for candidate in ranked[: 2 * _DESCRIBED] if candidate.score > least]
+        for current in dict.fromkeys([self.candidates[0], *close]):
+            while not current.problem.terms and (
+                refits := list(dependences(current.weighed.trial))
+            ):
                 prior = float(np.log(_FOLLOWS / refits[0][1]))
-                trial = self._better(own.weighed.trial, [refit for refit, _ in refits], prior)
-                if not (trial and (new := self._improved(own, trial, prior))):
+                trial = self._better(current.weighed.trial, [refit for refit, _ in refits], prior)
+                if not (trial and (new := self._improved(current, trial, prior))):
                     break
-                own = new
+                current = new
 
     def _describe_runs(self, candidate: Candidate) -> None:
         """Stepwise under independent errors, since slow ones would stand for what is not yet found.
@@ -179,14 +181,19 @@ class Search:
                 for candidate in level
                 if not candidate.problem.terms and candidate.weighed.independent
             ]
-            best = {own.steps[-1].kind: own for own in sorted(level, key=lambda own: own.score)}
-            for own in sorted(best.values(), key=lambda own: -own.score)[:_BEAM]:
-                trial = own.weighed.trial
+            best = {
+                candidate.steps[-1].kind: candidate
+                for candidate in sorted(level, key=lambda candidate: candidate.score)
+            }
+            for parent in sorted(best.values(), key=lambda candidate: -candidate.score)[:_BEAM]:
+                trial = parent.weighed.trial
                 # Beside random effects a fit is dear, so it takes a misfit that shows.
-                shows = not len(own.problem.varying) or lack_of_fit(trial.objective, trial.minimum)
-                if shows and own not in self._edited:
-                    self._edited.add(own)
-                    self._edit(own, scale_of(own.problem), 1)
+                shows = not len(parent.problem.varying) or lack_of_fit(
+                    trial.objective, trial.minimum
+                )
+                if shows and parent not in self._edited:
+                    self._edited.add(parent)
+                    self._edit(parent, scale_of(parent.problem), 1)
 
     def add(self, steps: tuple[Step, ...], log_prior: float, trial: Trial) -> None:
         """One that was proposed elsewhere."""
@@ -205,18 +212,18 @@ class Search:
         scene = IntegratedScene(in_scale(start.problem, scale), guide)
         chosen = _chosen(proposals(scene), parent, most)
         trials = self._results(
-            _refit(own, *((guide, True) if lost and rank < _LED else (start, False)))
-            for rank, own in enumerate(chosen)
+            _refit(proposal, *((guide, True) if lost and rank < _LED else (start, False)))
+            for rank, proposal in enumerate(chosen)
         )
         self._note(chosen, trials, parent)
-        finalists = _finalists([own for own in zip(chosen, trials) if own[1]], parent)
+        finalists = _finalists([pair for pair in zip(chosen, trials) if pair[1]], parent)
         found = self._results(partial(weighed, trial, self.sizes) for _, trial in finalists)
-        self._note([own for own, _ in finalists], found, parent)
-        for (proposal, _), own in zip(finalists, found):
+        self._note([proposal for proposal, _ in finalists], found, parent)
+        for (proposal, _), result in zip(finalists, found):
             step = Step(proposal.mechanism.kind, proposal.mechanism.name, proposal.words)
             prior = parent.log_prior + proposal.log_prior + _FURTHER * bool(parent.steps)
             steps, misfits = (*parent.steps, step), (*parent.misfits, parent.misfit)
-            if own and _pays(child := Candidate(steps, prior, own, misfits), parent):
+            if result and _pays(child := Candidate(steps, prior, result, misfits), parent):
                 self._keep(child)
 
     def _note(self, tried: list[Proposal], results: list[Any], parent: Candidate) -> None:
@@ -253,12 +260,14 @@ def _chosen(proposed: list[Proposal], parent: Candidate, most: int) -> list[Prop
         proposed = [proposal for proposal in proposed if proposal.gain > least]
         proposed *= any(proposal.gain < np.inf for proposal in proposed)
     made = [step.words for step in parent.steps if step.kind != "state"]
-    for own in proposed:
+    for edit in proposed:
         # Nothing screens the edits of a sensor, so each is tried.
-        if own.words not in made and (counts[own.mechanism.name] < breadth or own.gain == np.inf):
-            counts[own.mechanism.name] += 1
-            found.append(own)
-    found.sort(key=lambda own: own.gain == np.inf)
+        if edit.words not in made and (
+            counts[edit.mechanism.name] < breadth or edit.gain == np.inf
+        ):
+            counts[edit.mechanism.name] += 1
+            found.append(edit)
+    found.sort(key=lambda proposal: proposal.gain == np.inf)
     if len(problem.varying):  # each fit then costs ten times as much
         best = list({proposal.mechanism.name: proposal for proposal in found[::-1]}.values())[::-1]
         best.sort(key=found.index)
@@ -266,7 +275,9 @@ def _chosen(proposed: list[Proposal], parent: Candidate, most: int) -> list[Prop
             proposal.mechanism.kind: proposal for proposal in best[::-1] if not parent.steps
         }.values()
         found = [
-            own for own in best if own in best[: _MIXED // (1 + len(parent.steps))] or own in firsts
+            proposal
+            for proposal in best
+            if proposal in best[: _MIXED // (1 + len(parent.steps))] or proposal in firsts
         ]
     return found
 
@@ -319,15 +330,15 @@ def _merit(candidate: Candidate) -> float:
 
 def _are_one(old: Candidate, new: Candidate) -> bool:
     """Whether two have the same edits; or the same fit, and no kind that tells them apart."""
-    if Counter(step.words for step in old.steps) == Counter(own.words for own in new.steps):
+    if Counter(step.words for step in old.steps) == Counter(step.words for step in new.steps):
         return True
-    kinds = [Counter(step.kind for step in own.steps) for own in (old, new)]
+    kinds = [Counter(step.kind for step in candidate.steps) for candidate in (old, new)]
     if not (kinds[0] <= kinds[1] or kinds[1] <= kinds[0]) or old.problem.terms or new.problem.terms:
         return False
     one, other = old.weighed.additive, new.weighed.additive
-    ours, theirs = (own.minimum.point.predictions.values for own in (one, other))
+    ours, theirs = (trial.minimum.point.predictions.values for trial in (one, other))
     misfits = plain_misfits(one.objective, ours)[one.objective.sensors]
     # A formula may be an edit in other words. Its constants then differ only by their priors.
-    named = all(step.is_named for own in (old, new) for step in own.steps)
+    named = all(step.is_named for candidate in (old, new) for step in candidate.steps)
     reach = _SAME if named or len(one.values) != len(other.values) else 4 * _SAME
     return bool(np.linalg.norm((ours - theirs) / misfits) < reach)

@@ -224,11 +224,11 @@ class Stored(Fitted):
 def _standing_alone(problem: Problem, values: Any) -> Problem:
     """With the fitted values as guesses. What the edits added is then like the user's own."""
 
-    def guessed(unknown: Unknown, own: Any) -> Unknown:
+    def guessed(unknown: Unknown, estimate: Any) -> Unknown:
         if unknown.hidden and unknown.term is not None:
             return unknown
-        guesses = tuple(own.tolist()) * unknown.per_run
-        return replace(unknown, guess=float(own[0]), guesses=guesses, width=None)
+        guesses = tuple(estimate.tolist()) * unknown.per_run
+        return replace(unknown, guess=float(estimate[0]), guesses=guesses, width=None)
 
     def renamed(name: str, is_edited: bool) -> str:
         """A sensor that reads something else cannot have the name of a state."""

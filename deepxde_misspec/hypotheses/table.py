@@ -117,16 +117,16 @@ def _shares(candidate: Candidate) -> tuple[float, ...]:
 
 def _counts(row: _Row, candidates: list[Candidate]) -> bool:
     """What would explain any misfit counts only where nothing simpler does as well."""
-    own = row.candidate
-    if not own.steps:
+    candidate = row.candidate
+    if not candidate.steps:
         return True
     # Slow errors stand for anything that changes with time, so a curve in time adds nothing.
-    curve = any(step.kind in ("time", "unknown") and not step.is_named for step in own.steps)
-    free = own.steps[0].kind == "unknown"
-    if row.unexplained and (curve or free or not mends(own, candidates[0])):
+    curve = any(step.kind in ("time", "unknown") and not step.is_named for step in candidate.steps)
+    free = candidate.steps[0].kind == "unknown"
+    if row.unexplained and (curve or free or not mends(candidate, candidates[0])):
         return False
     named = [other for other in candidates if other.steps[:1] and other.steps[0].kind != "unknown"]
-    return not free or not named or mends(own, max(named, key=_plain_score))
+    return not free or not named or mends(candidate, max(named, key=_plain_score))
 
 
 def _plain_score(candidate: Candidate) -> float:

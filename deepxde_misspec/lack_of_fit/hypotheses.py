@@ -69,7 +69,9 @@ class Hypotheses:
 
     def _compared(self) -> Comparison:
         # Under the wide prior of a trusted equation, a net could hide a missing term.
-        written = self.home.mapped(lambda own: own.for_joint(own.joint.with_corrections(()), False))
+        written = self.home.mapped(
+            lambda part: part.for_joint(part.joint.with_corrections(()), False)
+        )
         if not any(is_observed(_with_free_discrepancy(run.space)) for run in self.home.runs):
             raise ValueError(NO_OBSERVATIONS)
         if any(all(b.equation is None for b in run.space.blocks) for run in written.runs):
@@ -158,10 +160,19 @@ class Hypotheses:
 
     def _as_spline(self, written: Discretization) -> Fit | None:
         """The fit as written, where a spline can hold the equation."""
-        own = self.fitter.current()
-        sound = own and own.stop == "settled" and not (own.state.penalty_scale or own.limited)
-        if own and sound and own.space.exact_likelihood and not own.space.joint.corrections:
-            return own
+        latest = self.fitter.current()
+        sound = (
+            latest
+            and latest.stop == "settled"
+            and not (latest.state.penalty_scale or latest.limited)
+        )
+        if (
+            latest
+            and sound
+            and latest.space.exact_likelihood
+            and not latest.space.joint.corrections
+        ):
+            return latest
         if not self._has_nets:
             return self._fit(written)
         if written.dimension > 2 or any(
@@ -182,7 +193,7 @@ class Hypotheses:
 
         def by_own() -> Fit:
             return self._fit(
-                self.home.mapped(lambda own: own.for_joint(_with_free_discrepancy(own)))
+                self.home.mapped(lambda part: part.for_joint(_with_free_discrepancy(part)))
             )
 
         if null is None:
@@ -195,12 +206,12 @@ class Hypotheses:
         plain = with_forces(null.space, False)
         homes = {run.space: home.space for run, home in zip(plain.runs, self.home.runs)}
 
-        def freed(own: Discretization) -> Discretization:
-            free = _with_free_discrepancy(homes[own])
-            free = replace(free, net=own.joint.net, stand_ins={})
-            space: Any = own.for_joint(free.with_frozen())
+        def freed(part: Discretization) -> Discretization:
+            free = _with_free_discrepancy(homes[part])
+            free = replace(free, net=part.joint.net, stand_ins={})
+            space: Any = part.for_joint(free.with_frozen())
             # With a free s the solution has only its data to follow, as the first mesh does.
-            return space.on(None) if space.mesh.size > _MANY and own.dimension == 1 else space
+            return space.on(None) if space.mesh.size > _MANY and part.dimension == 1 else space
 
         space = with_bases(plain.mapped(freed))
         least = default_tolerance(space) if space.noisy else _EXACT / 10
@@ -223,12 +234,12 @@ def _with_more_points(home: Discretization, null: Fit) -> Discretization | None:
     ):
         return None
 
-    def denser(own: Discretization) -> Discretization:
-        if not (blocks := collocated(own)):
-            return own
-        data, count = own.joint.data, min(3 * blocks[0].size, _MOST_NEW_POINTS)
-        points = np.vstack([data.train_x, points_between(own, count)])
-        return own.for_joint(own.joint.at_points(points, data.num_bcs))
+    def denser(part: Discretization) -> Discretization:
+        if not (blocks := collocated(part)):
+            return part
+        data, count = part.joint.data, min(3 * blocks[0].size, _MOST_NEW_POINTS)
+        points = np.vstack([data.train_x, points_between(part, count)])
+        return part.for_joint(part.joint.at_points(points, data.num_bcs))
 
     return home.mapped(denser)
 
@@ -249,7 +260,7 @@ def _with_free_discrepancy(home: Discretization) -> Joint:
         net,
         of_coordinates=True,
     )
-    own = [c for c in joint.corrections if c.targets[0][0] == "condition"]
+    of_conditions = [c for c in joint.corrections if c.targets[0][0] == "condition"]
     return joint.with_corrections(
-        [everywhere, *(replace(c, penalty=0.0, orthogonal=False) for c in own)]
+        [everywhere, *(replace(c, penalty=0.0, orthogonal=False) for c in of_conditions)]
     )

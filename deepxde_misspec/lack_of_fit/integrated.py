@@ -177,7 +177,7 @@ class Examination:
             parameters={n: float(null.point.values[i]) for n, i in problem.reported.items()},
             notes=(*notes, inconclusive(failure)) if failure else tuple(notes),
             experiments={r.name: p for r, p in zip(problem.runs, outcome.by_run) if r.name},
-            places={_name_of(own): chance for own, chance in chances.items()},
+            places={_name_of(targets): chance for targets, chance in chances.items()},
             _coordinates=(problem.time,),
             _shown=tuple(sensor.name for sensor in problem.sensors),
         )
@@ -200,8 +200,11 @@ class Examination:
             }
         else:
             best = max(self.outcome.places.values(), default=0.0)
-            odds = {place.targets: np.exp(own - best) for place, own in self.outcome.places.items()}
-        return {place: float(own / (sum(odds.values()) or 1.0)) for place, own in odds.items()}
+            odds = {
+                place.targets: np.exp(log_odds - best)
+                for place, log_odds in self.outcome.places.items()
+            }
+        return {place: float(share / (sum(odds.values()) or 1.0)) for place, share in odds.items()}
 
     def _failure(self) -> str | None:
         """Why the p-value says nothing about the equation, if it does not."""
@@ -219,7 +222,7 @@ class Examination:
         ):
             return f"{NO_PATTERN} {CAUSES}."
         # Without a sound fit to compare with, only a gross gain speaks against the equation.
-        before, after = (np.sum(own.minimum.squares.residuals**2) for own in (null, corrected))
+        before, after = (np.sum(fit.minimum.squares.residuals**2) for fit in (null, corrected))
         if beyond_noise(corrected.objective, corrected.minimum).any() and before < 10 * after:
             return f"{NOT_EVEN_FREE} {CAUSES}."
         return None

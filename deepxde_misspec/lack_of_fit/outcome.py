@@ -32,14 +32,14 @@ def over_runs(
     """
     alone = [among([index]) for index in range(len(kinds))]
     by_run = [test.p_value(rng) for test in alone]
-    test = alone[suspect := int(np.argmax([own.statistic for own in alone]))]
+    test = alone[suspect := int(np.argmax([test.statistic for test in alone]))]
     odds = test.screening.log_odds(test.spare)
     places = summed(test.screening.candidates, odds, lambda candidate: candidate.place)
     if len(kinds) == 1:
         return Outcome(by_run[0], by_run, 0, places)
     common = among([i for i, kind in enumerate(kinds) if kind == kinds[suspect]]).p_value(rng)
-    own = len(alone) * min(by_run)
-    return Outcome(min(2 * common, 2 * own, 1.0), by_run, suspect, places, own < common)
+    adjusted = len(alone) * min(by_run)
+    return Outcome(min(2 * common, 2 * adjusted, 1.0), by_run, suspect, places, adjusted < common)
 
 
 def over_errors(under: Callable[[int], Outcome], log_weights: Sequence[float]) -> Outcome:
@@ -53,8 +53,8 @@ def over_errors(under: Callable[[int], Outcome], log_weights: Sequence[float]) -
         return replace(under(0), p=LEAST_P)
     counts = np.diff(np.round(np.cumsum([0, *np.exp(log_weights)]) * _MODELS))
     found, counts = list(map(under, np.flatnonzero(counts).tolist())), counts[counts > 0]
-    p = min(float(np.average([own.p for own in found], weights=counts)), bound)
-    by_run = np.average([own.by_run for own in found], 0, counts).tolist()
+    p = min(float(np.average([outcome.p for outcome in found], weights=counts)), bound)
+    by_run = np.average([outcome.by_run for outcome in found], 0, counts).tolist()
     return replace(found[int(np.argmax(counts))], p=p, by_run=by_run)
 
 

@@ -71,15 +71,17 @@ class ScoreTest:
         """Scores under the equation as written, with its own kinds of noise."""
         axes = self.screening.axes[:, : self._count]
         scores = rng.standard_normal((_BATCH, self._count))
-        if 0 < sum(len(own.means) for own in self._shaped) <= _FEW:
-            seen = np.vstack([axes[own.rows] for own in self._shaped])
+        if 0 < sum(len(shaped.means) for shaped in self._shaped) <= _FEW:
+            seen = np.vstack([axes[shaped.rows] for shaped in self._shaped])
             shares, modes = np.linalg.eigh(seen.T @ seen)
             scores = (scores * np.sqrt(np.maximum(1 - shares, 0))) @ modes.T
-            for own in self._shaped:
-                y = own.likelihood.drawn(np.tile(own.means, (_BATCH, 1)), own.levels, rng)
+            for shaped in self._shaped:
+                y = shaped.likelihood.drawn(np.tile(shaped.means, (_BATCH, 1)), shaped.levels, rng)
                 with np.errstate(all="ignore"):
-                    errors = own.likelihood.score(own.means, y, own.levels) * own.spreads
-                scores += np.nan_to_num(errors) @ axes[own.rows]
+                    errors = (
+                        shaped.likelihood.score(shaped.means, y, shaped.levels) * shaped.spreads
+                    )
+                scores += np.nan_to_num(errors) @ axes[shaped.rows]
         # The observed scores are in units of a noise that was estimated from the same residuals.
         if self.spare:
             shares = np.clip(self.spare - np.arange(self._count), 0, 1)

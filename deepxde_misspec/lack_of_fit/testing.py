@@ -29,8 +29,8 @@ class Offer:
 
     @classmethod
     def of(cls, joint: Joint) -> "Offer":
-        own = [c.inputs for c in joint.corrections if not (c.of_coordinates or c.auto)]
-        inputs, names = candidate_inputs(joint, coordinate_inputs(joint.coordinates), *own)
+        stated = [c.inputs for c in joint.corrections if not (c.of_coordinates or c.auto)]
+        inputs, names = candidate_inputs(joint, coordinate_inputs(joint.coordinates), *stated)
         coordinates = tuple(i for i, name in enumerate(names) if name in joint.coordinates)
         conditions = tuple(Place((t,)) for t in joint.targets if t[0] == "condition")
         return cls(inputs, names, coordinates, conditions)

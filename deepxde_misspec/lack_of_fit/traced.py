@@ -108,8 +108,11 @@ def _chances(found: Comparison) -> dict[tuple[Target, ...], float]:
         }
     else:
         best = max(found.outcome.places.values(), default=0.0)
-        odds = {place.targets: np.exp(own - best) for place, own in found.outcome.places.items()}
-    return {targets: float(own / (sum(odds.values()) or 1.0)) for targets, own in odds.items()}
+        odds = {
+            place.targets: np.exp(log_odds - best)
+            for place, log_odds in found.outcome.places.items()
+        }
+    return {targets: float(share / (sum(odds.values()) or 1.0)) for targets, share in odds.items()}
 
 
 def _name_of(targets: tuple[Target, ...], joint: Joint) -> str:

@@ -122,8 +122,8 @@ class Arrow(Linearised):
 
     def leaning(self, step: Array, damping: float) -> float:
         shared = self._factors(damping)[0] @ (self._axes.T @ step[self.jacobian.shared])
-        own = [part.leaning(step[strip.columns], damping) for strip, part in self._each()]
-        return max(self.relative(shared), *own)
+        by_strip = [part.leaning(step[strip.columns], damping) for strip, part in self._each()]
+        return max(self.relative(shared), *by_strip)
 
     @cached_property
     def _spread(self) -> list[Array]:
@@ -144,8 +144,8 @@ class Arrow(Linearised):
         if (owner := self._strip_of[indices[0]]) < 0:
             axes = self._axes[np.searchsorted(self.jacobian.shared, indices)]
             return shared + (np.eye(len(indices)) - axes @ axes.T)
-        own = np.flatnonzero(np.isin(self.jacobian.strips[owner].columns, indices))
-        return shared + self._parts[owner].weight_covariance(own)
+        within = np.flatnonzero(np.isin(self.jacobian.strips[owner].columns, indices))
+        return shared + self._parts[owner].weight_covariance(within)
 
     def determined(self, chosen: Array) -> float:
         total = np.sum(self._axes[chosen[self.jacobian.shared]] ** 2)
@@ -155,7 +155,7 @@ class Arrow(Linearised):
         return float(total - np.sum(self._spread[0][chosen] ** 2))
 
     def leverage(self, spans: Collection[slice]) -> float:
-        alone = sum(part.leverage(own) for s, part in self._each() if (own := s.spans(spans)))
+        alone = sum(part.leverage(within) for s, part in self._each() if (within := s.spans(spans)))
         return float(alone + sum(np.sum(self._spread[1][span] ** 2) for span in spans))
 
     @property
@@ -165,7 +165,7 @@ class Arrow(Linearised):
 
     def coupling(self, spans: Collection[slice]) -> float:
         """As for `Dense`, which the runs must be."""
-        alone = sum(part.coupling(own) for s, part in self._each() if (own := s.spans(spans)))
+        alone = sum(part.coupling(within) for s, part in self._each() if (within := s.spans(spans)))
         inside = self._spread[1] * _mask(spans, self.jacobian.shape[0])[:, None]
         outside = self._spread[1] - inside
         left = self._alone(outside, 0 * self._spread[0], 0.0)[1]

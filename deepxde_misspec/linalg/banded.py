@@ -43,16 +43,18 @@ class Band:
         self.rows, self.columns, self.shape, self.folded = rows, columns, shape, folded
         self._kept, count = ~folded[rows], int(np.sum(~folded))
         self.size = count + shape[1]
-        own, other = (np.cumsum(~folded) - 1)[rows[self._kept]], columns[self._kept] + count
+        kept_rows, other = (np.cumsum(~folded) - 1)[rows[self._kept]], columns[self._kept] + count
         pattern = self._folded_rows(np.ones(len(rows)))
         gram = (pattern.T @ pattern).tocoo()
-        ends = np.r_[own, other, gram.row + count], np.r_[other, own, gram.col + count]
+        ends = np.r_[kept_rows, other, gram.row + count], np.r_[other, kept_rows, gram.col + count]
         graph = sparse.csr_array((np.ones(len(ends[0]), bool), ends), (self.size,) * 2)
         self._order = reverse_cuthill_mckee(graph, symmetric_mode=True)
         self._place = np.argsort(self._order)
         self.width = int(abs(self._place[ends[0]] - self._place[ends[1]]).max(initial=1))
         diagonal = np.arange(self.size)
-        self._fixed = self._slots(np.r_[own, other, diagonal], np.r_[other, own, diagonal])
+        self._fixed = self._slots(
+            np.r_[kept_rows, other, diagonal], np.r_[other, kept_rows, diagonal]
+        )
 
     @property
     def bytes(self) -> int:
@@ -136,12 +138,12 @@ class _Blocks:
         full = np.lib.stride_tricks.as_strided(flat[2 * width :], (size, size), (8, 24 * width))
         self.panels = []
         for start in range(0, size, _MANY):
-            own = slice(start, min(start + _MANY, size))
-            lower = np.tril(np.triu(full[start : own.stop + width, own], -width), -1)
-            upper = np.triu(np.tril(full[own, start : own.stop + 2 * width], 2 * width))
+            chunk = slice(start, min(start + _MANY, size))
+            lower = np.tril(np.triu(full[start : chunk.stop + width, chunk], -width), -1)
+            upper = np.triu(np.tril(full[chunk, start : chunk.stop + 2 * width], 2 * width))
             order = np.arange(len(lower))
             # LAPACK swaps rows between eliminations. Done first, a swap also moves earlier columns.
-            for row, other in enumerate((pivots[own] - start).tolist()):
+            for row, other in enumerate((pivots[chunk] - start).tolist()):
                 if row != other:
                     lower[row, :row], lower[other, :row] = (
                         lower[other, :row],
@@ -154,11 +156,13 @@ class _Blocks:
         """Overwrites x."""
         triangular = partial(linalg.solve_triangular, check_finite=False)
         for start, order, lower, _ in self.panels:
-            count, own = lower.shape[1], x[start : start + len(lower)]
-            own[:] = own[order]
-            own[:count] = triangular(lower[:count], own[:count], lower=True, unit_diagonal=True)
-            own[count:] -= lower[count:] @ own[:count]
+            count, piece = lower.shape[1], x[start : start + len(lower)]
+            piece[:] = piece[order]
+            piece[:count] = triangular(lower[:count], piece[:count], lower=True, unit_diagonal=True)
+            piece[count:] -= lower[count:] @ piece[:count]
         for start, _, _, upper in reversed(self.panels):
-            count, own = len(upper), x[start : start + upper.shape[1]]
-            own[:count] = triangular(upper[:, :count], own[:count] - upper[:, count:] @ own[count:])
+            count, piece = len(upper), x[start : start + upper.shape[1]]
+            piece[:count] = triangular(
+                upper[:, :count], piece[:count] - upper[:, count:] @ piece[count:]
+            )
         return x

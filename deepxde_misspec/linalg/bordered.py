@@ -58,7 +58,7 @@ class Bordered(Linearised):
         band, entries = jacobian.band, jacobian.entries / jacobian.unit
         self._count = band.shape[1]
         factors = [factor for tile in jacobian.tiles for factor in (tile.left, tile.right)]
-        if not all(np.isfinite(own).all() for own in (entries, *factors)):
+        if not all(np.isfinite(array).all() for array in (entries, *factors)):
             raise FloatingPointError("the derivatives of the residuals are not finite")
         self._norms = np.maximum(np.sqrt(np.bincount(band.rows, entries**2, band.shape[0])), 1.0)
         self._entries = entries / self._norms[band.rows]
@@ -70,8 +70,8 @@ class Bordered(Linearised):
         for tile in jacobian.tiles:
             axes = self._axes[tile.columns.start - self._count : tile.columns.stop - self._count]
             for start in range(0, len(tile.left), _SAMPLE):
-                own = slice(start, start + _SAMPLE)
-                self._border[tile.rows][own] += tile.dense(own) @ axes
+                chunk = slice(start, start + _SAMPLE)
+                self._border[tile.rows][chunk] += tile.dense(chunk) @ axes
         self._border /= self._norms[:, None]
         self._latest: tuple[float, Elimination] | None = None
         self._leverages: dict[tuple[int, int], float] = {}
@@ -165,8 +165,8 @@ def _some_rows(tiles: list[Tile], start: int, end: int) -> Array:
         if count > _SAMPLE:  # both ends, and one at random in each stratum
             strata = np.arange(_SAMPLE) + np.random.default_rng(0).random(_SAMPLE)
             rows = rows[np.r_[0, strata * count / _SAMPLE, count - 1].astype(int)]
-        own = blocks.setdefault(tile.rows.start, np.zeros((len(rows), end - start)))
-        columns = own[:, tile.columns.start - start : tile.columns.stop - start]
+        dense = blocks.setdefault(tile.rows.start, np.zeros((len(rows), end - start)))
+        columns = dense[:, tile.columns.start - start : tile.columns.stop - start]
         columns[:] = tile.dense(rows)[:, : columns.shape[1]]
     return np.vstack([np.zeros((0, end - start)), *blocks.values()])
 

@@ -106,8 +106,8 @@ def nodes(breaks: Array, count: int, radau: bool, extra: Sequence[int]) -> tuple
     """
     counts = (count + extra[0], count, count + extra[1])
     points, weights = [], []
-    for own, edges in zip(counts, (breaks[:2], breaks[1:-1], breaks[-2:])):
-        unit, shares = _rule(own, radau)
+    for per_cell, edges in zip(counts, (breaks[:2], breaks[1:-1], breaks[-2:])):
+        unit, shares = _rule(per_cell, radau)
         points.append((edges[:-1, None] + np.diff(edges)[:, None] * unit).ravel())
         weights.append((np.diff(edges)[:, None] * shares).ravel())
     return np.concatenate(points), np.concatenate(weights) / np.ptp(breaks)

@@ -77,15 +77,15 @@ class Dissection:
         self, rows: Array, cells: Array, first: Array, last: Array, pieces: list[Array]
     ) -> _Front:
         """Halve along the axis on which the fewest unknowns straddle the cut."""
-        own, front = cells[rows], _Front(np.zeros(0, int))
-        low, high = own.min(axis=0), own.max(axis=0)
+        placed, front = cells[rows], _Front(np.zeros(0, int))
+        low, high = placed.min(axis=0), placed.max(axis=0)
         if len(first) <= _LEAF or np.all(low == high):
             pieces.append(rows)
         else:
             middle = (low + high + 1) // 2
             straddling = np.sum((first < middle) & (middle <= last), axis=0)
             axis = np.argmin(np.where(low < high, straddling, np.inf))
-            before = own[:, axis] < middle[axis]
+            before = placed[:, axis] < middle[axis]
             halves = (
                 (before, first[:, axis] < middle[axis]),
                 (~before, last[:, axis] >= middle[axis]),
@@ -128,8 +128,8 @@ def _reach(rows: Array, columns: Array, count: int, cells: Array) -> tuple[Array
     first = np.full((cells.shape[1], count), cells.max(initial=0))
     last = np.zeros_like(first)
     for axis, along in enumerate(cells.T):
-        np.minimum.at(first[axis], columns, own := along[rows])
-        np.maximum.at(last[axis], columns, own)
+        np.minimum.at(first[axis], columns, positions := along[rows])
+        np.maximum.at(last[axis], columns, positions)
     return first.T, last.T
 
 

@@ -93,9 +93,9 @@ class Jacobian:
             spans = [
                 (slice(r[0], r[-1] + 1), slice(columns[r[0]], columns[r[-1]] + 1)) for r in runs
             ]
-            for own, rows in spans:
+            for span, rows in spans:
                 for other, cols in spans:
-                    gram[rows, cols] += product[own, other]
+                    gram[rows, cols] += product[span, other]
         return gram
 
     def of_rows(self, spans: Collection[slice]) -> "Jacobian":

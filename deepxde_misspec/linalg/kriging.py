@@ -35,8 +35,8 @@ def variogram(points: Array, values: Array) -> Variogram:
         """That of one point, its gradient and the noise, by log lengths and log noise / signal."""
         weights, nugget = np.exp(-2 * logs[:-1]), np.exp(2 * logs[-1])
         squares, volume, slopes = 0.0, 0.0, np.zeros((2, len(logs)))
-        for own, y in zip(gaps, ys):
-            kernel = np.exp(-np.minimum(np.tensordot(weights / 2, own, 1), 40))
+        for distances, y in zip(gaps, ys):
+            kernel = np.exp(-np.minimum(np.tensordot(weights / 2, distances, 1), 40))
             lower = cholesky.factor(kernel, nugget)
             assert lower is not None
             inverse = cholesky.inverse(lower)
@@ -44,7 +44,7 @@ def variogram(points: Array, values: Array) -> Variogram:
             squares, volume = squares + y @ dual, volume + np.log(lower.diagonal()).sum()
             for slope, matrix in zip(slopes, (inverse, np.outer(dual, dual))):
                 slope += np.r_[
-                    weights * np.tensordot(own, matrix * kernel), 2 * nugget * matrix.trace()
+                    weights * np.tensordot(distances, matrix * kernel), 2 * nugget * matrix.trace()
                 ]
         gradient = (slopes[0] / count - slopes[1] / squares) / 2
         noise = float(size * np.sqrt(nugget * squares / count))
@@ -69,4 +69,4 @@ def _neighbourhoods(x: Array, indices: Array) -> list[Array]:
     if len(indices) <= _BLOCK:
         return [indices]
     order = indices[np.argsort(x[indices, np.argmax(np.ptp(x[indices], axis=0))], kind="stable")]
-    return [own for half in np.array_split(order, 2) for own in _neighbourhoods(x, half)]
+    return [group for half in np.array_split(order, 2) for group in _neighbourhoods(x, half)]

@@ -93,11 +93,11 @@ class Linearised(ABC):
         step, left = self.move(r, p, damping)
         if limits is None:
             return step, left
-        own = step[limits.indices]
-        if np.all((limits.lower <= own) & (own <= limits.upper)):
+        limited = step[limits.indices]
+        if np.all((limits.lower <= limited) & (limited <= limits.upper)):
             return step, left
         moves, changes = self.responses(limits.indices, damping)
-        forces = _forces(moves[limits.indices], limits.lower - own, limits.upper - own)
+        forces = _forces(moves[limits.indices], limits.lower - limited, limits.upper - limited)
         step = step + moves @ forces
         step[limits.indices] = np.clip(step[limits.indices], limits.lower, limits.upper)
         return step, left + changes @ forces

@@ -37,7 +37,9 @@ def cgroup_limits(root: Path) -> Iterator[int]:
         _, controllers, name = line.split(":", 2)
         if not controllers or "memory" in controllers.split(","):
             file, group = "memory.limit_in_bytes" if controllers else "memory.max", Path(name[1:])
-            limits = (_text(mount / controllers / own / file) for own in (group, *group.parents))
+            limits = (
+                _text(mount / controllers / folder / file) for folder in (group, *group.parents)
+            )
             yield from (int(limit) for limit in limits if limit.isdigit())
 
 

@@ -46,8 +46,8 @@ class Whitening:
     @cached_property
     def weights(self) -> tuple[Array, Array]:
         """Of each row itself, and of the one before."""
-        own = 1 / np.sqrt(-np.expm1(-2 * self.decay))
-        return own, -own * np.exp(-self.decay) * self._linked
+        current = 1 / np.sqrt(-np.expm1(-2 * self.decay))
+        return current, -current * np.exp(-self.decay) * self._linked
 
     @cached_property
     def _linked(self) -> Array:
@@ -58,8 +58,8 @@ class Whitening:
         return float(np.log(self.weights[0]).sum())
 
     def __call__(self, rows: Array) -> Array:
-        own, before = (weights.reshape(-1, *[1] * (rows.ndim - 1)) for weights in self.weights)
-        return own * rows + before * rows[self.previous]
+        current, before = (weights.reshape(-1, *[1] * (rows.ndim - 1)) for weights in self.weights)
+        return current * rows + before * rows[self.previous]
 
     def part(self, rows: slice) -> "Whitening":
         return Whitening(self.previous[rows] - rows.start, self.decay[rows])
@@ -68,11 +68,11 @@ class Whitening:
         """The whitened rows of a Jacobian's tile, which has twice the factors."""
         if np.isinf((part := self.part(tile.rows)).decay).all():
             return tile
-        own, before = (weights[:, None, None] for weights in part.weights)
+        current, before = (weights[:, None, None] for weights in part.weights)
         return replace(
             tile,
             left=np.hstack([tile.left, tile.left[part.previous]]),
-            right=np.hstack([own * tile.right, before * tile.right[part.previous]]),
+            right=np.hstack([current * tile.right, before * tile.right[part.previous]]),
         )
 
     def entries(self, rows: Array, entries: Array) -> tuple[Array, Array, Array]:
@@ -84,5 +84,5 @@ class Whitening:
         following = np.full(len(self.decay), -1)
         following[self.previous[linked]] = linked
         recurring = np.flatnonzero(following[rows] >= 0)
-        later, (own, before) = following[rows[recurring]], self.weights
-        return np.r_[own[rows] * entries, before[later] * entries[recurring]], recurring, later
+        later, (current, before) = following[rows[recurring]], self.weights
+        return np.r_[current[rows] * entries, before[later] * entries[recurring]], recurring, later

@@ -46,9 +46,11 @@ class Slabs:
         counts = np.unique(np.cumsum(np.bincount(times)))
         ends = [0, *counts[last[self._held[counts - 1]] < counts].tolist()]
         self._slabs = []
-        for own in map(slice, ends, ends[1:]):
-            part = slice(starts[own.start], starts[own.stop])
-            self._slabs.append(_Slab(own, part, rows[part] - own.start, columns[part] - own.start))
+        for span in map(slice, ends, ends[1:]):
+            part = slice(starts[span.start], starts[span.stop])
+            self._slabs.append(
+                _Slab(span, part, rows[part] - span.start, columns[part] - span.start)
+            )
         self.bytes = sum(slab.bytes for slab in self._slabs)
         self.operations = sum(slab.operations for slab in self._slabs)
 

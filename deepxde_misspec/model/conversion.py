@@ -65,7 +65,7 @@ def corrected_data(
     if noise is not None:
         conditions = _with_noise(data.bcs, noise)
         if isinstance(discrepancy, Discrepancy | list | tuple):
-            discrepancy = [_by_index(own, data.bcs) for own in as_list(discrepancy)]
+            discrepancy = [_by_index(correction, data.bcs) for correction in as_list(discrepancy)]
     unknowns = [*getattr(data, "unknowns", []), *as_list(unknowns)]
     stated = {"coordinates": coordinates, "outputs": outputs, "process_noise": process_noise}
     return corrected_copy(data, discrepancy, unknowns, conditions, linked=True, **stated)

@@ -227,8 +227,8 @@ class CorrectedModel(Fitted, dde.Model):
         points = as_points("x", x, self.data.geom.dim)
         if held := self._fitter.held():
             return held.discrepancies(points).astype(dde.config.real(np))
-        own = self._fitter.space()
-        space, values = self._fitter.solution() or (own, own.layout.read())
+        fitted_space = self._fitter.space()
+        space, values = self._fitter.solution() or (fitted_space, fitted_space.layout.read())
         s = space.evaluator(DISCREPANCY, values, points)
         if not self._fitter.has_weights:
             warn(
@@ -254,8 +254,8 @@ class CorrectedModel(Fitted, dde.Model):
         """
         require_net(self.net)
         # A script may hand back `model.external_trainable_variables`, which holds our own too.
-        own = {id(variable) for variable in self._own_variables()}
-        given = [v for v in as_list(external_trainable_variables) if id(v) not in own]
+        ours = {id(variable) for variable in self._own_variables()}
+        given = [v for v in as_list(external_trainable_variables) if id(v) not in ours]
         self._fitter.learn(given)
         if not assembly.is_observed(self._joint):
             warn(assembly.NO_OBSERVATIONS)

@@ -149,7 +149,9 @@ def _varying(experiments: Experiments) -> list[str]:
     every = (
         unknown for m in experiments.values() for unknown in fitter_of(m).joint.parameters.values()
     )
-    names = dict.fromkeys(own.name for own in every if getattr(own, "varies", False))
+    names = dict.fromkeys(
+        parameter.name for parameter in every if getattr(parameter, "varies", False)
+    )
     return list(names) if len(experiments) > 1 else []
 
 

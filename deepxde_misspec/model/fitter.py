@@ -90,7 +90,7 @@ class Fitter:
             same = same and all(np.array_equal(v.numpy(), a) for v, a in space.joint.frozen)
             # The user's net may never have been traced, where a spline solved in its place.
             used = {space, self.latest.space} if self.latest and self._current else {space}
-            if same and (not verify or all(own.is_current() for own in used)):
+            if same and (not verify or all(space.is_current() for space in used)):
                 return space
         joint = self.joint.without_conditions(off) if off else self.joint
         self._traced = (key, space_of(Layout(joint)))
@@ -247,9 +247,11 @@ class Fitter:
         least = tolerance or default_tolerance(space)
         with progress_bar("fit", None, progress) as bar, space.threads():
 
-            def fitted(own: Discretization, start: Array) -> Fit:
+            def fitted(part: Discretization, start: Array) -> Fit:
                 trail = Trail(max_steps, Watched(bar.update, watcher) if watcher else bar.update)
-                return fit_in(own, start, rng, trail, least, warm=warm, refine=refine, bases=refine)
+                return fit_in(
+                    part, start, rng, trail, least, warm=warm, refine=refine, bases=refine
+                )
 
             if space.joint.pinned and space.joint.parameters:
                 fit = fit_two_stage(space, values, fitted)

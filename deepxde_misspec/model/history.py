@@ -40,7 +40,9 @@ def with_fit(
 def losses_in(fit: Fit) -> Array:
     """For each step and for the result, DeepXDE's terms: 0 for one that plays no part."""
     last = [rms(fit.residuals[block.rows]) for block in fit.space.blocks]
-    return np.array([losses_of(fit.space, own) for own in np.nan_to_num([*fit.history, last])])
+    return np.array(
+        [losses_of(fit.space, values) for values in np.nan_to_num([*fit.history, last])]
+    )
 
 
 def losses_of(space: Discretization, misfits: np.ndarray) -> np.ndarray:

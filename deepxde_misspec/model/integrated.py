@@ -146,7 +146,9 @@ def require_same(solved: Solved, path: _archive.PathLike) -> None:
 
 def difference(saved: Problem, statement: Statement) -> str | None:
     """How a problem in a file is neither that of a statement, nor that of its diagnosis."""
-    found = [_difference(bare(saved), own) for own in (statement.problem, opened(statement)[0])]
+    found = [
+        _difference(bare(saved), problem) for problem in (statement.problem, opened(statement)[0])
+    ]
     stated, fitted = (
         {p.name for p in o.parameters if p.varies} for o in (statement.problem, saved)
     )
@@ -156,7 +158,9 @@ def difference(saved: Problem, statement: Statement) -> str | None:
 
 
 def _difference(saved: Problem, now: Problem) -> str | None:
-    for name, then, present in zip(_facts(saved), *(_facts(own).values() for own in (saved, now))):
+    for name, then, present in zip(
+        _facts(saved), *(_facts(problem).values() for problem in (saved, now))
+    ):
         numbers = isinstance(present, np.ndarray)
         if np.shape(then) != np.shape(present) or not (
             np.allclose(
@@ -210,9 +214,9 @@ def _probed(problem: Problem, run: int) -> Array:
     problem = with_constants(problem)
     roots = [n for s in problem.states for n in (s.residual, *s.starts)] + list(problem.readings)
     roots = in_run(problem, run, problem.evaluated(roots))
-    own = problem.runs[run]
+    probed = problem.runs[run]
     leaves = Leaves(
-        np.array([[own.start + 0.37 * (own.end - own.start)]]),
+        np.array([[probed.start + 0.37 * (probed.end - probed.start)]]),
         lambda state, orders: np.array([0.6 + 0.3 * np.cos(1 + state + 2.3 * orders[0])]),
         0.6 + 0.3 * np.sin(1.0 + np.arange(len(problem.parameters))),
         0.6 + 0.3 * np.sin(2.0 + np.arange(len(problem.inputs)))[None],

@@ -14,8 +14,8 @@ def opened(joint: Joint) -> Joint:
     data = joint.data
     conditions = list(map(with_open_errors, data.bcs))
     stated = [discrepancy for discrepancy in data.discrepancies if not discrepancy.is_default]
-    if any(own.condition is not None for own in stated):  # those know their condition itself
-        named = [own.condition for own in stated]
+    if any(entry.condition is not None for entry in stated):  # those know their condition itself
+        named = [entry.condition for entry in stated]
         conditions = [
             old if any(old is c for c in named) else new for old, new in zip(data.bcs, conditions)
         ]
@@ -28,5 +28,9 @@ def _without_copies(joint: Joint) -> Joint:
     """Rows that stand twice would pass for errors that are perfectly correlated."""
     kept = list(map(without_copies, joint.data.bcs))
     return joint.with_measurements(
-        {index: own for index, own in enumerate(kept) if own is not joint.data.bcs[index]}
+        {
+            index: condition
+            for index, condition in enumerate(kept)
+            if condition is not joint.data.bcs[index]
+        }
     )

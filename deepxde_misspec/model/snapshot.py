@@ -105,9 +105,11 @@ def unpack(home: Discretization, arrays: Arrays, origin: PathLike) -> Fit:
         return saved_fit(home, _same_model(home, arrays, origin), arrays)
     if str(arrays["runs"]) != _sharing(home):
         raise different_model(origin, "its experiments have other names, or share other things")
-    own = {run.space: under(f"run/{index}", arrays) for index, run in enumerate(home.runs)}
-    fit = saved_fit(home, home.mapped(lambda one: _same_model(one, own[one], origin)), arrays)
-    return fit.with_solver(home=home) if any("net/values" in one for one in own.values()) else fit
+    by_space = {run.space: under(f"run/{index}", arrays) for index, run in enumerate(home.runs)}
+    fit = saved_fit(home, home.mapped(lambda one: _same_model(one, by_space[one], origin)), arrays)
+    return (
+        fit.with_solver(home=home) if any("net/values" in one for one in by_space.values()) else fit
+    )
 
 
 def _same_model(home: Discretization, arrays: Arrays, origin: PathLike) -> Discretization:
@@ -158,10 +160,10 @@ def own_values(
 
 def saved_fit(home: Discretization, space: Discretization, arrays: Arrays) -> Fit:
     """The fit, for the space that `as_saved` gives."""
-    own = {name: np.asarray(array) for name, array in _by_field(arrays, "fit").items()}
-    if len(own.get("spread", ())) and not space.joint.pinned:  # the fit chose to pin them
+    stored = {name: np.asarray(array) for name, array in _by_field(arrays, "fit").items()}
+    if len(stored.get("spread", ())) and not space.joint.pinned:  # the fit chose to pin them
         space = pinned(space)
-    plain: Arrays = {name: array if array.ndim else array.item() for name, array in own.items()}
+    plain: Arrays = {name: array if array.ndim else array.item() for name, array in stored.items()}
     state, solver = (
         {f.name: plain.pop(f.name) for f in fields(kind) if f.name in plain}
         for kind in (State, SolverState)
@@ -176,8 +178,8 @@ def saved_fit(home: Discretization, space: Discretization, arrays: Arrays) -> Fi
 
 def _frozen(saved: Arrays) -> list[Array]:
     """The saved weights that no optimiser moves."""
-    own = under("frozen", saved)
-    return [own[str(index)] for index in range(len(own))]
+    frozen = under("frozen", saved)
+    return [frozen[str(index)] for index in range(len(frozen))]
 
 
 def _require_same_networks(space: Discretization, saved: Arrays, origin: PathLike) -> None:

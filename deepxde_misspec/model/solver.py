@@ -80,7 +80,7 @@ class ModelSolver(Integrated):
     def adopted(self) -> Solved | None:
         """The latest fit, if all runs still predict with it."""
         held = [fitter.held() for fitter in self._fitter.runs().values()]
-        return self.latest if all(own and own.solved is self.latest for own in held) else None
+        return self.latest if all(kept and kept.solved is self.latest for kept in held) else None
 
 
 def restored_run(
@@ -136,10 +136,10 @@ class Held:
             return tf.nest.map_structure(np.asarray, found)
         table, like = self._at(x, columns).astype(dde.config.real(np)), tf.nest.flatten(shapes)
         parts = np.split(
-            table, np.cumsum([np.prod(own.shape[1:], dtype=int) for own in like])[:-1], axis=1
+            table, np.cumsum([np.prod(array.shape[1:], dtype=int) for array in like])[:-1], axis=1
         )
         return tf.nest.pack_sequence_as(
-            shapes, [a.reshape(-1, *own.shape[1:]) for a, own in zip(parts, like)]
+            shapes, [a.reshape(-1, *model.shape[1:]) for a, model in zip(parts, like)]
         )
 
     def losses(self) -> Array:

@@ -36,7 +36,9 @@ class StackFitter(Fitter):
 
     def enforced_without_weight(self) -> list[str]:
         runs = self._fitters.items()
-        return [f"{run}/{name}" for run, own in runs for name in own.enforced_without_weight()]
+        return [
+            f"{run}/{name}" for run, fitter in runs for name in fitter.enforced_without_weight()
+        ]
 
     def guesses(self, space: Discretization) -> Array:
         values = space.layout.read()
@@ -45,6 +47,6 @@ class StackFitter(Fitter):
         return values
 
     def adopt(self, fit: Fit, current: bool = True) -> None:
-        for fitter, own in zip(self._fitters.values(), run_fits(fit)):
-            fitter.adopt(own, current=False)
+        for fitter, run_fit in zip(self._fitters.values(), run_fits(fit)):
+            fitter.adopt(run_fit, current=False)
         self.hold(fit, current)

@@ -18,13 +18,13 @@ KERAS = ".weights.h5"
 
 
 def save(fitter: Fitter, path: str) -> None:
-    own, fit = fitter.space(), fitter.current()
+    present, fit = fitter.space(), fitter.current()
     if held := fitter.held():
-        return _save_held(held, snapshot.pack(own, own.layout.read(), None), path)
+        return _save_held(held, snapshot.pack(present, present.layout.read(), None), path)
     solution = fitter.solution() if fit or fitter.latest else None
     # A refined solution outlasts its fit, as when the points are drawn anew.
-    space, values = solution or (fit.space if fit else own, own.layout.read())
-    arrays = snapshot.pack(space, values, fitter.latest if solution else fit, own.layout.read())
+    space, values = solution or (fit.space if fit else present, present.layout.read())
+    arrays = snapshot.pack(space, values, fitter.latest if solution else fit, present.layout.read())
     header = {"report": report_header(fitter.report), "current": fit is not None}
     _archive.write(path, "model", header, arrays)
 

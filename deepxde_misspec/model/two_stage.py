@@ -66,17 +66,17 @@ def _beside(first: Fit, space: Discretization, values: Array, fit_in: FitIn) -> 
 def pinned(space: Discretization) -> Discretization:
     """The problem in which every discrepancy is orthogonal."""
 
-    def changed(own: Discretization) -> Discretization:
-        corrections = [replace(c, orthogonal=True) for c in own.joint.corrections]
-        return own.for_joint(replace(own.joint.with_corrections(corrections), pinned=True))
+    def changed(part: Discretization) -> Discretization:
+        corrections = [replace(c, orthogonal=True) for c in part.joint.corrections]
+        return part.for_joint(replace(part.joint.with_corrections(corrections), pinned=True))
 
     return space.mapped(changed)
 
 
 def _first_stage(space: Discretization, values: Array, fit_in: FitIn) -> Fit:
-    def without(own: Discretization) -> Discretization:
-        kept = [c for c in own.joint.corrections if not c.orthogonal]
-        return own.for_joint(own.joint.with_corrections(kept))
+    def without(part: Discretization) -> Discretization:
+        kept = [c for c in part.joint.corrections if not c.orthogonal]
+        return part.for_joint(part.joint.with_corrections(kept))
 
     written = space.mapped(without)
     start = shared_values(space, values, written)

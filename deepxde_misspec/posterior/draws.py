@@ -50,8 +50,8 @@ class Draws:
     def of(self, indices: Array) -> "Draws":
         """The draws of some of the values."""
         parts = ("moves" if self.basis is None else "basis", "offsets", "centre")
-        own = {n: a[..., indices] for n in parts if (a := getattr(self, n)) is not None}
-        return replace(self, **own)
+        picked = {n: a[..., indices] for n in parts if (a := getattr(self, n)) is not None}
+        return replace(self, **picked)
 
     def moves_of(self, span: slice | Array) -> Array:
         """How far some of the values are from the centre, in every draw."""

@@ -48,7 +48,7 @@ def _label(name: str) -> str:
 def _arviz_version() -> int:
     """The major one, or -1 if it is not installed."""
     return next(
-        (int(own.version.split(".")[0]) for own in metadata.distributions(name="arviz")), -1
+        (int(package.version.split(".")[0]) for package in metadata.distributions(name="arviz")), -1
     )
 
 
@@ -88,8 +88,8 @@ class _InferenceTree(xarray.DataTree):
 
     def __getitem__(self, key: Any) -> Any:
         if isinstance(key, str) and key in self.children:
-            own = self.children[key].to_dataset()
-            return _Group(own.data_vars, own.coords, own.attrs)
+            dataset = self.children[key].to_dataset()
+            return _Group(dataset.data_vars, dataset.coords, dataset.attrs)
         return super().__getitem__(key)
 
     def __getattr__(self, name: str) -> Any:

@@ -80,8 +80,10 @@ class TermInputs:
     def reached(self, count: int = 2000, target: Target | None = None) -> Array:
         """Points at which an equation (or the target) is enforced, among the measurements."""
         blocks = [block for block in self.space.blocks if not block.smooths]
-        own = [b for b in blocks if (b.belongs_to(target) if target else b.equation is not None)]
-        points = np.unique(np.vstack([block.points for block in own or blocks]), axis=0)
+        concerned = [
+            b for b in blocks if (b.belongs_to(target) if target else b.equation is not None)
+        ]
+        points = np.unique(np.vstack([block.points for block in concerned or blocks]), axis=0)
         if measured := [b.points for b in blocks if b.measured and b.equation is None]:
             low, high = np.vstack(measured).min(axis=0), np.vstack(measured).max(axis=0)
             margin = np.where(high > low, 0.02 * (high - low), np.inf)

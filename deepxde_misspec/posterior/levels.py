@@ -43,16 +43,16 @@ def noise_factors(
     """Draws of each block's factor, shape (draws, blocks). A force keeps its ratio to the noise."""
     factors = np.ones((draws, len(space.blocks)))
     for pool in space.pools:
-        own = np.sqrt(freedom[pool[0]] / rng.chisquare(freedom[pool[0]], draws))
-        factors[:, pool] = np.maximum(own, least_factor(space, state, pool[0]))[:, None]
+        factor = np.sqrt(freedom[pool[0]] / rng.chisquare(freedom[pool[0]], draws))
+        factors[:, pool] = np.maximum(factor, least_factor(space, state, pool[0]))[:, None]
     factors[:, [block.forced for block in space.blocks]] = mean_factor(factors, freedom)[:, None]
     return factors
 
 
 def mean_factor(factors: Array, freedom: Array) -> Array:
     """For each draw, the RMS of its factors on the unknown noise levels."""
-    own = factors[:, freedom > 0] if freedom.any() else factors
-    return np.sqrt(np.mean(own**2, axis=1))
+    estimated = factors[:, freedom > 0] if freedom.any() else factors
+    return np.sqrt(np.mean(estimated**2, axis=1))
 
 
 def noise_draws(space: Discretization, state: State, factors: Array) -> dict[str, Array]:

@@ -30,8 +30,8 @@ class Pooled(SampledPosterior):
 
     def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
         found = [part.predict(x, operator, noise=noise).draws for part in self._parts]
-        shared = min(own.shape[-1] for own in found)  # a hypothesis may have added an output
-        return Samples(np.concatenate([own[..., :shared] for own in found]))
+        shared = min(part.shape[-1] for part in found)  # a hypothesis may have added an output
+        return Samples(np.concatenate([part[..., :shared] for part in found]))
 
     def predict_discrepancy(self, x: Any) -> Samples:
         return _joined([part.predict_discrepancy(x) for part in self._parts])

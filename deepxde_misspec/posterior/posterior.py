@@ -50,9 +50,9 @@ class SampledPosterior(Posterior):
         space, fit, draws = sampled.space, sampled.fit, sampled.draws
         self.parameters: dict[str, Samples] = {}
         for name, variable in space.joint.parameter_variables.items():
-            own = draws.entries(space.layout.span(name)).reshape(len(draws), *variable.shape)
+            drawn = draws.entries(space.layout.span(name)).reshape(len(draws), *variable.shape)
             bounds = _bounds(space.joint.parameters[name])
-            self.parameters[name] = Samples(np.clip(own, *bounds), _bounds=bounds)
+            self.parameters[name] = Samples(np.clip(drawn, *bounds), _bounds=bounds)
         self.noise = {
             name: Samples((noise or {}).get(name, np.full(len(draws), level)), _bounds=(0, np.inf))
             for name, level in noise_levels(space, fit.state).items()
@@ -152,14 +152,14 @@ class SampledPosterior(Posterior):
             raise KeyError(
                 f"There is no experiment {name!r}; the posterior has {list(runs) or 'none'}."
             )
-        own = runs[str(name)]
+        chosen = runs[str(name)]
         noise = {
             kind + block.name: self._errors[name]
-            for block in own.space.blocks
+            for block in chosen.space.blocks
             for kind in ("", MEMORY, FORCE)
-            if (name := kind + own.run.label(block.name)) in self._errors
+            if (name := kind + chosen.run.label(block.name)) in self._errors
         }
-        return SampledPosterior(own, self.diagnostics, noise, statistics=self._statistics)
+        return SampledPosterior(chosen, self.diagnostics, noise, statistics=self._statistics)
 
     def _fitted_sets(self) -> list[FittedSet]:
         sets = [(run, b) for run in self._sampled.runs for b in run.space.blocks if b.measured]
@@ -188,9 +188,11 @@ class SampledPosterior(Posterior):
 
     def _term_inputs(self, target: Any) -> tuple[str, tuple[str, ...], Array]:
         holders, seen = self._sampled.holders(target, alike=False), []
-        for run, own in holders:
-            targets = [c.targets[0] for c in run.space.joint.corrections if c.name == own]
-            seen.append(run.inputs.at(own, run.inputs.reached(1000 // len(holders) + 10, *targets)))
+        for run, term_name in holders:
+            targets = [c.targets[0] for c in run.space.joint.corrections if c.name == term_name]
+            seen.append(
+                run.inputs.at(term_name, run.inputs.reached(1000 // len(holders) + 10, *targets))
+            )
         first, name = holders[0]
         return name, first.inputs.names(name), np.vstack(seen)
 
@@ -214,13 +216,13 @@ class SampledPosterior(Posterior):
             quantities[f"noise of {name}" + f" and {len(others)} more" * bool(others)] = self.noise[
                 name
             ]
-        for label, own in (
+        for label, group in (
             ("correlation time", self.correlation_time),
             ("process noise", self.process_noise),
         ):
             quantities |= {
                 f"{label} of {n}": s
-                for n, s in own.items()
+                for n, s in group.items()
                 if np.mean(s.draws > 0) > 0.5 and np.isfinite(s.draws).all()
             }
         rows = [("unknown", "mean", "std", "95% interval")] + [
@@ -260,7 +262,7 @@ def sensors_of(space: Discretization, noise: dict[str, Array]) -> list[Sensor]:
                     "source": block.equation,
                     "operator": operator,
                 }
-                measures = next((own for own in kinds.items() if own[1] is not None), ("", None))
+                measures = next((pair for pair in kinds.items() if pair[1] is not None), ("", None))
                 levels = noise[run.label(block.name)]
                 memory = noise.get(MEMORY + run.label(block.name), 0 * levels)
                 found.append(Sensor(measures, block.likelihood, block.size, levels, memory))
@@ -307,7 +309,7 @@ def _of_a_diagnosis(model: Fitted, arrays: dict[str, Any], path: _archive.PathLi
         return space.for_joint(space.joint.with_corrections(corrections))
 
     space = fitter_of(model).opened().space()
-    for own in (space, space.mapped(with_coordinates)):
+    for variant in (space, space.mapped(with_coordinates)):
         with suppress(ValueError):
-            return snapshot.unpack(own, arrays, path)
+            return snapshot.unpack(variant, arrays, path)
     return None

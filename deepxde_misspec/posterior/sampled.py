@@ -110,17 +110,17 @@ class Sampled:
             getattr(target, "name", target),
         )
         found = [
-            (run, own, whole)
+            (run, local, whole)
             for run, place in zip(self.runs, self.space.runs)
-            for own, whole in place.owners.items()
+            for local, whole in place.owners.items()
             if whole in ((corrections or names) if target is None else names)
-            and (target is None or name in (whole, own))
+            and (target is None or name in (whole, local))
         ]
         if isinstance(target, Function):  # several may have its name
             found = [f for f in found if target in f[0].space.joint.functions] or found
-        if len({own if alike else whole for _, own, whole in found}) != 1:
+        if len({local if alike else whole for _, local, whole in found}) != 1:
             raise ValueError(
                 f"`target` is {target!r}; expected the name of a discrepancy or a Function of the "
                 f"model, which has {names or 'none'}."
             )
-        return [(run, own) for run, own, _ in found]
+        return [(run, local) for run, local, _ in found]

@@ -43,18 +43,22 @@ def measured(
         return likelihood.drawn(values, (Samples(np.ones_like(values)) * level).draws, rng)
     values, operator = values.copy(), quantity[0] == "operator"
     for column in range(values.shape[2]):
-        own = [
+        matching = [
             s for s in sensors if s.measures == (quantity if operator else (quantity[0], column))
         ]
-        if operator and not own:
+        if operator and not matching:
             raise ValueError(
                 "An operator has no noise of its own, unless Observations measured that very "
                 "function; give `noise` as a number."
             )
-        if own:
-            largest = max(own, key=lambda sensor: sensor.count)
-            own = [sensor for sensor in own if sensor.likelihood.kind == largest.likelihood.kind]
-            level = np.sqrt(np.average([s.levels**2 for s in own], 0, [s.count for s in own]))
+        if matching:
+            largest = max(matching, key=lambda sensor: sensor.count)
+            matching = [
+                sensor for sensor in matching if sensor.likelihood.kind == largest.likelihood.kind
+            ]
+            level = np.sqrt(
+                np.average([s.levels**2 for s in matching], 0, [s.count for s in matching])
+            )
             m, likelihood = values[..., column], largest.likelihood
             if largest.memory.any():
                 chances = special.ndtr(_serial(x, largest.memory, rng))

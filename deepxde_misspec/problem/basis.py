@@ -42,5 +42,5 @@ def first_pieces(
         3: 0 if crowded else 5 if many == 3 else 3 if many == 4 else 0,
     }
     groups = [g for n, count in counts.items() if count for g in itertools.combinations(inputs, n)]
-    own = [(group, count) for group in groups for count in (counts[len(group)], 0)] + [((), 0)]
-    return [Piece(output, *piece) for output in range(outputs) for piece in own]
+    sized = [(group, count) for group in groups for count in (counts[len(group)], 0)] + [((), 0)]
+    return [Piece(output, *piece) for output in range(outputs) for piece in sized]

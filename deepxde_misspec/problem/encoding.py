@@ -9,7 +9,7 @@ from ..expression.graph import Node, ordered
 from .basis import Piece
 from .value import Basis, Log, Problem, Run, Sensor, State, Term, Unknown
 
-_KINDS = {own.__name__: own for own in (Basis, Log, Problem, Run, Sensor, State, Term, Unknown)}
+_KINDS = {kind.__name__: kind for kind in (Basis, Log, Problem, Run, Sensor, State, Term, Unknown)}
 
 
 def encoded(problem: Problem) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -23,42 +23,42 @@ def encoded(problem: Problem) -> tuple[dict[str, Any], dict[str, Any]]:
                 nodes[node] = [len(nodes), node.op, [nodes[a][0] for a in node.args], node.data]
         return nodes[root][0]
 
-    def plain(own: Any) -> Any:
-        if isinstance(own, Node):
-            return {"node": node_index(own)}
-        if isinstance(own, np.ndarray):
-            kind = "f" if own.dtype.kind == "f" else "i"
-            arrays[kind].append(own.ravel())
-            return {"array": kind, "shape": own.shape}
-        if isinstance(own, Piece):
-            return {"piece": own}
-        if type(own).__name__ in _KINDS:
-            given = {f.name: getattr(own, f.name) for f in fields(own)}
-            return {"kind": type(own).__name__, "fields": {n: plain(v) for n, v in given.items()}}
-        if isinstance(own, tuple):
-            return list(map(plain, own))
-        return own.item() if isinstance(own, np.generic) else own
+    def plain(item: Any) -> Any:
+        if isinstance(item, Node):
+            return {"node": node_index(item)}
+        if isinstance(item, np.ndarray):
+            kind = "f" if item.dtype.kind == "f" else "i"
+            arrays[kind].append(item.ravel())
+            return {"array": kind, "shape": item.shape}
+        if isinstance(item, Piece):
+            return {"piece": item}
+        if type(item).__name__ in _KINDS:
+            given = {f.name: getattr(item, f.name) for f in fields(item)}
+            return {"kind": type(item).__name__, "fields": {n: plain(v) for n, v in given.items()}}
+        if isinstance(item, tuple):
+            return list(map(plain, item))
+        return item.item() if isinstance(item, np.generic) else item
 
-    header = {"value": plain(problem), "nodes": [own[1:] for own in nodes.values()]}
+    header = {"value": plain(problem), "nodes": [entry[1:] for entry in nodes.values()]}
     return header, {kind: np.concatenate(array) for kind, array in arrays.items()}
 
 
 def decoded(header: dict[str, Any], arrays: dict[str, Any]) -> Problem:
     nodes, used = list[Node](), {"f": 0, "i": 0}
 
-    def value(own: Any) -> Any:
-        if isinstance(own, list):
-            return tuple(map(value, own))
-        if not isinstance(own, dict):
-            return own
-        if "node" in own:
-            return nodes[own["node"]]
-        if "piece" in own:
-            return Piece(*value(own["piece"]))
-        if kind := own.get("array"):
-            start, used[kind] = used[kind], used[kind] + int(np.prod(own["shape"]))
-            return arrays[kind][start : used[kind]].reshape(own["shape"])
-        return _KINDS[own["kind"]](**{name: value(v) for name, v in own["fields"].items()})
+    def value(item: Any) -> Any:
+        if isinstance(item, list):
+            return tuple(map(value, item))
+        if not isinstance(item, dict):
+            return item
+        if "node" in item:
+            return nodes[item["node"]]
+        if "piece" in item:
+            return Piece(*value(item["piece"]))
+        if kind := item.get("array"):
+            start, used[kind] = used[kind], used[kind] + int(np.prod(item["shape"]))
+            return arrays[kind][start : used[kind]].reshape(item["shape"])
+        return _KINDS[item["kind"]](**{name: value(v) for name, v in item["fields"].items()})
 
     for op, args, data in header["nodes"]:
         nodes.append(Node(op, [nodes[index] for index in args], value(data)))

@@ -49,7 +49,7 @@ def evaluated(
     inputs = np.transpose([log.at(times) for log in run.inputs])
     leaves = Leaves(times[:, None], lambda *which: jets[which], values[:, None], inputs)
     found = program(tuple(system.in_variables(problem.evaluated(columns))))(leaves)
-    return np.stack([np.broadcast_to(own, variables.shape[:2]) for own in found], axis=2)
+    return np.stack([np.broadcast_to(column, variables.shape[:2]) for column in found], axis=2)
 
 
 @lru_cache(512)

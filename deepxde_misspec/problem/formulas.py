@@ -18,9 +18,9 @@ def in_symbols(
     def keyed(node: Node, _: list[Node]) -> Node | None:
         return Node("unknown", data=(-1, node.data)) if node.op == "value" else None
 
-    own = statement.names_in(run)
+    run_names = statement.names_in(run)
     names = [(p.names[run] if p.names else p.name) for p in problem.parameters]
-    unknowns = {-1: [own.get(name, name) for name in names]} | {
+    unknowns = {-1: [run_names.get(name, name) for name in names]} | {
         index: term.name for index, term in enumerate(problem.terms)
     }
     states = [state.name for state in problem.states]

@@ -272,6 +272,9 @@ class Robust(Likelihood):
 
 
 NORMAL = Likelihood()
-KINDS = {own.kind: own for own in (NORMAL, Proportional(), Lognormal(), Counts(), Robust())}
+KINDS = {
+    likelihood.kind: likelihood
+    for likelihood in (NORMAL, Proportional(), Lognormal(), Counts(), Robust())
+}
 # Those among which noise="auto" chooses: additive, as counts, and proportional.
-SCALES = {own.kind: own for own in (NORMAL, Root(), KINDS["lognormal"])}
+SCALES = {likelihood.kind: likelihood for likelihood in (NORMAL, Root(), KINDS["lognormal"])}

@@ -36,15 +36,15 @@ def zero_weighted(
         return [], []
     zeros = np.flatnonzero(np.asarray(weights, np.float64) == 0).tolist()
     # One more weight is that of the net's regulariser.
-    own = {
+    unweighted = {
         i - equations: conditions[i - equations]
         for i in zeros
         if 0 <= i - equations < len(conditions)
     }
-    sources = {i: bc for i, bc in own.items() if isinstance(bc, SourceObservations)}
+    sources = {i: bc for i, bc in unweighted.items() if isinstance(bc, SourceObservations)}
     kept = [f"equation {i}" for i in zeros if i < equations]
     kept += [condition_name(i, bc) for i, bc in sources.items()]
-    return [i for i in own if i not in sources], kept
+    return [i for i in unweighted if i not in sources], kept
 
 
 def switched(conditions: Sequence[Any], off: Collection[int]) -> list[Any]:

@@ -40,8 +40,8 @@ def magnitudes(problem: Problem, guessed: bool = True) -> Magnitudes:
     )
     values = values / np.where(lengths, lengths, 1.0)
     for index, reading in enumerate(readings):
-        if (own := values[sensors == index]).any():
-            balance.equate(sizes[reading], balance.known(rms(own)), _KNOWN)
+        if (measured := values[sensors == index]).any():
+            balance.equate(sizes[reading], balance.known(rms(measured)), _KNOWN)
     for index, unknown in enumerate(problem.parameters):
         if guessed and unknown.guess:
             balance.equate(balance.free(index), balance.known(unknown.guess), _KNOWN)

@@ -79,7 +79,7 @@ class Noise(Fixed):
             "limit": self.limit,
             "ceiling": self.ceiling,
         }
-        more = "".join(f", {name}={own!r}" for name, own in given.items() if own is not None)
+        more = "".join(f", {name}={value!r}" for name, value in given.items() if value is not None)
         return f"Noise({self.kind!r}, {self.level!r}{more})"
 
 
@@ -142,7 +142,7 @@ def copied_rows(points: Array, values: Array) -> Array:
     first = np.unique(np.column_stack([points, values]), axis=0, return_index=True)[1]
     copies = ~np.isin(np.arange(len(values)), first)
     groups = [
-        np.unique(own, axis=0, return_counts=True)[1] for own in (points, np.c_[points, values])
+        np.unique(table, axis=0, return_counts=True)[1] for table in (points, np.c_[points, values])
     ]
     replicated, twinned = (counts[counts > 1].sum() for counts in groups)
     return copies & (twinned > 0.9 * replicated and len(np.unique(values[copies])) >= 5)

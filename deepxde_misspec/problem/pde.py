@@ -114,9 +114,9 @@ class _Corrected(Fixed, dde.data.PDE):
             with plane_cross_products():
                 return super().bc_points()
         none = self.train_x_all
-        own = [bc.collocation_points(none) if is_measured(bc) else none for bc in self.bcs]
-        self.num_bcs = [len(points) for points in own]
-        self.train_x_bc = np.vstack([none, *own])
+        placed = [bc.collocation_points(none) if is_measured(bc) else none for bc in self.bcs]
+        self.num_bcs = [len(points) for points in placed]
+        self.train_x_bc = np.vstack([none, *placed])
         return self.train_x_bc
 
     def losses(
@@ -243,8 +243,8 @@ def corrected_copy(
     bcs = data.bcs if conditions is None else conditions
     copy.bcs = bcs if linked else list(bcs)
     copy._state(data.geom, data.pde, copy.bcs, discrepancy, unknowns)  # noqa: SLF001
-    own = {n: getattr(data, n, None) if stated.get(n) is None else stated[n] for n in _STATED}
-    copy._describe(data.geom, **own)  # noqa: SLF001
+    arguments = {n: getattr(data, n, None) if stated.get(n) is None else stated[n] for n in _STATED}
+    copy._describe(data.geom, **arguments)  # noqa: SLF001
     _check_signal(copy)
     return copy
 

@@ -61,9 +61,9 @@ class Statement(ABC):
 
     def labels(self, run: int, sensor: int) -> tuple[str, str, str | None, str, int]:
         """The first fields of a `FittedSet`, for what one sensor measured in one run."""
-        own, name = self.problem.runs[run].name, self.problem.sensors[sensor].name
-        label = f"{own}/{name}" if own else name
-        return label, label, name, own, sensor
+        run_name, name = self.problem.runs[run].name, self.problem.sensors[sensor].name
+        label = f"{run_name}/{name}" if run_name else name
+        return label, label, name, run_name, sensor
 
     def continued(self, fitted: Problem, run: int, start: float) -> Plan:
         """One run, from a time on."""
@@ -125,8 +125,8 @@ def open_term(problem: Problem, inputs: dict[str, Node]) -> Term:
 
 def offered(problem: Problem) -> dict[str, Node]:
     """The candidates, the time, and the inputs that the user gave any discrepancy."""
-    own = {n: x for t in problem.terms if not t.auto for n, x in zip(t.labels, t.arguments)}
-    found = own | {problem.time: TIME} | candidates(problem)
+    stated = {n: x for t in problem.terms if not t.auto for n, x in zip(t.labels, t.arguments)}
+    found = stated | {problem.time: TIME} | candidates(problem)
     return {name: node for node, name in {node: n for n, node in reversed(found.items())}.items()}
 
 
@@ -177,7 +177,7 @@ def with_edits(
 ) -> tuple[State, ...]:
     """The states of a plan, with what a hypothesis changes in the user's own."""
     old, edited, planned = (
-        [own.residual for own in s] for s in (stated.states, fitted.states, new)
+        [state.residual for state in s] for s in (stated.states, fitted.states, new)
     )
     if old == edited:
         return new
@@ -186,8 +186,8 @@ def with_edits(
             "`data` has other equations than were fitted, so a hypothesis cannot be put into them. "
             "Change only the initial values, the span or a `Signal`; or use `hypothesis.model()`."
         )
-    own = tuple(replace(e, starts=n.starts) for e, n in zip(fitted.states, new))
-    return own + fitted.states[len(new) :]
+    restarted = tuple(replace(e, starts=n.starts) for e, n in zip(fitted.states, new))
+    return restarted + fitted.states[len(new) :]
 
 
 def in_run(problem: Problem, run: int, nodes: list[Node]) -> list[Node]:

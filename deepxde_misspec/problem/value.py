@@ -182,8 +182,8 @@ class Run(_Value):
     def part(self, rows: slice | Array) -> "Run":
         """With some of its measurements alone."""
         columns = ("times", "sensors", "values", "levels", "windows", "rows")
-        present = {name: own for name in columns if (own := getattr(self, name)) is not None}
-        return replace(self, **{name: own[rows] for name, own in present.items()})
+        present = {name: array for name in columns if (array := getattr(self, name)) is not None}
+        return replace(self, **{name: column[rows] for name, column in present.items()})
 
 
 @dataclass(frozen=True, eq=False)
@@ -357,11 +357,13 @@ class Problem(_Value):
             for order, start in enumerate(state.starts):
                 if (
                     start.op == "value"
-                    and (own := parameters[start.data]).per_run
-                    and not own.names
+                    and (unknown := parameters[start.data]).per_run
+                    and not unknown.names
                 ):
                     varies = "lognormal" if positive and not order else "normal"
-                    parameters[start.data] = replace(own, per_run=False, hidden=True, varies=varies)
+                    parameters[start.data] = replace(
+                        unknown, per_run=False, hidden=True, varies=varies
+                    )
         return replace(self, parameters=tuple(parameters))
 
     @cached_property

@@ -51,12 +51,12 @@ class Batch:
         inside = np.arange(sum(data.num_bcs), len(self._x))
         errors = [r[inside[: 0 if i in sourced else None]] for i, r in enumerate(residuals)]
         enforced = [inside] * (len(sourced) < len(residuals))
-        for index, (own, rows) in enumerate(zip(data.bcs, spans)):
-            if isinstance(own, SourceObservations):
-                errors.append(residuals[own.equation][rows] - _values(own, self._y))
+        for index, (selected, rows) in enumerate(zip(data.bcs, spans)):
+            if isinstance(selected, SourceObservations):
+                errors.append(residuals[selected.equation][rows] - _values(selected, self._y))
                 enforced.append(np.r_[rows])
             else:
-                errors.append(error := self._error(own, rows).reshape(-1, 1))
+                errors.append(error := self._error(selected, rows).reshape(-1, 1))
                 if ("condition", index) in s:
                     errors[-1] = error + s["condition", index][rows][: len(error)]
         functions = loss if isinstance(loss, list | tuple) else [loss] * len(errors)
@@ -69,9 +69,9 @@ class Batch:
         for correction in (correction for correction in joint.corrections if correction.penalty):
             for (kind, index), column in zip(correction.targets, self._term(correction).T):
                 on_condition = kind == "condition"
-                own = np.r_[spans[index]] if on_condition else np.concatenate(enforced)
+                selected = np.r_[spans[index]] if on_condition else np.concatenate(enforced)
                 place = index + len(residuals) * on_condition
-                size = correction.penalty * column[own].square().sum() / max(len(own), 1)
+                size = correction.penalty * column[selected].square().sum() / max(len(selected), 1)
                 found[place] = found[place] + size
         return found
 

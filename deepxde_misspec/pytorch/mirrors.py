@@ -62,7 +62,7 @@ def tensor_for(variable: Any) -> torch.Tensor:
 
 
 def mirrored() -> list[torch.Tensor]:
-    return [own for pair in list(_PAIRS.values()) if (own := pair.tensor()) is not None]
+    return [tensor for pair in list(_PAIRS.values()) if (tensor := pair.tensor()) is not None]
 
 
 def synchronise() -> None:

@@ -26,17 +26,19 @@ def by_torch(function: Function, inputs: list[Any], shapes: list[Any]) -> list[t
             found = function(
                 *(torch.from_numpy(np.array(array)).requires_grad_() for array in arrays)
             )
-        return [own.detach().numpy().astype(real) for own in found]
+        return [tensor.detach().numpy().astype(real) for tensor in found]
 
     def pulled_back(*tensors: torch.Tensor) -> Sequence[torch.Tensor]:
         sources, weights = tensors[:count], tensors[count:]
-        total = sum((own * weight).sum() for own, weight in zip(function(*sources), weights))
+        total = sum((output * weight).sum() for output, weight in zip(function(*sources), weights))
         return _gradients(total + 0 * sum(source.sum() for source in sources), sources)
 
     @tf.custom_gradient
     def operation(*tensors: tf.Tensor) -> tuple[list[tf.Tensor], Callable[..., Any]]:
         found = tf.numpy_function(run, tensors, [tf.as_dtype(real)] * len(shapes), stateful=False)
-        found = [tf.ensure_shape(own, shape) for own, shape in zip(tf.nest.flatten(found), shapes)]
+        found = [
+            tf.ensure_shape(tensor, shape) for tensor, shape in zip(tf.nest.flatten(found), shapes)
+        ]
 
         def gradient(*weights: Any) -> list[tf.Tensor]:
             given = [tf.zeros_like(y) if w is None else w for w, y in zip(weights, found)]
@@ -59,16 +61,18 @@ class _Substituted(TorchFunctionMode):
         self._new = dict(zip(map(id, old), new))
 
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
-        args, kwargs = mapped(lambda own: self._new.get(id(own), own), (args, kwargs or {}))
+        args, kwargs = mapped(
+            lambda tensor: self._new.get(id(tensor), tensor), (args, kwargs or {})
+        )
         return function(*args, **kwargs)
 
 
 def mapped(function: Callable[[Any], Any], given: Any) -> Any:
     """On all that plain lists, tuples and dicts hold."""
     if type(given) in (list, tuple):
-        return type(given)(mapped(function, own) for own in given)
+        return type(given)(mapped(function, item) for item in given)
     if type(given) is dict:
-        return {key: mapped(function, own) for key, own in given.items()}
+        return {key: mapped(function, item) for key, item in given.items()}
     return function(given)
 
 
@@ -90,10 +94,10 @@ def as_a_whole(function: Any, points: Array, x: tf.Tensor, y: tf.Tensor, *inputs
         factors = (
             math.prod(
                 (moved - x)[:, [axis]] / (n + 1)
-                for axis in range(len(own))
-                for n in range(own[axis])
+                for axis in range(len(order))
+                for n in range(order[axis])
             )
-            for own in orders
+            for order in orders
         )
         try:
             return function(moved, sum(jet * factor for jet, factor in zip(jets, factors)), *more)
@@ -111,17 +115,17 @@ def as_a_whole(function: Any, points: Array, x: tf.Tensor, y: tf.Tensor, *inputs
     total = sum(leaf.sum() for leaf in leaves(trial))
     slopes = torch.autograd.grad(total, [*jets, *known], allow_unused=True)  # type: ignore[arg-type]
     top = max(
-        sum(own) for own, s in zip(every, [jets[0], *slopes[1:]]) if s is not None and s.any()
+        sum(order) for order, s in zip(every, [jets[0], *slopes[1:]]) if s is not None and s.any()
     )
     orders = derivatives(x.shape[1], int(top))
-    used = [own for own, slope in zip(known, slopes[len(jets) :]) if slope is not None]
+    used = [tensor for tensor, slope in zip(known, slopes[len(jets) :]) if slope is not None]
 
     def flat(x: torch.Tensor, *rest: torch.Tensor) -> list[torch.Tensor]:
         with _Substituted(used, rest[: len(used)]):
             rest = rest[len(used) :]
             return leaves(result(orders, x, rest[: len(orders)], *rest[len(orders) :]))
 
-    sources = [x, *map(variable_for, used), *(_jet(x, y, own) for own in orders), *inputs]
+    sources = [x, *map(variable_for, used), *(_jet(x, y, order) for order in orders), *inputs]
     found = iter(by_torch(flat, sources, [[x.shape[0], *leaf.shape[1:]] for leaf in leaves(trial)]))
     return mapped(lambda _: next(found), trial)
 

@@ -107,7 +107,9 @@ def _matmul(a: Any, b: Any) -> tf.Tensor:
 def _converted(a: Any, *targets: Any, **options: Any) -> tf.Tensor:
     """To a device or a float, which all are one here."""
     kinds: list[Any] = [
-        own for own in (*targets, options.get("dtype")) if hasattr(own, "is_floating_point")
+        candidate
+        for candidate in (*targets, options.get("dtype"))
+        if hasattr(candidate, "is_floating_point")
     ]
     if not all(kind.is_floating_point for kind in kinds):
         raise TypeError
@@ -220,9 +222,17 @@ _RULES = {
         f"arc{n}": _unary(getattr(tf.math, f"a{n}"))
         for n in ["sin", "cos", "tan", "sinh", "cosh", "tanh"]
     },
-    **{name: _binary(own) for names, own in _ARITHMETIC.items() for name in names.split()},
-    **{f"r{n}": _reflected(own) for names, own in _ARITHMETIC.items() for n in names.split()},
-    **{name: own for names, own in _OTHERS.items() for name in names.split()},
+    **{
+        name: _binary(operation)
+        for names, operation in _ARITHMETIC.items()
+        for name in names.split()
+    },
+    **{
+        f"r{n}": _reflected(operation)
+        for names, operation in _ARITHMETIC.items()
+        for n in names.split()
+    },
+    **{name: operation for names, operation in _OTHERS.items() for name in names.split()},
 }
 
 
@@ -230,4 +240,4 @@ def translated_call(name: str, args: Any, options: dict[str, Any]) -> Any:
     """Raises TypeError if there is no rule for it."""
     aliases = {"axis": "dim", "keepdims": "keepdim"}
     rule = _RULES.get(name.removeprefix("special_"), _no_rule)
-    return rule(*args, **{aliases.get(key, key): own for key, own in options.items()})
+    return rule(*args, **{aliases.get(key, key): value for key, value in options.items()})

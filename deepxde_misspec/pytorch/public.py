@@ -50,7 +50,9 @@ class Observations(observations.Observations):
         """As in DeepXDE."""
         if not torch.is_tensor(outputs):
             return super().error(X, inputs, outputs, beg, end, aux_var)
-        return measured_error(self, lambda own: own(inputs, outputs), outputs, slice(beg, end))
+        return measured_error(
+            self, lambda function: function(inputs, outputs), outputs, slice(beg, end)
+        )
 
 
 class Discrepancy(discrepancy.Discrepancy):
@@ -134,7 +136,7 @@ class CorrectedModel(Fitted, users_dde.Model):  # type: ignore[name-defined]
         if self._is_fitted and not callbacks:
             return self._present().predict(points, twin_of(operator, self.data.train_x))
         if self.train_step is None:
-            self.outputs = lambda _, own: self.net(torch.tensor(own, requires_grad=True))
+            self.outputs = lambda _, points: self.net(torch.tensor(points, requires_grad=True))
         return super().predict(points, operator, callbacks)
 
     @synchronised
@@ -177,14 +179,16 @@ class CorrectedModel(Fitted, users_dde.Model):  # type: ignore[name-defined]
             if isinstance(unknown, unknowns.Parameter)
         ]
         ours += [tensor_for(unknowns.variable_of(constant)) for constant in constants]
-        self._fitter.learn(twin_of([own for own in given if id(own) not in set(map(id, ours))]))
+        self._fitter.learn(
+            twin_of([variable for variable in given if id(variable) not in set(map(id, ours))])
+        )
         listed = [
             unknown
             for unknown in self.data.unknowns
             if not isinstance(unknown, Parameter | Function)
         ]
         every = [*filter(torch.is_tensor, given), *map(tensor_for, listed), *ours]
-        variables = list({id(own): own for own in every}.values())
+        variables = list({id(variable): variable for variable in every}.values())
         super().compile(optimizer, lr, loss, metrics, decay, loss_weights, variables, verbose)
         self._fitter.loss_weights = loss_weights
 
@@ -244,7 +248,11 @@ def correct(
         copy.deepcopy(model.losshistory),
         copy.copy(model.train_state),
     )
-    biases = (own for name, own in getattr(model.net, "named_parameters", list)() if "bias" in name)
+    biases = (
+        weights
+        for name, weights in getattr(model.net, "named_parameters", list)()
+        if "bias" in name
+    )
     fitter_of(found).has_weights = model.train_state.iteration > 0 or any(map(torch.any, biases))
     if model.train_step is not None:
         _compile_like(found, model)

@@ -46,18 +46,18 @@ def placeholder(tensor: Any) -> Any:
     return found
 
 
-def counterpart(own: Any) -> Any:
+def counterpart(item: Any) -> Any:
     """Of a placeholder or a variable. Another tensor has none, and gives its values."""
-    if not isinstance(own, torch.Tensor):
-        return own
-    if hasattr(own, _COUNTERPART):
-        return getattr(own, _COUNTERPART)
+    if not isinstance(item, torch.Tensor):
+        return item
+    if hasattr(item, _COUNTERPART):
+        return getattr(item, _COUNTERPART)
     with torch._C.DisableTorchFunction():  # noqa: SLF001
-        return variable_for(own) if _is_variable(own) else own.detach().cpu().numpy()
+        return variable_for(item) if _is_variable(item) else item.detach().cpu().numpy()
 
 
-def _is_variable(own: Any) -> bool:
-    return isinstance(own, torch.Tensor) and own.requires_grad and own.is_leaf
+def _is_variable(item: Any) -> bool:
+    return isinstance(item, torch.Tensor) and item.requires_grad and item.is_leaf
 
 
 class _Translation(TorchFunctionMode):
@@ -69,7 +69,7 @@ class _Translation(TorchFunctionMode):
     def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, kwargs = mapped(_plain, (args, kwargs or {}))
         name, given = _name_of(function), leaves((args, kwargs))
-        if not any(hasattr(own, _COUNTERPART) for own in given):
+        if not any(hasattr(item, _COUNTERPART) for item in given):
             found = function(*args, **kwargs)
             learned = any(getattr(leaf, "grad_fn", None) for leaf in leaves(found))
             if not (any(map(_is_variable, given)) and (learned or name == "detach")):
@@ -91,11 +91,11 @@ class _Translation(TorchFunctionMode):
         setattr(args[0], _COUNTERPART, found)
         return args[0]
 
-    def lifted(self, own: Any) -> Any:
+    def lifted(self, item: Any) -> Any:
         """A tensor of either kind as TensorFlow's."""
-        if not isinstance(own, torch.Tensor):
-            return own
-        if not isinstance(found := counterpart(own), np.ndarray):
+        if not isinstance(item, torch.Tensor):
+            return item
+        if not isinstance(found := counterpart(item), np.ndarray):
             return tf.convert_to_tensor(found)
         convert = real if found.dtype.kind == "f" else tf.constant
         if found.shape[:1] == (ANY_COUNT,) and self._first.shape[0] is None:
@@ -109,11 +109,11 @@ class _Translation(TorchFunctionMode):
     def _opaque(self, function: Any, args: Any, kwargs: dict[str, Any], in_place: bool) -> Any:
         """A call that gives no tensor, as for a shape, has its answer from the placeholders."""
         given = leaves((args, kwargs))
-        sources = [own for own in given if hasattr(own, _COUNTERPART) or _is_variable(own)]
+        sources = [item for item in given if hasattr(item, _COUNTERPART) or _is_variable(item)]
 
         def called(*tensors: torch.Tensor) -> Any:
             new = {id(old): tensor.to(old.dtype).clone() for old, tensor in zip(sources, tensors)}
-            own_args, options = mapped(lambda own: new.get(id(own), own), (args, kwargs))
+            own_args, options = mapped(lambda item: new.get(id(item), item), (args, kwargs))
             found = function(*own_args, **options)
             return own_args[0] if in_place else tuple(found) if isinstance(found, tuple) else found
 
@@ -124,13 +124,13 @@ class _Translation(TorchFunctionMode):
         found = iter(by_torch(lambda *tensors: leaves(called(*tensors)), inputs, shapes))
         kinds = {torch.bool: tf.bool, torch.int64: tf.int64}
         return mapped(
-            lambda own: tf.cast(next(found), kinds.get(own.dtype, inputs[0].dtype)), trial
+            lambda item: tf.cast(next(found), kinds.get(item.dtype, inputs[0].dtype)), trial
         )
 
 
-def _plain(own: Any) -> Any:
+def _plain(item: Any) -> Any:
     """A `Parameter` as its tensor."""
-    return +own if hasattr(own, "__torch_function__") and not torch.is_tensor(own) else own
+    return +item if hasattr(item, "__torch_function__") and not torch.is_tensor(item) else item
 
 
 def _name_of(function: Any) -> str:

@@ -47,7 +47,7 @@ def _is_the_users(function: Any) -> bool:
 
 def _twin_class(given: Any, part: str) -> Any:
     """That of the nearest of its classes that this part of DeepXDE defines."""
-    kinds = (own for own in type(given).__mro__ if own.__module__.startswith(f"deepxde.{part}"))
+    kinds = (kind for kind in type(given).__mro__ if kind.__module__.startswith(f"deepxde.{part}"))
     return next((getattr(getattr(dde, part), kind.__name__, None) for kind in kinds), None)
 
 
@@ -105,9 +105,9 @@ def twin_net(net: Any, points: Array) -> Any:
     twin = NETS[net]
     transforms = [("_output_transform", output_transform(net))]
     transforms += [("_input_transform", feature_transform(net))] * (not isinstance(twin, Spline))
-    for name, own in transforms:
-        if getattr(getattr(twin, name), "__wrapped__", None) is not own:
-            setattr(twin, name, own and translated(own))
+    for name, transform in transforms:
+        if getattr(getattr(twin, name), "__wrapped__", None) is not transform:
+            setattr(twin, name, transform and translated(transform))
     return twin
 
 
@@ -122,13 +122,15 @@ def _raw_outputs(net: Any, points: Array) -> int:
 def _dense(net: Any, points: Array) -> Any:
     known = {users_dde.nn.activations.get(name): name for name in _ACTIVATIONS}
     kind, given = type(net), getattr(net, "activation", None)
-    names: Any = [known.get(own) for own in given] if isinstance(given, list) else known.get(given)
+    names: Any = (
+        [known.get(item) for item in given] if isinstance(given, list) else known.get(given)
+    )
     if kind not in (users_dde.nn.FNN, users_dde.nn.PFNN) or None in np.ravel(names).tolist():
         return None
     layers = list(net.linears if kind is users_dde.nn.FNN else net.layers)
-    linears = [own for own in net.modules() if isinstance(own, torch.nn.Linear)]
+    linears = [module for module in net.modules() if isinstance(module, torch.nn.Linear)]
     sizes: list[Any] = [
-        [own.out_features for own in layer]
+        [linear.out_features for linear in layer]
         if isinstance(layer, torch.nn.ModuleList)
         else layer.out_features
         for layer in layers
@@ -136,7 +138,7 @@ def _dense(net: Any, points: Array) -> Any:
     sizes = [linears[0].in_features, *sizes[:-1], int(np.sum(sizes[-1]))]
     twin = getattr(dde.nn, kind.__name__)(sizes, names, "zeros")
     trace(lambda: twin(tf.zeros((2, sizes[0]), dde.config.real(tf))))
-    weights = [own for linear in linears for own in (linear.weight, linear.bias)]
+    weights = [weights for linear in linears for weights in (linear.weight, linear.bias)]
     variables = list(map(storage, twin.trainable_variables))
     if [tuple(weight.shape)[::-1] for weight in weights] != [
         tuple(variable.shape) for variable in variables

@@ -29,12 +29,12 @@ def _arithmetic(name: str, operation: Callable[..., Any]) -> Callable[..., Any]:
     return method
 
 
-def _as_tensor(own: Any) -> Any:
-    if not isinstance(own, Parameter):
-        return torch.as_tensor(own) if isinstance(own, np.ndarray) else own
+def _as_tensor(item: Any) -> Any:
+    if not isinstance(item, Parameter):
+        return torch.as_tensor(item) if isinstance(item, np.ndarray) else item
     if TRANSLATING.get():
-        return placeholder(unknowns.Parameter.__pos__(own))
-    return tensor_for(unknowns.variable_of(own)).clamp(own.lower, own.upper)
+        return placeholder(unknowns.Parameter.__pos__(item))
+    return tensor_for(unknowns.variable_of(item)).clamp(item.lower, item.upper)
 
 
 class Parameter(unknowns.Parameter):
@@ -43,7 +43,8 @@ class Parameter(unknowns.Parameter):
     @classmethod
     def __torch_function__(cls, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         args, kwargs = mapped(
-            lambda own: _as_tensor(own) if isinstance(own, Parameter) else own, (args, kwargs or {})
+            lambda item: _as_tensor(item) if isinstance(item, Parameter) else item,
+            (args, kwargs or {}),
         )
         return function(*args, **kwargs)
 
@@ -78,7 +79,7 @@ class Function(unknowns.Function):
         if unknowns.network_of(self) is None:
             super().__call__(inputs.detach().numpy())
         raw = term_at(unknowns.network_of(self), inputs)
-        return unknowns.bounded(self, raw, lambda name, own: getattr(torch, name)(own))
+        return unknowns.bounded(self, raw, lambda name, tensor: getattr(torch, name)(tensor))
 
 
 def term_at(term: Any, inputs: torch.Tensor) -> torch.Tensor:
@@ -99,4 +100,4 @@ def tensors_of(term: Any) -> list[torch.Tensor]:
 
 
 def _original(twin: Any) -> torch.nn.Module:
-    return next(net for net, own in NETS.items() if own is twin)
+    return next(net for net, known in NETS.items() if known is twin)

@@ -65,7 +65,9 @@ class Table:
         if entries.dtype.kind in "biuf":
             found = entries.astype(float)
         else:
-            found = np.array([self._number(name, *own) for own in enumerate(entries)], float)
+            found = np.array(
+                [self._number(name, *numbered) for numbered in enumerate(entries)], float
+            )
         if np.isinf(found).any():
             raise self._refusal(name, int(np.isinf(found).argmax()), "infinity", "Make it NaN.")
         return found

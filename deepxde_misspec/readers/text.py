@@ -49,8 +49,8 @@ def read(
     for name, order in equations.free_starts:
         unknowns.append(Unknown(f"initial {name}" + "'" * order, per_run=True))
     times, sensors, columns = table.numbers(time), [], []
-    for name, own in zip(measured, _noise_of_each(noise, measured)):
-        sensor, values, levels = _sensor(name, equations, table.numbers(name), own)
+    for name, column_noise in zip(measured, _noise_of_each(noise, measured)):
+        sensor, values, levels = _sensor(name, equations, table.numbers(name), column_noise)
         sensors.append(sensor)
         columns.append((values, levels))
     inputs = {name: table.numbers(name) for name in equations.inputs}
@@ -64,7 +64,7 @@ def read(
     runs = [
         replace(
             _run(name, rows, equations, times, columns, inputs),
-            covariates=tuple(own[index] for own in covariates.values()),
+            covariates=tuple(by_run[index] for by_run in covariates.values()),
         )
         for index, (name, rows) in enumerate(parts.items())
     ]
@@ -99,8 +99,8 @@ def _covariates(table: Table, runs: list[Array], used: set) -> dict[str, list[fl
             column = table.numbers(name)
             known = [column[rows][~np.isnan(column[rows])] for rows in runs]
             if name not in used and not any(map(np.ptp, known)):
-                found[name] = [float(own[0]) for own in known]
-    return {name: own for name, own in found.items() if np.ptp(own)}
+                found[name] = [float(value[0]) for value in known]
+    return {name: values for name, values in found.items() if np.ptp(values)}
 
 
 def _check_names(
@@ -115,7 +115,9 @@ def _check_names(
     spare = [name for name in table.names if name not in {*used, *measured, *equations.inputs}]
     hidden = [name for name in (*equations.orders, *equations.definitions) if name not in measured]
     if not measured:
-        slips = [f" Did you mean {own!r} for {n!r}?" for n in hidden if (own := nearest(n, spare))]
+        slips = [
+            f" Did you mean {close!r} for {n!r}?" for n in hidden if (close := nearest(n, spare))
+        ]
         raise ValueError(
             f"Nothing is measured: none of {hidden} is among the columns {table.names}."
             f"{''.join(slips)} Rename a column, or add a line such as 'column = {hidden[0]}'."
@@ -234,7 +236,9 @@ def _run(
     places, sensors = places[order], sensors[order]
     measured = times[rows][places]
     start = start_of(name, equations, measured)
-    logs = tuple(log_of(column, name, times[rows], own[rows]) for column, own in inputs.items())
+    logs = tuple(
+        log_of(column, name, times[rows], logged[rows]) for column, logged in inputs.items()
+    )
     for column, log in zip(inputs, logs):
         require_covered(column, name, log, start, measured[-1])
     return Run(

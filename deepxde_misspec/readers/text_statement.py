@@ -50,7 +50,7 @@ class TextStatement(Statement):
 
     def columns(self, problem: Problem, run: int, operator: Any) -> list[Node]:
         given = list(operator) if isinstance(operator, list | tuple) else [operator]
-        if not given or not all(isinstance(own, str) for own in given):
+        if not given or not all(isinstance(item, str) for item in given):
             raise TypeError(
                 f"`operator` is {operator!r}; for a model from `ode`, expected text in the names "
                 f"of its equations, such as '2*{problem.states[0].name}', or a list of such texts."
@@ -61,7 +61,7 @@ class TextStatement(Statement):
         named = (
             inputs
             if isinstance(inputs, Mapping)
-            else {own: own for own in np.ravel(inputs).tolist()}
+            else {name: name for name in np.ravel(inputs).tolist()}
         )
         if not named or not all(isinstance(n, str) and n.isidentifier() for n in named):
             raise TypeError(

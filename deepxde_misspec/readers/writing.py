@@ -54,9 +54,9 @@ def lines_of(problem: Problem) -> list[str]:
         order = len(state.starts)
         left = f"d{state.name}/dt" if order == 1 else f"d{order}{state.name}/dt{order}"
         lines.append(f"{left} = {_written(problem, rates[derivative(index, order - 1)], names)}")
-    for variable, own in zip(system.variables, (x for s in problem.states for x in s.starts)):
-        if own.op != "value" or problem.parameters[own.data].name in problem.reported:
-            given = _written(problem, own, names)
+    for variable, initial in zip(system.variables, (x for s in problem.states for x in s.starts)):
+        if initial.op != "value" or problem.parameters[initial.data].name in problem.reported:
+            given = _written(problem, initial, names)
             lines.append(f"{_written(problem, variable, names)}({start:g}) = {given}")
     readings = {
         s.name: _written(problem, r, names) for s, r in zip(problem.sensors, problem.readings)

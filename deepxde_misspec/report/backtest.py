@@ -75,7 +75,7 @@ class Backtest(Tabular):
             [np.sqrt(len(record.values)) / record.scale for record in self.held_out.values()]
         )
         ours, theirs = (
-            rms(shares * [*own.values()]) for own in (self.error, self.error_as_written)
+            rms(shares * [*errors.values()]) for errors in (self.error, self.error_as_written)
         )
         return ours / theirs if theirs else 1.0
 

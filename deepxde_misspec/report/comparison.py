@@ -46,7 +46,7 @@ def _may_be_totals(problem: Problem) -> bool:
     """Whether the values never fall, and the user has said nothing of their correlation."""
     series = (run.values[run.sensors == i] for run in problem.runs for i in np.unique(run.sensors))
     unsaid = all(sensor.correlated in (None, "auto") for sensor in problem.sensors)
-    return unsaid and all(len(own) >= _SERIES and np.all(np.diff(own) >= 0) for own in series)
+    return unsaid and all(len(times) >= _SERIES and np.all(np.diff(times) >= 0) for times in series)
 
 
 def _of_the_record(fit: Any, unexplained: bool, in_time: bool) -> list[str]:
@@ -190,8 +190,8 @@ class Comparison:
             for other in others
         ]
         remedy = (
-            f"{own.description} would."
-            if (own := self.proposal)
+            f"{proposal.description} would."
+            if (proposal := self.proposal)
             else "`suggest` ranks further runs."
         )
         return [
@@ -217,12 +217,12 @@ class Comparison:
         problem, values = source.fit.problem, source.fit.point.by_run
         texts = variation_notes(source.fit)
         texts += ["{} follows {}.".format(*p.follows) for p in problem.parameters if p.follows]
-        own = [
+        ranges = [
             f"{p.name} from {figure(values[:, i].min(), 2)} to {figure(values[:, i].max(), 2)}"
             for i, p in enumerate(problem.parameters)
             if p.per_run or (p.varies and p.hidden)
         ]
-        texts += [f"Each has its own {listed(own)}."] if own else []
+        texts += [f"Each has its own {listed(ranges)}."] if ranges else []
         return " ".join(texts) or "They share all parameters."
 
     @property

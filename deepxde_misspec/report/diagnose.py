@@ -119,11 +119,11 @@ def _of_hypotheses(examiner: Examiner, comparison: Comparison, laws: Laws | None
     first, notes = comparison.first, examiner.verdict.notes
     doubts = [*of_kind(notes, SetupWarning), *of_kind(laws.warnings if laws else (), SetupWarning)]
     doubts += [] if first.kinds else of_kind(notes, LocalMinimumWarning)
-    own = comparison.posterior.diagnostics.warnings
+    reported = comparison.posterior.diagnostics.warnings
     # The verdict speaks of the misfit, and repeated rows have their own warning.
-    said = [OUT_OF_TIME, *of_kind(own, SetupWarning)]
-    said += of_kind(own, LackOfFitWarning) if "unknown" in first.kinds else []
-    return doubts + comparison.doubts() + [doubt for doubt in own if doubt not in said]
+    said = [OUT_OF_TIME, *of_kind(reported, SetupWarning)]
+    said += of_kind(reported, LackOfFitWarning) if "unknown" in first.kinds else []
+    return doubts + comparison.doubts() + [doubt for doubt in reported if doubt not in said]
 
 
 def _of_laws(examiner: Examiner, posterior: Posterior, laws: Laws | None) -> list[str]:
@@ -138,9 +138,9 @@ def _of_laws(examiner: Examiner, posterior: Posterior, laws: Laws | None) -> lis
         if is_corrected(laws):
             doubts = [doubt for doubt in doubts if doubt not in of_kind(doubts, BoundWarning)]
         # The estimates themselves say which of a law's constants are not determined.
-        constants = [repr(name) for own in refit.names for name in own]
+        constants = [repr(name) for names in refit.names for name in names]
         found = of_kind(search_of(laws[0]).ranking.refitter.report(refit).warnings, *kinds)
-        free_doubts += [own for own in found if not any(name in own for name in constants)]
+        free_doubts += [doubt for doubt in found if not any(name in doubt for name in constants)]
     return doubts + free_doubts
 
 

@@ -85,17 +85,25 @@ def _fit(figure: Figure, findings: Findings) -> None:
     written = findings.examiner.as_written()
     if sets and sets[0].points.shape[1] > 1:
         return _fields(figure, sets[:3], written)
-    for place, own in zip(_grid(figure, len(sets), 3.6) if sets else (), sets):
+    for place, measured in zip(_grid(figure, len(sets), 3.6) if sets else (), sets):
         above, below = place.subgridspec(2, 1, height_ratios=(2.2, 1)).subplots(sharex=True)
-        order = np.argsort(own.points[:, 0])
+        order = np.argsort(measured.points[:, 0])
         t, y, fitted, before = (
-            a[order] for a in (own.points[:, 0], own.values, own.fitted, written[own.name])
+            a[order]
+            for a in (
+                measured.points[:, 0],
+                measured.values,
+                measured.fitted,
+                written[measured.name],
+            )
         )
         _dots(above, t, y, label="measured", zorder=3)
-        if own.curve is None:
+        if measured.curve is None:
             above.plot(t, fitted, color=_FIT, lw=1.2, label="fit")
         else:
-            curve = own.curve(grid := np.linspace(t[0], t[-1], max(300, min(2 * len(t), 3000))))
+            curve = measured.curve(
+                grid := np.linspace(t[0], t[-1], max(300, min(2 * len(t), 3000)))
+            )
             above.fill_between(
                 grid, *curve.interval(), color=_FIT, alpha=0.2, lw=0, label="95% band"
             )
@@ -106,8 +114,8 @@ def _fit(figure: Figure, findings: Findings) -> None:
             _dots(below, t, y - before, color=_WRITTEN)
         _dots(below, t, y - fitted, color=_FIT)
         below.axhline(0, color="0.6", lw=0.6)
-        above.set_ylabel(own.label)
-        below.set(xlabel=own.coordinates[0], ylabel="residual")
+        above.set_ylabel(measured.label)
+        below.set(xlabel=measured.coordinates[0], ylabel="residual")
 
 
 def _rivals(figure: Figure, findings: Findings) -> None:
@@ -189,7 +197,7 @@ def _term(ax: Any, subject: Subject, laws: list[Law]) -> None:
         return float(abs(np.diff(mean[np.argsort(x)])).sum() / (np.ptp(mean) or 1.0))
 
     used = [name for name in subject.columns if name in map(str, laws[0].template.free_symbols)]
-    name = min(used or subject.columns, key=lambda own: turns(subject.columns[own]))
+    name = min(used or subject.columns, key=lambda name: turns(subject.columns[name]))
     if is_curve := turns(x := subject.columns[name]) < _TURNS or len(subject.columns) == 1:
         order = np.argsort(x)
         ax.fill_between(
@@ -227,18 +235,18 @@ def _backtest(figure: Figure, findings: Findings) -> None:
     )
     sets = list(backtest.held_out.items())[:_PANELS] if backtest else []
     for place, (name, late) in zip(_grid(figure, len(sets), 2.8) if sets else (), sets):
-        ax, own = figure.add_subplot(place), whole[name]
+        ax, measured = figure.add_subplot(place), whole[name]
         if late.points.shape[1] > 1:
             ax.axline((late.values.mean(),) * 2, slope=1, color="0.6", lw=0.6)
             if findings.corrected:
                 _dots(ax, late.values, late.as_written, color=_WRITTEN, label="as written")
             _dots(ax, late.values, late.corrected, color=_FIT, label="forecast")
-            ax.set(xlabel=f"{own.label}, measured later", ylabel="forecast")
+            ax.set(xlabel=f"{measured.label}, measured later", ylabel="forecast")
             continue
         order = np.argsort(late.points[:, 0])
-        t, every = late.points[order, 0], own.points[:, 0]
+        t, every = late.points[order, 0], measured.points[:, 0]
         early = (every < t[0]) & (every >= t[0] - (np.ptp(t) if len(t) > 50 else np.inf))
-        _dots(ax, every[early], own.values[early], color="0.7", label="fitted")
+        _dots(ax, every[early], measured.values[early], color="0.7", label="fitted")
         _dots(ax, t, late.values[order], label="held out", zorder=3)
         ax.fill_between(t, *late.band[:, order], color=_FIT, alpha=0.2, lw=0, label="95% band")
         marker = "_" if len(t) < 2 else None
@@ -253,4 +261,4 @@ def _backtest(figure: Figure, findings: Findings) -> None:
                 marker=marker,
                 label="as written",
             )
-        ax.set(xlabel=own.coordinates[0], ylabel=own.label)
+        ax.set(xlabel=measured.coordinates[0], ylabel=measured.label)

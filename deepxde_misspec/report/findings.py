@@ -208,7 +208,9 @@ class Findings:
                     Estimates([] if is_as_written(law) else form_of(law, style), rows[:count])
                 )
                 parameters = rows[count:]
-        return [own for own in [*found, Estimates([], parameters)] if own.equations or own.rows]
+        return [
+            table for table in [*found, Estimates([], parameters)] if table.equations or table.rows
+        ]
 
     @property
     def reach(self) -> str | None:
@@ -258,9 +260,9 @@ class Findings:
             for index, line in enumerate(lines)
         ]
         estimates = []
-        for own in self.estimates():
-            estimates += own.equations
-            for name, value, span in own.rows:
+        for block in self.estimates():
+            estimates += block.equations
+            for name, value, span in block.rows:
                 interval = span if span == NOT_DETERMINED else f"95% interval {span}"
                 estimates += _wrapped(
                     f"{name} = {value} ({interval})" if value else f"{name} is {span}"
@@ -274,7 +276,7 @@ class Findings:
             ("Verdict", _wrapped(f"{self.verdict} {self.hint}")),
             ("Missing", _wrapped(self.missing)),
             ("Likeliest", likeliest),
-            ("Refined", [line for own in refinements for line in _wrapped(own)]),
+            ("Refined", [line for refinement in refinements for line in _wrapped(refinement)]),
             (self.list_label, corrected),
             ("Estimates", estimates),
             (

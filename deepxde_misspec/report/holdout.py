@@ -94,24 +94,24 @@ class Holdout:
 
         def held_out(rows: Array) -> HeldOut:
             sensor = chosen.problem.sensors[index := whole.sensors[rows[0]]]
-            own = np.isin(np.arange(len(self.late)), rows) & self.late
+            held = np.isin(np.arange(len(self.late)), rows) & self.late
             remembers = bool(sensor.correlated) and sensor.likelihood is NORMAL
             (as_written, _), (means, rho) = (
                 with_memory(
                     whole.neighbours,
                     self._times,
                     whole.measured,
-                    own,
+                    held,
                     f.solutions,
                     f.memory * remembers,
                 )
                 for f in (theirs, ours)
             )
-            spreads = ours.levels[:, [index]] * whole.given[own] * np.sqrt(1 - rho[1:] ** 2)
+            spreads = ours.levels[:, [index]] * whole.given[held] * np.sqrt(1 - rho[1:] ** 2)
             drawn = sensor.likelihood.drawn(means[1:], spreads, rng)
             return HeldOut(
-                self._times[own, None],
-                whole.measured[own],
+                self._times[held, None],
+                whole.measured[held],
                 sensor.likelihood.recorded(as_written[0]),
                 sensor.likelihood.recorded(means[0]),
                 np.nanquantile(drawn, [0.025, 0.975], axis=0),
@@ -130,7 +130,7 @@ class Holdout:
             solutions = self._along_paths(posterior)
         else:
             every = zip(self._whole.problem.runs, problem.runs)
-            runs = tuple(replace(run, inputs=own.inputs) for run, own in every)
+            runs = tuple(replace(run, inputs=fitted.inputs) for run, fitted in every)
             whole = Objective(replace(problem, runs=runs), early.objective.sizes)
             if (point := whole.at(early.point.z, errors.independent, early.tolerance)) is None:
                 raise FloatingPointError("the equation has no solution to the end of the record")
@@ -164,8 +164,12 @@ def _shared_levels(problem: Problem, kept: int) -> list[int] | None:
     None if such a run has a parameter or a kind of sensor of its own, and so cannot be forecast.
     """
     starts = {node.data for state in problem.states for node in state.starts if node.op == "value"}
-    own = any(p.per_run and i not in starts for i, p in enumerate(problem.parameters))
-    if len(problem.runs) < _FEWEST_RUNS or own or any("/" in name for name in problem.reported):
+    unshared = any(p.per_run and i not in starts for i, p in enumerate(problem.parameters))
+    if (
+        len(problem.runs) < _FEWEST_RUNS
+        or unshared
+        or any("/" in name for name in problem.reported)
+    ):
         return None
     sensors = problem.sensors
     pools = [len(sensors) + i if s.pool is None else s.pool for i, s in enumerate(sensors)]

@@ -58,9 +58,9 @@ class IntegratedExaminer(Examiner):
         self.written, problem = found.null, self._problem
         residuals = [state.residual for state in problem.states]
         self.equations = [
-            own
+            equation
             for run in range(len(problem.runs))
-            for own in in_symbols(statement, problem, residuals, run)
+            for equation in in_symbols(statement, problem, residuals, run)
         ]
         self.coordinates, self.kinds = (problem.time,), {sensor.kind for sensor in problem.sensors}
 
@@ -150,7 +150,7 @@ class IntegratedExaminer(Examiner):
         if self._search is None or plain is None:
             return holdout.backtest(plain, holdout.refitted(corrected), None)
         table = self._chosen_early(holdout, plain, tick)
-        chosen = next(own for own in table if own.kinds or own.probability >= REJECTED)
+        chosen = next(member for member in table if member.kinds or member.probability >= REJECTED)
         source: Any = source_of(chosen)
         return holdout.backtest(
             plain, source.fit if source.is_corrected else plain, chosen.description
@@ -169,8 +169,10 @@ class IntegratedExaminer(Examiner):
             for formula in formulas
             if not formula.steps[0].is_named or formula.problem.terms
         ]
-        for own in sorted(formulas, key=lambda formula: -formula.score)[:_FORMULAS]:
+        for promising in sorted(formulas, key=lambda formula: -formula.score)[:_FORMULAS]:
             with suppress(FloatingPointError):
-                search.add(own.steps, own.log_prior, holdout.early(own.weighed.trial))
+                search.add(
+                    promising.steps, promising.log_prior, holdout.early(promising.weighed.trial)
+                )
         search.further_rounds()
         return of_candidates(self._statement, search.candidates, self._seed, ())

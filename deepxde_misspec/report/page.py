@@ -39,4 +39,4 @@ def _template() -> Any:
 
 def _versions() -> dict[str, str]:
     found = {name: next(iter(metadata.distributions(name=name)), None) for name in _PACKAGES}
-    return {name: own.version for name, own in found.items() if own is not None}
+    return {name: package.version for name, package in found.items() if package is not None}

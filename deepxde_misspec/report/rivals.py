@@ -30,7 +30,7 @@ class Panel(NamedTuple):
 
 def rival_panels(rivals: list[Hypothesis], proposal: Proposal | None) -> list[Panel]:
     """Over the first run and on past it; and under the experiment that would part them."""
-    sources = [own for own in map(source_of, rivals) if isinstance(own, Fitted)]
+    sources = [source for source in map(source_of, rivals) if isinstance(source, Fitted)]
     if not sources[1:]:
         return []
     problem, panels = sources[0].problem, []
@@ -50,7 +50,9 @@ def rival_panels(rivals: list[Hypothesis], proposal: Proposal | None) -> list[Pa
         with warnings.catch_warnings(action="ignore", category=MisspecWarning):
             found = (simulation([(source.posterior, _DRAWS)], proposal, None) for source in sources)
             draws = [
-                own.at(times, [sensor.nominal or sensor.reading])[..., 0] for own in found if own
+                forecast.at(times, [sensor.nominal or sensor.reading])[..., 0]
+                for forecast in found
+                if forecast
             ]
         panels.append(Panel(proposal.description, panels[0].names, times, draws))
     return panels
@@ -67,8 +69,8 @@ def hidden_panels(hypothesis: Hypothesis) -> list[Panel]:
         return []
     draws = _along(source, times := _times(source, False), list(map(derivative, hidden)))
     return [
-        Panel("", (problem.time, problem.states[index].name), times, [own])
-        for index, own in zip(hidden, np.moveaxis(draws, 2, 0))
+        Panel("", (problem.time, problem.states[index].name), times, [paths])
+        for index, paths in zip(hidden, np.moveaxis(draws, 2, 0))
     ]
 
 

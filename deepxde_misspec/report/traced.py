@@ -50,9 +50,9 @@ class TracedExaminer(Examiner):
         self.written = self._fits.null
         spaces = [run.space for run in self.written.space.runs]
         self.equations = [
-            own
+            equation
             for space in spaces
-            for own in written_equations(space.joint, space.readings().equation())
+            for equation in written_equations(space.joint, space.readings().equation())
         ]
         self.coordinates = spaces[0].joint.coordinates
         self.kinds = {block.likelihood.kind for block in self.written.space.blocks if block.noisy}
@@ -206,7 +206,7 @@ def _early_fit(fit: Fit, splits: dict[str, float], on_step: OnStep) -> tuple[Fit
     """The fit to the early measurements, and its space with all of them."""
     names = {run.space: run.name for run in fit.space.runs}
     space = fit.space.mapped(
-        lambda own: own.for_joint(_early(own, splits[names[own]]), own.trusted)
+        lambda part: part.for_joint(_early(part, splits[names[part]]), part.trusted)
     )
     refit = partial(refitted, trail=Trail(STEPS, on_step))
     with space.threads():
@@ -214,7 +214,7 @@ def _early_fit(fit: Fit, splits: dict[str, float], on_step: OnStep) -> tuple[Fit
     if early.state.penalty_scale > fit.state.penalty_scale:
         raise FloatingPointError("the equation has no solution to the end of the record")
     joints = {new.space: old.space.joint for new, old in zip(early.space.runs, fit.space.runs)}
-    return early, early.space.mapped(lambda own: own.for_joint(joints[own], own.trusted))
+    return early, early.space.mapped(lambda part: part.for_joint(joints[part], part.trusted))
 
 
 def _early(space: Discretization, split: float) -> Joint:

@@ -276,9 +276,9 @@ def _count_as_unexplained(ranking: Ranking, p: float) -> None:
 
 def _candidates(search: Search, forms: list[Formula]) -> list[FormulaFit]:
     """The user's forms stand for any formula of the search that is the same."""
-    own = [found for form in forms if (found := fitted(form, search.target))]
+    stated = [found for form in forms if (found := fitted(form, search.target))]
     others = search.best(_WEIGHED)
-    return own + [new for new in others if not any(same_family(new, form) for form in own)]
+    return stated + [new for new in others if not any(same_family(new, form) for form in stated)]
 
 
 def _edges(term: Subject, settings: dict[str, Any]) -> tuple[Any, Any]:

@@ -103,7 +103,7 @@ def _nearest(
                     (variant, float(curve @ goal / (curve @ curve)), inner),
                 )
             )
-    return [own[2] for own in sorted(found, key=lambda own: own[:2])[:_TRIED]]
+    return [entry[2] for entry in sorted(found, key=lambda entry: entry[:2])[:_TRIED]]
 
 
 def _factor(subject: Subject, term: OwnTerm) -> list[sympy.Symbol] | None:

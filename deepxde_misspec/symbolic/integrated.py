@@ -128,7 +128,7 @@ def _subject(posterior: IntegratedPosterior, index: int, term: Term) -> Subject:
             np.array([solution(slope)[rows] for slope in slopes]), np.array(term.shares)
         )
     values = {name: fit.point.values[place] for name, place in problem.reported.items()}
-    own = statement.names_in(0)
+    run_names = statement.names_in(0)
     equations = in_symbols(statement, problem, [*residuals, term.replaced, *term.arguments])
     written = Written(
         equations[: len(residuals)],
@@ -136,7 +136,7 @@ def _subject(posterior: IntegratedPosterior, index: int, term: Term) -> Subject:
         dict(zip(map(sympy.Symbol, term.labels), equations[len(residuals) + 1 :])),
         equations[len(residuals)],
         shares,
-        numbers_of({name: value for name, value in values.items() if own.get(name) == name}),
+        numbers_of({name: value for name, value in values.items() if run_names.get(name) == name}),
         free,
         statement.names_outputs,
     )
@@ -165,7 +165,7 @@ class IntegratedRefitter(Refitter):
         """`terms` are those that formulas are sought for, restated, by their indices."""
         self.posterior, self._terms = posterior, terms
         self._source, self._statement = posterior.solved.fit, posterior.solved.statement
-        self.subjects = [_subject(posterior, *own) for own in terms.items()]
+        self.subjects = [_subject(posterior, *term) for term in terms.items()]
         problem = self._source.problem
         self.hidden = {problem.states[index].name for index in hidden_states(problem)}
         self.inflation = _inflation(self._source)
@@ -182,7 +182,7 @@ class IntegratedRefitter(Refitter):
             names.append([f"{label}: {name}" for name in formula.free_constants])
             problem = _with_formula(problem, index, subject, formula, names[-1])
             free = (problem.parameters[i] for i in subject.written.free.values())
-            bounds = {own.name: np.array([own.lower, own.upper]) for own in free}
+            bounds = {unknown.name: np.array([unknown.lower, unknown.upper]) for unknown in free}
             starts |= dict(zip(names[-1], formula.values))
             starts |= absorbed(subject, place, formula, near, bounds)
         start = near.fit if near else self._source
@@ -209,7 +209,7 @@ class IntegratedRefitter(Refitter):
         )
         # Wide priors on the equation's own parameters are no part of the comparison.
         widths, proper = fit.objective.prior_widths(fit.point), fit.objective.transform.has_prior
-        constants = [problem.reported[name] for own in names for name in own]
+        constants = [problem.reported[name] for group in names for name in group]
         scalars = np.r_[problem.free_places, constants].astype(int)
         covariance = likeliest(fit.models).covariance[np.ix_(scalars, scalars)]
         occam = np.linalg.slogdet(covariance)[1] / 2 - np.log(widths[constants]).sum()
@@ -270,11 +270,13 @@ class IntegratedRefitter(Refitter):
         ]
         draws = laplace_draws(replace(refit.fit, models=models), DRAWS, seed)
         for index, subject in enumerate(self.subjects):
-            own, columns = self._places(refit, index), list(subject.columns.values())
-            moves = bent(refit.formulas[index], columns, draws.values[:, own] - draws.centre[own])
+            places, columns = self._places(refit, index), list(subject.columns.values())
+            moves = bent(
+                refit.formulas[index], columns, draws.values[:, places] - draws.centre[places]
+            )
             transform = refit.fit.objective.transform
-            draws.values[:, own] = np.clip(
-                draws.centre[own] + moves, transform.lower[own], transform.upper[own]
+            draws.values[:, places] = np.clip(
+                draws.centre[places] + moves, transform.lower[places], transform.upper[places]
             )
         diagnostics = replace(
             self.posterior.diagnostics,
@@ -303,7 +305,7 @@ def _with_formula(
     def body(first: int) -> Node:
         places = [
             *range(first, first + len(names)),
-            *(subject.written.free[own.name] for own in formula.tied),
+            *(subject.written.free[symbol.name] for symbol in formula.tied),
         ]
         inputs = list(map(argument, range(len(formula.inputs))))
         found = constant(formula.evaluate(inputs, list(map(parameter, places)), ON_NODES))
@@ -322,7 +324,7 @@ def _descended(objective: Objective, values: Array, start: ShootingFit) -> Shoot
     lost = max(NEAR, 2 * misfit_share(start.objective, start.minimum))
     if not objective.effects and (found is None or misfit_share(objective, found) > lost):
         led = Search(objective, np.random.default_rng(0), steps // 2, None).led_in(z)
-        found = min(filter(None, [found, led]), key=lambda own: own.cost, default=None)
+        found = min(filter(None, [found, led]), key=lambda fitted: fitted.cost, default=None)
     if found is None:
         raise FloatingPointError("the equations could not be solved")
     if objective.effects and found.cost > start.minimum.cost + _HOPELESS:

@@ -71,13 +71,17 @@ class Law:
         self.weight = float(ranking.weights[subject].candidates[candidate])
         self.equation = self._subject.equation
         if not refit:
-            self._formulas = tuple(ranking.formula(*own) for own in enumerate(self._choice))
+            self._formulas = tuple(ranking.formula(*chosen) for chosen in enumerate(self._choice))
 
     @cached_property
     def _formulas(self) -> tuple[Formula, ...]:
         """One for each term. A law of little weight is refitted when it is first looked at."""
         refit, searched = self._outcome.refit(self._choice), self._outcome.ranking.formulas
-        return refit.formulas if refit else tuple(own[i] for own, i in zip(searched, self._choice))
+        return (
+            refit.formulas
+            if refit
+            else tuple(formulas[i] for formulas, i in zip(searched, self._choice))
+        )
 
     @property
     def _formula(self) -> Formula:
@@ -98,7 +102,9 @@ class Law:
             term = _cut_off(formula.expression(keep_tied=True), formula, subject)
             if subject.target is None:
                 function = sympy.Lambda(tuple(map(sympy.Symbol, formula.inputs)), term)
-                found = [own.replace(sympy.Function(subject.name), function) for own in found]
+                found = [
+                    equation.replace(sympy.Function(subject.name), function) for equation in found
+                ]
             else:
                 found = subject.written.corrected(found, term)
         return found
@@ -117,14 +123,14 @@ class Law:
     def constants(self) -> dict[str, Samples]:
         """The draws of each constant of `template`."""
         parameters, refit = posterior_of(self).parameters, self._outcome.refit(self._choice)
-        own = refit.names[self._place] if refit else []
-        return {key: parameters[name] for key, name in zip(self._keys, own)}
+        names = refit.names[self._place] if refit else []
+        return {key: parameters[name] for key, name in zip(self._keys, names)}
 
     @property
     def parameters(self) -> dict[str, Samples]:
         """The equation's own parameters, refitted with this law. Use these with it."""
-        own = self._outcome.posterior.parameters
-        return {name: posterior_of(self).parameters[name] for name in own}
+        estimates = self._outcome.posterior.parameters
+        return {name: posterior_of(self).parameters[name] for name in estimates}
 
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
@@ -207,7 +213,10 @@ def shown(law: Law, style: type[Text] = Text) -> list[str]:
         solved(_expanded(written.renamed(law.equations[i])), written.coordinates)
         for i in written.shares
     )
-    return [write.equation(*(_expanded(own.xreplace(fitted)) for own in both)) for both in sides]
+    return [
+        write.equation(*(_expanded(expression.xreplace(fitted)) for expression in both))
+        for both in sides
+    ]
 
 
 def _left_side(law: Law) -> sympy.Expr:

@@ -57,7 +57,9 @@ class Outcome:
                 counts[tuple(rng.choice(group).tolist())] += len(group)
         found = [(self.posterior_with(c) if c else None, n) for c, n in counts.most_common()]
         free = sum(count for posterior, count in found if posterior is None)
-        return [(own, count) for own, count in found if own] + [(self.posterior, free)] * bool(free)
+        return [(posterior, count) for posterior, count in found if posterior] + [
+            (self.posterior, free)
+        ] * bool(free)
 
     def leading(self, count: int, rng: np.random.Generator) -> list[tuple[Posterior, float]]:
         """The posteriors of the weightiest combinations of formulas, with their weights."""
@@ -66,7 +68,9 @@ class Outcome:
             for w in self.ranking.weights
         ]
         choices = [
-            c for c, n in Counter(zip(*(own.tolist() for own in every))).most_common(count) if n > 5
+            c
+            for c, n in Counter(zip(*(array.tolist() for array in every))).most_common(count)
+            if n > 5
         ]
         return [
             (

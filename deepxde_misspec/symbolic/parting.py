@@ -35,7 +35,7 @@ def part_between(formulas: list[Formula], weights: Array, columns: dict[str, Arr
     table = np.array(list(columns.values()))
     mixed = np.random.default_rng(0).permuted(table, axis=1)
     size = rms(_values(formulas[:1], table))
-    along, across = (np.mean(_spread(formulas, weights, own, size)) for own in (table, mixed))
+    along, across = (np.mean(_spread(formulas, weights, inputs, size)) for inputs in (table, mixed))
     return bool(across > max(_APART, 2 * along))
 
 

@@ -134,13 +134,15 @@ class Ranking:
 
     def _start(self) -> None:
         orders = [np.argsort(scores, kind="stable")[: self._most + 2] for scores in self._scores]
-        first = tuple(int(own[0]) for own in orders)
+        first = tuple(int(order[0]) for order in orders)
         # All combinations of many subjects would be too many, so those change one at a time.
         tried = (
-            itertools.product(*(own.tolist() for own in orders))
+            itertools.product(*(order.tolist() for order in orders))
             if len(orders) < 3
             else {
-                (*first[:s], int(i), *first[s + 1 :]) for s, own in enumerate(orders) for i in own
+                (*first[:s], int(i), *first[s + 1 :])
+                for s, order in enumerate(orders)
+                for i in order
             }
         )
         choices = sorted(
@@ -154,7 +156,7 @@ class Ranking:
         """The refit to screen about. In one that replaces a term, the parameters mean otherwise."""
         known = {
             choice: (
-                not any(i in own for i, own in zip(choice, self.rejected)),
+                not any(i in rejected for i, rejected in zip(choice, self.rejected)),
                 self._evidence(refit),
             )
             for choice, refit in self._refits.items()
@@ -180,12 +182,12 @@ class Ranking:
 
     def _weighed(self, subject: int) -> Weights:
         formulas, best, temperature = self.formulas[subject], self._best, self.temperature
-        own, scores = best.formulas[subject], np.array(self._scores[subject])
+        leading, scores = best.formulas[subject], np.array(self._scores[subject])
         if screened := self.refitter.subjects[subject].equation is not None:
             with np.errstate(all="ignore"), blas_threads(1):
                 screen = self.refitter.screen(best, subject, formulas)
                 estimates, free = screen.estimates(), screen.free_term(self.refitter.inflation)
-            gains = np.array([_gain(estimate, own, temperature) for estimate in estimates])
+            gains = np.array([_gain(estimate, leading, temperature) for estimate in estimates])
             for index, estimate in enumerate(estimates):
                 # A step that is far off in a constant inside a function is no better start.
                 if formulas[index].replaces:
@@ -223,13 +225,13 @@ class Ranking:
 
     def _with_replacements(self, subject: int, gains: np.ndarray) -> np.ndarray:
         """The gains with those of the formulas that the leading ones suggest, which are added."""
-        formulas, own = self.formulas[subject], self.refitter.subjects[subject]
+        formulas, term = self.formulas[subject], self.refitter.subjects[subject]
         gains, present = gains.copy(), self._best.evidence(self.temperature)
         for index in np.flatnonzero(softmax(gains) > _LEADS).tolist():
             refit = self._refits.get(self.with_one(subject, index))
             if not refit or formulas[index].replaces:
                 continue
-            for new in replacements(own, refit.formulas[subject], refit.parameters):
+            for new in replacements(term, refit.formulas[subject], refit.parameters):
                 templates = [formula.template for formula in formulas]
                 place = [*templates, new.template].index(new.template)
                 if place == len(formulas):
@@ -242,12 +244,12 @@ class Ranking:
         return gains
 
 
-def _gain(estimate: Estimate | None, own: Formula, temperature: float) -> float:
+def _gain(estimate: Estimate | None, formula: Formula, temperature: float) -> float:
     """The log of a formula's weight over that of the best refit's own, as in `Refit.evidence`."""
     if estimate is None:
         return -np.inf
-    more = len(estimate.formula.constants) - len(own.constants)
-    prior = estimate.formula.log_prior - own.log_prior
+    more = len(estimate.formula.constants) - len(formula.constants)
+    prior = estimate.formula.log_prior - formula.log_prior
     gain = (
         -estimate.neg_log_likelihood / temperature + estimate.occam + more * np.log(temperature) / 2
     )

@@ -60,7 +60,10 @@ class Refit:
         for subject in self.subjects:
             columns = list(subject.columns.values())
             for effect, usual in zip(
-                *(subject.written.effects(columns, own).values() for own in (self.parameters, None))
+                *(
+                    subject.written.effects(columns, parameters).values()
+                    for parameters in (self.parameters, None)
+                )
             ):
                 total += np.log(np.clip(rms(effect) / (rms(usual) or 1.0), 1e-12, 1.0))
         return float(total)

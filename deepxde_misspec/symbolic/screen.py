@@ -52,14 +52,14 @@ class Screen:
         smooth = [process_features(table, 1.0), process_features(table, 0.4)]
         smooth += [] if points is None else [process_features(points, 0.4)]
         every = [*curves, *smooth]
-        basis = _basis(np.hstack([own for own in every if own is not None]))
+        basis = _basis(np.hstack([curve for curve in every if curve is not None]))
         root: Any = np.linalg.qr(projected(basis), mode="r")
         self._r = root[:, 0]
-        seen = [None if own is None else root[:, 1:] @ (basis.T @ own) for own in every]
+        seen = [None if curve is None else root[:, 1:] @ (basis.T @ curve) for curve in every]
         self._seen, self._size = seen[: len(curves)], np.linalg.norm(present)
         # What the formula's own constants could do is no part of a free term.
         axes = np.linalg.qr(np.asarray(curves[0])[:, 1:])[0]
-        shapes = [own - axes @ (axes.T @ own) for own in smooth]
+        shapes = [curves - axes @ (axes.T @ curves) for curves in smooth]
         self._smooth: list[tuple[Any, Array]] = list(zip(seen[len(curves) :], shapes))
         self._formulas = formulas
 

@@ -55,7 +55,7 @@ class Subject:
 def prior_widths(subject: Subject, formula: Formula) -> list[float]:
     """For each constant, twice the change that would alter the term by as much as could matter."""
     slopes = formula.slopes(list(subject.columns.values()), list(formula.values), False)
-    sizes = [subject.size / slope if (slope := rms(own)) > 0 else 1.0 for own in slopes]
+    sizes = [subject.size / slope if (slope := rms(curve)) > 0 else 1.0 for curve in slopes]
     # An exponent has no unit, though its slope holds the logarithm of one.
     exponents = {power.exp for power in formula.template.atoms(sympy.Pow)}
     sizes = [

@@ -48,7 +48,7 @@ class Written:
     def inputs_of(self, outputs: Iterable[str]) -> set[str]:
         """The inputs that depend on any of these outputs."""
         functions = list(map(sympy.Function, outputs))
-        return {symbol.name for symbol, own in self.meanings.items() if own.has(*functions)}
+        return {symbol.name for symbol, meaning in self.meanings.items() if meaning.has(*functions)}
 
     def in_inputs(self, expression: sympy.Expr) -> sympy.Expr:
         """With each input's symbol in the place of what it is a multiple of."""
@@ -156,7 +156,7 @@ class Written:
         with np.errstate(all="ignore"), suppress(ValueError):
             goal = part(0 * start) + curve
             found = least_squares(
-                lambda own: (part(own) - goal) / rms(curve), 0 * start, bounds=room, max_nfev=30
+                lambda value: (part(value) - goal) / rms(curve), 0 * start, bounds=room, max_nfev=30
             )
             return dict(zip(names, start + units * found.x))
         return {}
@@ -184,7 +184,10 @@ class Written:
                 and rest.subs(dict.fromkeys(sources, 0)) == 0
             ):
                 found.append(
-                    ([own.name for own in (state, *sources)], -float(sympy.sign(share * factor)))
+                    (
+                        [function.name for function in (state, *sources)],
+                        -float(sympy.sign(share * factor)),
+                    )
                 )
         return found
 
@@ -198,8 +201,10 @@ class Written:
         time = sympy.Symbol(self.coordinates[-1])
         return {
             symbol.name
-            for symbol, own in self.meanings.items()
-            if self._is_output(own) and own.diff(time, 2) in rates and not plain.has(own)
+            for symbol, meaning in self.meanings.items()
+            if self._is_output(meaning)
+            and meaning.diff(time, 2) in rates
+            and not plain.has(meaning)
         }
 
     def _is_output(self, node: sympy.Expr) -> bool:

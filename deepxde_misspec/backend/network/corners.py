@@ -33,10 +33,13 @@ def reentrant_corners(geometry: Any) -> Array:
             return np.ravel(plane.inside(np.column_stack([z.real, z.imag]))).astype(bool)
 
         turns = np.exp(2j * np.pi * np.arange(0.5, _AROUND) / _AROUND)
-        own = inside(1e-3 * turns)
-        if np.sum(own != np.roll(own, 1)) != 2 or (angle := 2 * np.pi * own.mean()) < _LEAST_ANGLE:
+        within = inside(1e-3 * turns)
+        if (
+            np.sum(within != np.roll(within, 1)) != 2
+            or (angle := 2 * np.pi * within.mean()) < _LEAST_ANGLE
+        ):
             continue
-        outward = np.exp(1j * np.angle(turns[~own].sum()))
+        outward = np.exp(1j * np.angle(turns[~within].sum()))
         # The branch cut runs from a to b, and must not come back into the geometry.
         reach = np.geomspace(1e-3, 4, 400)
         clear = np.r_[reach[inside(reach * outward)], 4][0]
@@ -57,8 +60,8 @@ class CornerFeatures:
         p, q, r, s = x[:, :1] - ax, x[:, 1:2] - ay, x[:, :1] - bx, x[:, 1:2] - by
         size = tf.exp(power / 2 * tf.math.log((p * p + q * q) / (r * r + s * s)))
         angle = power * tf.atan2(q * r - p * s, p * r + q * s)
-        own = x if self.before is None else self.before(x)
-        return tf.concat([own, size * tf.cos(angle), size * tf.sin(angle)], axis=1)
+        moved = x if self.before is None else self.before(x)
+        return tf.concat([moved, size * tf.cos(angle), size * tf.sin(angle)], axis=1)
 
     def __str__(self) -> str:
         # The sum turns -0 into 0.

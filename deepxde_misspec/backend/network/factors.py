@@ -100,9 +100,9 @@ class Differentiator:
                 part = self._layers[layer]
                 left, right = (np.asarray(memoryview(factor)) for factor in factors)
                 for block in self._sweeps[sweep]:
-                    own = (gathered(left, block.sources), gathered(right, block.sources))
-                    if own[1].any():
-                        tiles.append((part, Tile(block.rows, part.span, *own)))
+                    sides = (gathered(left, block.sources), gathered(right, block.sources))
+                    if sides[1].any():
+                        tiles.append((part, Tile(block.rows, part.span, *sides)))
         for sweep in sorted(self._coupled):
             for block in self._sweeps[sweep]:
                 tiles += self._row_by_row(values, block) if block.rows.stop <= rows else []

@@ -32,15 +32,15 @@ class Layers:
 
         None if a layer is used in a way that does not keep the points apart.
         """
-        if any(own is None for own in self._uses):
+        if any(use is None for use in self._uses):
             return None
         uses: Any = self._uses
-        outputs = [op.outputs[0] for own in uses for op, _ in own]
+        outputs = [op.outputs[0] for layer_uses in uses for op, _ in layer_uses]
         found = tf.gradients(error, [*also, *outputs], grad_ys=seed)
         gradients, factors = iter(found[len(also) :]), {}
-        for index, (part, own) in enumerate(zip(self.parts, uses)):
+        for index, (part, layer_uses) in enumerate(zip(self.parts, uses)):
             lefts, rights = [], []
-            for (op, biased), gradient in zip(own, gradients):
+            for (op, biased), gradient in zip(layer_uses, gradients):
                 if gradient is None:
                     continue
                 if op.inputs[0].shape[0] not in (None, count):

@@ -52,5 +52,5 @@ class Concatenated:
     size: int
 
     def evaluate(self, values: tf.Tensor) -> tf.Tensor:
-        own = [run.evaluate(tf.gather(values, indices)) for run, indices in self.runs]
-        return tf.concat(own, axis=0)
+        by_run = [run.evaluate(tf.gather(values, indices)) for run, indices in self.runs]
+        return tf.concat(by_run, axis=0)

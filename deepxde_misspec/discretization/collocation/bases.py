@@ -21,8 +21,8 @@ def bases_of(space: Discretization) -> dict[str, BasisTerm]:
 def with_bases(space: Discretization) -> Discretization:
     """The space as it is, if it has no default network or if anything in it stays opaque."""
 
-    def changed(own: Any) -> Discretization:
-        joint, free = own.joint, {part.owner for part in own.layout.free} - {SOLUTION}
+    def changed(space: Any) -> Discretization:
+        joint, free = space.joint, {part.owner for part in space.layout.free} - {SOLUTION}
         of_coordinates = {c.name for c in joint.corrections if c.of_coordinates}
         terms = {
             name: BasisTerm(
@@ -33,7 +33,7 @@ def with_bases(space: Discretization) -> Discretization:
             for name, net in joint.terms.items()
             if name in free and isinstance(net, Perceptron) and net.is_default
         }
-        return own.for_joint(with_terms(joint, terms), own.trusted) if terms else own
+        return space.for_joint(with_terms(joint, terms), space.trusted) if terms else space
 
     if not any(
         isinstance(term, Perceptron) and term.is_default for term in space.joint.terms.values()

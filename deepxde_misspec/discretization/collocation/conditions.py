@@ -112,12 +112,12 @@ class Faces:
     def _shares(self, index: int) -> dict[Face, float]:
         """The share of each face that a condition covers; nothing if it also holds elsewhere."""
         condition, form = self.joint.data.bcs[index], self.form
-        own = self._own_points(index)
+        stated = self._own_points(index)
         near = 2e-5 * np.maximum(
             form.high - form.low, np.maximum(abs(form.low), abs(form.high)) / 10
         )
         near = near if is_measured(condition) else np.maximum(near, self._margin)
-        on = np.stack([abs(own - form.low) <= near, abs(own - form.high) <= near], axis=2)
+        on = np.stack([abs(stated - form.low) <= near, abs(stated - form.high) <= near], axis=2)
         if not on.any(axis=(1, 2)).all() or isinstance(condition, dde.icbc.Interface2DBC):
             return {}
         if is_measured(condition):  # in 1-D, an exact value at an end is a condition like any

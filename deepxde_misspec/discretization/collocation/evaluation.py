@@ -36,8 +36,8 @@ class ArrayEvaluator(JetEvaluator):
         width = max(len(x) * max(run.width // 4, 1), *((0,) if matrix is None else matrix.shape))
         step = max(1, CHUNK // max(width, self.layout.size, 1))
         for start in range(0, count, step):
-            own = values(rows := slice(start, min(start + step, count)))
-            coefficients, rest = np.split(own, [own.shape[1] - self.layout.size], axis=1)
+            chunk = values(rows := slice(start, min(start + step, count)))
+            coefficients, rest = np.split(chunk, [chunk.shape[1] - self.layout.size], axis=1)
             table = None if matrix is None else (matrix @ coefficients.T).reshape(shape)
 
             def jets(component: int, orders: tuple[int, ...], table: Array = table) -> Array:  # type: ignore[assignment]
@@ -45,7 +45,7 @@ class ArrayEvaluator(JetEvaluator):
 
             rest = np.clip(rest, *self.layout.bounds)
             found = run(Leaves(x.astype(np.float64), jets, rest[:, None], inputs))
-            yield rows, np.stack([np.broadcast_to(a, (len(own), len(x))) for a in found], axis=2)
+            yield rows, np.stack([np.broadcast_to(a, (len(chunk), len(x))) for a in found], axis=2)
 
     def names_of(self, inputs: object, x: Array) -> tuple[str, ...]:
         names = tuple(self.expressions.readings.columns(inputs).columns)

@@ -67,9 +67,9 @@ class Sparsity:
         """The places of the entries, and their values."""
         pieces: dict[Any, tuple[slice, Array]] = {}
         entries = [np.zeros(0)]
-        for batch, _, own in slopes:
+        for batch, _, batch_slopes in slopes:
             stencil = batch.stencil
-            for sweep, by_jets in zip(batch.sweeps, own.by_jets):
+            for sweep, by_jets in zip(batch.sweeps, batch_slopes.by_jets):
                 for block, component in itertools.product(sweep, range(by_jets.shape[2])):
                     for source in block.sources:
                         if (slope := by_jets[source, :, component]).any():
@@ -96,11 +96,11 @@ class Sparsity:
     def _band(self, space: Discretization, pieces: dict[Any, tuple[slice, Array]]) -> Band | Grid:
         key = tuple(pieces)
         if (band := self._bands.get(key)) is None:
-            rows = [np.repeat(np.r_[own], c.shape[1]) for own, c in pieces.values()]
+            rows = [np.repeat(np.r_[piece_rows], c.shape[1]) for piece_rows, c in pieces.values()]
             rows += [block.rows.start + matrix.row for block, matrix in self._priors]
             columns = [c.ravel() for _, c in pieces.values()]
             columns += [matrix.col for _, matrix in self._priors]
-            i, j = (np.concatenate([np.zeros(0, int), *own]) for own in (rows, columns))
+            i, j = (np.concatenate([np.zeros(0, int), *parts]) for parts in (rows, columns))
             if len(self._mesh.breaks) > 1:
                 band = self._grid(space, i, j)
             else:
@@ -131,8 +131,10 @@ def value_tiles(
     layers, count = [part for part in space.layout.free if part.dense], space.layout.coefficients
     compared = space.joint.compared_parameters
     tiles: list[tuple[Part, Tile]] = []
-    for batch, _, own in slopes:
-        for sweep, factors, columns in zip(batch.sweeps, own.factors, own.by_values):
+    for batch, _, batch_slopes in slopes:
+        for sweep, factors, columns in zip(
+            batch.sweeps, batch_slopes.factors, batch_slopes.by_values
+        ):
             found = {layers[index]: pair for index, pair in factors.items()}
             for index, column in columns.items():
                 part = space.layout.part_at(count + index)
@@ -158,7 +160,7 @@ def value_tiles(
 
     # TensorFlow's derivatives are by dense layers only, and a jump has none.
     reading = [slope for slope in slopes if slope[0].graph.reads_values]
-    opaque = [own for own in reading if not own[0].graph.on_arrays]
+    opaque = [entry for entry in reading if not entry[0].graph.on_arrays]
     for part in space.layout.free[1:]:
         if not (part.dense or part.fixed) and (
             batches := reading if part.owner in compared else opaque

@@ -51,7 +51,7 @@ class Mesh:
             [self._basis(knots, order, smooth) for knots, order in zip(breaks, orders)]
             for orders, smooth in zip(form.orders.tolist(), form.smooth)
         ]
-        ends = np.cumsum([0] + [np.prod([b.size for b in own]) for own in self.bases]).tolist()
+        ends = np.cumsum([0] + [np.prod([b.size for b in bases]) for bases in self.bases]).tolist()
         self.spans = [slice(*ends[i : i + 2]) for i in range(len(self.bases))]
         self.size: int = ends[-1]
 
@@ -69,7 +69,7 @@ class Mesh:
             for basis, (indices, _) in zip(bases, along):
                 flat = (flat[:, :, None] * basis.size + indices[:, None]).reshape(len(x), -1)
             columns.append(flat + span.start)
-            factors.append([np.ascontiguousarray(own.transpose(1, 0, 2)) for _, own in along])
+            factors.append([np.ascontiguousarray(factor.transpose(1, 0, 2)) for _, factor in along])
         return Stencil(columns, factors, derivatives(x.shape[1], order), self.size)
 
     def grid(self, extra: Array, face: tuple[int, int] | None = None) -> tuple[Array, Array]:
@@ -94,7 +94,7 @@ class Mesh:
         for bases in self.bases:
             starts = [basis.knots[: basis.size] for basis in bases]
             pairs = zip(self.breaks, starts)
-            found.append(_product([np.searchsorted(own, x, "right") - 1 for own, x in pairs]))
+            found.append(_product([np.searchsorted(edges, x, "right") - 1 for edges, x in pairs]))
         return np.vstack(found)
 
     def roughness(self, component: int, face: tuple[int, int] | None, normal: int = 0) -> Any:
@@ -111,10 +111,12 @@ class Mesh:
                 factors.append(by_rows(indices, across, basis.size))
             else:
                 factors.append(basis.roughness(_smoothness(order) if face is None else order))
-        own = sparse.coo_array(reduce(partial(sparse.kron, format="csr"), factors))
-        own.eliminate_zeros()
-        columns = own.col + self.spans[component].start
-        return sparse.coo_array((own.data, (own.row, columns)), (own.shape[0], self.size))
+        penalty = sparse.coo_array(reduce(partial(sparse.kron, format="csr"), factors))
+        penalty.eliminate_zeros()
+        columns = penalty.col + self.spans[component].start
+        return sparse.coo_array(
+            (penalty.data, (penalty.row, columns)), (penalty.shape[0], self.size)
+        )
 
     def split(self, pieces: Sequence[Any]) -> "Mesh":
         """The mesh with the cells along each axis cut into so many pieces."""
@@ -160,7 +162,7 @@ def first_mesh(
 
     For the detail that the `variograms` show, it takes up to about `most` coefficients.
     """
-    points = np.vstack([np.zeros((0, len(form.low))), *(own for own, _ in measured)])
+    points = np.vstack([np.zeros((0, len(form.low))), *(points for points, _ in measured)])
     if len(form.low) == 1:
         return Mesh(form, [_along_a_record(form.low[0], form.high[0], measured, switches[0])])
     distinct = np.array([len(np.unique(column)) for column in points.T])
@@ -174,8 +176,8 @@ def first_mesh(
     allowed = min(most / len(form.orders), 3 * count)
     wanted *= min(1.0, allowed / max(wanted.prod(), 1.0)) ** (1 / len(wanted))
     breaks, counts = [], np.maximum(plain, np.round(wanted / form.nodes))
-    for low, high, cells, own in zip(form.low, form.high, counts, switches):
-        forced = np.r_[low, np.sort(own), high]
+    for low, high, cells, sudden in zip(form.low, form.high, counts, switches):
+        forced = np.r_[low, np.sort(sudden), high]
         forced = forced[np.r_[True, np.diff(forced) > 1e-4 * (high - low)]]
         pieces = np.ceil(np.diff(forced) / (high - low) * cells - 1e-3).astype(int)
         breaks.append(subdivided(forced, np.maximum(pieces, 1)))

@@ -60,7 +60,7 @@ class ArrayResiduals:
         """`residuals` are those of the batch's blocks, sweep by sweep."""
         self._expressions, layout = expressions, expressions.layout
         self._outputs = expressions.joint.net.outputs
-        blocks = [(sweep, block) for sweep, own in enumerate(batch.sweeps) for block in own]
+        blocks = [(sweep, block) for sweep, blocks in enumerate(batch.sweeps) for block in blocks]
         self._sweeps, self.roots = len(batch.sweeps), tuple(n for r in residuals for n in r.nodes)
         # For each root: its sweep, its block, and the points at which it counts.
         self._places = [
@@ -124,7 +124,7 @@ class ArrayResiduals:
         ]
         indices = [node.args[-1].args[0].data for node in centred]
         found = program(tuple(centred))(self._leaves(values, jets, inputs))
-        return [(i, _spread(own + values[i], len(jets))) for i, own in zip(indices, found)]
+        return [(i, _spread(change + values[i], len(jets))) for i, change in zip(indices, found)]
 
     def unlearned(self) -> set[int]:
         return self._expressions.unlearned

@@ -137,8 +137,8 @@ class Scheme:
         found: dict[int, Variogram] = {}
         for index, bc in enumerate(self.joint.data.bcs if len(self.form.low) > 1 else ()):
             if is_measured(bc) and np.size(bc.values) >= _MANY and np.ptp(bc.values):
-                own = variogram(bc.points.astype(float), np.ravel(bc.values).astype(float))
-                found |= {index: own} if own.gain > 10 else {}
+                estimate = variogram(bc.points.astype(float), np.ravel(bc.values).astype(float))
+                found |= {index: estimate} if estimate.gain > 10 else {}
         return found
 
     @property
@@ -176,12 +176,12 @@ class Scheme:
 
     def switches(self) -> list[list[float]]:
         """For each axis, where a mesh must break: wherever a condition or an input switches."""
-        found, values = [list(own) for own in self.faces.switches], self.layout.read()
-        for axis, own in enumerate(found):
+        found, values = [list(places) for places in self.faces.switches], self.layout.read()
+        for axis, on_axis in enumerate(found):
             places = switches(
                 self.expressions.equations, axis, self.form.low, self.form.high, values
             )
-            own += places.tolist() if len(places) <= _CORNERS[len(found)] else []
+            on_axis += places.tolist() if len(places) <= _CORNERS[len(found)] else []
         if self.joint.signal is not None:
             times, sizes = self.joint.signal.corners()
             inside = (self.form.low[-1] < times) & (times < self.form.high[-1])
@@ -251,9 +251,9 @@ class Scheme:
         by_equation = np.array(self._dependence(batch))  # (equations, components, axes)
         orders = by_equation.max(axis=0)
         # Every component must have an equation of its own in which its highest derivatives stand.
-        for own, highest in zip(by_equation.transpose(2, 0, 1), orders.T):
-            pairs = optimize.linear_sum_assignment(own != highest)
-            if (own != highest)[pairs].any() or highest.min() < 0:
+        for of_component, highest in zip(by_equation.transpose(2, 0, 1), orders.T):
+            pairs = optimize.linear_sum_assignment(of_component != highest)
+            if (of_component != highest)[pairs].any() or highest.min() < 0:
                 raise NoSpline(
                     "the system has no square form, in which each output has an equation for its "
                     "highest derivatives (incompressible flow has none for its pressure)"
@@ -270,7 +270,7 @@ class Scheme:
         jets = rng.uniform(0.2, 0.8, (2, len(batch.points), width))
         jets[1, ::2] = jets[0, ::2]
         values, inputs = self.layout.shaken(), inputs_at(self.joint, batch.points)
-        before, after = (graph(values, own, inputs) for own in jets)
+        before, after = (graph(values, jet, inputs) for jet in jets)
         points = np.r_[tuple(block.sources[0] for sweep in batch.sweeps for block in sweep)]
         changed = (before != after) & np.isfinite(before)
         # A softened sign looks at other points too, but that shows only where it turns.
@@ -286,7 +286,7 @@ class Scheme:
         elif isinstance(condition, dde.icbc.NeumannBC | dde.icbc.RobinBC | dde.icbc.PeriodicBC):
             touched[condition.component] = getattr(condition, "derivative_order", 1)
         else:
-            points = [own[:0] for own in self._own_points()]
+            points = [points[:0] for points in self._own_points()]
             points[index] = self._own_points()[index]
             if not len(points[index]):
                 grid = np.array(list(itertools.product(*np.linspace(form.low, form.high, 5).T)))

@@ -151,8 +151,8 @@ class Collocation(Discretization):
         for batch in self._batches:
             jets = batch.jets(values[:count])
             slopes = batch.graph.slopes(values[count:], jets, batch.inputs)
-            for own in slopes.by_jets:  # as of a root at zero, which the next step will leave
-                own[~np.isfinite(own)] = 0.0
+            for slope in slopes.by_jets:  # as of a root at zero, which the next step will leave
+                slope[~np.isfinite(slope)] = 0.0
             found.append((batch, jets, slopes))
         self._latest[0] = values.copy(), found
         return found
@@ -234,14 +234,14 @@ class Collocation(Discretization):
 
         def gradient(seeds: Array, everything: bool = True) -> Array:
             """Without `everything`, only that by the coefficients."""
-            own = np.bincount(band.columns, entries * seeds[band.rows], len(values))
+            total = np.bincount(band.columns, entries * seeds[band.rows], len(values))
             if everything:
-                own += Jacobian(tiles, (self.size, len(values))).transposed_dot(seeds)
+                total += Jacobian(tiles, (self.size, len(values))).transposed_dot(seeds)
                 for batch, jets, _ in slopes:
                     if isinstance(graph := batch.graph, Pointwise):
                         arguments = values[count:], jets, batch.inputs, seeds[batch.rows]
-                        own[count:] += graph.pullback(*arguments)
-            return own
+                        total[count:] += graph.pullback(*arguments)
+            return total
 
         return gradient
 
@@ -272,11 +272,11 @@ class Collocation(Discretization):
             for sweep, by_jets in zip(batch.sweeps, slopes.by_jets):
                 by_jets = by_jets * counted * (len(sweep[0].sources) if sweep[0].measured else 1)
                 for block in sweep:
-                    index, own = self._arranged.blocks.index(block), block.sources[0]
+                    index, source = self._arranged.blocks.index(block), block.sources[0]
                     weights = self.blocks[index].weights
-                    squares = np.sum((by_jets[own] * jets[own]) ** 2, axis=(1, 2))
+                    squares = np.sum((by_jets[source] * jets[source]) ** 2, axis=(1, 2))
                     terms[index] = np.sqrt(np.average(squares, weights=weights))
-                    squares = np.sum((by_jets[own] * slow[:, None]) ** 2, axis=1)
+                    squares = np.sum((by_jets[source] * slow[:, None]) ** 2, axis=1)
                     responses[index] = np.sqrt(np.average(squares, 0, weights))
         for block, _, component in self._priors:
             responses[self.blocks.index(block), component] = 1.0
@@ -297,7 +297,9 @@ class Collocation(Discretization):
 
     @property
     def on_arrays(self) -> bool:
-        return not is_opaque(n for batch in self._residuals for own in batch for n in own.nodes)
+        return not is_opaque(
+            n for batch in self._residuals for residual in batch for n in residual.nodes
+        )
 
     def on(self, mesh: Mesh | None) -> "Collocation":
         """The same problem on another mesh, or on its first."""
@@ -309,15 +311,15 @@ class Collocation(Discretization):
         for batch in self._batches if layers else ():
             arguments = values[count:], batch.jets(values[:count]), batch.inputs
             if not batch.graph.on_arrays:
-                for index, own in batch.graph.slopes(*arguments).layer_inputs.items():
-                    inputs.setdefault(layers[index], []).append(own)
+                for index, layer_input in batch.graph.slopes(*arguments).layer_inputs.items():
+                    inputs.setdefault(layers[index], []).append(layer_input)
                 continue
             columns: dict[Part, dict[int, list[Array]]] = {}
-            for index, own in batch.graph.basis_inputs(*arguments):
+            for index, layer_input in batch.graph.basis_inputs(*arguments):
                 if (part := self.layout.part_at(count + index)).fixed:
                     columns.setdefault(part, {}).setdefault(
                         count + index - part.span.start, []
-                    ).append(own)
+                    ).append(layer_input)
             for part, found in columns.items():  # a Function may be called several times
                 table = np.zeros(
                     (
@@ -352,8 +354,8 @@ class Collocation(Discretization):
         if not np.array_equal(scheme.form.orders, self.mesh.form.orders):
             return False
         if self._is_transparent:
-            for own in (batch.inputs for batch in self._batches if batch.graph.reads_inputs):
-                if not np.array_equal(self.joint.auxiliary(own.points), own.auxiliary):  # type: ignore[arg-type]
+            for logged in (batch.inputs for batch in self._batches if batch.graph.reads_inputs):
+                if not np.array_equal(self.joint.auxiliary(logged.points), logged.auxiliary):  # type: ignore[arg-type]
                     return False
             now = (
                 residual for batch in self._arranged.batches for residual in scheme.residuals(batch)
@@ -367,7 +369,9 @@ class Collocation(Discretization):
 
     @property
     def _is_transparent(self) -> bool:
-        return is_transparent([n for batch in self._residuals for own in batch for n in own.nodes])
+        return is_transparent(
+            [n for batch in self._residuals for residual in batch for n in residual.nodes]
+        )
 
     def unlearned(self) -> set[int]:
         if self._is_transparent:
@@ -417,7 +421,7 @@ class Collocation(Discretization):
                 breaks[f"basis/{name}"] = np.array(term.description())
                 breaks[f"factors/{name}"] = np.array(factors[0] if factors else (), float)
         numbers = {"softness": self.mesh.softness, "nodes": self.mesh.form.nodes}
-        return breaks | forced | {name: np.array(own) for name, own in numbers.items()}
+        return breaks | forced | {name: np.array(number) for name, number in numbers.items()}
 
     def __str__(self) -> str:
         cells = " × ".join(f"{len(knots) - 1:,}" for knots in self.mesh.breaks)

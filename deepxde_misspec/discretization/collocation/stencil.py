@@ -30,7 +30,7 @@ class Stencil:
             weights.append(product)
         columns = [np.broadcast_to(c[:, None], (*shape, c.shape[1])) for c in self.columns]
         counts = np.tile([c.shape[1] for c in self.columns], np.prod(shape))
-        parts = (np.concatenate(own, axis=2).ravel() for own in (weights, columns))
+        parts = (np.concatenate(parts, axis=2).ravel() for parts in (weights, columns))
         return sparse.csr_array((*parts, np.r_[0, np.cumsum(counts)]), (len(counts), self.size))
 
     def jets(self, coefficients: Array) -> Array:
@@ -42,11 +42,11 @@ class Stencil:
             _contracted(coefficients[columns], [factor.transpose(0, 2, 1) for factor in factors])
             for columns, factors in zip(self.columns, self.factors)
         ]
-        return np.stack([own[:, self._places] for own in found], axis=2).reshape(count, -1)
+        return np.stack([part[:, self._places] for part in found], axis=2).reshape(count, -1)
 
     def chained(self, slopes: Array, component: int, points: slice) -> Array:
         """Slopes by a component's derivatives at some points, as slopes by its `columns`."""
-        factors = [own[points] for own in self.factors[component]]
+        factors = [factor[points] for factor in self.factors[component]]
         if len(factors) == 1:
             return slopes[:, None] @ factors[0]
         table = np.zeros((len(slopes), factors[0].shape[1] ** len(factors)))
@@ -56,12 +56,12 @@ class Stencil:
     @cached_property
     def _places(self) -> Array:
         """Of the wanted derivatives, in a flattened table of all orders along all axes."""
-        shape = [own.shape[1] for own in self.factors[0]]
+        shape = [factor.shape[1] for factor in self.factors[0]]
         return np.asarray(np.ravel_multi_index(self.wanted.T, shape))
 
 
 def _contracted(table: Array, matrices: list[Array]) -> Array:
     """Each row of the table times the Kronecker product of its own matrices."""
-    for own in matrices:  # each pass moves its axis to the end
-        table = table.reshape(len(own), own.shape[1], -1).transpose(0, 2, 1) @ own
+    for matrix in matrices:  # each pass moves its axis to the end
+        table = table.reshape(len(matrix), matrix.shape[1], -1).transpose(0, 2, 1) @ matrix
     return table.reshape(len(table), -1)

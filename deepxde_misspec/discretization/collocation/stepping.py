@@ -112,9 +112,11 @@ def stepped(
         reached[np.flatnonzero(live)[failing]] = t
         if failing.any() and not foreseen and np.sum(~failing) > 1:
             others, foreseen = np.flatnonzero(live)[~failing], True
-            start_of = (own[others] for own in (values, state, highest, np.maximum(start, sizes)))
-            own = forces and replace(forces, values=forces.values[others])
-            times = _failure_times(cell, breaks, t, shortest, own, scale[~failing], *start_of)
+            start_of = (
+                array[others] for array in (values, state, highest, np.maximum(start, sizes))
+            )
+            remaining = forces and replace(forces, values=forces.values[others])
+            times = _failure_times(cell, breaks, t, shortest, remaining, scale[~failing], *start_of)
             times[times.argmax()] = np.inf  # the one that lasts longest is followed to its end
             reached[others], length = times, 1e3 * step
             continue
@@ -178,10 +180,10 @@ def roughness(space: Collocation, coefficients: Array) -> float:
     """The largest highest term of a spline on the mesh of `stepped`, against its range."""
     breaks, largest = space.mesh.breaks[0], 0.0
     for (basis,), span in zip(space.mesh.bases, space.mesh.spans):
-        own, degree = coefficients[span], basis.degree
+        of_output, degree = coefficients[span], basis.degree
         indices, weights = basis.at((breaks[1:] + breaks[:-1]) / 2, degree)
-        term = np.sum(weights[-1] * own[indices], axis=1) * np.diff(breaks) ** degree
-        size = max(np.ptp(own), 1e-3 * abs(own).max(), 1e-300)
+        term = np.sum(weights[-1] * of_output[indices], axis=1) * np.diff(breaks) ** degree
+        size = max(np.ptp(of_output), 1e-3 * abs(of_output).max(), 1e-300)
         largest = max(largest, abs(term).max() * factorial(degree) / factorial(2 * degree) / size)
     return largest
 
@@ -201,7 +203,10 @@ class _Cell:
         gauss = (legendre.leggauss(_NODES + self.levels)[0] + 1) / 2
         self.times = np.r_[_radau(), 1.0, gauss]
         integrals = np.array(
-            [[own.integ(n, lbnd=0)(self.times) for own in _lagrange()] for n in range(self.levels)]
+            [
+                [polynomial.integ(n, lbnd=0)(self.times) for polynomial in _lagrange()]
+                for n in range(self.levels)
+            ]
         )
         self._gaps = self.orders[:, None] - np.arange(
             self.levels
@@ -302,7 +307,7 @@ def _initial_states(space: Collocation, values: Array) -> Array:
         shifted = np.tile(state, (len(steps), 1, 1))
         shifted[:, free] += np.diag(steps)
         slopes = np.reshape(
-            [(errors(own) - r) / h for own, h in zip(shifted, steps)], (len(r),) * 2
+            [(errors(trial) - r) / h for trial, h in zip(shifted, steps)], (len(r),) * 2
         )
         move = _solutions(slopes.T[None], r[None])[0]
         state[free] -= move
@@ -326,7 +331,7 @@ def _as_spline(
     for output, ((basis,), span) in enumerate(zip(mesh.bases, mesh.spans) if samples else ()):
         indices, weights = basis.at(x, 0)
         matrix = by_rows(indices, weights[0], indices.max() + 1)
-        u = np.concatenate([own[:, output] for own in samples], axis=1)
+        u = np.concatenate([sample[:, output] for sample in samples], axis=1)
         found = splu((matrix.T @ matrix).tocsc()).solve(matrix.T @ u.T)
         coefficients[:, span.start : span.start + len(found)] = found.T
     return Stepped(mesh, coefficients, reached)

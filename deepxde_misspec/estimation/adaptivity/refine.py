@@ -49,7 +49,9 @@ class _Verdict:
         if mesh.size <= max(space.scheme.budget, space.mesh.size):
             return mesh
         worst, pieces = np.argmax(self.errors), enumerate(self.pieces[space])
-        mesh = space.mesh.split([np.minimum(own, 1 + (axis == worst)) for axis, own in pieces])
+        mesh = space.mesh.split(
+            [np.minimum(counts, 1 + (axis == worst)) for axis, counts in pieces]
+        )
         return mesh if _GROWTH * space.mesh.size < mesh.size <= space.scheme.budget else None
 
 
@@ -65,8 +67,8 @@ def on_fine_mesh(fit: Fit, trail: Trail, least: float) -> Fit:
             return fit
         log.info("on %s the errors are %s times what is allowed", space, verdict.errors.round(1))
         meshes: dict[Any, Any] = {run.space: verdict.affordable(run.space) for run in space.runs}
-        if lacking := [own for own, mesh in meshes.items() if mesh is None]:
-            wanted = max(verdict.wanted(own).size for own in lacking) * bool(verdict.pieces)
+        if lacking := [part for part, mesh in meshes.items() if mesh is None]:
+            wanted = max(verdict.wanted(part).size for part in lacking) * bool(verdict.pieces)
         if lacking or number == _ROUNDS:
             break
         if verdict.pieces is None:
@@ -93,7 +95,7 @@ def on_fine_mesh(fit: Fit, trail: Trail, least: float) -> Fit:
 
 
 def _on(space: Discretization, mesh_of: Callable[[Any], Mesh]) -> Discretization:
-    return space.mapped(lambda own: own.on(mesh_of(own)))
+    return space.mapped(lambda part: part.on(mesh_of(part)))
 
 
 def _examined(
@@ -107,9 +109,9 @@ def _examined(
     coarse = objective.linearise(state.z)
     # What a step on the present mesh would still do is no fault of that mesh.
     pull, limits = state.z - objective.anchor, objective.limits(state.z)
-    own = coarse.move_within(objective.defect(state.z), pull, 0.0, limits)[0]
+    step = coarse.move_within(objective.defect(state.z), pull, 0.0, limits)[0]
     variances = coarse.covariance(state.prior.scalars).diagonal()
-    tried = partial(Trial, space, state, least, own, variances)
+    tried = partial(Trial, space, state, least, step, variances)
     del coarse
     sigma = np.r_[state.noise, state.tolerance]
     pieces: dict[Any, list[Any]] = {run.space: [1] * run.space.dimension for run in space.runs}

@@ -90,7 +90,7 @@ def with_forces(space: Discretization, wanted: bool) -> Discretization:
     """With a random force on every equation, or else on those that the user has named."""
     if _stated_forces(space) or wanted == any(block.forced for block in space.blocks):
         return space
-    return space.mapped(lambda own: own.with_forces(range(own.joint.equation_count * wanted)))
+    return space.mapped(lambda part: part.with_forces(range(part.joint.equation_count * wanted)))
 
 
 def allows_forces(space: Discretization, everything: bool = False) -> bool:
@@ -144,7 +144,9 @@ class _Grid:
         nearest = abs(fine[:, None] - x).argmin(axis=1)
         share = np.ptp(x) / np.ptp(self._span) / len(fine)
         gains = np.exp(np.minimum(costs[nearest] - np.maximum(curve, costs.min() - 0.5), 500))
-        priors, weights = (np.bincount(nearest, own, len(x)) * share for own in (None, gains))
+        priors, weights = (
+            np.bincount(nearest, weights, len(x)) * share for weights in (None, gains)
+        )
         return [
             replace(self.models[place], prior=prior, log_weight=np.log(weight))
             for place, prior, weight in zip(x.tolist(), priors, weights)
@@ -173,7 +175,7 @@ class _Scan:
         self.freedom = np.zeros(len(blocks))
         linear = self.present.linear
         if any(block.forced for block in blocks):
-            linear = integrated(space.mapped(lambda own: own.with_forces(())), state).linear
+            linear = integrated(space.mapped(lambda part: part.with_forces(())), state).linear
         for pool in space.pools:
             count = sum(blocks[index].observed.sum() for index in pool)
             self.freedom[pool] = max(count - linear.leverage([blocks[i].rows for i in pool]), 1.0)
@@ -250,33 +252,35 @@ class _Scan:
             b.likelihood.least_level / n for b, n in zip(space.blocks, state.noise) if b.estimated
         ]
         for _ in range(3):
-            own = replace(state, noise=np.where(scaled, scale * state.noise, state.noise))
-            found = integrated(space, own)
+            rescaled = replace(state, noise=np.where(scaled, scale * state.noise, state.noise))
+            found = integrated(space, rescaled)
             if not freedom:
-                return ErrorModel(family, space, own, found.cost), scale
-            squares = found.objective.squares(own.z, found.left)[rows].sum()
+                return ErrorModel(family, space, rescaled, found.cost), scale
+            squares = found.objective.squares(rescaled.z, found.left)[rows].sum()
             factor = max(np.sqrt(squares / freedom), max(floors) / scale, 1e-3)
             cost = found.cost + freedom * np.log(factor) + squares * (factor**-2 - 1) / 2
             scale *= factor
             # The cost above is exact if nothing else has a scale of its own.
             if abs(np.log(factor)) < (0.1 if known or len(state.prior.kinds) > 1 else 0.7):
                 break
-        own = replace(state, noise=np.where(scaled, scale * state.noise, state.noise))
-        return ErrorModel(family, space, own, float(cost)), scale
+        rescaled = replace(state, noise=np.where(scaled, scale * state.noise, state.noise))
+        return ErrorModel(family, space, rescaled, float(cost)), scale
 
 
 def force_units(space: Discretization, state: State) -> Array:
     """For each block, the size of a force that the data could just see there."""
     units = np.ones(len(space.blocks))
     for run in space.runs:
-        own = list(zip(*(a[run.blocks] for a in (space.blocks, state.sizes, state.noise))))
+        run_blocks = list(zip(*(a[run.blocks] for a in (space.blocks, state.sizes, state.noise))))
         levels = [
             (noise if b.estimated else np.mean(b.noise)) * b.unit / size / np.sqrt(b.size)  # type: ignore[arg-type]
-            for b, size, noise in own
+            for b, size, noise in run_blocks
             if b.noisy
         ]
         resolution = np.exp(np.log(levels).mean()) if levels else state.tolerance
-        units[run.blocks] = [size * resolution * np.sqrt(b.duration or 1.0) for b, size, _ in own]
+        units[run.blocks] = [
+            size * resolution * np.sqrt(b.duration or 1.0) for b, size, _ in run_blocks
+        ]
     return units
 
 

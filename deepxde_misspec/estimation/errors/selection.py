@@ -60,16 +60,18 @@ def with_error_model(fit: Fit, refit: Refit, enough: float = _ENOUGH) -> Fit:
 def _is_exact(fit: Fit) -> bool:
     """What is left of data that have no noise at all is the smooth error of the solver."""
     least = default_tolerance(fit.space) * fit.state.sizes
-    noisy = [(b, own) for b, own in zip(fit.space.blocks, least) if b.noisy]
+    noisy = [(b, level) for b, level in zip(fit.space.blocks, least) if b.noisy]
     forced = any(block.forced for block in fit.space.blocks)
-    return not noisy or (not forced and all(rms(fit.residuals[b.rows]) < own for b, own in noisy))
+    return not noisy or (
+        not forced and all(rms(fit.residuals[b.rows]) < level for b, level in noisy)
+    )
 
 
 def with_breaks_at_data(space: Discretization, state: State) -> tuple[Discretization, State]:
     """Within a cell a force is a polynomial. It is white only as seen from the cell's ends."""
     if not any(block.forced for block in space.blocks):
         return space, state
-    finer = space.mapped(lambda own: own.with_breaks_at_data())
+    finer = space.mapped(lambda part: part.with_breaks_at_data())
     same = finer.layout.coefficients == space.layout.coefficients
     return (space, state) if same else (finer, warm_start(space, state, finer))
 
@@ -83,7 +85,7 @@ def _with_own_times(space: Discretization, state: State) -> State:
     alone = len(groups) == 1 and not any(block.forced for block in space.blocks)
     for group in groups.values() if len(groups) <= _OWN_TIMES and not alone else ():
         tried = [_with_longer_memory(space, state, group, step) for step in (-0.5, 0.0, 0.5)]
-        before, here, after = (integrated(space, own).cost for own in tried)
+        before, here, after = (integrated(space, trial).cost for trial in tried)
         step = (before - after) / 4 / max(before - 2 * here + after, 0.05)
         state = _with_longer_memory(space, state, group, float(np.clip(step, -2, 2)))
     return state

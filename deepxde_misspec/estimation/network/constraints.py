@@ -41,14 +41,14 @@ def is_plain(home: Any) -> bool:
         for axis, unit in enumerate(np.eye(len(low)))
         for end, other in ((low, high), (high, low))
     ]
-    x = np.vstack([grid, *(own for face in faces for own in face)]).astype(home.points.dtype)
+    x = np.vstack([grid, *(item for face in faces for item in face)]).astype(home.points.dtype)
     if standard:
         columns, moving = features_at(net, x), np.ones(len(x), bool)
     else:  # there is no telling but by trying it with random weights
         rng = np.random.default_rng(0)
         prior = NetStart(home, home.layout.shaken(), rng).for_data().prior
         tries = prior.values(rng.standard_normal((4, len(prior.gain))))
-        found = np.array([home.evaluator(SOLUTION_VALUES, own, x) for own in tries])
+        found = np.array([home.evaluator(SOLUTION_VALUES, values, x) for values in tries])
         moving = (np.ptp(found, axis=0) > 1e-5 * np.ptp(found, axis=(0, 1))).all(axis=1)
         if not moving.all() and output_transform(net) is None:
             return False

@@ -61,15 +61,15 @@ def _couples(space: Discretization) -> bool:
 
 def _graded(home: Discretization, corners: Array) -> Array:
     """Points in the geometry that are ever denser towards the corners."""
-    geometry, own = home.joint.data.geom, collocated(home)[0].points
+    geometry, placed = home.joint.data.geom, collocated(home)[0].points
     unit = qmc.Halton(3, seed=0).random(_NEAR * (1 + 2 * (geometry.dim > 2)))
-    diameter = float(np.hypot(*np.ptp(own[:, :2], axis=0)))
+    diameter = float(np.hypot(*np.ptp(placed[:, :2], axis=0)))
     z = (
         diameter
         * _RADII[0]
         * (_RADII[1] / _RADII[0]) ** unit[:, 0]
         * np.exp(2j * np.pi * unit[:, 1])
     )
-    times = own[:, 2:].min(axis=0) + unit[:, 2:] * np.ptp(own[:, 2:], axis=0)
+    times = placed[:, 2:].min(axis=0) + unit[:, 2:] * np.ptp(placed[:, 2:], axis=0)
     points = np.vstack([np.c_[x + z.real, y + z.imag, times] for x, y in corners[:, :2]])
-    return points[contains(geometry, points)].astype(own.dtype)
+    return points[contains(geometry, points)].astype(placed.dtype)

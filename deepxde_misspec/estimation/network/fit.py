@@ -34,14 +34,16 @@ def fit_net(
     """
     starts = {run.space: NetStart(run.space, values[run.indices], rng) for run in space.runs}
     states = []
-    for own, start in starts.items():
+    for run_space, start in starts.items():
         state = start.for_data(inverse_length)
         if warm:
             state = start.from_present(state)
-        elif rows := own.traced.condition_size:
+        elif rows := run_space.traced.condition_size:
             steps = min(_DATA_STEPS, int(_DATA_SHARE * trail.left))
-            first = trail.within(steps) if own is space else Trail(steps, None)
-            state = empirical_bayes(own, state, first, NetworkRounds(_DATA_TOLERANCE, rows)).state
+            first = trail.within(steps) if run_space is space else Trail(steps, None)
+            state = empirical_bayes(
+                run_space, state, first, NetworkRounds(_DATA_TOLERANCE, rows)
+            ).state
         states.append(start.for_equations(state))
     state, terms = joined(space, states), start.terms
     if space not in starts:  # a term that runs share must suit the inputs of them all
@@ -50,7 +52,7 @@ def fit_net(
         state = terms.refocused(state, anew=True)
 
     def resized(state: State) -> State:
-        return in_each_run(space, state, lambda own, part: starts[own].resized(part))
+        return in_each_run(space, state, lambda whole, part: starts[whole].resized(part))
 
     if not warm:
         state = beyond_the_data(space, state, trail, terms.inverse_length, resized)

@@ -53,8 +53,8 @@ def off_point_residuals(space: Discretization, state: State) -> dict[str, float]
     """
     return {
         run.label(name): miss
-        for run, own in run_states(space, state)
-        for name, miss in _off_point_residuals(run.space, own).items()
+        for run, run_state in run_states(space, state)
+        for name, miss in _off_point_residuals(run.space, run_state).items()
     }
 
 
@@ -74,8 +74,8 @@ def net_error(fit: Fit) -> float:
     """The largest relative miss of an exact term, at its points or between them."""
     space, sizes = fit.space, fit.state.sizes
     misses = [rms(fit.residuals[b.rows]) / size for b, size in zip(space.blocks, sizes) if b.exact]
-    for block, own in misses_between(space, fit.state.values):
-        misses.append(own.mean() / sizes[space.blocks.index(block)])
+    for block, miss in misses_between(space, fit.state.values):
+        misses.append(miss.mean() / sizes[space.blocks.index(block)])
     return float(np.nan_to_num(np.max(misses, initial=0.0), nan=np.inf))
 
 
@@ -84,10 +84,10 @@ def _off_point_residuals(space: Discretization, state: State) -> dict[str, float
         return {}
     at_points = np.maximum(abs(space.residuals(state.values)), state.sigma(space.blocks))
     found = {}
-    for block, own in misses:
-        own = own[np.isfinite(own)]
-        if len(own) and np.mean(own**2) > _FACTOR**2 * np.mean(at_points[block.rows] ** 2):
-            found[block.name] = float(own.mean() / state.sizes[space.blocks.index(block)])
+    for block, miss in misses:
+        miss = miss[np.isfinite(miss)]
+        if len(miss) and np.mean(miss**2) > _FACTOR**2 * np.mean(at_points[block.rows] ** 2):
+            found[block.name] = float(miss.mean() / state.sizes[space.blocks.index(block)])
     return found
 
 
@@ -119,10 +119,10 @@ def has_a_gap(space: Discretization) -> bool:
 
 def _ends_early(space: Discretization, axis: int) -> bool:
     """Whether measurements lie far beyond the first or the last collocation point on an axis."""
-    own = np.unique(collocated(space)[0].points[:, axis])
+    places = np.unique(collocated(space)[0].points[:, axis])
     measured = [b.points[:, axis] for b in space.blocks if b.measured and b.size > 1]
-    everything = np.concatenate([own, *measured])
-    spacings = np.diff(own)[:5], np.diff(own)[-5:]
-    beyond = own[0] - everything.min(), everything.max() - own[-1]
+    everything = np.concatenate([places, *measured])
+    spacings = np.diff(places)[:5], np.diff(places)[-5:]
+    beyond = places[0] - everything.min(), everything.max() - places[-1]
     least = 0.1 * np.ptp(everything)
     return any(gap > max(3 * near.max(initial=0), least) for gap, near in zip(beyond, spacings))

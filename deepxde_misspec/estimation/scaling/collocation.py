@@ -34,13 +34,13 @@ def first_state(
 ) -> State:
     """With the parameters at their guesses, and a spline near the measurements or another fit."""
     values = guesses.copy()
-    own = [
+    by_run = [
         _through_data(run.space, values[run.indices])
         if near is None
         else _following(run.space, values[run.indices], near.space.runs[index], near.state.values)
         for index, run in enumerate(space.runs)
     ]
-    values[: space.layout.coefficients] = np.concatenate(own)
+    values[: space.layout.coefficients] = np.concatenate(by_run)
     prior = terms.started(blank_prior(space.layout, values), space.layer_inputs(values))
     state = resized(space, _blank_state(space, prior, np.zeros(len(prior.gain))), anew=True)
     if terms.names:
@@ -56,8 +56,8 @@ def state_like(space: Any, fit: Fit) -> State:
     """A state near a fit of the same problem in any space, with its terms and their priors."""
     old, values = fit.state, shared_values(fit.space, fit.state.values, space)
     pairs = zip(space.runs, fit.space.runs)
-    own = [_following(run.space, values[run.indices], other, old.values) for run, other in pairs]
-    values[: space.layout.coefficients] = np.concatenate(own)
+    by_run = [_following(run.space, values[run.indices], other, old.values) for run, other in pairs]
+    values[: space.layout.coefficients] = np.concatenate(by_run)
     prior, z = transplanted(old.prior, old.z, space.layout, values, [SOLUTION])
     state = _with_first_noise(space, resized(space, _blank_state(space, prior, z), anew=True))
     known = dict(zip((block.name for block in fit.space.blocks), old.noise))
@@ -99,7 +99,9 @@ def state_at(space: Discretization, values: Array) -> State:
 def warm_start(space: Discretization, state: State, finer: Discretization) -> State:
     """The same solution and scales on finer meshes."""
     pairs = zip(run_states(space, state), finer.runs)
-    return joined(finer, [_warm_start(run.space, own, fine.space) for (run, own), fine in pairs])
+    return joined(
+        finer, [_warm_start(run.space, run_state, fine.space) for (run, run_state), fine in pairs]
+    )
 
 
 def _warm_start(space: Collocation, state: State, finer: Collocation) -> State:
@@ -116,10 +118,10 @@ def _warm_start(space: Collocation, state: State, finer: Collocation) -> State:
 def resized(space: Discretization, state: State, anew: bool = False) -> State:
     """The same values, with the sizes that they give each block, component and parameter."""
     state = in_each_run(space, state, _with_sizes)
-    own = state.values[state.prior.scalars]
+    scalars = state.values[state.prior.scalars]
     if anew:  # the width of the table sets the step of the finite differences
-        state = with_parameters(space, state, own, np.where(own == 0, 1.0, 0.0), anew=True)
-    return with_parameters(space, state, own, natural_sizes(space, state))
+        state = with_parameters(space, state, scalars, np.where(scalars == 0, 1.0, 0.0), anew=True)
+    return with_parameters(space, state, scalars, natural_sizes(space, state))
 
 
 def _with_sizes(space: Collocation, state: State) -> State:
@@ -145,12 +147,12 @@ def natural_sizes(space: Discretization, state: State) -> Array:
     """For each parameter, the change that would alter its blocks by as much as their size."""
     if not len(state.prior.scalars):
         return np.zeros(0)
-    sizes = np.array([rival_of(state.sizes, own) for own in responses(space, state)[1].T])
-    own = abs(state.values[state.prior.scalars])
-    for row in np.flatnonzero(sizes > 30 * own):
+    sizes = np.array([rival_of(state.sizes, response) for response in responses(space, state)[1].T])
+    magnitudes = abs(state.values[state.prior.scalars])
+    for row in np.flatnonzero(sizes > 30 * magnitudes):
         # The effect of a capacity or a time constant fades as it grows: no size is too large.
         if fading(space, state, state.prior.scalars[row]) is not None:
-            sizes[row] = own[row]
+            sizes[row] = magnitudes[row]
     return sizes
 
 
@@ -166,7 +168,9 @@ def fading(space: Discretization, state: State, index: int) -> Array | None:
     for run in space.runs:
         if not np.array_equal(moved[0, run.indices], values[run.indices]):
             now = run.space.residuals(values[run.indices])
-            changes[:, run.rows] = [run.space.residuals(own[run.indices]) - now for own in moved]
+            changes[:, run.rows] = [
+                run.space.residuals(trial[run.indices]) - now for trial in moved
+            ]
     return far if np.linalg.norm(far - near) < 0.2 * np.linalg.norm(far) else None
 
 
@@ -206,9 +210,9 @@ def balanced_guesses(space: Discretization, state: State) -> Array:
     They hardly depend on the user's guesses, of which only the signs are kept.
     """
     found = np.full((len(space.runs), space.layout.size - space.layout.coefficients), np.nan)
-    for row, (run, own) in zip(found, run_states(space, state)):
-        places = np.arange(space.layout.size)[run.indices][own.prior.scalars]
-        row[places - space.layout.coefficients] = _balanced(run.space, own)
+    for row, (run, run_state) in zip(found, run_states(space, state)):
+        places = np.arange(space.layout.size)[run.indices][run_state.prior.scalars]
+        row[places - space.layout.coefficients] = _balanced(run.space, run_state)
     return np.nanmedian(found[:, state.prior.scalars - space.layout.coefficients], axis=0)
 
 
@@ -335,6 +339,6 @@ def _level_under_transform(space: Collocation, values: Array) -> Array:
     tried = [np.r_[np.full(space.mesh.size, level), values[space.mesh.size :]] for level in levels]
     with np.errstate(all="ignore"):
         misses = np.nan_to_num(
-            [np.sum(space.residuals(own)[rows] ** 2) for own in tried], nan=np.inf
+            [np.sum(space.residuals(trial)[rows] ** 2) for trial in tried], nan=np.inf
         )
     return tried[np.argmax(misses <= 1.01 * misses.min())][: space.mesh.size]

@@ -43,10 +43,10 @@ def responses(space: Discretization, state: State) -> tuple[Array, Array]:
     for tile in jacobian.tiles:
         tiles.setdefault(tile.rows.start, []).append(tile)
     for index, block in enumerate(space.blocks):
-        own = Jacobian(tiles.get(block.rows.start, []), jacobian.shape)
-        for group, columns in output_columns(own, block.rows, prior).items():
+        of_block = Jacobian(tiles.get(block.rows.start, []), jacobian.shape)
+        for group, columns in output_columns(of_block, block.rows, prior).items():
             outputs[index, group] = rms(np.linalg.norm(columns, axis=1)) / prior.prior_stds[group]
-        for tile in own.tiles:
+        for tile in of_block.tiles:
             if tile.columns.start in prior.scalars:
                 columns = np.sqrt(np.mean(tile.dense() ** 2, axis=0))
                 columns /= np.maximum(slopes[tile.columns], 1e-300)

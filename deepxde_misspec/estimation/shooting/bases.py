@@ -102,7 +102,7 @@ def unbounded(term: Term, values: Array) -> Array:
     distances = [
         np.maximum(side * (values - end), 1e-300) for side, end in zip((1, -1), term.bounds)
     ]
-    logs = [np.log(own) for own, end in zip(distances, term.bounds) if np.isfinite(end)]
+    logs = [np.log(distance) for distance, end in zip(distances, term.bounds) if np.isfinite(end)]
     return values if not logs else logs[0] - logs[1] if logs[1:] else logs[0]
 
 
@@ -134,9 +134,9 @@ def carried(source: Problem, values: Array, target: Problem) -> Array:
     """Values for another problem of the same runs: by name, or else the guesses."""
     known = {unknown.name: index for index, unknown in enumerate(source.parameters)}
     found = np.zeros(len(target.unknowns))
-    for index, own in enumerate(target.parameters):
-        old = known.get(own.name)
+    for index, unknown_to in enumerate(target.parameters):
+        old = known.get(unknown_to.name)
         found[target.places[:, index]] = (
-            own.guess or 0.0 if old is None else values[source.places[:, old]]
+            unknown_to.guess or 0.0 if old is None else values[source.places[:, old]]
         )
     return found

@@ -125,7 +125,7 @@ def _with_spreads(
         promised = np.sum((jacobian @ step) ** 2) / 2  # far from the minimum they need not rest
         if abs(squares.cost + squares.volume - before) < max(_SETTLED, promised, 1e4 * tolerance):
             break
-    old, new = (np.r_[own.levels, own.variation.spreads] for own in (first, errors))  # type: ignore[union-attr]
+    old, new = (np.r_[model.levels, model.variation.spreads] for model in (first, errors))  # type: ignore[union-attr]
     if not np.allclose(old, new, 0.1, 0):
         point = objective.with_volume_slope(point, errors, tolerance)
         squares = objective.squares(point, errors)

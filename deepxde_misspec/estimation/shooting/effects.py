@@ -44,7 +44,7 @@ class RandomEffects:
         self.columns, self.places = problem.varying, problem.places[0, problem.varying]
         varying = [problem.parameters[index] for index in self.columns]
         self.lognormal = np.array([unknown.varies == "lognormal" for unknown in varying])
-        self.bounds = np.array([(own.lower, own.upper) for own in varying]).T
+        self.bounds = np.array([(unknown.lower, unknown.upper) for unknown in varying]).T
         self.groups = Groups.of([len(run.times) for run in problem.runs])
         self._sizes = sizes[self.columns]
 
@@ -68,10 +68,10 @@ class RandomEffects:
     def jacobians(self, effects: Effects) -> tuple[Array, Array]:
         """Of the predictions: by the parameters with the typical values, and by the deviations."""
         values, jacobian = effects.values, effects.predictions.jacobian.copy()
-        own, owners = jacobian[:, self.columns], self.groups.owners
-        own *= ((self.bounds[0] < values) & (values < self.bounds[1]))[owners]
-        jacobian[:, self.columns] = own * np.exp(effects.deviations * self.lognormal)[owners]
-        return jacobian, own * np.where(self.lognormal, values, 1.0)[owners]
+        by_effects, owners = jacobian[:, self.columns], self.groups.owners
+        by_effects *= ((self.bounds[0] < values) & (values < self.bounds[1]))[owners]
+        jacobian[:, self.columns] = by_effects * np.exp(effects.deviations * self.lognormal)[owners]
+        return jacobian, by_effects * np.where(self.lognormal, values, 1.0)[owners]
 
     def modes(
         self,

@@ -66,7 +66,7 @@ def likeliest(models: list[Gaussian]) -> Gaussian:
     """The best model of the most probable family."""
     family = max(chances := probabilities(models), key=chances.__getitem__)
     return min(
-        (model for model in models if model.errors.family == family), key=lambda own: own.cost
+        (model for model in models if model.errors.family == family), key=lambda model: model.cost
     )
 
 

@@ -80,7 +80,7 @@ def fit(
         )
     found = polished(objective, minima[0], max_steps, tolerance, on_step)
     return replace(
-        found, rivals=tuple(own.point.values for own in _distinct(objective, minima)[1:])
+        found, rivals=tuple(rival.point.values for rival in _distinct(objective, minima)[1:])
     )
 
 
@@ -122,7 +122,7 @@ def _minima(objective: Objective, search_of: Callable[[Objective], Search]) -> l
         minima, counts = search_of(first := part(spaced)).minima(), []
     for before, longer in pairwise([first, *map(head, counts), objective]):
         found = map(search_of(longer).continued, _distinct(before, minima))
-        minima = sorted(filter(None, found), key=lambda own: own.cost)
+        minima = sorted(filter(None, found), key=lambda minimum: minimum.cost)
     return minima
 
 
@@ -225,8 +225,8 @@ def _distinct(objective: Objective, minima: list[Minimum]) -> list[Minimum]:
     ]
     if close:
         apart = _APART * linearised(objective, kept[0].point, kept[0].errors).deviations
-        for own in close:
-            sizes = abs(own.point.values)
+        for rival in close:
+            sizes = abs(rival.point.values)
             if all(np.any(abs(sizes - abs(other.point.values)) > apart) for other in kept):
-                kept.append(own)
+                kept.append(rival)
     return kept

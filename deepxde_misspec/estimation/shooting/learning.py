@@ -153,5 +153,5 @@ def _located(
 
 def place_of(shares: Sequence[float]) -> Place:
     """That of a term with these factors in the equations."""
-    own = {("equation", index): share for index, share in enumerate(shares) if share}
-    return Place(tuple(own), tuple(own.values()))
+    factors = {("equation", index): share for index, share in enumerate(shares) if share}
+    return Place(tuple(factors), tuple(factors.values()))

@@ -117,7 +117,7 @@ def places_in(objective: Objective, equations: Sequence[int]) -> dict[Place, flo
     places = places_among(equations, _conserved_sums(problem, objective))
     if len(equations) <= _LARGE:
         return places
-    held = [{own.data[0] for own in nodes_of([s.residual], "jet")} for s in problem.states]
+    held = [{jet.data[0] for jet in nodes_of([s.residual], "jet")} for s in problem.states]
     kept = {
         place: chance
         for place, chance in places.items()
@@ -148,4 +148,4 @@ def _conserved_sums(problem: Problem, objective: Objective) -> Array:
         varied(np.array([abs(log.values).max() or 1.0 for log in run.inputs])),
     )
     found = program(tuple(rates))(leaves)
-    return cancelling(np.column_stack([np.broadcast_to(own, points) for own in found]))
+    return cancelling(np.column_stack([np.broadcast_to(column, points) for column in found]))

@@ -180,7 +180,9 @@ class Objective:
         """For each level, the least that its measurements show among their neighbours, or zero."""
         found = np.full(len(self.rows), np.inf)
         np.minimum.at(
-            found, self.leaders, [min(own, default=(np.inf,))[0] for own in self.differences]
+            found,
+            self.leaders,
+            [min(variances, default=(np.inf,))[0] for variances in self.differences],
         )
         return np.nan_to_num(found, posinf=0.0)[self.leaders]
 
@@ -238,8 +240,8 @@ class Objective:
         model = self.effects
         assert model and point.effects and errors.variation
 
-        def weigh(own: Effects) -> tuple[Array, Array]:
-            predictions = replace(own.predictions, jacobian=model.jacobians(own)[1])
+        def weigh(effects: Effects) -> tuple[Array, Array]:
+            predictions = replace(effects.predictions, jacobian=model.jacobians(effects)[1])
             found = self._standardised(predictions, errors, False)
             return found.residuals, found.jacobian
 
@@ -275,9 +277,9 @@ class Objective:
 
         def solve(deviations: Array) -> Effects | None:
             assert model
-            table[:, model.columns] = own = model.moved(values[model.places], deviations)
+            table[:, model.columns] = moved = model.moved(values[model.places], deviations)
             found = self.integrator.by_run(table, tolerance, errors.forcing)
-            return Effects(deviations, own, found) if found else None
+            return Effects(deviations, moved, found) if found else None
 
         return solve
 

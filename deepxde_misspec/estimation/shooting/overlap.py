@@ -29,7 +29,7 @@ def without_overlap(trial: Trial, fitter: TermFitter) -> tuple[Trial, tuple[str,
         for i, unknown in enumerate(problem.parameters)
         if unknown.term is None and not unknown.per_run and unknown.prior is None
     ]
-    bases = {i: own for i, own in bases_of(problem).items() if problem.terms[i].shares}
+    bases = {i: basis for i, basis in bases_of(problem).items() if problem.terms[i].shares}
     if not (free and bases):
         return trial, ()
     residuals = [state.residual for state in problem.states]
@@ -39,8 +39,8 @@ def without_overlap(trial: Trial, fitter: TermFitter) -> tuple[Trial, tuple[str,
     curves, smooth = [], []
     for index, basis in bases.items():
         term = problem.terms[index]
-        own = features(basis, solution(term.arguments)) * solution([term.gate])
-        curves.append(np.kron((term.shares / sizes)[:, None], own))
+        design = features(basis, solution(term.arguments)) * solution([term.gate])
+        curves.append(np.kron((term.shares / sizes)[:, None], design))
         smooth += [deviations(piece, np.log([basis.size, 1.0, 1.5])) for piece in basis.pieces]
     mixtures = _mimicked(effects, np.hstack(curves) * np.concatenate(smooth))
     if not mixtures.shape[1]:

@@ -46,7 +46,7 @@ def paths_of(
         integrator.backwards, differentiate=differentiate or bool(forcing), initial=initial
     )
     sides = ((~early, later), (early, earlier))
-    return [(own, side(run, values, times[own], tolerance)) for own, side in sides if own.any()]
+    return [(rows, side(run, values, times[rows], tolerance)) for rows, side in sides if rows.any()]
 
 
 def variables_at(
@@ -60,12 +60,12 @@ def variables_at(
     """(1, times, variables) on one run's likeliest path, and the time at which that failed."""
     problem, rng = objective.problem, np.random.default_rng(0)
     found, failed = np.empty((1, len(times), len(objective.sizes.variables))), np.inf
-    run, own, forcing = (
+    run, asked, forcing = (
         problem.runs[index],
         point.by_run[index],
         forcing_of(objective, forcing, index),
     )
-    for rows, path in paths_of(objective.integrator, run, own, times, tolerance, forcing):
+    for rows, path in paths_of(objective.integrator, run, asked, times, tolerance, forcing):
         found[:, rows] = drawn_paths(path, np.zeros((1, path.slopes.shape[3])), np.zeros(1), rng)
         failed = min(failed, path.failed)
     return found, failed
@@ -86,14 +86,14 @@ class Solution:
         self._values = point.by_run
         self.times = [reached(run, count // len(problem.runs)) for run in problem.runs]
         self._variables = [
-            variables_at(objective, point, forcing, tolerance, *own)[0]
-            for own in enumerate(self.times)
+            variables_at(objective, point, forcing, tolerance, *run_times)[0]
+            for run_times in enumerate(self.times)
         ]
 
     def __call__(self, columns: Sequence[Node]) -> Array:
         """A row for each of the `times`, run after run."""
         every = zip(self.problem.runs, self.times, self._variables, self._values[:, None])
-        found = np.vstack([evaluated(self.problem, columns, *own)[0] for own in every])
+        found = np.vstack([evaluated(self.problem, columns, *arguments)[0] for arguments in every])
         return np.nan_to_num(found, posinf=0, neginf=0)
 
     def box(self, index: int) -> Array:

@@ -61,12 +61,12 @@ def lack_of_fit(objective: Objective, minimum: Minimum) -> dict[str, str]:
     for index, (sensor, rows, share) in enumerate(
         zip(objective.problem.sensors, objective.rows, shares)
     ):
-        own, later = residuals[rows], rows[np.isfinite(gaps[rows])]
+        of_sensor, later = residuals[rows], rows[np.isfinite(gaps[rows])]
         # What is left of data that have less noise than stated, or none, is smooth and harmless.
-        if share < _EXACT or rms(own) < 0.6:
+        if share < _EXACT or rms(of_sensor) < 0.6:
             continue
-        if not sensor.estimated and special.chdtrc(len(own), own @ own) < level:
-            found[sensor.name] = f"is missed by {rms(own):.1f} times its noise"
+        if not sensor.estimated and special.chdtrc(len(of_sensor), of_sensor @ of_sensor) < level:
+            found[sensor.name] = f"is missed by {rms(of_sensor):.1f} times its noise"
         elif (
             plain
             and sensor.estimated

@@ -36,8 +36,8 @@ class Profile:
             -np.maximum.accumulate(sizes[:peak][::-1])[::-1], np.maximum.accumulate(sizes[peak:])
         ]
         spreads, noise, errors = (
-            np.exp(np.interp(roots, signed, np.log(own)))
-            for own in (self.spreads, self.noise, self.errors)
+            np.exp(np.interp(roots, signed, np.log(values)))
+            for values in (self.spreads, self.noise, self.errors)
         )
         return spreads, noise, errors
 
@@ -112,11 +112,11 @@ class _LinearModel:
         order = np.r_[others, np.delete(typical, index), typical[index], -1]
         rest = Mixing(self._design * self.spreads * (typical != typical[index]), groups)
         whole = rest.whitened(np.column_stack([self._design[:, index], self._columns[:, order]]))
-        own, columns = whole[:, :1], whole[:, 1:]
+        first, columns = whole[:, :1], whole[:, 1:]
         # Apart, the sums of squares within and between the runs lose no digits.
-        lengths = groups.sums(own**2)[:, 0] + 1e-300
-        means = groups.sums(own * columns) / lengths[:, None]
-        within = columns - own * means[groups.owners]
+        lengths = groups.sums(first**2)[:, 0] + 1e-300
+        means = groups.sums(first * columns) / lengths[:, None]
+        within = columns - first * means[groups.owners]
         fixed = within.T @ within + self._prior[np.ix_(order, order)]
         freedom = max(len(whole) - len(self._prior) + 1 + len(typical), 1)
 

@@ -47,8 +47,10 @@ def first_values(problem: Problem, sizes: Magnitudes, guessed: bool = True) -> A
         known = unknown.guess is not None and (guessed or not inside)
         values[problem.places[:, index]] = (unknown.guesses or unknown.guess) if known else size
     for (index, order), sensors in _measured_starts(problem).items():
-        own = [_first_reading(run, sensors, order, sizes.parameters[index]) for run in problem.runs]
-        values[problem.places[:, index]] = np.median(own) if index in problem.varying else own
+        by_run = [
+            _first_reading(run, sensors, order, sizes.parameters[index]) for run in problem.runs
+        ]
+        values[problem.places[:, index]] = np.median(by_run) if index in problem.varying else by_run
     return values
 
 
@@ -84,7 +86,7 @@ def _swapped(problem: Problem, sizes: Magnitudes, values: Array) -> Iterator[Arr
     shared = [index for index, unknown in enumerate(problem.parameters) if not unknown.per_run]
     logs = np.log(sizes.parameters)
     pairs = sorted((abs(logs[i] - logs[j]), i, j) for i, j in combinations(shared, 2))
-    for _, *pair in [own for own in pairs if own[0] < 1][:_SWAPS]:
+    for _, *pair in [close for close in pairs if close[0] < 1][:_SWAPS]:
         places, other = problem.places[0, pair], values.copy()
         other[places] = values[places[::-1]]
         yield other
@@ -149,21 +151,23 @@ class Search:
                 wanted = attempt == self.direct or misfit or (count == 1 and not mixed)
                 if wanted and (minimum := attempt(z)):
                     found.append(minimum)
-                    found.sort(key=lambda own: own.cost)
+                    found.sort(key=lambda fitted: fitted.cost)
                     misfit = self._may_miss(minimum) if found[0] is minimum else misfit
-            repeats = sum(own.cost < found[0].cost + _SAME for own in found)
+            repeats = sum(other.cost < found[0].cost + _SAME for other in found)
             least = (_PATIENT if misfit else _FEWEST) // (1 + mixed)  # random effects cost far more
             confirmed = count >= least and repeats >= 2 + misfit
             if confirmed or (found and out_of_time()):
                 break
-        log.info("%d starts led to the costs %s", count, [round(own.cost, 1) for own in found])
+        log.info("%d starts led to the costs %s", count, [round(other.cost, 1) for other in found])
         # Among equals, the user's guesses say which is meant.
-        equal = [own for own in found if own.cost < found[0].cost + _EQUAL]
+        equal = [other for other in found if other.cost < found[0].cost + _EQUAL]
         first = self.objective.transform.inverse(
             first_values(self.objective.problem, self.objective.sizes)
         )
         guessed = [unknown.guess is not None for unknown in self.objective.problem.unknowns]
-        equal.sort(key=lambda own: round(float(np.linalg.norm((own.point.z - first)[guessed])), 1))
+        equal.sort(
+            key=lambda other: round(float(np.linalg.norm((other.point.z - first)[guessed])), 1)
+        )
         return equal + found[len(equal) :]
 
     def _may_miss(self, minimum: Minimum) -> bool:

@@ -85,7 +85,7 @@ def steered(problem: Problem, on_step: OnStep, start: Array | None = None) -> Tr
             starts = [found[-1].minimum.point.z]
         if len(found) > 1 and found[-1].cost > found[-2].cost:
             break
-    return min(found, key=lambda own: own.cost, default=None)
+    return min(found, key=lambda fitted: fitted.cost, default=None)
 
 
 def following(fit: ShootingFit, on_step: OnStep) -> Trial:
@@ -137,8 +137,8 @@ def _size_beside(guide: Solution, index: int) -> float:
     """The change of a called term that would rival the other terms of its equations."""
     calls, sizes = guide.problem.calls(index), []
     for state in guide.problem.states:
-        if own := [call for call in calls if call in ordered([state.residual])]:
-            slope = rms(guide([partial_derivatives([state.residual], own[:1])[0][0]]))
+        if present := [call for call in calls if call in ordered([state.residual])]:
+            slope = rms(guide([partial_derivatives([state.residual], present[:1])[0][0]]))
             sizes += [size_of(state.residual, guide) / slope] if slope else []
     return min(sizes, default=0.0)
 
@@ -161,7 +161,7 @@ class TermFitter:
             found.append(None if out_of_time() and any(found) else self._led_in(problem, values))
         if not any(found):
             raise FloatingPointError("The equations have no finite solution with a free term.")
-        return min(filter(None, found), key=lambda own: own.cost)
+        return min(filter(None, found), key=lambda fitted: fitted.cost)
 
     def _led_in(self, problem: Problem, values: Array) -> Trial | None:
         plain, last = filterable(problem), None

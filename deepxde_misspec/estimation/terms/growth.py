@@ -95,8 +95,8 @@ def with_other_terms(
     """With these bases, by their names in the whole. Pieces that stay keep weights and priors."""
     owners = {run.space: run.owners for run in space.runs}
 
-    def changed(own: Any) -> Joint:
-        return with_terms(own.joint, {n: terms[w] for n, w in owners[own].items() if w in terms})
+    def changed(part: Any) -> Joint:
+        return with_terms(part.joint, {n: terms[w] for n, w in owners[part].items() if w in terms})
 
     new, moved = restated(space, state, changed, set(terms))
     prior, old, z = moved.prior, state.prior, moved.z
@@ -122,13 +122,13 @@ def restated(
     space: Discretization, state: State, joint_of: Callable[[Any], Joint], without: set[str]
 ) -> tuple[Discretization, State]:
     """The same solution for a changed problem, with the terms in `without` left blank."""
-    new = space.mapped(lambda own: own.for_joint(joint_of(own), own.trusted))
+    new = space.mapped(lambda part: part.for_joint(joint_of(part), part.trusted))
     values = shared_values(space, state.values, new)
     prior, z = transplanted(state.prior, state.z, new.layout, values, without)
     names = [block.name for block in space.blocks]
     kept = [names.index(block.name) for block in new.blocks]
-    own = {name: getattr(state, name)[kept] for name in ("sizes", "noise", "memory")}
-    return new, replace(state, prior=prior, z=z, **own)
+    fields = {name: getattr(state, name)[kept] for name in ("sizes", "noise", "memory")}
+    return new, replace(state, prior=prior, z=z, **fields)
 
 
 def _padded(weights: Array, old: Piece, new: Piece) -> Array:

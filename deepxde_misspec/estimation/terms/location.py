@@ -33,8 +33,8 @@ class Search:
         fit, location = located(
             self._screened(start.space, start.state),
             lambda verdict: fitted(self._with_term(start.space, verdict), start),
-            lambda own: self._screened(*self._without_term(own)),
-            lambda own: own.negative_log_evidence + 1e9 * bool(own.state.penalty_scale),
+            lambda trial: self._screened(*self._without_term(trial)),
+            lambda trial: trial.negative_log_evidence + 1e9 * bool(trial.state.penalty_scale),
             self.first.input_names,
             fits,
         )
@@ -42,11 +42,11 @@ class Search:
 
     def _screened(self, space: Discretization, state: State) -> Verdict:
         # The term must explain what a random force did, unless the user has stated one.
-        own = space.mapped(lambda one: one.with_forces(one.joint.forced_equations))
-        objective = Objective(own, replace(state, penalty_scale=0.0))
+        forced = space.mapped(lambda one: one.with_forces(one.joint.forced_equations))
+        objective = Objective(forced, replace(state, penalty_scale=0.0))
         places = places_in(
-            own.runs[0].space,
-            state.values[own.runs[0].indices],
+            forced.runs[0].space,
+            state.values[forced.runs[0].indices],
             [index for _, index in self.first.targets],
         )
         if self.first.factors:  # the user has said where it is
@@ -73,16 +73,16 @@ class Search:
         factors = tuple(shares.get(target, 0.0) for target in self.first.targets)
         stated = {run.space: self.corrections[run.name] for run in written.runs}
 
-        def changed(own: Any) -> Discretization:
-            new = replace(stated[own], term=term, factors=factors, of_coordinates=of_coordinates)
-            space = own.for_joint(own.joint.with_corrections([new, *own.joint.corrections]))
-            return space if forced else space.with_forces(own.joint.forced_equations)
+        def changed(part: Any) -> Discretization:
+            new = replace(stated[part], term=term, factors=factors, of_coordinates=of_coordinates)
+            space = part.for_joint(part.joint.with_corrections([new, *part.joint.corrections]))
+            return space if forced else space.with_forces(part.joint.forced_equations)
 
         return written.mapped(changed)
 
     def _without_term(self, fit: Fit) -> tuple[Discretization, State]:
         return restated(
-            fit.space, fit.state, lambda own: without(own.joint, self.first.name), set()
+            fit.space, fit.state, lambda part: without(part.joint, self.first.name), set()
         )
 
 
@@ -106,4 +106,4 @@ def open_corrections(space: Discretization) -> dict[str, Correction]:
             "A problem can have one Discrepancy('auto'). Give all experiments the same object, and "
             "state the `inputs` of any other."
         )
-    return {name: own[0] for name, own in found.items()}
+    return {name: entry[0] for name, entry in found.items()}

@@ -60,8 +60,8 @@ def without_overlap(fit: Fit, refit: Callable[[Discretization, State], Fit]) -> 
 
 def _misfit(fit: Fit, weights: Fit) -> float:
     """Half the chi-squared of a fit, under the noise of another."""
-    own = replace(fit.state, noise=weights.state.noise, tolerance=weights.state.tolerance)
-    return float(np.sum(Objective(fit.space, own).residual(own.z) ** 2) / 2)
+    reweighted = replace(fit.state, noise=weights.state.noise, tolerance=weights.state.tolerance)
+    return float(np.sum(Objective(fit.space, reweighted).residual(reweighted.z) ** 2) / 2)
 
 
 def _weights_of(space: Discretization, name: str) -> Array:
@@ -89,13 +89,13 @@ def _flat_directions(fit: Fit, name: str) -> tuple[Array, Array]:
         moves = linear.responses(scalars[free])[0]
         found.append(np.linalg.inv(linear.covariance(scalars[free])) - np.eye(free.sum()))
     # The last term keeps parameters that nothing depends on out of it.
-    narrow, wide = (own + 1e-3 * np.eye(len(own)) for own in found)
+    narrow, wide = (matrix + 1e-3 * np.eye(len(matrix)) for matrix in found)
     scale = np.abs(narrow.diagonal()) ** -0.5
     try:
         kept, directions = linalg.eigh(
             *(
-                own * np.outer(scale, scale)
-                for own in (wide, narrow + 1e-12 * np.diag(narrow.diagonal()))
+                matrix * np.outer(scale, scale)
+                for matrix in (wide, narrow + 1e-12 * np.diag(narrow.diagonal()))
             )
         )
     except linalg.LinAlgError:
@@ -123,8 +123,8 @@ def _projected(
     moved.prior.centre[new.layout.owned(name)[0].span][2 * old.inputs :] = vectors
     scalars = state.prior.scalars
     taken = state.values[scalars] + by_parameters @ (amounts @ state.values[weights])
-    own = np.clip(taken, *state.prior.bounds[:, scalars])
-    return new, with_parameters(new, moved, own, state.prior.slopes(state.z)[scalars] / 10)
+    clipped = np.clip(taken, *state.prior.bounds[:, scalars])
+    return new, with_parameters(new, moved, clipped, state.prior.slopes(state.z)[scalars] / 10)
 
 
 def _measure(space: Discretization, state: State) -> Array:

@@ -124,9 +124,9 @@ class Screening:
                 seen = sum(f * by_target[t] for t, f in zip(place.targets, place.factors))
                 # In a large system, a shared term of two inputs is tried only as their product.
                 plain = len(place.targets) > 1 and len(targets) > 4
-                for (own, share, _), features in zip(families, reduced):
-                    if not (plain and len(own) > 1 and features.shape[1] > 1):
-                        self._add(place, own, np.log(chance * share), seen @ features)
+                for (labels, share, _), features in zip(families, reduced):
+                    if not (plain and len(labels) > 1 and features.shape[1] > 1):
+                        self._add(place, labels, np.log(chance * share), seen @ features)
 
     def _add(self, place: Place, inputs: tuple[int, ...], log_prior: float, seen: Array) -> None:
         if seen.any() and np.isfinite(seen).all():
@@ -154,12 +154,17 @@ class Screening:
         place, total = next(iter(by_place)), np.logaddexp(0.0, logsumexp(odds))
         by_inputs = summed(self.candidates, odds, lambda c: c.inputs if c.place == place else None)
         sets = {
-            key: np.exp(own - by_place[place]) for key, own in by_inputs.items() if key is not None
+            key: np.exp(odds_of - by_place[place])
+            for key, odds_of in by_inputs.items()
+            if key is not None
         }
         chances = [sum(p for key, p in sets.items() if i in key) for i in range(len(names))]
-        equations = {p.equations: own - total for p, own in by_place.items()} | {(): -total}
+        equations = {p.equations: odds_of - total for p, odds_of in by_place.items()} | {(): -total}
         location = Location(
-            {k: float(np.exp(own)) for k, own in sorted(equations.items(), key=lambda i: -i[1])},
+            {
+                k: float(np.exp(log_share))
+                for k, log_share in sorted(equations.items(), key=lambda i: -i[1])
+            },
             dict(sorted(zip(names, map(float, chances)), key=lambda i: -i[1])),
         )
         return Verdict(place, next((key for key in sets if key), ()), location)
@@ -224,9 +229,9 @@ def log_factors(
 def summed(candidates: list[Candidate], log_odds: Array, key: Any) -> dict[Any, float]:
     """The log odds of each value of `key(candidate)`, the greatest first."""
     groups: dict[Any, list[float]] = {}
-    for candidate, own in zip(candidates, log_odds):
-        groups.setdefault(key(candidate), []).append(own)
-    found = {name: float(logsumexp(own)) for name, own in groups.items()}
+    for candidate, odds in zip(candidates, log_odds):
+        groups.setdefault(key(candidate), []).append(odds)
+    found = {name: float(logsumexp(members)) for name, members in groups.items()}
     return dict(sorted(found.items(), key=lambda item: -item[1]))
 
 
@@ -247,7 +252,7 @@ def _families(
     for index in states:
         column = table[:, [index]]
         yield from (
-            ((index,), part * one, own) for part, own in ((0.25, column), (0.15, column**2))
+            ((index,), part * one, feature) for part, feature in ((0.25, column), (0.15, column**2))
         )
         yield from (((index,), 0.3 * one, process_features(column, n)) for n in (1.0, 0.25))
     for pair in pairs:
@@ -272,8 +277,8 @@ def _span(features: Array) -> Array:
 def _reduced(visible: Array, columns: dict[Target, slice]) -> tuple[Array, dict[Target, Array]]:
     """Orthonormal axes for all that the data can see, strongest first, and each target's part."""
     scales = np.ones(visible.shape[1])
-    for own in columns.values():
-        scales[own] = np.linalg.norm(visible[:, own]) or 1.0
+    for of_input in columns.values():
+        scales[of_input] = np.linalg.norm(visible[:, of_input]) or 1.0
     active = np.flatnonzero(np.einsum("ij,ij->i", visible / scales, visible / scales) > 1e-20)
     part, strengths, _ = np.linalg.svd(visible[active] / scales, full_matrices=False)
     axes = np.zeros((len(visible), int(np.sum(strengths > 1e-8 * strengths.max(initial=0)))))

@@ -39,7 +39,7 @@ def conserved_sums(space: Any, values: Array) -> Array:
     found = program(tuple(rates))(
         Leaves(x, lambda component, _: states[:, component], varied, logged)
     )
-    return cancelling(np.column_stack([np.broadcast_to(own, len(x)) for own in found]))
+    return cancelling(np.column_stack([np.broadcast_to(column, len(x)) for column in found]))
 
 
 def screened(
@@ -80,14 +80,16 @@ def spare_freedom(objective: Objective, linear: Any, blocks: slice = slice(None)
     """The degrees of freedom behind these blocks' estimated noise; zero if any was given."""
     space = objective.space
     noisy = {index for index in range(len(space.blocks))[blocks] if space.blocks[index].noisy}
-    own = [space.blocks[i] for pool in space.pools if noisy.intersection(pool) for i in pool]
+    counted = [space.blocks[i] for pool in space.pools if noisy.intersection(pool) for i in pool]
     if not noisy or not all(space.blocks[index].estimated for index in noisy):
         return 0.0
     # A level that stays at its least was not estimated from these residuals.
-    if any(level[0] <= b.likelihood.least_level for b, level in objective.shaped if b in own):
+    if any(level[0] <= b.likelihood.least_level for b, level in objective.shaped if b in counted):
         return 0.0
-    own += [block for block in space.blocks if block.forced]
-    return max(sum(b.observed.sum() for b in own) - linear.leverage([b.rows for b in own]), 1.0)
+    counted += [block for block in space.blocks if block.forced]
+    return max(
+        sum(b.observed.sum() for b in counted) - linear.leverage([b.rows for b in counted]), 1.0
+    )
 
 
 def _tabulated(
@@ -106,5 +108,5 @@ def _tabulated(
                 first = [[run.rows.start + block.rows.start], [starts[key]]]
                 found.setdefault(target, []).append(np.arange(block.size) + np.array(first))
     return np.nan_to_num(np.vstack(tables)), {
-        target: np.hstack(own) for target, own in found.items()
+        target: np.hstack(parts) for target, parts in found.items()
     }

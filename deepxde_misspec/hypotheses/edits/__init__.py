@@ -4,8 +4,8 @@ from ..draft import Mechanism
 from . import delays, sensors, states, terms, times
 
 MECHANISMS = [
-    own
+    member
     for module in (terms, states, delays, times, sensors)
-    for own in vars(module).values()
-    if isinstance(own, Mechanism)
+    for member in vars(module).values()
+    if isinstance(member, Mechanism)
 ]

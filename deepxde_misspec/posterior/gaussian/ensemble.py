@@ -86,8 +86,10 @@ def fitted_members(
         run.fit.widening
     )
     models = [model for model, _ in _models_of(run.fit)]
-    own = [(models[int(state.get("model", 0))], state["noise"][None]) for state in good]
-    noise = joined_noise([noise_draws(m.space, m.state, row) for m, row in own], [1] * len(own))
+    outcomes = [(models[int(state.get("model", 0))], state["noise"][None]) for state in good]
+    noise = joined_noise(
+        [noise_draws(m.space, m.state, row) for m, row in outcomes], [1] * len(outcomes)
+    )
     return announced(
         SampledPosterior(
             Sampled(run.fit, with_first_stage(run.fit, draws, seed)), diagnostics, noise
@@ -196,27 +198,27 @@ class _Member(Worker):
             raise _Failure(f"its misfit is {ratio:.0f} times the model's own; try a larger net")
         return member.state.values
 
-    def _perturbed(self, own: _Perturber, rng: np.random.Generator, noise: Array) -> Array:
+    def _perturbed(self, perturber: _Perturber, rng: np.random.Generator, noise: Array) -> Array:
         """A member that ends on a bound is drawn again: the posterior has no mass there."""
         for _ in range(_ATTEMPTS):
-            z = self._drawn(own, rng, noise)
-            if own.bounds is None or not own.bounds.touched_by(z - own.state.z):
+            z = self._drawn(perturber, rng, noise)
+            if perturber.bounds is None or not perturber.bounds.touched_by(z - perturber.state.z):
                 break
-        return own.state.prior.values(z)
+        return perturber.state.prior.values(z)
 
-    def _drawn(self, own: _Perturber, rng: np.random.Generator, noise: Array) -> Array:
+    def _drawn(self, perturber: _Perturber, rng: np.random.Generator, noise: Array) -> Array:
         """Randomised maximum likelihood: the exact draw where the problem is linear."""
-        state = replace(own.state, noise=own.state.noise * noise)
+        state = replace(perturber.state, noise=perturber.state.noise * noise)
         shift = rng.standard_normal(self.space.size)
         anchor = rng.standard_normal(len(state.z))
-        objective = Objective(own.space, state, shift=shift, anchor=anchor)
+        objective = Objective(perturber.space, state, shift=shift, anchor=anchor)
         anchor = objective.anchor
-        if own.bounds is not None and own.bounds.matters:
-            with own.lock:
+        if perturber.bounds is not None and perturber.bounds.matters:
+            with perturber.lock:
                 errors = self.space.by_rows(noise) * shift
-                move = own.linear.step(-errors, -anchor)
+                move = perturber.linear.step(-errors, -anchor)
             width = mean_factor(noise[None], self.shared["freedom"])
-            bounds, plain = own.bounds, objective.cost(state.z, 0 * shift)
+            bounds, plain = perturber.bounds, objective.cost(state.z, 0 * shift)
             forces = bounds.forces(move[None, bounds.indices], width, rng)[0]
             forces -= bounds.centre @ bounds.precision
             anchor[bounds.indices] += forces / width**2

@@ -54,12 +54,12 @@ class Truncation:
 
         Adding `forces @ columns.T` to the whole moves gives draws about the fit, inside the bounds.
         """
-        own = self.centre + moves
-        inside = ((self.lower <= own) & (own <= self.upper)).all(axis=1)
+        moved = self.centre + moves
+        inside = ((self.lower <= moved) & (moved <= self.upper)).all(axis=1)
         if count := int((~inside).sum()):
-            starts = own[inside] if inside.any() else np.zeros((1, own.shape[1]))
-            own[~inside] = self._mixed(rng.choice(starts, count), widths[~inside], rng)
-        return (own - moves) @ self.precision
+            starts = moved[inside] if inside.any() else np.zeros((1, moved.shape[1]))
+            moved[~inside] = self._mixed(rng.choice(starts, count), widths[~inside], rng)
+        return (moved - moves) @ self.precision
 
     def touched_by(self, move: Array) -> bool:
         """Whether a move from the fit ends on a bound."""

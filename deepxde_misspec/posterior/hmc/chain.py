@@ -181,11 +181,11 @@ class Chain(Worker):
         thinning = self.density.thinning
 
         def transition(i: Any, w: Any, results: Any, positions: Any, statistics: Any) -> Any:
-            own, jitter = tfp.random.split_seed(
+            step_seed, jitter = tfp.random.split_seed(
                 tf.random.experimental.stateless_fold_in(seed, i, "philox")
             )
             results, capped = self._with_length(results, jitter)
-            w, results = self._kernel.one_step(w, results, seed=own)
+            w, results = self._kernel.one_step(w, results, seed=step_seed)
             inner = results.inner_results
             ratio = tf.where(
                 tf.math.is_nan(inner.log_accept_ratio),

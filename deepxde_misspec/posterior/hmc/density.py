@@ -111,20 +111,24 @@ class Density:
     def _log_density(self, w: tf.Tensor) -> tf.Tensor:
         moves, scalars = w[: self.moves], self.prior.scalars
         if self.directions is None:
-            values, own = (
+            values, scalar_values = (
                 self.centre + tf.pad(moves, [[0, len(self.centre) - self.moves]]),
                 tf.gather(moves, scalars),
             )
-            parameters = _parameters(self.prior, self.z[scalars] + own) if len(scalars) else None
+            parameters = (
+                _parameters(self.prior, self.z[scalars] + scalar_values) if len(scalars) else None
+            )
             log_prior = -tf.reduce_sum((self.z + moves) ** 2) / 2
         else:
             log_prior, parameters = 0.0, None
             if len(scalars):
-                own = self.z[scalars] + tf.linalg.matvec(self.directions[:, scalars].T, moves)
-                parameters = _parameters(self.prior, own)
-                lag = self._lag(own, parameters)
+                scalar_values = self.z[scalars] + tf.linalg.matvec(
+                    self.directions[:, scalars].T, moves
+                )
+                parameters = _parameters(self.prior, scalar_values)
+                lag = self._lag(scalar_values, parameters)
                 moves += tf.linalg.matvec(self._follow.T, lag)
-                log_prior = tf.reduce_sum((own + lag) ** 2 - own**2) / 2
+                log_prior = tf.reduce_sum((scalar_values + lag) ** 2 - scalar_values**2) / 2
             values = (
                 self.centre + tf.matmul(moves[None], self.prior.weight_changes(self.directions))[0]
             )
@@ -141,8 +145,8 @@ class Density:
         if self.directions is None:
             return Draws(self.centre, self.prior.values(self.z + moves) - self.centre)
         whitened = self.z[scalars] + moves @ self.directions[:, scalars]
-        own = self.prior.parameters(whitened)
-        moves = moves + self._lag(whitened, own) @ self._follow
+        parameters = self.prior.parameters(whitened)
+        moves = moves + self._lag(whitened, parameters) @ self._follow
         axes = np.zeros((len(scalars), len(self.centre)))
         axes[np.arange(len(scalars)), scalars] = 1.0
         span = np.linalg.qr(self.directions.T)[0]
@@ -150,7 +154,7 @@ class Density:
         rest -= (rest @ span) @ span.T
         return Draws(
             self.centre,
-            np.hstack([moves, own - self.centre[scalars]]),
+            np.hstack([moves, parameters - self.centre[scalars]]),
             np.vstack([self.prior.weight_changes(self.directions), axes]),
             self.prior.weight_changes(rest),
             linear=True,

@@ -110,21 +110,25 @@ class Interpolant:
     def through(cls, x: Array, y: Array) -> "Interpolant":
         mean, root = x.mean(axis=0), np.linalg.cholesky(np.atleast_2d(np.cov(x.T)))
         whitening = np.linalg.inv(root).T / 3
-        own = cls(mean, whitening, (x - mean) @ whitening, y)
-        rows = own._features(x, np)
+        emulator = cls(mean, whitening, (x - mean) @ whitening, y)
+        rows = emulator._features(x, np)
         tail = rows[:, len(x) :]
         matrix = np.block([[rows], [tail.T, np.zeros((tail.shape[1],) * 2)]])
         matrix[np.diag_indices(len(x))] -= (
             1e-9  # the solutions are exact only to the solver's limit
         )
-        own.weights = np.linalg.solve(matrix, np.vstack([y, np.zeros((tail.shape[1], y.shape[1]))]))
-        return own
+        emulator.weights = np.linalg.solve(
+            matrix, np.vstack([y, np.zeros((tail.shape[1], y.shape[1]))])
+        )
+        return emulator
 
     def _features(self, x: Any, xp: Any) -> Any:
         """`xp` is NumPy, or TensorFlow's functions under its names."""
         x = (x - self.mean) @ self.whitening
         squares = xp.sum((x[:, None] - self.centres) ** 2, axis=2)
-        one, other = (np.eye(len(self.mean))[:, own] for own in np.triu_indices(len(self.mean)))
+        one, other = (
+            np.eye(len(self.mean))[:, indices] for indices in np.triu_indices(len(self.mean))
+        )
         columns = [
             squares**2 * xp.sqrt(squares + 1e-30),
             0 * x[:, :1] + 1,
@@ -168,15 +172,15 @@ class EmulatedDensity:
         exact, count, ratio = self._exact, len(self._mean), -np.inf
         moves, slopes = exact.inside(self._mean + w[:, :count] @ self._root.T)[:2]
         values, accepted = np.tile(exact.centre, (len(w), 1)), np.zeros(len(w), bool)
-        for index, own in enumerate(w):
+        for index, draw in enumerate(w):
             start, new = self._interpolant(moves[None, index], np)[0, self._loose.sum() :], -np.inf
             with np.errstate(all="ignore"):
                 if found := exact.solved(moves[index], start):
                     z, values[index], r, _ = found
-                    new = self.noise.log_likelihood(r, own[count:], np) - z @ z / 2
-                    new += np.log(slopes[index]).sum() - self._log_density(own, np)
+                    new = self.noise.log_likelihood(r, draw[count:], np) - z @ z / 2
+                    new += np.log(slopes[index]).sum() - self._log_density(draw, np)
             # The draw itself seeds its step, so that a longer run begins with the same draws.
-            if new - np.log((zlib.crc32(own.tobytes()) + 0.5) / 2**32) > ratio:
+            if new - np.log((zlib.crc32(draw.tobytes()) + 0.5) / 2**32) > ratio:
                 ratio, accepted[index] = new, True
         kept = standing(accepted)
         w[:] = w[kept]

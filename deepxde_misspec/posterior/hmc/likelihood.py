@@ -32,10 +32,12 @@ class NoiseLevels:
         # From here on, arrays have a row for each model.
         self._sigma = np.array([model.state.sigma(self.blocks) for model in self.models])
         found = [whitening_of(self.blocks, model.state.memory) for model in self.models]
-        self._weights = np.array([own.weights for own in found]).swapaxes(0, 1)
+        self._weights = np.array([model.weights for model in found]).swapaxes(0, 1)
         self._previous = np.arange(space.size)
-        for own in found:
-            self._previous = np.where(np.isfinite(own.decay), own.previous, self._previous)
+        for error_model in found:
+            self._previous = np.where(
+                np.isfinite(error_model.decay), error_model.previous, self._previous
+            )
         columns = {index: column for column, pool in enumerate(self.pools) for index in pool}
         special = [
             block.estimated or block.likelihood is not NORMAL or self._is_serial(block)
@@ -48,8 +50,8 @@ class NoiseLevels:
         return bool(self._weights[1][:, block.rows].any())
 
     def _log_factor(self, w: Any, column: int) -> Any:
-        own, least = self.widths[column] * w, self._least[column]
-        return np.log(least) + abs(own - np.log(least)) if least else own
+        log_level, least = self.widths[column] * w, self._least[column]
+        return np.log(least) + abs(log_level - np.log(least)) if least else log_level
 
     def draws(self, w: Array, r: Array | None, rng: np.random.Generator) -> dict[str, Array]:
         """The levels for rows of these entries of w. The residuals `r` tell the models apart."""
@@ -58,8 +60,8 @@ class NoiseLevels:
             factors[:, pool] = np.exp(self._log_factor(w[:, [column]], column))
         if r is None or len(self.models) == 1:
             return noise_draws(self._space, self.models[0].state, factors)
-        for own, residuals, factor in zip(w, r, factors):
-            chances = softmax(self._by_model(residuals, own, np))
+        for draw, residuals, factor in zip(w, r, factors):
+            chances = softmax(self._by_model(residuals, draw, np))
             state = self.models[rng.choice(len(chances), p=chances)].state
             parts.append(noise_draws(self._space, state, factor[None]))
         return joined_noise(parts, [1] * len(parts))
@@ -73,7 +75,9 @@ class NoiseLevels:
 
     def _by_model(self, r: Any, w: Any, xp: Any) -> Any:
         logs = [self._log_factor(w[column], column) for column in range(self.size)]
-        total = -xp.sum((r * self._plain) ** 2) / 2 - sum((own / 2) ** 2 / 2 for own in logs)
+        total = -xp.sum((r * self._plain) ** 2) / 2 - sum(
+            (logarithm / 2) ** 2 / 2 for logarithm in logs
+        )
         total = total + self._priors
         for block, column in self._special:
             level = self._sigma[:, block.rows] * (1.0 if column is None else xp.exp(logs[column]))
@@ -86,8 +90,10 @@ class NoiseLevels:
         return total
 
     def _innovations(self, block: Any, d: Any, xp: Any) -> Any:
-        own, before = self._weights[:, :, block.rows]
-        return own * d + before * xp.take(d, self._previous[block.rows] - block.rows.start, axis=1)
+        current, before = self._weights[:, :, block.rows]
+        return current * d + before * xp.take(
+            d, self._previous[block.rows] - block.rows.start, axis=1
+        )
 
     def likelihood(self, r: Array, w: Array) -> tuple[float, Array, Array]:
         """The same on arrays, with its gradients by the residuals and by w."""
@@ -118,8 +124,8 @@ class NoiseLevels:
 
 def sampled_models(fit: Fit) -> list[ErrorModel]:
     """The error models that one set of chains can cover: those that differ only in correlation."""
-    own = ErrorModel(family_of(fit.space, fit.state), fit.space, fit.state, 0.0)
+    fitted = ErrorModel(family_of(fit.space, fit.state), fit.space, fit.state, 0.0)
     if (mixture := mixture_of(fit)) is None or any(block.forced for block in fit.space.blocks):
-        return [own]
+        return [fitted]
     unforced = [m for m in mixture.models if not any(b.forced for b in m.space.blocks)]
-    return [replace(m, prior=m.prior or 1e-3) for m in unforced if m.weight > 1e-3] or [own]
+    return [replace(m, prior=m.prior or 1e-3) for m in unforced if m.weight > 1e-3] or [fitted]

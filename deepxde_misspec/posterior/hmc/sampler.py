@@ -78,7 +78,7 @@ def sampled_chains(
     r_hat, ess = mixing(np.array([chain[: min(lengths)] for chain in by_chain]))
     diagnostics = replace(diagnostics, r_hat=r_hat, ess=ess)
     doubts = mixing_doubts(
-        diagnostics, min(own.mean() for own in np.split(acceptance, np.cumsum(lengths)[:-1]))
+        diagnostics, min(window.mean() for window in np.split(acceptance, np.cumsum(lengths)[:-1]))
     )
     unsampled = _unsampled_doubts(run.fit, sampled)
     if run.interrupted:

@@ -100,12 +100,13 @@ class SolvedDensity:
         sizes = [run.space.mesh.size for run in space.runs]
         self._units = np.repeat([run.space.unit for run in space.runs], sizes)
         self._weight_changes = self.prior.weight_changes(self.directions)
-        own = self.directions[:, self.prior.scalars]
+        of_scalars = self.directions[:, self.prior.scalars]
         # The shortest move of w that changes each parameter's entry of z by one.
         self._follow = (
-            np.linalg.pinv(own / np.linalg.norm(own, axis=0)) / np.linalg.norm(own, axis=0)[:, None]
+            np.linalg.pinv(of_scalars / np.linalg.norm(of_scalars, axis=0))
+            / np.linalg.norm(of_scalars, axis=0)[:, None]
         )
-        self._softness = _SOFTNESS * np.linalg.norm(own, axis=0)
+        self._softness = _SOFTNESS * np.linalg.norm(of_scalars, axis=0)
         seen = resolution(self.space, self.state) or self.state.tolerance / 10
         self._close = max(min(_CLOSE * seen, 1e-4), 30 * self.space.epsilon)
         self._solve = self._factorised(self.centre)
@@ -123,9 +124,9 @@ class SolvedDensity:
     def draws(self, w: Array, rng: np.random.Generator) -> Draws:
         """The values for some rows of w."""
         moves, solved = np.zeros((len(w), len(self.centre))), np.zeros(len(w), bool)
-        for index, own in enumerate(self.inside(w[:, : len(self.directions)])[0]):
+        for index, draw in enumerate(self.inside(w[:, : len(self.directions)])[0]):
             repeated = index and np.array_equal(w[index], w[index - 1])
-            if not repeated and (found := self.solved(own)):
+            if not repeated and (found := self.solved(draw)):
                 moves[index], solved[index] = found[1] - self.centre, True
         return self.as_draws(moves[standing(solved)])
 
@@ -153,8 +154,8 @@ class SolvedDensity:
         return xp.sum(moves * (half + directions @ z), axis=1) + z @ z / 2
 
     def _factorised(self, values: Array) -> Callable:
-        own = [run.space.by_coefficients(values[run.indices]) for run in self.space.runs]
-        rows = sparse.csr_array(sparse.block_diag(own))[self._constrained] * self._gains
+        by_run = [run.space.by_coefficients(values[run.indices]) for run in self.space.runs]
+        rows = sparse.csr_array(sparse.block_diag(by_run))[self._constrained] * self._gains
         return _solver(sparse.vstack([rows, self._free], "csr"))
 
     def _pullback(self, values: Array) -> Callable[[Array, bool], Array]:
@@ -162,8 +163,8 @@ class SolvedDensity:
 
         def gradient(seeds: Array, everything: bool) -> Array:
             found = np.zeros(len(values))
-            for run, own in maps:
-                found[run.indices] += own(seeds[run.rows], everything)
+            for run, run_map in maps:
+                found[run.indices] += run_map(seeds[run.rows], everything)
             return found
 
         return gradient
@@ -211,8 +212,8 @@ class SolvedDensity:
                 z, values, r, solve = found
                 value, by_r, by_noise = self.noise.likelihood(r, w[len(self.directions) :])
                 gradient = self._adjoint(z, values, by_r, solve)
-                own = self.directions[:, self.prior.scalars]
-                gradient += own @ ((slope - 1) * (self._follow @ gradient) + bend / slope)
+                of_scalars = self.directions[:, self.prior.scalars]
+                gradient += of_scalars @ ((slope - 1) * (self._follow @ gradient) + bend / slope)
                 return np.array(value - z @ z / 2 + np.log(slope).sum()), np.r_[gradient, by_noise]
         return np.array(-np.inf), np.zeros(self.size)
 

@@ -53,7 +53,7 @@ def run(
         # A file keeps an array's values but not its strides, on which rounding depends. In one
         # order, a resumed run and a run elsewhere have the very draws of an unbroken one.
         shared = kind.prepare(fit, options)
-        job = TaskSet(fit, {name: np.array(own, order="C") for name, own in shared.items()})
+        job = TaskSet(fit, {name: np.array(array, order="C") for name, array in shared.items()})
     with ExitStack() as stack:
         header = {"settings": settings, "report": report_header(job.fit.report)}
         save = saver(checkpoint, "checkpoint", job.states, lambda: (header, job.packed()))

@@ -69,8 +69,8 @@ class Draws:
     def at(self, rows: Array) -> "Draws":
         """Some of them."""
         changes = self.changes[rows] if len(self.changes) else self.changes
-        own = {name: getattr(self, name)[rows] for name in DRAWN}
-        return replace(self, changes=changes, **own)
+        picked = {name: getattr(self, name)[rows] for name in DRAWN}
+        return replace(self, changes=changes, **picked)
 
     def spaced(self, count: int) -> "Draws":
         """At most so many, from all parts of any chains."""

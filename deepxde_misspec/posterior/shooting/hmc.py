@@ -62,16 +62,18 @@ class Chains:
 
     def gaussian(self, model: int, levels: Array) -> tuple[Array, Array]:
         """Laplace's mean and Cholesky factor under these errors, for the z that are off bounds."""
-        own, point, free = self.fit.models[model], self.fit.point, ~self.at_bounds
+        linearised, point, free = self.fit.models[model], self.fit.point, ~self.at_bounds
         if model not in self._gaussians:
-            deviations = (own.deviations / point.slopes)[free]
-            correlation = (own.covariance / np.outer(own.deviations, own.deviations))[free][:, free]
-            mean = (point.z + own.shift / point.slopes)[free]
+            deviations = (linearised.deviations / point.slopes)[free]
+            correlation = (
+                linearised.covariance / np.outer(linearised.deviations, linearised.deviations)
+            )[free][:, free]
+            mean = (point.z + linearised.shift / point.slopes)[free]
             self._gaussians[model] = mean, deviations[:, None] * cholesky(correlation)
         mean, root = self._gaussians[model]
         # A term's weights mostly keep their prior, whatever the noise.
         scales = not len(self.fit.problem.terms)
-        return mean, root * np.exp(np.log(levels / own.errors.levels).mean() * scales)
+        return mean, root * np.exp(np.log(levels / linearised.errors.levels).mean() * scales)
 
     def __call__(self, number: int, state: Arrays) -> Arrays:
         """A state has the tuning, and for each transition the position and ArviZ's statistics."""
@@ -88,7 +90,9 @@ class Chains:
                     | {"spreads": here.spreads, "effects": chain.drawn_effects()}
                 )
         new = {name: np.array([row[name] for row in rows]) for name in rows[0]}
-        whole = {n: np.concatenate([state[n], own]) if state else own for n, own in new.items()}
+        whole = {
+            n: np.concatenate([state[n], drawn]) if state else drawn for n, drawn in new.items()
+        }
         return whole | {"done": np.array(done + _BATCH), "tuning": chain.tuning}
 
 
@@ -114,10 +118,14 @@ class _Chain:
         drawn = self.density.transform.inverse(self.pilot.values[row])
         starts = (centre + (drawn - centre) * share for share in (1, 0.3, 0.1, 0.01, 0))
         spreads = self.pilot.spreads[row]
-        positions = [own for start in starts if (own := self._at(start, model, levels, spreads))]
+        positions = [
+            position for start in starts if (position := self._at(start, model, levels, spreads))
+        ]
         # In a curved valley a Gaussian draw may lie far up the wall.
         return next(
-            own for own in positions if own.cost < positions[-1].cost + 10 + 2 * len(centre)
+            position
+            for position in positions
+            if position.cost < positions[-1].cost + 10 + 2 * len(centre)
         )
 
     def _at(
@@ -204,10 +212,12 @@ class _Chain:
                 turned = excesses[-1] > _DIVERGED or _turns([leaf[1] for leaf in leaves])
             if turned:
                 break
-            own = -np.array(excesses[-len(leaves) :])
-            if self.rng.exponential() > weight - special.logsumexp(own):
-                self.position = leaves[self.rng.choice(len(own), p=special.softmax(own))][0]
-            weight, ends[side] = np.logaddexp(weight, special.logsumexp(own)), leaves[-1]
+            log_weights = -np.array(excesses[-len(leaves) :])
+            if self.rng.exponential() > weight - special.logsumexp(log_weights):
+                self.position = leaves[
+                    self.rng.choice(len(log_weights), p=special.softmax(log_weights))
+                ][0]
+            weight, ends[side] = np.logaddexp(weight, special.logsumexp(log_weights)), leaves[-1]
             summed = summed + np.sum([leaf[1] for leaf in leaves], axis=0)
             if turned := min(summed @ end[1] for end in ends.values()) < 0:
                 break
@@ -227,7 +237,7 @@ class _Chain:
         z, free = old.point.z.copy(), ~self._chains.at_bounds
         if self.rng.random() < 0.5 and len(models) > 1:  # else they stay, which suits a bent valley
             (mean, root), (new_mean, new_root) = (
-                self._chains.gaussian(*own) for own in ((old.model, old.levels), (model, levels))
+                self._chains.gaussian(*pair) for pair in ((old.model, old.levels), (model, levels))
             )
             z[free] = new_mean + new_root @ linalg.solve_triangular(
                 root, z[free] - mean, lower=True, check_finite=False

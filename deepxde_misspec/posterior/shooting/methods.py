@@ -117,8 +117,8 @@ def _gathered(
     pilot: Draws, states: list[Arrays], kept: slice, values_of: Callable[[Arrays], Any]
 ) -> Draws:
     values = np.concatenate([values_of(state)[kept] for state in states])
-    own = {n: np.concatenate([state[n][kept] for state in states]) for n in DRAWN[1:]}
-    return replace(pilot, values=values, changes=values[:0], **own)
+    joined = {n: np.concatenate([state[n][kept] for state in states]) for n in DRAWN[1:]}
+    return replace(pilot, values=values, changes=values[:0], **joined)
 
 
 class _Job:

@@ -52,8 +52,8 @@ class IntegratedPosterior(Posterior):
             names = {} if run is None else statement.names_in(run)
             known = {*statement.problem.reported, *(sensor.name for sensor in problem.sensors)}
             return {
-                names.get(n, n): own
-                for n, own in every.items()
+                names.get(n, n): samples
+                for n, samples in every.items()
                 if n in names or run is None or n not in known
             }
 
@@ -64,10 +64,12 @@ class IntegratedPosterior(Posterior):
         )
         spreads = zip((problem.parameters[i] for i in problem.varying), draws.spreads.T)
         self.variation = named(
-            {p.name: Samples(own, _bounds=_POSITIVE) for p, own in spreads if not p.hidden}
+            {p.name: Samples(spread, _bounds=_POSITIVE) for p, spread in spreads if not p.hidden}
         )
         levels = zip(problem.sensors, noise_levels(objective, draws.levels).T)
-        self.noise = named({sensor.name: Samples(own, _bounds=_POSITIVE) for sensor, own in levels})
+        self.noise = named(
+            {sensor.name: Samples(level, _bounds=_POSITIVE) for sensor, level in levels}
+        )
         times = Samples(draws.correlation_times[draws.models], _bounds=_POSITIVE)
         self.correlation_time = named({s.name: times for s in problem.sensors if s.correlated})
         forces = np.array(
@@ -75,10 +77,10 @@ class IntegratedPosterior(Posterior):
         )
         self.process_noise = {
             statement.force_name(index): Samples(
-                own[draws.models] * draws.noise_factors, _bounds=_POSITIVE
+                force[draws.models] * draws.noise_factors, _bounds=_POSITIVE
             )
-            for index, own in enumerate(forces.T)
-            if own.any()
+            for index, force in enumerate(forces.T)
+            if force.any()
         }
 
     def _values(self) -> Array:
@@ -226,7 +228,9 @@ class IntegratedPosterior(Posterior):
     def terms_along_the_fit(self, count: int) -> list[Array]:
         """The draws of each term, at so many of the inputs that it had."""
         every = [self.solution.inputs(i) for i in range(len(self.solved.fit.problem.terms))]
-        return [self.term_at(i, own[:: -(-len(own) // count)]) for i, own in enumerate(every)]
+        return [
+            self.term_at(i, inputs[:: -(-len(inputs) // count)]) for i, inputs in enumerate(every)
+        ]
 
     def function(self, target: Any = None) -> Callable[..., Samples]:
         indices = self.terms_named(target)
@@ -246,18 +250,18 @@ class IntegratedPosterior(Posterior):
         fit, few, found = self.solved.fit, self.spaced(200), []
         for index, (run, rows) in enumerate(zip(fit.problem.runs, fit.objective.integrator.rows)):
             for place in np.unique(run.sensors).tolist() if self.run in (None, index) else ():
-                sensor, own = fit.problem.sensors[place], run.sensors == place
-                fitted, curve = fit.point.predictions.values[rows][own], None
-                if run.windows is None or not run.windows[own].any():
-                    fitted = self.solved.at(index, run.times[own], [sensor.reading])[:, 0]
+                sensor, taken = fit.problem.sensors[place], run.sensors == place
+                fitted, curve = fit.point.predictions.values[rows][taken], None
+                if run.windows is None or not run.windows[taken].any():
+                    fitted = self.solved.at(index, run.times[taken], [sensor.reading])[:, 0]
                     curve = partial(_curve, few.part(index), sensor.reading)
                 labels = self.solved.statement.labels(index, place)
                 found.append(
                     FittedSet(
                         *labels,
                         (fit.problem.time,),
-                        run.times[own, None],
-                        run.values[own],
+                        run.times[taken, None],
+                        run.values[taken],
                         fitted,
                         curve,
                     )
@@ -276,9 +280,9 @@ class IntegratedPosterior(Posterior):
             "process noise": self.process_noise,
         }
         return self.parameters | {
-            f"{label} of {name}": own
+            f"{label} of {name}": samples
             for label, group in groups.items()
-            for name, own in group.items()
+            for name, samples in group.items()
         }
 
     def to_arviz(self, x: Any = None) -> Any:
@@ -290,13 +294,15 @@ class IntegratedPosterior(Posterior):
             for n, s in self._quantities().items()
             if n in self.parameters or np.ptp(s.draws)
         }
-        for column, own in enumerate(self.problem.parameters[i] for i in self.problem.varying):
-            for index, run in enumerate(self.problem.runs * (self.run is None and not own.hidden)):
-                draws[f"{run.name}/{own.name}"] = self.draws.effects[:, index, column]
+        for column, unknown in enumerate(self.problem.parameters[i] for i in self.problem.varying):
+            for index, run in enumerate(
+                self.problem.runs * (self.run is None and not unknown.hidden)
+            ):
+                draws[f"{run.name}/{unknown.name}"] = self.draws.effects[:, index, column]
         if x is not None or not draws:
             x = reached(self.problem.runs[self.index], 100) if x is None else x
             found = np.moveaxis(self.predict(x).draws, 2, 0)
-            fields = {state.name: own for state, own in zip(self.problem.states, found)}
+            fields = {state.name: path for state, path in zip(self.problem.states, found)}
             points = {self.problem.time: np.ravel(x)}
         statistics = dict(self._statistics)
         count = len(next(iter((draws | fields).values())))
@@ -342,19 +348,19 @@ class IntegratedPosterior(Posterior):
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
         shown: dict[bytes, list[Any]] = {}  # what several sensors share stands once
-        for name, own in self._quantities().items():
+        for name, samples in self._quantities().items():
             if name in self.parameters:
-                shown[name.encode()] = [own, name]
-            elif np.mean(own.draws > 0) > 0.5 and np.ptp(own.draws):
-                shown.setdefault(own.draws.tobytes(), [own]).append(name)
+                shown[name.encode()] = [samples, name]
+            elif np.mean(samples.draws > 0) > 0.5 and np.ptp(samples.draws):
+                shown.setdefault(samples.draws.tobytes(), [samples]).append(name)
         rows = [("unknown", "mean", "std", "95% interval")] + [
             (
                 name + f" and {len(more)} more" * bool(more),
-                number(own.mean),
-                number(own.std),
-                " to ".join(map(number, own.interval())),
+                number(samples.mean),
+                number(samples.std),
+                " to ".join(map(number, samples.interval())),
             )
-            for own, name, *more in shown.values()
+            for samples, name, *more in shown.values()
         ]
         (headline, notes), report = summary_of(self.diagnostics), self.solved.report
         notes = [*errors_in_words(report), *report.notes, *notes]

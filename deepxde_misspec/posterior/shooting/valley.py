@@ -27,7 +27,7 @@ def along_the_valley(fit: ShootingFit, draws: Draws) -> Draws:
         if row == _PROBES and np.array_equal(values, draws.values):
             return draws
         found = (_settled(fit, drawn, change, share) for share in _SHARES)
-        values[row] = next((own for own in found if own is not None), drawn)
+        values[row] = next((draw for draw in found if draw is not None), drawn)
     if np.array_equal(values, draws.values):
         return draws
     # The smoother is linear in the changes. Without it, each draw can be solved as it is.

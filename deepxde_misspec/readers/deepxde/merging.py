@@ -40,7 +40,7 @@ class Merger:
     """
 
     def __init__(self, stated: Mapping[str, Stated]) -> None:
-        self.names, self.joints = list(stated), [own.joint for own in stated.values()]
+        self.names, self.joints = list(stated), [entry.joint for entry in stated.values()]
         first = self.joints[0]
         if any(_layout(joint) != _layout(first) for joint in self.joints):
             raise NotIntegrable
@@ -71,8 +71,14 @@ class Merger:
         leaves, rows = [dict[int, Node]() for _ in stated], dict[Any, int]()
         for key, ((run, name), *_) in owners.items():
             every = [joint.parameters.get(name) for joint in self.joints]
-            alike = len({_limits(own) for own in every}) == 1 and None not in map(_limits, every)
-            apart = len(stated) > 1 and alike and all(len(owners[id(own)]) == 1 for own in every)
+            alike = len({_limits(parameter) for parameter in every}) == 1 and None not in map(
+                _limits, every
+            )
+            apart = (
+                len(stated) > 1
+                and alike
+                and all(len(owners[id(parameter)]) == 1 for parameter in every)
+            )
             whole = f"{self.names[run]}/{name}" if uses[name] > 1 else name
             if (row := name if apart else key) not in rows:
                 rows[row], own = len(self._parameters), every[run]
@@ -102,7 +108,10 @@ class Merger:
     def problem(self) -> Problem:
         first, readers = self.joints[0], self.readers
         times, starts = zip(*(reader.initial_values() for reader in readers))
-        residuals = [self.merged(own) for own in zip(*(reader.residuals for reader in readers))]
+        residuals = [
+            self.merged(of_each_run)
+            for of_each_run in zip(*(reader.residuals for reader in readers))
+        ]
         every = iter(self._starts(starts))
         states = tuple(
             State(name, residual, tuple(next(every) for _ in range(order)))
@@ -111,15 +120,20 @@ class Merger:
         sensors, pools, measured = list[Sensor](), dict[int, int](), list[list[tuple[int, Any]]]()
         for run, reader in enumerate(readers):
             measured.append([])
-            for place, own in reader.measurements.items():
-                label = condition_name(place, own)
+            for place, observations in reader.measurements.items():
+                label = condition_name(place, observations)
                 whole = f"{self.names[run]}/{label}" if self.names[run] else label
                 sensor = sensor_of(
-                    whole, reader.reading_of(own), own.errors, isinstance(own.noise, str)
+                    whole,
+                    reader.reading_of(observations),
+                    observations.errors,
+                    isinstance(observations.noise, str),
                 )
-                pool = own.errors.shared and pools.setdefault(id(own.errors.shared), len(pools))
+                pool = observations.errors.shared and pools.setdefault(
+                    id(observations.errors.shared), len(pools)
+                )
                 self.called[run][whole] = label
-                measured[-1].append((len(sensors), own))
+                measured[-1].append((len(sensors), observations))
                 sensors.append(replace(sensor, pool=pool))
                 self.sets.append((run, place))
         terms = (*self._functions(residuals, sensors), *self._discrepancies())
@@ -171,7 +185,7 @@ class Merger:
         variables = [derivative(i, n) for i, order in enumerate(orders) for n in range(order)]
         free = [dict[Node, Node]() for _ in given]
         for x in variables:
-            lacking = [run for run, own in enumerate(given) if x not in own]
+            lacking = [run for run, held in enumerate(given) if x not in held]
             name = f"initial {outputs[x.data[0]]}" + "'" * x.data[1][0]
             for runs in [lacking] if len(lacking) == len(given) else [[run] for run in lacking]:
                 label = name if runs == lacking else f"{self.names[runs[0]]}/{name}"
@@ -181,8 +195,8 @@ class Merger:
                 for run in runs:
                     free[run][x] = parameter(len(self._parameters) - 1)
         every = [
-            substituted([known.get(x, x) for x in variables], own)
-            for known, own in zip(given, free)
+            substituted([known.get(x, x) for x in variables], replacements)
+            for known, replacements in zip(given, free)
         ]
         return list(map(self.merged, zip(*every)))
 
@@ -193,10 +207,10 @@ class Merger:
         }
         calls = nodes_of([*residuals, *(sensor.reading for sensor in sensors)], "function")
         for index, function in enumerate(first.functions):
-            own = next((node for node in calls if node.data == index), None)
-            if own is None or not _is_default(network_of(function)):
+            call = next((node for node in calls if node.data == index), None)
+            if call is None or not _is_default(network_of(function)):
                 raise NotIntegrable
-            labels = tuple(known.get(node, f"a{i}") for i, node in enumerate(own.args))
+            labels = tuple(known.get(node, f"a{i}") for i, node in enumerate(call.args))
             bounds = function.lower, function.upper
             terms.append(Term(function.name, labels, bounds=bounds, guess=function.initial))
         return terms
@@ -204,18 +218,27 @@ class Merger:
     def _discrepancies(self) -> list[Term]:
         """None of them if one is a network, or is not shared. `check` needs only their inputs."""
         every, terms = [joint.corrections for joint in self.joints], []
-        if any(kind != "equation" for own in every for c in own for kind, _ in c.targets):
+        if any(
+            kind != "equation"
+            for corrections in every
+            for c in corrections
+            for kind, _ in c.targets
+        ):
             raise NotIntegrable
-        shared = all([c.origin for c in own] == [c.origin for c in every[0]] for own in every)
+        shared = all(
+            [c.origin for c in corrections] == [c.origin for c in every[0]] for corrections in every
+        )
         shared &= len(every) == 1 or all(c.origin is not None for c in every[0])
         plain = all(_is_default(c.term) and not (c.penalty or c.orthogonal) for c in every[0])
         self.is_whole = shared and plain and sum(c.auto for c in every[0]) <= 1
-        if not shared and any(not (c.of_coordinates or c.auto) for own in every for c in own):
+        if not shared and any(
+            not (c.of_coordinates or c.auto) for corrections in every for c in corrections
+        ):
             raise NotIntegrable
         for index, correction in enumerate(every[0] if shared else ()):
             columns = [
-                r.bound(r.readings.columns(own[index].inputs))
-                for r, own in zip(self.readers, every)
+                r.bound(r.readings.columns(corrections[index].inputs))
+                for r, corrections in zip(self.readers, every)
             ]
             terms += _terms_of(
                 correction, list(map(self.merged, zip(*columns))), len(self.readers[0].orders)
@@ -227,10 +250,16 @@ class Merger:
             raise NotIntegrable
 
         def column(of: Any) -> Array:
-            return np.concatenate([np.broadcast_to(of(i, own), len(own.points)) for i, own in sets])
+            return np.concatenate(
+                [np.broadcast_to(of(i, measured), len(measured.points)) for i, measured in sets]
+            )
 
-        times = column(lambda _, own: own.points[:, 0]).astype(float)
-        windows = column(lambda _, own: 0.0 if getattr(own, "window", None) is None else own.window)
+        times = column(lambda _, measured: measured.points[:, 0]).astype(float)
+        windows = column(
+            lambda _, measured: (
+                0.0 if getattr(measured, "window", None) is None else measured.window
+            )
+        )
         reader, first = self.readers[run], float(np.min(times - windows))
         slack = 1e-6 * (reader.high - reader.low)
         if (
@@ -245,15 +274,17 @@ class Merger:
             start,
             np.maximum(times, start),
             column(lambda index, _: index),
-            column(lambda _, own: own.values.numpy()[:, 0]).astype(float),
-            column(lambda _, own: 1.0 if isinstance(own.noise, str) else own.noise).astype(float),
+            column(lambda _, measured: measured.values.numpy()[:, 0]).astype(float),
+            column(
+                lambda _, measured: 1.0 if isinstance(measured.noise, str) else measured.noise
+            ).astype(float),
             (
                 *reader.logs,
                 *(Log(np.zeros(1), np.array([constant[run]])) for constant in self._constants),
             ),
             windows if windows.any() else None,
             (reader.low, reader.high),
-            column(lambda _, own: own.errors.rows),
+            column(lambda _, measured: measured.errors.rows),
         )
         return found.part(np.lexsort((found.values, found.sensors, found.times)))
 
@@ -264,11 +295,11 @@ def _layout(joint: Joint) -> Any:
     return joint.coordinates, joint.outputs, signal, joint.functions, joint.forced_equations
 
 
-def _limits(own: Any) -> tuple[float, float] | None:
+def _limits(parameter: Any) -> tuple[float, float] | None:
     """None for what cannot share a row with others."""
-    if own is None or getattr(own, "prior", None) is not None:
+    if parameter is None or getattr(parameter, "prior", None) is not None:
         return None
-    return getattr(own, "lower", -np.inf), getattr(own, "upper", np.inf)
+    return getattr(parameter, "lower", -np.inf), getattr(parameter, "upper", np.inf)
 
 
 def _is_default(net: Any) -> bool:

@@ -54,12 +54,14 @@ class RunReader:
             for condition in data.bcs
             if type(condition) in _AT_POINTS and getattr(condition, "noise", None) is None
         ]
-        if any(np.ptp(own.points) for own in exact):  # exact values along the way are constraints
+        if any(
+            np.ptp(condition.points) for condition in exact
+        ):  # exact values along the way are constraints
             raise NotIntegrable
         self.residuals = self.bound(self.readings.equation())
         jets = [node.data for node in nodes_of(self.residuals, "jet")]
         self.orders = [
-            max((order for own, (order,) in jets if own == state), default=0)
+            max((order for component, (order,) in jets if component == state), default=0)
             for state in range(joint.component_count)
         ]
         if not all(self.orders):
@@ -99,7 +101,11 @@ class RunReader:
     def measurements(self) -> dict[int, Any]:
         """The conditions that have noise, by their places."""
         every = enumerate(self.joint.data.bcs)
-        return {index: own for index, own in every if getattr(own, "noise", None) is not None}
+        return {
+            index: condition
+            for index, condition in every
+            if getattr(condition, "noise", None) is not None
+        }
 
     def reading_of(self, condition: Any) -> Node:
         """What a condition compares with its values."""
@@ -116,19 +122,19 @@ class RunReader:
     def initial_values(self) -> tuple[float | None, dict[Node, Node]]:
         """Their time, and the expression of each that is given. It may hold those that are not."""
         found = [
-            own
+            held
             for i, bc in enumerate(self.joint.data.bcs)
             if i not in self.measurements
-            for own in self._held(bc)
+            for held in self._held(bc)
         ]
-        found += [(self.low, own) for own in self._held_by_transform()]
+        found += [(self.low, held) for held in self._held_by_transform()]
         if not found:
             return None, {}
         times = [time for time, _ in found]
         if np.ptp(times) > 1e-6 * (self.high - self.low):
             raise NotIntegrable
         variables = [derivative(i, n) for i, order in enumerate(self.orders) for n in range(order)]
-        return times[0], _solved([own for _, own in found], variables, times[0])
+        return times[0], _solved([held for _, held in found], variables, times[0])
 
     def _held(self, condition: Any) -> list[tuple[float, Node]]:
         """The times at which an exact condition holds, each with its residual."""
@@ -178,7 +184,7 @@ def _solved(conditions: list[Node], variables: list[Node], time: float) -> dict[
     for condition in dict.fromkeys(substituted(conditions, {TIME: constant(time)})):
         residual = substituted([condition], known)[0]
         present = nodes_of([residual], "jet")
-        slopes = [own[0] for own in partial_derivatives([residual], present)]
+        slopes = [slope[0] for slope in partial_derivatives([residual], present)]
         linear = [(x, s) for x, s in zip(present, slopes) if s != ZERO and not nodes_of([s], "jet")]
         if not linear or not set(present) <= set(variables) or nodes_of([residual], "function"):
             raise NotIntegrable

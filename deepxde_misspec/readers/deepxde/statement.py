@@ -73,13 +73,13 @@ class ModelStatement(Statement):
         return self._merger.called[run]
 
     def labels(self, run: int, sensor: int) -> tuple[str, str, str | None, str, int]:
-        own, (_, place) = self.problem.sensors[sensor], self._merger.sets[sensor]
+        stated, (_, place) = self.problem.sensors[sensor], self._merger.sets[sensor]
         outputs = dict(zip(self.problem.outputs, (state.name for state in self.problem.states)))
-        name, output = self.problem.runs[run].name, outputs.get(own.reading)
+        name, output = self.problem.runs[run].name, outputs.get(stated.reading)
         named = getattr(self._merger.joints[run].data.bcs[place], "name", None) or output is None
         return (
-            own.name,
-            own.name if named else f"{name}/{output}".removeprefix("/"),
+            stated.name,
+            stated.name if named else f"{name}/{output}".removeprefix("/"),
             output,
             name,
             place,
@@ -120,7 +120,7 @@ class ModelStatement(Statement):
                 reader.bound(reading) for reader, reading in zip(self._merger.readers, readings)
             ]
             orders = self._merger.readers[0].orders
-            if all(own == every[0] for own in every) and all(
+            if all(other == every[0] for other in every) and all(
                 node.data[1][0] < orders[node.data[0]] for node in nodes_of(every[0], "jet")
             ):
                 return dict(zip(readings[0].columns, every[0]))
@@ -244,8 +244,8 @@ class ModelStatement(Statement):
         graph = by_tensorflow(joint, partial(joint.columns_of, operator), x, derivative_in_draw)
         before, found = [(v, v.numpy()) for v, _ in self.assignments(values[0])], []
         try:
-            for draw, own in enumerate(values):  # noqa: B007
-                for variable, value in self.assignments(own):
+            for draw, row in enumerate(values):  # noqa: B007
+                for variable, value in self.assignments(row):
                     variable.assign(self.real(value))
                 found.append(np.hstack(graph()))
         finally:
@@ -256,8 +256,8 @@ class ModelStatement(Statement):
     def by_collocation(self, problem: Problem, seed: int) -> Any:
         stated = self.problem
         then, now = (
-            [*(s.correlated for s in own.sensors), *(t.auto for t in own.terms)]
-            for own in (stated, problem)
+            [*(s.correlated for s in version.sensors), *(t.auto for t in version.terms)]
+            for version in (stated, problem)
         )
         return self._by_collocation(seed, then != now)
 
@@ -299,7 +299,7 @@ def _columns(
     def columns(x: Any, y: Any) -> list[Any]:
         if shapes is not None:
             found = joint.apply(operator, x, y)
-            shapes[0] = tf.nest.map_structure(lambda own: np.empty([0, *own.shape[1:]]), found)
+            shapes[0] = tf.nest.map_structure(lambda array: np.empty([0, *array.shape[1:]]), found)
         return joint.columns_of(operator, x, y)
 
     with suppress(NotIntegrable):

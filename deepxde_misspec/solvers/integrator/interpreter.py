@@ -108,9 +108,9 @@ def _expansion(registers: Array, first: int, second: int, third: int, weights: i
     last = registers[start:stop]
     for a in range(*_span(registers, first)):
         for b in range(*_span(registers, second)):
-            part, own = 0.0, registers[at:]
+            part, rest = 0.0, registers[at:]
             for k in range(len(last)):
-                part += own[k] * last[k]
+                part += rest[k] * last[k]
             total, at = total + registers[a] * registers[b] * part, at + len(last)
     return total
 
@@ -121,9 +121,9 @@ def _strip(registers: Array, strip: Array, row: Array, adding: int) -> None:
     last = registers[start:stop]
     for a in range(*_span(registers, strip[3])):
         for b in range(*_span(registers, strip[4])):
-            slope, own = registers[strip[2]] * registers[a] * registers[b], row[at:]
+            slope, rest = registers[strip[2]] * registers[a] * registers[b], row[at:]
             for k in range(len(last)):
-                own[k] = own[k] + slope * last[k] if adding else 0.0
+                rest[k] = rest[k] + slope * last[k] if adding else 0.0
             at += len(last)
 
 

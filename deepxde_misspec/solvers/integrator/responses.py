@@ -97,7 +97,7 @@ class Responses:
         system = self._integrator.system
         used, which = np.unique(run.sensors, return_inverse=True)
         readings = system.in_variables([self.problem.readings[index] for index in used])
-        slopes = [s for own in partial_derivatives(readings, system.variables) for s in own]
+        slopes = [s for slopes in partial_derivatives(readings, system.variables) for s in slopes]
         table = evaluated(self.problem, slopes, run, run.times, variables[None], values[None])[0]
         table = table.reshape(len(which), len(system.variables), len(used))
         return np.nan_to_num(table[np.arange(len(which)), :, which], posinf=0, neginf=0)
@@ -124,7 +124,7 @@ class Responses:
         """
         found, offset = np.zeros((self._integrator.rows[-1].stop, len(shares) * len(curves.T))), 0
         for index in runs:
-            chain, own = self._chains[index], found[self._integrator.rows[index]]
+            chain, of_run = self._chains[index], found[self._integrator.rows[index]]
             terms = curves[offset : offset + len(self.times[index])].reshape(-1, 2, len(curves.T))
             impulses = np.einsum("kiea,pe->kipa", chain.impulses, shares)
             offset += len(self.times[index])
@@ -133,9 +133,9 @@ class Responses:
                 for k in range(stop, end):
                     changes = chain.transitions[k] @ changes
                     changes += (impulses[k] @ terms[k]).reshape(changes.shape)
-                own[row], stop = chain.gradients[row] @ changes, end
+                of_run[row], stop = chain.gradients[row] @ changes, end
                 if chain.gains is not None:
-                    changes -= np.outer(chain.gains[row], own[row])
+                    changes -= np.outer(chain.gains[row], of_run[row])
         return self._windows(found) if self._windows else found
 
 

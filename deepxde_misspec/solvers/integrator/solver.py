@@ -184,8 +184,8 @@ class Integrator:
         system = self.system
         renamed = {TIME: -TIME} | {x: derivative(i) for i, x in enumerate(system.variables)}
         rates, starts = (
-            rewritten(own, lambda node, _: renamed.get(node))
-            for own in (system.rates, system.starts)
+            rewritten(nodes, lambda node, _: renamed.get(node))
+            for nodes in (system.rates, system.starts)
         )
         states = tuple(
             State(str(i), derivative(i, 1) + rate, (start,))

@@ -210,10 +210,10 @@ def _norm(stepper: Stepper, error: Array, width: int, h: float) -> float:
             largest = max(largest, abs(error[i, 0]) / (size + _FLOOR * peak))
         for j in range(1, min(width, 1 + len(stepper.scales))):
             if error[i, j]:
-                own = (
+                reach = (
                     max(abs(stepper.x[i, j]), abs(stepper.end[i, j])) + peak / stepper.scales[j - 1]
                 )
-                largest = max(largest, abs(error[i, j]) / own / _SLACK)
+                largest = max(largest, abs(error[i, j]) / reach / _SLACK)
     return largest / stepper.tolerance
 
 

@@ -38,11 +38,11 @@ def recorded(
         for nodes, jacobian, strip in zip(roots, jacobians, strips)
     ]
     writer.hoist([node for nodes in lowered for node in nodes])
-    for nodes, jacobian, own, lower in zip(roots, jacobians, strips, map(iter, lowered)):
+    for nodes, jacobian, block_strips, lower in zip(roots, jacobians, strips, map(iter, lowered)):
         writer.block(
             [next(lower) for _ in nodes],
             [(row, column, next(lower)) for row, column, _ in jacobian],
-            [(row, next(lower), next(lower)) for row, *_ in own],
+            [(row, next(lower), next(lower)) for row, *_ in block_strips],
         )
     tape = Tape(
         np.array(writer.code, np.uint32).reshape(-1, 6),
@@ -64,8 +64,8 @@ def _jacobian(roots: list[Node], unknowns: list[Node]) -> Jacobian:
     slopes = partial_derivatives(roots, [unknowns[column] for column in columns])
     return [
         (row, column, slope)
-        for column, own in zip(columns, slopes)
-        for row, slope in enumerate(own)
+        for column, by_unknown in zip(columns, slopes)
+        for row, slope in enumerate(by_unknown)
         if slope != ZERO
     ]
 

@@ -178,7 +178,7 @@ class Formula:
         return np.imag(self.evaluate(columns, values, _ANALYTIC)) / steps
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: own for name, own in vars(self).items() if name != "_compiled"}
+        return {name: field for name, field in vars(self).items() if name != "_compiled"}
 
     @cached_property
     def _compiled(self) -> Callable[[list[Any], Any], Any]:

@@ -72,9 +72,9 @@ class Knowledge:
         pointer = math.log(len(self.own_terms) or 1) + _REFERENCE
         amplitude = self.formula(sympy.S.One).log_prior
         lengths = {
-            own: amplitude - self.formula(_with_constant(own)).log_prior
-            for own in {variant.origin for variant in self.variants.values()}
-            if is_allowed(self.formula(_with_constant(own)), OPERATORS)
+            origin: amplitude - self.formula(_with_constant(origin)).log_prior
+            for origin in {variant.origin for variant in self.variants.values()}
+            if is_allowed(self.formula(_with_constant(origin)), OPERATORS)
         }
         return {
             label: max(lengths.get(variant.origin, 0.0) - pointer, 0.0)
@@ -120,7 +120,7 @@ class Knowledge:
                 not np.isfinite(values).all() or has_pole(formula, table)
             )
         outside = np.any((values < self.bounds[0]) | (values > self.bounds[1]))
-        unphysical = outside or any(self._drains(formula, *own) for own in self.kept_positive)
+        unphysical = outside or any(self._drains(formula, *entry) for entry in self.kept_positive)
         penalty += _UNPHYSICAL * unphysical + _RUN_OFF * self._has_run_off(formula)
         return replace(formula, penalty=penalty)
 
@@ -135,7 +135,7 @@ class Knowledge:
         The formula is then a simpler one in disguise, as a x / (b + x) is a line for a huge b.
         """
         inner = formula.template.atoms(sympy.Pow, sympy.Function)
-        if all(own.free_symbols.isdisjoint(formula.constants) for own in inner):
+        if all(part.free_symbols.isdisjoint(formula.constants) for part in inner):
             return False
         with np.errstate(all="ignore"):
             slopes = formula.slopes(list(self.columns.values()), list(formula.values), False)

@@ -155,8 +155,10 @@ def _assumes_a_unit(found: FormulaFit, target: SearchTarget) -> bool:
     formula = found.formula
     if not _has_a_bare_input(formula.template, formula.constants):
         return False
-    own = [target.knowledge.variants.get(label) for label in formula.terms]
-    if any(variant and variant.origin.shape.atoms(sympy.Add, sympy.Function) for variant in own):
+    variants = [target.knowledge.variants.get(label) for label in formula.terms]
+    if any(
+        variant and variant.origin.shape.atoms(sympy.Add, sympy.Function) for variant in variants
+    ):
         return False  # the unit is the equation's
     with np.errstate(all="ignore"):
         slopes = formula.slopes(target.columns, list(formula.values), True) * target.columns
@@ -175,9 +177,9 @@ def _assumes_a_unit(found: FormulaFit, target: SearchTarget) -> bool:
 def _has_a_bare_input(template: sympy.Expr, constants: tuple[sympy.Symbol, ...]) -> bool:
     """Whether a function's argument, or more than one term of a sum, lacks a constant."""
     sums = template.atoms(sympy.Add)
-    bare = [[t for t in own.args if t.free_symbols.isdisjoint(constants)] for own in sums]
+    bare = [[t for t in total.args if t.free_symbols.isdisjoint(constants)] for total in sums]
     arguments = [f.args[0] for f in template.atoms(sympy.Function) if f.func is not sympy.Abs]
     terms = [term for argument in arguments for term in sympy.Add.make_args(argument)]
-    return any(len(own) > 1 for own in bare) or any(
+    return any(len(terms) > 1 for terms in bare) or any(
         term.free_symbols.isdisjoint(constants) for term in terms
     )

@@ -63,7 +63,7 @@ def _template(form: Any) -> sympy.Expr:
 def fitted(form: Formula, target: SearchTarget) -> FormulaFit | None:
     """The best fit from many starts, on the scales of the inputs and their squares and inverses."""
     rng, linear = np.random.default_rng(0), amplitudes(form)
-    sizes = [own for c in target.columns for own in (abs(c).max(), np.ptp(c)) if own > 0]
+    sizes = [size for c in target.columns for size in (abs(c).max(), np.ptp(c)) if size > 0]
     size = float(abs(target.mean).max()) or 1.0
     scales = [1.0, 1.0, size, *(size**power for size in sizes for power in (1, 1, -1, -1, 2, -2))]
     shape = (_TRIES, len(form.constants))

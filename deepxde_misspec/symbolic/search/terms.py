@@ -95,8 +95,8 @@ def _products(variables: list[tuple[sympy.Symbol, np.ndarray]]) -> Iterator[_Sha
             yield x * y / (x + B * y), [ratios]
     for x, column in variables:
         if _is_angle(column):
-            yield from ((sympy.sin(x) * own, []) for own in (x, sympy.cos(x), sympy.sin(x)))
-            yield from ((sympy.cos(x) * own, []) for own in (x, sympy.cos(x)))
+            yield from ((sympy.sin(x) * factor, []) for factor in (x, sympy.cos(x), sympy.sin(x)))
+            yield from ((sympy.cos(x) * factor, []) for factor in (x, sympy.cos(x)))
     for group in itertools.combinations(variables, 3):
         product = sympy.Mul(*(x for x, _ in group))
         yield product, []

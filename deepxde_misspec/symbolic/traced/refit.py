@@ -69,7 +69,9 @@ class FormulaTerm:
         ]
         # The constants, and then the parameters of the equation that the formula uses, by name.
         self.arguments = {c.name: c for c in self.constants}
-        self.arguments |= {own.name: subject.written.free[own.name] for own in formula.tied}
+        self.arguments |= {
+            symbol.name: subject.written.free[symbol.name] for symbol in formula.tied
+        }
 
     def __call__(self, inputs: tf.Tensor) -> tf.Tensor:
         columns = [inputs[:, i : i + 1] for i in range(inputs.shape[1])]
@@ -195,8 +197,10 @@ class TracedRefitter(Refitter):
         posterior = linearised_posterior(refit.fit, DRAWS, seed)
         draws = sampled_of(posterior).draws.widened(np.sqrt(temperature))
         for place, subject in enumerate(self.subjects):
-            own, columns = np.array(refit.indices(place), int), list(subject.columns.values())
-            draws = draws.with_moves(own, bent(refit.formulas[place], columns, draws.moves_of(own)))
+            places, columns = np.array(refit.indices(place), int), list(subject.columns.values())
+            draws = draws.with_moves(
+                places, bent(refit.formulas[place], columns, draws.moves_of(places))
+            )
         # Where no network is left, no trace need be made linear.
         draws = replace(draws, linear=any(part.dense for part in refit.fit.space.layout.parts))
         diagnostics = replace(posterior.diagnostics, warnings=self.posterior.diagnostics.warnings)
@@ -209,8 +213,10 @@ class TracedRefitter(Refitter):
         for place, inputs in subject.runs.items():
             run = space.runs[place]
             shares = [(run.space.blocks_of(t), factor) for t, factor in subject.shares.items()]
-            blocks = [block for own, _ in shares for block in own]
-            factors += [np.full(block.size, factor) for own, factor in shares for block in own]
+            blocks = [block for blocks, _ in shares for block in blocks]
+            factors += [
+                np.full(block.size, factor) for blocks, factor in shares for block in blocks
+            ]
             rows.append(run.rows.start + np.r_[tuple(block.rows for block in blocks)])
             points.append(np.vstack([block.points for block in blocks]))
             columns.append(
@@ -256,14 +262,14 @@ class TracedRefitter(Refitter):
     def _space(self, like: Discretization, terms: Sequence[FormulaTerm]) -> Discretization:
         places = {run.space: place for place, run in enumerate(like.runs)}
 
-        def changed(own: Discretization) -> Discretization:
-            joint = self.source.space.runs[places[own]].space.joint
-            if joint.net is not own.joint.net:
-                joint = replace(joint, net=own.joint.net).with_frozen()
+        def changed(part: Discretization) -> Discretization:
+            joint = self.source.space.runs[places[part]].space.joint
+            if joint.net is not part.joint.net:
+                joint = replace(joint, net=part.joint.net).with_frozen()
             for term in terms:
-                if places[own] in term.subject.runs:
-                    joint = _with_formula(joint, term, term.subject.runs[places[own]])
-            return own.for_joint(replace(joint, pinned=False))
+                if places[part] in term.subject.runs:
+                    joint = _with_formula(joint, term, term.subject.runs[places[part]])
+            return part.for_joint(replace(joint, pinned=False))
 
         return like.mapped(changed)
 
@@ -374,9 +380,9 @@ def _with_formula(joint: Joint, term: FormulaTerm, inputs: Any) -> Joint:
         return replace(joint, stand_ins={**joint.stand_ins, subject.name: term})
     corrections = []
     for old in joint.corrections:
-        own = old.name == subject.name and not isinstance(old.term, FormulaTerm)
+        replaced = old.name == subject.name and not isinstance(old.term, FormulaTerm)
         gone = old.targets if old.factors else [subject.target]
-        targets = tuple(UNUSED if own and t in gone else t for t in old.targets)
+        targets = tuple(UNUSED if replaced and t in gone else t for t in old.targets)
         if set(targets) != {UNUSED}:
             corrections.append(replace(old, targets=targets, orthogonal=False))
     taken = subject.name in (c.name for c in corrections)
@@ -410,13 +416,15 @@ def _inflation(space: Discretization, r: Array) -> float:
     for block in space.blocks:
         if block.noisy and block.size > 2:
             middle, half = extent(block.points)
-            points, own = (block.points - middle) / half, r[block.rows]
+            points, residuals = (block.points - middle) / half, r[block.rows]
             nearest = KDTree(points).query(points, 2)[1]
-            other = np.where(nearest[:, 0] == np.arange(len(own)), nearest[:, 1], nearest[:, 0])
+            other = np.where(
+                nearest[:, 0] == np.arange(len(residuals)), nearest[:, 1], nearest[:, 0]
+            )
             products, total, count = (
-                products + own @ own[other],
-                total + own @ own,
-                count + len(own),
+                products + residuals @ residuals[other],
+                total + residuals @ residuals,
+                count + len(residuals),
             )
     return inflation_of(products, total, count)
 

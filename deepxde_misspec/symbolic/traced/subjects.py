@@ -31,9 +31,9 @@ def subjects(
 ) -> tuple[list[Subject], list[str]]:
     """Those that the user's arguments mean, and what to say of any that have no shape."""
     found, notes = [], []
-    for holders, own in _terms(source, target, equation, replace):
-        if sum(len(run.inputs.reached(target=own)) for run, _ in holders) >= FEWEST_POINTS:
-            found.append(_subject(holders, own, inputs, replace))
+    for holders, place in _terms(source, target, equation, replace):
+        if sum(len(run.inputs.reached(target=place)) for run, _ in holders) >= FEWEST_POINTS:
+            found.append(_subject(holders, place, inputs, replace))
         else:
             notes.append(
                 Doubt.of(
@@ -51,17 +51,19 @@ def _terms(
     source: Sampled, target: Any, equation: int | None, replace: Any
 ) -> list[tuple[Holders, Target | None]]:
     every = dict.fromkeys(c.name for run in source.runs for c in run.space.joint.corrections)
-    found = [source.holders(own) for own in (every if target is None and every else [target])]
+    found = [source.holders(term) for term in (every if target is None and every else [target])]
     terms: list[tuple[Holders, Target | None]] = [
-        ([holder for holder in holders if own in _targets(*holder)], own)
+        ([holder for holder in holders if place in _targets(*holder)], place)
         for holders in found
-        for own in dict.fromkeys(target for holder in holders for target in _targets(*holder))
+        for place in dict.fromkeys(target for holder in holders for target in _targets(*holder))
     ]
     if not terms and (replace is not None or equation is not None):
         raise ValueError("`replace` and `equation` apply to a discrepancy, not to a Function.")
     if equation is not None:
         wanted = ("equation", as_integer("equation", equation))
-        terms = [(holders, own) for holders, own in terms if wanted in _places(*holders[0], own)]
+        terms = [
+            (holders, place) for holders, place in terms if wanted in _places(*holders[0], place)
+        ]
         if not terms:
             names = [holders[0][1] for holders in found]
             raise ValueError(f"`equation` is {equation}, which no discrepancy of {names} corrects.")
@@ -77,10 +79,10 @@ def _places(run: Sampled, name: str, target: Any) -> dict[Target, float]:
 def _targets(run: Sampled, name: str) -> list[Target]:
     """One for each output of a discrepancy. A shared term goes by its first place."""
     return [
-        own
+        place
         for c in run.space.joint.corrections
         if c.name == name
-        for own in (list(_shares(c, c.targets[0]))[:1] if c.factors else c.targets)
+        for place in (list(_shares(c, c.targets[0]))[:1] if c.factors else c.targets)
     ]
 
 
@@ -95,8 +97,10 @@ def _shares(correction: Correction, target: Target) -> dict[Target, float]:
 def _parameter_curves(source: Sampled, name: str, shares: dict[Target, float], x: Array) -> Array:
     """What each change of the parameters adds to the term, if it does nothing else."""
     space, centre, layout = source.space, source.draws.centre, source.space.layout
-    own = [n for n, p in space.joint.parameters.items() if getattr(p, "prior", None) is None]
-    indices = [i for n in own for i in range(layout.size)[layout.span(n)]]
+    without_prior = [
+        n for n, p in space.joint.parameters.items() if getattr(p, "prior", None) is None
+    ]
+    indices = [i for n in without_prior for i in range(layout.size)[layout.span(n)]]
     if not indices or any(kind != "equation" for kind, _ in shares):
         return np.zeros((0, len(x)))
     values = np.tile(centre, (2 * len(indices), 1))
@@ -177,8 +181,8 @@ def _in_one_run(
         shares = _shares(correction, target)
         band = (band + found[:, -1:] if replace else band) / shares[target]
         free = _parameter_curves(source, name, shares, x)
-        own = [i for i, block in enumerate(space.blocks) if block.belongs_to(target)]
-        size = source.fit.state.sizes[own].mean() / 4
+        concerned = [i for i, block in enumerate(space.blocks) if block.belongs_to(target)]
+        size = source.fit.state.sizes[concerned].mean() / 4
     size, runs = max(size, rms(band.mean)), {source.place: inputs}
     written = _written(source, names, target and inputs, replace, shares)
     function = next((f for f in space.joint.functions if f.name == name), None)
@@ -191,7 +195,9 @@ def _in_one_run(
         else space.evaluator(("columns", inputs), source.draws.centre, x)
     )
     seen = np.where(abs(seen) < 1e-9 * np.ptp(seen, axis=0), 0.0, seen)  # zero but for rounding
-    ranges = {name: (float(own.min()), float(own.max())) for name, own in zip(names, seen.T)}
+    ranges = {
+        name: (float(column.min()), float(column.max())) for name, column in zip(names, seen.T)
+    }
     return Subject(
         name, target, runs, replace, table, band, size, shares, free, written, bounds, ranges
     )
