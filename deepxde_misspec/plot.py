@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 from matplotlib.tri import Triangulation
+from numpy.typing import ArrayLike
 
 from .lack_of_fit.verdict import Check, coordinates_of, p_text
 from .linalg.arrays import Array, extent
@@ -26,7 +27,7 @@ _LABEL = (0.07, 0.1)  # the room that a law's number takes, as shares of the axe
 
 
 def band(
-    x: Any,
+    x: ArrayLike,
     samples: Samples,
     ax: Axes | None = None,
     *,
@@ -71,7 +72,7 @@ def band(
 
 
 def field(
-    x: Any,
+    x: ArrayLike,
     samples: Samples,
     ax: Axes | None = None,
     *,
@@ -144,7 +145,7 @@ def fit(
 
 
 def discrepancy(
-    posterior: Any,
+    posterior: Posterior,
     ax: Axes | None = None,
     *,
     target: Any = None,

@@ -12,6 +12,7 @@ import tensorflow as tf
 
 from .._backend import dde
 from .._messages import warn
+from .._types import Condition, Net, PDEData
 from ..expression.graph import is_opaque
 from ..linalg.arrays import Array, extent
 from ..problem.discrepancy import (
@@ -43,7 +44,7 @@ NO_OBSERVATIONS = (
 _MORE_OUTPUTS = 12  # that are tried for an equation which fails on its Spline
 
 
-def assemble(data: Any, net: Any) -> Joint:
+def assemble(data: PDEData, net: Net) -> Joint:
     """Trace the problem once, to learn its sizes and its unknowns and to check its shapes."""
     require_substitution()
     joint = (
@@ -222,7 +223,7 @@ def _whole_batch(joint: Joint) -> frozenset[int]:
     return frozenset(found)
 
 
-def _reads_as_pointwise(readings: Readings, condition: Any, rows: slice) -> bool:
+def _reads_as_pointwise(readings: Readings, condition: Condition, rows: slice) -> bool:
     """Whether an operator has an expression, which is the same among all points as at its own."""
     if measures_operator(condition):
         return not is_opaque(readings.column(condition.operator).nodes)
@@ -334,7 +335,7 @@ def _require_float(what: str, dtype: str) -> None:
         )
 
 
-def build(net: Any, inputs: Any, what: str) -> int:
+def build(net: Net, inputs: Any, what: str) -> int:
     """Create a Keras net's weights and return the number of its outputs."""
     if not isinstance(net, Perceptron | Spline | tf.keras.layers.Layer):
         raise TypeError(f"{what} must be a network such as dde.nn.FNN, but is {net!r}.")

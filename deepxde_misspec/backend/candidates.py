@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import dde
+from .._types import Tensor
 from ..expression.derivatives import total_derivative
 from ..expression.graph import Node, nodes_of, rewritten
 from ..problem.arguments import needs_input
@@ -42,7 +43,9 @@ def candidate_inputs(joint: Joint, *more: Inputs) -> tuple[Inputs, tuple[str, ..
     readings = Readings(joint)
     signals = joint.input_names(readings.inputs) if joint.signal else ()
 
-    def columns(x: Any, y: Any, call: Callable[..., Any], logged: Any = None) -> dict[str, Any]:
+    def columns(
+        x: Tensor, y: Tensor, call: Callable[..., Any], logged: Tensor = None
+    ) -> dict[str, Any]:
         found = {}
         for name, (component, axis, order) in wanted.items():
             column = (y[0] if isinstance(y, tuple) else y)[:, component : component + 1]
@@ -57,10 +60,10 @@ def candidate_inputs(joint: Joint, *more: Inputs) -> tuple[Inputs, tuple[str, ..
             found = input_columns(inputs, x, call) | found
         return found
 
-    def plain(x: Any, y: Any) -> dict[str, Any]:
+    def plain(x: Tensor, y: Tensor) -> dict[str, Any]:
         return columns(x, y, lambda f: f(x, y))
 
-    def driven(x: Any, y: Any, logged: Any) -> dict[str, Any]:
+    def driven(x: Tensor, y: Tensor, logged: Tensor) -> dict[str, Any]:
         return columns(x, y, lambda f: f(x, y, logged) if needs_input(f) else f(x, y), logged)
 
     inputs: Inputs = driven if signals or any(map(needs_input, more)) else plain

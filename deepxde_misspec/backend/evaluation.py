@@ -196,7 +196,7 @@ class Evaluator:
     def _replaced(self, x: tf.Tensor, y: tf.Tensor, term: Any) -> tf.Tensor:
         return as_column("`replace`", self.joint.caller(x, y)(term), x)
 
-    def _arguments(self, x: tf.Tensor, y: tf.Tensor, function: Any) -> tf.Tensor:
+    def _arguments(self, x: tf.Tensor, y: tf.Tensor, function: Callable[..., Any]) -> tf.Tensor:
         """What the equation first hands to a Function."""
         uses: list[tuple[Any, Any]] = []
         token = USES.set(uses)

@@ -1,5 +1,6 @@
 """A spline's problem as expressions of its jets and of one flat vector of values."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._backend import dde
+from .._types import Condition
 from ..expression.derivatives import total_derivative
 from ..expression.graph import ZERO, Node, constant, jet, nodes_of, rewritten, total
 from ..linalg.arrays import Array
@@ -139,7 +141,7 @@ class Expressions:
         normal = type(condition) in (dde.icbc.NeumannBC, dde.icbc.RobinBC)
         return condition.geom.boundary_normal(block.points) if normal else None
 
-    def _condition(self, condition: Any, block: Block, points: Array) -> Residual:
+    def _condition(self, condition: Condition, block: Block, points: Array) -> Residual:
         """A subclass may compute its error in any way, and is left to TensorFlow."""
         kind, u = type(condition), self.solution[getattr(condition, "component", 0)]
         if kind is dde.icbc.PeriodicBC:
@@ -148,7 +150,7 @@ class Expressions:
         if kind not in _KNOWN or block.condition in self.joint.whole_batch:
             return Residual((UNREAD,) * len(block.sources))
 
-        def read(function: Any) -> Node:
+        def read(function: Callable[..., Any]) -> Node:
             """The user's function also gets the points, and may take numbers from them."""
             reading = self.readings.once(points[block.sources[0]].tobytes(), condition, function)
             return self.bound(reading)[0] if len(reading.nodes) == 1 else UNREAD
@@ -213,7 +215,7 @@ class Expressions:
                 return self.term(term, [Node("coordinate", data=i) for i in range(count)])
         return [UNREAD]
 
-    def _arguments(self, function: Any) -> list[Node]:
+    def _arguments(self, function: Callable[..., Any]) -> list[Node]:
         """What the equation first hands to a Function."""
         reading = self.readings.equation()
         calls = [n for n in nodes_of(reading.nodes, "function") if n.data == id(function)]

@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._backend import dde, native
+from .._types import Condition, Net
 from ..linalg.arrays import Array
 from ..problem.arguments import as_list, needs_input
 from ..problem.discrepancy import UNUSED, Caller, Correction, Target, as_column
@@ -328,25 +329,25 @@ class Joint:
         return losses
 
 
-def points_per_row(condition: Any) -> int:
+def points_per_row(condition: Condition) -> int:
     """A residual may depend on a pair of points, or on the nodes of a window."""
     return len(window_rule()[0]) if is_windowed(condition) else 1 + isinstance(condition, PAIRED)
 
 
-def output_transform(net: Any) -> Any:
+def output_transform(net: Net) -> Any:
     """What `apply_output_transform` gave a net, if anything."""
     return getattr(net, "_output_transform", None)
 
 
-def feature_transform(net: Any) -> Any:
+def feature_transform(net: Net) -> Any:
     """What `apply_feature_transform` gave a net, if anything."""
     return getattr(net, "_input_transform", None)
 
 
-def is_untransformed(net: Any) -> bool:
+def is_untransformed(net: Net) -> bool:
     return output_transform(net) is None and feature_transform(net) is None
 
 
-def features_at(net: Any, x: Array) -> Array:
+def features_at(net: Net, x: Array) -> Array:
     """What a net's feature transform makes of some points."""
     return np.asarray(feature_transform(net)(tf.constant(x)))

@@ -10,6 +10,7 @@ import sympy
 import tensorflow as tf
 
 from .._backend import dde
+from .._types import Net
 from ..expression.graph import Node
 from ..expression.symbols import Names, as_sympy
 from ..problem.discrepancy import as_column, input_columns
@@ -69,7 +70,7 @@ class Readings:
         call = self.joint.caller
         return self.once("column", operator, lambda x, y: [as_column("", call(x, y)(operator), x)])
 
-    def transform(self, net: Any) -> Reading | None:
+    def transform(self, net: Net) -> Reading | None:
         if (transform := output_transform(net)) is None:
             return None
         return self.once(
@@ -111,7 +112,7 @@ def fingerprints(joint: Joint) -> list[Any]:
     return found + [readings.columns(d.inputs).nodes for d in data.discrepancies if d.inputs]
 
 
-def _values(function: Any, points: Any) -> Any:
+def _values(function: Callable[..., Any], points: Any) -> Any:
     """Of a function of the coordinates alone; None for any other, or if it reads an unknown."""
     with suppress(Exception), tf.GradientTape() as tape:
         found = function(points)

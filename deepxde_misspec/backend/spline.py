@@ -14,6 +14,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._backend import dde, native
+from .._types import Geometry, Net
 from ..linalg.arrays import Array
 from ..problem.arguments import Fixed, as_integer
 from .tracing import is_tracing, patched
@@ -175,7 +176,7 @@ def _shifts(dimension: int, order: int, outputs: int) -> Array:
     return np.hstack([np.kron(pick, np.eye(outputs)) for pick in picks])
 
 
-def box_of(geometry: Any) -> tuple[Array, Array]:
+def box_of(geometry: Geometry) -> tuple[Array, Array]:
     """The corners of an interval or a rectangle, with or without time."""
     timed = isinstance(geometry, dde.geometry.GeometryXTime)
     parts = [geometry.geometry, geometry.timedomain] if timed else [geometry]
@@ -188,6 +189,6 @@ def box_of(geometry: Any) -> tuple[Array, Array]:
     return low, high
 
 
-def standing_for(net: Any, call: Callable[..., tf.Tensor]) -> Any:
+def standing_for(net: Net, call: Callable[..., tf.Tensor]) -> Any:
     """A context in which a net or a spline gives what `call` gives, with no transform after it."""
     return patched(net, "_call" if isinstance(net, Spline) else "call", call)

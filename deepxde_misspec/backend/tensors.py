@@ -7,6 +7,7 @@ from typing import Any
 import tensorflow as tf
 
 from .._backend import dde
+from .._types import Tensor
 from ..expression.graph import Node, ordered
 
 
@@ -37,7 +38,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 
 def on_tensors(
-    roots: Sequence[Node], x: tf.Tensor, y: Any, other: Callable[[Node, list[Any]], Any]
+    roots: Sequence[Node], x: tf.Tensor, y: Tensor, other: Callable[[Node, list[Any]], Any]
 ) -> list[tf.Tensor]:
     """A column for each root, where the solution is y at the points x.
 
@@ -64,7 +65,7 @@ def on_tensors(
     return [found[root] if found[root].shape.rank else found[root] + 0 * x[:, :1] for root in roots]
 
 
-def _derivative(x: tf.Tensor, y: Any, component: int, orders: Sequence[int]) -> tf.Tensor:
+def _derivative(x: tf.Tensor, y: Tensor, component: int, orders: Sequence[int]) -> tf.Tensor:
     """In forward mode each comes paired with its function."""
     for axis in (axis for axis, order in enumerate(orders) for _ in range(order)):
         y, component = dde.grad.jacobian(y, x, i=component, j=axis), 0

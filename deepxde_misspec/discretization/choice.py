@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from .._archive import under
 from .._backend import dde
+from .._types import Net
 from ..backend.assembly import build
 from ..backend.basis import BasisTerm
 from ..backend.joint import SOLUTION, Joint, feature_transform, output_transform
@@ -128,5 +128,5 @@ def rebuilt(home: Discretization, description: dict[str, Array]) -> Discretizati
     return space.with_forces(description["forced"].tolist()) if "forced" in description else space
 
 
-def _with_net(joint: Joint, net: Any) -> Joint:
+def _with_net(joint: Joint, net: Net) -> Joint:
     return replace(joint, net=net).with_frozen()

@@ -2,7 +2,7 @@
 
 import copy
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -55,7 +55,7 @@ def _identities(run: str, joint: Joint) -> Iterator[tuple[str, Any]]:
         yield name, id(unknown)
 
 
-def _renamed(function: Any, name: str) -> Any:
+def _renamed(function: Callable[..., Any], name: str) -> Any:
     twin = copy.copy(function)
     vars(twin)["name"] = name
     return twin

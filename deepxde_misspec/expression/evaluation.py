@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Operand
 from ..linalg.arrays import Array
 from ..linalg.sines import expansion, sines
 from .graph import OPERATIONS, Node, constant, ordered
@@ -77,6 +78,6 @@ def program(roots: tuple[Node, ...]) -> Program:
     return Program(roots)
 
 
-def _product(count: int, a: Any) -> Any:
+def _product(count: int, a: Operand) -> Operand:
     square = a * a
     return square if count == 2 else square * (a if count == 3 else square)

@@ -71,7 +71,7 @@ class Names:
     unknowns: Mapping[int, Any]
 
 
-def as_sympy(roots: Sequence[Node], names: Names, real: Any = np.float64) -> list[sympy.Expr]:
+def as_sympy(roots: Sequence[Node], names: Names, real: type = np.float64) -> list[sympy.Expr]:
     """An opaque operation becomes an undefined function. Numbers have the digits of `real`."""
     x = [sympy.Symbol(name) for name in names.coordinates]
 

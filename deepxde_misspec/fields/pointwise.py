@@ -12,6 +12,7 @@ import sympy
 from scipy import stats
 
 from .._backend import dde
+from .._types import Condition, Tensor
 from ..backend.joint import Joint, output_transform
 from ..backend.readings import Readings
 from ..backend.spline import Spline
@@ -108,8 +109,8 @@ class Pointwise:
         """Some expressions, as DeepXDE calls an equation."""
         roots = self.in_the_pde(nodes)
 
-        def with_inputs(x: Any, y: Any, inputs: Any) -> list[Any]:
-            def leaf(node: Node, _: list[Any]) -> Any:
+        def with_inputs(x: Tensor, y: Tensor, inputs: Any) -> list[Any]:
+            def leaf(node: Node, _: list[Any]) -> Tensor:
                 if node.op == "value":
                     return 1 * constants[node.data]
                 return inputs[:, node.data : node.data + 1]
@@ -132,7 +133,7 @@ class Pointwise:
             sensor.nominal.data[0]: sensor.reading for sensor in edited.sensors if sensor.nominal
         }
 
-        def as_read(condition: Any) -> Any:
+        def as_read(condition: Condition) -> Any:
             if not (_is_a_sensor(condition) and condition.component in readings):
                 return condition
             return reading_through(condition, self.column(readings[condition.component], constants))
@@ -153,7 +154,7 @@ class Pointwise:
             outputs=[state.name for state in edited.states],
         )
 
-    def column(self, node: Node, constants: Sequence[Any]) -> Any:
+    def column(self, node: Node, constants: Sequence[Any]) -> Tensor:
         """An `operator` for an expression that has no logged input."""
         columns = self.function([node], constants)
         return lambda x, y: columns(x, y)[0]
@@ -201,7 +202,7 @@ def _residuals(joint: Joint) -> list[Node]:
     return rewritten(reading.nodes, rule)
 
 
-def _is_a_sensor(condition: Any) -> bool:
+def _is_a_sensor(condition: Condition) -> bool:
     """Whether it holds noisy measurements of one output."""
     plain = isinstance(condition, Observations) and is_measured(condition) and on_values(condition)
     return plain and condition.noise is not None

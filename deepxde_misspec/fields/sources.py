@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 import sympy
 
+from .._types import PDEData
 from ..backend.readings import Readings, written_equations
 from ..diagnostics.report import report
 from ..estimation.result import Fit, parameter_values
@@ -66,7 +67,7 @@ class Collocated(OfFit):
     def changes(self, style: type[Text]) -> list[str]:
         return []
 
-    def edited(self, data: Any) -> Any:
+    def edited(self, data: PDEData) -> PDEData:
         """A new problem of the user's, as this hypothesis has it. A term goes with the draws."""
         return data
 
@@ -120,7 +121,7 @@ class OfEdit(Collocated):
             style,
         )
 
-    def edited(self, data: Any) -> Any:
+    def edited(self, data: PDEData) -> PDEData:
         if not self.is_corrected:
             return data
         joint = self._pointwise.joint

@@ -1,11 +1,11 @@
 """Put what a posterior has learned into a new problem."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from .._messages import Doubt
+from .._types import PDEData
 from ..backend.joint import SOLUTION, Joint
 from ..backend.layout import Layout
 from ..backend.readings import UNREAD, Readings
@@ -17,7 +17,7 @@ from ..warnings import SetupWarning
 from .continuing import EndValue, end_values
 
 
-def joint_like(whole: Sampled, data: Any) -> Joint:
+def joint_like(whole: Sampled, data: PDEData) -> Joint:
     """The problem of a run whose outputs suit the new equation. Runs may differ in them."""
     joints = [run.space.joint for run in whole.runs]
     for joint in sorted(joints, key=lambda joint: joint.data.pde is not data.pde):

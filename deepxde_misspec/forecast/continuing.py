@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import dde
+from .._types import Geometry, Tensor
 from ..backend.candidates import highest_orders
 from ..backend.evaluation import SOLUTION_VALUES
 from ..discretization.base import Discretization
@@ -27,13 +28,13 @@ class EndValue(Parameter):
         super().__init__(f"end of the record: {component}, {order}", 0.0)
         self.time, self.component, self.order = time, component, order
 
-    def quantity(self, t: Any, y: Any) -> Any:
+    def quantity(self, t: Tensor, y: Tensor) -> Any:
         if not self.order:
             return (y[0] if isinstance(y, tuple) else y)[:, self.component : self.component + 1]
         first = dde.grad.jacobian(y, t, i=self.component)
         return reduce(lambda u, _: dde.grad.jacobian(u, t), range(self.order - 1), first)
 
-    def error(self, t: Any, y: Any) -> Any:
+    def error(self, t: Tensor, y: Tensor) -> Any:
         return self - self.quantity(t, y)
 
 
@@ -54,7 +55,7 @@ def end_of(space: Discretization) -> float:
     return float(max(measured, default=space.points[:, -1].max()))
 
 
-def continued(source: Sampled, until: Any, like: Any) -> Any:
+def continued(source: Sampled, until: float | None, like: Any) -> Any:
     """The problem up to `until`. `like` supplies the equation and the logged input, if given."""
     joint, start = source.space.joint, end_of(source.space)
     old, new, orders = joint.data, like or joint.data, highest_orders(joint)[:, -1]
@@ -95,7 +96,7 @@ def continued(source: Sampled, until: Any, like: Any) -> Any:
     return CorrectedTimePDE(geometry, new.pde, conditions, *counts, **stated)
 
 
-def _end_profile(geometry: Any, source: Sampled, component: int) -> Any:
+def _end_profile(geometry: Geometry, source: Sampled, component: int) -> Any:
     """The initial condition that an output of a PDE is what the fit ended with."""
 
     def profile(x: Array) -> Array:

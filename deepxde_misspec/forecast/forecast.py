@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._messages import Doubt
+from .._types import Net, PDEData
 from ..backend.assembly import assemble
 from ..backend.evaluation import SOLUTION_VALUES
 from ..backend.joint import SOLUTION, Joint, output_transform
@@ -57,7 +58,7 @@ class Forecaster:
     """
 
     def __init__(
-        self, data: Any, net: Any, outputs: int, rng: np.random.Generator, continues: bool
+        self, data: PDEData, net: Net, outputs: int, rng: np.random.Generator, continues: bool
     ) -> None:
         self._shifts = continues and data.geom.dim > 1
         self.data, self.net, self.outputs, self.rng = data, net, outputs, rng

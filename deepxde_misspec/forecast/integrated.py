@@ -5,8 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._messages import of_kind, warn, without_numpy_warnings
+from .._types import OperatorLike
 from ..estimation.shooting.paths import paths_of
 from ..expression.graph import ZERO, Node, nodes_of
 from ..linalg.arrays import Array, rms
@@ -127,7 +129,7 @@ class Simulation(IntegratedPosterior):
     def index(self) -> int:
         return 0
 
-    def _times(self, x: Any) -> Array:
+    def _times(self, x: ArrayLike) -> Array:
         plan = self._parts[0].plan
         times, run = as_points("x", x, 1)[:, 0], plan.problem.runs[0]
         margin = 0.01 * (plan.end - run.start)
@@ -139,11 +141,11 @@ class Simulation(IntegratedPosterior):
             warn(f"{text} Nothing there was examined. {remedy}", ExtrapolationWarning)
         return plan.times(times)
 
-    def at(self, x: Any, columns: Sequence[Node]) -> Array:
+    def at(self, x: ArrayLike, columns: Sequence[Node]) -> Array:
         times = self._times(x)
         return np.concatenate([part.at(times, columns) for part in self._parts])
 
-    def reading(self, x: Any, name: str, place: int | None) -> Array:
+    def reading(self, x: ArrayLike, name: str, place: int | None) -> Array:
         """That of the sensor of this name, or else in this place. Without a place, a state's.
 
         Models that are compared may number their states and their parameters differently.
@@ -156,7 +158,9 @@ class Simulation(IntegratedPosterior):
         return self.at(x, [sensor.nominal or sensor.reading])[..., 0]
 
     @without_numpy_warnings
-    def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
+    def predict(
+        self, x: ArrayLike, operator: OperatorLike = None, *, noise: Any = False
+    ) -> Samples:
         """Each part has its own states, and its own kind of noise."""
         if operator is not None and self.columns(operator) is None:
             return super().predict(x, operator, noise=noise)
@@ -169,13 +173,13 @@ class Simulation(IntegratedPosterior):
             found.append(drawn)
         return Samples(np.concatenate(found))
 
-    def _each(self, x: Any, columns_of: Callable[[Problem], Sequence[Node]]) -> Samples:
+    def _each(self, x: ArrayLike, columns_of: Callable[[Problem], Sequence[Node]]) -> Samples:
         times = self._times(x)
         return Samples(
             np.concatenate([p.at(times, columns_of(p.plan.problem)) for p in self._parts])
         )
 
-    def columns(self, operator: Any) -> list[Node] | None:
+    def columns(self, operator: OperatorLike) -> list[Node] | None:
         return self._parts[0].plan.columns(operator)
 
     def free_values(self) -> Array:
@@ -184,7 +188,7 @@ class Simulation(IntegratedPosterior):
         )
 
     @without_numpy_warnings
-    def predict_discrepancy(self, x: Any) -> Samples:
+    def predict_discrepancy(self, x: ArrayLike) -> Samples:
         return self._each(x, corrections)
 
     def sensors(self, columns: Sequence[Node]) -> list[Sensor]:
@@ -235,8 +239,8 @@ def _joined(parts: list[Samples]) -> Samples:
 def simulation(
     sources: list[tuple[IntegratedPosterior, int]],
     data: Any,
-    until: Any,
-    experiment: Any = None,
+    until: float | None,
+    experiment: str | None = None,
     ends_free: bool = False,
     end: float = np.inf,
 ) -> Simulation | None:
@@ -291,7 +295,7 @@ def simulation(
     )
 
 
-def _planned(source: IntegratedPosterior, data: Any, until: Any) -> _Part | None:
+def _planned(source: IntegratedPosterior, data: Any, until: float | None) -> _Part | None:
     fit, statement, draws = source.solved.fit, source.solved.statement, source.draws
     problem, initial = fit.problem, None
     index = 0 if len(problem.runs) == 1 else source.run

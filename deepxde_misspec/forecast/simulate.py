@@ -6,6 +6,7 @@ import numpy as np
 
 from .._backend import native
 from .._messages import without_numpy_warnings
+from .._types import Net
 from ..hypotheses.results import Hypotheses, Hypothesis, drawn_members, laws_behind
 from ..posterior.base import Posterior, announced
 from ..posterior.methods import as_posterior
@@ -28,9 +29,9 @@ def simulate(
     data: Any = None,
     *,
     until: float | None = None,
-    experiment: Any = None,
+    experiment: str | None = None,
     draws: int | None = None,
-    net: Any = None,
+    net: Net = None,
     seed: int = 0,
     progress: bool = True,
 ) -> Posterior:
@@ -122,7 +123,7 @@ def by_collocation(source: Any, seed: int) -> Any:
     return other
 
 
-def _check_arguments(posterior: Any, data: Any, until: Any) -> None:
+def _check_arguments(posterior: Any, data: Any, until: float | None) -> None:
     if not (
         isinstance(posterior, Posterior | Law | Laws | Hypotheses | Hypothesis)
         or hasattr(posterior, "_integrated")

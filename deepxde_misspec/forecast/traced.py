@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backend import dde
 from .._messages import Doubt, of_kind, progress_bar
+from .._types import Net
 from ..backend.assembly import assemble
 from ..backend.evaluation import SOLUTION_VALUES
 from ..backend.joint import SOLUTION, output_transform
@@ -43,10 +44,10 @@ _NO_FREE_TERM = (
 def simulation(
     posterior: Any,
     data: Any,
-    until: Any,
-    experiment: Any,
+    until: float | None,
+    experiment: str | None,
     draws: int | None,
-    net: Any,
+    net: Net,
     rng: np.random.Generator,
     progress: bool,
 ) -> Posterior:
@@ -80,9 +81,9 @@ def simulation(
 def of_hypotheses(
     given: Any,
     data: Any,
-    until: Any,
+    until: float | None,
     draws: int | None,
-    net: Any,
+    net: Net,
     rng: np.random.Generator,
     progress: bool,
 ) -> Posterior:
@@ -119,7 +120,7 @@ def _require_transform(source: Sampled, data: Any) -> None:
 def forecast_of(
     sources: list[tuple[Posterior, int]],
     data: Any,
-    net: Any,
+    net: Net,
     rng: np.random.Generator,
     on_draw: Callable[[int], Any],
     continues: bool = False,

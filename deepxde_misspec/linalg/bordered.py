@@ -3,11 +3,11 @@
 from collections.abc import Collection
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
+from .._types import SparseMatrix
 from .arrays import Array
 from .banded import Band
 from .elimination import Elimination, eliminated
@@ -35,7 +35,7 @@ class BorderedJacobian:
     negligible: float = 1e-7
 
     @cached_property
-    def sparse(self) -> Any:
+    def sparse(self) -> SparseMatrix:
         return sparse.csr_array(
             (self.entries, (self.band.rows, self.band.columns)), self.band.shape
         )

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse, special
 from scipy.interpolate import BSpline
 
+from .._types import SparseMatrix
 from .arrays import Array
 
 
@@ -70,7 +71,7 @@ class Basis:
             )
         return by_rows(last + np.arange(-self.degree, 1), weights, self.size)
 
-    def roughness(self, order: int) -> Any:
+    def roughness(self, order: int) -> SparseMatrix:
         """A square sparse R such that R c is white for white noise integrated `order` times.
 
         The axis counts as one long. The first rows hold the lower derivatives at its start.
@@ -86,7 +87,7 @@ class Basis:
         return sparse.vstack([*rows, sparse.diags_array(np.sqrt(widths)) @ derivative], "csr")
 
 
-def by_rows(columns: Array, entries: Array, width: int) -> Any:
+def by_rows(columns: Array, entries: Array, width: int) -> SparseMatrix:
     """The sparse matrix that has equally many entries in each row."""
     starts = np.arange(len(columns) + 1) * columns.shape[1]
     return sparse.csr_array((entries.ravel(), columns.ravel(), starts), (len(columns), width))

@@ -2,9 +2,11 @@
 
 import copy
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 from .._backend import dde
+from .._types import PDEData
 from ..problem.arguments import as_list
 from ..problem.discrepancy import Discrepancy
 from ..problem.observations import with_noise
@@ -50,7 +52,7 @@ def correct(
 
 
 def corrected_data(
-    data: Any,
+    data: PDEData,
     discrepancy: Any,
     unknowns: Any,
     *,
@@ -58,7 +60,7 @@ def corrected_data(
     coordinates: Any = None,
     outputs: Any = None,
     process_noise: Any = None,
-) -> Any:
+) -> PDEData:
     """For the arguments of `correct`. It goes on sharing its points with `data`."""
     require_supported(data)
     conditions = None
@@ -104,7 +106,7 @@ def _with_noise(conditions: Any, noise: Any) -> list[Any]:
 def _compile_like(corrected: CorrectedModel, model: dde.Model) -> None:
     """DeepXDE keeps the optimiser and the loss only inside the functions that it compiled."""
 
-    def enclosed(function: Any, name: str) -> Any:
+    def enclosed(function: Callable[..., Any], name: str) -> Any:
         return inspect.getclosurevars(getattr(function, "python_function", function)).nonlocals[
             name
         ]

@@ -1,5 +1,6 @@
 """`CorrectedModel`: DeepXDE's model, with a discrepancy and a fast way to fit it."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext
 from functools import partial
 from typing import Any
@@ -7,10 +8,12 @@ from typing import Any
 import numpy as np
 import sympy
 import tensorflow as tf
+from numpy.typing import ArrayLike
 
 from .._backend import dde
 from .._deadline import limited_to
 from .._messages import warn, without_numpy_warnings
+from .._types import Net, OperatorLike, PDEData
 from ..backend import assembly
 from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES
 from ..backend.joint import Joint, output_transform
@@ -56,7 +59,7 @@ class CorrectedModel(Fitted, dde.Model):
         square of each term, and end at its solution. `train` goes on from its own last step.
     """
 
-    def __init__(self, data: Any, net: Any) -> None:
+    def __init__(self, data: PDEData, net: Net) -> None:
         require_supported(data)
         if not isinstance(data, CorrectedPDE | CorrectedTimePDE):
             raise TypeError(
@@ -117,7 +120,7 @@ class CorrectedModel(Fitted, dde.Model):
         refine: bool = True,
         time_limit: float | None = None,
         progress: bool = True,
-        callbacks: Any = None,
+        callbacks: Sequence[Any] | None = None,
     ) -> FitReport:
         """Fit by Levenberg-Marquardt, with scales, weights and priors chosen from the problem.
 
@@ -175,7 +178,9 @@ class CorrectedModel(Fitted, dde.Model):
         """The present value of each `Parameter` and `dde.Variable`, by name."""
         return {name: p.numpy().tolist() for name, p in self._joint.parameters.items()}
 
-    def predict(self, x: Any, operator: Any = None, callbacks: Any = None) -> Any:
+    def predict(
+        self, x: ArrayLike, operator: OperatorLike = None, callbacks: Sequence[Any] | None = None
+    ) -> Any:
         """The solution, or an operator of it, at points x of shape (N, dimension)."""
         points = as_points("x", x, self.data.geom.dim)
         if held := self._fitter.held():
@@ -198,7 +203,12 @@ class CorrectedModel(Fitted, dde.Model):
             dde.grad.clear()
 
     def _predict_by(
-        self, space: Any, values: Array, x: Array, operator: Any, callbacks: Any
+        self,
+        space: Any,
+        values: Array,
+        x: Array,
+        operator: OperatorLike,
+        callbacks: Sequence[Any] | None,
     ) -> Any:
         def in_place() -> Any:
             """DeepXDE's callbacks call the net."""
@@ -222,7 +232,7 @@ class CorrectedModel(Fitted, dde.Model):
             watchers.on_predict_end()
         return found
 
-    def predict_discrepancy(self, x: Any) -> Array:
+    def predict_discrepancy(self, x: ArrayLike) -> Array:
         """s at the points x: a column for each corrected equation, then for each condition."""
         points = as_points("x", x, self.data.geom.dim)
         if held := self._fitter.held():
@@ -244,7 +254,7 @@ class CorrectedModel(Fitted, dde.Model):
         loss: Any = "MSE",
         metrics: Any = None,
         decay: Any = None,
-        loss_weights: Any = None,
+        loss_weights: Sequence[float] | None = None,
         external_trainable_variables: Any = None,
         verbose: int = 1,
     ) -> None:
@@ -288,7 +298,7 @@ class CorrectedModel(Fitted, dde.Model):
 
     def save(
         self,
-        save_path: Any,
+        save_path: str,
         protocol: str = "backend",
         verbose: int = 0,
         *,
@@ -306,7 +316,7 @@ class CorrectedModel(Fitted, dde.Model):
             print(f"Epoch {self._train_state.iteration}: saving model to {path} ...\n")
         return path
 
-    def restore(self, save_path: Any, device: Any = None, verbose: int = 0) -> None:
+    def restore(self, save_path: str, device: Any = None, verbose: int = 0) -> None:
         """Load what `save` wrote, or the solution's weights from a plain DeepXDE model's file.
 
         A name that a script spells out in DeepXDE's way, ending in .weights.h5, finds the .npz
@@ -334,7 +344,7 @@ class CorrectedModel(Fitted, dde.Model):
         return constants + [variable for term in terms for variable in term.trainable_variables]
 
 
-def require_net(net: Any) -> None:
+def require_net(net: Net) -> None:
     if isinstance(net, Spline):
         raise NotImplementedError(
             "A Spline has no weights to `compile` or `train`. Call `fit`, or use a network "

@@ -1,6 +1,6 @@
 """`Experiments`: several models, fitted as one."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -71,7 +71,7 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
         refine: bool = True,
         time_limit: float | None = None,
         progress: bool = True,
-        callbacks: Any = None,
+        callbacks: Sequence[Any] | None = None,
     ) -> FitReport:
         """Fit all runs together. The arguments are those of `CorrectedModel.fit`.
 

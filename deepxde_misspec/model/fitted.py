@@ -1,6 +1,6 @@
 """What `CorrectedModel` and `Experiments` have in common."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -44,7 +44,7 @@ def fit_and_report(
     warm: bool,
     refine: bool,
     progress: bool,
-    callbacks: Any,
+    callbacks: Sequence[Any] | None,
     iteration: int = 0,
 ) -> FitReport:
     """What `fit` does, with the user's arguments. Callbacks count on from the `iteration`."""

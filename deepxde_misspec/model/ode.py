@@ -4,6 +4,8 @@ from collections.abc import Iterator
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+from numpy.typing import ArrayLike
+
 from .._deadline import limited_to
 from .._messages import announce, without_numpy_warnings
 from ..estimation.shooting.starts import first_values
@@ -138,7 +140,7 @@ class ODE:
             self._statement, self._problem, [s.residual for s in self._problem.states]
         )
 
-    def predict(self, x: Any, operator: str | None = None) -> Array:
+    def predict(self, x: ArrayLike, operator: str | None = None) -> Array:
         """The states at the times x, a column each; or an expression of them, such as "x + y"."""
         return _OneRun(self._solver, only_run(self._problem, "model")).predict(x, operator)
 
@@ -167,7 +169,7 @@ class _OneRun:
         self._solver, self._index = solver, index
 
     @without_numpy_warnings
-    def predict(self, x: Any, operator: str | None = None) -> Array:
+    def predict(self, x: ArrayLike, operator: str | None = None) -> Array:
         """As `ODE.predict`."""
         if (solved := self._solver.latest) is None:
             raise RuntimeError("The model has no solution before it is fitted. Call `fit` first.")

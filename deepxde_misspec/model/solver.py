@@ -1,5 +1,6 @@
 """The integrator's fits of a DeepXDE model: how the model takes them on, and predicts with them."""
 
+from collections.abc import Sequence
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +11,7 @@ import tensorflow as tf
 
 from .. import _archive
 from .._backend import dde
+from ..backend.joint import Joint
 from ..backend.prediction import differentiable
 from ..backend.spline import standing_for
 from ..discretization.base import Discretization
@@ -110,7 +112,7 @@ class Held:
     def discrepancies(self, x: Array) -> Array:
         return self._at(x, corrections(self.solved.fit.problem))
 
-    def predict(self, model: Any, x: Array, operator: Any, callbacks: Any) -> Any:
+    def predict(self, model: Any, x: Array, operator: Any, callbacks: Sequence[Any] | None) -> Any:
         """As DeepXDE's `predict`, whose callbacks call the net."""
         outputs, watchers = (
             len(self.solved.fit.problem.states),
@@ -128,7 +130,7 @@ class Held:
             watchers.on_predict_end()
         return found
 
-    def _operator(self, joint: Any, x: Array, operator: Any) -> Any:
+    def _operator(self, joint: Joint, x: Array, operator: Any) -> Any:
         """In the structure that it returns."""
         columns, shapes = self.solved.statement.shaped(self.run, operator)  # type: ignore[attr-defined]
         if columns is None:

@@ -1,6 +1,6 @@
 """DeepXDE's callbacks during `fit`. To them, each step of the solver is an iteration."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -18,7 +18,7 @@ from .history import losses_of
 class Callbacks:
     """The user's callbacks, and the `train_state` that they read from the model."""
 
-    def __init__(self, model: Any, callbacks: Any, iteration: int) -> None:
+    def __init__(self, model: Any, callbacks: Sequence[Any] | None, iteration: int) -> None:
         for callback in (given := native(as_list(callbacks))):
             if not isinstance(callback, dde.callbacks.Callback):
                 raise TypeError(

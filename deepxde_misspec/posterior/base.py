@@ -4,8 +4,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
+from numpy.typing import ArrayLike
+
 from .. import _archive
 from .._messages import Tabular, announce
+from .._types import OperatorLike
 from ..linalg.arrays import Array
 from .diagnostics import Diagnostics
 from .fitted_sets import FittedSet
@@ -43,7 +46,9 @@ class Posterior(Tabular, ABC):
     _is_a_part: bool  # of a posterior of several runs
 
     @abstractmethod
-    def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
+    def predict(
+        self, x: ArrayLike, operator: OperatorLike = None, *, noise: Any = False
+    ) -> Samples:
         """The solution at the points x, or `operator(x, y)` there, written like an equation.
 
         Parameters
@@ -59,15 +64,15 @@ class Posterior(Tabular, ABC):
         """
 
     @abstractmethod
-    def predict_discrepancy(self, x: Any) -> Samples:
+    def predict_discrepancy(self, x: ArrayLike) -> Samples:
         """s at the points x: a column for each corrected equation, then for each condition."""
 
     @abstractmethod
-    def predict_source(self, x: Any, *, noise: Any = False) -> Samples:
+    def predict_source(self, x: ArrayLike, *, noise: Any = False) -> Samples:
         """The corrected residual of each equation: f, if it was written without f."""
 
     @abstractmethod
-    def predict_rates(self, x: Any) -> Samples:
+    def predict_rates(self, x: ArrayLike) -> Samples:
         """The right-hand side of the corrected system, along the solution at the points x.
 
         That is each output's highest derivative along the last coordinate. Its band holds however
@@ -90,7 +95,7 @@ class Posterior(Tabular, ABC):
         """
 
     @abstractmethod
-    def to_arviz(self, x: Any = None) -> Any:
+    def to_arviz(self, x: ArrayLike | None = None) -> Any:
         """The draws in ArviZ's format, with their chains: an `xarray.DataTree`.
 
         Its group `posterior` holds the parameters, and what was estimated of the noise. With the

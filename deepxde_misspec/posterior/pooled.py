@@ -4,7 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from .._types import OperatorLike
 from .base import Posterior
 from .diagnostics import Diagnostics
 from .posterior import SampledPosterior, sampled_of
@@ -28,15 +30,17 @@ class Pooled(SampledPosterior):
             if one_law or ": " not in name
         }
 
-    def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
+    def predict(
+        self, x: ArrayLike, operator: OperatorLike = None, *, noise: Any = False
+    ) -> Samples:
         found = [part.predict(x, operator, noise=noise).draws for part in self._parts]
         shared = min(part.shape[-1] for part in found)  # a hypothesis may have added an output
         return Samples(np.concatenate([part[..., :shared] for part in found]))
 
-    def predict_discrepancy(self, x: Any) -> Samples:
+    def predict_discrepancy(self, x: ArrayLike) -> Samples:
         return _joined([part.predict_discrepancy(x) for part in self._parts])
 
-    def predict_source(self, x: Any, *, noise: Any = False) -> Samples:
+    def predict_source(self, x: ArrayLike, *, noise: Any = False) -> Samples:
         return _joined([part.predict_source(x, noise=noise) for part in self._parts])
 
     def function(self, target: Any = None) -> Callable[..., Samples]:

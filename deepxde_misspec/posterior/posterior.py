@@ -8,10 +8,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _archive
 from .._backend import dde
 from .._messages import with_doubts, with_kinds
+from .._types import OperatorLike, Tensor
 from ..backend.candidates import candidate_inputs, highest_orders
 from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
 from ..discretization.base import Discretization
@@ -69,26 +71,28 @@ class SampledPosterior(Posterior):
         )
         self._sensors = sensors or sensors_of(space, self._errors)
 
-    def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
+    def predict(
+        self, x: ArrayLike, operator: OperatorLike = None, *, noise: Any = False
+    ) -> Samples:
         if operator is None:
             return self._measured(SOLUTION_VALUES, x, noise)
         if not callable(operator):
             raise TypeError(f"`operator` must be a function of (x, y), but is {operator!r}.")
         return self._measured(("operator", operator), x, noise)
 
-    def predict_discrepancy(self, x: Any) -> Samples:
+    def predict_discrepancy(self, x: ArrayLike) -> Samples:
         return self._sampled.at(DISCREPANCY, x)
 
-    def predict_source(self, x: Any, *, noise: Any = False) -> Samples:
+    def predict_source(self, x: ArrayLike, *, noise: Any = False) -> Samples:
         if not self._sampled.evaluator.has_traced(SOURCE):
             self._sampled.require_same_equation()
         return self._measured(SOURCE, x, noise)
 
-    def predict_rates(self, x: Any) -> Samples:
+    def predict_rates(self, x: ArrayLike) -> Samples:
         self._sampled.require_one_run()
         orders = highest_orders(self._sampled.space.joint)[:, -1]
 
-        def rates(x: Any, y: Any) -> list[Any]:
+        def rates(x: Tensor, y: Tensor) -> list[Tensor]:
             found, last = [], x.shape[1] - 1
             for index, order in enumerate(orders):
                 found.append(dde.grad.jacobian(y, x, i=index, j=last))
@@ -109,7 +113,7 @@ class SampledPosterior(Posterior):
 
         return as_function(name, names, run.inputs.unused(name), departures, values)
 
-    def to_arviz(self, x: Any = None) -> Any:
+    def to_arviz(self, x: ArrayLike | None = None) -> Any:
         from .export import data_tree
 
         sampled, fields, points = self._sampled, {}, {}
@@ -196,7 +200,7 @@ class SampledPosterior(Posterior):
         first, name = holders[0]
         return name, first.inputs.names(name), np.vstack(seen)
 
-    def _measured(self, quantity: Quantity, x: Any, noise: Any) -> Samples:
+    def _measured(self, quantity: Quantity, x: ArrayLike, noise: Any) -> Samples:
         if noise is True and self.diagnostics.method == "simulate" and not self._sensors:
             raise ValueError("The simulation comes from no measurements; give `noise` as a number.")
         samples = self._sampled.at(quantity, x)

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..backend.evaluation import Evaluator, Quantity
 from ..discretization.base import USE_SIMULATE, Discretization, Run
@@ -90,7 +91,7 @@ class Sampled:
                 "value back, or give each equation its own with functools.partial."
             )
 
-    def at(self, quantity: Quantity, x: Any, draws: int | None = None) -> Samples:
+    def at(self, quantity: Quantity, x: ArrayLike, draws: int | None = None) -> Samples:
         """A quantity at the points x, in every draw or in so many."""
         self.require_one_run()
         points = as_points("x", x, self.space.joint.data.geom.dim)

@@ -1,5 +1,6 @@
 """Draws of one quantity from a posterior."""
 
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -68,7 +69,9 @@ class Samples(NDArrayOperatorsMixin):
         rank = max(len(shape), *(np.ndim(i) + 1 for i in inputs if not isinstance(i, Samples)), 1)
         return Samples(ufunc(*(_aligned(item, shape, rank) for item in inputs), **kwargs))
 
-    def __array_function__(self, function: Any, _: Any, args: Any, kwargs: Any) -> Any:
+    def __array_function__(
+        self, function: Callable[..., Any], _: Any, args: Any, kwargs: Any
+    ) -> Any:
         def drawn(item: Any, index: int) -> Any:
             if type(item) in (list, tuple):
                 return type(item)(drawn(part, index) for part in item)

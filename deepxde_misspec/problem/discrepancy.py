@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import tf
+from .._types import Condition, Net, Tensor
 from .arguments import Fixed, as_integer, as_list, as_number, as_operator
 from .perceptron import Term, as_widths
 
@@ -69,9 +70,9 @@ class Discrepancy(Fixed):
         inputs: Inputs | str | None = None,
         equations: int | Sequence[int] | Mapping[int, float] | None = None,
         *,
-        condition: Any = None,
+        condition: Condition = None,
         hidden: Sequence[int] | None = None,
-        net: Any = None,
+        net: Net = None,
         penalty: float = 0.0,
         name: str | None = None,
         orthogonal: bool = False,
@@ -198,7 +199,7 @@ def input_columns(inputs: Inputs, x: tf.Tensor, call: Caller) -> dict[str, tf.Te
     return {name: as_column(f"`inputs` column {name!r}", c, x) for name, c in columns.items()}
 
 
-def as_column(what: str, tensor: Any, x: tf.Tensor) -> tf.Tensor:
+def as_column(what: str, tensor: Tensor, x: tf.Tensor) -> tf.Tensor:
     """`tensor` with shape (N, 1), for the N points x."""
     if isinstance(tensor, tuple):  # forward-mode derivatives come with their function
         tensor = tensor[0]

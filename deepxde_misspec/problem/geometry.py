@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from .._backend import dde
+from .._types import Geometry
 from ..linalg.arrays import Array
 
 
-def bounding_box(geometry: Any) -> tuple[Array, Array]:
+def bounding_box(geometry: Geometry) -> tuple[Array, Array]:
     """The lower and the upper corner of a box that holds the geometry, with time last.
 
     The `bbox` of an Ellipse cuts it, as does that of a StarShaped with a negative coefficient, and

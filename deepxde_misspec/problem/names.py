@@ -3,6 +3,7 @@
 from typing import Any
 
 from .._backend import dde
+from .._types import PDEData
 
 
 def as_names(argument: str, given: Any) -> tuple[str, ...] | None:
@@ -29,7 +30,7 @@ def numbered(stem: str, count: int) -> tuple[str, ...]:
     return (stem,) if count == 1 else tuple(f"{stem}{index}" for index in range(count))
 
 
-def unused(data: Any, *choices: tuple[str, ...]) -> tuple[str, ...]:
+def unused(data: PDEData, *choices: tuple[str, ...]) -> tuple[str, ...]:
     """The first choice of default names that has none of those that the user gave."""
     given = {
         *(getattr(data, "coordinates", None) or ()),
@@ -39,7 +40,7 @@ def unused(data: Any, *choices: tuple[str, ...]) -> tuple[str, ...]:
     return next((names for names in choices if given.isdisjoint(names)), choices[-1])
 
 
-def coordinate_names(data: Any) -> tuple[str, ...]:
+def coordinate_names(data: PDEData) -> tuple[str, ...]:
     """Those of the columns of x: the user's, or else the usual ones."""
     if names := getattr(data, "coordinates", None):
         return names

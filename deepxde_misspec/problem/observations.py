@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 
 from .._backend import dde, native
+from .._types import Condition, Tensor
 from ..linalg.arrays import Array
 from .arguments import Fixed, as_columns, as_integer, as_operator, needs_input, present_rows
 from .discrepancy import as_column
@@ -24,7 +25,7 @@ def window_rule(count: int = _WINDOW_NODES) -> tuple[Array, Array]:
     return (1 - nodes[order]) / 2, weights[order] / 2
 
 
-def window_points(condition: Any, count: int = _WINDOW_NODES) -> Array:
+def window_points(condition: Condition, count: int = _WINDOW_NODES) -> Array:
     """The points of a set's quadrature: all its rows for the first node, then for the next."""
     points = np.tile(condition.points, (count, 1))
     points[:, -1] -= np.outer(window_rule(count)[0], condition.window).ravel()
@@ -124,7 +125,7 @@ class Observations(_Measurements):
         return self.points if self.window is None else window_points(self)
 
     def error(
-        self, X: Any, inputs: Any, outputs: Any, beg: int, end: int, aux_var: Any = None
+        self, X: Any, inputs: Any, outputs: Tensor, beg: int, end: int, aux_var: Tensor = None
     ) -> tf.Tensor:
         """As in DeepXDE."""
         if self.operator is None:
@@ -164,7 +165,7 @@ def _windows(window: Any, points: Any, rows: Any) -> Array:
     return kept
 
 
-def is_windowed(condition: Any) -> bool:
+def is_windowed(condition: Condition) -> bool:
     return getattr(condition, "window", None) is not None and isinstance(condition, Observations)
 
 
@@ -193,22 +194,22 @@ class SourceObservations(_Measurements):
         self.equation = as_integer("equation", equation)
         super().__init__(points, values, 0, noise, name)
 
-    def error(self, *args: Any, **kwargs: Any) -> Any:
+    def error(self, *args: Any, **kwargs: Any) -> Tensor:
         """Refuse to act as a condition on the solution, which a plain PDE would make it."""
         raise TypeError("SourceObservations need a CorrectedPDE or a CorrectedTimePDE.")
 
 
-def measures_operator(condition: Any) -> bool:
+def measures_operator(condition: Condition) -> bool:
     return isinstance(condition, Observations) and condition.operator is not None
 
 
-def on_values(condition: Any) -> bool:
+def on_values(condition: Condition) -> bool:
     """Whether a condition compares one component of the solution with numbers."""
     plain = isinstance(condition, dde.icbc.PointSetBC | dde.icbc.DirichletBC | dde.icbc.IC)
     return plain and not (measures_operator(condition) or isinstance(condition, SourceObservations))
 
 
-def with_noise(condition: Any, noise: Any) -> Any:
+def with_noise(condition: Condition, noise: Any) -> Any:
     """A copy with this noise if the condition is one of DeepXDE's own and holds data.
 
     An operator that is set to one value throughout is a constraint, such as a slope of zero.
@@ -230,7 +231,7 @@ def with_noise(condition: Any, noise: Any) -> Any:
     return noisy
 
 
-def with_open_errors(condition: Any) -> Any:
+def with_open_errors(condition: Condition) -> Any:
     """A copy in which the data choose the model of the errors, if only their level was open."""
     errors = getattr(condition, "errors", None)
     if errors is None or not isinstance(condition.noise, str) or errors.correlated or errors.stated:
@@ -238,17 +239,17 @@ def with_open_errors(condition: Any) -> Any:
     return with_errors(condition, correlated="auto", dynamics=True)
 
 
-def with_errors(condition: Any, **changes: Any) -> Any:
+def with_errors(condition: Condition, **changes: Any) -> Any:
     """A copy of some measurements, with these fields of their `Errors` changed."""
     return _changed(condition, errors=replace(condition.errors, **changes))
 
 
-def reading_through(condition: Any, operator: Any) -> Any:
+def reading_through(condition: Condition, operator: Any) -> Any:
     """A copy of some observations that measures this operator."""
     return _changed(condition, operator=operator)
 
 
-def without_copies(condition: Any) -> Any:
+def without_copies(condition: Condition) -> Any:
     """The condition without the rows that repeat earlier ones exactly."""
     errors = getattr(condition, "errors", None)
     if errors is None or not errors.repeated:
@@ -256,7 +257,7 @@ def without_copies(condition: Any) -> Any:
     return restricted(condition, ~np.isin(errors.rows, errors.repeated))
 
 
-def restricted(condition: Any, rows: np.ndarray) -> Any:
+def restricted(condition: Condition, rows: np.ndarray) -> Any:
     """A copy of some noisy measurements with the rows of this mask alone."""
     noise, errors = condition.noise, condition.errors
     return _changed(
@@ -269,7 +270,7 @@ def restricted(condition: Any, rows: np.ndarray) -> Any:
     )
 
 
-def _changed(condition: Any, **attributes: Any) -> Any:
+def _changed(condition: Condition, **attributes: Any) -> Any:
     other = copy.copy(condition)
     vars(other).update(attributes)
     return other

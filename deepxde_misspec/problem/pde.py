@@ -9,6 +9,7 @@ import tensorflow as tf
 
 from .._backend import dde, native
 from .._messages import warn
+from .._types import Condition, Geometry, PDEData
 from ..linalg.arrays import Array
 from ..linalg.markov import predecessors
 from ..warnings import SetupWarning
@@ -44,7 +45,7 @@ class _Corrected(Fixed, dde.data.PDE):
 
     def __init__(
         self,
-        geometry: Any,
+        geometry: Geometry,
         pde: Callable[..., Any],
         conditions: Any,
         *args: Any,
@@ -62,7 +63,7 @@ class _Corrected(Fixed, dde.data.PDE):
         _check_signal(self)
 
     def _state(
-        self, geometry: Any, pde: Any, conditions: list[Any], discrepancy: Any, unknowns: Any
+        self, geometry: Geometry, pde: Any, conditions: list[Any], discrepancy: Any, unknowns: Any
     ) -> None:
         if not callable(pde):
             raise TypeError(f"`pde` must be a function of (x, y), but is {pde!r}.")
@@ -85,7 +86,9 @@ class _Corrected(Fixed, dde.data.PDE):
         if repeated := [name for name, count in Counter(names).items() if count > 1]:
             raise ValueError(f"Two conditions have the `name` {repeated[0]!r}; rename one.")
 
-    def _describe(self, geometry: Any, coordinates: Any, outputs: Any, process_noise: Any) -> None:
+    def _describe(
+        self, geometry: Geometry, coordinates: Any, outputs: Any, process_noise: Any
+    ) -> None:
         whole = isinstance(process_noise, bool | np.bool_) or process_noise is None
         listed = [] if whole else [as_integer("process_noise", i) for i in as_list(process_noise)]
         self.process_noise = bool(process_noise) if whole else tuple(sorted(set(listed)))
@@ -163,7 +166,7 @@ class CorrectedPDE(_Corrected):
 
     def __init__(
         self,
-        geometry: Any,
+        geometry: Geometry,
         pde: Callable[..., Any],
         bcs: Any,
         *args: Any,
@@ -193,7 +196,7 @@ class CorrectedTimePDE(_Corrected, dde.data.TimePDE):
 
     def __init__(
         self,
-        geometryxtime: Any,
+        geometryxtime: Geometry,
         pde: Callable[..., Any],
         ic_bcs: Any,
         *args: Any,
@@ -219,14 +222,14 @@ class CorrectedTimePDE(_Corrected, dde.data.TimePDE):
 
 
 def corrected_copy(
-    data: Any,
+    data: PDEData,
     discrepancy: Any,
     unknowns: Any,
     conditions: Any = None,
     *,
     linked: bool = False,
     **stated: Any,
-) -> Any:
+) -> PDEData:
     """The corrected problem with the same points as `data`.
 
     If `linked`, the two go on sharing their points: `add_anchors` on either reaches both.
@@ -249,7 +252,7 @@ def corrected_copy(
     return copy
 
 
-def sharing_points(data: Any, timed: bool) -> Any:
+def sharing_points(data: PDEData, timed: bool) -> PDEData:
     """A problem of another backend, with the twins of its conditions and without a discrepancy."""
     twin: Any = object.__new__(CorrectedTimePDE if timed else CorrectedPDE)
     twin.__dict__, twin.bcs = vars(data), native(list(data.bcs))
@@ -258,7 +261,7 @@ def sharing_points(data: Any, timed: bool) -> Any:
     return twin
 
 
-def require_supported(data: Any) -> None:
+def require_supported(data: PDEData) -> None:
     """Refuse, by name, the problems whose residual is not pointwise in one solution."""
     for kind, name in _UNSUPPORTED.items():
         if isinstance(data, kind):
@@ -275,7 +278,7 @@ def require_supported(data: Any) -> None:
         )
 
 
-def require_plan(data: Any) -> None:
+def require_plan(data: PDEData) -> None:
     """For the argument of `simulate`."""
     if not isinstance(data, dde.data.Data):
         raise TypeError(
@@ -309,29 +312,29 @@ def points_of(plans: Sequence[Any], points: Any) -> list[Array]:
     return found
 
 
-def is_measured(condition: Any) -> bool:
+def is_measured(condition: Condition) -> bool:
     """Whether a condition holds values at given points."""
     return isinstance(condition, dde.icbc.PointSetBC | dde.icbc.PointSetOperatorBC)
 
 
-def condition_name(index: int, condition: Any) -> str:
+def condition_name(index: int, condition: Condition) -> str:
     """How messages and reports refer to the condition at this index of the user's list."""
     named = isinstance(condition, Observations | SourceObservations) and condition.name
     return named or f"{type(condition).__name__} {index}"
 
 
-def sourced_equations(data: Any) -> set[int]:
+def sourced_equations(data: PDEData) -> set[int]:
     """The equations that are written without their source, and so have no collocation points."""
     return {bc.equation for bc in data.bcs if isinstance(bc, SourceObservations)}
 
 
-def _check_signal(data: Any) -> None:
+def _check_signal(data: PDEData) -> None:
     if isinstance(data.auxiliary_var_fn, Signal):
         time = getattr(data.geom, "timedomain", data.geom)
         data.auxiliary_var_fn.require_covers(np.asarray(time.bbox, float)[:, -1])
 
 
-def _check_points(geometry: Any, condition: Any, name: str) -> None:
+def _check_points(geometry: Geometry, condition: Condition, name: str) -> None:
     if not hasattr(condition, "collocation_points"):
         raise TypeError(f"{name} is no condition; expected Observations or one of dde.icbc.")
     if not is_measured(condition):
@@ -375,7 +378,7 @@ def _check_points(geometry: Any, condition: Any, name: str) -> None:
         )
 
 
-def contains(geometry: Any, points: Array) -> Array:
+def contains(geometry: Geometry, points: Array) -> Array:
     """Which points lie in the geometry or on its boundary."""
     if isinstance(geometry, dde.geometry.GeometryXTime):
         in_space = contains(geometry.geometry, points[:, :-1])

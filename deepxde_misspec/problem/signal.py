@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from numpy.typing import DTypeLike
 from scipy.interpolate import CubicSpline
 
 from ..linalg.arrays import Array
@@ -98,7 +99,7 @@ class Signal(Fixed):
             return [Log(np.repeat(t, 2)[1:], np.repeat(v, 2)[:-1]) for t, v in self._logs]
         return [Log(t, v, self.kind == "cubic") for t, v in self._logs]
 
-    def require_covers(self, t: Array, real: Any = np.float32) -> None:
+    def require_covers(self, t: Array, real: DTypeLike = np.float32) -> None:
         """Refuse times outside the log, beyond their rounding in this type."""
         start, end = self._span
         slack = 1e-6 * (end - start) + 4 * np.finfo(real).eps * max(abs(start), abs(end))

@@ -7,8 +7,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._messages import Doubt
+from .._types import OperatorLike
 from ..expression.graph import Node, constant, substituted
 from ..linalg.arrays import Array
 from ..warnings import SetupWarning
@@ -44,7 +46,7 @@ class Statement(ABC):
     doubts: tuple[str, ...] = ()  # about the statement itself
 
     @abstractmethod
-    def columns(self, problem: Problem, run: int, operator: Any) -> list[Node] | None:
+    def columns(self, problem: Problem, run: int, operator: OperatorLike) -> list[Node] | None:
         """What an `operator` gives, in a problem that was made from this one. None if opaque."""
 
     @abstractmethod
@@ -52,7 +54,7 @@ class Statement(ABC):
         """The named `inputs` that a user gives to `discover`. None if opaque."""
 
     @abstractmethod
-    def times(self, run: Run, x: Any) -> Array:
+    def times(self, run: Run, x: ArrayLike) -> Array:
         """The user's points, if the run has a solution there."""
 
     @abstractmethod
@@ -89,9 +91,9 @@ class Statement(ABC):
 
     def evaluated(
         self,
-        operator: Any,
+        operator: OperatorLike,
         run: int,
-        x: Any,
+        x: ArrayLike,
         values: Array,
         derivatives: Callable[[Array, int], Array],
     ) -> Array:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._backend import dde, tf
+from .._types import Operand
 from .arguments import Fixed, as_number
 from .perceptron import Perceptron, Term, as_widths
 
@@ -283,7 +284,9 @@ def bound_count(function: Function) -> int:
     return int(np.isfinite([function.lower, function.upper]).sum())
 
 
-def bounded(function: Function, raw: Any, apply: Callable[[str, Any], Any] | None = None) -> Any:
+def bounded(
+    function: Function, raw: Operand, apply: Callable[[str, Any], Any] | None = None
+) -> Operand:
     """The function's values for a network's output. `apply(name, raw)` stands for TensorFlow."""
     apply = apply or (lambda name, tensor: getattr(tf, name)(tensor))
     lower, upper = function.lower, function.upper

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from .._backend import dde, users_dde
+from .._types import Condition, Tensor
 from ..backend.joint import Joint
 from ..problem.arguments import needs_input
 from ..problem.discrepancy import Correction, Target
@@ -75,7 +76,7 @@ class Batch:
                 found[place] = found[place] + size
         return found
 
-    def _error(self, condition: Any, rows: slice) -> torch.Tensor:
+    def _error(self, condition: Condition, rows: slice) -> torch.Tensor:
         if isinstance(condition, Observations):
             return measured_error(condition, self._call, self._y, rows)
         original = condition.original
@@ -84,7 +85,9 @@ class Batch:
         return original.error(self._joint.data.train_x, self._x, self._y, rows.start, rows.stop)
 
 
-def measured_error(condition: Any, call: Callable[..., Any], y: torch.Tensor, rows: slice) -> Any:
+def measured_error(
+    condition: Condition, call: Callable[..., Any], y: torch.Tensor, rows: slice
+) -> Tensor:
     """`call` gives what an operator makes of the batch."""
     found = call(condition.operator) if condition.operator else y[:, condition.component]
     found = found.reshape(-1, 1)[rows]
@@ -94,5 +97,5 @@ def measured_error(condition: Any, call: Callable[..., Any], y: torch.Tensor, ro
     return found - _values(condition, y)
 
 
-def _values(condition: Any, like: torch.Tensor) -> torch.Tensor:
+def _values(condition: Condition, like: torch.Tensor) -> torch.Tensor:
     return like.new_tensor(np.asarray(condition.values, dde.config.real(np)))

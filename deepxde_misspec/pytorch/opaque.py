@@ -60,7 +60,9 @@ class _Substituted(TorchFunctionMode):
         super().__init__()
         self._new = dict(zip(map(id, old), new))
 
-    def __torch_function__(self, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        self, function: Callable[..., Any], _: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         args, kwargs = mapped(
             lambda tensor: self._new.get(id(tensor), tensor), (args, kwargs or {})
         )
@@ -82,7 +84,9 @@ def leaves(given: Any) -> list[Any]:
     return found
 
 
-def as_a_whole(function: Any, points: Array, x: tf.Tensor, y: tf.Tensor, *inputs: Any) -> Any:
+def as_a_whole(
+    function: Callable[..., Any], points: Array, x: tf.Tensor, y: tf.Tensor, *inputs: Any
+) -> Any:
     """A function that is written like an equation, and leaves PyTorch on its way, as for NumPy.
 
     It gets the Taylor polynomial of the solution. A trial at some `points` shows which derivatives

@@ -11,18 +11,19 @@ import numpy as np
 import tensorflow as tf
 
 from .._backend import dde
+from .._types import Operand
 
 # What stands for the number of points where a trace leaves it open.
 ANY_COUNT = 7901
 
 
-def real(a: Any) -> tf.Tensor:
+def real(a: Operand) -> tf.Tensor:
     if tf.is_tensor(a):
         return tf.cast(a, dde.config.real(tf))
     return tf.constant(np.asarray(a, dde.config.real(np)))
 
 
-def _mask(a: Any) -> tf.Tensor:
+def _mask(a: Operand) -> tf.Tensor:
     return tf.cast(a, tf.bool)
 
 
@@ -44,7 +45,7 @@ def _of_two(function: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _reduction(function: Callable[..., Any]) -> Callable[..., Any]:
-    def reduced(a: Any, dim: Any = None, keepdim: bool = False) -> tf.Tensor:
+    def reduced(a: Operand, dim: Any = None, keepdim: bool = False) -> tf.Tensor:
         return function(real(a), axis=dim, keepdims=keepdim)
 
     return reduced
@@ -54,7 +55,7 @@ def _no_rule(*_: Any) -> Any:
     raise TypeError
 
 
-def _clamp(a: Any, min: Any = None, max: Any = None) -> tf.Tensor:
+def _clamp(a: Operand, min: Any = None, max: Any = None) -> tf.Tensor:
     a = real(a) if min is None else tf.maximum(real(a), real(min))
     return a if max is None else tf.minimum(a, real(max))
 
@@ -64,7 +65,7 @@ def _lengths(shape: tuple[Any, ...]) -> list[int]:
     return [-1 if length == ANY_COUNT else length for length in given]
 
 
-def _indexed(a: Any, index: Any) -> tf.Tensor:
+def _indexed(a: Operand, index: Any) -> tf.Tensor:
     """By slices, or by a list of columns."""
     parts = index if isinstance(index, tuple) else (index,)
     if len(parts) == 2 and isinstance(parts[1], list) and parts[0] in (slice(None), ...):
@@ -76,7 +77,7 @@ def _indexed(a: Any, index: Any) -> tf.Tensor:
     return a[parts]
 
 
-def _assigned(a: Any, index: Any, value: Any) -> tf.Tensor:
+def _assigned(a: Operand, index: Any, value: Any) -> tf.Tensor:
     """With other values in some columns."""
     if not (isinstance(index, tuple) and len(index) == 2 == a.shape.rank):
         raise TypeError
@@ -90,21 +91,21 @@ def _assigned(a: Any, index: Any, value: Any) -> tf.Tensor:
     return tf.concat(columns, axis=1)
 
 
-def _split(a: Any, split_size_or_sections: Any, dim: int = 0) -> tuple[tf.Tensor, ...]:
+def _split(a: Operand, split_size_or_sections: Any, dim: int = 0) -> tuple[tf.Tensor, ...]:
     sizes = split_size_or_sections
     if isinstance(sizes, int):
         sizes = [min(sizes, a.shape[dim] - start) for start in range(0, a.shape[dim], sizes)]
     return tuple(tf.split(a, list(sizes), axis=dim))
 
 
-def _matmul(a: Any, b: Any) -> tf.Tensor:
+def _matmul(a: Operand, b: Operand) -> tf.Tensor:
     a, b = real(a), real(b)
     if a.shape.rank != 2:
         raise TypeError
     return a @ b if b.shape.rank > 1 else (a @ b[:, None])[:, 0]
 
 
-def _converted(a: Any, *targets: Any, **options: Any) -> tf.Tensor:
+def _converted(a: Operand, *targets: Any, **options: Any) -> tf.Tensor:
     """To a device or a float, which all are one here."""
     kinds: list[Any] = [
         candidate

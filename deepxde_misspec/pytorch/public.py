@@ -2,16 +2,18 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import wraps
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 
 from .._backend import users_dde
 from .._messages import warn
+from .._types import Net, OperatorLike, PDEData, Tensor
 from ..backend.spline import Spline
 from ..model import conversion, corrected, experiments
 from ..model.fitted import Fitted, fitter_of
@@ -45,8 +47,8 @@ class Observations(observations.Observations):
     __doc__ = observations.Observations.__doc__
 
     def error(
-        self, X: Any, inputs: Any, outputs: Any, beg: int, end: int, aux_var: Any = None
-    ) -> Any:
+        self, X: Any, inputs: Any, outputs: Tensor, beg: int, end: int, aux_var: Tensor = None
+    ) -> Tensor:
         """As in DeepXDE."""
         if not torch.is_tensor(outputs):
             return super().error(X, inputs, outputs, beg, end, aux_var)
@@ -59,7 +61,7 @@ class Discrepancy(discrepancy.Discrepancy):
     __doc__ = discrepancy.Discrepancy.__doc__
 
     @wraps(discrepancy.Discrepancy.__init__)  # type: ignore[misc]
-    def __init__(self, *args: Any, net: Any = None, **options: Any) -> None:
+    def __init__(self, *args: Any, net: Net = None, **options: Any) -> None:
         self._original = net
         if isinstance(net, torch.nn.Module):
             plain = type(net) in (users_dde.nn.FNN, users_dde.nn.PFNN)
@@ -91,10 +93,10 @@ class CorrectedModel(Fitted, users_dde.Model):  # type: ignore[name-defined]
     losshistory, train_state = _of_the_twin("losshistory"), _of_the_twin("train_state")
     report, equations, parameters = map(_of_the_twin, ("report", "equations", "parameters"))
 
-    def __init__(self, data: Any, net: Any) -> None:
+    def __init__(self, data: PDEData, net: Net) -> None:
         self._surround(corrected.CorrectedModel(data, _solution_net(data, net)), net)
 
-    def _surround(self, twin: corrected.CorrectedModel, net: Any) -> None:
+    def _surround(self, twin: corrected.CorrectedModel, net: Net) -> None:
         self._twin, self._fitter = twin, twin._fitter  # noqa: SLF001
         self._trained_after: Any = None  # the latest fit, when `train` was last called
         records = corrected.training_records(twin)
@@ -130,7 +132,9 @@ class CorrectedModel(Fitted, users_dde.Model):  # type: ignore[name-defined]
         return self._present().fit(*args, **options)
 
     @synchronised
-    def predict(self, x: Any, operator: Any = None, callbacks: Any = None) -> Any:
+    def predict(
+        self, x: ArrayLike, operator: OperatorLike = None, callbacks: Sequence[Any] | None = None
+    ) -> Any:
         """The solution, or an operator of it, at points x of shape (N, dimension)."""
         points = as_points("x", x, self.data.geom.dim)
         if self._is_fitted and not callbacks:
@@ -140,7 +144,7 @@ class CorrectedModel(Fitted, users_dde.Model):  # type: ignore[name-defined]
         return super().predict(points, operator, callbacks)
 
     @synchronised
-    def predict_discrepancy(self, x: Any) -> Any:
+    def predict_discrepancy(self, x: ArrayLike) -> Any:
         """s at the points x: a column for each corrected equation, then for each condition."""
         if self._is_fitted or not isinstance(self._twin.net, Spline):
             return self._present().predict_discrepancy(x)
@@ -165,7 +169,7 @@ class CorrectedModel(Fitted, users_dde.Model):  # type: ignore[name-defined]
         loss: Any = "MSE",
         metrics: Any = None,
         decay: Any = None,
-        loss_weights: Any = None,
+        loss_weights: Sequence[float] | None = None,
         external_trainable_variables: Any = None,
         verbose: int = 1,
     ) -> None:
@@ -213,7 +217,7 @@ class CorrectedModel(Fitted, users_dde.Model):  # type: ignore[name-defined]
         return self._present().save(*args, **options)
 
     @synchronised
-    def restore(self, save_path: Any, device: Any = None, verbose: int = 0) -> None:
+    def restore(self, save_path: str, device: Any = None, verbose: int = 0) -> None:
         """Load what `save` wrote under either backend, or the net's weights from DeepXDE's .pt."""
         if str(save_path).endswith(".pt") and Path(save_path).is_file():
             self.net.load_state_dict(torch.load(save_path, device)["model_state_dict"])
@@ -225,7 +229,7 @@ class CorrectedModel(Fitted, users_dde.Model):  # type: ignore[name-defined]
             )
 
 
-def _solution_net(data: Any, net: Any) -> Any:
+def _solution_net(data: PDEData, net: Net) -> Net:
     if users_dde.config.autodiff == "forward":
         raise NotImplementedError(
             "Forward-mode autodiff needs TensorFlow: call "

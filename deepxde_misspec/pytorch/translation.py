@@ -17,6 +17,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from .._backend import dde, users_dde
+from .._types import Net, Tensor
 from ..backend.tracing import patched
 from ..linalg.arrays import Array
 from .mirrors import variable_for
@@ -35,7 +36,7 @@ class _NeedsValues(Exception):
     """The code has asked for the numbers in a placeholder."""
 
 
-def placeholder(tensor: Any) -> Any:
+def placeholder(tensor: Tensor) -> Any:
     """Anything but a tensor of TensorFlow's stays as it is."""
     if not tf.is_tensor(tensor):
         return tensor
@@ -172,5 +173,5 @@ def _run(function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
         return mapped(mode.lifted, found)
 
 
-def _through(net: Any, x: torch.Tensor) -> torch.Tensor:
+def _through(net: Net, x: torch.Tensor) -> torch.Tensor:
     return placeholder(net(tf.cast(counterpart(x), dde.config.real(tf))))

@@ -1,6 +1,7 @@
 """The twins, for TensorFlow, of what a user has built with DeepXDE's `pytorch` backend."""
 
 import inspect
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,6 +10,7 @@ import tensorflow as tf
 import torch
 
 from .._backend import dde, users_dde
+from .._types import Condition, Net, PDEData
 from ..backend.joint import feature_transform, output_transform
 from ..backend.spline import Spline
 from ..backend.tracing import storage, trace
@@ -38,7 +40,7 @@ def twin_of(given: Any, points: Array | None = None) -> Any:
     return translated(given, points) if _is_the_users(given) else given
 
 
-def _is_the_users(function: Any) -> bool:
+def _is_the_users(function: Callable[..., Any]) -> bool:
     while isinstance(function, partial):
         function = function.func
     ours = getattr(function, "__module__", None) or ""
@@ -51,7 +53,7 @@ def _twin_class(given: Any, part: str) -> Any:
     return next((getattr(getattr(dde, part), kind.__name__, None) for kind in kinds), None)
 
 
-def _data(data: Any) -> Any:
+def _data(data: PDEData) -> PDEData:
     kind = _twin_class(data, "data")
     if kind not in (dde.data.PDE, dde.data.TimePDE):
         return object.__new__(kind)  # which is refused by its name
@@ -63,7 +65,7 @@ def _data(data: Any) -> Any:
     return sharing_points(data, timed=kind is dde.data.TimePDE)
 
 
-def _condition(condition: Any, kind: Any) -> Any:
+def _condition(condition: Condition, kind: Any) -> Condition:
     """It keeps the `original`, which `train` uses."""
     if not type(condition).error.__module__.startswith("deepxde."):
         error = staticmethod(translated(condition.error))
@@ -96,7 +98,7 @@ def _callback(callback: Any) -> Any:
     return twin
 
 
-def twin_net(net: Any, points: Array) -> Any:
+def twin_net(net: Net, points: Array) -> Net:
     """An FNN or a PFNN has a twin with its weights. For any other net a spline solves."""
     if not isinstance(net, torch.nn.Module):
         return net
@@ -111,7 +113,7 @@ def twin_net(net: Any, points: Array) -> Any:
     return twin
 
 
-def _raw_outputs(net: Any, points: Array) -> int:
+def _raw_outputs(net: Net, points: Array) -> int:
     before, net._output_transform = output_transform(net), None  # noqa: SLF001
     try:
         return net(torch.tensor(points[:2], requires_grad=True)).shape[1]
@@ -119,7 +121,7 @@ def _raw_outputs(net: Any, points: Array) -> int:
         net._output_transform = before  # noqa: SLF001
 
 
-def _dense(net: Any, points: Array) -> Any:
+def _dense(net: Net, points: Array) -> Net:
     known = {users_dde.nn.activations.get(name): name for name in _ACTIVATIONS}
     kind, given = type(net), getattr(net, "activation", None)
     names: Any = (

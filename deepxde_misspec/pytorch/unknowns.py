@@ -41,7 +41,9 @@ class Parameter(unknowns.Parameter):
     __doc__ = unknowns.Parameter.__doc__
 
     @classmethod
-    def __torch_function__(cls, function: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
+    def __torch_function__(
+        cls, function: Callable[..., Any], _: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
         args, kwargs = mapped(
             lambda item: _as_tensor(item) if isinstance(item, Parameter) else item,
             (args, kwargs or {}),

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._messages import warn
 from ..expression.graph import Node
@@ -70,7 +71,7 @@ class TextStatement(Statement):
             )
         return dict(zip(named, self.columns(self.problem, 0, list(named.values()))))
 
-    def times(self, run: Run, x: Any) -> Array:
+    def times(self, run: Run, x: ArrayLike) -> Array:
         times = as_points("x", x, 1)[:, 0]
         if times.min() < run.start:
             raise ValueError(

@@ -58,7 +58,7 @@ class Options:
 
 @without_numpy_warnings
 def discover(
-    posterior: Any,
+    posterior: Posterior,
     inputs: Inputs | None = None,
     replace: Callable[..., Any] | None = None,
     seed: int = 0,

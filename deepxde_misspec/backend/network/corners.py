@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..._backend import dde
+from ..._types import Geometry
 from ...linalg.arrays import Array
 from ...problem.geometry import plane_cross_products
 
@@ -23,7 +24,7 @@ _OUTSIDE = 1e-5  # of the diameter: no point may lie on the singularity itself
 
 
 @plane_cross_products()
-def reentrant_corners(geometry: Any) -> Array:
+def reentrant_corners(geometry: Geometry) -> Array:
     """For each one of a plane geometry, with or without time: a row of a, b and λ."""
     plane, found = _plane(geometry), []
     for vertex in _vertices(plane) if plane.dim == 2 else ():
@@ -76,7 +77,7 @@ class CornerFeatures:
 
 
 @plane_cross_products()
-def strictly_inside(geometry: Any, points: Array) -> Array:
+def strictly_inside(geometry: Geometry, points: Array) -> Array:
     """A mask of the points that DeepXDE takes to be on a straight edge, though they are not.
 
     It compares the sum of the distances to the edge's ends, which lets in points that lie some
@@ -92,11 +93,11 @@ def strictly_inside(geometry: Any, points: Array) -> Array:
     return stray
 
 
-def _plane(geometry: Any) -> Any:
+def _plane(geometry: Geometry) -> Any:
     return geometry.geometry if isinstance(geometry, dde.geometry.GeometryXTime) else geometry
 
 
-def _vertices(geometry: Any) -> Array:
+def _vertices(geometry: Geometry) -> Array:
     """As complex numbers: the ends of the straight edges, and where two of them cross."""
     edges = _edges(geometry)
     found = [start for start, _ in edges]
@@ -108,7 +109,7 @@ def _vertices(geometry: Any) -> Array:
     return np.array(found, complex)[np.unique(close, return_index=True)[1]]
 
 
-def _edges(geometry: Any) -> list[tuple[complex, complex]]:
+def _edges(geometry: Geometry) -> list[tuple[complex, complex]]:
     if hasattr(geometry, "geom1"):  # a union, a difference or an intersection
         return _edges(geometry.geom1) + _edges(geometry.geom2)
     if isinstance(geometry, dde.geometry.Rectangle):

@@ -1,9 +1,9 @@
 """Finite differences, for the few variables that are in no dense layer."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from ...linalg.arrays import Array
 from ...linalg.jacobian import Tile
@@ -46,7 +46,7 @@ def _slope(
     index: int,
     step: float,
     bounds: Array,
-    real: Any,
+    real: DTypeLike,
 ) -> Array:
     """A central difference, widened if a guess is so far off that rounding hides its effect."""
     for widening in (1.0, 1e4, 1e8, 1e12):
@@ -69,7 +69,7 @@ def _smeared(
     index: int,
     step: float,
     bounds: Array,
-    real: Any,
+    real: DTypeLike,
 ) -> Array:
     """A difference that is wide enough for a jump to pass several points.
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..._backend import dde
+from ..._types import Net
 from ...expression.derivatives import total_derivative
 from ...expression.evaluation import Leaves, Program
 from ...expression.graph import Node, apply, is_opaque
@@ -15,7 +16,7 @@ from ..joint import is_untransformed
 from ..reader import read
 
 
-def activation_of(net: Any) -> Callable[[Array], tuple[Array, Array]] | None:
+def activation_of(net: Net) -> Callable[[Array], tuple[Array, Array]] | None:
     """The one activation of such a net, as its values and its slopes. None for any other net."""
     if isinstance(net, Perceptron):
         node = apply("tanh", Node("coordinate", data=0)) if net.trainable_variables[2:] else None

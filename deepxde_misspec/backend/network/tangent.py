@@ -6,12 +6,13 @@ from typing import Any
 
 import tensorflow as tf
 
+from ..._types import Net
 from ..tracing import patched, substituted
 
 
 @contextmanager
 def tangent(
-    net: Any, variables: Sequence[Any], about: Sequence[tf.Tensor], moves: Sequence[tf.Tensor]
+    net: Net, variables: Sequence[Any], about: Sequence[tf.Tensor], moves: Sequence[tf.Tensor]
 ) -> Iterator[None]:
     """Make `net(x)` give f(x; about) + f'(x; about) moves, with any output transform exact."""
 

@@ -21,7 +21,7 @@ def bases_of(space: Discretization) -> dict[str, BasisTerm]:
 def with_bases(space: Discretization) -> Discretization:
     """The space as it is, if it has no default network or if anything in it stays opaque."""
 
-    def changed(space: Any) -> Discretization:
+    def changed(space: Discretization) -> Discretization:
         joint, free = space.joint, {part.owner for part in space.layout.free} - {SOLUTION}
         of_coordinates = {c.name for c in joint.corrections if c.of_coordinates}
         terms = {

@@ -3,11 +3,11 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from ..._backend import dde
+from ..._types import Condition
 from ...backend.joint import PAIRED, Joint
 from ...backend.spline import NoSpline
 from ...linalg.arrays import Array
@@ -106,7 +106,7 @@ class Faces:
     def _own_points(self, index: int) -> Array:
         return self.joint.data.train_x[self.joint.condition_rows()[index]]
 
-    def _filtered(self, condition: Any, points: Array) -> Array:
+    def _filtered(self, condition: Condition, points: Array) -> Array:
         return condition.collocation_points(points.astype(self.joint.data.train_x.dtype))
 
     def _shares(self, index: int) -> dict[Face, float]:
@@ -140,7 +140,7 @@ class Faces:
             )
         return shares
 
-    def _share(self, condition: Any, face: Face) -> float:
+    def _share(self, condition: Condition, face: Face) -> float:
         """The share of one face that a condition covers. Notes where it begins and ends."""
         form, count = self.form, _PROBES[len(self.form.low)]
         low, high = form.low + self._margin, form.high - self._margin
@@ -163,7 +163,7 @@ class Faces:
                 self.switches[axis].append(float(middle[axis]))
         return float(holds.mean())
 
-    def _holds(self, condition: Any, points: Array) -> Array:
+    def _holds(self, condition: Condition, points: Array) -> Array:
         points = points.astype(self.joint.data.train_x.dtype)
         chosen = self._filtered(condition, points)
         chosen = chosen[: len(chosen) // 2] if isinstance(condition, PAIRED) else chosen

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..._types import SparseMatrix
 from ...backend.spline import derivatives
 from ...linalg.arrays import Array
 from ...linalg.bsplines import Basis, by_rows, nodes, subdivided
@@ -97,7 +98,9 @@ class Mesh:
             found.append(_product([np.searchsorted(edges, x, "right") - 1 for edges, x in pairs]))
         return np.vstack(found)
 
-    def roughness(self, component: int, face: tuple[int, int] | None, normal: int = 0) -> Any:
+    def roughness(
+        self, component: int, face: tuple[int, int] | None, normal: int = 0
+    ) -> SparseMatrix:
         """Rows that are white under a smoothness prior on a component.
 
         On a face they are for its derivative of order `normal` across that face.

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from ..._types import SparseMatrix
 from ...linalg.arrays import Array
 
 
@@ -20,7 +20,7 @@ class Stencil:
     size: int
 
     @cached_property
-    def matrix(self) -> Any:
+    def matrix(self) -> SparseMatrix:
         """From coefficients to jets, flattened from (points, derivatives, components)."""
         shape, weights = (len(self.columns[0]), len(self.wanted)), []
         for factors in self.factors:

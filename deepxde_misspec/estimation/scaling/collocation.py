@@ -5,7 +5,6 @@ wide priors are centred anew on the present values before each round.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -52,7 +51,7 @@ def first_state(
     return _with_first_noise(space, state)
 
 
-def state_like(space: Any, fit: Fit) -> State:
+def state_like(space: Discretization, fit: Fit) -> State:
     """A state near a fit of the same problem in any space, with its terms and their priors."""
     old, values = fit.state, shared_values(fit.space, fit.state.values, space)
     pairs = zip(space.runs, fit.space.runs)

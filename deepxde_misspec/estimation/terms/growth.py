@@ -95,7 +95,7 @@ def with_other_terms(
     """With these bases, by their names in the whole. Pieces that stay keep weights and priors."""
     owners = {run.space: run.owners for run in space.runs}
 
-    def changed(part: Any) -> Joint:
+    def changed(part: Discretization) -> Joint:
         return with_terms(part.joint, {n: terms[w] for n, w in owners[part].items() if w in terms})
 
     new, moved = restated(space, state, changed, set(terms))

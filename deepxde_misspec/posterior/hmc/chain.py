@@ -12,6 +12,7 @@ from scipy import optimize
 
 from ..._archive import Arrays
 from ..._messages import warn
+from ..._types import Tensor
 from ...backend.callbacks import trace_with_callbacks
 from ...backend.tracing import trace
 from ...estimation.errors.models import is_open
@@ -156,7 +157,7 @@ class Chain(Worker):
 
     def _adaptive_kernel(self) -> Any:
         @tf.custom_gradient
-        def target(w: tf.Tensor) -> Any:
+        def target(w: tf.Tensor) -> Tensor:
             value, gradient = self._value_and_gradient(w)
             return value, lambda upstream: upstream * gradient
 
@@ -180,7 +181,9 @@ class Chain(Worker):
 
         thinning = self.density.thinning
 
-        def transition(i: Any, w: Any, results: Any, positions: Any, statistics: Any) -> Any:
+        def transition(
+            i: Tensor, w: Tensor, results: Any, positions: Tensor, statistics: Any
+        ) -> Any:
             step_seed, jitter = tfp.random.split_seed(
                 tf.random.experimental.stateless_fold_in(seed, i, "philox")
             )

@@ -16,6 +16,7 @@ import tensorflow_probability as tfp
 from scipy import linalg, stats
 
 from ..._archive import Arrays
+from ..._types import Tensor
 from ...discretization.base import Discretization
 from ...discretization.prior import KNOTS, SPACING, Prior, blank_prior, quantile_table
 from ...estimation.objective import Objective, State
@@ -160,7 +161,7 @@ class Density:
             linear=True,
         )
 
-    def _lag(self, whitened: Any, parameters: Any) -> Any:
+    def _lag(self, whitened: Tensor, parameters: Tensor) -> Any:
         """How far the parameters are from the straight line that the networks follow, in z.
 
         Near a bound that line is wrong, and the equation would confine the chain to a thin bent

@@ -13,6 +13,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..._archive import Arrays, nested, under
+from ..._types import Namespace, Operand
 from ...estimation.objective import Objective
 from ...estimation.result import Fit
 from ...linalg.arrays import Array
@@ -122,7 +123,7 @@ class Interpolant:
         )
         return emulator
 
-    def _features(self, x: Any, xp: Any) -> Any:
+    def _features(self, x: Operand, xp: Namespace) -> Operand:
         """`xp` is NumPy, or TensorFlow's functions under its names."""
         x = (x - self.mean) @ self.whitening
         squares = xp.sum((x[:, None] - self.centres) ** 2, axis=2)
@@ -137,7 +138,7 @@ class Interpolant:
         ]
         return xp.concatenate(columns, axis=1)
 
-    def __call__(self, x: Any, xp: Any, columns: int | None = None) -> Any:
+    def __call__(self, x: Operand, xp: Namespace, columns: int | None = None) -> Any:
         return self._features(x, xp) @ self.weights[:, :columns]
 
 
@@ -159,7 +160,7 @@ class EmulatedDensity:
         value = self._log_density(w, ON_TENSORS)
         return value, tf.convert_to_tensor(tf.gradients(value, w)[0])
 
-    def _log_density(self, w: Any, xp: Any) -> Any:
+    def _log_density(self, w: Operand, xp: Namespace) -> Operand:
         count = len(self._mean)
         moves, slopes = self._exact.inside(self._mean + w[None, :count] @ self._root.T, xp)[:2]
         r = self._interpolant(moves, xp, int(self._loose.sum()))[0]

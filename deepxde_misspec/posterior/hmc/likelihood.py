@@ -1,11 +1,12 @@
 """The likelihood of the residuals for a sampler, with the noise levels among its unknowns."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy.special import softmax
 
+from ..._types import Namespace, Operand
+from ...backend.blocks import Block
 from ...estimation.errors.models import ErrorModel, family_of
 from ...estimation.errors.selection import mixture_of
 from ...estimation.objective import whitening_of
@@ -46,10 +47,10 @@ class NoiseLevels:
         self._special = [(b, columns.get(i)) for i, b in enumerate(self.blocks) if special[i]]
         self._plain = np.where(space.by_rows(special) | space.solved, 0.0, 1 / self._sigma[0])
 
-    def _is_serial(self, block: Any) -> bool:
+    def _is_serial(self, block: Block) -> bool:
         return bool(self._weights[1][:, block.rows].any())
 
-    def _log_factor(self, w: Any, column: int) -> Any:
+    def _log_factor(self, w: Operand, column: int) -> Operand:
         log_level, least = self.widths[column] * w, self._least[column]
         return np.log(least) + abs(log_level - np.log(least)) if least else log_level
 
@@ -66,14 +67,14 @@ class NoiseLevels:
             parts.append(noise_draws(self._space, state, factor[None]))
         return joined_noise(parts, [1] * len(parts))
 
-    def log_likelihood(self, r: Any, w: Any, xp: Any) -> Any:
+    def log_likelihood(self, r: Operand, w: Operand, xp: Namespace) -> Operand:
         """Of residuals in the user's units, with `xp` as NumPy or as TensorFlow's functions."""
         each = self._by_model(r, w, xp)
         if len(self.models) == 1:
             return each[0]
         return xp.max(each) + xp.log(xp.sum(xp.exp(each - xp.max(each))))
 
-    def _by_model(self, r: Any, w: Any, xp: Any) -> Any:
+    def _by_model(self, r: Operand, w: Operand, xp: Namespace) -> Operand:
         logs = [self._log_factor(w[column], column) for column in range(self.size)]
         total = -xp.sum((r * self._plain) ** 2) / 2 - sum(
             (logarithm / 2) ** 2 / 2 for logarithm in logs
@@ -89,7 +90,7 @@ class NoiseLevels:
                 total += np.log(self._weights[0][:, block.rows]).sum(axis=1)
         return total
 
-    def _innovations(self, block: Any, d: Any, xp: Any) -> Any:
+    def _innovations(self, block: Block, d: Operand, xp: Namespace) -> Operand:
         current, before = self._weights[:, :, block.rows]
         return current * d + before * xp.take(
             d, self._previous[block.rows] - block.rows.start, axis=1

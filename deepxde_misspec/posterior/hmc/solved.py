@@ -16,6 +16,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
 from ..._archive import Arrays
+from ..._types import Namespace, Operand
 from ...discretization.base import Discretization
 from ...estimation.objective import Objective, resolution
 from ...estimation.result import Fit
@@ -135,7 +136,7 @@ class SolvedDensity:
         offsets = self.prior.weight_changes(self._offsets) if len(self._offsets) else None
         return Draws(self.centre, moves, None, offsets, linear=True)
 
-    def inside(self, w: Any, xp: Any = np) -> tuple[Any, Any, Any]:
+    def inside(self, w: Operand, xp: Namespace = np) -> tuple[Any, Any, Any]:
         """The move that keeps the bounds, and each parameter's slope and bend along it."""
         scalars = self.prior.scalars
         straight = self.z[scalars] + w @ self.directions[:, scalars]
@@ -147,7 +148,7 @@ class SolvedDensity:
         bend = (above * (1 - above) - beyond * (1 - beyond)) / self._softness
         return w + (self._softness * (below - over)) @ self._follow, slope, bend
 
-    def prior_cost(self, moves: Any, xp: Any) -> Any:
+    def prior_cost(self, moves: Operand, xp: Namespace) -> Operand:
         """Half the square of z for rows of moves, with the solution taken as linear in them."""
         directions, z = np.hstack([self.directions, self._force_moves]), np.r_[self.z, self._force]
         half = moves @ (directions @ directions.T / 2)

@@ -7,9 +7,11 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ... import _archive
 from ..._messages import with_doubts, with_kinds, without_numpy_warnings
+from ..._types import OperatorLike
 from ...diagnostics.shooting import noise_levels, process_noise
 from ...estimation.shooting.paths import Solution, reached
 from ...estimation.summary import errors_in_words, number
@@ -102,19 +104,21 @@ class IntegratedPosterior(Posterior):
         """That of the run which it predicts."""
         return only_run(self.problem, "posterior") if self.run is None else self.run
 
-    def solutions(self, x: Any) -> tuple[Run, Array, Array, Array]:
+    def solutions(self, x: ArrayLike) -> tuple[Run, Array, Array, Array]:
         """The run, the times, and the draws of the variables there and of the run's parameters."""
         run = self.problem.runs[self.index]
         times = self.solved.statement.times(run, x)
         variables = self.draws.variables(self.solved.fit.objective, self.index, times)
         return run, times, variables, self.draws.of_run(self.problem, self.index)
 
-    def at(self, x: Any, columns: Sequence[Node]) -> Array:
+    def at(self, x: ArrayLike, columns: Sequence[Node]) -> Array:
         """(draws, times, columns)."""
         return evaluated(self.problem, self.problem.as_read(columns), *self.solutions(x))
 
     @without_numpy_warnings
-    def predict(self, x: Any, operator: Any = None, *, noise: Any = False) -> Samples:
+    def predict(
+        self, x: ArrayLike, operator: OperatorLike = None, *, noise: Any = False
+    ) -> Samples:
         statement = self.solved.statement
         columns = self.problem.outputs if operator is None else self.columns(operator)
         if columns is None:
@@ -126,7 +130,7 @@ class IntegratedPosterior(Posterior):
             return Samples(found)
         return self.with_noise(found, x, columns, operator is not None, noise)
 
-    def columns(self, operator: Any) -> list[Node] | None:
+    def columns(self, operator: OperatorLike) -> list[Node] | None:
         return self.solved.statement.columns(self.problem, self.index, operator)
 
     def free_values(self) -> Array:
@@ -161,7 +165,7 @@ class IntegratedPosterior(Posterior):
         ]
 
     def with_noise(
-        self, found: Array, x: Any, columns: list[Node] | None, asked: bool, noise: Any
+        self, found: Array, x: ArrayLike, columns: list[Node] | None, asked: bool, noise: Any
     ) -> Samples:
         sensors = self.sensors(columns or ())
         if noise is True and asked and not sensors:
@@ -175,16 +179,16 @@ class IntegratedPosterior(Posterior):
         return Samples(measured(found, points, ("solution",), noise, sensors, seed))
 
     @without_numpy_warnings
-    def predict_rates(self, x: Any) -> Samples:
+    def predict_rates(self, x: ArrayLike) -> Samples:
         states = self.problem.states
         return Samples(self.at(x, [derivative(i, len(s.starts)) for i, s in enumerate(states)]))
 
     @without_numpy_warnings
-    def predict_discrepancy(self, x: Any) -> Samples:
+    def predict_discrepancy(self, x: ArrayLike) -> Samples:
         return Samples(self.at(x, corrections(self.problem)))
 
     @without_numpy_warnings
-    def predict_source(self, x: Any, *, noise: Any = False) -> Samples:
+    def predict_source(self, x: ArrayLike, *, noise: Any = False) -> Samples:
         found = self.at(x, [state.residual for state in self.problem.corrected])
         plain = noise is False or noise is None or noise is True
         return Samples(found) if plain else self.with_noise(found, x, None, False, noise)
@@ -285,7 +289,7 @@ class IntegratedPosterior(Posterior):
             for name, samples in group.items()
         }
 
-    def to_arviz(self, x: Any = None) -> Any:
+    def to_arviz(self, x: ArrayLike | None = None) -> Any:
         from ..export import data_tree
 
         fields, points = {}, {}

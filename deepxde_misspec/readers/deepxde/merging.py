@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ..._types import Net
 from ...backend.joint import Joint
 from ...expression.graph import OPERATIONS, Node, apply, nodes_of, substituted
 from ...linalg.arrays import Array
@@ -302,7 +303,7 @@ def _limits(parameter: Any) -> tuple[float, float] | None:
     return getattr(parameter, "lower", -np.inf), getattr(parameter, "upper", np.inf)
 
 
-def _is_default(net: Any) -> bool:
+def _is_default(net: Net) -> bool:
     return isinstance(net, Perceptron) and net.is_default
 
 

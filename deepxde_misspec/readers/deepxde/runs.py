@@ -8,6 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from ..._backend import dde
+from ..._types import Condition
 from ...backend.joint import Joint
 from ...backend.reader import Reading
 from ...backend.readings import Readings
@@ -107,7 +108,7 @@ class RunReader:
             if getattr(condition, "noise", None) is not None
         }
 
-    def reading_of(self, condition: Any) -> Node:
+    def reading_of(self, condition: Condition) -> Node:
         """What a condition compares with its values."""
         if type(condition) not in _AT_POINTS or not isinstance(
             getattr(condition, "component", 0), int | np.integer
@@ -136,7 +137,7 @@ class RunReader:
         variables = [derivative(i, n) for i, order in enumerate(self.orders) for n in range(order)]
         return times[0], _solved([held for _, held in found], variables, times[0])
 
-    def _held(self, condition: Any) -> list[tuple[float, Node]]:
+    def _held(self, condition: Condition) -> list[tuple[float, Node]]:
         """The times at which an exact condition holds, each with its residual."""
         if type(condition) not in _AT_ENDS:
             reading, points = self.reading_of(condition), condition.points[:, 0].tolist()

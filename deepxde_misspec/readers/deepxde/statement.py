@@ -11,6 +11,7 @@ import tensorflow as tf
 
 from ..._backend import dde
 from ..._messages import warn
+from ..._types import Tensor
 from ...backend.assembly import assemble
 from ...backend.joint import Joint, output_transform
 from ...backend.prediction import differentiable
@@ -296,7 +297,7 @@ def _columns(
         raise TypeError(f"`operator` must be a function of (x, y), but is {operator!r}.")
     joint = reader.joint
 
-    def columns(x: Any, y: Any) -> list[Any]:
+    def columns(x: Any, y: Tensor) -> list[Any]:
         if shapes is not None:
             found = joint.apply(operator, x, y)
             shapes[0] = tf.nest.map_structure(lambda array: np.empty([0, *array.shape[1:]]), found)

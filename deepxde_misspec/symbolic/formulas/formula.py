@@ -13,6 +13,8 @@ import numpy as np
 import sympy
 from sympy.core.parameters import distribute
 
+from ..._types import Namespace, Operand
+
 FUNCTIONS = {
     "sin": sympy.sin,
     "cos": sympy.cos,
@@ -150,7 +152,9 @@ class Formula:
         with distribute(False):
             return _filled(self.template, numbers)
 
-    def evaluate(self, columns: Sequence[Any], values: Sequence[Any], xp: Any = np) -> Any:
+    def evaluate(
+        self, columns: Sequence[Any], values: Sequence[Any], xp: Namespace = np
+    ) -> Operand:
         """The formula at `columns` (one array per input) with `values` for its constants.
 
         `xp` supplies sin, cos, exp, log, sqrt, tanh and abs: ``numpy`` for arrays, ``tf.math``
@@ -253,7 +257,7 @@ def _compiled(node: sympy.Expr, symbols: tuple[sympy.Symbol, ...]) -> Callable[[
     if node.is_Pow:
         (whole, half), above = divmod(abs(node.exp.p), node.exp.q), node.exp.p > 0
 
-        def power(known: list[Any], xp: Any) -> Any:
+        def power(known: list[Any], xp: Namespace) -> Operand:
             # Products, unlike pow, have finite derivatives of every order at zero.
             base = parts[0](known, xp)
             product = reduce(operator.mul, [base] * whole + ([xp.sqrt(base)] if half else []))

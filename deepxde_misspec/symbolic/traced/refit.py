@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 from scipy.spatial import KDTree
 
+from ..._types import Namespace
 from ...backend.joint import SOLUTION, Joint
 from ...backend.spline import NoSpline
 from ...diagnostics.report import report
@@ -81,7 +82,7 @@ class FormulaTerm:
         constants = [Node("value", data=start_of(variable_of(c))) for c in self.arguments.values()]
         return [constant(self._bounded(inputs, constants, ON_NODES))]
 
-    def _bounded(self, columns: list[Any], constants: list[Any], xp: Any) -> Any:
+    def _bounded(self, columns: list[Any], constants: list[Any], xp: Namespace) -> Any:
         found = self.formula.evaluate(columns, constants, xp)
         for cut, bound in zip((xp.maximum, xp.minimum), self.subject.bounds):
             found = cut(found, bound + 0 * found) if np.isfinite(bound) else found
