@@ -19,7 +19,7 @@ from ..linalg.arrays import Array
 from ..problem.arguments import Fixed, as_integer
 from .tracing import is_tracing, patched
 
-HIGHEST_ORDER = 4
+HIGHEST_ORDER = 4  # of a derivative: that of a beam, or of Kuramoto-Sivashinsky
 
 
 class NoSpline(NotImplementedError):

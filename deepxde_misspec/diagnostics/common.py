@@ -21,7 +21,7 @@ ABSORBED = (
 _GROSS = 5.0  # times the scatter of the other points
 _CHANCE = 1e-3  # that normal noise has a point named, among all of a fit
 _DISCOUNTED = 0.25  # the weight, against a point on the curve, below which one is listed
-_SHOWN = 10
+_SHOWN = 10  # rows or sets, so that a warning stays short
 # Independent errors leave themselves this little probability in about one record of fifty.
 _UNLIKELY = 0.07
 # How much wider an interval must become: if they are so unlikely, and if they are merely in doubt.

@@ -25,7 +25,7 @@ from .collocation.scheme import Scheme
 from .collocation.spline import Collocation
 from .network.net import NetworkDiscretization
 
-_WIDEST = 96
+_WIDEST = 96  # units of a first layer, since a step costs the cube of the weights
 # A net that is sized for Adam has far more weights than least squares needs.
 MOST_WEIGHTS, _NARROW = 3500, 20
 _FORMER_NODES = {1: 4, 2: 3, 3: 2}  # by the number of axes, in files that do not say

@@ -18,7 +18,7 @@ from ..linalg.arrays import Array
 from ..linalg.jacobian import Tile
 from ..linalg.sines import SMOOTHNESS
 
-KNOTS = np.linspace(-7, 7, 1401)
+KNOTS = np.linspace(-7, 7, 1401)  # standard deviations, at which quantiles are tabled
 SPACING = KNOTS[1] - KNOTS[0]
 
 # What a group's amplitude scales.

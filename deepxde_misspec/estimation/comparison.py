@@ -12,8 +12,8 @@ from ..linalg.linear import Linearised
 from .objective import Objective
 from .result import Fit
 
-_DRAWS = 48
-_POINTS = 200
+_DRAWS = 48  # of each fit, for a standard deviation to a tenth
+_POINTS = 200  # at which two fits are compared
 _SMALL = 0.01  # the share of a draw over which a network is taken to be linear
 # Without noise two answers are the same within this share of their size.
 _EXACT = 1e-3

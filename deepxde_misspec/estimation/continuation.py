@@ -27,7 +27,7 @@ PENALTY_SCALES = (0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5)
 HOLD_FROM = 0.03  # the penalty from which it is worth trying to meet the equations
 NEARLY_HELD = 0.01  # the penalty for a solution that is about right already
 _HOLD_ANYHOW = 1e-3  # from this penalty they are met whatever that does to the misfit
-_STEPS_PER_SCALE = 10
+_STEPS_PER_SCALE = 10  # a stage need only come near its minimum
 _SPANS = 7  # in which a solution is grown through its data
 _WINDOWS = 24  # and beyond them
 

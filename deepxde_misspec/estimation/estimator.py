@@ -21,7 +21,7 @@ from .result import MET, Fit, Trail
 from .spline_fit import SplineFitter
 from .summary import MAX_STEPS
 
-_DRAW_STEPS = 60
+_DRAW_STEPS = 60  # of a descent that starts near its minimum
 
 
 @dataclass(frozen=True)

@@ -20,14 +20,14 @@ from .objective import Objective, State, resolution
 # The degrees of freedom that the data may gain from the slack in equations and conditions:
 # a fixed number, and a fraction of those that they have anyway.
 _SLACK = 0.2
-_RELATIVE_SLACK = 0.03
-_NEAR = 1.8
+_RELATIVE_SLACK = 0.03  # the further slack for each effective unknown
+_NEAR = 1.8  # a change by a smaller factor is not made
 # At the evidence's own maximum the prior smooths noisy data too much: the bias is as large as the
 # band, which then covers about 80% where it claims 95%. So the prior is given this much more room.
 _ROOM = {OUTPUT: 1.5, HIDDEN: 2.0}
 # Where the equations alone settle the solution, its prior would only bias their parameters.
 _SETTLED_ROOM = 60.0
-_HIDDEN_RANGE = (0.05, 2.0)
+_HIDDEN_RANGE = (0.05, 2.0)  # of the prior's scale, for a state that is not measured
 _OUTPUT_RANGE = (1e-5, 30.0)  # relative to the reference
 
 

@@ -32,7 +32,7 @@ from .spline_fit import SplineFitter
 # band by more than this ratio. A learned term's prior adds its own chance to both.
 _SAME, _SAME_WITH_TERMS = (0.1, 1.08), (0.5, 1.5)
 _LARGE = 4e9  # the operations in one step from which a net is not worth trying before a spline
-_SMALLER = ([20, 20, 20], [32, 32, 32])
+_SMALLER = ([20, 20, 20], [32, 32, 32])  # hidden layers that are tried in turn
 _BRIEF = 60  # steps
 _OTHER_ORDERS = (1e-2, 1e2)  # factors on the guesses, for a net that does not follow its data
 

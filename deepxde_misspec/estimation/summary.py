@@ -9,7 +9,7 @@ import numpy as np
 
 from .._messages import Tabular, with_doubts, with_kinds
 
-MAX_STEPS = 600
+MAX_STEPS = 600  # the default of `fit`
 DECISIVE = 5.0  # nats: a Bayes factor of 150, which Kass and Raftery (1995) call very strong
 INDEPENDENT, CORRELATED, PROCESS_NOISE = "independent", "correlated", "process noise"
 

@@ -34,7 +34,7 @@ _BINARY: dict[str, tuple[int, Callable[[Node, Node], Node]]] = {
     "%": (3, partial(apply, "mod")),
     "**": (5, Node.__pow__),
 }
-_NEGATION = 4
+_NEGATION = 4  # the precedence of a sign
 _UNARY = "exp log sqrt sin cos tan sinh cosh tanh arcsin arccos arctan abs sign floor ceil erf erfc"
 # By name: the number of arguments, or 0 for two and more, and what it makes.
 FUNCTIONS: dict[str, tuple[int, Callable[..., Node]]] = {

@@ -17,7 +17,7 @@ _CORNERS = (*COMPARISONS, "maximum", "minimum", "sign", "soft_sign", "abs")
 _STAIRS = ("floor", "ceil", "rint", "trunc")
 # Smooth functions that can make a ramp or a bump of any width.
 _SUDDEN = ("tanh", "sigmoid", "erf", "arctan", "softplus", "exp", "cosh", "divide", "power")
-_SAMPLES = 2049
+_SAMPLES = 2049  # along an axis, between which a change of sign is sought
 _NARROW = 0.01  # of the span: the first mesh has points in anything wider
 _ACROSS = np.array([-8, -4, -2, -1, 0, 1, 2, 4, 8])  # the breaks about a sudden change, in widths
 

@@ -36,10 +36,10 @@ from .pointwise import NotEditable, Pointwise
 from .scene import FieldScene
 from .sources import Collocated, OfEdit, OfFormula
 
-_STEPS = 40
+_STEPS = 40  # of a rough refit
 _REFITS, _FINALISTS = 8, 3  # edits on the first mesh, and then on a fine one
 _WINDOW = 12.0  # nats behind the best, within which an edit is worth a fit
-_LAWS = 3
+_LAWS = 3  # the best of `discover`, which are weighed beside the edits
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ..posterior.base import Posterior
 from ..posterior.sensors import Sensor
 
 _OUTCOMES = 400  # that are imagined under each law
-_FOLDS = 8
+_FOLDS = 8  # of the cross-validation
 _DOUBT = 0.003  # that the normal form has misled, which bounds the loss on one outcome
 _MOST = 1000  # points, of which more are thinned and count the more
 _PARTED = 2.0  # nats by which an outcome must favour the law that it came from

@@ -16,7 +16,7 @@ from ..symbolic.law import Law, posterior_of, search_of
 from ..symbolic.laws import Laws, drawn_posteriors, free_posterior
 from .integrated import simulation
 
-_DRAWS = 200
+_DRAWS = 200  # which leave five beyond each end of a 95% band
 ONLY_INTEGRATED = (
     "A hypothesis forecasts only an initial value problem that gives all its initial values, and "
     "takes no `net`. For anything else, use the diagnosis's `laws`."

@@ -30,7 +30,7 @@ from .integrated import IntegratedPlans
 from .proposals import Proposal, proposals
 from .simulate import ONLY_INTEGRATED, by_collocation
 
-_LAWS, _DRAWS = 8, 40
+_LAWS, _DRAWS = 8, 40  # the most that are weighed, and the draws of each
 _OPEN = 0.3  # nats: the doubt about what lies outside the data, where every law may fail
 _USELESS = 0.02  # nats
 _BLOWS_UP = (

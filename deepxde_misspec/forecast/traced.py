@@ -34,7 +34,7 @@ from .doubts import BEYOND_DATA, BEYOND_UNTIL, FREE_DRAWS, failure_doubts, follo
 from .forecast import Forecaster
 from .transfer import transfer_doubts
 
-_DRAWS, _DRAWS_OF_LAWS = 50, 200
+_DRAWS, _DRAWS_OF_LAWS = 50, 200  # each is a solution by collocation
 _NO_FREE_TERM = (
     "The band leaves out the {:.0%} chance that no law is right, because each experiment has its "
     "own s. Give them one Discrepancy."

@@ -20,7 +20,7 @@ FORMULAS, FREE = 0.13, 0.02
 # A free term's prior is tuned on these data, and a wavy one can follow any record. So it pays a nat
 # for each of its processes, and for each effective unknown beyond so many.
 _SMOOTH = 10
-_MOST, _LEAST_WEIGHT = 6, 0.01
+_MOST, _LEAST_WEIGHT = 6, 0.01  # laws that are weighed, and their weight against the first
 
 
 def add_free_term(search: Search, fit: ShootingFit) -> None:

@@ -22,7 +22,7 @@ SLIGHT = 0.01  # the probability below which a hypothesis is not worth a line
 REJECTED = 0.25
 _ALIKE = 3.0  # nats of evidence, within which two hypotheses fit about as well
 _CLOSE = 0.1  # likewise, the ratio of their probabilities
-_SHOWN = 8
+_SHOWN = 8  # rows of the printed table
 
 
 class Hypothesis:

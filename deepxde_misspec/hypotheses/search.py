@@ -26,7 +26,7 @@ from .scene import IntegratedScene
 from .screening import KINDS, Proposal, proposals
 
 _FURTHER = np.log(0.3)  # the prior of one more edit, against none
-_DEPTH, _BEAM = 3, 2
+_DEPTH, _BEAM = 3, 2  # edits in a row, and the candidates that each round goes on from
 _WINDOW = 9.0  # nats behind the best, within which a model is edited further
 _FINALISTS = 14  # that are weighed under every model of the errors
 _LED = 8  # edits that are led in, where the problem itself is far from its data

@@ -27,7 +27,7 @@ from ..readers.text_statement import TextStatement
 from .draft import free_name, names_in
 from .evidence import Account
 
-DRAWS = 500
+DRAWS = 500  # behind a hypothesis's intervals
 _NO_FIT = "This hypothesis is no edit of the equations, or its problem is not the integrator's. {}"
 
 

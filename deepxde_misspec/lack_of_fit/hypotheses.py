@@ -34,8 +34,8 @@ from .testing import Offer, outcome_of
 _EXACT = 3e-4
 _STEPS = 100  # for a spline with a free discrepancy, which only has to locate the fault
 _MANY = 3000  # coefficients or measurements
-_REFINEMENTS = 2
-_MOST_NEW_POINTS = 3000
+_REFINEMENTS = 2  # of the collocation points, before a misfit is believed
+_MOST_NEW_POINTS = 3000  # which bounds the time of a refit
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ from .verdict import (
     with_blame,
 )
 
-_DRAWS, _POINTS = 200, 100
+_DRAWS, _POINTS = 200, 100  # of the discrepancy that a `Check` holds
 
 
 def outcome_of(

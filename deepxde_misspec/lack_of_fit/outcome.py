@@ -10,7 +10,7 @@ from scipy.special import logsumexp
 from ..estimation.terms.screening import Place, summed
 from .score import LEAST_P, ScoreTest
 
-LEVEL = 0.05
+LEVEL = 0.05  # of the test, as is the custom
 _MODELS = 6  # of the errors, over which a p-value is averaged
 
 

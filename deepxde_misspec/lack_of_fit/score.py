@@ -16,7 +16,7 @@ from ..estimation.terms.screening import SIZES, Screening, log_factors
 from ..linalg.arrays import Array
 from ..problem.likelihoods import Likelihood
 
-_SIMULATIONS, _BATCH = 20_000, 2000
+_SIMULATIONS, _BATCH = 20_000, 2000  # under the null hypothesis: at most, and at a time
 LEAST_P = 1 / (_SIMULATIONS + 1)
 # The simulation ends once this many statistics exceed the observed (Besag and Clifford 1991).
 _EXCEEDING = 200

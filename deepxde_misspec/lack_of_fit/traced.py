@@ -46,7 +46,7 @@ from .verdict import (
     with_blame,
 )
 
-_DRAWS = 200
+_DRAWS = 200  # of the discrepancy that a `Check` holds
 
 
 def examined(fitter: Fitter, seed: int, on_step: OnStep) -> tuple[Check, Comparison]:

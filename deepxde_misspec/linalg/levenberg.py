@@ -11,7 +11,7 @@ from .._deadline import out_of_time
 from .arrays import Array
 from .linear import Limits, Linearised
 
-_ATTEMPTS = 12
+_ATTEMPTS = 12  # at one step, each with more damping
 _CORRECTIONS = 6
 # Another correction follows only if the last cut the excess over the linear model to this share.
 _CONTRACTION = 0.7

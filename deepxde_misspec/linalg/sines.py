@@ -13,7 +13,7 @@ import numpy as np
 
 from .arrays import Array, extent
 
-BOX = 2.0
+BOX = 2.0  # the half-width of the basis's interval, against that of the data
 SMOOTHNESS = 2.5  # Matérn's ν, unless the data ask for another
 
 

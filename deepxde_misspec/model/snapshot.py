@@ -25,7 +25,7 @@ from ..problem.observations import is_windowed
 from ..problem.pde import is_measured
 from .two_stage import pinned
 
-_PROBES = 8
+_PROBES = 8  # points at which a saved model is compared with the present one
 
 # The fields that have another name in the files.
 _STORED_AS = {"penalty_scale": "slack", "inverse_length": "sharpness", "prior_stds": "amplitudes"}

@@ -10,8 +10,8 @@ from .._messages import Doubt, Tabular, of_kind
 from ..linalg.arrays import Array
 from ..warnings import ConvergenceWarning, MisspecWarning
 
-R_HAT_LIMIT = 1.01
-LEAST_ESS = 400.0
+R_HAT_LIMIT = 1.01  # as Vehtari and others (2021) advise
+LEAST_ESS = 400.0  # likewise
 
 
 @dataclass(frozen=True, repr=False)

@@ -15,7 +15,7 @@ from .arguments import Fixed, as_columns, as_integer, as_operator, needs_input, 
 from .discrepancy import as_column
 from .noise import Errors, Level, copied_rows, errors_of, level_column
 
-_WINDOW_NODES = 12
+_WINDOW_NODES = 12  # of the quadrature over a window
 
 
 def window_rule(count: int = _WINDOW_NODES) -> tuple[Array, Array]:

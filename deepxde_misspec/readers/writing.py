@@ -19,7 +19,7 @@ _SIGNS = {
     "power": ("^", 3),
 }
 _CALLED = {"maximum": "max", "largest": "max", "minimum": "min", "smallest": "min"}
-_ATOM = 4
+_ATOM = 4  # the precedence of what needs no brackets
 
 
 def _leaves(problem: Problem) -> dict[str, Node]:

@@ -10,7 +10,7 @@ from ..linalg.arrays import Array, rms
 
 EARLY = 0.75  # of the measured times, or of the runs
 FEWEST = 4  # times that a set must keep
-STEPS, DRAWS = 150, 200
+STEPS, DRAWS = 150, 200  # of a refit, and for the band
 _NAMED = 3  # sets of measurements, beyond which a sentence gives the range of their errors
 _WORSE = 1.1  # the ratio of errors from which it is more than a tie
 

@@ -15,7 +15,7 @@ from ..symbolic.laws import Laws
 from .backtest import Backtest
 
 SURE = 0.9999  # the probability from which a term is taken to depend on time itself
-DRAWS = 1000
+DRAWS = 1000  # behind the intervals of a diagnosis
 Tick = Callable[[], object]
 
 

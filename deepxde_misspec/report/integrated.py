@@ -34,7 +34,7 @@ from .backtest import STEPS, Backtest
 from .examiner import SURE, Examiner, Tick
 from .holdout import Holdout, sets_of
 
-_FORMULAS = 3
+_FORMULAS = 3  # the best of the whole record, which compete in the backtest
 
 
 class IntegratedExaminer(Examiner):

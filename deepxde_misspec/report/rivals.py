@@ -16,7 +16,7 @@ from ..problem.value import derivative
 from ..warnings import MisspecWarning
 
 _AHEAD = 0.5  # of the record
-_DRAWS, _POINTS = 60, 240
+_DRAWS, _POINTS = 60, 240  # for each band of a figure
 _MOST = 3  # sensors, or hidden states
 
 

@@ -6,7 +6,7 @@ from ..linalg.arrays import Array
 from .formulas.formula import Formula
 from .search.fitting import amplitudes
 
-_POINTS = 40
+_POINTS = 40  # at most, at which a formula is examined
 
 
 def bent(formula: Formula, columns: list[Array], moves: Array) -> Array:

@@ -20,7 +20,7 @@ from .screen import Estimate
 from .search.fitting import FormulaFit, amplitudes
 
 _STARTS = 2  # refits that succeed before the first screen, for each subject
-_ROUNDS = 4
+_ROUNDS = 4  # of ranking each term's laws while the others are held
 _MATTERS = 0.02  # the weight from which a formula is refitted
 _LEADS = 0.15  # the weight from which it may suggest others
 _PRINTED = 3  # so many are refitted in any case

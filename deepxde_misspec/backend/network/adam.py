@@ -11,7 +11,7 @@ from ..tracing import trace
 from .residuals import Residuals
 
 _STRETCH = 500  # steps in one call of the graph
-_BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-7
+_BETA_1, _BETA_2, _EPSILON = 0.9, 0.999, 1e-7  # Keras's defaults, which DeepXDE uses
 
 
 class Adam:

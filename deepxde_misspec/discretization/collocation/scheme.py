@@ -32,7 +32,7 @@ from .residuals import ArrayResiduals, order_of
 # entries in each row of the matrix.
 _NODES = {1: 4, 2: 5, 3: 3}
 _CORNERS = {1: 2000, 2: 60, 3: 12}  # of a signal that the first mesh follows, likewise
-_PROBES = 24
+_PROBES = 24  # points inside the domain, at which the equations are examined
 _SAMPLES = 2049  # at which an input is looked at for the first mesh
 _KEPT = 24  # traces
 _MANY = 200  # measurements, from which their own length scales can be told

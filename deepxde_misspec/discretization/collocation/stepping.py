@@ -22,14 +22,14 @@ from ...linalg.bsplines import by_rows, nodes, subdivided
 from .mesh import Mesh
 from .spline import Collocation
 
-_NODES = 7
+_NODES = 7  # of collocation in a cell, which set the order of the step
 TOLERANCE = 1e-5  # of the highest term, against the range of the solution so far
 _SOLVED = 1e-4  # a Newton step of this size leaves an error far below that
-_NEWTON_STEPS = 7
+_NEWTON_STEPS = 7  # after which the step is shortened
 _SHORTEST = 1e-10  # cell, against the span
 # A solution blows up if it is this many times its usual size while the cells are this short.
 _HUGE, _SHORT = 1e3, 1e-4
-_MOST_CELLS = 50_000
+_MOST_CELLS = 50_000  # so that a solution that rings or blows up ends
 # At a pole that attracts it, a solution hops to and fro in tiny cells for ever. No transient takes
 # this many tries in a row at a pace that would need more than the most.
 _CRAWL = 500

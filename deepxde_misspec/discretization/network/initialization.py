@@ -13,8 +13,8 @@ from ..prior import HIDDEN, Prior
 
 # The prior spread of hidden weights, as a fraction of their typical size. The evidence moves it.
 HIDDEN_AMPLITUDE = 0.2
-LEAST_SHARPNESS = 2.0
-_SAMPLE = 300
+LEAST_SHARPNESS = 2.0  # of a first layer: the inverse length, against the domain
+_SAMPLE = 300  # measurements, which bound the cost of a start
 
 
 def drawn(

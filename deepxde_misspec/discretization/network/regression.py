@@ -16,7 +16,7 @@ from .initialization import first_layer
 Activation = Callable[[Array], tuple[Array, Array]]
 
 TOLERANCE = 3e-4  # of the RMS error, against each column's spread
-_STEPS = 40
+_STEPS = 40  # a start need not be exact
 
 
 def fitted_weights(sizes: list[int], activation: Activation, x: Array, y: Array) -> Array:

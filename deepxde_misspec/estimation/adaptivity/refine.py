@@ -22,7 +22,7 @@ from .error_estimate import ROOM, SHARE, TOLERATED, Trial
 
 log = logging.getLogger(__name__)
 
-_ROUNDS = 40
+_ROUNDS = 40  # so that a singular solution is not refined for ever
 # A sign is narrowed no further than this, nor with more coefficients: each step makes it stiffer.
 _SHARPEST, _MOST_FOR_A_SIGN = 1e-5, 5000
 _GROWTH = 1.1  # the least that is worth another fit, where the budget allows only a part

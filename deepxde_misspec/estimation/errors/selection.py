@@ -18,8 +18,8 @@ from .models import INDEPENDENT, Mixture, family_of, is_open, weighed
 log = logging.getLogger(__name__)
 Refit = Callable[[Discretization, State], Fit]
 
-_ROUNDS = 6
-_ENOUGH = 0.2
+_ROUNDS = 6  # of choosing the model of the errors and refitting under it
+_ENOUGH = 0.2  # nats
 _OWN_TIMES = 4  # sensors, beyond which they share one time of correlation
 
 

@@ -21,7 +21,7 @@ from ..objective import Objective
 from ..result import Fit, Trail
 from .fit import fit_net
 
-_STEPS = 40
+_STEPS = 40  # a start need not be exact
 
 
 def nearest_values(home: Discretization, fit: Fit) -> Array:

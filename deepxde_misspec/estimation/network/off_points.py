@@ -15,7 +15,7 @@ from ..objective import State
 from ..result import Fit
 from ..runs import run_states
 
-_PROBES = 500
+_PROBES = 500  # points between those of collocation
 # Sound fits of noisy data miss by up to four times as much between the points as at them. Nets that
 # slip through to follow the data of a wrong equation miss by fifty times and more.
 _FACTOR = 10

@@ -22,12 +22,12 @@ from .fit import fit_net
 from .off_points import collocated, off_point_residuals, points_between
 
 _FACTOR = 3.0  # between two tolerances
-_LOOSEST = 0.03
+_LOOSEST = 0.03  # tolerance on the equations
 _LOOSE = 1e-3  # the tolerance from which a fresh fit looks for the plateau
 # What two neighbours on the plateau may differ by: in standard errors, and in their bands.
 _SHIFT, _RATIO = 0.35, 1.3
 _MOST_POINTS = 2000  # that the wider net gets beyond the user's
-_LARGEST_ORDER = 2500
+_LARGEST_ORDER = 2500  # of the dense matrix, which bounds the time of a step
 
 
 def is_steady(fit: Fit, on_step: OnStep = None) -> bool:

@@ -15,7 +15,7 @@ from ..terms.ranges import Terms
 from .sensitivity import finite_misfits, responses
 from .unknown_sizes import balanced, sized_by_data, with_typical_functions
 
-_FIRST_TOLERANCE = 0.03
+_FIRST_TOLERANCE = 0.03  # on the equations: loose, so that the data lead at first
 
 
 class NetStart:

@@ -18,7 +18,7 @@ from ...problem.unknowns import bound_count, raw_start
 from ..objective import State
 from .sensitivity import finite_misfits, output_columns, responses, unweighted
 
-PARAMETER_WIDTH = 10.0
+PARAMETER_WIDTH = 10.0  # of a default prior, against the size: it leaves the estimate to the data
 
 
 def sized_by_data(space: NetworkDiscretization, state: State) -> tuple[Prior, Array, Array]:

@@ -13,7 +13,7 @@ from .spreads import with_best_spreads
 
 _RIDGE = 1e-2  # on the normal matrix in z, for directions of which the data say nothing
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 3.0  # in z, for each run
-_ATTEMPTS = 8
+_ATTEMPTS = 8  # at one step, in which the radius shrinks by 4⁸
 _CREEPING = 30.0  # times what is enough
 _NEAR = 1.0  # the nats of a step, below which the residuals' own curvature is estimated
 _ROUNDS, _SETTLED = 6, 0.01  # of estimating the spreads between two steps, and the nats of the last

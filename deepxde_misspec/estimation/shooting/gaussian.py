@@ -10,7 +10,7 @@ from ...linalg.arrays import Array
 from . import spreads
 from .objective import Errors, Objective, Point
 
-_TRUST = 1.0
+_TRUST = 1.0  # nats
 
 
 @dataclass(frozen=True)

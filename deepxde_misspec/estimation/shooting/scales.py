@@ -17,7 +17,7 @@ from .starts import ROUGH
 
 # Over a narrow range the scales fit alike, and the additive one is then the easiest to read.
 _PRIORS = {"normal": 0.86, "root": 0.04, "lognormal": 0.1}
-_STEPS, _ENOUGH = 25, 0.05
+_STEPS, _ENOUGH = 25, 0.05  # from the minimum of another scale; and nats
 
 
 def open_scales(problem: Problem) -> dict[str, float]:

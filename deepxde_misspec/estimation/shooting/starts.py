@@ -29,10 +29,10 @@ ROUGH = 1e-5  # the integrator's tolerance during the search
 _STEPS, _LEADING_STEPS = 60, 15  # of a descent, and of one under each process noise
 _ENOUGH, _LEADING_ENOUGH = 0.02, 0.5  # nats
 _FIRST_FORCE = 3.0  # the change of a variable in one gap, against the error of a sensor
-_SHRINKING, _LAST_FORCE = 8.0, 1e-7
+_SHRINKING, _LAST_FORCE = 8.0, 1e-7  # the factor from one force to the next, and the least
 _FOLLOWED = 0.15  # a sensor's error, against the spread of its values
 _FEWEST, _PATIENT, _MOST = 5, 12, 30  # starts: always, if the best shows a misfit, and at most
-_SWAPS = 3
+_SWAPS = 3  # pairs of parameters, the nearest in size
 _SAME = 0.5  # nats, within which two starts count as having found one minimum
 
 

@@ -17,6 +17,7 @@ from ...problem.basis import Piece
 # Of the logarithms of a length, for inputs on [-1, 1], and of Matérn's smoothness: the bounds, and
 # the mean and the standard deviation of a normal prior.
 _LOWEST, _HIGHEST = np.log([0.01, 0.5]), np.log([4.0, 3.5])
+# The lognormal hyperprior of a process's length and smoothness.
 _TYPICAL, _SPREAD = np.log([0.7, SMOOTHNESS]), np.array([1.0, 0.5])
 # For a term of the coordinates: the power of the size in its prior, and its typical smoothness.
 # Size and length trade off in the evidence, so a higher power ends at a long process, which is too

@@ -36,7 +36,7 @@ from ..sampled import Sampled
 from .laplace import with_first_stage
 from .truncation import Truncation, unbent
 
-_ATTEMPTS = 3
+_ATTEMPTS = 3  # at a member, before it is left out
 
 
 def fitted_members(

@@ -15,7 +15,7 @@ from ...linalg.linear import Linearised
 
 _NEAR = 5.0  # standard errors, within which a bound matters
 _ON = 1e-3  # standard errors, within which a draw lies on it
-_SWEEPS = 25
+_SWEEPS = 25  # of Gibbs's sampler over the bounded parameters
 
 
 def unbent(space: Discretization, state: State) -> State:

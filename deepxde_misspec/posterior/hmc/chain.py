@@ -27,11 +27,11 @@ from .solved import SolvedDensity, solved_coordinates
 
 STRETCH = 50  # transitions in one call of the graph
 _TRAJECTORY = 1.5  # its mean length; a quarter turn in a standard normal is 1.57
-_MAX_LEAPFROG = 128
-_MAX_DEPTH = 8
-_DIVERGENT = 1000.0
-_COMPILE_SECONDS = 90.0
-_STATISTICS = 4
+_MAX_LEAPFROG = 128  # which bounds the time of a transition
+_MAX_DEPTH = 8  # likewise, for NUTS
+_DIVERGENT = 1000.0  # the error in the energy that Stan counts as a divergence
+_COMPILE_SECONDS = 90.0  # after which XLA is taken to hang
+_STATISTICS = 4  # that are kept of each transition
 
 
 def density_of(fit: Fit, coordinates: Arrays) -> Density | SolvedDensity | EmulatedDensity:

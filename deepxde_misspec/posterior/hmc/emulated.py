@@ -21,7 +21,9 @@ from ..draws import Draws
 from .density import ON_TENSORS
 from .solved import SolvedDensity, standing
 
+# Beyond these, the interpolant costs more than the solutions that it saves.
 _MOST_UNKNOWNS, _MOST_ROWS, _MOST_SOLUTIONS = 24, 600, 900
+# Each round moves so many walkers so often, and solves where they end.
 _ROUNDS, _WALKERS, _MOVES = 12, 96, 150
 _ACCURATE = 0.05  # standard deviations that the residuals may be off at new points, all together
 _WARMER = 2.0  # the temperature at which solutions are placed, so that they cover the tails

@@ -27,7 +27,7 @@ from ..levels import noise_freedom
 from .density import OFFSETS, UNINFORMED
 from .likelihood import NoiseLevels
 
-_NEWTON_STEPS, _NEW_FACTORS = 25, 5
+_NEWTON_STEPS, _NEW_FACTORS = 25, 5  # after which a position counts as having no solution
 _ADJOINT_STEPS = 8
 _MOST_FORCES = 3000  # the coordinates take memory in proportion to the square
 _CLOSE = 0.01  # the equations are solved to this share of what the data can see

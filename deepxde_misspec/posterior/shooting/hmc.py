@@ -19,8 +19,8 @@ from .effects import drawn_effects
 from .laplace import cholesky, drawn_levels, laplace_draws
 
 _LENGTH = 3.2  # of the longest trajectory, in standard deviations: half a period
-_MOST_STEPS, _DEPTH = 128, 8
-_LEAST_STEP = 0.3
+_MOST_STEPS, _DEPTH = 128, 8  # which bound the time of a transition
+_LEAST_STEP = 0.3  # in standard deviations of the Gaussian approximation
 _BATCH = 50  # transitions
 _DIVERGED = 1000.0  # nats of energy
 _PILOT = 2000  # draws of Laplace's

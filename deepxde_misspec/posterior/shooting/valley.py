@@ -14,7 +14,7 @@ from .draws import Draws
 
 _NEAR = 1.0  # standard errors, within which a draw counts as on the floor
 _PROBES = 8  # draws that tell whether the valley is straight
-_STEPS = 5
+_STEPS = 5  # back to the floor of the valley
 _SHARES = (1.0, 0.5, 0.25)  # of a draw's distance from the fit, which are tried in turn
 
 

@@ -18,7 +18,7 @@ from ...problem.value import TIME, Log, Problem, Run, Unknown, parameter
 from .solver import Forcing, Integrator
 from .windows import Windows
 
-_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+_NODES = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # of Gauss's rule
 _INTERVALS = 120  # in all runs together, at least; each run has a tenth of that
 
 

@@ -14,7 +14,7 @@ from .sweep import sweep
 from .tape import recorded
 from .windows import Windows
 
-TOLERANCE = 1e-7
+TOLERANCE = 1e-7  # relative, for each step
 # A trial that blows up or rings must end soon: the steps it may take, and more for each stop.
 _STEPS, _STEPS_PER_STOP = 20_000, 100
 _NOTHING, _NO_ROWS, _NO_HISTORY = np.zeros(0), np.zeros((0, 2)), np.zeros((0, 2, 0, 0))

@@ -54,7 +54,7 @@ IMPLICIT = _tableau(
 )
 # fmt: on
 _WIDE = 16  # columns, from which loops that the processor can vectorise are the faster
-_NEWTON_STEPS = 8
+_NEWTON_STEPS = 8  # after which the step is shortened
 _SOLVED = 0.02  # the correction, against the tolerance, at which Newton's method ends
 _FLOOR = 1e-3  # of a variable's peak, below which its error counts as absolute
 _SLACK = 10.0  # times the tolerance, for a sensitivity

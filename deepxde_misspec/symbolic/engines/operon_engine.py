@@ -12,9 +12,9 @@ from ...warnings import ConvergenceWarning
 from .engine import EngineError, Front, Task
 
 _SYMBOLS = {"+": "add", "-": "sub", "*": "mul", "/": "div"}
-_ROWS = 128
-_EVALUATIONS = 400_000
-_FIRST_LOOK = 10_000
+_ROWS = 128  # of the table that it searches on, which bound its time
+_EVALUATIONS = 400_000  # a count and not a time, so that a seed gives one result
+_FIRST_LOOK = 10_000  # likewise, for a search that is not thorough
 
 
 def is_installed() -> bool:

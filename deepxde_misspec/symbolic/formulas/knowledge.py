@@ -17,10 +17,10 @@ from .scales import A, B, C, changes_sign, levels, rates, square_levels
 # In nats. Few laws have a pole within a quarter of the data's range of them, or within all of it;
 # few take from what has run out, or leave their bounds; and most keep the equation's symmetry.
 _SINGULAR = {0.25: 15.0, 1.0: 5.0}
-_UNPHYSICAL, _UNSYMMETRIC = 4.0, 2.0
+_UNPHYSICAL, _UNSYMMETRIC = 4.0, 2.0  # nats of prior
 _RUN_OFF, _COLLINEAR = 50.0, 3e-4  # in nats, and the angle below which two constants are one
 _REFERENCE = 0.5  # the code length of saying that a formula builds on a term of the equation
-_ROWS = 200
+_ROWS = 200  # points at which a formula is examined
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,8 +16,8 @@ _BINARY: dict[type, Callable] = {
     ast.Mult: operator.mul,
     ast.Div: operator.truediv,
 }
-_LONGEST = 5000
-_HIGHEST_POWER = 12
+_LONGEST = 5000  # characters, so that a mistake cannot make SymPy hang
+_HIGHEST_POWER = 12  # likewise
 
 
 def parse(text: str, variables: Mapping[str, sympy.Expr], stated: bool = False) -> sympy.Expr:

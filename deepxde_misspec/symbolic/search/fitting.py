@@ -12,7 +12,7 @@ from ..formulas.formula import Formula, has_pole
 from ..formulas.grammar import is_allowed
 from .target import SearchTarget
 
-_STEPS = 20
+_STEPS = 20  # on the constants that are not linear
 _RADIANS = 0.1  # how closely the data must fix the scale of an angle
 
 

@@ -13,7 +13,7 @@ from ..formulas.parse import parse
 from .fitting import FormulaFit, amplitudes, fit
 from .target import SearchTarget
 
-_TRIES, _FITTED = 1500, 8
+_TRIES, _FITTED = 1500, 8  # random starts for a form's constants, and the best that are fitted
 
 
 def as_forms(forms: Any, inputs: Sequence[str]) -> list[Formula]:

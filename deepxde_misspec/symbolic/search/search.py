@@ -27,7 +27,7 @@ ENGINES: dict[str, Engine] = {
     "pysr": pysr_engine.search,
     "sums": lambda task: Front([], 0.0),  # the search through sums runs in any case
 }
-TIME_LIMIT = 60.0
+TIME_LIMIT = 60.0  # seconds, by default
 
 # How many of the best sums are pruned, snapped and tied, if they are within so many nats.
 _SIMPLIFIED, _NEAR = 10, 8.0

@@ -14,7 +14,7 @@ _MOST_CONSTANTS = 8
 _CLOSE = 0.2
 # Simplifications are tried while they are expected to raise the misfit's cost by at most this.
 _TOLERANCE = 4.0
-_TRIALS = 4
+_TRIALS = 4  # simpler formulas that are fitted at each step
 _HIGHEST = 6.25  # no law has a whole power beyond this
 
 

@@ -46,7 +46,7 @@ from ..refit import DRAWS, ON_NODES, Refit, Refitter, absorbed, excess_of, infla
 from ..screen import Screen
 from ..subject import Subject, prior_widths
 
-_STEPS = 100
+_STEPS = 100  # of a refit, which starts near its minimum
 _ROUGHLY = 3.0  # nats: the evidence allows for so much of a better error model, to first order
 # The misfit of exact data is smooth, and counts as about this many independent errors.
 _EXACT_ERRORS = 30
