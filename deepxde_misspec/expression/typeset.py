@@ -30,6 +30,14 @@ def leading_derivative(residual: sympy.Expr, coordinates: Sequence[str]) -> symp
     return max(found, key=lambda derivative: derivative.derivative_count, default=None)
 
 
+def _is_a_switch(node: sympy.Expr) -> bool:
+    """Whether it is 1 where a comparison holds, and else 0."""
+    if not (isinstance(node, sympy.Piecewise) and len(node.args) == 2):
+        return False
+    (on, holds), (off, _) = node.args
+    return bool(holds.is_Relational and (on - 1).is_zero and off.is_zero)
+
+
 class Text:
     """Writes dP/dt = 0.03·P - 0.0002·P², in characters that Windows's code pages have too."""
 
@@ -52,6 +60,10 @@ class Text:
             return self.fenced(self(node.args[0]), "||")
         if isinstance(node, AppliedUndef) and self.coordinates.issuperset(node.args):
             return self.name(node.name)
+        if _is_a_switch(node):
+            holds = node.args[0].cond
+            sides = [self(holds.lhs), self.operator(holds.rel_op), self(holds.rhs)]
+            return self.fenced(self.row(sides))
         if isinstance(node, sympy.Piecewise) or not all(
             isinstance(arg, sympy.Expr) for arg in node.args
         ):
@@ -159,7 +171,7 @@ class MathML(Text):
     def operator(self, sign: str, spaced: bool = True) -> str:
         if sign == "·":  # a gap alone would run long names together
             return '<mo lspace="0.1em" rspace="0.1em">·</mo>'
-        return f"<mo>{sign}</mo>".replace("-", "−")
+        return f"<mo>{html.escape(sign)}</mo>".replace("-", "−")
 
     def row(self, parts: list[str]) -> str:
         return parts[0] if len(parts) == 1 else f"<mrow>{''.join(parts)}</mrow>"
