@@ -338,7 +338,12 @@ def _are_one(old: Candidate, new: Candidate) -> bool:
     one, other = old.weighed.additive, new.weighed.additive
     ours, theirs = (trial.minimum.point.predictions.values for trial in (one, other))
     misfits = plain_misfits(one.objective, ours)[one.objective.sensors]
-    # A formula may be an edit in other words. Its constants then differ only by their priors.
+    gap, reach = (ours - theirs) / misfits, _SAME
     named = all(step.is_named for candidate in (old, new) for step in candidate.steps)
-    reach = _SAME if named or len(one.values) != len(other.values) else 4 * _SAME
-    return bool(np.linalg.norm((ours - theirs) / misfits) < reach)
+    if not named and len(one.values) == len(other.values):
+        # A formula may be an edit in other words, whose constants differ only by their priors.
+        # Then a change of the constants closes the gap.
+        slopes = one.minimum.point.predictions.jacobian * one.minimum.point.slopes
+        left = gap - (slopes := slopes / misfits[:, None]) @ np.linalg.lstsq(slopes, gap)[0]
+        reach = max(4 * _SAME, 1.0 * (np.linalg.norm(left) < _SAME * np.linalg.norm(gap)))
+    return bool(np.linalg.norm(gap) < reach)

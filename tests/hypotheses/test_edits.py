@@ -54,6 +54,7 @@ def test_a_fault_is_named_and_its_constants_are_found(kind):
     assert (
         diagnosis.hypotheses.probability(kind) > 0.9 and 0.75 * noise < first.rms < noise
     )  # a fit takes up some of it
+    assert ("(t > wait)" in str(diagnosis)) == (kind == "delay")
     for name, value in truth.items():
         assert (
             abs(first.parameters[name].mean - value)
@@ -75,6 +76,14 @@ def test_a_formula_that_leaves_only_a_trifle_comes_before_a_term_of_no_form():
     first = dm.diagnose(dm.ode(DRIVEN, table), progress=False).hypotheses[0]
     assert first.kinds == ("term", "unknown") and "no simple form" not in first.description
     assert first.rms < 1e-3
+
+
+def test_a_formula_that_is_an_edit_in_other_words_counts_once():
+    t = np.repeat([0.45, 1.3, 2.4, 4, 6.1, 8.05, 11.15, 13.15, 15], 3)
+    table = {"t": t, "x": np.random.default_rng(1).normal(4.3 * -np.expm1(-0.21 * t), 0.55)}
+    hypotheses = dm.diagnose(dm.ode(["dx/dt = a", "x(0) = 0"], table), progress=False).hypotheses
+    words = [own.description for own in hypotheses if own.kinds == ("term",)]
+    assert sum(own.endswith(("in proportion to x", "term -c0·x")) for own in words) == 1
 
 
 def test_an_offset_and_a_source_cannot_be_told_apart_in_a_decay():
