@@ -51,17 +51,7 @@ def assemble(data: PDEData, net: Net) -> Joint:
         _with_points(Joint(data, net, 0, 0)) if isinstance(net, Spline) else Joint(data, net, 0, 0)
     )
     points = joint.data.train_x
-    if not len(points):
-        raise ValueError(
-            "The problem has no observations and no collocation points. Add Observations to its "
-            "conditions, and `num_domain` points or SourceObservations."
-        )
-    _require_float("the problem's points", points.dtype.name)
-    if dde.config.autodiff == "forward" and points.dtype != np.float32:
-        raise NotImplementedError(
-            "DeepXDE's forward-mode autodiff works in float32 only on this backend. Use float32, "
-            "or dde.config.set_default_autodiff('reverse')."
-        )
+    _require_points(points)
     _check_variables(data.unknowns)
     outputs = build(net, points[:2], "`net`")
     if isinstance(net, Spline) and is_untransformed(net) and data.outputs:
@@ -124,12 +114,7 @@ def assemble(data: PDEData, net: Net) -> Joint:
         for index, (discrepancy, inputs) in enumerate(zip(data.discrepancies, names))
     )
     used = [unknown for unknown, _ in uses]
-    for unknown in data.unknowns:
-        if isinstance(unknown, Parameter | Function) and not any(unknown is u for u in used):
-            raise ValueError(
-                f"`unknowns` lists {unknown!r}, which no equation or condition uses. "
-                "Use it there, or take it off the list."
-            )
+    _require_used(data.unknowns, used)
     joint = replace(
         joint.with_corrections(corrections),
         whole_batch=_whole_batch(joint),
@@ -138,6 +123,29 @@ def assemble(data: PDEData, net: Net) -> Joint:
         data=data,
     )
     return with_unknowns(joint, [*data.unknowns, *used])
+
+
+def _require_points(points: Array) -> None:
+    if not len(points):
+        raise ValueError(
+            "The problem has no observations and no collocation points. Add Observations to its "
+            "conditions, and `num_domain` points or SourceObservations."
+        )
+    _require_float("the problem's points", points.dtype.name)
+    if dde.config.autodiff == "forward" and points.dtype != np.float32:
+        raise NotImplementedError(
+            "DeepXDE's forward-mode autodiff works in float32 only on this backend. Use float32, "
+            "or dde.config.set_default_autodiff('reverse')."
+        )
+
+
+def _require_used(listed: Sequence[Any], used: Sequence[Any]) -> None:
+    for unknown in listed:
+        if isinstance(unknown, Parameter | Function) and not any(unknown is u for u in used):
+            raise ValueError(
+                f"`unknowns` lists {unknown!r}, which no equation or condition uses. "
+                "Use it there, or take it off the list."
+            )
 
 
 def _require_outputs(spline: Spline, count: int, reason: str, otherwise: str = "") -> None:

@@ -20,8 +20,7 @@ from ..posterior.shooting.draws import Draws
 from ..posterior.shooting.posterior import IntegratedPosterior
 from ..problem.arguments import as_number, as_points
 from ..problem.first_order import evaluated
-from ..problem.likelihoods import NORMAL
-from ..problem.statement import Plan, Statement
+from ..problem.statement import Plan
 from ..problem.value import Problem, derivative
 from ..solvers.integrator.smoother import drawn_paths
 from ..solvers.integrator.solver import Forcing, Integrator
@@ -295,6 +294,10 @@ def simulation(
     )
 
 
+def is_solvable(source: IntegratedPosterior, data: Any) -> bool:
+    return _planned(source.spaced(2), data, None) is not None
+
+
 def _planned(source: IntegratedPosterior, data: Any, until: float | None) -> _Part | None:
     fit, statement, draws = source.solved.fit, source.solved.statement, source.draws
     problem, initial = fit.problem, None
@@ -362,54 +365,3 @@ def _differs(source: IntegratedPosterior, times: Array, new: Array) -> bool:
         return False
     old = source.solved.at(index, times[rows], source.problem.outputs)
     return any(rms(a - b) > doubts.SAME * np.ptp(b) for a, b in zip(new[rows].T, old.T))
-
-
-class IntegratedPlans:
-    """What `suggest` needs of the integrator. `free` is the posterior behind the laws."""
-
-    def __init__(self, free: IntegratedPosterior) -> None:
-        self._free = free
-
-    def points(self, plans: Sequence[Any], points: Any) -> list[Array]:
-        if not all(isinstance(plan, Proposal) for plan in plans):
-            return self._free.solved.statement.points(plans, points)
-        if points is None:
-            return [plan.times[:, None] for plan in plans]
-        return Statement.points(self._free.solved.statement, plans, points)
-
-    def further_sensors(self, plan: Any, posterior: IntegratedPosterior) -> list[Sensor]:
-        """That of a state which a plan measures too. It is as precise as the first."""
-        if not (isinstance(plan, Proposal) and plan.measure):
-            return []
-        objective, names = (
-            posterior.solved.fit.objective,
-            [s.name for s in posterior.problem.states],
-        )
-        node = derivative(names.index(plan.measure))
-        shares = posterior.draws.levels[:, 0] * objective.units[0] / objective.spreads[0]
-        levels = shares * (posterior.solution([node]).std() or 1.0)
-        return [Sensor(("reading", (plan.measure, None)), NORMAL, 1, levels, 0 * levels)]
-
-    def solves(self, plan: Any) -> bool:
-        return _planned(self._free.spaced(2), plan, None) is not None
-
-    def sensors(self, posterior: IntegratedPosterior) -> list[Sensor]:
-        firsts: dict[Node, tuple[str, int]] = {}
-        for place, sensor in enumerate(posterior.solved.fit.problem.sensors):
-            firsts.setdefault(sensor.nominal or sensor.reading, (sensor.name, place))
-        found, keys = posterior.sensors(list(firsts)), list(firsts.values())
-        return [replace(sensor, measures=("reading", keys[sensor.measures[1]])) for sensor in found]
-
-    def forecasts(
-        self,
-        posteriors: Sequence[IntegratedPosterior],
-        plan: Any,
-        x: Array,
-        count: int,
-        _: np.random.Generator,
-        on_draw: Callable[[int], Any],
-    ) -> list[Simulation | None]:
-        on_draw(count * len(posteriors))
-        return [
-            simulation([(posterior, count)], plan, None, end=x.max()) for posterior in posteriors
-        ]

@@ -26,7 +26,7 @@ from ..problem.arguments import as_integer
 from ..symbolic.laws import Laws, free_posterior, leading_posteriors
 from ..warnings import ConvergenceWarning, LackOfFitWarning
 from .information import Outcomes, is_solved
-from .integrated import IntegratedPlans
+from .plans import IntegratedPlans
 from .proposals import Proposal, proposals
 from .simulate import ONLY_INTEGRATED, by_collocation
 

@@ -136,8 +136,8 @@ def forecast_of(
     failures, doubts, notes, remains = list[float](), [], [], None
     beyond = BEYOND_UNTIL if continues else BEYOND_DATA
     free_draws, free_failed = "", False  # the former is added to the warnings that they cause
-    for place, (posterior_of_law, count) in enumerate(sources, 1):
-        if len((source := sampled_of(posterior_of_law)).runs) > 1 or source.runs[0] is not source:
+    for place, (posterior, count) in enumerate(sources, 1):
+        if len((source := sampled_of(posterior)).runs) > 1 or source.runs[0] is not source:
             try:
                 source = run_for(source, forecaster.joint or assemble(data, first.net))
             except ValueError:
@@ -145,10 +145,10 @@ def forecast_of(
                     raise
                 doubts.append(Doubt.of(SetupWarning, _NO_FREE_TERM.format(count / draws)))
                 continue
-            posterior_of_law = posterior_of_law[source.run.name]
+            posterior = posterior[source.run.name]
         chosen = spaced(len(source.draws), count)
         forces = np.zeros((len(chosen), first.equation_count))
-        for name, sizes in posterior_of_law.process_noise.items():
+        for name, sizes in posterior.process_noise.items():
             forces[:, int(name.rpartition(" ")[2])] = sizes.draws[chosen]
         forecast = forecaster(source, source.draws.values(chosen), forces, on_draw)
         if ends_free and place == len(sources):
@@ -160,12 +160,10 @@ def forecast_of(
         for sampled, indices in forecast.groups:
             # The parts have one geometry, so the first warns for them all.
             sampled = replace(sampled, outside_remedy=None if parts else beyond)
-            parts.append((sampled, [s.at(chosen[indices]) for s in sensors_in(posterior_of_law)]))
+            parts.append((sampled, [s.at(chosen[indices]) for s in sensors_in(posterior)]))
         failures, remains = failures + forecast.failures, remains or forecast.remains
-        doubts += forecast.doubts + inherited_doubts(posterior_of_law.diagnostics)
-        notes += of_kind(
-            posterior_of_law.diagnostics.warnings, LackOfFitWarning, LocalMinimumWarning
-        )
+        doubts += forecast.doubts + inherited_doubts(posterior.diagnostics)
+        notes += of_kind(posterior.diagnostics.warnings, LackOfFitWarning, LocalMinimumWarning)
     solved = sum(len(sampled.draws) for sampled, _ in parts)
     doubts += followed(failure_doubts(failures, solved), free_draws * free_failed)
     notes += followed(_tail_doubts([part for part, _ in parts]), free_draws)

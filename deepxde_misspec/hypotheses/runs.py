@@ -27,18 +27,13 @@ def variations(trial: Trial, stated: Problem) -> Iterator[Refit]:
     problem, point = trial.problem, trial.minimum.point
     errors = linearised(trial.objective, point, trial.minimum.errors).deviations
     kept = {unknown.name for unknown in stated.parameters if unknown.varies}
-    for index, (stated_unknown, place) in enumerate(zip(problem.parameters, problem.places[0])):
-        if (
-            stated_unknown.per_run
-            or stated_unknown.hidden
-            or stated_unknown.follows
-            or stated_unknown.name in kept
-        ):
+    for index, (present, place) in enumerate(zip(problem.parameters, problem.places[0])):
+        if present.per_run or present.hidden or present.follows or present.name in kept:
             continue
-        positive = stated_unknown.lower == 0 or abs(point.values[place]) > _CLEAR * errors[place]
-        varies = "" if stated_unknown.varies else "lognormal" if positive else "normal"
+        positive = present.lower == 0 or abs(point.values[place]) > _CLEAR * errors[place]
+        varies = "" if present.varies else "lognormal" if positive else "normal"
         parameters = list(problem.parameters)
-        parameters[index] = replace(stated_unknown, varies=varies)
+        parameters[index] = replace(present, varies=varies)
         edited = replace(problem, parameters=tuple(parameters))
         yield Refit(edited, trial.objective.sizes, [point.values], False, _errors(trial, edited))
 

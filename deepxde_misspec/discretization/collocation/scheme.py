@@ -177,11 +177,11 @@ class Scheme:
     def switches(self) -> list[list[float]]:
         """For each axis, where a mesh must break: wherever a condition or an input switches."""
         found, values = [list(places) for places in self.faces.switches], self.layout.read()
-        for axis, on_axis in enumerate(found):
+        for axis in range(len(found)):
             places = switches(
                 self.expressions.equations, axis, self.form.low, self.form.high, values
             )
-            on_axis += places.tolist() if len(places) <= _CORNERS[len(found)] else []
+            found[axis] += places.tolist() if len(places) <= _CORNERS[len(found)] else []
         if self.joint.signal is not None:
             times, sizes = self.joint.signal.corners()
             inside = (self.form.low[-1] < times) & (times < self.form.high[-1])

@@ -134,9 +134,9 @@ def carried(source: Problem, values: Array, target: Problem) -> Array:
     """Values for another problem of the same runs: by name, or else the guesses."""
     known = {unknown.name: index for index, unknown in enumerate(source.parameters)}
     found = np.zeros(len(target.unknowns))
-    for index, unknown_to in enumerate(target.parameters):
-        old = known.get(unknown_to.name)
+    for index, wanted in enumerate(target.parameters):
+        old = known.get(wanted.name)
         found[target.places[:, index]] = (
-            unknown_to.guess or 0.0 if old is None else values[source.places[:, old]]
+            wanted.guess or 0.0 if old is None else values[source.places[:, old]]
         )
     return found
