@@ -46,6 +46,10 @@ class Scene(ABC):
         self.span = max(run.end - run.start for run in runs) or 1.0
         gaps = np.concatenate([np.diff(np.unique(np.r_[run.start, run.times])) for run in runs])
         self.gap = float(np.median(gaps)) if len(gaps) else self.span
+        ages = [
+            age.min() for run in runs if len(age := run.times[run.times > run.start] - run.start)
+        ]
+        self.first_gap = float(np.median(ages)) if ages else self.span
         # Midway, in the logarithm, between the shortest and the longest time that the data show.
         self.moment = float(np.sqrt(self.span * (np.quantile(gaps, 0.1) if len(gaps) else 1.0)))
 

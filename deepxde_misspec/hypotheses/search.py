@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent import futures
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -25,6 +25,7 @@ from .runs import dependences, variations
 from .scene import IntegratedScene
 from .screening import KINDS, Proposal, proposals
 
+T = TypeVar("T")
 _FURTHER = np.log(0.3)  # the prior of one more edit, against none
 _DEPTH, _BEAM = 3, 2  # edits in a row, and the candidates that each round goes on from
 _WINDOW = 9.0  # nats behind the best, within which a model is edited further
@@ -35,7 +36,8 @@ _REMOVED = 0.1  # the share of the misfit that a further edit must remove
 _BREADTH = ((3_000, 3), (30_000, 2), (np.inf, 1))
 _DESCRIBED, _MOST_VARYING = 3, 5  # candidates whose runs are described anew, and the steps of that
 _FOLLOWS = 0.3  # the prior of a parameter that follows a column, against none
-_MIXED = 6  # edits that are refitted beside random effects, besides the best of each kind
+_MIXED = 3  # further edits that are refitted beside random effects
+_PROMISING = 4.0  # the nats that a first one must promise there: about its cost in prior
 _TOLD = 3.0  # nats by which the user's own words beat a mechanism's, and those a bare formula
 _SAME = 0.1  # standard errors, within which two fits are those of one model
 
@@ -107,7 +109,7 @@ class Search:
         """Anew for the best few: another equation leaves other differences between the runs."""
         edited = [candidate for candidate in self.candidates[1:] if not candidate.problem.terms]
         edited.sort(key=lambda candidate: -candidate.score)
-        firsts = {candidate.steps[0].kind: candidate for candidate in edited[::-1]}.values()
+        firsts = _firsts(edited, lambda candidate: candidate.steps[0].kind)
         least = self.best.score - 2 * _WINDOW
         for promising in dict.fromkeys([*edited[:_DESCRIBED], *firsts]):
             if promising.score > least and promising.steps not in self._described:
@@ -268,18 +270,24 @@ def _chosen(proposed: list[Proposal], parent: Candidate, most: int) -> list[Prop
             counts[edit.mechanism.name] += 1
             found.append(edit)
     found.sort(key=lambda proposal: proposal.gain == np.inf)
-    if len(problem.varying):  # each fit then costs ten times as much
-        best = list({proposal.mechanism.name: proposal for proposal in found[::-1]}.values())[::-1]
-        best.sort(key=found.index)
-        firsts = {
-            proposal.mechanism.kind: proposal for proposal in best[::-1] if not parent.steps
-        }.values()
-        found = [
-            proposal
-            for proposal in best
-            if proposal in best[: _MIXED // (1 + len(parent.steps))] or proposal in firsts
-        ]
-    return found
+    return _few_of(found, parent) if len(problem.varying) else found
+
+
+def _few_of(ranked: list[Proposal], parent: Candidate) -> list[Proposal]:
+    """Beside random effects a fit costs ten times as much, so each mechanism gets one place."""
+    best = _firsts(ranked, lambda proposal: proposal.mechanism.name)
+    if parent.steps:
+        return best[:_MIXED]
+    firsts = _firsts(best, lambda proposal: proposal.mechanism.kind)
+    return [edit for edit in best if edit in firsts or _PROMISING < edit.gain < np.inf]
+
+
+def _firsts(ranked: list[T], key: Callable[[T], str]) -> list[T]:
+    """The first with each key, in their order."""
+    found: dict[str, T] = {}
+    for item in ranked:
+        found.setdefault(key(item), item)
+    return list(found.values())
 
 
 def _refit(proposal: Proposal, source: Trial, led: bool) -> Refit:
@@ -302,7 +310,7 @@ def _finalists(
     """The best under independent errors, and the best of each kind. Those errors overstate gaps."""
     scores = [float(np.nan_to_num(p.log_prior - t.cost, nan=-np.inf)) for p, t in fitted]
     order = np.argsort(scores)[::-1].tolist()
-    firsts = {fitted[index][0].mechanism.kind: index for index in order[::-1]}.values()
+    firsts = _firsts(order, lambda index: fitted[index][0].mechanism.kind)
     close = [i for i in order[:_FINALISTS] if scores[i] > scores[order[0]] - 4 * _WINDOW]
     kept = close[: _FINALISTS // 3] if parent.steps else [*close, *firsts]
     return [fitted[index] for index in dict.fromkeys(kept)]

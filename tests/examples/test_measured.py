@@ -11,9 +11,12 @@ import indometacin
 import numpy as np
 import pendulum
 import pytest
+import records
 import scratch_assay
 import sympy
 import tanks
+
+import deepxde_misspec as dm
 
 pytestmark = pytest.mark.filterwarnings("ignore::deepxde_misspec.MisspecWarning")
 
@@ -104,3 +107,9 @@ def test_tanks(outside_data, tmp_path):
         [str(outside_data / "tanks" / "dataBenchmark.csv"), "--figures", str(tmp_path)]
     )
     assert results["corrected"] < 0.7 * results["textbook"] and results["inside"] > 0.8
+
+
+@pytest.mark.slow
+def test_theophylline_starts_slowly(outside_data):
+    first = dm.diagnose(records.theophylline(outside_data), progress=False).hypotheses[0]
+    assert first.kinds == ("delay",) and first.rms < 0.4

@@ -24,8 +24,10 @@ def _one_of_several(scene: Scene) -> list[tuple[Flux]]:
 
 def _waiting(d: Draft, terms: Mapping[int, Node]) -> Node:
     """A time for which these terms are off."""
-    wait = d.duration("wait")
-    for start in np.geomspace(min(d.scene.gap, d.scene.span / 8) / 2, d.scene.span / 3, 7):
+    wait, scene = d.duration("wait"), d.scene
+    usual = min(scene.gap, scene.span / 8) / 2
+    early = [scene.first_gap / 2, scene.first_gap] * (scene.first_gap < usual)  # as after a dose
+    for start in [*early, *np.geomspace(usual, scene.span / 3, 7)]:
         d.like(terms, apply("exp", -((d.age / start) ** 4)), {wait: start})
     return wait
 
