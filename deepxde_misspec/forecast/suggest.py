@@ -16,8 +16,10 @@ from ..hypotheses.results import (
     leading_members,
     search_behind,
     source_of,
+    summary_of,
     unexplained_share,
 )
+from ..hypotheses.table import UNEXPLAINED
 from ..linalg.arrays import Array
 from ..posterior.base import Posterior
 from ..posterior.sensors import Sensor
@@ -204,7 +206,8 @@ def _planner(
     else:
         leading = leading_members(laws, _LAWS)
         members = [
-            (source_of(member).posterior, weight, member.description) for member, weight in leading
+            (source_of(member).posterior, weight, _name_of(member, leading[0][0]))
+            for member, weight in leading
         ]
         first, (laws, free) = members[0][0], search_behind(laws)
     if isinstance(first, IntegratedPosterior):
@@ -229,6 +232,15 @@ def _planner(
         [(*pair, "") for pair in leading_posteriors(laws, _LAWS, rng)],
         None,
     )
+
+
+def _name_of(member: Hypothesis, first: Hypothesis) -> str:
+    """Its edits alone, if those tell it from the first."""
+    ours, theirs = (
+        [edit for edit in summary_of(hypothesis).edits if edit != UNEXPLAINED]
+        for hypothesis in (member, first)
+    )
+    return ". ".join(ours) if ours and (member is first or ours != theirs) else member.description
 
 
 def _has_a_term(posterior: Any) -> bool:
