@@ -23,6 +23,7 @@ _MOST_STEPS, _DEPTH = 128, 8  # which bound the time of a transition
 _LEAST_STEP = 0.3  # in standard deviations of the Gaussian approximation
 _BATCH = 50  # transitions
 _DIVERGED = 1000.0  # nats of energy
+_JUMPS, _REACHES = 4, (1.0, 3.0)  # in a transition; a ridge may be longer than Laplace's draws say
 _PILOT = 2000  # draws of Laplace's
 
 
@@ -55,6 +56,9 @@ class Chains:
         self.root = np.linalg.qr((z - z.mean(axis=0)) / np.sqrt(len(z))).R.T
         # Near a bound the posterior is far from Gaussian in z.
         self.at_bounds = self.density.transform.bounded & ~self.density.logarithmic
+        # Between two bounds, a ridge that is straight in the values bends sharply in z.
+        transform = self.density.transform
+        self.jumps = bool(np.any(self.at_bounds | np.isfinite(transform.upper - transform.lower)))
         self._gaussians: dict[int, tuple[Array, Array]] = {}
         # That at the fit only steers the trajectories, whose ends are accepted by the true cost.
         slope = fit.point.volume_slope
@@ -159,7 +163,7 @@ class _Chain:
             self._shake_levels()
         for index in range(len(self.position.spreads)):
             self._shake_spread(index)
-        for _ in range(2 * self._chains.at_bounds.any()):
+        for _ in range(_JUMPS * self._chains.jumps):
             self._jump()
         return statistics
 
@@ -249,7 +253,8 @@ class _Chain:
         """A step in the values, by the difference of two of Laplace's draws (ter Braak 2006)."""
         old, transform = self.position, self.density.transform
         one, other = self.pilot.values[self.rng.integers(len(self.pilot.values), size=2)]
-        values = old.point.values + (one - other) * min(1.7 / np.sqrt(len(one)), 1.0)
+        reach = min(1.7 / np.sqrt(len(one)), 1.0) * self.rng.choice(_REACHES)
+        values = old.point.values + (one - other) * reach
         if np.all((transform.lower < values) & (values < transform.upper)):
             slopes = transform(z := transform.inverse(values))[1]
             self._try(old.model, old.levels, np.log(slopes / old.point.slopes).sum(), z)
