@@ -96,6 +96,13 @@ def test_a_start_far_below_the_noise():
     assert posterior.predict([0.0])[0, 0].mean == pytest.approx(1.25e-8, rel=0.03)
 
 
+def test_a_long_record_is_fitted_by_an_equation_without_unknowns():
+    t = np.linspace(0, 5, 1500)
+    table = {"t": t, "x": np.random.default_rng(0).normal(np.exp(-t), 0.01)}
+    report = dm.ode(["dx/dt = -x", "x(0) = 1"], table).fit(progress=False)
+    assert report.noise["x"] == pytest.approx(0.01, rel=0.1)
+
+
 def test_a_long_oscillation_with_a_mass_and_no_guess():
     t = np.linspace(0, 100, 900)
     exact = lambda p: (

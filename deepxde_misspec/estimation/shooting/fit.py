@@ -143,7 +143,7 @@ def _from_some_runs(
 def _is_determined(objective: Objective, minimum: Minimum) -> bool:
     """Whether each shared parameter is known to about a tenth."""
     deviations = linearised(objective, minimum.point, minimum.errors).deviations
-    per_run = [unknown.per_run for unknown in objective.problem.unknowns]
+    per_run = np.array([unknown.per_run for unknown in objective.problem.unknowns], bool)
     return bool(np.all((deviations < 0.1 * minimum.point.slopes) | per_run))
 
 
