@@ -33,7 +33,7 @@ def drop(t, h):
     return dm.CorrectedModel(data, dm.Spline())
 
 
-def forecast(laws, t, h):
+def forecast(found, t, h):
     """The heights of a drop from its first half second, which gives its height and speed."""
     start = np.polynomial.Polynomial.fit(t[t < 0.5], h[t < 0.5], 2)
     conditions = [
@@ -43,7 +43,7 @@ def forecast(laws, t, h):
         ),
     ]
     problem = dde.data.PDE(dde.geometry.TimeDomain(MIDDLE, t[-1]), free_fall, conditions)
-    return dm.simulate(laws, problem).predict(t[t > MIDDLE], noise=True)
+    return dm.simulate(found, problem).predict(t[t > MIDDLE], noise=True)
 
 
 def main(argv=None):
@@ -57,20 +57,21 @@ def main(argv=None):
 
     diagnosis = dm.diagnose(drop(*first))
     print(diagnosis)
-    heights = forecast(diagnosis.laws, t, h)
-    t, h = t[t > MIDDLE], h[t > MIDDLE]
-    lower, upper = heights[:, 0].interval()
-    miss, inside = (
-        np.sqrt(np.mean((heights.mean[:, 0] - h) ** 2)),
-        np.mean((lower < h) & (h < upper)),
-    )
-    print(
-        f"The laws forecast the second drop to {miss:.2f} m, and {inside:.0%} of it lies in the "
-        f"band, which ends {upper[-1] - lower[-1]:.1f} m wide."
-    )
+    results, later = {"diagnosis": diagnosis}, t > MIDDLE
+    for name in ("laws", "hypotheses"):
+        heights = forecast(getattr(diagnosis, name), t, h)
+        lower, upper = heights[:, 0].interval()
+        miss = np.sqrt(np.mean((heights.mean[:, 0] - h[later]) ** 2))
+        inside = np.mean((lower < h[later]) & (h[later] < upper))
+        print(
+            f"The {name} forecast the second drop to {miss:.2f} m, and {inside:.0%} of it lies in "
+            f"the band, which ends {upper[-1] - lower[-1]:.1f} m wide."
+        )
+        results[name] = {"forecast": miss, "inside": inside}
+    t, h = t[later], h[later]
     ax = dm.plot.band(t, heights, data=(t, h), xlabel="t (s)", ylabel="forecast of drop 2 (m)")
     ax.figure.savefig(args.figures / "falling_ball.png", dpi=75)
-    return {"diagnosis": diagnosis, "forecast": miss, "inside": inside}
+    return results
 
 
 if __name__ == "__main__":

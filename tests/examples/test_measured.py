@@ -38,9 +38,10 @@ def test_falling_ball(outside_data, tmp_path):
     path = outside_data / "falling_balls" / "Ball_drops_data.xls"
     results = falling_ball.main([str(path), "--figures", str(tmp_path)])
     law = results["diagnosis"].laws[0]
-    assert results["diagnosis"].misspecified and results["inside"] > 0.9
+    assert results["diagnosis"].misspecified and results["hypotheses"]["inside"] > 0.9
     assert np.all(np.diff(-law(h_t=-np.linspace(1, 20, 20))) > 0)  # the drag grows with the speed
-    assert results["forecast"] < 1.0  # free fall misses by 2.6 m even when it is fitted
+    # Free fall misses by 2.6 m even when it is fitted.
+    assert results["laws"]["forecast"] < 1.0 and results["hypotheses"]["forecast"] < 1.0
 
 
 @pytest.mark.slow
