@@ -11,6 +11,7 @@ from pathlib import Path
 import deepxde_misspec as dm  # isort: skip  (first, so that it chooses DeepXDE's backend)
 
 import deepxde as dde
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import tensorflow as tf
@@ -71,14 +72,16 @@ def main(argv=None):
     def forecast(fitted, unknowns):
         new = dm.simulate(fitted, problem(unknowns, table.uVal))
         level = new.predict(T, sensor)
-        return level, np.sqrt(np.mean((level.mean[:, 0] - table.yVal) ** 2))
+        # A few draws empty the lower tank, where nothing is known of s, and run off.
+        low, median, high = np.quantile(level.draws[..., 0], [0.16, 0.5, 0.84], axis=0)
+        return median, (high - low) / 2, np.sqrt(np.mean((median - table.yVal) ** 2))
 
     # Plain least squares, since correlated errors would take all that the textbook's model lacks.
     guesses = {"k1": 0.05, "k3": 0.05, "k4": 0.05, "upper": 5.0, "lower": 5.0}
     unknowns = [dm.Parameter(*guess, lower=0) for guess in guesses.items()]
     textbook = model(unknowns, None, False)
     print(textbook.fit())
-    before = forecast(textbook, unknowns)[1]
+    before = forecast(textbook, unknowns)[2]
 
     # s would absorb the constants and the hidden level's start, so they stay at their best fit.
     unknowns = [float(unknown) for unknown in unknowns]
@@ -90,14 +93,19 @@ def main(argv=None):
     ]
     corrected = model(unknowns, overflow, True)
     print(report := corrected.fit())
-    level, after = forecast(corrected, unknowns)
+    level, deviation, after = forecast(corrected, unknowns)
     (noise,) = report.noise.values()
-    spread = np.hypot(level.std[:, 0], noise)
-    inside = np.mean(abs(level.mean[:, 0] - table.yVal) < 1.96 * spread)
+    spread = np.hypot(deviation, noise)
+    inside = np.mean(abs(level - table.yVal) < 1.96 * spread)
     print(
         f"RMS error: {before:.2f} V as written, {after:.2f} V corrected, {inside:.0%} in the band"
     )
-    ax = dm.plot.band(T, level, truth=table.yVal, xlabel="time (s)", ylabel="level (V)")
+    ax = plt.subplots()[1]
+    ax.fill_between(T, level - 1.96 * spread, level + 1.96 * spread, alpha=0.25, label="95% band")
+    ax.plot(T, level, label="median")
+    ax.plot(T, table.yVal, "k--", linewidth=1, label="measured")
+    ax.set(xlabel="time (s)", ylabel="level (V)")
+    ax.legend()
     args.figures.mkdir(parents=True, exist_ok=True)
     ax.figure.savefig(args.figures / "tanks.png", dpi=80)
     return {"textbook": before, "corrected": after, "inside": inside}
