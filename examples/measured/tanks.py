@@ -72,7 +72,7 @@ def main(argv=None):
     def forecast(fitted, unknowns):
         new = dm.simulate(fitted, problem(unknowns, table.uVal))
         level = new.predict(T, sensor)
-        # A few draws empty the lower tank, where nothing is known of s, and run off.
+        # At the end some draws run off, at levels of which nothing is known.
         low, median, high = np.quantile(level.draws[..., 0], [0.16, 0.5, 0.84], axis=0)
         return median, (high - low) / 2, np.sqrt(np.mean((median - table.yVal) ** 2))
 
@@ -100,11 +100,11 @@ def main(argv=None):
     print(
         f"RMS error: {before:.2f} V as written, {after:.2f} V corrected, {inside:.0%} in the band"
     )
-    ax = plt.subplots()[1]
+    ax = plt.subplots(layout="constrained")[1]
     ax.fill_between(T, level - 1.96 * spread, level + 1.96 * spread, alpha=0.25, label="95% band")
     ax.plot(T, level, label="median")
     ax.plot(T, table.yVal, "k--", linewidth=1, label="measured")
-    ax.set(xlabel="time (s)", ylabel="level (V)")
+    ax.set(xlabel="time (s)", ylabel="level (V)", ylim=(0, 12))
     ax.legend()
     args.figures.mkdir(parents=True, exist_ok=True)
     ax.figure.savefig(args.figures / "tanks.png", dpi=80)
