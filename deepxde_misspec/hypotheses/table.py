@@ -30,7 +30,7 @@ from .sources import Fitted, OfLaw, Summary
 AS_WRITTEN = "The equation as written"
 UNEXPLAINED = "A misfit remains that no edit explains"
 _OF_A_TERM = {"term", "unknown"}
-_TRIFLE = 0.05  # of the misfit that a free term removes
+_TRIFLE = 0.05  # of the misfit that a free term removes: what a formula of one constant may leave
 _MOST, _NEGLIGIBLE = 20, 1e-3  # that are listed, besides the best of each kind
 
 
@@ -93,15 +93,21 @@ def _with_formula_for_shape(rows: list[_Row], written: Candidate) -> list[_Row]:
     """On precise data a free term beats every formula by trifles, and then forecasts worse.
 
     If the best formula removes nearly as much of the misfit, it takes the free term's weight, and
-    is said to leave a misfit.
+    is said to leave a misfit. A long formula is itself a flexible shape, so the more constants it
+    has, the less it may leave.
     """
     terms = [row for row in rows if row.kinds[:1] == ("term",) and set(row.kinds) <= _OF_A_TERM]
     terms.sort(key=lambda row: -row.score)
-    formula = next((row for row in terms if not row.candidate.problem.terms), None)
-    if formula is None or formula is terms[0]:
+    if not terms or not terms[0].candidate.problem.terms:
         return rows
     free, closest = terms[0], terms[0].candidate.misfit
-    if formula.candidate.misfit - closest > _TRIFLE * (written.misfit - closest):
+
+    def leaves_a_trifle(candidate: Candidate) -> bool:
+        constants = max(len(candidate.problem.parameters) - len(written.problem.parameters), 1)
+        return constants * (candidate.misfit - closest) <= _TRIFLE * (written.misfit - closest)
+
+    formulas = (row for row in terms if not row.candidate.problem.terms)
+    if not (formula := next((row for row in formulas if leaves_a_trifle(row.candidate)), None)):
         return rows
     stand_in = formula._replace(evidence=free.score - formula.candidate.log_prior, unexplained=True)
     gone = (free.candidate, formula.candidate)
