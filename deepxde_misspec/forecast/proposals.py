@@ -63,7 +63,7 @@ def planned(proposal: Proposal, statement: Statement, fitted: Problem, run: int)
 
 
 def proposals(posterior: IntegratedPosterior, rivals: Sequence[Problem]) -> list[Proposal]:
-    """A further state is measured only if the `rivals` have it too."""
+    """A state is set or measured only if the `rivals` have it too."""
     problem, stated = posterior.solved.fit.problem, posterior.solved.statement.problem
     run, states = problem.runs[0], [state for state in problem.states if not state.added]
     times = np.unique(np.concatenate([run.times - run.start for run in problem.runs]))
@@ -71,8 +71,13 @@ def proposals(posterior: IntegratedPosterior, rivals: Sequence[Problem]) -> list
     ages = np.quantile(times, np.linspace(0, 1, max(count, 2)))
     times, paths = run.start + ages, posterior.solution(problem.outputs)
     firsts = paths[np.cumsum([0, *map(len, posterior.solution.times)])[:-1]]
+    common = [
+        (index, state)
+        for index, state in enumerate(states)
+        if all(_has_state(rival, state.name) for rival in rivals)
+    ]
     found = []
-    for index, state in list(enumerate(states))[:_EACH]:
+    for index, state in common[:_EACH]:
         if not nodes_of(state.starts[:1], "input"):  # a dose is changed as an input
             farthest = paths[abs(paths[:, index]).argmax(), index]
             nearest = firsts[abs(firsts[:, index]).argmin(), index]
@@ -93,8 +98,7 @@ def proposals(posterior: IntegratedPosterior, rivals: Sequence[Problem]) -> list
     words = f"A record with all its points before {problem.time} = {figure(early[-1], 3)}"
     found.append(Proposal(words, early))
     read = nodes_of([sensor.nominal or sensor.reading for sensor in problem.sensors], "jet")
-    hidden = [state.name for index, state in enumerate(states) if derivative(index) not in read]
-    hidden = [name for name in hidden if all(_has_state(rival, name) for rival in rivals)]
+    hidden = [state.name for index, state in common if derivative(index) not in read]
     return found + [
         Proposal(f"A run that measures {name} as well", times, measure=name)
         for name in hidden[:_EACH]

@@ -175,7 +175,8 @@ def suggestion(
                 doubts.append(Doubt.of(ConvergenceWarning, _BLOWS_UP.format(number)))
     if (laws.unexplained if isinstance(laws, Laws) else unexplained_share(laws)) > 0.5:
         doubts.append(Doubt.of(LackOfFitWarning, _NONE_IS_RIGHT))
-    best, entropy = int(np.argmax(gains)), float(entr(weights).sum()) + _OPEN * any(novelties)
+    best = int(np.argmax(np.round(gains, 6)))  # of several that remove all doubt, the first
+    entropy = float(entr(weights).sum()) + _OPEN * any(novelties)
     subject = getattr(plans[best], "description", f"Plan {best}")
     sentence = _sentence(subject, [names[i] for i in (0, *parted[best])], novelties[best])
     return Suggestion(

@@ -15,7 +15,9 @@ from .draws import Draws
 _NEAR = 1.0  # standard errors, within which a draw counts as on the floor
 _PROBES = 8  # draws that tell whether the valley is straight
 _STEPS = 5  # back to the floor of the valley
-_SHARES = (1.0, 0.5, 0.25)  # of a draw's distance from the fit, which are tried in turn
+# Shares of a draw's distance from the fit, which are tried in turn. The last starts at the fit
+# itself, and so moves only as far as the data determine.
+_SHARES = (1.0, 0.5, 0.25, 0.0)
 
 
 def along_the_valley(fit: ShootingFit, draws: Draws) -> Draws:
@@ -36,7 +38,7 @@ def along_the_valley(fit: ShootingFit, draws: Draws) -> Draws:
 
 def _settled(fit: ShootingFit, drawn: Array, change: Array, share: float) -> Array | None:
     objective, errors, at_fit = fit.objective, fit.minimum.errors, fit.minimum.squares
-    goal = at_fit.residuals + at_fit.jacobian @ (share * change)
+    goal = at_fit.residuals + at_fit.jacobian @ ((share or 1.0) * change)
     z = fit.point.z + share * (objective.transform.inverse(drawn) - fit.point.z)
     for count in range(_STEPS):
         if (point := objective.at(z, errors, max(fit.tolerance, 1e-6))) is None:
