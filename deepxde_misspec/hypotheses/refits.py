@@ -25,6 +25,7 @@ from ..problem.value import Problem
 
 _FIRST_STEPS, _STEPS = 4, 30  # from each start, and then from the best
 _ENOUGH = 0.05  # nats
+_RESTING = 0.01  # of a parameter's size: a distance from its bound that counts as none
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Refit:
     starts: list[Array]  # of the values
     led: bool  # whether a process noise is to lead it in, if it does not follow the data otherwise
     errors: Errors | None = None  # if they are about known
+    released: Array | None = None  # a further start, if a parameter of the others is on a bound
 
     def promise(self) -> float:
         """The cost that one linearisation at its first start expects."""
@@ -53,10 +55,27 @@ class Refit:
         found = min(filter(None, firsts), key=attrgetter("cost"), default=None)
         if found and found.promised > _ENOUGH:
             found = descend(objective, found.point.z, found.errors, ROUGH, _STEPS, _ENOUGH) or found
+        if self.released is not None:
+            z = objective.transform.inverse(self.released)
+            other = descend(objective, z, errors, ROUGH, _STEPS, _ENOUGH)
+            found = min(filter(None, [found, other]), key=attrgetter("cost"), default=None)
         if self.led and (found is None or misfit_share(objective, found) > NEAR):
             led = Search(objective, np.random.default_rng(0), _STEPS, None).led_in(starts[0])
             found = min(filter(None, [found, led]), key=attrgetter("cost"), default=None)
         return Trial(objective, found) if found else None
+
+
+def off_their_bounds(trial: Trial) -> Array | None:
+    """Its values, with those that rest on a bound set to their sizes. None if there are none.
+
+    A wrong equation often drives a parameter there. An edit may need it again, but a descent from
+    the bound stays in a local minimum.
+    """
+    transform, point = trial.objective.transform, trial.minimum.point
+    effects = np.linalg.norm(trial.minimum.squares.jacobian, axis=0) * point.slopes
+    typical, slopes = transform(np.zeros(len(point.z)))
+    resting = transform.bounded & (effects < 1) & (point.slopes < _RESTING * slopes)
+    return np.where(resting, typical, point.values) if resting.any() else None
 
 
 def results_of(

@@ -15,12 +15,13 @@ from ..estimation.shooting.objective import Objective
 from ..estimation.shooting.residuals import is_exact, lack_of_fit, misfit_share, plain_misfits
 from ..estimation.shooting.scales import in_scale, scale_of
 from ..estimation.shooting.terms import NEAR, Trial, steered
+from ..expression.graph import Node
 from ..linalg.arrays import Array
 from ..problem.magnitudes import magnitudes
 from ..problem.value import Problem
 from .draft import Words
 from .evidence import Weighed, weighed
-from .refits import Refit, results_of
+from .refits import Refit, off_their_bounds, results_of
 from .runs import dependences, variations
 from .scene import IntegratedScene
 from .screening import KINDS, Proposal, proposals
@@ -291,14 +292,20 @@ def _firsts(ranked: list[T], key: Callable[[T], str]) -> list[T]:
 
 
 def _refit(proposal: Proposal, source: Trial, led: bool) -> Refit:
-    (problem, sizes), starts = proposal.draft.finished(), []
-    for start in proposal.starts:
-        starts.append(values := carried(source.problem, source.values, problem))
-        for constant, value in start.items():
+    problem, sizes = proposal.draft.finished()
+
+    def start_from(old: Array, constants: dict[Node, float]) -> Array:
+        values = carried(source.problem, old, problem)
+        for constant, value in constants.items():
             values[problem.places[:, constant.data]] = value
+        return values
+
+    starts = [start_from(source.values, constants) for constants in proposal.starts]
     errors = source.minimum.errors.independent
     if not errors.variation:
-        return Refit(problem, sizes, starts, led)
+        inside = off_their_bounds(source)
+        released = None if inside is None else start_from(inside, proposal.starts[0])
+        return Refit(problem, sizes, starts, led, released=released)
     if scale_of(problem) != scale_of(source.problem) or led:
         errors = replace(Objective(problem, sizes).first_errors(), variation=errors.variation)
     return Refit(problem, sizes, starts[:1], led, errors)

@@ -64,7 +64,7 @@ def main(arguments=None):
     parser, known = argparse.ArgumentParser(description=__doc__), (mug, house, silverbox)
     parser.add_argument("folder", type=Path)
     parser.add_argument("--records", nargs="+", default=[own.__name__ for own in known])
-    parser.add_argument("--time-limit", type=float, default=150.0, help="for each diagnosis")
+    parser.add_argument("--time-limit", type=float, help="for each diagnosis")
     args = parser.parse_args(arguments)
     dde.config.set_default_float("float64")
     warnings.simplefilter("ignore", dm.MisspecWarning)

@@ -63,6 +63,22 @@ def test_a_fault_is_named_and_its_constants_are_found(kind):
         )
 
 
+@pytest.mark.parametrize(
+    ("rate", "kind", "k"),
+    [
+        (lambda t, y: np.exp(0.35 * t) - 0.8 * y, "time", 0.8),
+        (lambda t, y: (t > 4) * (3 - 0.4 * y), "delay", 0.4),
+    ],
+)
+def test_an_edit_needs_a_parameter_that_the_equation_drove_to_its_bound(rate, kind, k):
+    positive = {name: dm.Parameter(name, 1.0, lower=0) for name in "ak"}
+    model = dm.ode("dx/dt = a - k*x", record(rate, [0], 0.02), parameters=positive)
+    diagnosis = dm.diagnose(model, progress=False)
+    assert diagnosis.check.parameters["k"] < 0.01
+    assert diagnosis.hypotheses[0].kinds == (kind,)
+    assert diagnosis.hypotheses[0].parameters["k"].mean == pytest.approx(k, rel=0.1)
+
+
 def test_a_spring_that_stiffens_gets_a_cube():
     table = record(lambda t, y: [y[1], drive(t) - 1 - 0.3 * y[1] - y[0] - 0.5 * y[0] ** 3], [2, 0])
     first = dm.diagnose(dm.ode("x'' = sin(2*t) - c*x' - k*x", table), progress=False).hypotheses[0]

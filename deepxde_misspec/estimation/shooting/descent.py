@@ -85,12 +85,10 @@ def descend(
             break
         # Along a flat valley every step promises a little, and gains less.
         if promised < enough or (promised < _CREEPING * enough and gained < enough):
-            if (better := _off_the_bounds(objective, point, errors, squares, tolerance)) is None:
-                break
-        else:
-            better, radius = _step(
-                objective, point, errors, squares, normal, gradient, radius, tolerance
-            )
+            break
+        better, radius = _step(
+            objective, point, errors, squares, normal, gradient, radius, tolerance
+        )
         stuck, radius = better is None, min(radius, largest)
         if better is not None:
             step, gained = better[0].z - point.z, squares.cost - better[1].cost
@@ -197,22 +195,3 @@ def _solved(matrix: Array, right: Array) -> Array:
         return right
     _, found, failed = lapack.dposv(matrix, right)
     return np.linalg.lstsq(matrix, right)[0] if failed else found
-
-
-def _off_the_bounds(
-    objective: Objective, point: Point, errors: Errors, squares: Squares, tolerance: float
-) -> tuple[Point, Squares] | None:
-    """Near a bound z has no effect, though the value has. A score test finds such a parameter."""
-    transform = objective.transform
-    information = np.einsum("ij,ij->j", squares.jacobian, squares.jacobian)
-    moves = -(squares.residuals @ squares.jacobian) / (information + 1e-300)
-    moves = np.clip(moves, -transform.sizes, transform.sizes)
-    wanted = point.values + moves
-    inside = transform.bounded & (transform.lower < wanted) & (wanted < transform.upper)
-    gains = moves**2 * information * inside * (abs(moves) > point.slopes)
-    if not gains.max(initial=0.0) > 0.1:
-        return None
-    z = np.where(gains == gains.max(), transform.inverse(wanted), point.z)
-    trial = objective.at(z, errors, tolerance)
-    found = trial and objective.squares(trial, errors)
-    return (trial, found) if trial and found and found.cost < squares.cost else None
