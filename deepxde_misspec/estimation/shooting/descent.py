@@ -14,10 +14,11 @@ from .spreads import with_best_spreads
 _RIDGE = 1e-2  # on the normal matrix in z, for directions of which the data say nothing
 _FIRST_RADIUS, _LARGEST_RADIUS = 1.0, 3.0  # in z, for each run
 _ATTEMPTS = 8  # at one step, in which the radius shrinks by 4⁸
-_CREEPING = 30.0  # times what is enough
+_CREEPING = (
+    30.0  # times what is enough: a promise that is not followed if the last step gained less
+)
 _NEAR = 1.0  # the nats of a step, below which the residuals' own curvature is estimated
 _ROUNDS, _SETTLED = 6, 0.01  # of estimating the spreads between two steps, and the nats of the last
-_PATIENCE = 5  # steps beside random effects, within which the whole cost must fall
 _SECANT = 60  # unknowns, beyond which that costs more than the steps that it saves
 
 OnStep = Callable[[Objective, Point], object] | None
@@ -59,7 +60,6 @@ def descend(
     freedom = np.maximum(counts * (1 - free / len(objective.measured)), 0.5)
     ridge, curvature = identity * np.where(has_prior, 1.0, _RIDGE), 0 * identity
     radius, steps, stuck, gained = _FIRST_RADIUS if len(z) == free else largest, 0, False, np.inf
-    costs: list[float] = []
     while True:
         if objective.estimates_spreads:
             try:
@@ -77,10 +77,6 @@ def descend(
         freedom = objective.freedom(jacobian, _solved(normal, identity), squares.mixing)
         normal += _convex_part(curvature)
         promised = gradient @ _solved(normal, gradient) / 2
-        if objective.estimates_spreads:  # the modes are not exact, so the steps may go round
-            costs.append(squares.cost + squares.volume)
-            earlier = min(costs[:-_PATIENCE], default=np.inf)
-            stuck = stuck or min(costs[-_PATIENCE:]) > earlier - _SETTLED
         if stuck or steps >= max_steps or out_of_time():
             break
         # Along a flat valley every step promises a little, and gains less.
