@@ -92,7 +92,10 @@ def common_loss(records):
         p = np.exp(logarithms)
         return np.ravel(concentration(HOURS[:, None], p[1:13], p[13:], p[0]).T - records)
 
-    return np.exp(least_squares(misfit, np.log([0.1] + [1.0] * 12 + [0.5] * 12)).x[0])
+    # Uptake and loss can trade places, and either order can fit best.
+    starts = [0.1] + [1.0] * 12 + [0.5] * 12, [1.0] + [0.1] * 12 + [0.05] * 12
+    fits = [least_squares(misfit, np.log(start)) for start in starts]
+    return np.exp(min(fits, key=lambda fit: fit.cost).x[0])
 
 
 def study(records, net):
