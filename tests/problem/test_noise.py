@@ -6,9 +6,11 @@ import deepxde as dde
 import numpy as np
 import pandas as pd
 import pytest
+import tensorflow as tf
 from scipy import optimize, stats
 
 import deepxde_misspec as dm
+from deepxde_misspec.posterior.hmc.density import ON_TENSORS
 from deepxde_misspec.problem.likelihoods import KINDS
 
 pytestmark = pytest.mark.filterwarnings("error::deepxde_misspec.MisspecWarning")
@@ -73,6 +75,14 @@ def test_a_kind_has_its_density_and_its_derivatives(kind):
     information = np.mean(likelihood.score(many, y, level) ** 2)
     assert information == pytest.approx(likelihood.spread(many, y, level)[0] ** -2, rel=0.05)
     assert likelihood.squares(many, y, level).mean() == pytest.approx(1, rel=0.03)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_kind_has_the_same_density_on_tensors(kind):
+    (y, level), likelihood = drawn(kind), KINDS[kind]
+    m = 100 * np.exp(-1.2 * T)
+    found = likelihood.cost(tf.constant(m), y, tf.constant(level, tf.float64), ON_TENSORS)
+    assert np.asarray(found) == pytest.approx(likelihood.cost(m, y, level))
 
 
 @pytest.mark.parametrize("kind", list(KINDS)[1:])
