@@ -304,6 +304,8 @@ def boehm(folder):
     cost = sum(len(table) * (np.log(2 * np.pi * rms**2) + 1) / 2 for rms in report.misfit.values())
     print(f"Boehm: {seconds:.1f} s, to a negative log likelihood of {cost:.2f} (published: 138.22)")
     print(report)
+    model = dm.ode(BOEHM, table, "time", parameters=bounded, noise="unknown")
+    print(f"`check`, with its fit: {timed(partial(dm.check, model, **QUIET))[1]:.1f} s")
 
 
 def in_a_new_process(label, code):
