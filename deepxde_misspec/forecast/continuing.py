@@ -19,6 +19,7 @@ from ..problem.arguments import as_number
 from ..problem.observations import Observations
 from ..problem.pde import CorrectedPDE, CorrectedTimePDE, is_measured, sourced_equations
 from ..problem.unknowns import Parameter
+from .doubts import NO_SOURCE
 
 
 class EndValue(Parameter):
@@ -61,10 +62,7 @@ def continued(source: Sampled, until: float | None, like: Any) -> Any:
     old, new, orders = joint.data, like or joint.data, highest_orders(joint)[:, -1]
     timed = isinstance(old.geom, dde.geometry.GeometryXTime)
     if not (timed or old.geom.dim == 1) or sourced_equations(old) or not orders.any():
-        raise ValueError(
-            "`until` needs an equation in time that is written with its source. Give `data` "
-            "instead."
-        )
+        raise ValueError(NO_SOURCE)
     if not (until := as_number("until", until)) > start:
         raise ValueError(
             f"`until` is {until:g}; expected a time after the record's end, {start:g}."

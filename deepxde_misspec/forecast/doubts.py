@@ -14,6 +14,9 @@ BEYOND_UNTIL = (
     "The forecast runs from the last measurement to `until`. For later times raise `until`; for "
     "earlier ones use the `predict` of the posterior."
 )
+NO_SOURCE = (
+    "`until` needs an equation in time that is written with its source. Give `data` instead."
+)
 BEYOND_DATA = "Widen the geometry of the `data` that `simulate` is given."
 SAME = 0.05  # two solutions are the same if their RMS difference is below this share of the range
 

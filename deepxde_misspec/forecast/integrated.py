@@ -307,6 +307,8 @@ def _planned(source: IntegratedPosterior, data: Any, until: float | None) -> _Pa
         plan = planned(data, statement, problem, index or 0)
     elif until is None:
         plan = statement.plan(problem, index, data, None)
+    elif problem.sources:
+        raise ValueError(doubts.NO_SOURCE)
     elif index is None:
         raise ValueError(
             f"`until` goes on from one run; choose it, as in experiment={problem.runs[0].name!r}."
@@ -353,7 +355,7 @@ def _transfer_doubts(part: _Part, times: Array, variables: Array) -> list[str]:
             and _differs(source, times, median(problem.outputs))
         ):
             found.append(doubts.blind(term.name))
-        for call in problem.calls(index):
+        for call in problem.calls(index) if term.source_of is None else ():
             found += map(doubts.extrapolates, source.outside(index, median(call.args)))
     return found
 

@@ -245,7 +245,7 @@ def _name_of(member: Hypothesis, first: Hypothesis) -> str:
 
 
 def _has_a_term(posterior: Any) -> bool:
-    return bool(posterior.problem.terms)
+    return any(term.source_of is None for term in posterior.problem.terms)
 
 
 def _distinct(sensors: list[Sensor]) -> list[Sensor]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from concurrent import futures
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,7 +10,6 @@ from scipy import special
 
 from .._deadline import limited_to
 from .._messages import Doubt, announce, kind_of, progress_bar, without_numpy_warnings
-from ..estimation.shooting.bases import bare, with_constants
 from ..estimation.shooting.learning import fit_all
 from ..estimation.shooting.terms import Trial
 from ..model.integrated import integrated
@@ -80,14 +78,9 @@ def compare(
 
 def _weighed(problem: Problem, seed: int) -> Weighed:
     fit = fit_all(problem, seed)
-    plain = (
-        replace(bare(problem), terms=())
-        if all(t.arguments for t in problem.terms)
-        else with_constants(problem)
-    )
-    trial, sizes = Trial(fit.objective, fit.minimum), default_sizes(plain)
+    trial, sizes = Trial(fit.objective, fit.minimum), default_sizes(problem)
     trials = filter(None, [trial, None if problem.terms else drawn_in(trial, sizes)])
-    found = (weighed(each, sizes[: len(problem.free_places)]) for each in trials)
+    found = (weighed(each, sizes) for each in trials)
     return max(found, key=lambda each: each.evidence)
 
 

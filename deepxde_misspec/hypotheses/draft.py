@@ -1,14 +1,15 @@
 """An edit in the making: its new constants and states, and what it does to rates and sensors."""
 
-import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..estimation.shooting.bases import with_bases
 from ..expression.graph import ONE, ZERO, Node, substituted, total
 from ..problem.magnitudes import Magnitudes
+from ..problem.names import free_name
 from ..problem.value import TIME, Problem, State, Unknown, derivative, parameter
 from .fluxes import Flux
 from .scene import Scene
@@ -124,13 +125,11 @@ class Draft:
             for sensor in problem.sensors
         )
         parameters = (*problem.parameters, *self._constants)
-        sizes = [
-            constant.guess if constant.lower == 0 else constant.width
-            for constant in self._constants
-        ]
-        return replace(
-            problem, states=tuple(states), sensors=sensors, parameters=parameters
-        ), Magnitudes(
+        edited = replace(problem, states=tuple(states), sensors=sensors, parameters=parameters)
+        edited = with_bases(edited, self.scene.bases)
+        new = edited.parameters[len(problem.parameters) :]
+        sizes = [unknown.guess if unknown.lower == 0 else unknown.width for unknown in new]
+        return edited, Magnitudes(
             np.r_[old.parameters, sizes], np.r_[old.variables, [state[2] for state in self._states]]
         )
 
@@ -147,17 +146,5 @@ class Draft:
         return parameter(len(self.scene.problem.parameters) + len(self._constants) - 1)
 
     def _free(self, name: str) -> str:
-        taken = names_in(self.scene.problem) | {constant.name for constant in self._constants}
+        taken = self.scene.problem.names | {constant.name for constant in self._constants}
         return free_name(name, taken | {state[0] for state in self._states})
-
-
-def names_in(problem: Problem) -> set[str]:
-    named = (*problem.states, *problem.parameters, *problem.sensors)
-    return {problem.time, *problem.inputs, *problem.reported, *(item.name for item in named)}  # type: ignore[attr-defined]
-
-
-def free_name(name: str, taken: set[str]) -> str:
-    numbered = (f"{name}_{number}" for number in itertools.count(2))
-    return next(
-        candidate for candidate in itertools.chain([name], numbered) if candidate not in taken
-    )

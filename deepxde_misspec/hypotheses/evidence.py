@@ -19,7 +19,7 @@ from ..estimation.shooting.objective import Objective
 from ..estimation.shooting.residuals import is_exact, misfit_share
 from ..estimation.shooting.scales import open_scales, rescaled, scale_of
 from ..estimation.shooting.starts import ROUGH
-from ..estimation.shooting.terms import Trial
+from ..estimation.shooting.terms import TermFitter, Trial
 from ..estimation.summary import CORRELATED, INDEPENDENT, MAX_STEPS
 from ..linalg.arrays import Array
 
@@ -29,6 +29,7 @@ _LARGE = 0.5  # of the data's spread: a misfit that is as large as the signal
 _BEHIND = 8.0  # nats under independent errors, from which a scale is not weighed further
 _TAIL = 2.5  # in the logarithm of a parameter
 _FAR = 3.0  # times its size, from which a parameter is in that tail
+_TUNINGS = 4
 _CONVICTED = 0.01  # the p-value of the test of pure error, below which no correlation acquits
 
 
@@ -107,6 +108,14 @@ def weighed(trial: Trial, sizes: Array) -> Weighed:
     return Weighed(plain, unexplained, best, next(additive, trial))
 
 
+def retuned(trial: Trial) -> Trial:
+    """With the priors of its Functions tuned anew, which an edit may relieve of the misfit."""
+    if not trial.problem.terms:
+        return trial
+    fitter = TermFitter(trial.objective, MAX_STEPS, None)
+    return fitter.settled(trial.problem, trial.values, trial.minimum.errors, _TUNINGS) or trial
+
+
 def drawn_in(trial: Trial, sizes: Array) -> Trial | None:
     """The point that priors about the `sizes` prefer, if the fit has a parameter far beyond them.
 
@@ -136,7 +145,7 @@ def _is_independent(trial: Trial) -> bool:
 
 def _under_each_scale(trial: Trial, kinds: list[str]) -> list[Trial]:
     """The fits with independent errors that it lacks. A free term was tuned under its own."""
-    if any(term.basis for term in trial.problem.terms):
+    if trial.problem.is_free:
         return []
     kinds = [
         kind for kind in kinds if kind != scale_of(trial.problem) or not _is_independent(trial)
@@ -206,11 +215,17 @@ def pure_error_test(trial: Trial) -> float:
     groups, r = _replicates(objective), trial.minimum.squares.residuals[: len(objective.sensors)]
     counts = np.bincount(groups)
     means = np.bincount(groups, r) / counts
-    between, within = len(counts) - len(trial.values), len(r) - len(counts)
+    between, within = len(counts) - _unknowns(trial), len(r) - len(counts)
     scatter = np.sum((r - means[groups]) ** 2)
     if min(between, within) < 1 or not scatter:
         return 1.0
     return float(special.fdtrc(between, within, counts @ means**2 / between / (scatter / within)))
+
+
+def _unknowns(trial: Trial) -> float:
+    """The weights of a basis count as far as the data determine them."""
+    has_basis = trial.objective.least_freedom
+    return trial.objective.determined(trial.minimum.freedom) if has_basis else len(trial.values)
 
 
 def _replicates(objective: Objective) -> Array:

@@ -34,9 +34,9 @@ class Flux:
 
 
 def rates_of(problem: Problem) -> list[Node]:
-    """Each state's highest derivative."""
+    """Each state's highest derivative. A term that is called stays a call."""
     tops = np.cumsum([len(state.starts) for state in problem.states]) - 1
-    return [first_order(problem.corrected).rates[top] for top in tops]
+    return [first_order(problem.states).rates[top] for top in tops]
 
 
 def fluxes_of(rates: list[Node]) -> list[Flux]:

@@ -4,15 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..estimation.shooting.bases import bases_of, with_bases
+from ..estimation.shooting.descent import descend
 from ..estimation.shooting.fit import ShootingFit
 from ..estimation.shooting.objective import Objective
 from ..estimation.shooting.terms import Trial
 from ..expression.derivatives import partial_derivatives
-from ..expression.graph import ZERO, nodes_of
-from ..problem.value import TIME, Problem, derivative
+from ..expression.graph import ZERO, Node, nodes_of, substituted
+from ..problem.names import free_name
+from ..problem.value import TIME, Problem, Term, argument, call, derivative, parameter
 from ..symbolic.law import is_stated, refit_of
 from ..symbolic.laws import Laws, rankings_of
-from .draft import free_name, names_in
 from .search import Search, Step
 
 # Their shares of the prior, beside those of the edits. A shape that fits anything gets little.
@@ -24,7 +26,7 @@ _MOST, _LEAST_WEIGHT = 6, 0.01  # laws that are weighed, and their weight agains
 
 
 def add_free_term(search: Search, fit: ShootingFit) -> None:
-    terms = fit.problem.terms
+    terms = [term for term in fit.problem.terms if term.arguments]
     used = [t.arguments[n.data] for t in terms for n in nodes_of([t.body], "argument")]
     if TIME in used:  # which can follow any misfit, and explains none
         step = Step("unknown", "free", ("Something that no edit explains changes with time",))
@@ -33,9 +35,15 @@ def add_free_term(search: Search, fit: ShootingFit) -> None:
         step = Step("term", "free", (f"A term in {shape} is missing, of no simple form", *used))
     pieces = sum(piece.count > 0 for term in terms if term.basis for piece in term.basis.pieces)
     waves = fit.objective.determined(fit.minimum.freedom) - len(fit.problem.free_places)
+    waves -= _waves(search.candidates[0].weighed.trial) if terms != [*fit.problem.terms] else 0.0
     waves -= mixing.leverages.sum() if (mixing := fit.minimum.squares.mixing) else 0.0
     prior = np.log(FREE / len(fit.problem.states)) - pieces - max(waves - _SMOOTH, 0)
     search.add((step,), prior, Trial(fit.objective, fit.minimum))
+
+
+def _waves(written: Trial) -> float:
+    """The effective unknowns of the terms that the equations call."""
+    return written.objective.determined(written.minimum.freedom) - len(written.problem.free_places)
 
 
 def add_laws(search: Search, laws: Laws) -> None:
@@ -47,14 +55,20 @@ def add_laws(search: Search, laws: Laws) -> None:
             wanted
             and (refit := refit_of(law))
             and any(formula.template for formula in refit.formulas)
+            and _has_only_formulas(refit.fit.problem)
+            and (trial := _written_out(refit.fit))
         ):
-            fit, problem = refit.fit, _written_out(refit.fit.problem)
-            objective = Objective(problem, fit.objective.sizes)
+            problem = refit.fit.problem
             code = sum(formula.log_prior for formula in refit.formulas) - np.log(
                 len(problem.states)
             )
             prior = np.log(FORMULAS) + (0.0 if stated else code)
-            search.add((_step(fit.problem, stated),), prior, Trial(objective, fit.minimum))
+            search.add((_step(problem, stated),), prior, trial)
+
+
+def _has_only_formulas(problem: Problem) -> bool:
+    """In its discrepancies. A formula for a Function corrects nothing."""
+    return problem.is_free and all(bool(t.arguments) != bool(t.basis) for t in problem.terms)
 
 
 def _step(fitted: Problem, stated: bool) -> Step:
@@ -66,17 +80,47 @@ def _step(fitted: Problem, stated: bool) -> Step:
     (slope,) = partial_derivatives(
         [fitted.states[index].residual], [derivative(index, len(fitted.states[index].starts))]
     )[0]
-    term = -added / slope if slope != ZERO else added
+    (term,) = substituted([-added / slope if slope != ZERO else added], _weights_last(fitted)[1])
     words = ("The equation of {} lacks the term {}", derivative(index), term)
     return Step(kind, f"form {added.digest.hex()}" if stated else "formula", words)
 
 
-def _written_out(problem: Problem) -> Problem:
-    """With its formulas in its equations, and their constants as parameters."""
-    taken, parameters = names_in(problem), []
-    for unknown in problem.parameters:
-        if unknown.term is not None:
+def _written_out(fit: ShootingFit) -> Trial | None:
+    """With its formulas in its equations, and their constants as parameters.
+
+    Those come to stand before the weights of the terms that the equations call.
+    """
+    problem, bases = fit.problem, bases_of(fit.problem)
+    terms = tuple(
+        term if term.arguments else replace(term, body=_own_call(index, term))
+        for index, term in enumerate(problem.terms)
+    )
+    order, moved = _weights_last(problem)
+    taken, parameters = problem.names, []
+    for unknown in (problem.parameters[index] for index in order):
+        if unknown.term is not None and unknown.term not in bases:
             taken.add(name := free_name(unknown.name.rpartition(": ")[2], taken))
             unknown = replace(unknown, name=name, term=None)
         parameters.append(unknown)
-    return replace(problem, states=problem.corrected, terms=(), parameters=tuple(parameters))
+    states = tuple(state.substituted(moved) for state in replace(problem, terms=terms).corrected)
+    called = tuple(term for term in problem.terms if not term.arguments)
+    new = replace(problem, states=states, terms=called, parameters=tuple(parameters))
+    sizes = replace(fit.objective.sizes, parameters=fit.objective.sizes.parameters[order])
+    if not bases:
+        return Trial(Objective(new, sizes), fit.minimum)
+    objective = Objective(with_bases(new, bases), sizes)
+    z = fit.point.z[np.argsort([u.term in bases for u in problem.unknowns], kind="stable")]
+    minimum = descend(objective, z, fit.minimum.errors, fit.tolerance, 0, 0)
+    return Trial(objective, minimum) if minimum else None
+
+
+def _weights_last(problem: Problem) -> tuple[list[int], dict[Node, Node]]:
+    """That order of the parameters, and what each becomes in it."""
+    bases, count = bases_of(problem), len(problem.parameters)
+    order = sorted(range(count), key=lambda index: problem.parameters[index].term in bases)
+    return order, {parameter(old): parameter(new) for new, old in enumerate(order)}
+
+
+def _own_call(index: int, term: Term) -> Node:
+    """The body with which a term stays a call."""
+    return call(index, list(map(argument, range(len(term.labels)))))

@@ -13,8 +13,8 @@ from ..estimation.shooting.objective import Errors
 from ..estimation.shooting.terms import Trial
 from ..expression.graph import apply, substituted
 from ..problem.magnitudes import Magnitudes
+from ..problem.names import free_name
 from ..problem.value import Log, Problem, Unknown, logged, parameter
-from .draft import free_name, names_in
 from .refits import Refit
 
 _CLEAR = 2.0  # standard errors from zero, from which a parameter varies by a factor
@@ -89,21 +89,14 @@ def _following(problem: Problem, index: int, column: str, size: float) -> Proble
     old, node = problem.parameters[index], parameter(index)
     by_factor = old.varies == "lognormal"
     width = _SLOPE * (1.0 if by_factor else size) / values.std()
-    name = free_name(f"{old.name}_by_{column}", names_in(problem))
+    name = free_name(f"{old.name}_by_{column}", problem.names)
     problem, slope = problem.with_parameter(
         Unknown(name, 0.0, width=width, follows=(old.name, column))
     )
     digits = 1 - int(np.floor(np.log10(values.std())))
     change = slope * (logged(problem.inputs.index(column)) - round(float(values.mean()), digits))
     swap = {node: node * apply("exp", change) if by_factor else node + change}
-    states = tuple(
-        replace(
-            state,
-            residual=substituted([state.residual], swap)[0],
-            starts=tuple(substituted(state.starts, swap)),
-        )
-        for state in problem.states
-    )
+    states = tuple(state.substituted(swap) for state in problem.states)
     sensors = tuple(
         replace(sensor, reading=new, nominal=sensor.nominal or sensor.reading)
         if new != sensor.reading

@@ -2,13 +2,14 @@
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from ..estimation.shooting.bases import bare, bases_of
 from ..estimation.shooting.linearisation import Linearisation
 from ..estimation.shooting.objective import Objective
 from ..estimation.shooting.starts import ROUGH
@@ -17,7 +18,7 @@ from ..expression.graph import Node, constant, nodes_of
 from ..linalg.arrays import Array, rms
 from ..problem.first_order import first_order
 from ..problem.magnitudes import Magnitudes
-from ..problem.value import Log, Problem, derivative, parameter
+from ..problem.value import Basis, Log, Problem, derivative, parameter
 from .fluxes import Flux, fluxes_of, rates_of
 
 _SIGNED = 0.05  # of its peak, by which a quantity must pass zero to count as having both signs
@@ -28,6 +29,7 @@ class Scene(ABC):
     """Edits touch only the user's own states, and the fluxes that move those."""
 
     mechanisms: Sequence[Any] | None = None  # those that apply, if not all do
+    bases: Mapping[int, Basis] = {}  # of the terms that the equations call
 
     @abstractmethod
     def along(self, nodes: Sequence[Node]) -> Array:
@@ -36,6 +38,10 @@ class Scene(ABC):
     @abstractmethod
     def effects(self, likenesses: Sequence[Any]) -> tuple[Array, Array]:
         """What the parameters leave of the residuals, and what each likeness would add to that."""
+
+    def evaluated(self, nodes: Sequence[Node]) -> list[Node]:
+        """With what was learned in the place of each call of a Function, to be differentiated."""
+        return list(nodes)
 
     def describe(self, problem: Problem, sizes: Magnitudes) -> None:
         (self.problem, self.origin), self.sizes = _with_origin(problem), sizes
@@ -56,7 +62,7 @@ class Scene(ABC):
     @cached_property
     def variables(self) -> list[Node]:
         """The user's states and their lower derivatives."""
-        every = first_order(self.problem.corrected).variables
+        every = first_order(self.problem.states).variables
         return [variable for variable in every if variable.data[0] in self.own]
 
     @cached_property
@@ -114,18 +120,23 @@ class Scene(ABC):
 class IntegratedScene(Scene):
     def __init__(self, problem: Problem, guide: Trial) -> None:
         """`guide` is a fit of the problem, or of its `filterable` form."""
-        self.describe(problem, guide.objective.sizes)
+        # New constants stand before the weights of any Function, which get their places anew.
+        self.bases, sizes, plain = bases_of(problem), guide.objective.sizes, bare(problem)
+        self.describe(plain, replace(sizes, parameters=sizes.parameters[: len(plain.parameters)]))
         # Solved for the rates, a term counts the same in every equation that shares it.
         states = tuple(
             replace(state, residual=derivative(index, len(state.starts)) - rate)
             for index, (state, rate) in enumerate(zip(problem.states, self.rates))
         )
         guided = replace(_with_origin(guide.problem)[0], states=states)
-        self.guide = Trial(Objective(guided, self.sizes), guide.minimum)
+        self.guide = Trial(Objective(guided, sizes), guide.minimum)
         self._solution = self.guide.solution()
 
     def along(self, nodes: Sequence[Node]) -> Array:
         return self._solution(nodes)
+
+    def evaluated(self, nodes: Sequence[Node]) -> list[Node]:
+        return self.guide.problem.evaluated(nodes)
 
     def effects(self, likenesses: Sequence[Any]) -> tuple[Array, Array]:
         guide, runs = self.guide, range(len(self.problem.runs))

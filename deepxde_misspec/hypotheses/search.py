@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from .._deadline import out_of_time
-from ..estimation.shooting.bases import carried
+from ..estimation.shooting.bases import carried, with_constants, without_discrepancies
 from ..estimation.shooting.objective import Objective
 from ..estimation.shooting.residuals import is_exact, lack_of_fit, misfit_share, plain_misfits
 from ..estimation.shooting.scales import in_scale, scale_of
@@ -20,7 +20,7 @@ from ..linalg.arrays import Array
 from ..problem.magnitudes import magnitudes
 from ..problem.value import Problem
 from .draft import Words
-from .evidence import Weighed, weighed
+from .evidence import Weighed, retuned, weighed
 from .refits import Refit, off_their_bounds, results_of
 from .runs import dependences, variations
 from .scene import IntegratedScene
@@ -138,7 +138,8 @@ class Search:
         """
         self._described.add(candidate.steps)
         first = trial = candidate.weighed.trial
-        if len(trial.problem.runs) < 2 or is_exact(trial.objective, trial.minimum):
+        problem = trial.problem
+        if len(problem.runs) < 2 or problem.terms or is_exact(trial.objective, trial.minimum):
             return
         for _ in range(_MOST_VARYING):
             if not (better := self._better(trial, list(variations(trial, self._stated)), 0.0)):
@@ -182,7 +183,7 @@ class Search:
             level = [
                 candidate
                 for candidate in level
-                if not candidate.problem.terms and candidate.weighed.independent
+                if not candidate.problem.is_free and candidate.weighed.independent
             ]
             best = {
                 candidate.steps[-1].kind: candidate
@@ -211,7 +212,8 @@ class Search:
             self.untried |= {"combinations"} if parent.steps else set(KINDS)
             return
         lost = not parent.weighed.independent or misfit_share(start.objective, start.minimum) > NEAR
-        guide = (steered(start.problem, None, start.values) if lost else None) or start
+        steers = lost and not start.problem.terms  # a fit with a Function was led in already
+        guide = (steered(start.problem, None, start.values) if steers else None) or start
         scene = IntegratedScene(in_scale(start.problem, scale), guide)
         chosen = _chosen(proposals(scene), parent, most)
         trials = self._results(
@@ -220,7 +222,7 @@ class Search:
         )
         self._note(chosen, trials, parent)
         finalists = _finalists([pair for pair in zip(chosen, trials) if pair[1]], parent)
-        found = self._results(partial(weighed, trial, self.sizes) for _, trial in finalists)
+        found = self._results(partial(_weighed_edit, trial, self.sizes) for _, trial in finalists)
         self._note([proposal for proposal, _ in finalists], found, parent)
         for (proposal, _), result in zip(finalists, found):
             step = Step(proposal.mechanism.kind, proposal.mechanism.name, proposal.words)
@@ -245,10 +247,15 @@ class Search:
 
 
 def default_sizes(problem: Problem) -> Array:
-    """Those of its unknown values, whatever the user has guessed."""
-    sizes = np.zeros(len(problem.unknowns))
-    sizes[problem.places] = magnitudes(problem, guessed=False).parameters
-    return sizes
+    """Those of its unknown values that belong to no term, whatever the user has guessed."""
+    plain = with_constants(without_discrepancies(problem))
+    sizes = np.zeros(len(plain.unknowns))
+    sizes[plain.places] = magnitudes(plain, guessed=False).parameters
+    return sizes[plain.free_places]
+
+
+def _weighed_edit(trial: Trial, sizes: Array) -> Weighed:
+    return weighed(retuned(trial), sizes)
 
 
 def _chosen(proposed: list[Proposal], parent: Candidate, most: int) -> list[Proposal]:
@@ -348,7 +355,11 @@ def _are_one(old: Candidate, new: Candidate) -> bool:
     if Counter(step.words for step in old.steps) == Counter(step.words for step in new.steps):
         return True
     kinds = [Counter(step.kind for step in candidate.steps) for candidate in (old, new)]
-    if not (kinds[0] <= kinds[1] or kinds[1] <= kinds[0]) or old.problem.terms or new.problem.terms:
+    if (
+        not (kinds[0] <= kinds[1] or kinds[1] <= kinds[0])
+        or old.problem.is_free
+        or new.problem.is_free
+    ):
         return False
     one, other = old.weighed.additive, new.weighed.additive
     ours, theirs = (trial.minimum.point.predictions.values for trial in (one, other))

@@ -21,10 +21,10 @@ from ..posterior.samples import Samples
 from ..posterior.shooting.methods import laplace
 from ..posterior.shooting.posterior import IntegratedPosterior
 from ..problem.formulas import in_symbols
+from ..problem.names import free_name
 from ..problem.statement import Statement
 from ..problem.value import Problem, Unknown
 from ..readers.text_statement import TextStatement
-from .draft import free_name, names_in
 from .evidence import Account
 
 DRAWS = 500  # behind a hypothesis's intervals
@@ -127,8 +127,8 @@ def changes_in(
     residuals = [s.residual + d for s, d in zip(edited.states, edited.discrepancies)]
     lines = [
         write.equation(*solved(residual, coordinates))
-        for index, (residual, state) in enumerate(zip(symbols(residuals), edited.corrected))
-        if [state.residual] != old[index : index + 1]
+        for index, (residual, node) in enumerate(zip(symbols(residuals), residuals))
+        if [node] != old[index : index + 1]
     ]
     added = [state for state in edited.states if state.added]
     starts = symbols([state.starts[0] for state in added])
@@ -181,12 +181,19 @@ class Fitted(OfFit):
 
     @property
     def is_free(self) -> bool:  # type: ignore[override]
-        return bool(self.problem.terms)
+        return self.problem.is_free
 
     @property
     def is_corrected(self) -> bool:  # type: ignore[override]
-        count = sum(not unknown.follows for unknown in self.problem.parameters)
-        return self.is_free or count > len(self.statement.problem.parameters)
+        return self.is_free or self._is_edited
+
+    @property
+    def _is_edited(self) -> bool:
+        """Not every edit has a constant. A slope along a column describes the runs."""
+        stated, problem = self.statement.problem, self.problem
+        follows = any(unknown.follows for unknown in problem.parameters)
+        differs = problem.states != stated.states and not follows
+        return differs or problem.constant_count > stated.constant_count
 
     @property
     def best(self) -> dict[str, Any]:
@@ -233,7 +240,7 @@ def _standing_alone(problem: Problem, values: Any) -> Problem:
     def renamed(name: str, is_edited: bool) -> str:
         """A sensor that reads something else cannot have the name of a state."""
         clashes = is_edited and name in (state.name for state in problem.states)
-        return free_name(f"{name}_read", names_in(problem)) if clashes else name
+        return free_name(f"{name}_read", problem.names) if clashes else name
 
     return replace(
         problem,

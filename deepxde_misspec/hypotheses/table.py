@@ -98,15 +98,15 @@ def _with_formula_for_shape(rows: list[_Row], written: Candidate) -> list[_Row]:
     """
     terms = [row for row in rows if row.kinds[:1] == ("term",) and set(row.kinds) <= _OF_A_TERM]
     terms.sort(key=lambda row: -row.score)
-    if not terms or not terms[0].candidate.problem.terms:
+    if not terms or not terms[0].candidate.problem.is_free:
         return rows
     free, closest = terms[0], terms[0].candidate.misfit
 
     def leaves_a_trifle(candidate: Candidate) -> bool:
-        constants = max(len(candidate.problem.parameters) - len(written.problem.parameters), 1)
+        constants = max(candidate.problem.constant_count - written.problem.constant_count, 1)
         return constants * (candidate.misfit - closest) <= _TRIFLE * (written.misfit - closest)
 
-    formulas = (row for row in terms if not row.candidate.problem.terms)
+    formulas = (row for row in terms if not row.candidate.problem.is_free)
     if not (formula := next((row for row in formulas if leaves_a_trifle(row.candidate)), None)):
         return rows
     stand_in = formula._replace(evidence=free.score - formula.candidate.log_prior, unexplained=True)

@@ -10,16 +10,15 @@ import numpy as np
 
 from .._deadline import out_of_time
 from ..diagnostics import shooting as doubts
-from ..estimation.shooting.bases import bare
+from ..estimation.shooting.bases import without_discrepancies
 from ..estimation.shooting.error_models import error_models, probabilities
 from ..estimation.shooting.fit import ShootingFit
 from ..estimation.shooting.gaussian import Gaussian, log_weights
-from ..estimation.shooting.learning import as_written, place_of, with_terms
+from ..estimation.shooting.learning import fit_all, place_of, with_terms
 from ..estimation.shooting.linearisation import Linearisation, places_in
 from ..estimation.shooting.objective import Objective
 from ..estimation.shooting.paths import reached
 from ..estimation.shooting.residuals import beyond_noise, plain_misfits
-from ..estimation.shooting.scales import in_best_scale
 from ..estimation.shooting.starts import ROUGH
 from ..estimation.summary import INDEPENDENT, MAX_STEPS, Status, place_name
 from ..estimation.terms.screening import FITS
@@ -110,13 +109,9 @@ class Examination:
         """`written` is the fit of the problem as written, if that is known."""
         self.statement, self._seed, self._rng = statement, seed, np.random.default_rng(seed)
         self._on_step, self.inputs = (lambda *_: tick()), offered(problem)
-        problem = replace(bare(problem), terms=tuple(t for t in problem.terms if not t.arguments))
-        self.written = self.null = written or in_best_scale(
-            as_written(problem, seed, MAX_STEPS, None, self._on_step), MAX_STEPS, None
-        )
-        self.problem = replace(problem, sensors=self.written.problem.sensors)
-        if self.problem.terms:
-            self.null = with_terms(self.problem, self.written, on_step=self._on_step)
+        problem = without_discrepancies(problem)
+        self.null = written or fit_all(problem, seed, on_step=self._on_step)
+        self.problem = replace(problem, sensors=self.null.problem.sensors)
         self.outcome = outcome_of(self.null, list(self.inputs.values()), self._rng)
         self._late = out_of_time() and self.outcome.p >= LEVEL
 
@@ -129,7 +124,7 @@ class Examination:
             term = replace(term, gate=gate)
         fits = FITS if self.outcome.p < LEVEL and not len(problem.varying) else 1
         problem = replace(problem, terms=(*problem.terms, term))
-        return with_terms(problem, self.written, MAX_STEPS, ROUGH, self._on_step, fits)
+        return with_terms(problem, self.null, MAX_STEPS, ROUGH, self._on_step, fits)
 
     @cached_property
     def corrected(self) -> ShootingFit | None:

@@ -164,7 +164,7 @@ def nearest_to(home: Discretization, solved: Solved, run: int) -> Array:
             y = solved.at(run, x[:, 0], problem.outputs, quiet=True)
             finite = np.isfinite(y).all(axis=1)
             values[home.weights] = nearest_solution(home, values, x[finite], y[finite])
-        for name in dict.fromkeys(term.name for term in problem.terms):
+        for name in dict.fromkeys(term.name for term in problem.terms if term.source_of is None):
             indices = [index for index, term in enumerate(problem.terms) if term.name == name]
             term = problem.terms[indices[0]]
             # Beside a Spline nothing trains, and only a Function can be called by its user.

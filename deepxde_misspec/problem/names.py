@@ -1,5 +1,6 @@
 """What the user calls the coordinates, the outputs and the logged inputs."""
 
+import itertools
 from typing import Any
 
 from .._backend import dde
@@ -28,6 +29,12 @@ def require_count(argument: str, names: tuple[str, ...] | None, count: int, what
 
 def numbered(stem: str, count: int) -> tuple[str, ...]:
     return (stem,) if count == 1 else tuple(f"{stem}{index}" for index in range(count))
+
+
+def free_name(name: str, taken: set[str]) -> str:
+    """It, or else it with a number."""
+    choices = itertools.chain([name], (f"{name}_{number}" for number in itertools.count(2)))
+    return next(choice for choice in choices if choice not in taken)
 
 
 def unused(data: PDEData, *choices: tuple[str, ...]) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from .._messages import Doubt
 from .._types import OperatorLike
-from ..expression.graph import Node, constant, substituted
+from ..expression.graph import ZERO, Node, constant, substituted
 from ..linalg.arrays import Array
 from ..warnings import SetupWarning
 from .arguments import as_points
@@ -142,10 +142,12 @@ def opened(statement: Statement) -> tuple[Problem, list[str]]:
         for sensor in problem.sensors
     )
     terms = tuple(t for t in problem.terms if not (t.arguments and statement.has_default_terms))
+    if all(term.source_of is not None for term in terms):
+        terms += (open_term(problem, candidates(problem)),)
     return replace(
         problem,
         sensors=sensors,
-        terms=terms or (open_term(problem, candidates(problem)),),
+        terms=terms,
         # Rows that stand twice would pass for errors that are perfectly correlated.
         runs=tuple(run.part(~repeated_rows(run)) for run in problem.runs),
     ), repetitions(problem, "each counts once")
@@ -183,6 +185,12 @@ def with_edits(
     )
     if old == edited:
         return new
+    if (
+        sources := stated.sources
+    ):  # what a plan has beyond the fitted equation stands for its source
+        given = {f: substituted([old[i]], {f: ZERO})[0] - planned[i] for i, f in sources.items()}
+        fitted = replace(fitted, states=tuple(s.substituted(given) for s in fitted.states))
+        planned = [old[i] if i in sources else residual for i, residual in enumerate(planned)]
     if planned not in (old, in_run(stated, run, old)):
         raise ValueError(
             "`data` has other equations than were fitted, so a hypothesis cannot be put into them. "

@@ -5,14 +5,14 @@ leaves of its expressions are `TIME`, `derivative`, `parameter` and `logged`, an
 term.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
-from ..expression.graph import ONE, ZERO, Node, jet, nodes_of, rewritten
+from ..expression.graph import ONE, ZERO, Node, jet, nodes_of, rewritten, substituted
 from ..linalg.arrays import Array
 from .basis import Piece
 from .censoring import Censored
@@ -198,6 +198,11 @@ class State(_Value):
     starts: tuple[Node, ...]
     added: bool = False  # whether the user's equations lack it, so that it is no output
 
+    def substituted(self, new: Mapping[Node, Node]) -> "State":
+        """With other expressions in the places of some nodes."""
+        residual, *starts = substituted([self.residual, *self.starts], new)
+        return replace(self, residual=residual, starts=tuple(starts))
+
 
 @dataclass(frozen=True, eq=False)
 class Basis(_Value):
@@ -226,6 +231,9 @@ class Term(_Value):
     auto: bool = False  # whether the data choose among its inputs
     replaced: Node = ZERO  # the part of a residual whose place it takes
     gate: Node = ONE  # zero in the runs that lack it
+    # If it is the measured source of an equation: the index of that, and a rough first curve.
+    source_of: int | None = None
+    sketch: Node = ZERO
 
 
 @dataclass(frozen=True, eq=False)
@@ -277,7 +285,26 @@ class Problem(_Value):
         residuals = self.evaluated(
             [s.residual + d for s, d in zip(self.states, self.discrepancies)]
         )
-        return tuple(replace(s, residual=r) for s, r in zip(self.states, residuals))
+        return tuple(
+            replace(state, residual=residual, starts=tuple(self.evaluated(state.starts)))
+            for state, residual in zip(self.states, residuals)
+        )
+
+    @property
+    def is_free(self) -> bool:
+        """Whether it has a discrepancy. The terms that the equations call are part of those."""
+        return any(term.arguments for term in self.terms)
+
+    @property
+    def constant_count(self) -> int:
+        """Of the parameters of its equations and sensors, without slopes along a column."""
+        return sum(unknown.term is None and not unknown.follows for unknown in self.parameters)
+
+    @property
+    def sources(self) -> dict[int, Node]:
+        """By equation, those that are measured."""
+        every = enumerate(term.source_of for term in self.terms)
+        return {equation: call(index, [TIME]) for index, equation in every if equation is not None}
 
     @property
     def outputs(self) -> list[Node]:
@@ -320,6 +347,12 @@ class Problem(_Value):
             for old in self.states
         )
         return replace(self, states=tuple(changed))
+
+    @property
+    def names(self) -> set[str]:
+        """All that are taken."""
+        named = (*self.states, *self.parameters, *self.sensors)
+        return {self.time, *self.inputs, *self.reported, *(item.name for item in named)}  # type: ignore[attr-defined]
 
     def _require_new(self, name: str) -> None:
         if name in (

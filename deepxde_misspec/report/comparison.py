@@ -20,6 +20,7 @@ from ..hypotheses.sources import Fitted, OfFit
 from ..posterior.base import Posterior
 from ..problem.value import Problem
 from ..symbolic.law import NOT_DETERMINED, interval_in_words
+from ..symbolic.laws import Laws, rankings_of
 from ..warnings import LackOfFitWarning
 from .backtest import Backtest
 
@@ -67,6 +68,12 @@ def comparison_of(hypotheses: Hypotheses, written: Any) -> "Comparison | None":
     if not isinstance(source_of(hypotheses[0]), OfFit):
         return None
     return Comparison(hypotheses, written.status is not Status.TIME_LIMIT)
+
+
+def if_shown(comparison: "Comparison | None", laws: Laws | None) -> "Comparison | None":
+    """None where the laws say more: the equation stands, and they are those of its Function."""
+    of_function = laws and all(subject.equation is None for subject, _ in rankings_of(laws))
+    return None if comparison and of_function and not comparison.rejected else comparison
 
 
 def _edits(hypothesis: Hypothesis) -> list[tuple[str, float | None]]:

@@ -26,7 +26,7 @@ from ..warnings import (
     SetupWarning,
 )
 from .backtest import Backtest
-from .comparison import Comparison, comparison_of
+from .comparison import Comparison, comparison_of, if_shown
 from .diagnosis import Diagnosis
 from .examiner import Examiner, Tick
 from .integrated import IntegratedExaminer
@@ -86,7 +86,7 @@ def diagnose(
             step("weighing the hypotheses")
             hypotheses = with_search(examiner.hypotheses(posterior, laws), laws, posterior)
             late = out_of_time() or examiner.was_late
-        if comparison := comparison_of(hypotheses, examiner.written):
+        if comparison := if_shown(comparison_of(hypotheses, examiner.written), laws):
             doubts = failure + _of_hypotheses(examiner, comparison, laws)
             best = comparison.source.fit
             fits: tuple[Any, ...] = (examiner.written if comparison.is_corrected else best, best)

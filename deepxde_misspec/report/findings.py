@@ -25,7 +25,7 @@ from ..symbolic.law import (
 from ..symbolic.laws import SLIGHT, Laws, is_corrected, leading, rankings_of, reach_note
 from ..warnings import ExtrapolationWarning
 from .backtest import Backtest, in_words
-from .comparison import Comparison, comparison_of
+from .comparison import Comparison, comparison_of, if_shown
 from .examiner import Examiner
 
 _LAWS = 3  # that the summary shows for each term
@@ -68,12 +68,17 @@ class Findings:
     examiner: Examiner
 
     @cached_property
-    def comparison(self) -> Comparison | None:
+    def _judge(self) -> Comparison | None:
+        """That which gives the verdict."""
         return comparison_of(self.hypotheses, self.examiner.written)
+
+    @cached_property
+    def comparison(self) -> Comparison | None:
+        return if_shown(self._judge, self.laws)
 
     @property
     def rejected(self) -> bool:
-        return self.comparison.rejected if self.comparison else self.check.misspecified
+        return self._judge.rejected if self._judge else self.check.misspecified
 
     @property
     def shows_laws(self) -> bool:
@@ -81,7 +86,10 @@ class Findings:
         if self.comparison is None:
             return self.laws is not None
         first = self.comparison.first
-        return self.laws is not None and is_corrected(self.laws) and first.kinds[:1] == ("term",)
+        of_terms = all(subject.equation is not None for subject, _ in self.rankings)
+        return bool(self.laws and of_terms and is_corrected(self.laws)) and first.kinds[:1] == (
+            "term",
+        )
 
     @property
     def lists_laws(self) -> bool:
@@ -121,8 +129,8 @@ class Findings:
     def verdict(self) -> str:
         check = self.check
         what = "this equation" if len(self.as_written()) == 1 else "these equations"
-        if self.comparison and (check.conclusive or self.rejected):
-            return self.comparison.verdict(what)
+        if self._judge and (check.conclusive or self.rejected):
+            return self._judge.verdict(what)
         if not check.conclusive:
             return f"The test of {what} is inconclusive: see the warnings."
         p = "p < 0.0001" if check.p_value <= 2 * LEAST_P else f"p = {check.p_value:.2g}"

@@ -58,6 +58,9 @@ class Holdout:
         self.late = self._times > np.repeat(ends, [len(run.times) for run in runs])
         for rows in () if self._runs else self._sets.values():
             self.late[rows] &= np.sum(~self.late[rows]) >= FEWEST  # else the set keeps all
+        # A measured source drives the forecast, so none of it is held out.
+        driving = [s.reading in whole.problem.sources.values() for s in whole.problem.sensors]
+        self.late &= ~np.array(driving)[whole.sensors]
         self._split = max(filter(np.isfinite, ends), default=np.inf)
 
     def early(self, trial: Trial) -> Trial:

@@ -3,13 +3,12 @@
 from concurrent import futures
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._deadline import out_of_time, share_of_time
-from ..estimation.shooting.bases import bare
+from ..estimation.shooting.bases import bare, without_discrepancies
 from ..estimation.shooting.fit import ShootingFit, polished
 from ..estimation.shooting.learning import as_written, with_terms
 from ..estimation.shooting.scales import rescaled, scale_of
@@ -19,7 +18,7 @@ from ..estimation.summary import MAX_STEPS, FitReport
 from ..hypotheses.formulas import add_free_term, add_laws
 from ..hypotheses.results import REJECTED, Hypotheses, source_of
 from ..hypotheses.search import Search as EditSearch
-from ..hypotheses.table import of_candidates, of_laws
+from ..hypotheses.table import of_candidates
 from ..lack_of_fit.integrated import Examination
 from ..lack_of_fit.outcome import LEVEL
 from ..linalg.arrays import Array
@@ -42,15 +41,10 @@ class IntegratedExaminer(Examiner):
         self, statement: Statement, seed: int, tick: Tick, executor: futures.Executor | None
     ) -> None:
         (self._problem, doubts), self._statement, self._seed = opened(statement), statement, seed
-        self._search: EditSearch | None = None
-        written, self._executor = None, executor
-        if all(term.arguments for term in self._problem.terms):  # a Function is edited by its laws
-            written = self._after_the_edits(tick)
-            self._problem = replace(
-                self._problem,
-                sensors=written.problem.sensors,
-                parameters=written.problem.parameters,
-            )
+        self._executor = executor
+        written = self._after_the_edits(tick)
+        plain = bare(written.problem)
+        self._problem = replace(self._problem, sensors=plain.sensors, parameters=plain.parameters)
         self._examination = found = Examination(statement, self._problem, seed, tick, written)
         with share_of_time(0.5):  # for its fit of a free term
             self.verdict = replace(found.verdict, notes=(*doubts, *found.verdict.notes))
@@ -66,8 +60,9 @@ class IntegratedExaminer(Examiner):
 
     def _after_the_edits(self, tick: Tick) -> ShootingFit:
         """The fit as written, with errors of the best edit's scale, and with runs that differ."""
-        plain = replace(bare(self._problem), terms=())
+        plain = without_discrepancies(self._problem)
         fit = as_written(plain, self._seed, MAX_STEPS, None, lambda *_: tick())
+        fit = with_terms(plain, fit, on_step=lambda *_: tick()) if plain.terms else fit
         self._search = search = EditSearch(Trial(fit.objective, fit.minimum), self._executor, tick)
         search.first_round()
         search.further_rounds()
@@ -80,12 +75,10 @@ class IntegratedExaminer(Examiner):
         return fit
 
     def hypotheses(self, posterior: Posterior, laws: Laws | None) -> Hypotheses:
-        if (search := self._search) is None:
-            written = partial(
-                laplace, Solved(self._statement, self.written), examiner.DRAWS, self._seed
-            )
-            return of_laws(laws, self.verdict, posterior, self.equations, written)
-        if (free := posterior.solved.fit).problem.terms:  # type: ignore[attr-defined]
+        search, free = self._search, posterior.solved.fit  # type: ignore[attr-defined]
+        if not self._problem.is_free:  # the posterior is that of the user's Function
+            free = self._examination.corrected
+        if free and free.problem.is_free:
             add_free_term(search, free)
         if laws:
             add_laws(search, laws)
@@ -98,13 +91,13 @@ class IntegratedExaminer(Examiner):
     def posterior(self, tick: Tick) -> Posterior:
         fit = self.written
         with suppress(FloatingPointError), share_of_time(0.5):
-            fit = fit if out_of_time() else self._with_term(tick)
+            fit = self._with_term(tick) if self._problem.is_free and not out_of_time() else fit
             self.was_late |= out_of_time()
         return laplace(Solved(self._statement, fit), examiner.DRAWS, self._seed)
 
     def _with_term(self, tick: Tick) -> ShootingFit:
         """That of the test serves, unless the user has said more of the term."""
-        examination, terms = self._examination, self._problem.terms
+        examination, terms = self._examination, [t for t in self._problem.terms if t.arguments]
         found, unstated = (
             examination.corrected,
             terms[0].among == tuple(range(len(self._problem.states))),
@@ -118,12 +111,13 @@ class IntegratedExaminer(Examiner):
         ):
             # On one record, time can stand for any state that moves one way.
             timed = found.location.inputs.get(self._problem.time, 0.0)
-            used = {i for piece in found.problem.terms[0].basis.pieces for i in piece.inputs}  # type: ignore[union-attr]
-            of_time = any(found.problem.terms[0].labels[i] == self._problem.time for i in used)
+            term = found.problem.terms[-1]
+            used = {i for piece in term.basis.pieces for i in piece.inputs}  # type: ignore[union-attr]
+            of_time = any(term.labels[i] == self._problem.time for i in used)
             if not of_time or (timed >= SURE and examination.outcome.p < LEVEL):
                 return found
         return with_terms(
-            self._problem, examination.written, tolerance=ROUGH, on_step=lambda *_: tick()
+            self._problem, examination.null, tolerance=ROUGH, on_step=lambda *_: tick()
         )
 
     def report(self, posterior: Posterior) -> FitReport:
@@ -147,7 +141,7 @@ class IntegratedExaminer(Examiner):
         plain = None
         with suppress(FloatingPointError):  # the equation as written may well blow up
             plain = holdout.refitted(written)
-        if self._search is None or plain is None:
+        if plain is None or not self._is_searched(corrected):
             return holdout.backtest(plain, holdout.refitted(corrected), None)
         table = self._chosen_early(holdout, plain, tick)
         chosen = next(member for member in table if member.kinds or member.probability >= REJECTED)
@@ -156,9 +150,12 @@ class IntegratedExaminer(Examiner):
             plain, source.fit if source.is_corrected else plain, chosen.description
         )
 
+    def _is_searched(self, fit: ShootingFit) -> bool:
+        """Not so one with a formula for a Function, which the edits know nothing of."""
+        return all(term.basis for term in fit.problem.terms)
+
     def _chosen_early(self, holdout: Holdout, written: ShootingFit, tick: Tick) -> Hypotheses:
         """The search is made anew. The best formulas of the whole record may compete in it."""
-        assert self._search
         start = rescaled(written.objective, written.point.z, "normal")
         trial = Trial(*start) if start else Trial(written.objective, written.minimum)
         search = EditSearch(trial, self._executor, tick)
@@ -167,7 +164,7 @@ class IntegratedExaminer(Examiner):
         formulas = [
             formula
             for formula in formulas
-            if not formula.steps[0].is_named or formula.problem.terms
+            if not formula.steps[0].is_named or formula.problem.is_free
         ]
         for promising in sorted(formulas, key=lambda formula: -formula.score)[:_FORMULAS]:
             with suppress(FloatingPointError):

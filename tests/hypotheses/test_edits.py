@@ -137,7 +137,7 @@ def test_terms_of_several_equations_are_one_flux_and_a_mass_is_multiplied_out():
 def test_every_edit_can_be_solved_and_its_text_gives_the_same_solution():
     text = [
         "dA/dt = -a*A",
-        "dx/dt = a*A + r*x",
+        "dx/dt = a*A + r*x + 0.001*tanh(A)",
         "A(0) = 2",
         "x(0) = x0",
         "z'' = -z",

@@ -26,6 +26,12 @@ def bare(problem: Problem) -> Problem:
     )
 
 
+def without_discrepancies(problem: Problem) -> Problem:
+    """`bare`, with only the terms that the equations call. Those stand first."""
+    problem = bare(problem)
+    return replace(problem, terms=tuple(term for term in problem.terms if not term.arguments))
+
+
 def with_body(
     problem: Problem,
     index: int,
@@ -40,12 +46,15 @@ def with_body(
 
 
 def with_constants(problem: Problem) -> Problem:
-    """The equations as written, with a constant for each term that they call."""
+    """The equations as written, with a constant for each term that they call.
+
+    That of a measured source is added to its sketch.
+    """
     problem = bare(problem)
     for index, term in enumerate(problem.terms):
         if not term.arguments:
             level = Unknown(term.name, term.guess, *term.bounds, term=index, hidden=True)
-            problem = with_body(problem, index, [level], parameter)
+            problem = with_body(problem, index, [level], lambda i, t=term: parameter(i) + t.sketch)  # type: ignore[misc]
     return problem
 
 

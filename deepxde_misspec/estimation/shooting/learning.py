@@ -13,7 +13,7 @@ from ...linalg.machine import blas_threads
 from ...problem.value import Problem
 from ..summary import MAX_STEPS, Location
 from ..terms.screening import FITS, Place, Verdict, located
-from .bases import bare, objective_like, places_of, with_bases, with_constants
+from .bases import bare, bases_of, objective_like, places_of, with_bases, with_constants
 from .descent import OnStep
 from .fit import ShootingFit, fit, polished
 from .linearisation import Linearisation, places_in
@@ -98,8 +98,8 @@ def with_terms(
 
 def _solution_of(problem: Problem, guide: Trial) -> Solution:
     """The guide's, as one of a problem that has all the terms."""
-    bodies = {term.name: term.body for term in guide.problem.terms if not term.arguments}
-    terms = tuple(replace(t, body=bodies.get(t.name, t.body)) for t in problem.terms)
+    called = {term.name: term for term in guide.problem.terms if not term.arguments}
+    terms = tuple(called.get(term.name, term) for term in problem.terms)
     runs = tuple(replace(g, inputs=r.inputs) for g, r in zip(guide.problem.runs, problem.runs))
     whole = replace(guide.problem, terms=terms, inputs=problem.inputs, runs=runs)
     objective = objective_like(guide.objective, whole)
@@ -109,8 +109,10 @@ def _solution_of(problem: Problem, guide: Trial) -> Solution:
 def _with_first_bases(
     problem: Problem, solution: Solution, used: dict[int, tuple[int, ...]]
 ) -> Problem:
+    """A term that the solution has learned already keeps its own."""
     bases = {
-        index: first_basis(term, index, solution, used.get(index, tuple(range(len(term.labels)))))
+        index: bases_of(solution.problem).get(index)
+        or first_basis(term, index, solution, used.get(index, tuple(range(len(term.labels)))))
         for index, term in enumerate(problem.terms)
     }
     return with_bases(problem, bases)

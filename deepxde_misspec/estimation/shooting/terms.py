@@ -91,7 +91,8 @@ def steered(problem: Problem, on_step: OnStep, start: Array | None = None) -> Tr
 def following(fit: ShootingFit, on_step: OnStep) -> Trial:
     """The fit itself if it is near its data, and else a `steered` one."""
     written = Trial(fit.objective, fit.minimum)
-    if fit.minimum.errors.forcing or misfit_share(fit.objective, fit.minimum) < NEAR:
+    settled = fit.minimum.errors.forcing or bases_of(fit.problem)
+    if settled or misfit_share(fit.objective, fit.minimum) < NEAR:
         return written
     return steered(fit.problem, on_step, fit.point.values) or written
 
@@ -106,8 +107,11 @@ def first_basis(term: Term, index: int, guide: Solution, used: tuple[int, ...]) 
             size_of(residual, guide) / factor for residual, factor in zip(residuals, factors)
         )
     else:
-        level = float(np.median(unbounded(term, guide(guide.problem.calls(index)))))
-        if not np.isfinite(term.bounds).any():
+        values = unbounded(term, guide(guide.problem.calls(index)))
+        level = float(np.median(values))
+        if term.source_of is not None and values.std():
+            size = float(values.std())
+        elif not np.isfinite(term.bounds).any():
             size = _size_beside(guide, index) or abs(level) or 1.0
     length, pieces = 0.7, first_pieces(used, 1, timed)
     if timed:  # such a term varies as fast as the solution does

@@ -22,7 +22,9 @@ def _losses(scene: Scene) -> list[tuple[int, Flux]]:
 def like_a_lag(d: Draft, shares: Shares, node: Node, time: Node) -> None:
     """A short lag takes the rate of change from what it holds back, and a long one all of it."""
     if not nodes_of([node], "input"):  # which has no derivative
-        d.like(shares, total_derivative(node, 0), {time: 0.3 * d.scene.moment})
+        d.like(
+            shares, total_derivative(d.scene.evaluated([node])[0], 0), {time: 0.3 * d.scene.moment}
+        )
     d.like(shares, node, {time: 0.3 * d.scene.moment})
     d.like(shares, node * d.age, {time: 1.2 * d.scene.moment})
 

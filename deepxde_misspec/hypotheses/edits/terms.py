@@ -12,6 +12,8 @@ from ..fluxes import Flux
 from ..scene import Scene
 from . import places
 
+_LEAVES = ("jet", "input", "coordinate", "value", "function")
+
 
 def _bases_of_states(scene: Scene) -> list[tuple[Flux, Node]]:
     return [factor for factor in places.factors(scene) if nodes_of([factor[1]], "jet")]
@@ -21,6 +23,13 @@ def _growths(scene: Scene) -> Iterator[tuple[Flux, Node]]:
     """The fluxes by which an amount adds to itself."""
     for flux, x in places.amounts_in_fluxes(scene):
         if x.data[0] in flux.shares and scene.path(flux.shares[x.data[0]] * flux.core).mean() > 0:
+            yield flux, x
+
+
+def _fixed_shapes(scene: Scene) -> Iterator[tuple[Flux, Node]]:
+    """The fluxes that are a given function of one amount, other than a power of it."""
+    for flux, x in places.amounts_in_fluxes(scene):
+        if list(flux.powers) != [x] and nodes_of([flux.core], *_LEAVES) == [x]:
             yield flux, x
 
 
@@ -85,6 +94,38 @@ def gompertz(d: Draft, flux: Flux, x: Node) -> Words:
     d.swap(flux, flux.core * apply("log", top / x))
     d.like(flux.shares, flux.core * apply("log", apply("abs", x) / peak + 0.01))
     return "The growth {} slows with the logarithm of {}, as in Gompertz's law", flux.shown, x
+
+
+def _in_proportion(d: Draft, flux: Flux, x: Node) -> Node:
+    """A multiple of an amount with about the size of a flux. A parameter there is its factor."""
+    slope = float(d.scene.path(flux.core * x).mean() / d.scene.size(x) ** 2) or 1.0
+    if nodes_of(flux.shares.values(), "value"):
+        return float(f"{slope:.2g}") * x
+    share = abs(next(iter(flux.shares.values())).data)
+    return np.sign(slope) / share * d.positive("rate", abs(slope) * share, 1.5) * x
+
+
+@mechanism("term", 1.5, _fixed_shapes)
+def linear_instead(d: Draft, flux: Flux, x: Node) -> Words:
+    d.swap(flux, _in_proportion(d, flux, x))
+    d.like(flux.shares, x)
+    return "In the place of {} stands a term in proportion to {}", flux.shown, x
+
+
+@mechanism("term", 1.5, _fixed_shapes)
+def logistic_instead(d: Draft, flux: Flux, x: Node) -> Words:
+    top = d.positive("ceiling", 1.5 * d.scene.peak(x), 0.8)
+    d.swap(flux, _in_proportion(d, flux, x) * (1 - x / top))
+    d.like(flux.shares, x)
+    return "In the place of {} stands the logistic law of {}", flux.shown, x
+
+
+@mechanism("term", 1.5, _fixed_shapes)
+def saturating_instead(d: Draft, flux: Flux, x: Node) -> Words:
+    half = d.positive("half", d.scene.peak(x), 1.5)
+    d.swap(flux, _in_proportion(d, flux, x) / (1 + x / half))
+    d.like(flux.shares, x)
+    return "In the place of {} stands a term that saturates as {} grows", flux.shown, x
 
 
 @mechanism("term", 1.5, places.states)

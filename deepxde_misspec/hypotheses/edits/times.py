@@ -24,7 +24,7 @@ def _scaled(d: Draft, what: Node | Flux, factor: Node) -> tuple[dict[int, Node],
         d.swap(what, what.core * factor)
         return {index: share * what.core for index, share in what.shares.items()}, what.shown
     d.substitute(what, what * factor)
-    slopes = partial_derivatives(d.scene.rates, [what])[0]
+    slopes = partial_derivatives(d.scene.evaluated(d.scene.rates), [what])[0]
     return {index: slope for index, slope in enumerate(slopes) if slope != ZERO}, what
 
 

@@ -189,9 +189,11 @@ class IntegratedPosterior(Posterior):
 
     @without_numpy_warnings
     def predict_source(self, x: ArrayLike, *, noise: Any = False) -> Samples:
-        found = self.at(x, [state.residual for state in self.problem.corrected])
-        plain = noise is False or noise is None or noise is True
-        return Samples(found) if plain else self.with_noise(found, x, None, False, noise)
+        sources = self.solved.fit.problem.sources if self.problem is self.solved.fit.problem else {}
+        columns = [sources.get(i, s.residual) for i, s in enumerate(self.problem.corrected)]
+        found = self.at(x, columns)
+        plain = noise is False or noise is None or (noise is True and not sources)
+        return Samples(found) if plain else self.with_noise(found, x, columns, False, noise)
 
     @cached_property
     def solution(self) -> Solution:
@@ -203,7 +205,8 @@ class IntegratedPosterior(Posterior):
         """Those of the discrepancy or the Function that the user means, one for each output."""
         terms, name = self.solved.fit.problem.terms, getattr(target, "name", target)
         added = [term for term in terms if term.arguments]
-        names = {term.name for term in added or terms} if target is None else {name}
+        learned = added or [term for term in terms if term.source_of is None]
+        names = {term.name for term in learned} if target is None else {name}
         if len(names) != 1 or not (found := [i for i, t in enumerate(terms) if t.name in names]):
             raise ValueError(
                 f"`target` is {target!r}; expected the name of a discrepancy or a Function of the "

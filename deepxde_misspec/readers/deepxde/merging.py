@@ -32,6 +32,7 @@ from ...problem.value import (
 )
 from ..text import sensor_of, unknown_of
 from .runs import NotIntegrable, RunReader, Stated
+from .sources import with_sources
 
 
 class Merger:
@@ -137,7 +138,7 @@ class Merger:
                 measured[-1].append((len(sensors), observations))
                 sensors.append(replace(sensor, pool=pool))
                 self.sets.append((run, place))
-        terms = (*self._functions(residuals, sensors), *self._discrepancies())
+        functions, discrepancies = self._functions(residuals, sensors), self._discrepancies()
         runs = tuple(map(self._run, range(len(readers)), times, measured))
         inputs = (*self._signals, *[""] * len(self._constants))
         problem = Problem(
@@ -147,9 +148,11 @@ class Merger:
             inputs,
             tuple(sensors),
             runs,
-            terms,
+            tuple(functions),
             first.forced_equations,
         )
+        problem = with_sources(problem, [reader.sources for reader in readers])
+        problem = replace(problem, terms=(*problem.terms, *discrepancies))
         _require_solvable(problem)
         return problem.with_varying_starts()
 

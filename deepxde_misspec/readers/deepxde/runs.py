@@ -17,7 +17,8 @@ from ...expression.evaluation import Leaves, program
 from ...expression.graph import ZERO, Node, apply, constant, nodes_of, rewritten, substituted
 from ...linalg.arrays import Array
 from ...problem.geometry import bounding_box
-from ...problem.observations import Observations, measures_operator
+from ...problem.observations import Observations, SourceObservations, measures_operator
+from ...problem.pde import sourced_equations
 from ...problem.value import TIME, Log, call, derivative
 
 _AT_POINTS = (Observations, dde.icbc.PointSetBC, dde.icbc.PointSetOperatorBC)
@@ -38,7 +39,7 @@ class Stated:
 
 class RunReader:
     """`leaves` has the expression of each parameter by its variable's id, and `terms` the index of
-    each Function by its name.
+    each Function by its name. The measured sources are the terms that follow those.
     """
 
     def __init__(self, joint: Joint, leaves: Mapping[int, Node], terms: Mapping[str, int]) -> None:
@@ -59,7 +60,10 @@ class RunReader:
             np.ptp(condition.points) for condition in exact
         ):  # exact values along the way are constraints
             raise NotIntegrable
-        self.residuals = self.bound(self.readings.equation())
+        sourced = sorted(sourced_equations(data))
+        self.sources = {i: call(len(terms) + place, [TIME]) for place, i in enumerate(sourced)}
+        written = enumerate(self.bound(self.readings.equation()))
+        self.residuals = [residual - self.sources.get(i, ZERO) for i, residual in written]
         jets = [node.data for node in nodes_of(self.residuals, "jet")]
         self.orders = [
             max((order for component, (order,) in jets if component == state), default=0)
@@ -110,6 +114,8 @@ class RunReader:
 
     def reading_of(self, condition: Condition) -> Node:
         """What a condition compares with its values."""
+        if type(condition) is SourceObservations and condition.noise is not None:
+            return self.sources[condition.equation]
         if type(condition) not in _AT_POINTS or not isinstance(
             getattr(condition, "component", 0), int | np.integer
         ):

@@ -189,7 +189,7 @@ class ModelStatement(Statement):
 
     def _planned(self, fitted: Problem, run: int, reader: RunReader, start: float | None) -> Plan:
         old, logs = self._merger.readers[run], reader.logs
-        if reader.orders != old.orders or len(logs) != len(old.logs):
+        if reader.orders != old.orders or len(logs) != len(old.logs) or reader.sources:
             raise NotIntegrable
         starts = [state.starts for state in fitted.states][: len(reader.orders)]
         if start is None:
