@@ -12,7 +12,7 @@ from ..warnings import BoundWarning, DependentErrorsWarning, IdentifiabilityWarn
 NOT_FOLLOWED = "The model does not follow these data"
 OUT_OF_TIME = "The fit ran out of time, and this is its best so far. Raise `time_limit`."
 NOT_DETERMINED = "The data do not determine"
-UNSEEN = "Nothing that was measured depends on it. Fix it, give it a prior, or add data."
+UNSEEN = "The measurements hardly depend on it. Fix it, give it a prior, or add data."
 ABSORBED = (
     "A free discrepancy can absorb any parameter of the equation that it corrects. Use "
     "Discrepancy(orthogonal=True), fix the parameter, give it a prior, narrow the discrepancy's "

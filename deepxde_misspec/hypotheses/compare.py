@@ -78,7 +78,7 @@ def compare(
 
 def _weighed(problem: Problem, seed: int) -> Weighed:
     fit = fit_all(problem, seed)
-    trial, sizes = Trial(fit.objective, fit.minimum), default_sizes(problem)
+    trial, sizes = Trial.of(fit), default_sizes(problem)
     trials = filter(None, [trial, None if problem.terms else drawn_in(trial, sizes)])
     found = (weighed(each, sizes) for each in trials)
     return max(found, key=lambda each: each.evidence)

@@ -21,7 +21,7 @@ from ..estimation.shooting.scales import open_scales, rescaled, scale_of
 from ..estimation.shooting.starts import ROUGH
 from ..estimation.shooting.terms import TermFitter, Trial
 from ..estimation.summary import CORRELATED, INDEPENDENT, MAX_STEPS
-from ..linalg.arrays import Array
+from ..linalg.arrays import Array, log_sum
 
 UNKNOWN = 0.1  # the prior of a misfit that no edit explains, against none
 SLOW = 1 / 8  # of the record: a longer correlation cannot be told from a fault of the equation
@@ -71,7 +71,7 @@ class Weighed:
 
     @property
     def evidence(self) -> float:
-        return float(special.logsumexp([account.evidence for account in self.accounts]))
+        return log_sum([account.evidence for account in self.accounts])
 
     @property
     def trial(self) -> Trial:
@@ -160,7 +160,7 @@ def _summed(accounts: list[Account]) -> Account | None:
     by_scale = {scale_of(account.trial.problem): account.evidence for account in ordered}
     if not ordered:
         return None
-    return replace(ordered[-1], evidence=float(special.logsumexp(list(by_scale.values()))))
+    return replace(ordered[-1], evidence=log_sum(list(by_scale.values())))
 
 
 def _freed(trial: Trial, sizes: Array) -> float:
@@ -177,9 +177,9 @@ def _freed(trial: Trial, sizes: Array) -> float:
 
 def _accounts(trial: Trial, offset: float, share: float) -> list[Account]:
     """`share` is the problem's plain misfit, against the spread of the data."""
-    problem, models = trial.problem, list[Gaussian]()
+    problem, models = trial.problem, list(trial.models)
     with suppress(FloatingPointError, ValueError):
-        models = error_models(trial.objective, trial.minimum, ROUGH)
+        models = models or error_models(trial.objective, trial.minimum, ROUGH, rough=True)
     slowest = SLOW * max(run.end - run.start for run in problem.runs)
     if any(sensor.correlated is True for sensor in problem.sensors):
         slowest = np.inf

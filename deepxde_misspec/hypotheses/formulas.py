@@ -38,7 +38,7 @@ def add_free_term(search: Search, fit: ShootingFit) -> None:
     waves -= _waves(search.candidates[0].weighed.trial) if terms != [*fit.problem.terms] else 0.0
     waves -= mixing.leverages.sum() if (mixing := fit.minimum.squares.mixing) else 0.0
     prior = np.log(FREE / len(fit.problem.states)) - pieces - max(waves - _SMOOTH, 0)
-    search.add((step,), prior, Trial(fit.objective, fit.minimum))
+    search.add((step,), prior, Trial.of(fit))
 
 
 def _waves(written: Trial) -> float:
@@ -107,7 +107,7 @@ def _written_out(fit: ShootingFit) -> Trial | None:
     new = replace(problem, states=states, terms=called, parameters=tuple(parameters))
     sizes = replace(fit.objective.sizes, parameters=fit.objective.sizes.parameters[order])
     if not bases:
-        return Trial(Objective(new, sizes), fit.minimum)
+        return Trial(Objective(new, sizes), fit.minimum, fit.models)
     objective = Objective(with_bases(new, bases), sizes)
     z = fit.point.z[np.argsort([u.term in bases for u in problem.unknowns], kind="stable")]
     minimum = descend(objective, z, fit.minimum.errors, fit.tolerance, 0, 0)

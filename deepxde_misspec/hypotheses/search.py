@@ -84,8 +84,14 @@ class Search:
     """Holds every candidate that was weighed. The first is the equation as written."""
 
     def __init__(
-        self, written: Trial, executor: futures.Executor | None, tick: Callable[[], object]
+        self,
+        written: Trial,
+        executor: futures.Executor | None,
+        tick: Callable[[], object],
+        rivals: bool = True,
     ) -> None:
+        """Without `rivals`, only those are weighed that may come first."""
+        self._rivals = rivals
         self._results = partial(results_of, executor=executor, tick=tick)
         self.sizes = default_sizes(written.problem)
         first = weighed(written, self.sizes)
@@ -221,7 +227,9 @@ class Search:
             for rank, proposal in enumerate(chosen)
         )
         self._note(chosen, trials, parent)
-        finalists = _finalists([pair for pair in zip(chosen, trials) if pair[1]], parent)
+        finalists = _finalists(
+            [pair for pair in zip(chosen, trials) if pair[1]], self._rivals and not parent.steps
+        )
         found = self._results(partial(_weighed_edit, trial, self.sizes) for _, trial in finalists)
         self._note([proposal for proposal, _ in finalists], found, parent)
         for (proposal, _), result in zip(finalists, found):
@@ -318,15 +326,13 @@ def _refit(proposal: Proposal, source: Trial, led: bool) -> Refit:
     return Refit(problem, sizes, starts[:1], led, errors)
 
 
-def _finalists(
-    fitted: list[tuple[Proposal, Trial]], parent: Candidate
-) -> list[tuple[Proposal, Trial]]:
+def _finalists(fitted: list[tuple[Proposal, Trial]], wide: bool) -> list[tuple[Proposal, Trial]]:
     """The best under independent errors, and the best of each kind. Those errors overstate gaps."""
     scores = [float(np.nan_to_num(p.log_prior - t.cost, nan=-np.inf)) for p, t in fitted]
     order = np.argsort(scores)[::-1].tolist()
     firsts = _firsts(order, lambda index: fitted[index][0].mechanism.kind)
     close = [i for i in order[:_FINALISTS] if scores[i] > scores[order[0]] - 4 * _WINDOW]
-    kept = close[: _FINALISTS // 3] if parent.steps else [*close, *firsts]
+    kept = [*close, *firsts] if wide else close[: _FINALISTS // 3]
     return [fitted[index] for index in dict.fromkeys(kept)]
 
 

@@ -63,7 +63,7 @@ class IntegratedExaminer(Examiner):
         plain = without_discrepancies(self._problem)
         fit = as_written(plain, self._seed, MAX_STEPS, None, lambda *_: tick())
         fit = with_terms(plain, fit, on_step=lambda *_: tick()) if plain.terms else fit
-        self._search = search = EditSearch(Trial(fit.objective, fit.minimum), self._executor, tick)
+        self._search = search = EditSearch(Trial.of(fit), self._executor, tick)
         search.first_round()
         search.further_rounds()
         scale, described = scale_of(search.best.problem), search.candidates[0].weighed.trial
@@ -158,7 +158,7 @@ class IntegratedExaminer(Examiner):
         """The search is made anew. The best formulas of the whole record may compete in it."""
         start = rescaled(written.objective, written.point.z, "normal")
         trial = Trial(*start) if start else Trial(written.objective, written.minimum)
-        search = EditSearch(trial, self._executor, tick)
+        search = EditSearch(trial, self._executor, tick, rivals=False)
         search.first_round()
         formulas = [candidate for candidate in self._search.candidates if len(candidate.steps) == 1]
         formulas = [

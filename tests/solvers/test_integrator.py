@@ -1,5 +1,6 @@
 """The integrator against SciPy and exact answers, and its sensitivities against differences."""
 
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.integrate import solve_ivp
 from deepxde_misspec.expression.graph import COMPARISONS, OPERATIONS, apply
 from deepxde_misspec.problem.value import (
     TIME,
+    Log,
     Problem,
     Run,
     Sensor,
@@ -56,6 +58,26 @@ def test_each_method_and_its_estimate_meet_the_conditions_of_their_orders(table,
             assert weights @ c**k == pytest.approx(1 / (k + 1), abs=1e-13)
         assert weights @ a @ c == pytest.approx(1 / 6, abs=1e-13)
     assert [b @ a @ c**2, b @ a @ a @ c, b * c @ a @ c] == pytest.approx([1 / 12, 1 / 24, 1 / 8])
+
+
+def test_the_interpolant_of_a_step_is_of_the_fourth_order_and_ends_at_its_end():
+    a, powers = steps.EXPLICIT[:-1], np.arange(1, 5)
+    c, weights = a.sum(axis=1), steps.DENSE @ 0.37**powers
+    np.testing.assert_allclose(steps.DENSE.sum(axis=1), a[-1], atol=1e-13)
+    np.testing.assert_allclose(weights @ c[:, None] ** (powers - 1), 0.37**powers / powers, 1e-12)
+    assert weights @ a @ a @ c == pytest.approx(0.37**4 / 24)
+
+
+@pytest.mark.parametrize("repeats", [1, 2])
+def test_a_dense_record_is_interpolated_up_to_each_corner_of_an_input(repeats):
+    t = np.repeat(np.r_[0, np.sort(np.random.default_rng(0).uniform(0, 9, 1500))], repeats)
+    text = "z'' = -w^2*z; z(0) = 1; z'(0) = 0; x = z + 0.1*t"
+    assert_solves(text, t, {"w": 2.0}, np.cos(2 * t) + 0.1 * t, 1e-7)
+    integrator, values = solver("x' = -k*x + u; x(0) = 0", t, {"k": 1.0}, u=0 * t)
+    run = replace(integrator.problem.runs[0], inputs=(Log(np.array([0, 4, 4]), np.r_[1, 1, 0]),))
+    path = integrator.path(run, values, t, 1e-9)
+    exact = -np.expm1(-np.minimum(t, 4)) * np.exp(-np.maximum(t - 4, 0))
+    np.testing.assert_allclose(path.values[path.asked, 1, 0], exact, atol=1e-8)
 
 
 LEFT_TO_COLLOCATION = ("soft_sign", "width")

@@ -19,6 +19,7 @@ _CREEPING = (
 )
 _NEAR = 1.0  # the nats of a step, below which the residuals' own curvature is estimated
 _ROUNDS, _SETTLED = 6, 0.01  # of estimating the spreads between two steps, and the nats of the last
+_TO_BOUND = 0.9  # the share of the way there that a straight step may go
 _SECANT = 60  # unknowns, beyond which that costs more than the steps that it saves
 
 OnStep = Callable[[Objective, Point], object] | None
@@ -161,7 +162,7 @@ def _step(
     for _ in range(_ATTEMPTS):
         step = _within(normal, gradient, radius)
         length, promised = np.sqrt(step @ step), -step @ (gradient + normal @ step / 2)
-        if (trial := objective.at(point.z + step, errors, tolerance)) is not None:
+        if (trial := objective.at(_moved(objective, point, step), errors, tolerance)) is not None:
             found = objective.squares(trial, errors)
             shrunk = 0.0 if point.volume_slope is None else squares.volume - found.volume
             if (quality := (squares.cost - found.cost + shrunk) / promised) > 0:
@@ -171,6 +172,19 @@ def _step(
                 return (trial, found), changed
         radius = length / 4
     return None, radius
+
+
+def _moved(objective: Objective, point: Point, step: Array) -> Array:
+    """Where a step in z ends. Beside a basis it is straight in the values, short of their bounds.
+
+    A basis can do what a parameter does, and the valley of their sum would be curved in z.
+    """
+    if not objective.least_freedom:
+        return point.z + step
+    transform, values = objective.transform, point.values
+    least, most = (_TO_BOUND * (end - values) for end in (transform.lower, transform.upper))
+    z = transform.inverse(values + np.clip(point.slopes * step, least, most))
+    return np.where(transform.has_prior, point.z + step, z)
 
 
 def _within(normal: Array, gradient: Array, radius: float) -> Array:

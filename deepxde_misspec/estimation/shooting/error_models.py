@@ -16,7 +16,7 @@ from ...problem.value import Problem
 from ...solvers.integrator.solver import Forcing
 from .descent import Minimum
 from .gaussian import Gaussian, linearised, weighted
-from .objective import Objective
+from .objective import Errors, Objective, Point
 from .residuals import is_exact
 
 _SPACING = 1.0  # of the first grid, in the logarithm of the hyperparameter
@@ -24,9 +24,11 @@ _HOPELESS = 12.0  # nats behind the best, from which a grid is not refined or ex
 _STEEP = 2.0  # nats between the peak and a neighbour, from which the steps there are halved
 
 
-def error_models(objective: Objective, minimum: Minimum, tolerance: float) -> list[Gaussian]:
-    """With their weights."""
-    scan, sensors = _Scan(objective, minimum, tolerance), objective.problem.sensors
+def error_models(
+    objective: Objective, minimum: Minimum, tolerance: float, rough: bool = False
+) -> list[Gaussian]:
+    """With their weights. If those are all that is wanted, the covariances may be `rough`."""
+    scan, sensors = _Scan(objective, minimum, tolerance, rough), objective.problem.sensors
     stated = objective.problem.forced
     is_open = stated or any(sensor.correlated for sensor in sensors)
     gaps = objective.neighbours[1] if is_open else np.zeros(0)
@@ -113,8 +115,11 @@ def _grid(
 
 
 class _Scan:
-    def __init__(self, objective: Objective, minimum: Minimum, tolerance: float) -> None:
+    def __init__(
+        self, objective: Objective, minimum: Minimum, tolerance: float, rough: bool
+    ) -> None:
         self.objective, self.minimum, self.tolerance = objective, minimum, tolerance
+        self._rough, self._found = rough, dict[str, dict[float, Array]]()
         self.span = max(run.times[-1] - run.start for run in objective.problem.runs)
         self.plain, self.point = minimum.errors.independent, minimum.point
         self.levels = self.plain.levels
@@ -123,7 +128,7 @@ class _Scan:
 
     def correlated(self, log_time: float) -> Gaussian:
         errors = replace(self.plain, correlation_time=float(np.exp(log_time)))
-        found = linearised(self.objective, self.point, errors)
+        found = self._linearised(self.point, errors, log_time)
         return found if self.point.predictions.variances is None else replace(found, cost=np.inf)
 
     def forced(self, log_ratio: float) -> Gaussian | None:
@@ -140,4 +145,16 @@ class _Scan:
         forces = np.exp(log_ratio) * resolution * sizes / np.sqrt(self.span)
         errors = replace(self.plain, forcing=Forcing(forces, levels))
         point = objective.at(self.minimum.point.z, errors, self.tolerance)
-        return linearised(objective, point, errors) if point else None
+        return self._linearised(point, errors, log_ratio) if point else None
+
+    def _linearised(self, point: Point, errors: Errors, place: float) -> Gaussian:
+        """The levels start on the line through those of the family's two nearest models."""
+        known = self._found.setdefault(errors.family, {})
+        if nearest := sorted(known, key=lambda other: abs(other - place))[:2]:
+            one, other = nearest[0], nearest[-1]
+            share = np.clip((place - one) / (other - one or np.inf), -1, 1) if one != place else 0
+            errors = replace(errors, levels=known[one] * (known[other] / known[one]) ** share)
+        found = linearised(self.objective, point, errors, rough=self._rough)
+        if np.isfinite(found.cost):
+            known[place] = found.errors.levels
+        return found

@@ -6,11 +6,12 @@ import numpy as np
 from scipy import special
 from scipy.linalg import lapack
 
-from ...linalg.arrays import Array
+from ...linalg.arrays import Array, log_sum
 from . import spreads
 from .objective import Errors, Objective, Point
 
 _TRUST = 1.0  # nats
+_SETTLED, _NEAR = 0.01, 0.25  # changes in the logarithm of a level
 
 
 @dataclass(frozen=True)
@@ -32,13 +33,15 @@ class Gaussian:
 
 
 def linearised(
-    objective: Objective, point: Point, errors: Errors, trust: float = _TRUST
+    objective: Objective, point: Point, errors: Errors, trust: float = _TRUST, rough: bool = False
 ) -> Gaussian:
     """With the levels at their restricted maximum likelihood.
 
     Beside random effects the linearisation is believed only for a gain of about `trust` nats.
+    If it may be `rough`, the last change of the levels counts in the cost alone.
     """
     widths, centre = objective.prior_widths(point), -point.z * objective.transform.has_prior
+    near = _NEAR if rough and objective.is_scalable else _SETTLED
     for last in (False, False, True):
         squares = objective.squares(point, errors)
         # The slope of a deviance holds the error itself, which a slow level would let it explain.
@@ -51,10 +54,15 @@ def linearised(
         left = squares.residuals + jacobian @ shift
         freedom = objective.freedom(jacobian, covariance, squares.mixing)
         updated = objective.with_levels(point, errors, replace(squares, residuals=left), freedom)
-        if last or np.all(abs(updated.levels / errors.levels - 1) < 0.01):
+        if last or abs(np.log(updated.levels / errors.levels)).max() < near:
             break
         errors = updated
     cost = (left @ left + np.sum((shift - centre) ** 2) - centre @ centre + log_determinant) / 2
+    if near == _NEAR:
+        factors, sensors = updated.levels / errors.levels, objective.sensors
+        cost += freedom @ (np.log(factors) / objective.pooled(np.ones(len(factors))))
+        cost += left[: len(sensors)] ** 2 @ (factors[sensors] ** -2 - 1) / 2
+        errors = updated
     scaled, transform = covariance * np.outer(widths, widths), objective.transform
     if (bounded := transform.bounded).any():  # the share of the Gaussian within the nearest bound
         mean = point.values + shift * widths
@@ -79,9 +87,7 @@ def weighted(gaussians: list[Gaussian], priors: Array) -> list[Gaussian]:
 
 def evidence_cost(gaussians: list[Gaussian]) -> float:
     """Minus the log marginal likelihood, over these models of the errors."""
-    return -float(
-        special.logsumexp([np.log(gaussian.prior) - gaussian.cost for gaussian in gaussians])
-    )
+    return -log_sum([np.log(gaussian.prior) - gaussian.cost for gaussian in gaussians])
 
 
 def log_weights(gaussians: list[Gaussian]) -> list[float]:
@@ -97,7 +103,7 @@ def _inverse(matrix: Array) -> tuple[Array, float]:
     scales = np.sqrt(matrix.diagonal())
     matrix = matrix / np.outer(scales, scales)
     root, failed = lapack.dpotrf(matrix, clean=True) if len(matrix) else (matrix, True)
-    if not failed and root.diagonal().min() > 1e-5:
+    if not failed and root.diagonal().min() > 1e-7:
         factor = lapack.dtrtri(root)[0] / scales[:, None]
         return factor @ factor.T, 2 * float(np.log(root.diagonal() * scales).sum())
     spectrum, axes = np.linalg.eigh(matrix)

@@ -9,7 +9,7 @@ import numpy as np
 from ...linalg.arrays import Array
 from ...linalg.markov import Whitening, predecessors
 from ...linalg.mixing import Mixing
-from ...problem.likelihoods import NORMAL
+from ...problem.likelihoods import NORMAL, SCALES
 from ...problem.magnitudes import Magnitudes
 from ...problem.value import Problem
 from ...solvers.integrator.solver import Forcing, Integrator, Predictions
@@ -124,6 +124,12 @@ class Objective:
     def pooled(self, amounts: Array) -> Array:
         """For each sensor, the sum over those that share its level."""
         return np.bincount(self.leaders, amounts)[self.leaders]
+
+    @cached_property
+    def is_scalable(self) -> bool:
+        """Whether a level only divides the residuals of its sensors."""
+        kinds = (sensor.likelihood for sensor in self.problem.sensors)
+        return not self.effects and all(kind in SCALES.values() for kind in kinds)
 
     @cached_property
     def spreads(self) -> Array:

@@ -58,7 +58,7 @@ def in_best_scale(fit: ShootingFit, max_steps: int, tolerance: float | None) -> 
     best, least = None, fit.cost - priors.pop(scale_of(fit.problem))
     for kind, prior in priors.items():
         if not out_of_time() and (found := rescaled(fit.objective, fit.point.z, kind)):
-            cost = evidence_cost(error_models(*found, ROUGH)) - prior
+            cost = evidence_cost(error_models(*found, ROUGH, rough=True)) - prior
             best, least = (found, cost) if cost < least else (best, least)
     if best is None:
         return fit

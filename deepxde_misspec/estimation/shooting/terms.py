@@ -4,6 +4,7 @@ The ranges of their inputs come from a path that follows the data. A process noi
 leads the weights in, and the priors are tuned by the evidence on the way.
 """
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -18,7 +19,14 @@ from ...problem.basis import first_pieces
 from ...problem.magnitudes import magnitudes, time_scale
 from ...problem.value import TIME, Basis, Problem, Term
 from ..summary import INDEPENDENT
-from ..terms.processes import MOST_BESIDE_ERRORS, MOST_SINES, Tuning, deviations, resized
+from ..terms.processes import (
+    MOST_BESIDE_ERRORS,
+    MOST_SINES,
+    Tuning,
+    deviations,
+    is_affordable,
+    resized,
+)
 from .bases import (
     bases_of,
     carried,
@@ -31,7 +39,7 @@ from .bases import (
 from .descent import Minimum, OnStep, descend
 from .error_models import error_models, likeliest
 from .fit import ShootingFit
-from .gaussian import linearised
+from .gaussian import Gaussian, linearised
 from .objective import Errors, Objective
 from .paths import Solution
 from .residuals import lack_of_fit, misfit_share
@@ -42,7 +50,8 @@ _ROUNDS, _STEPS = 14, 20  # of tuning, and of the descent in each
 _MIXED_ROUNDS = 4  # beside random effects, where a descent costs ten times as much
 _ENOUGH, _TUNED = 0.05, 0.1  # nats
 _CLOSE = 1e-3  # of the data's spread. A basis would go on to follow a sensor's last flaws.
-_MANY = 250  # weights, beyond which a basis does not grow to outnumber the measurements
+_FOUND = 0.01  # likewise, a misfit below which no other minimum is sought
+_LONG = 500  # measured times, beyond which each weight is dear, and a basis starts coarse
 _OUTSIDE, _SHRUNK = 1.35, 0.4  # in half-widths of a box, beyond which it is laid anew
 
 
@@ -52,6 +61,11 @@ class Trial:
 
     objective: Objective
     minimum: Minimum
+    models: Sequence[Gaussian] = ()  # of the errors, if they have been weighed there
+
+    @classmethod
+    def of(cls, fit: ShootingFit) -> "Trial":
+        return cls(fit.objective, fit.minimum, fit.models)
 
     @property
     def problem(self) -> Problem:
@@ -113,7 +127,8 @@ def first_basis(term: Term, index: int, guide: Solution, used: tuple[int, ...]) 
             size = float(values.std())
         elif not np.isfinite(term.bounds).any():
             size = _size_beside(guide, index) or abs(level) or 1.0
-    length, pieces = 0.7, first_pieces(used, 1, timed)
+    long = sum(len(np.unique(run.times)) for run in guide.problem.runs) > _LONG
+    length, pieces = 0.7, first_pieces(used, 1, timed, coarse=long)
     if timed:  # such a term varies as fast as the solution does
         span = max(run.end - run.start for run in guide.problem.runs)
         length = float(np.clip(2 * time_scale(guide.problem) / span, 0.02, 0.5))
@@ -161,7 +176,7 @@ class TermFitter:
         if plain and misfit_share(self.like, guide.minimum) < NEAR:
             levels = guide.minimum.errors.independent
             found.append(self.settled(problem, values, levels))
-        if not found or not found[0] or lack_of_fit(found[0].objective, found[0].minimum):
+        if not any(found) or _may_be_lost(found[0]):  # type: ignore[arg-type]
             found.append(None if out_of_time() and any(found) else self._led_in(problem, values))
         if not any(found):
             raise FloatingPointError("The equations have no finite solution with a free term.")
@@ -207,7 +222,8 @@ class TermFitter:
             if (better := self.descended(problem, values, trial.minimum.errors)) is None:
                 break
             trial = better
-            if gain < _TUNED and trial.minimum.promised < 10 * _ENOUGH:
+            # A descent that ended by itself would gain no more under the same priors.
+            if gain < _TUNED and (trial.minimum.steps < _STEPS or trial.minimum.promised < 1):
                 break
         return trial
 
@@ -225,11 +241,19 @@ class TermFitter:
 
     def _under_likeliest_errors(self, trial: Trial) -> Trial:
         for _ in range(2):
-            errors = likeliest(error_models(trial.objective, trial.minimum, ROUGH)).errors
+            errors = likeliest(
+                error_models(trial.objective, trial.minimum, ROUGH, rough=True)
+            ).errors
             if errors.family == INDEPENDENT == trial.minimum.errors.family or out_of_time():
                 break
             trial = self.settled(trial.problem, trial.values, errors, _ROUNDS // 2) or trial
         return trial
+
+
+def _may_be_lost(trial: Trial) -> bool:
+    """Precise data always show some misfit, but a wrong minimum leaves far more."""
+    misses = misfit_share(trial.objective, trial.minimum) > _FOUND
+    return misses and bool(lack_of_fit(trial.objective, trial.minimum))
 
 
 def _posterior_of_weights(trial: Trial) -> tuple[Array, Array]:
@@ -326,7 +350,7 @@ def _grown(trial: Trial) -> dict[int, Basis] | None:
         new = tuple(resized(piece, share, most) or piece for piece, share in zip(old, shares))
         bases[index], grows = replace(bases[index], pieces=new), grows or new != old
     size = sum(piece.size for basis in bases.values() for piece in basis.pieces)
-    return bases if grows and size <= max(len(objective.measured), _MANY) else None
+    return bases if grows and is_affordable(size, len(objective.measured)) else None
 
 
 def _pays(larger: Trial, trial: Trial) -> bool:

@@ -21,7 +21,7 @@ from ..multistart import misfit_share
 from ..objective import Objective, State
 from ..residual_tests import lack_of_fit_evidence
 from ..result import Fit
-from .processes import MOST_BESIDE_ERRORS, MOST_SINES, resized
+from .processes import MOST_BESIDE_ERRORS, MOST_SINES, is_affordable, resized
 
 log = logging.getLogger(__name__)
 
@@ -76,6 +76,7 @@ def _resized_terms(fit: Fit) -> tuple[dict[str, BasisTerm], bool]:
     most = MOST_SINES if family_of(fit.space, fit.state) == INDEPENDENT else MOST_BESIDE_ERRORS
     if all(block.estimated for block in fit.space.blocks if block.measured):
         most = dict.fromkeys(most, 0) if misfit_share(fit) < _CLOSE else most
+    measurements = sum(block.size for block in fit.space.blocks if block.measured)
     for name, term in bases.items():
         span = fit.space.layout.span(name)
         weights = np.arange(span.stop - term.ends[-1], span.stop)
@@ -83,6 +84,9 @@ def _resized_terms(fit: Fit) -> tuple[dict[str, BasisTerm], bool]:
         pieces = [
             new for piece, share in zip(term.pieces, shares) if (new := resized(piece, share, most))
         ]
+        if not is_affordable(sum(piece.size for piece in pieces), measurements):
+            kept = {piece.inputs for piece in pieces if piece.count}
+            pieces = [piece for piece in term.pieces if piece.inputs in kept or not piece.count]
         grows |= not set(pieces) <= set(term.pieces)
         if pieces != list(term.pieces):
             terms[name] = BasisTerm(term.inputs, pieces, term.function)

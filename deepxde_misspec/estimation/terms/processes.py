@@ -23,6 +23,7 @@ _TYPICAL, _SPREAD = np.log([0.7, SMOOTHNESS]), np.array([1.0, 0.5])
 # Size and length trade off in the evidence, so a higher power ends at a long process, which is too
 # smooth for a pulse such as the rate of a logistic growth.
 _WAVY, _TYPICAL_WAVY = 2.0, np.log([0.7, 1.5])
+_MANY = 250  # weights, beyond which a basis does not grow to outnumber the measurements
 _FEW_MODES = 9  # of a term, that the data see
 _TRUST = np.array(
     [1.5, 0.7, 0.5]
@@ -35,6 +36,11 @@ MOST_BESIDE_ERRORS = {1: 96, 2: 0, 3: 0}
 def deviations(piece: Piece, row: Array) -> Array:
     """Those of a piece's weights, for the logarithms of its size, length and smoothness."""
     return np.exp(row[0]) * np.sqrt(matern(piece.count, len(piece.inputs), *np.exp(row[1:])))
+
+
+def is_affordable(weights: int, measurements: int) -> bool:
+    """Whether bases may grow to so many weights in all."""
+    return weights <= max(measurements, _MANY)
 
 
 def resized(piece: Piece, determined: Array, most: dict[int, int]) -> Piece | None:

@@ -27,6 +27,7 @@ F = TypeVar("F")
 FITS = 3  # of a term whose place is sought
 # Sizes of a term, as signal-to-noise ratios of its most visible mode.
 SIZES = np.logspace(0.5, 12.5, 13)
+_LARGE = 6  # equations, beyond which only the plainer families are tried
 _SHARED = 0.3  # the prior probability that a term stands in two equations
 _CONSERVING = 10.0  # the prior odds for a term that keeps what the system as written conserves
 _OF_COORDINATES = 0.3  # the prior probability of a term in those, if they are among the inputs
@@ -109,7 +110,7 @@ class Screening:
         `left` are the projected residuals. `visible(curves)` gives what each curve along the
         solution would add to them, in one target after another.
         """
-        families = list(_families(table, coordinates))
+        families = list(_families(table, coordinates, len(targets) > _LARGE))
         basis = _span(np.hstack([features for *_, features in families]))
         columns = {
             t: slice(i * basis.shape[1], (i + 1) * basis.shape[1]) for i, t in enumerate(targets)
@@ -130,7 +131,10 @@ class Screening:
 
     def _add(self, place: Place, inputs: tuple[int, ...], log_prior: float, seen: Array) -> None:
         if seen.any() and np.isfinite(seen).all():
-            modes, strengths, _ = np.linalg.svd(seen, full_matrices=False)
+            if seen.shape[1] == 1:
+                modes, strengths = seen / np.linalg.norm(seen), np.ones(1)
+            else:
+                modes, strengths, _ = np.linalg.svd(seen, full_matrices=False)
             kept = strengths > 1e-7 * strengths[0]
             ratios = (strengths[kept] / strengths[0]) ** 2
             self.candidates.append(Candidate(place, inputs, log_prior, modes[:, kept], ratios))
@@ -236,9 +240,12 @@ def summed(candidates: list[Candidate], log_odds: Array, key: Any) -> dict[Any, 
 
 
 def _families(
-    table: Array, coordinates: Sequence[int]
+    table: Array, coordinates: Sequence[int], plain: bool
 ) -> Iterator[tuple[tuple[int, ...], float, Array]]:
-    """The inputs of each, its prior probability, and its features."""
+    """The inputs of each, its prior probability, and its features.
+
+    If they are to be `plain`, a term of two states is only their product.
+    """
     states = [i for i in range(table.shape[1]) if i not in coordinates and np.ptp(table[:, i])]
     pairs, share = list(itertools.combinations(states, 2)), 1 - _OF_COORDINATES * bool(coordinates)
     for length in (1.0, 0.3, 0.1) if coordinates else ():
@@ -257,9 +264,10 @@ def _families(
         yield from (((index,), 0.3 * one, process_features(column, n)) for n in (1.0, 0.25))
     for pair in pairs:
         two = share * (0.3 if len(states) > 2 else 0.4) / len(pairs)
-        yield pair, 0.4 * two, table[:, pair].prod(axis=1, keepdims=True)
-        yield pair, 0.6 * two, process_features(table[:, pair], 1.4)
-    if len(states) > 2:
+        yield pair, (1.0 if plain else 0.4) * two, table[:, pair].prod(axis=1, keepdims=True)
+        if not plain:
+            yield pair, 0.6 * two, process_features(table[:, pair], 1.4)
+    if len(states) > 2 and not plain:
         yield tuple(states), 0.1 * share, process_features(table[:, states], 1.4)
 
 

@@ -15,17 +15,15 @@ def drawn_paths(path: Path, changes: Array, scales: Array, rng: np.random.Genera
     if not path.covariances.size:
         values, slopes = path.values[path.asked, 1], path.slopes[path.asked, 1]
         return values + (slopes @ changes.T).transpose(2, 0, 1)
-    wanted, found = set(path.asked.tolist()), {}
-    gains, roots = _backward_steps(path)
-    surprise = np.zeros((count, variables))  # of the next time, against the filter's prediction
-    for row in range(len(path.values) - 1, min(wanted) - 1, -1):
-        before, after = (path.values[row, i] + changes @ path.slopes[row, i].T for i in (0, 1))
-        noise = scales[:, None] * rng.standard_normal((count, variables))
-        drawn = after + surprise @ gains[row].T + noise @ roots[row].T
-        surprise = drawn - before
-        if row in wanted:
-            found[row] = drawn
-    return np.stack([found[row] for row in path.asked.tolist()], axis=1)
+    first = int(path.asked.min())
+    gains, roots = (steps[first:].mT for steps in _backward_steps(path))
+    values, slopes = path.values[first:, :, None], path.slopes[first:].mT
+    noise = scales[:, None] * rng.standard_normal((len(roots), count, variables))[::-1]
+    drawn = values[:, 1] + changes @ slopes[:, 1] + noise @ roots
+    predicted = values[:, 0] + changes @ slopes[:, 0]
+    for row in range(len(drawn) - 2, -1, -1):
+        drawn[row] += (drawn[row + 1] - predicted[row + 1]) @ gains[row]
+    return drawn[path.asked - first].swapaxes(0, 1)
 
 
 def _backward_steps(path: Path) -> tuple[Array, Array]:

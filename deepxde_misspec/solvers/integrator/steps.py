@@ -39,6 +39,17 @@ EXPLICIT = _tableau(
     ],
     [5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40],
 )
+# Between the ends of its step: each stage's weight, by the powers 1 to 4 of the share of the step
+# that has passed (Shampine 1986).
+DENSE = np.array([
+    [1, -8048581381 / 2820520608, 8663915743 / 2820520608, -12715105075 / 11282082432],
+    [0, 0, 0, 0],
+    [0, 131558114200 / 32700410799, -68118460800 / 10900136933, 87487479700 / 32700410799],
+    [0, -1754552775 / 470086768, 14199869525 / 1410260304, -10690763975 / 1880347072],
+    [0, 127303824393 / 49829197408, -318862633887 / 49829197408, 701980252875 / 199316789632],
+    [0, -282668133 / 205662961, 2019193451 / 616988883, -1453857185 / 822651844],
+    [0, 40617522 / 29380423, -110615467 / 29380423, 69997945 / 29380423],
+])
 # L-stable and of order 4, with 3 for the error: the ESDIRK of Kennedy and Carpenter (2003).
 IMPLICIT = _tableau(
     [
@@ -117,6 +128,23 @@ def explicit_step(system: System, stepper: Stepper, t: float, h: float) -> float
         variational(system, end, stepper.slopes[stage])
     _combine(stepper, EXPLICIT[-1], STAGES, h, stepper.error, 0.0)
     return _norm(stepper, stepper.error, end.shape[1], h)
+
+
+@compiled
+def interpolate(stepper: Stepper, h: float, back: float, result: Array) -> None:
+    """The state so long before the end of an explicit step. `base` must hold its first slope."""
+    x, share = stepper.x, 1 - back / h
+    for i in range(x.shape[0]):
+        for j in range(x.shape[1]):
+            result[i, j] = x[i, j]
+    for stage in range(STAGES):
+        weight, slope = 0.0, stepper.slopes[stage] if stage else stepper.base
+        for power in range(DENSE.shape[1] - 1, -1, -1):
+            weight = (weight + DENSE[stage, power]) * share
+        weight = h * (weight - EXPLICIT[STAGES - 1, stage])
+        for i in range(x.shape[0]):
+            for j in range(x.shape[1]):
+                result[i, j] += weight * slope[i, j]
 
 
 @compiled

@@ -9,11 +9,20 @@ from .compiled import cached, compiled
 from .events import located, release, restart, switch, watch
 from .interpreter import CONSTANTS, READINGS, SLOPES, STARTS, VALUES, Tape, evaluate
 from .kalman import Filter, propagate, set_identity, update
-from .steps import STAGES, Stepper, explicit_step, implicit_step, stiffness, stiffness_bound
+from .steps import (
+    STAGES,
+    Stepper,
+    explicit_step,
+    implicit_step,
+    interpolate,
+    stiffness,
+    stiffness_bound,
+)
 from .system import PROGRESS, Inputs, System, load, variational
 
 _STABLE = 3.0  # h times the largest eigenvalue, near which stability limits the explicit method
 _VOTES = 10  # steps in a row that must call for the other method
+_DENSE = 400  # stops, beyond which a step may pass some, and they are interpolated
 _LONGEST = 1 / 8  # of the span, for a step
 
 
@@ -62,14 +71,19 @@ def sweep(
     watched = np.zeros((guards, 2))
     _start(system, stepper, kalman, parameters, initial)
     restart(system, stepper, watched)
+    now, dense = system.progress[0], len(times) > _DENSE and not guards and not len(forces)
     for row in range(len(times)):
-        if not _advance(system, stepper, kalman, watched, times[row], max_steps):
-            return system.progress[0].t
+        following = times[row + 1] if dense and row + 1 < len(times) else np.inf
+        if not _advance(system, stepper, kalman, watched, times[row], following, max_steps):
+            return now.t
+        x = stepper.error if now.t > times[row] else stepper.x
+        if now.t > times[row]:
+            interpolate(stepper, now.taken, now.t - times[row], x)
         if len(history):
-            _keep(stepper.x, kalman, history[row, 0])
+            _keep(x, kalman, history[row, 0])
         sensor = sensors[row]
         if sensor >= 0:
-            _read(system, stepper, readings, gradients, sensor, found[row])
+            _read(system, min(now.t, times[row]), x, readings, gradients, sensor, found[row])
             if len(forces):
                 miss = measured[row, 0] - found[row, 0]
                 found[row, 1] = update(
@@ -77,7 +91,7 @@ def sweep(
                 )
                 restart(system, stepper, watched)
         if len(history):
-            _keep(stepper.x, kalman, history[row, 1])
+            _keep(x, kalman, history[row, 1])
         set_identity(kalman.transition)
     return np.inf
 
@@ -107,12 +121,24 @@ def _start(
 
 @compiled
 def _advance(
-    system: System, stepper: Stepper, kalman: Filter, watched: Array, target: float, max_steps: int
+    system: System,
+    stepper: Stepper,
+    kalman: Filter,
+    watched: Array,
+    target: float,
+    following: float,
+    max_steps: int,
 ) -> bool:
-    """Step on to a time. False if that takes too many steps, or too short ones."""
+    """Step on to a time. False if that takes too many steps, or too short ones.
+
+    It goes beyond, if half of the step that the error allows reaches the `following` stop too.
+    """
     now, knots, allowed = system.progress[0], system.inputs.knots, np.inf
     while now.t < target:
         stop = min(target, knots[now.segment + 1])
+        further = min(now.t + now.h / 2, stepper.span)
+        if following < further < knots[now.segment + 1] and not now.implicit:
+            stop = further
         h = min(stop - now.t if now.t + 1.05 * now.h >= stop else now.h, allowed, now.reach)
         now.steps += 1
         if now.steps > max_steps or not now.h > 1e-15 * now.t + 1e-20 * stepper.span:
@@ -146,6 +172,7 @@ def _advance(
 def _accept(system: System, stepper: Stepper, kalman: Filter, watched: Array, h: float) -> None:
     """Move to the end of the step, and choose the method for the next."""
     now, x = system.progress[0], stepper.x
+    now.taken = h
     if now.implicit:
         now.votes = now.votes + 1 if stiffness_bound(system, stepper, h) < _STABLE / 2 else 0
     else:  # the control of the step circles about the limit
@@ -155,6 +182,7 @@ def _accept(system: System, stepper: Stepper, kalman: Filter, watched: Array, h:
     for i in range(len(x)):
         stepper.peaks[i] = max(stepper.peaks[i], abs(stepper.end[i, 0]))
         for j in range(x.shape[1]):
+            stepper.base[i, j] = stepper.slopes[0, i, j]
             x[i, j], stepper.slopes[0, i, j] = stepper.end[i, j], stepper.slopes[-1, i, j]
     if len(kalman.forces):
         propagate(kalman, x, system.jacobian, h)
@@ -165,13 +193,12 @@ def _accept(system: System, stepper: Stepper, kalman: Filter, watched: Array, h:
 
 @compiled
 def _read(
-    system: System, stepper: Stepper, readings: Array, gradients: Array, sensor: int, found: Array
+    system: System, t: float, x: Array, readings: Array, gradients: Array, sensor: int, found: Array
 ) -> None:
-    x = stepper.x
-    load(system, system.progress[0].t, x)
+    load(system, t, x)
     evaluate(system.tape, READINGS, system.registers, readings, gradients, x.shape[1] > 1)
     found[0] = readings[sensor]
-    for j in range(len(stepper.scales)):
+    for j in range(len(found) - 2):
         found[2 + j] = gradients[sensor, len(x) + j]
         for i in range(len(x)):
             found[2 + j] += gradients[sensor, i] * x[i, 1 + j]

@@ -17,6 +17,7 @@ PROGRESS = np.dtype(
     [
         ("t", float),  # since the start
         ("h", float),  # the next step that the error allows
+        ("taken", float),  # the latest step
         ("reach", float),  # the longest over which the guards are known to be smooth
         ("segment", int),  # of the inputs
         ("sliding", int),  # the guard along whose surface the state slides, or -1

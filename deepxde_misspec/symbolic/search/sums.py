@@ -51,6 +51,8 @@ def add_sums(pool: Pool, width: int = 1) -> None:
                 if i in members or (key := members | {i}) in tried:
                     continue
                 tried, taken = tried | {key}, taken + 1
+                if members and length[row, i] > best + width * _REACH:  # even if it fits exactly
+                    continue
                 start = int(chi2[row, edges[i] : edges[i + 1]].argmin())
                 if (found := pool.add(_extend(parent.formula, terms[i], start))) is not None:
                     beam[key], best = found, min(best, found.score)
