@@ -56,8 +56,7 @@ class SplineFitter:
     def located(self, search: Search, written: Fit, refine: bool = True) -> Fit:
         """With the term that the search finds, from a fit of the equation as written."""
         # A fit that is near its data serves as it is.
-        near = misfit_share(written) < 0.3 and not written.state.penalty_scale
-        start = written if near else self.following(written.space, written.state.values)
+        start = written if _is_near(written) else self.following(written.space, written.state.values)
         found = search.located(start, self.from_near)
         return replace(self.finished(found, refine), location=found.location)
 
@@ -69,10 +68,16 @@ class SplineFitter:
 
     def from_near(self, space: Discretization, near: Fit) -> Fit:
         """On the space's own mesh, from the solution and the parameters of another fit."""
-        guesses = shared_values(near.space, near.state.values, space)
-        return self.with_bases(
-            multistart(space, guesses, self.rng, self.trail, self.least, near, 2)
-        )
+        guesses, found = shared_values(near.space, near.state.values, space), list[Fit]()
+        # While a PDE is only penalised, a free term can take the place of its highest derivative,
+        # and leave it without diffusion. So it also starts small, on the equations.
+        if space.dimension > 1 and _is_near(near):
+            with suppress(FloatingPointError):
+                found.append(self.beside(space, near))
+        if not found or not found[0].finished or lack_of_fit_evidence(found[0]):
+            found.append(multistart(space, guesses, self.rng, self.trail, self.least, near, 2))
+        met = [fit for fit in found if not fit.state.penalty_scale] or found[-1:]
+        return self.with_bases(min(met, key=evidence_cost) if met[1:] else met[0])
 
     def beside(self, space: Discretization, near: Fit) -> Fit:
         """A quick fit with a further term, beside one that meets its equations and the data."""
@@ -123,6 +128,10 @@ class SplineFitter:
 
     def _after(self, fit: Fit) -> Trail:
         return Trail(self.trail.limit, self.trail.on_step, fit.history)
+
+
+def _is_near(fit: Fit) -> bool:
+    return misfit_share(fit) < 0.3 and not fit.state.penalty_scale
 
 
 def evidence_cost(fit: Fit) -> float:
