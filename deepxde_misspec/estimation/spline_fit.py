@@ -56,7 +56,9 @@ class SplineFitter:
     def located(self, search: Search, written: Fit, refine: bool = True) -> Fit:
         """With the term that the search finds, from a fit of the equation as written."""
         # A fit that is near its data serves as it is.
-        start = written if _is_near(written) else self.following(written.space, written.state.values)
+        start = (
+            written if _is_near(written) else self.following(written.space, written.state.values)
+        )
         found = search.located(start, self.from_near)
         return replace(self.finished(found, refine), location=found.location)
 

@@ -1,9 +1,11 @@
 """Hamiltonian Monte Carlo on the unknowns, in turn with Metropolis steps on the errors.
 
-The metric is the covariance of Laplace's draws. The step size is tuned by dual averaging (Hoffman
+The metric is the covariance of Laplace's draws. A step follows their Gaussian exactly, and only the
+rest of the posterior gives kicks (split HMC: Shahbaba and others 2014). The step size is tuned by dual averaging (Hoffman
 and Gelman 2014).
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,13 +20,15 @@ from .density import Density
 from .effects import drawn_effects
 from .laplace import cholesky, drawn_levels, laplace_draws
 
-_LENGTH = 3.2  # of the longest trajectory, in standard deviations: half a period
+# Of the longest trajectory. In a Gaussian 1.57 gives an independent draw, and a curved valley needs
+# more. A step that is tuned to less than this shows such a valley.
+_LENGTHS, _NEARLY_GAUSSIAN = (2.8, 3.8), 0.8
 _MOST_STEPS, _DEPTH = 128, 8  # which bound the time of a transition
 _LEAST_STEP = 0.3  # in standard deviations of the Gaussian approximation
 _BATCH = 50  # transitions
 _DIVERGED = 1000.0  # nats of energy
 _JUMPS, _REACHES = 4, (1.0, 3.0)  # in a transition; a ridge may be longer than Laplace's draws say
-_PILOT = 2000  # draws of Laplace's
+_PILOT, _EACH, _MOST_PILOT = 2000, 200, 20_000  # draws of Laplace's: at least, for each unknown
 
 
 @dataclass(frozen=True)
@@ -51,9 +55,15 @@ class Chains:
 
     def __init__(self, fit: ShootingFit, settings: Settings) -> None:
         self.fit, self.settings, self.density = fit, settings, Density(fit)
-        self.pilot = laplace_draws(fit, max(_PILOT, 20 * len(fit.point.z)), settings.seed)
+        count = len(fit.point.z)
+        draws = max(min(_EACH * count, _MOST_PILOT), _PILOT, 20 * count)
+        self.pilot = laplace_draws(
+            fit, max(_PILOT, 20 * count) if len(fit.problem.varying) else draws, settings.seed
+        )
         z = self.density.transform.inverse(self.pilot.values)
-        self.root = np.linalg.qr((z - z.mean(axis=0)) / np.sqrt(len(z))).R.T
+        self.mean = z.mean(axis=0)
+        self.root = np.linalg.qr((z - self.mean) / np.sqrt(len(z))).R.T
+        self.whitening = linalg.solve_triangular(self.root, np.eye(count), lower=True)
         # Near a bound the posterior is far from Gaussian in z.
         self.at_bounds = self.density.transform.bounded & ~self.density.logarithmic
         # Between two bounds, a ridge that is straight in the values bends sharply in z.
@@ -170,7 +180,9 @@ class _Chain:
     def _trajectory(self) -> dict[str, float]:
         start, given = self.position, self.settings.leapfrog_steps
         step = self.step * self.rng.uniform(0.7, 1.2)
-        wanted = given or int(np.ceil(self.rng.uniform(0.25, 1) * _LENGTH / step))
+        length = self.rng.uniform(0.25, 1) * _LENGTHS[bool(self.step < _NEARLY_GAUSSIAN)]
+        wanted = given or math.ceil(length / step)
+        step = step if given else length / wanted
         momentum = self.rng.standard_normal(len(self.root))
         energy, excess, here = start.cost + momentum @ momentum / 2, 0.0, start
         for _ in range(given or min(wanted, _MOST_STEPS)):
@@ -192,11 +204,14 @@ class _Chain:
     def _leapfrog(
         self, here: _Position, momentum: Array, step: float
     ) -> tuple[_Position, Array] | None:
-        momentum = momentum - step / 2 * (here.gradient @ self.root)
-        found = self._at(
-            here.point.z + step * (self.root @ momentum), here.model, here.levels, here.spreads
-        )
-        return (found, momentum - step / 2 * (found.gradient @ self.root)) if found else None
+        x = self._chains.whitening @ (here.point.z - self._chains.mean)
+        momentum = momentum - step / 2 * (here.gradient @ self.root - x)
+        cos, sin = math.cos(step), math.sin(step)
+        end, momentum = cos * x + sin * momentum, cos * momentum - sin * x
+        z = here.point.z + self.root @ (end - x)
+        if (found := self._at(z, here.model, here.levels, here.spreads)) is None:
+            return None
+        return found, momentum - step / 2 * (found.gradient @ self.root - end)
 
     def _tree(self) -> dict[str, float]:
         """The No-U-Turn sampler, with a multinomial choice of the point (Betancourt 2017)."""
