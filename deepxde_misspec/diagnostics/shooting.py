@@ -62,7 +62,7 @@ def report(fit: ShootingFit, statement: Statement) -> FitReport:
     doubts += [Doubt.of(ConvergenceWarning, warning)] * bool(warning)
     doubts += misfit_doubts(fit) or dependence_doubts(fit) + outlier_doubts(fit)
     doubts += (undetermined_doubts(fit) or rival_doubts(fit)) + bound_doubts(fit)
-    doubts += variation_doubts(fit)
+    doubts += variation_doubts(fit, statement.problem)
     if fit.inaccuracy > _INACCURATE and fit.status is not Status.TIME_LIMIT:
         text = (
             f"The integrator's own error moves the answer by {fit.inaccuracy:.2g} standard errors. "

@@ -6,6 +6,7 @@ from .._messages import Doubt, figure, listed
 from ..estimation.shooting.error_models import likeliest
 from ..estimation.shooting.fit import ShootingFit
 from ..estimation.shooting.spreads import Profile
+from ..problem.value import Problem
 from ..warnings import IdentifiabilityWarning
 
 _ZERO = 1.35  # nats: the test at 5% of a variance against zero (Self and Liang 1987)
@@ -38,13 +39,14 @@ def variation_notes(fit: ShootingFit) -> list[str]:
     return [f"The runs differ in {listed(sizes)}."] if sizes else []
 
 
-def variation_doubts(fit: ShootingFit) -> list[str]:
-    doubts = []
+def variation_doubts(fit: ShootingFit, stated: Problem) -> list[str]:
+    """A spread that the data chose is more probable than none, and needs no test against zero."""
+    doubts, given = [], {unknown.name for unknown in stated.parameters if unknown.varies}
     for name, _, profile in _each(fit):
         noise = profile.noise[profile.costs < _ZERO]
         if np.max(noise) > _MOVED * np.min(noise):
             text = "from the noise. Measure each run more than once, or give the `noise`."
-        elif profile.costs[0] < _ZERO:
+        elif profile.costs[0] < _ZERO and name in given:
             text = "from zero. Let the runs share that parameter, or add runs."
         else:
             continue

@@ -1,5 +1,7 @@
 """Any problem as text that `ode` would read, and further text in that problem's names."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ..expression.graph import Node, constant, ordered, rewritten
@@ -46,8 +48,13 @@ def parsed_in(problem: Problem, text: str) -> Node:
 
 
 def lines_of(problem: Problem) -> list[str]:
-    """The equations, the initial values that are not fitted, and what is measured."""
-    system, start = first_order(problem.corrected), problem.runs[0].start
+    """The equations, the initial values that are not fitted, and what is measured.
+
+    An unknown function stands as a call, which `ode` does not read.
+    """
+    added = zip(problem.states, problem.discrepancies)
+    system = first_order(tuple(replace(s, residual=s.residual + term) for s, term in added))
+    start = problem.runs[0].start
     names = {node: name for name, node in _leaves(problem).items()}
     rates, lines = dict(zip(system.variables, system.rates)), []
     for index, state in enumerate(problem.states):
@@ -58,9 +65,7 @@ def lines_of(problem: Problem) -> list[str]:
         if initial.op != "value" or problem.parameters[initial.data].name in problem.reported:
             given = _written(problem, initial, names)
             lines.append(f"{_written(problem, variable, names)}({start:g}) = {given}")
-    readings = {
-        s.name: _written(problem, r, names) for s, r in zip(problem.sensors, problem.readings)
-    }
+    readings = {s.name: _written(problem, s.reading, names) for s in problem.sensors}
     return lines + [
         f"{name} = {reading}"
         for name, reading in readings.items()
@@ -92,7 +97,8 @@ def _written(problem: Problem, root: Node, names: dict[Node, str]) -> str:
             texts[node] = left + sign + part(node.args[1], binds + 1), binds
         elif node.args:
             arguments = ", ".join(part(argument, 0) for argument in node.args)
-            texts[node] = f"{_CALLED.get(node.op, node.op)}({arguments})", _ATOM
+            name = problem.terms[node.data].name if node.op == "function" else node.op
+            texts[node] = f"{_CALLED.get(name, name)}({arguments})", _ATOM
         else:  # an input without a name holds a number for each run
             texts[node] = names.get(node, f"input{node.data}"), _ATOM
     return texts[root][0]

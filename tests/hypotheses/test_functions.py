@@ -77,6 +77,7 @@ def test_a_pool_is_found_behind_a_measured_source_and_forecasts_another(tmp_path
     diagnosis.save(tmp_path / "page.html")
     diagnosis.hypotheses.save(tmp_path / "file")
     assert dm.load(tmp_path / "file")[0].equations == first.equations
+    assert "f(t)" in str(first.model())
     assert first.model().fit(**QUIET).parameters["to_pool"] == pytest.approx(0.9, rel=0.1)
     assert not dm.diagnose(fed(0.0)[0], **QUIET).misspecified
 

@@ -1,8 +1,8 @@
 """Hamiltonian Monte Carlo on the unknowns, in turn with Metropolis steps on the errors.
 
 The metric is the covariance of Laplace's draws. A step follows their Gaussian exactly, and only the
-rest of the posterior gives kicks (split HMC: Shahbaba and others 2014). The step size is tuned by dual averaging (Hoffman
-and Gelman 2014).
+rest of the posterior gives kicks (split HMC: Shahbaba and others 2014). The step size is tuned by
+dual averaging (Hoffman and Gelman 2014).
 """
 
 import math
