@@ -19,7 +19,7 @@ KINDS = ("term", "state", "delay", "time", "sensor", "unknown")
 SLIGHT = 0.01  # the probability below which a hypothesis is not worth a line
 # The probability of the equation as written below which it is rejected. Right equations fall below
 # it in fewer than one record of twenty.
-REJECTED = 0.25
+REJECTED = 0.4
 _ALIKE = 3.0  # nats of evidence, within which two hypotheses fit about as well
 _CLOSE = 0.1  # likewise, the ratio of their probabilities
 _SHOWN = 8  # rows of the printed table

@@ -14,11 +14,12 @@ from ..estimation.shooting.bases import without_discrepancies
 from ..estimation.shooting.error_models import error_models, probabilities
 from ..estimation.shooting.fit import ShootingFit
 from ..estimation.shooting.gaussian import Gaussian, log_weights
-from ..estimation.shooting.learning import fit_all, place_of, with_terms
+from ..estimation.shooting.learning import as_written, place_of, with_terms
 from ..estimation.shooting.linearisation import Linearisation, places_in
 from ..estimation.shooting.objective import Objective
 from ..estimation.shooting.paths import reached
 from ..estimation.shooting.residuals import beyond_noise, plain_misfits
+from ..estimation.shooting.scales import in_best_scale
 from ..estimation.shooting.starts import ROUGH
 from ..estimation.summary import INDEPENDENT, MAX_STEPS, Status, place_name
 from ..estimation.terms.screening import FITS
@@ -110,10 +111,15 @@ class Examination:
         self.statement, self._seed, self._rng = statement, seed, np.random.default_rng(seed)
         self._on_step, self.inputs = (lambda *_: tick()), offered(problem)
         problem = without_discrepancies(problem)
-        self.null = written or fit_all(problem, seed, on_step=self._on_step)
+        self.null = written or self._fitted(problem)
         self.problem = replace(problem, sensors=self.null.problem.sensors)
         self.outcome = outcome_of(self.null, list(self.inputs.values()), self._rng)
         self._late = out_of_time() and self.outcome.p >= LEVEL
+
+    def _fitted(self, problem: Problem) -> ShootingFit:
+        found = as_written(problem, self._seed, MAX_STEPS, None, self._on_step)
+        found = with_terms(problem, found, on_step=self._on_step) if problem.terms else found
+        return in_best_scale(found, MAX_STEPS, None)
 
     def located(self, inputs: dict[str, Node], run: int | None = None) -> ShootingFit:
         """With the one term of these inputs that explains the data best, in all runs or in one."""
