@@ -85,11 +85,9 @@ class Findings:
         """Whether a formula is what the data ask for."""
         if self.comparison is None:
             return self.laws is not None
-        first = self.comparison.first
         of_terms = all(subject.equation is not None for subject, _ in self.rankings)
-        return bool(self.laws and of_terms and is_corrected(self.laws)) and first.kinds[:1] == (
-            "term",
-        )
+        asked = of_terms and self.comparison.first.kinds[:1] == ("term",)
+        return asked and self.laws is not None and is_corrected(self.laws)
 
     @property
     def lists_laws(self) -> bool:

@@ -120,3 +120,21 @@ def test_another_form_takes_the_place_of_a_wrong_one():
     logistic = next(own for own in rivals if "logistic" in own.description)
     low, high = logistic.parameters["ceiling"].interval()
     assert low < 1 < high
+
+
+@pytest.mark.slow
+def test_runs_that_share_a_bounded_function_of_a_parameter_are_edited():
+    g, scale = dm.Function("g", lower=0), dm.Parameter("scale", 1.0, prior=(1, 0.01))
+
+    def run(start):
+        values = np.random.default_rng(start).normal(tank(T, 0.9, start=start), 0.01)
+        data = dm.CorrectedPDE(
+            dde.geometry.TimeDomain(0, 12),
+            lambda t, u: jacobian(u, t) - 1 - tf.sin(1.3 * t) + u * g(scale * u),
+            [dm.Observations(T[::2], values[::2], noise=0.01)],
+        )
+        return dm.CorrectedModel(data, dm.Spline())
+
+    hypotheses = dm.diagnose(dm.Experiments({"low": run(1), "high": run(4)}), **QUIET).hypotheses
+    assert "starts empty" in hypotheses[0].description
+    assert hypotheses[0].parameters["from_pool"].mean == pytest.approx(0.4, rel=0.1)
