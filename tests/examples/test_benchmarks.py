@@ -37,11 +37,14 @@ def test_hmc_matches_quadrature_through_a_solver(problem):
     assert diagnostics.converged and shift < 0.15 and widening < 0.1
 
 
-def test_hmc_converges_on_the_noisy_ode():
+@pytest.mark.parametrize("integrated", [True, False])
+def test_hmc_converges_on_the_noisy_ode(integrated, request):
+    if not integrated:
+        request.getfixturevalue("by_collocation")
     observations = ode.measure("noisy and gappy")
     posterior = dm.hmc(ode.build("C", observations)[0])
     # Too many unknowns for an interpolant of the spline, which would take minutes without one.
-    assert sampled_of(posterior).space.traits.in_weights
+    assert integrated or sampled_of(posterior).space.traits.in_weights
     s = posterior.predict_discrepancy(ode.GRID)
     r_hat, ess = mixing(s.draws.reshape(4, 1000, -1))
     rate = dm.hmc(ode.build("A", observations)[0]).parameters["λ"]
