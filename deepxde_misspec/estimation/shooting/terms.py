@@ -51,7 +51,7 @@ _MIXED_ROUNDS = 4  # beside random effects, where a descent costs ten times as m
 _ENOUGH, _TUNED = 0.05, 0.1  # nats
 _CLOSE = 1e-3  # of the data's spread. A basis would go on to follow a sensor's last flaws.
 _FOUND = 0.01  # likewise, a misfit below which no other minimum is sought
-_LONG = 500  # measured times, beyond which each weight is dear, and a basis starts coarse
+_LONG = 500  # measured times, beyond which an open term of three inputs or more starts coarse
 _OUTSIDE, _SHRUNK = 1.35, 0.4  # in half-widths of a box, beyond which it is laid anew
 
 
@@ -128,7 +128,7 @@ def first_basis(term: Term, index: int, guide: Solution, used: tuple[int, ...]) 
         elif not np.isfinite(term.bounds).any():
             size = _size_beside(guide, index) or abs(level) or 1.0
     long = sum(len(np.unique(run.times)) for run in guide.problem.runs) > _LONG
-    length, pieces = 0.7, first_pieces(used, 1, timed, coarse=long)
+    length, pieces = 0.7, first_pieces(used, 1, timed, coarse=long and term.auto and len(used) > 2)
     if timed:  # such a term varies as fast as the solution does
         span = max(run.end - run.start for run in guide.problem.runs)
         length = float(np.clip(2 * time_scale(guide.problem) / span, 0.02, 0.5))
