@@ -19,7 +19,7 @@ from ..estimation.shooting.starts import ROUGH, Search
 from ..estimation.shooting.terms import NEAR, size_of
 from ..estimation.summary import FitReport, Status
 from ..expression.derivatives import partial_derivatives
-from ..expression.graph import ZERO, Node, apply, constant, nodes_of
+from ..expression.graph import ZERO, Node, apply, constant, nodes_of, substituted
 from ..lack_of_fit.integrated import hidden_states, outcome_of
 from ..linalg.arrays import Array, rms
 from ..linalg.machine import blas_threads
@@ -129,7 +129,8 @@ def _subject(posterior: IntegratedPosterior, index: int, term: Term) -> Subject:
         )
     values = {name: fit.point.values[place] for name, place in problem.reported.items()}
     run_names = statement.names_in(0)
-    equations = in_symbols(statement, problem, [*residuals, term.replaced, *term.arguments])
+    stated = substituted(residuals, dict.fromkeys(problem.sources.values(), ZERO))  # as written
+    equations = in_symbols(statement, problem, [*stated, term.replaced, *term.arguments])
     written = Written(
         equations[: len(residuals)],
         (problem.time,),

@@ -72,6 +72,7 @@ def test_a_pool_is_found_behind_a_measured_source_and_forecasts_another(tmp_path
     first = diagnosis.hypotheses[0]
     assert diagnosis.misspecified and first.kinds == ("state",)
     assert first.parameters["to_pool"].mean == pytest.approx(0.9, rel=0.1)
+    assert "f(t)" in str(first.equations) and "f(t)" not in str(diagnosis.laws[0].equations)
     forecast = dm.simulate(first, plan(k), **QUIET).predict(T).mean[:, 0]
     np.testing.assert_allclose(forecast, tank(T, 0.9, lambda t: np.exp(-t / 4), 2.0), atol=0.05)
     diagnosis.save(tmp_path / "page.html")

@@ -148,3 +148,13 @@ def test_an_overflow_on_the_way_is_no_warning():
     with np.errstate(all="raise"), warnings.catch_warnings(action="error"):
         assert not dm.diagnose(model, **QUIET).misspecified
     assert dm.laplace(model, **QUIET).parameters["k"].mean == pytest.approx(2, abs=0.03)
+
+
+def test_a_free_term_does_not_cancel_an_equation_whose_time_constant_is_unknown():
+    t = np.linspace(0, 6, 40)
+    table = {"t": t, "u": np.random.default_rng(0).normal(5 * np.exp(-t / 2.5), 0.04)}
+    diagnosis = dm.diagnose(
+        dm.ode("tau*u' + u = 0", table, parameters={"tau": 2.0}), progress=False
+    )
+    assert diagnosis.posterior.parameters["tau"].mean == pytest.approx(2.5, rel=0.05)
+    assert diagnosis.laws[0].template == 0 and not diagnosis.warnings

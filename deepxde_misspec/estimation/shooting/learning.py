@@ -18,7 +18,7 @@ from .descent import OnStep
 from .fit import ShootingFit, fit, polished
 from .linearisation import Linearisation, places_in
 from .objective import Objective, Point
-from .overlap import without_overlap
+from .overlap import GuardedFitter, without_overlap
 from .paths import Solution
 from .residuals import plain_misfits
 from .scales import in_best_scale
@@ -79,7 +79,7 @@ def with_terms(
     fits: int = FITS,
 ) -> ShootingFit:
     """From a fit of the same parameters without the discrepancies. `fits` is for an open place."""
-    problem, fitter = bare(problem), TermFitter(written.objective, max_steps, on_step)
+    problem, fitter = bare(problem), GuardedFitter(written.objective, max_steps, on_step)
     with blas_threads(1):
         guide, location = following(written, on_step), None
         solution = _solution_of(problem, guide)

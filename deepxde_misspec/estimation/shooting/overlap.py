@@ -9,16 +9,39 @@ from dataclasses import replace
 import numpy as np
 
 from ...expression.derivatives import partial_derivatives
+from ...expression.graph import nodes_of
 from ...linalg.arrays import Array
-from ...problem.value import parameter
+from ...problem.value import Problem, derivative, parameter
 from ..summary import DECISIVE
 from ..terms.processes import deviations
 from .bases import bases_of, features, places_of
+from .objective import Errors
 from .terms import TermFitter, Trial, size_of
 
 _MIMICKED = 1e-4  # the share of an effect's square that a term leaves, if it can have that effect
 _FAINT = 1e-5  # against the strongest shape that a term can take: one that it cannot
 _TIGHT = 1e-3  # against what the data can tell: what the prior leaves of such an effect
+
+
+class GuardedFitter(TermFitter):
+    """Where a parameter stands on a highest derivative, the overlap is taken out from the start.
+
+    Else s cancels the rest of the equation, the parameter falls to zero, and the least ripple of s
+    then follows the noise.
+    """
+
+    def started(self, problem: Problem, values: Array, errors: Errors) -> Trial | None:
+        if problem.constraints is None and _has_a_free_mass(problem):
+            start = self.descended(problem, values, errors, 0)
+            if start and (held := without_overlap(start, self)[0]) is not start:
+                return held
+        return super().started(problem, values, errors)
+
+
+def _has_a_free_mass(problem: Problem) -> bool:
+    tops = [derivative(index, len(state.starts)) for index, state in enumerate(problem.states)]
+    masses = partial_derivatives([state.residual for state in problem.states], tops)
+    return any(nodes_of(column, "value") for column in masses)
 
 
 def without_overlap(trial: Trial, fitter: TermFitter) -> tuple[Trial, tuple[str, ...]]:

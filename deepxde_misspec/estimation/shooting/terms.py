@@ -194,9 +194,15 @@ class TermFitter:
         problem = with_bases(problem, bases_of(plain))
         return self.settled(problem, values, objective_like(self.like, problem).first_errors())
 
-    def descended(self, problem: Problem, values: Array, errors: Errors) -> Trial | None:
+    def started(self, problem: Problem, values: Array, errors: Errors) -> Trial | None:
+        """The first descent under some new bases."""
+        return self.descended(problem, values, errors)
+
+    def descended(
+        self, problem: Problem, values: Array, errors: Errors, steps: int = _STEPS
+    ) -> Trial | None:
         objective = objective_like(self.like, problem)
-        steps = min(_STEPS, max(self._max_steps - self.steps, 0))
+        steps = min(steps, max(self._max_steps - self.steps, 0))
         z = objective.transform.inverse(values)
         minimum = descend(objective, z, errors, ROUGH, steps, _ENOUGH, self.on_step)
         self.steps += minimum.steps if minimum else 0
@@ -206,7 +212,8 @@ class TermFitter:
         self, problem: Problem, values: Array, errors: Errors, rounds: int = _ROUNDS
     ) -> Trial | None:
         """Descend and tune the priors in turn. A box follows the range of its inputs."""
-        trial = self.descended(problem, values, errors)
+        trial = self.started(problem, values, errors)
+        problem = trial.problem if trial else problem
         for number in range(min(rounds, _MIXED_ROUNDS if len(problem.varying) else rounds) - 1):
             if trial is None or out_of_time():
                 break
