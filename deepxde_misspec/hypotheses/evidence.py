@@ -29,7 +29,7 @@ _LARGE = 0.5  # of the data's spread: a misfit that is as large as the signal
 _BEHIND = 8.0  # nats under independent errors, from which a scale is not weighed further
 _TAIL = 2.5  # in the logarithm of a parameter
 _FAR = 3.0  # times its size, from which a parameter is in that tail
-_TUNINGS = 4
+_TUNINGS = 4  # rounds of tuning a term's prior again
 _CONVICTED = 0.01  # the p-value of the test of pure error, below which no correlation acquits
 
 
@@ -224,7 +224,7 @@ def pure_error_test(trial: Trial) -> float:
 
 def _unknowns(trial: Trial) -> float:
     """The weights of a basis count as far as the data determine them."""
-    has_basis = trial.objective.least_freedom
+    has_basis = trial.objective.has_basis
     return trial.objective.determined(trial.minimum.freedom) if has_basis else len(trial.values)
 
 

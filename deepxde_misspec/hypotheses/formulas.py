@@ -34,16 +34,17 @@ def add_free_term(search: Search, fit: ShootingFit) -> None:
         shape = " and ".join(["{}"] * len(used)) or "no state"
         step = Step("term", "free", (f"A term in {shape} is missing, of no simple form", *used))
     pieces = sum(piece.count > 0 for term in terms if term.basis for piece in term.basis.pieces)
-    waves = fit.objective.determined(fit.minimum.freedom) - len(fit.problem.free_places)
+    trial = Trial.of(fit)
+    waves = _waves(trial)
     waves -= _waves(search.candidates[0].weighed.trial) if terms != [*fit.problem.terms] else 0.0
     waves -= mixing.leverages.sum() if (mixing := fit.minimum.squares.mixing) else 0.0
     prior = np.log(FREE / len(fit.problem.states)) - pieces - max(waves - _SMOOTH, 0)
-    search.add((step,), prior, Trial.of(fit))
+    search.add((step,), prior, trial)
 
 
-def _waves(written: Trial) -> float:
-    """The effective unknowns of the terms that the equations call."""
-    return written.objective.determined(written.minimum.freedom) - len(written.problem.free_places)
+def _waves(trial: Trial) -> float:
+    """The effective unknowns of a fit, without its parameters."""
+    return trial.objective.determined(trial.minimum.freedom) - len(trial.problem.free_places)
 
 
 def add_laws(search: Search, laws: Laws) -> None:

@@ -145,9 +145,7 @@ def excess_of(trials: Sequence[Trial]) -> float:
     It tempers the likelihood, as in quasi-likelihood. Else each edit would gain by fitting noise.
     A free term does fit it, and so has no say.
     """
-    best = min(
-        [trial for trial in trials if not trial.objective.least_freedom] or trials, key=_squares
-    )
+    best = min([trial for trial in trials if not trial.objective.has_basis] or trials, key=_squares)
     if not beyond_noise(best.objective, best.minimum).any():
         return 1.0
     return max(_squares(best) / max(len(best.objective.measured) - len(best.values), 1), 1.0)

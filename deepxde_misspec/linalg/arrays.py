@@ -24,5 +24,5 @@ def extent(columns: Array, about_zero: bool = False) -> tuple[Array, Array]:
 
 
 def log_sum(logs: Sequence[float]) -> float:
-    """The logarithm of the sum of a few exponentials. SciPy's takes fifty times as long."""
+    """The logarithm of the sum of a few exponentials."""
     return float(np.logaddexp.reduce(logs))

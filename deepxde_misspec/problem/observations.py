@@ -172,8 +172,8 @@ def is_windowed(condition: Condition) -> bool:
 class SourceObservations(_Measurements):
     """Measurements of the source f: the corrected residual at these points equals these values.
 
-    Write the equation without f. It is then enforced at these points alone, and not at
-    collocation points, where f is not known.
+    Write the equation without f. The integrator learns f as a function of time. Collocation
+    enforces the equation at these points alone, since f is not known elsewhere.
 
     Parameters
     ----------

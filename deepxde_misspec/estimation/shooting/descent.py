@@ -179,7 +179,7 @@ def _moved(objective: Objective, point: Point, step: Array) -> Array:
 
     A basis can do what a parameter does, and the valley of their sum would be curved in z.
     """
-    if not objective.least_freedom:
+    if not objective.has_basis:
         return point.z + step
     transform, values = objective.transform, point.values
     least, most = (_TO_BOUND * (end - values) for end in (transform.lower, transform.upper))

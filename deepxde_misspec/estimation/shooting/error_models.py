@@ -152,7 +152,7 @@ class _Scan:
         known = self._found.setdefault(errors.family, {})
         if nearest := sorted(known, key=lambda other: abs(other - place))[:2]:
             one, other = nearest[0], nearest[-1]
-            share = np.clip((place - one) / (other - one or np.inf), -1, 1) if one != place else 0
+            share = np.clip((place - one) / (other - one or np.inf), -1, 1)
             errors = replace(errors, levels=known[one] * (known[other] / known[one]) ** share)
         found = linearised(self.objective, point, errors, rough=self._rough)
         if np.isfinite(found.cost):

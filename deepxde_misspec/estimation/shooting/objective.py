@@ -115,7 +115,8 @@ class Objective:
             if sensor.likelihood is not NORMAL and self.counts[index]
         ]
         self.is_normal = not self._unusual
-        self.least_freedom = LEAST_SPARE * any(term.basis for term in problem.terms)
+        self.has_basis = any(term.basis for term in problem.terms)
+        self.least_freedom = LEAST_SPARE * self.has_basis
         self.prior_centre: Array | float = 0.0  # of z, under a user's prior
         self._constant = float(np.log(self.given).sum()) + sum(
             likelihood.constant(self.measured[rows]) for _, likelihood, rows in self._unusual

@@ -28,7 +28,8 @@ _LEAST_STEP = 0.3  # in standard deviations of the Gaussian approximation
 _BATCH = 50  # transitions
 _DIVERGED = 1000.0  # nats of energy
 _JUMPS, _REACHES = 4, (1.0, 3.0)  # in a transition; a ridge may be longer than Laplace's draws say
-_PILOT, _EACH, _MOST_PILOT = 2000, 200, 20_000  # draws of Laplace's: at least, for each unknown
+# Laplace's draws for the pilot: the least, how many for each unknown, and where that rule ends.
+_PILOT, _EACH, _MOST_PILOT = 2000, 200, 20_000
 
 
 @dataclass(frozen=True)
@@ -56,10 +57,10 @@ class Chains:
     def __init__(self, fit: ShootingFit, settings: Settings) -> None:
         self.fit, self.settings, self.density = fit, settings, Density(fit)
         count = len(fit.point.z)
-        draws = max(min(_EACH * count, _MOST_PILOT), _PILOT, 20 * count)
-        self.pilot = laplace_draws(
-            fit, max(_PILOT, 20 * count) if len(fit.problem.varying) else draws, settings.seed
-        )
+        draws = max(_PILOT, 20 * count)
+        if not len(fit.problem.varying):
+            draws = max(draws, min(_EACH * count, _MOST_PILOT))
+        self.pilot = laplace_draws(fit, draws, settings.seed)
         z = self.density.transform.inverse(self.pilot.values)
         self.mean = z.mean(axis=0)
         self.root = np.linalg.qr((z - self.mean) / np.sqrt(len(z))).R.T
