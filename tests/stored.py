@@ -63,7 +63,7 @@ def outputs(result):
         found |= {"f": result.predict_source(GRID), "g": result.function("g")(GRID), **result.noise}
         found = {name: samples.draws for name, samples in found.items()}
     else:
-        found["g"] = result._joint.functions[0](tf.constant(GRID)).numpy()
+        found["g"] = result._script.functions[0](tf.constant(GRID)).numpy()
     assert all(np.isfinite(own).all() for own in found.values())  # NaN would pass as equal to NaN
     return found
 

@@ -1,4 +1,4 @@
-"""Build the joint network of a problem, and refuse one that cannot be trained."""
+"""Build the script of a problem, and refuse one that cannot be trained."""
 
 import itertools
 from collections import Counter
@@ -13,15 +13,18 @@ import tensorflow as tf
 from .._backend import dde
 from .._messages import warn
 from .._types import Condition, Net, PDEData
+from ..discretization.collocation.refusal import box_of
 from ..expression.graph import is_opaque
 from ..linalg.arrays import Array, extent
 from ..problem.discrepancy import (
-    Correction,
     Discrepancy,
     coordinate_inputs,
     input_columns,
+    origin_of,
     targets_of,
 )
+from ..problem.forms import Correction
+from ..problem.formulation import SOLUTION
 from ..problem.geometry import plane_cross_products
 from ..problem.names import require_count
 from ..problem.observations import SourceObservations, measures_operator
@@ -30,11 +33,12 @@ from ..problem.perceptron import Perceptron
 from ..problem.unknowns import USES, Function, Parameter
 from ..warnings import SetupWarning
 from .candidates import candidate_inputs
-from .joint import SOLUTION, Joint, is_untransformed
+from .formulate import domain_of
 from .jumps import compared_variables, differentiates_a_step
 from .reader import Markers
 from .readings import Readings
-from .spline import Spline, box_of, standing_for
+from .script import Script, is_untransformed
+from .spline import Spline, standing_for
 from .tracing import require_substitution, trace
 
 NO_OBSERVATIONS = (
@@ -44,13 +48,15 @@ NO_OBSERVATIONS = (
 _MORE_OUTPUTS = 12  # that are tried for an equation which fails on its Spline
 
 
-def assemble(data: PDEData, net: Net) -> Joint:
+def assemble(data: PDEData, net: Net) -> Script:
     """Trace the problem once, to learn its sizes and its unknowns and to check its shapes."""
     require_substitution()
-    joint = (
-        _with_points(Joint(data, net, 0, 0)) if isinstance(net, Spline) else Joint(data, net, 0, 0)
+    script = (
+        _with_points(Script(data, net, 0, 0))
+        if isinstance(net, Spline)
+        else Script(data, net, 0, 0)
     )
-    points = joint.data.train_x
+    points = script.data.train_x
     _require_points(points)
     _check_variables(data.unknowns)
     outputs = build(net, points[:2], "`net`")
@@ -64,7 +70,7 @@ def assemble(data: PDEData, net: Net) -> Joint:
     results: list[tf.Tensor] = []
 
     def probe() -> None:
-        nonlocal joint
+        nonlocal script
         uses.clear()  # TensorFlow traces again if the first trace made variables
         call = net if isinstance(net, Spline) else net.call
 
@@ -73,26 +79,26 @@ def assemble(data: PDEData, net: Net) -> Joint:
             return call(inputs, **options)
 
         with (
-            joint.at(points, joint.auxiliary(points)) as (x, y),
+            script.at(points, script.auxiliary(points)) as (x, y),
             Markers(x).derivatives(),
             nullcontext() if call is net else standing_for(net, watched),
         ):
-            results[:] = _written(joint, x, y)
+            results[:] = _written(script, x, y)
             equations = len(results)
-            joint = replace(joint, equation_count=equations, component_count=y.shape[1])
-            joint = replace(joint, differentiates_step=differentiates_a_step(x))
-            _check_indices(joint)
+            script = replace(script, equation_count=equations, component_count=y.shape[1])
+            script = replace(script, differentiates_step=differentiates_a_step(x))
+            _check_indices(script)
             in_equation = {unknown.name for unknown, _ in uses}
-            for index, rows in enumerate(joint.condition_rows()):
+            for index, rows in enumerate(script.condition_rows()):
                 if not isinstance(data.bcs[index], SourceObservations) and rows.stop > rows.start:
-                    results.append(joint.condition(index, points, x, y, rows))
-            joint = replace(
-                joint, outside_equation=frozenset(u.name for u, _ in uses) - in_equation
+                    results.append(script.condition(index, points, x, y, rows))
+            script = replace(
+                script, outside_equation=frozenset(u.name for u, _ in uses) - in_equation
             )
             names[:] = [
                 tuple(
                     input_columns(
-                        d.inputs or coordinate_inputs(joint.coordinates), x, joint.caller(x, y)
+                        d.inputs or coordinate_inputs(script.coordinates), x, script.caller(x, y)
                     )
                 )
                 for d in data.discrepancies
@@ -104,25 +110,25 @@ def assemble(data: PDEData, net: Net) -> Joint:
         compared = compared_variables(graph.concrete.graph, results)
     except (ValueError, IndexError):
         if isinstance(net, Spline) and is_untransformed(net) and not data.outputs:
-            count = _outputs_of_system(joint)
+            count = _outputs_of_system(script)
             _require_outputs(net, count, f"the system has {count} equations")
         raise
     finally:
         USES.reset(token)
     corrections = tuple(
-        _correction(joint, discrepancy, inputs, "s" if len(names) == 1 else f"s{index}")
+        _correction(script, discrepancy, inputs, "s" if len(names) == 1 else f"s{index}")
         for index, (discrepancy, inputs) in enumerate(zip(data.discrepancies, names))
     )
     used = [unknown for unknown, _ in uses]
     _require_used(data.unknowns, used)
-    joint = replace(
-        joint.with_corrections(corrections),
-        whole_batch=_whole_batch(joint),
+    script = replace(
+        script.with_corrections(corrections),
+        whole_batch=_whole_batch(script),
         compared=compared,
         calls_net=bool(elsewhere),
         data=data,
     )
-    return with_unknowns(joint, [*data.unknowns, *used])
+    return with_unknowns(script, [*data.unknowns, *used])
 
 
 def _require_points(points: Array) -> None:
@@ -156,16 +162,16 @@ def _require_outputs(spline: Spline, count: int, reason: str, otherwise: str = "
         )
 
 
-def _outputs_of_system(joint: Joint) -> int:
+def _outputs_of_system(script: Script) -> int:
     """The fewest outputs, from the Spline's own up, for which the equation gives as many residuals.
 
     An equation that takes a column which is not there fails in many ways, and none says how many
     it needs. If no number will do, this is the Spline's own.
     """
-    points = joint.data.train_x
+    points = script.data.train_x
 
     def is_square(count: int) -> bool:
-        wider, residuals = replace(joint, net=Spline(count)), list[tf.Tensor]()
+        wider, residuals = replace(script, net=Spline(count)), list[tf.Tensor]()
 
         def traced() -> None:
             with wider.at(points, wider.auxiliary(points)) as (x, y), Markers(x).derivatives():
@@ -175,46 +181,47 @@ def _outputs_of_system(joint: Joint) -> int:
             trace(traced)
         return len(residuals) == count
 
-    net_outputs = joint.net.outputs
+    net_outputs = script.net.outputs
     return next(filter(is_square, range(net_outputs, net_outputs + _MORE_OUTPUTS + 1)), net_outputs)
 
 
-def _with_points(joint: Joint) -> Joint:
+def _with_points(script: Script) -> Script:
     """The problem with some points for every condition, which a `Spline`'s user need not give."""
-    data = joint.data
+    data = script.data
     grid = np.array(
-        list(itertools.product(*np.linspace(*box_of(data.geom), 6).T)), data.train_x.dtype
+        list(itertools.product(*np.linspace(*box_of(domain_of(data.geom)), 6).T)),
+        data.train_x.dtype,
     )
     ends = (grid == grid.min(axis=0)) | (grid == grid.max(axis=0))
     grid = grid[ends.sum(axis=1) <= 1]  # a corner has no normal
-    placed = [data.train_x[rows] for rows in joint.condition_rows()]
+    placed = [data.train_x[rows] for rows in script.condition_rows()]
     placed = [x if len(x) else bc.collocation_points(grid) for x, bc in zip(placed, data.bcs)]
-    return joint.at_points(
+    return script.at_points(
         np.vstack([*placed, data.train_x[sum(data.num_bcs) :], grid]), map(len, placed)
     )
 
 
-def _whole_batch(joint: Joint) -> frozenset[int]:
+def _whole_batch(script: Script) -> frozenset[int]:
     """The conditions that give other errors on their own points than among all, as in `train`."""
     pointwise = (dde.icbc.PointSetBC, dde.icbc.IC, dde.icbc.DirichletBC, dde.icbc.NeumannBC)
     pointwise += (dde.icbc.RobinBC, dde.icbc.PeriodicBC)  # type: ignore[assignment]
-    points, found = joint.data.train_x, set()
+    points, found = script.data.train_x, set()
     middle, half = extent(points)
-    wave = Spline(joint.component_count)
+    wave = Spline(script.component_count)
     wave.apply_output_transform(
         lambda x, y: 0 * y + 0.5 + 0.3 * tf.sin(tf.reduce_sum((x - middle) / half, 1, True) + 0.4)
     )
-    readings, joint = Readings(joint), replace(joint, net=wave)
+    readings, script = Readings(script), replace(script, net=wave)
 
     def error(index: int, batch: Array, rows: slice) -> Array:
         def traced() -> tf.Tensor:
-            with joint.at(batch, joint.auxiliary(batch)) as (x, y):
-                return joint.condition(index, batch, x, y, rows)
+            with script.at(batch, script.auxiliary(batch)) as (x, y):
+                return script.condition(index, batch, x, y, rows)
 
         return trace(traced)().numpy()
 
-    for index, rows in enumerate(joint.condition_rows()):
-        condition = joint.data.bcs[index]
+    for index, rows in enumerate(script.condition_rows()):
+        condition = script.data.bcs[index]
         plain = isinstance(condition, pointwise) and not measures_operator(condition)
         if (
             rows.stop > rows.start
@@ -237,7 +244,7 @@ def _reads_as_pointwise(readings: Readings, condition: Condition, rows: slice) -
         return not is_opaque(readings.column(condition.operator).nodes)
     if type(condition) not in (dde.icbc.OperatorBC, dde.icbc.PointSetOperatorBC):
         return False
-    points = readings.joint.data.train_x
+    points = readings.script.data.train_x
     among, alone = (
         readings.fresh(lambda x, y, at=at: [condition.func(x, y, at)]).nodes  # type: ignore[misc]
         for at in (points, points[rows])
@@ -245,21 +252,21 @@ def _reads_as_pointwise(readings: Readings, condition: Condition, rows: slice) -
     return among == alone and not is_opaque(among)
 
 
-def with_unknowns(joint: Joint, unknowns: list[Any]) -> Joint:
-    """`joint`, learning these unknowns too. A plain variable is named by its position."""
+def with_unknowns(script: Script, unknowns: list[Any]) -> Script:
+    """`script`, learning these unknowns too. A plain variable is named by its position."""
     _check_variables(unknowns)
-    everything = [*joint.parameters.values(), *joint.functions, *unknowns]
+    everything = [*script.parameters.values(), *script.functions, *unknowns]
     distinct = list({id(unknown): unknown for unknown in everything}.values())
     functions = tuple(u for u in distinct if isinstance(u, Function))
     constants = [u for u in distinct if not isinstance(u, Function)]
     names = [_name(constant, position) for position, constant in enumerate(constants)]
     taken = Counter(
-        [SOLUTION, *names, *(f.name for f in functions), *(c.name for c in joint.corrections)]
+        [SOLUTION, *names, *(f.name for f in functions), *(c.name for c in script.corrections)]
     )
     if (name := taken.most_common(1)[0][0]) and taken[name] > 1:
         raise ValueError(f"Two unknowns or discrepancies have the name {name!r}; rename one.")
-    given = [*(joint.data.coordinates or ()), *(joint.data.outputs or ())]
-    given += (joint.signal and joint.signal.names) or ()
+    given = [*(script.data.coordinates or ()), *(script.data.outputs or ())]
+    given += (script.signal and script.signal.names) or ()
     if clash := [
         n for n in given if given.count(n) > 1 or n in names or n in (f.name for f in functions)
     ]:
@@ -267,13 +274,13 @@ def with_unknowns(joint: Joint, unknowns: list[Any]) -> Joint:
             f"The name {clash[0]!r} stands twice among the `coordinates`, the `outputs`, the "
             "Signal's `names` and the unknowns; rename one."
         )
-    return replace(joint, functions=functions, parameters=dict(zip(names, constants)))
+    return replace(script, functions=functions, parameters=dict(zip(names, constants)))
 
 
-def is_observed(joint: Joint) -> bool:
+def is_observed(script: Script) -> bool:
     """Whether the problem has anything to learn a correction from, if it needs to."""
-    data = joint.data
-    if not joint.corrections or any(map(is_measured, data.bcs)):
+    data = script.data
+    if not script.corrections or any(map(is_measured, data.bcs)):
         return True
     # Older scripts state measurements as conditions at anchors inside the domain.
     points = data.train_x[: sum(data.num_bcs)]
@@ -284,12 +291,12 @@ def is_observed(joint: Joint) -> bool:
     return not on_edge.all()
 
 
-def check_observations(joint: Joint) -> None:
+def check_observations(script: Script) -> None:
     """Refuse a problem with unknowns and no conditions; warn of points that go unused."""
-    data = joint.data
-    if not data.bcs and (joint.corrections or joint.functions or joint.parameters):
+    data = script.data
+    if not data.bcs and (script.corrections or script.functions or script.parameters):
         raise ValueError(NO_OBSERVATIONS)
-    if data.num_domain and len(sourced_equations(data)) == joint.equation_count:
+    if data.num_domain and len(sourced_equations(data)) == script.equation_count:
         warn(
             "The `num_domain` collocation points are not used: an equation with "
             "SourceObservations is enforced only where its source is measured. Leave them out.",
@@ -313,9 +320,9 @@ def _name(constant: Any, position: int) -> str:
     return f"variable_{position}" if name == "Variable" else name
 
 
-def _written(joint: Joint, x: tf.Tensor, y: tf.Tensor) -> list[tf.Tensor]:
+def _written(script: Script, x: tf.Tensor, y: tf.Tensor) -> list[tf.Tensor]:
     try:
-        return joint.written(x, y)
+        return script.written(x, y)
     except TypeError as error:
         if "float32" in str(error) and "float64" in str(error):
             raise TypeError(
@@ -359,40 +366,42 @@ def build(net: Net, inputs: Any, what: str) -> int:
     return shapes[-1][-1]
 
 
-def _check_indices(joint: Joint) -> None:
-    if max(joint.forced_equations, default=0) >= joint.equation_count:
+def _check_indices(script: Script) -> None:
+    if max(script.forced_equations, default=0) >= script.equation_count:
         raise ValueError(
-            f"`process_noise` is {list(joint.forced_equations)}, out of range: the equation "
-            f"returns {joint.equation_count} residual(s). Count them from 0."
+            f"`process_noise` is {list(script.forced_equations)}, out of range: the equation "
+            f"returns {script.equation_count} residual(s). Count them from 0."
         )
-    for index, condition in enumerate(joint.data.bcs):
+    for index, condition in enumerate(script.data.bcs):
         name = condition_name(index, condition)
         if isinstance(condition, SourceObservations):
-            if condition.equation >= joint.equation_count:
+            if condition.equation >= script.equation_count:
                 raise ValueError(
                     f"`equation` of {name} is {condition.equation}, out of range: the equation "
-                    f"returns {joint.equation_count} residual(s). Count them from 0."
+                    f"returns {script.equation_count} residual(s). Count them from 0."
                 )
-        elif not 0 <= getattr(condition, "component", 0) < joint.component_count:
+        elif not 0 <= getattr(condition, "component", 0) < script.component_count:
             raise ValueError(
                 f"`component` of {name} is {condition.component}, out of range: the net has "
-                f"{joint.component_count} output(s). Count them from 0."
+                f"{script.component_count} output(s). Count them from 0."
             )
         if is_measured(condition):
             _require_float(name, condition.values.dtype.name)
 
 
-def _correction(joint: Joint, spec: Discrepancy, inputs: tuple[str, ...], name: str) -> Correction:
+def _correction(
+    script: Script, spec: Discrepancy, inputs: tuple[str, ...], name: str
+) -> Correction:
     name = spec.name or name
-    targets = targets_of(spec, joint.equation_count, joint.data.bcs)
+    targets = targets_of(spec, script.equation_count, script.data.bcs)
     if targets[0][0] == "condition" and isinstance(
-        joint.data.bcs[targets[0][1]], SourceObservations
+        script.data.bcs[targets[0][1]], SourceObservations
     ):
         raise ValueError("`condition` names SourceObservations; correct their equation instead.")
     net, count = spec.net, 1 if spec.factors else len(targets)
-    columns = spec.inputs or coordinate_inputs(joint.coordinates)
+    columns = spec.inputs or coordinate_inputs(script.coordinates)
     if spec.auto:
-        columns, inputs = candidate_inputs(joint)
+        columns, inputs = candidate_inputs(script)
     if net is None:
         net = Perceptron(name, len(inputs), spec.hidden, count)
     else:
@@ -411,7 +420,7 @@ def _correction(joint: Joint, spec: Discrepancy, inputs: tuple[str, ...], name: 
         spec.inputs is None and not spec.auto,
         spec.penalty,
         orthogonal=spec.orthogonal,
-        origin=None if spec is EVERY_EQUATION else spec,
+        origin=None if spec is EVERY_EQUATION else origin_of(spec),
         factors=spec.factors,
         auto=spec.auto,
     )

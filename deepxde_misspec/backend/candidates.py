@@ -11,13 +11,14 @@ from .._types import Tensor
 from ..expression.derivatives import total_derivative
 from ..expression.graph import Node, nodes_of, rewritten
 from ..problem.arguments import needs_input
-from ..problem.discrepancy import Inputs, input_columns
+from ..problem.discrepancy import input_columns
+from ..problem.forms import Inputs
 from ..problem.names import derivative_name
-from .joint import Joint
 from .readings import Readings
+from .script import Script
 
 
-def highest_orders(joint: Joint) -> np.ndarray:
+def highest_orders(script: Script) -> np.ndarray:
     """Of each output along each axis, in the equation as written."""
 
     def carried_out(node: Node, args: list[Node]) -> Node | None:
@@ -25,23 +26,23 @@ def highest_orders(joint: Joint) -> np.ndarray:
             return Node("opaque", args, ("function", node.data))
         return total_derivative(args[0], node.data) if node.op == "derivative" else None
 
-    orders = np.zeros((joint.component_count, joint.data.geom.dim), int)
-    for node in nodes_of(rewritten(Readings(joint).equation().nodes, carried_out), "jet"):
+    orders = np.zeros((script.component_count, script.data.geom.dim), int)
+    for node in nodes_of(rewritten(Readings(script).equation().nodes, carried_out), "jet"):
         component, counts = node.data
         orders[component] = np.maximum(orders[component], counts)
     return orders
 
 
-def candidate_inputs(joint: Joint, *more: Inputs) -> tuple[Inputs, tuple[str, ...]]:
+def candidate_inputs(script: Script, *more: Inputs) -> tuple[Inputs, tuple[str, ...]]:
     """The states, their lower derivatives and the signals, with the names. `more` are added."""
     wanted = {
-        derivative_name(name, joint.coordinates, tuple(order * unit)): (component, axis, order)
-        for component, (name, highest) in enumerate(zip(joint.outputs, highest_orders(joint)))
+        derivative_name(name, script.coordinates, tuple(order * unit)): (component, axis, order)
+        for component, (name, highest) in enumerate(zip(script.outputs, highest_orders(script)))
         for axis, unit in enumerate(np.eye(len(highest), dtype=int))
         for order in range(axis > 0, max(highest[axis], 1))
     }
-    readings = Readings(joint)
-    signals = joint.input_names(readings.inputs) if joint.signal else ()
+    readings = Readings(script)
+    signals = script.input_names(readings.inputs) if script.signal else ()
 
     def columns(
         x: Tensor, y: Tensor, call: Callable[..., Any], logged: Tensor = None

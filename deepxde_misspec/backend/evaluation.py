@@ -5,29 +5,24 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import tensorflow as tf
 
+from ..discretization.code import SOLUTION_VALUES, Quantity
 from ..expression.graph import is_opaque
 from ..linalg.arrays import Array
 from ..problem.discrepancy import as_column, input_columns
 from ..problem.unknowns import USES
-from .joint import output_transform
 from .layout import Layout
 from .readings import Readings
+from .script import output_transform
 from .spline import Jets
 from .tracing import Graph, differentiated, trace
 
 _KEPT = 16  # graphs
 CHUNK = 2**20  # numbers that go into, or come out of, one call
-
-# A tuple: the name of a method below that builds the quantity, and that method's arguments.
-Quantity = tuple[Any, ...]
-SOLUTION_VALUES: Quantity = ("solution",)
-DISCREPANCY: Quantity = ("discrepancy",)
-SOURCE: Quantity = ("source",)
 
 
 @dataclass(frozen=True)
@@ -37,22 +32,20 @@ class _Traced:
 
 
 class Evaluator:
-    """Traces each quantity once, for any number of points and of vectors."""
+    """A `Predictor` that traces each quantity once, by the method that has its name."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.joint = layout, layout.joint
+        self.layout, self.script = layout, layout.script
         self._graphs: dict[Any, Any] = {}
 
         self._row_size: int | None = layout.size
 
     def __call__(self, quantity: Quantity, values: Array, x: Array) -> Array:
-        """The quantity at the points x for one vector of values, shape (points, columns)."""
         return next(self.chunks(quantity, lambda _: values[None], 1, x))[1][0]
 
     def chunks(
         self, quantity: Quantity, values: Callable[[slice], Array], count: int, x: Array
     ) -> Iterator[tuple[slice, Array]]:
-        """The quantity for `count` vectors, a few at a time. `values` makes them on demand."""
         inputs = self._inputs(quantity, x)
         traced = self._graph(quantity, inputs)
         packed, width = self._packer(traced, x)
@@ -65,13 +58,12 @@ class Evaluator:
             )
 
     def as_returned(self, operator: Callable[..., Any], values: Array, x: Array) -> Any:
-        """An operator's result with its own structure, shape and type, as DeepXDE gives it."""
         inputs, levels = self._inputs(("operator",), x), []
 
         def applied(row: tf.Tensor) -> Any:
-            with self._bound(row, inputs[0]) as used, self.joint.at(*inputs) as (points, y):
+            with self._bound(row, inputs[0]) as used, self.script.at(*inputs) as (points, y):
                 levels.append(used)
-                return self.joint.apply(operator, points, y)
+                return self.script.apply(operator, points, y)
 
         graph = trace(applied, tf.TensorSpec([self._row_size], tf.float64))
         packed = self._packer(_Traced(graph, len(levels[-1]) - 1), x)[0]
@@ -84,10 +76,10 @@ class Evaluator:
         # A plain solution can be continued beyond a logged input.
         plain = (
             quantity == SOLUTION_VALUES
-            and self.joint.signal
-            and not output_transform(self.joint.net)
+            and self.script.signal
+            and not output_transform(self.script.net)
         )
-        auxiliary = None if quantity[0] == "term" or plain else self.joint.auxiliary(x)
+        auxiliary = None if quantity[0] == "term" or plain else self.script.auxiliary(x)
         return [tf.constant(array) for array in (x, auxiliary) if array is not None]
 
     def _packer(self, traced: _Traced, x: Array) -> tuple[Callable[[Array], Array], int]:
@@ -106,19 +98,17 @@ class Evaluator:
         )
 
     def inputs_of(self, name: str) -> Quantity:
-        """The quantity that holds the inputs of one discrepancy or Function."""
-        for correction in self.joint.corrections:
+        for correction in self.script.corrections:
             if correction.name == name:
                 return ("columns", correction.inputs)
-        return ("arguments", next(f for f in self.joint.functions if f.name == name))
+        return ("arguments", name)
 
     def names_of(self, inputs: Any, x: Array) -> tuple[str, ...]:
-        """The names of the columns that an `inputs` function gives."""
         names: list[str] = []
 
         def probe() -> None:
-            with self.joint.at(x, self.joint.auxiliary(x)) as (points, y):
-                names[:] = input_columns(inputs, points, self.joint.caller(points, y))
+            with self.script.at(x, self.script.auxiliary(x)) as (points, y):
+                names[:] = input_columns(inputs, points, self.script.caller(points, y))
 
         trace(probe)
         return tuple(names)
@@ -126,8 +116,8 @@ class Evaluator:
     def _graph(self, quantity: Quantity, inputs: list[tf.Tensor]) -> Any:
         name: Any = quantity
         if quantity[0] == "operator":  # between two calls a script may change what it closes over
-            columns = partial(self.joint.columns_of, quantity[1])
-            nodes = Readings(self.joint).fresh(columns).nodes
+            columns = partial(self.script.columns_of, quantity[1])
+            nodes = Readings(self.script).fresh(columns).nodes
             name = object() if is_opaque(nodes) else ("operator", *nodes)
         for key in (name, (name, len(inputs[0]))):
             if key in self._graphs:
@@ -150,7 +140,7 @@ class Evaluator:
                 levels.append(used)
                 if name == "term":
                     return self._term(tensors[0], *arguments)
-                with self.joint.at(*tensors) as (x, y):
+                with self.script.at(*tensors) as (x, y):
                     return getattr(self, f"_{name}")(x, y, *arguments)
 
         specs = [tf.TensorSpec([points, *tensor.shape[1:]], tensor.dtype) for tensor in inputs]
@@ -174,34 +164,38 @@ class Evaluator:
         return tf.concat([getattr(self, f"_{q[0]}")(x, y, *q[1:]) for q in quantities], axis=1)
 
     def _discrepancy(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
-        if not self.joint.corrections:
+        if not self.script.corrections:
             raise ValueError("The model has no discrepancy: it was built with discrepancy=None.")
-        s = self.joint.discrepancies(x, y)
-        return tf.concat([s[target] for target in self.joint.targets], axis=1)
+        s = self.script.discrepancies(x, y)
+        return tf.concat([s[target] for target in self.script.targets], axis=1)
 
     def _source(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
-        return tf.concat(self.joint.equations(x, y), axis=1)
+        return tf.concat(self.script.equations(x, y), axis=1)
 
     def _differentiated(self, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
         """All that the equation takes derivatives of."""
-        self.joint.written(x, y)
+        self.script.written(x, y)
         return tf.concat([tf.reshape(ys, (tf.shape(x)[0], -1)) for ys in differentiated()], axis=1)
 
     def _operator(self, x: tf.Tensor, y: tf.Tensor, operator: Callable[..., Any]) -> tf.Tensor:
-        return tf.concat(self.joint.columns_of(operator, x, y), axis=1)
+        return tf.concat(self.script.columns_of(operator, x, y), axis=1)
+
+    def _measured(self, x: tf.Tensor, y: tf.Tensor, index: int) -> tf.Tensor:
+        return self._operator(x, y, self.script.data.bcs[index].operator)
 
     def _columns(self, x: tf.Tensor, y: tf.Tensor, inputs: Any) -> tf.Tensor:
-        return tf.concat(list(input_columns(inputs, x, self.joint.caller(x, y)).values()), axis=1)
+        return tf.concat(list(input_columns(inputs, x, self.script.caller(x, y)).values()), axis=1)
 
     def _replaced(self, x: tf.Tensor, y: tf.Tensor, term: Any) -> tf.Tensor:
-        return as_column("`replace`", self.joint.caller(x, y)(term), x)
+        return as_column("`replace`", self.script.caller(x, y)(term), x)
 
-    def _arguments(self, x: tf.Tensor, y: tf.Tensor, function: Callable[..., Any]) -> tf.Tensor:
+    def _arguments(self, x: tf.Tensor, y: tf.Tensor, name: str) -> tf.Tensor:
         """What the equation first hands to a Function."""
+        function = next(f for f in self.script.functions if f.name == name)
         uses: list[tuple[Any, Any]] = []
         token = USES.set(uses)
         try:
-            self.joint.written(x, y)
+            self.script.written(x, y)
         finally:
             USES.reset(token)
         for unknown, inputs in uses:
@@ -211,16 +205,16 @@ class Evaluator:
 
     def _output(self, x: tf.Tensor, y: tf.Tensor, name: str) -> tf.Tensor:
         """One discrepancy or Function, at the inputs that the solution gives it."""
-        for correction in self.joint.corrections:
+        for correction in self.script.corrections:
             if correction.name == name:
-                return correction(x, self.joint.caller(x, y))
-        function = next(f for f in self.joint.functions if f.name == name)
-        return function(self._arguments(x, y, function))
+                return self.script.added_by(correction, x, y)
+        function = next(f for f in self.script.functions if f.name == name)
+        return function(self._arguments(x, y, name))
 
     def _term(self, inputs: tf.Tensor, name: str) -> tf.Tensor:
         """One discrepancy or Function, at inputs that are given directly."""
-        functions = {function.name: function for function in self.joint.functions}
-        return functions.get(name, self.joint.terms[name])(inputs)
+        functions = {function.name: function for function in self.script.functions}
+        return functions.get(name, self.script.terms[name])(inputs)
 
 
 class JetEvaluator(Evaluator):
@@ -231,7 +225,7 @@ class JetEvaluator(Evaluator):
         self._row_size = None
         self.jets: Any = None
 
-    def on(self, jets: Callable[[Array, int], Any]) -> "JetEvaluator":
+    def on(self, jets: Callable[[Array, int], Any]) -> Self:
         """The same traces on one mesh, where `jets(x, order)` maps coefficients to jets."""
         evaluator = copy.copy(self)
         evaluator.jets = jets
@@ -252,6 +246,6 @@ class JetEvaluator(Evaluator):
     def _bound(self, row: tf.Tensor, x: tf.Tensor) -> Iterator[list[Any]]:
         size = self.layout.size
         table = tf.reshape(tf.cast(row[size:], self.layout.dtype), (tf.shape(x)[0], -1))
-        jets = Jets(table, self.joint.net.outputs)
-        with self.layout.bound(tf.ensure_shape(row[:size], [size])), jets.given_to(self.joint.net):
+        jets = Jets(table, self.script.net.outputs)
+        with self.layout.bound(tf.ensure_shape(row[:size], [size])), jets.given_to(self.script.net):
             yield jets.levels

@@ -1,177 +1,112 @@
-"""Every variable of a joint network, laid out in one flat vector."""
+"""Every variable of a script, laid out in one flat vector."""
 
 import copy
-from bisect import bisect
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
 from .._backend import dde
+from ..discretization.layout import Order, Part
 from ..linalg.arrays import Array
+from ..problem.formulation import SOLUTION
 from ..problem.perceptron import Perceptron
 from ..problem.unknowns import network_of
 from .basis import BasisTerm
-from .joint import SOLUTION, Joint, is_untransformed
-from .network.tangent import tangent
+from .formulate import Formulator
+from .readings import Readings
+from .script import Script, is_untransformed
+from .spline import Spline
+from .tangent import tangent
 from .tracing import storage, substituted, trace
 
 
-@dataclass(frozen=True, eq=False)
-class Part:
-    """A dense layer (kernel rows, then the bias as a last row), or any other variable as a row.
-
-    A spline's coefficients are a row that has no variable.
-    """
-
-    owner: str
+class _Held(NamedTuple):
+    part: Part
     variables: tuple[tf.Variable, ...]
-    dense: bool = False
-    first: bool = False
-    last: bool = False
-    span: Any = None  # its slice of the flat vector
-    piece: Any = None  # of a `BasisTerm`, if these are its weights
-    fixed: bool = False  # whether it holds that term's constants, which no fit moves
-
-    @property
-    def biased(self) -> bool:
-        return len(self.variables) == 2
-
-    @cached_property
-    def shape(self) -> tuple[int, int]:
-        if not self.variables:
-            return 1, self.span.stop - self.span.start
-        shape = self.variables[0].shape
-        return (shape[0] + self.biased, shape[1]) if self.dense else (1, shape.num_elements())
-
-    def of(self, flat: Array) -> Array:
-        """This part's entries of a flat vector, as a view in the shape of the part."""
-        return flat[self.span].reshape(self.shape)
 
 
-class Order:
-    """The order of a flat vector: the parts that a fit moves, then those that it holds."""
+class Layout(Order):
+    """The order of a script's variables, and its `problem`. A spline's coefficients are apart."""
 
-    joint: Any  # what is learned, by the names of the parts' owners
-
-    def __init__(self, parts: list[Part], free: int) -> None:
-        ends = np.cumsum([0] + [np.prod(part.shape) for part in parts]).tolist()
-        self.parts = [replace(p, span=slice(*ends[i : i + 2])) for i, p in enumerate(parts)]
-        self.free = self.parts[:free]
-        self.size: int = ends[-1]
-        self.free_size: int = ends[free]
-        # A spline's stand in front.
-        self.coefficients = sum(part.shape[1] for part in parts if not part.variables)
-        self.dtype = dde.config.real(tf)
-        self._ends = ends[1:]
-        vars(self).pop("bounds", None)  # of the layout that this one was copied from
-        self._owned: dict[str, list[Part]] = {}
-        for part in self.parts:
-            self._owned.setdefault(part.owner, []).append(part)
+    def __init__(
+        self, script: Script, only_solution: bool = False, readings: Readings | None = None
+    ) -> None:
+        """With `only_solution`, all else is held. `readings` are those that a spline has kept."""
+        # A copy, so that later resampling of the user's data does not reach it.
+        self.script = script.at_points(script.data.train_x, script.data.num_bcs).with_frozen()
+        widths = {SOLUTION: script.data.geom.dim}
+        widths |= {c.name: len(c.input_names) for c in script.corrections}
+        widths |= {f.name: network_of(f).inputs for f in script.functions if network_of(f)}
+        self.dtype, held = dde.config.real(tf), list[_Held]()
+        for owner, term in script.terms.items():
+            held += _parts_of(owner, term, widths[owner], self.dtype)
+        held += [_row(name, v) for name, v in script.parameter_variables.items()]
+        self.variables = [variable for _, variables in held for variable in variables]
+        if readings is None and isinstance(script.net, Spline):
+            readings = Readings(self.script)
+        owned = [(part.owner, variable) for part, variables in held for variable in variables]
+        self.formulator = Formulator(self.script, widths, owned, readings)
+        self.problem = self.formulator.formulation()
+        parts, pinned = [part for part, _ in held], script.parameters if script.pinned else ()
+        free = [p.owner == SOLUTION or not (only_solution or p.owner in pinned) for p in parts]
+        super().__init__(parts, sum(free), self.problem, self.dtype.as_numpy_dtype, self._read)
+        self._variables = {part: variables for part, (_, variables) in zip(self.parts, held)}
+        self._tangents: dict[str, Array] = {}
 
     @property
     def spec(self) -> tf.TensorSpec:
         """Of the values that a trace takes."""
-        return tf.TensorSpec([self.size - self.coefficients], tf.float64)
+        return tf.TensorSpec([self.size], tf.float64)
 
-    def owned(self, owner: str) -> list[Part]:
-        return self._owned.get(owner, [])
-
-    def part_at(self, index: int) -> Part:
-        """The part that holds one entry of the flat vector."""
-        return self.parts[bisect(self._ends, index)]
-
-    def span(self, owner: str) -> slice:
-        """The entries of one network or parameter."""
-        parts = self.owned(owner)
-        return slice(parts[0].span.start, parts[-1].span.stop) if parts else slice(0, 0)
-
-    @cached_property
-    def bounds(self) -> Array:
-        """The lower and upper bound of each value."""
-        bounds = np.tile([[-np.inf], [np.inf]], self.size)
-        for name, parameter in self.joint.parameters.items():
-            if hasattr(parameter, "lower"):
-                bounds[:, self.span(name)] = [[parameter.lower], [parameter.upper]]
-        return bounds
-
-    def read(self) -> Array:
-        """What the variables hold now."""
-        constrained = [np.ravel(v.numpy()) for part in self.parts for v in part.variables]
-        return np.concatenate([np.zeros(self.coefficients), *constrained], dtype=np.float64)
-
-
-class Layout(Order):
-    """The order of one problem's values. With `only_solution`, all but the solution is held."""
-
-    joint: Joint
-
-    def __init__(self, joint: Joint, only_solution: bool = False) -> None:
-        # A copy, so that later resampling of the user's data does not reach it.
-        self.joint = joint.at_points(joint.data.train_x, joint.data.num_bcs).with_frozen()
-        widths = {SOLUTION: joint.data.geom.dim}
-        widths |= {c.name: len(c.input_names) for c in joint.corrections}
-        widths |= {f.name: network_of(f).inputs for f in joint.functions if network_of(f)}
-        parts: list[Part] = []
-        for owner, term in joint.terms.items():
-            parts += _parts_of(owner, term, widths[owner], dde.config.real(tf))
-        parts += [Part(name, (v,)) for name, v in joint.parameter_variables.items()]
-        constrained = joint.parameters if joint.pinned else ()
-        free = [p.owner == SOLUTION or not (only_solution or p.owner in constrained) for p in parts]
-        super().__init__(parts, sum(free))
-        self.variables = [variable for part in self.parts for variable in part.variables]
-        self.tangents: dict[str, Array] = {}
-
-    def with_coefficients(self, count: int) -> "Layout":
-        """The layout with a spline's coefficients in front. Traces take the one without them."""
-        layout = copy.copy(self)
-        Order.__init__(
-            layout, [Part(SOLUTION, (), span=slice(0, count)), *self.parts], 1 + len(self.free)
-        )
-        return layout
-
-    def shaken(self) -> Array:
-        """The same, moved a little: a weight at zero would hide what it multiplies."""
-        values = self.read()
-        return values + 0.01 * (abs(values) + 0.01)
+    def _read(self) -> Array:
+        held = [np.ravel(variable.numpy()) for variable in self.variables]
+        return np.concatenate([np.zeros(0), *held], dtype=np.float64)
 
     def write(self, values: Array) -> None:
+        """A spline's coefficients may stand in front of the values."""
         ends = np.cumsum([variable.shape.num_elements() for variable in self.variables])
-        for variable, chunk in zip(
-            self.variables, np.split(values[self.coefficients :], ends.astype(int))
-        ):
-            variable.assign(chunk.reshape(variable.shape).astype(self.dtype.as_numpy_dtype))
+        chunks = np.split(values[len(values) - self.size :], ends.astype(int))
+        for variable, chunk in zip(self.variables, chunks):
+            variable.assign(chunk.reshape(variable.shape).astype(self.real))
 
-    def linearised(self, about: Array, owners: Iterable[str]) -> "Layout":
-        """The same layout, in which these networks are linear in their weights."""
+    def linearised(self, about: Array, with_solution: bool = True) -> "Layout":
+        """The same layout, in which the networks are linear in their weights."""
         layout = copy.copy(self)
-        layout.tangents = {owner: about for owner in owners if self.is_network(owner)}
+        layout._tangents = {  # noqa: SLF001
+            owner: about
+            for owner, term in self.script.terms.items()
+            if hasattr(term, "call") and (with_solution or owner != SOLUTION)
+        }
         return layout
 
-    def is_network(self, owner: str) -> bool:
-        return hasattr(self.joint.terms.get(owner), "call")
+    def read_again(self) -> "Layout":
+        """The same layout, whose problem has the user's functions as they are now."""
+        layout = copy.copy(self)
+        layout.formulator = self.formulator.using(Readings(self.script))
+        layout.problem = layout.formulator.formulation()
+        return layout
 
     @contextmanager
-    def bound(self, values: tf.Tensor) -> Iterator[dict[int, tf.Tensor]]:
-        """Inside a trace, make the variables read from `values`. Gives each tensor by `id`."""
+    def bound(self, values: tf.Tensor) -> Iterator[dict[Part, list[tf.Tensor]]]:
+        """Inside a trace, make the variables read from `values`. Gives each part's tensors."""
         tensors = self._tensors(values, self.variables)
         with ExitStack() as stack:
-            stack.enter_context(self.joint.active())
+            stack.enter_context(self.script.active())
             stack.enter_context(substituted(self.variables, tensors))
-            for owner, about in self.tangents.items():
+            for owner, about in self._tangents.items():
                 span, variables = (
                     self.span(owner),
-                    [v for p in self.owned(owner) for v in p.variables],
+                    [v for p in self.owned(owner) for v in self._variables[p]],
                 )
                 start, moves = (
                     self._tensors(f, variables) for f in (about[span], values[span] - about[span])
                 )
-                stack.enter_context(tangent(self.joint.terms[owner], variables, start, moves))
-            yield {id(variable): tensor for variable, tensor in zip(self.variables, tensors)}
+                stack.enter_context(tangent(self.script.terms[owner], variables, start, moves))
+            by_id = dict(zip(map(id, self.variables), tensors))
+            yield {part: [by_id[id(v)] for v in own] for part, own in self._variables.items()}
 
     def _tensors(self, flat: Any, variables: list[tf.Variable]) -> list[tf.Tensor]:
         if not variables:
@@ -199,22 +134,31 @@ def added_to(product: tf.Operation, bias: tf.Tensor) -> tf.Operation | None:
     return next((op for op, _ in consumers(product.outputs[0]) if op in adding), None)
 
 
-def _parts_of(owner: str, term: Any, inputs: int, dtype: tf.DType) -> list[Part]:
+def _row(owner: str, variable: tf.Variable, **details: Any) -> _Held:
+    return _Held(Part(owner, (1, variable.shape.num_elements()), **details), (variable,))
+
+
+def _layer(owner: str, variables: tuple[tf.Variable, ...], **details: Any) -> _Held:
+    (inputs, units), biased = variables[0].shape, len(variables) == 2
+    return _Held(Part(owner, (inputs + biased, units), True, biased, **details), variables)
+
+
+def _parts_of(owner: str, term: Any, inputs: int, dtype: tf.DType) -> list[_Held]:
     """Read a network's dense layers off its graph, so that any class of network will do."""
     variables = [storage(variable) for variable in term.trainable_variables]
     if isinstance(term, BasisTerm):
-        pieces = zip(variables[1:], term.pieces)
-        weights = [Part(owner, (v,), dense=True, last=True, piece=piece) for v, piece in pieces]
-        return [Part(owner, (variables[0],), fixed=True), *weights]
+        pieces = zip(variables[1:], term.form.pieces)
+        weights = [_layer(owner, (v,), last=True, piece=piece) for v, piece in pieces]
+        return [_row(owner, variables[0], fixed=True), *weights]
     if not hasattr(term, "call"):
-        return [Part(owner, (variable,)) for variable in variables]
+        return [_row(owner, variable) for variable in variables]
     if isinstance(term, Perceptron):
         return _stack_of(owner, list(zip(variables[::2], variables[1::2])))
     if type(term) is dde.nn.FNN and not term.dropout_rate and is_untransformed(term):
         layers = [tuple(map(storage, layer.trainable_variables)) for layer in term.denses]
         if sum(map(len, layers)) == len(variables) == 2 * len(layers):
             return _stack_of(owner, layers)
-    parts: list[Part] = []
+    parts: list[_Held] = []
 
     def inspect(x: tf.Tensor) -> None:
         tensors = [tf.zeros(variable.shape, dtype) for variable in variables]
@@ -224,16 +168,16 @@ def _parts_of(owner: str, term: Any, inputs: int, dtype: tf.DType) -> list[Part]
 
     trace(inspect, tf.TensorSpec([None, inputs], dtype))
     taken = {id(variable) for part in parts for variable in part.variables}
-    return parts + [Part(owner, (v,)) for v in variables if id(v) not in taken]
+    return parts + [_row(owner, v) for v in variables if id(v) not in taken]
 
 
-def _stack_of(owner: str, layers: list[Any]) -> list[Part]:
-    return [Part(owner, layer, True, layer is layers[0], layer is layers[-1]) for layer in layers]
+def _stack_of(owner: str, layers: list[Any]) -> list[_Held]:
+    return [_layer(owner, one, first=one is layers[0], last=one is layers[-1]) for one in layers]
 
 
 def _dense_layers(
     owner: str, variables: Sequence[tf.Variable], tensors: Sequence[tf.Tensor]
-) -> list[Part]:
+) -> list[_Held]:
     layers: dict[tf.Operation, tuple[tf.Variable, ...]] = {}
     for kernel, tensor in zip(variables, tensors):
         uses = consumers(tensor)
@@ -250,7 +194,7 @@ def _dense_layers(
     before = {product: ancestors(product) & layers.keys() for product in layers}
     feeding = set().union(*before.values())
     return [
-        Part(owner, layer, dense=True, first=not before[product], last=product not in feeding)
+        _layer(owner, layer, first=not before[product], last=product not in feeding)
         for product, layer in layers.items()
     ]
 

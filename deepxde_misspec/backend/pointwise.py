@@ -3,62 +3,22 @@
 This serves where their expression is opaque.
 """
 
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
+from ..discretization.blocks import Batch
+from ..discretization.collocation.jets import Inputs, Slopes
+from ..discretization.collocation.refusal import NoSpline
 from ..linalg.arrays import Array
-from .blocks import Batch
-from .joint import Joint
+from .batches import errors_in
 from .jumps import softened_signs
+from .layers import Layers
 from .layout import Layout, ancestors
-from .network.layers import Layers
-from .spline import Jets, NoSpline
+from .spline import Jets
 from .tracing import Graph, trace
-
-
-@dataclass(frozen=True)
-class Slopes:
-    """The derivatives of a batch's residuals, one entry for each of its sweeps."""
-
-    by_jets: list[Array]  # (points, derivatives, outputs)
-    factors: list[dict[int, tuple[Array, Array]]]  # by the index of the dense layer
-    layer_inputs: dict[int, Array]
-    # By the index of a value that is in no dense layer. Empty where differences must do.
-    by_values: list[dict[int, Array]]
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """What residuals take besides the jets and the values."""
-
-    softness: float
-    points: Array  # in the problem's float
-    auxiliary: Array | None
-
-    @cached_property
-    def exact(self) -> Array:
-        return self.points.astype(np.float64)
-
-    @cached_property
-    def columns(self) -> Array:
-        logged = self.points[:, :0] if self.auxiliary is None else self.auxiliary
-        return logged.reshape(len(self.points), logged.size // len(self.points)).astype(np.float64)
-
-    @cached_property
-    def tensors(self) -> list[tf.Tensor]:
-        arrays = np.array(self.softness, self.points.dtype), self.points, self.auxiliary
-        return [tf.constant(array) for array in arrays if array is not None]
-
-
-def inputs_at(joint: Joint, points: Array, softness: float = 1e-3) -> Inputs:
-    auxiliary = joint.auxiliary(points)
-    if auxiliary is not None and len(auxiliary) != len(points):
-        raise NoSpline("`auxiliary_var_function` does not give one row for each point")
-    return Inputs(softness, points, auxiliary)
 
 
 class Pointwise:
@@ -66,17 +26,16 @@ class Pointwise:
 
     on_arrays, reads_inputs = False, True
 
-    def __init__(self, layout: Layout, batch: Batch, fixed: bool) -> None:
-        self.layout, self._errors = layout, batch.errors
+    def __init__(self, layout: Layout, batch: Batch, inputs: Inputs, fixed: bool) -> None:
+        self.layout, self._batch = layout, batch
         self.fixed, self._count = fixed, len(batch.points) if fixed else None
         self.order = 0  # of the highest derivative that it takes
         self.softens = False  # whether it holds a sign
-        inputs = inputs_at(layout.joint, batch.points).tensors
         self._specs = [
             layout.spec,
             tf.TensorSpec([self._count, None], layout.dtype),
             tf.TensorSpec([], layout.dtype),
-            *(tf.TensorSpec([self._count, *t.shape[1:]], t.dtype) for t in inputs[1:]),
+            *(tf.TensorSpec([self._count, *t.shape[1:]], t.dtype) for t in _tensors(inputs)[1:]),
         ]
         self._graph = trace(partial(self._traced, False), *self._specs)
 
@@ -87,7 +46,7 @@ class Pointwise:
     def slopes(self, values: Array, jets: Array, inputs: Inputs) -> Slopes:
         found = self._run(self._slopes, values, jets, inputs)
         by_jets, factors, layer_inputs = tf.nest.map_structure(lambda t: t.numpy(), found)
-        outputs = self.layout.joint.net.outputs
+        outputs = self.layout.script.net.outputs
         by_jets = [a.reshape(len(a), -1, outputs) for a in by_jets]
         return Slopes(by_jets, factors, layer_inputs, [{} for _ in by_jets])
 
@@ -108,7 +67,7 @@ class Pointwise:
         with np.errstate(over="ignore"):
             jets = jets.astype(self.layout.dtype.as_numpy_dtype, copy=False)
         try:
-            return graph(tf.constant(values), tf.constant(jets), *inputs.tensors, *rest)
+            return graph(tf.constant(values), tf.constant(jets), *_tensors(inputs), *rest)
         except tf.errors.InvalidArgumentError as error:
             raise NoSpline("the problem can be evaluated only at its own points") from error
 
@@ -126,15 +85,15 @@ class Pointwise:
         return trace(pullback, *self._specs, tf.TensorSpec([None], tf.float64))
 
     def _traced(self, slopes: bool, values: tf.Tensor, table: tf.Tensor, *inputs: tf.Tensor) -> Any:
-        joint = self.layout.joint
-        jets = Jets(table, joint.net.outputs)
+        script = self.layout.script
+        jets = Jets(table, script.net.outputs)
         with (
             self.layout.bound(values) as tensors,
-            jets.given_to(joint.net),
+            jets.given_to(script.net),
             softened_signs(inputs[0], self._count) as softened,
-            joint.at(*inputs[1:]) as (x, y),
+            script.at(*inputs[1:]) as (x, y),
         ):
-            errors = self._errors(x, y)
+            errors = errors_in(script, self._batch, x, y)
         self.order, self.softens = len(jets.levels) - 1, bool(softened)
         if not slopes:
             return tf.cast(tf.reshape(tf.concat(errors, axis=0), [-1]), tf.float64)
@@ -151,3 +110,8 @@ class Pointwise:
             by_jets.append(tf.concat(columns, axis=1))
             factors.append(found[0])
         return by_jets, factors, layers.inputs()
+
+
+def _tensors(inputs: Inputs) -> list[tf.Tensor]:
+    arrays = np.array(inputs.softness, inputs.points.dtype), inputs.points, inputs.auxiliary
+    return [tf.constant(array) for array in arrays if array is not None]

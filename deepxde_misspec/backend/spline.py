@@ -4,57 +4,19 @@ A trace never sees the mesh. It gets the solution's *jets*, its value and deriva
 point, and `dde.grad` finds each derivative as the gradient of the one before.
 """
 
-import itertools
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from .._backend import dde, native
-from .._types import Geometry, Net
+from .._backend import native
+from .._types import Net
+from ..discretization.collocation.jets import HIGHEST_ORDER, derivatives
+from ..discretization.collocation.refusal import NoSpline
 from ..linalg.arrays import Array
 from ..problem.arguments import Fixed, as_integer
 from .tracing import is_tracing, patched
-
-HIGHEST_ORDER = 4  # of a derivative: that of a beam, or of Kuramoto-Sivashinsky
-
-
-class NoSpline(NotImplementedError):
-    """A problem that a spline cannot solve."""
-
-    def __init__(self, reason: str, remedy: str = "Use a network, such as dde.nn.FNN.") -> None:
-        super().__init__(f"A Spline cannot be used: {reason}. {remedy}")
-        self.reason, self.remedy = reason, remedy
-
-    def __reduce__(self) -> tuple[type, tuple[str, str]]:
-        return NoSpline, (self.reason, self.remedy)
-
-
-@contextmanager
-def at_new_points() -> Iterator[None]:
-    """The user's code may hold tables that have only its own points, and fail in any way."""
-    try:
-        yield
-    except (NoSpline, MemoryError):
-        raise
-    except Exception as error:
-        raise NoSpline(f"the problem fails at new points ({error!r:.200})") from error
-
-
-@cache
-def derivatives(dimension: int, order: int) -> Array:
-    """The orders in each coordinate of all derivatives up to a total order, lowest first."""
-    every = itertools.product(range(order + 1), repeat=dimension)
-    return np.array(sorted((orders for orders in every if sum(orders) <= order), key=sum))
-
-
-@cache
-def place_of(orders: tuple[int, ...]) -> int:
-    """Where one derivative stands among the `derivatives`."""
-    return derivatives(len(orders), sum(orders)).tolist().index(list(orders))
 
 
 class Spline(Fixed):
@@ -174,19 +136,6 @@ def _shifts(dimension: int, order: int, outputs: int) -> Array:
     lower, higher = (every[every.sum(axis=1) == total] for total in (order, order + 1))
     picks = [(higher[:, None] == lower + unit).all(axis=2) for unit in np.eye(dimension, dtype=int)]
     return np.hstack([np.kron(pick, np.eye(outputs)) for pick in picks])
-
-
-def box_of(geometry: Geometry) -> tuple[Array, Array]:
-    """The corners of an interval or a rectangle, with or without time."""
-    timed = isinstance(geometry, dde.geometry.GeometryXTime)
-    parts = [geometry.geometry, geometry.timedomain] if timed else [geometry]
-    if not isinstance(parts[0], dde.geometry.Interval | dde.geometry.Rectangle):
-        raise NoSpline(
-            f"the geometry is a {type(parts[0]).__name__}, and not an Interval, a TimeDomain or a "
-            "Rectangle, with or without time"
-        )
-    low, high = np.hstack([np.asarray(part.bbox, np.float64) for part in parts])
-    return low, high
 
 
 def standing_for(net: Net, call: Callable[..., tf.Tensor]) -> Any:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..backend.blocks import Block
+from ..discretization.blocks import Block
 from ..estimation.errors.models import INDEPENDENT, Mixture, is_open, weighed
 from ..estimation.evidence import integrated
 from ..estimation.objective import Objective

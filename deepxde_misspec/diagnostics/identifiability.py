@@ -40,9 +40,9 @@ def looseness(fit: Fit) -> Looseness:
     variances = np.maximum(covariance.diagonal(), 1e-300)
     unseen = variances > 0.8
     # What a basis could absorb has been left to the parameters.
-    if space.joint.corrections and not fit.overlapped:
+    if space.unknowns.corrections and not fit.overlapped:
         prior_stds = prior.prior_stds.copy()
-        for correction in space.joint.corrections:
+        for correction in space.unknowns.corrections:
             prior_stds[np.setdiff1d(prior.group[space.layout.span(correction.name)], 0)] *= 30
         wider, z = prior.with_prior_stds(prior_stds, state.z)
         widened = (
@@ -58,7 +58,7 @@ def looseness(fit: Fit) -> Looseness:
     alone = np.linalg.inv(correlation + 1e-12 * np.eye(len(scalars))).diagonal() ** -0.5
     tied = loose & (alone < _TIED) if len(scalars) > 1 else np.zeros(1, bool)
     tied &= tied.sum() > 1
-    unbounded = loose & ~tied & ~(unseen & bool(space.joint.corrections))
+    unbounded = loose & ~tied & ~(unseen & bool(space.unknowns.corrections))
     for row in np.flatnonzero(unbounded):
         unbounded[row] = _runs_away(objective, linear, state, scalars[row])
     return Looseness(unseen & ~tied & ~unbounded, tied, unbounded)
@@ -82,7 +82,7 @@ def undetermined_doubts(fit: Fit) -> list[str]:
     def names(mask: Array) -> list[str]:
         return list(dict.fromkeys(repr(layout.part_at(index).owner) for index in scalars[mask]))
 
-    cause = ABSORBED if fit.space.joint.corrections else UNSEEN
+    cause = ABSORBED if fit.space.unknowns.corrections else UNSEEN
     doubts = undetermined(names(found.unseen), cause, names(found.tied), names(found.unbounded))
     return doubts + of_each_run(fit.space, fit.state, lambda space, _: _field_doubts(space))
 
@@ -113,18 +113,18 @@ def bound_doubts(fit: Fit) -> list[str]:
 
 def _field_doubts(space: Discretization) -> list[str]:
     """An output that is not measured needs an equation that has no free function in it."""
-    joint = space.joint
+    problem = space.problem
     free = {
         t
-        for c in joint.corrections
+        for c in problem.corrections
         if c.of_coordinates
         for t in c.targets[: 1 if c.factors else None]
         if t[0] == "equation"
     }
     measured = [block for block in space.blocks if block.measured and block.equation is None]
-    hidden = sorted(set(range(joint.component_count)) - {block.component for block in measured})
+    hidden = sorted(set(range(problem.component_count)) - {block.component for block in measured})
     operators = sum(block.component is None for block in measured)
-    if not free or len(hidden) - operators <= joint.equation_count - len(free):
+    if not free or len(hidden) - operators <= problem.equation_count - len(free):
         return []
     return [
         Doubt.of(

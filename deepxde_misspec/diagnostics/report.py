@@ -6,8 +6,8 @@ from .._messages import Doubt
 from ..discretization.base import Discretization
 from ..estimation.errors.models import is_open
 from ..estimation.errors.selection import mixture_of
-from ..estimation.network.off_points import off_point_residuals
 from ..estimation.objective import State
+from ..estimation.off_points import off_point_residuals
 from ..estimation.residual_tests import constraint_violations, lack_of_fit_evidence
 from ..estimation.result import MET, Fit, misfits, noise_levels, parameter_values
 from ..estimation.summary import FitReport, Status, number, term_notes
@@ -80,7 +80,9 @@ def reason_of(fit: Fit) -> str:
 def notes_on(fit: Fit) -> tuple[str, ...]:
     """What helps to read a learned term."""
     notes = term_notes(fit.location, fit.overlapped)
-    if fit.location is None and any(correction.auto for correction in fit.space.joint.corrections):
+    if fit.location is None and any(
+        correction.auto for correction in fit.space.unknowns.corrections
+    ):
         notes.insert(0, "Without a spline, s has all the inputs on offer, in every equation.")
     return tuple(notes)
 
@@ -201,11 +203,11 @@ def mesh_advice(fit: Fit) -> str:
     jump = "a jump or a thin layer, smooth it, as with tanh for sign."
     if fit.shortfall is None or not fit.shortfall.axes:
         return f"If the equation has {jump}"
-    joint = max((run.space for run in fit.space.runs), key=lambda block: block.dimension).joint
-    names = " and ".join(joint.coordinates[axis] for axis in fit.shortfall.axes)
+    problem = max((run.space for run in fit.space.runs), key=lambda block: block.dimension).problem
+    names = " and ".join(problem.coordinates[axis] for axis in fit.shortfall.axes)
     if not (wanted := fit.shortfall.wanted):
         return f"It is too coarse along {names}, and refining it failed. If the solution has {jump}"
-    outputs = f"{joint.component_count}, " * (joint.component_count > 1)
+    outputs = f"{problem.component_count}, " * (problem.component_count > 1)
     return (
         f"It is too coarse along {names}, and the next mesh has {wanted:,} coefficients. Allow "
         f"them with Spline({outputs}max_coefficients={2 * int(float(f'{wanted:.2g}'))}), or fit a "

@@ -1,10 +1,7 @@
 """Doubts about a problem as it is stated, which no better fit would remove."""
 
-from typing import Any
-
 import numpy as np
 
-from .._backend import dde
 from .._messages import Doubt
 from ..discretization.base import Discretization
 from ..estimation.objective import State
@@ -12,10 +9,8 @@ from ..estimation.result import noise_levels
 from ..estimation.runs import of_each_run
 from ..estimation.summary import number
 from ..linalg.arrays import rms
-from ..problem.geometry import bounding_box, edge_tolerance
 from ..problem.noise import Errors
-from ..problem.observations import is_windowed, window_points, window_rule
-from ..problem.pde import contains
+from ..problem.windows import window_points, window_rule
 from ..warnings import DiscretizationWarning, SetupWarning
 
 _LINE = 2001  # points in 1-D along which jumps are sought
@@ -42,19 +37,19 @@ def _window_doubts(space: Discretization, state: State) -> list[str]:
     """Whether a far finer quadrature would change what a window holds."""
     doubts, sigma = [], state.sigma(space.blocks)
     for block in space.blocks:
-        condition: Any = None if block.condition is None else space.joint.data.bcs[block.condition]
-        if is_windowed(condition):
+        condition = None if block.condition is None else space.problem.conditions[block.condition]
+        if condition and (window := condition.window) is not None:
             means = [
                 window_rule(count)[1]
                 @ space.evaluator(
-                    ("operator", condition.operator), state.values, window_points(condition, count)
+                    ("measured", block.condition),
+                    state.values,
+                    window_points(condition.points, window, count),
                 ).reshape(count, -1)
                 for count in (len(block.sources), 8 * len(block.sources))
             ]
-            change = (means[1] - means[0]) * condition.window
-            spread = block.likelihood.spread(
-                means[1] * condition.window, block.values, sigma[block.rows]
-            )
+            change = (means[1] - means[0]) * window
+            spread = block.likelihood.spread(means[1] * window, block.values, sigma[block.rows])
             if np.linalg.norm(change / np.maximum(spread, 1e-4 * rms(block.values))) > 1:
                 text = (
                     f"What {block.name} observes changes too fast within a `window` for its "
@@ -67,20 +62,16 @@ def _window_doubts(space: Discretization, state: State) -> list[str]:
 
 def _edge_doubts(space: Discretization) -> list[str]:
     """Whether the geometry is too small for DeepXDE to tell its boundary from its inside."""
-    data = space.joint.data
-    low, high = bounding_box(data.geom)
-    tolerance, placed = edge_tolerance(low, high), np.zeros(len(low), bool)
-    timed = isinstance(data.geom, dde.geometry.GeometryXTime)
-    for condition in data.bcs:
-        if isinstance(condition, dde.icbc.IC):
-            placed[-1] = True
-        elif hasattr(condition, "on_boundary"):
-            placed[: len(low) - timed] = True
+    domain, places = space.problem.domain, {c.holds for c in space.problem.conditions}
+    low, high, tolerance = domain.low, domain.high, domain.tolerance
+    placed = np.zeros(len(low), bool)
+    placed[: len(low) - domain.is_space_time] = "on the boundary" in places
+    placed[-1] |= "initially" in places
     return [
         Doubt.of(
             SetupWarning,
             f"DeepXDE takes every point within {tolerance[axis]:.2g} of an end of "
-            f"{space.joint.coordinates[axis]} to lie on it, and the geometry spans "
+            f"{space.problem.coordinates[axis]} to lie on it, and the geometry spans "
             f"{high[axis] - low[axis]:.2g}. So the conditions may hold in the wrong places. Use "
             "units in which it starts near 0 and spans about 1.",
         )
@@ -111,9 +102,7 @@ def _unlisted_doubts(space: Discretization) -> list[str]:
     """Whether the problem reads variables that the user may take to be learned."""
     if not (unlearned := space.unlearned()):
         return []
-    if hidden := [
-        name for name, v in space.joint.parameter_variables.items() if id(v) in unlearned
-    ]:
+    if hidden := [name for name in space.problem.parameters if space.code.reads(name, unlearned)]:
         return [
             Doubt.of(
                 SetupWarning,
@@ -156,18 +145,18 @@ def _precision_doubts(space: Discretization, state: State) -> list[str]:
 
 def _jump_doubts(space: Discretization, state: State) -> list[str]:
     """Whether the equation differentiates something that jumps, seen along two diagonals."""
-    if not space.joint.differentiates_step:
+    if not space.problem.differentiates_step:
         return []
     low, high = space.points.min(axis=0), space.points.max(axis=0)
     for ends in ((low, high), (np.r_[high[0], low[1:]], np.r_[low[0], high[1:]])):
         x = np.linspace(*ends, _LINE)[1:-1]
-        if space.joint.auxiliary_fails_at(x):
+        if space.code.auxiliary_fails_at(x):
             break
         found = space.evaluator(("differentiated",), state.values, x)
         steps = abs(np.diff(found, axis=0))
         beside = np.maximum(steps[:-2], steps[2:])
         jumps = (steps[1:-1] > 20 * beside) & (steps[1:-1] > 0.01 * abs(found).max(axis=0))
-        if (where := jumps.any(axis=1) & contains(space.joint.data.geom, x[1:-2])).any():
+        if (where := jumps.any(axis=1) & space.code.contains(x[1:-2])).any():
             place = number(x[1:-2][where][0], 3)
             return [
                 Doubt.of(
@@ -190,5 +179,5 @@ def _comparison_doubts(space: Discretization) -> list[str]:
             "finds it only roughly. Write the switch as a tanh that is a few collocation points "
             "wide.",
         )
-        for name in ([] if space.traits.adaptive else space.joint.compared_parameters)
+        for name in ([] if space.traits.adaptive else space.unknowns.compared_parameters)
     ]

@@ -5,21 +5,19 @@ from collections.abc import Callable, Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from ..backend.blocks import Block
-from ..backend.evaluation import Evaluator
-from ..backend.expressions import Expressions
-from ..backend.joint import SOLUTION, Joint
-from ..backend.layout import Part
-from ..backend.readings import Readings
 from ..linalg.arrays import Array
 from ..linalg.linear import Linearised
 from ..linalg.machine import blas_threads
 from ..linalg.markov import Whitening
-from ..problem.discrepancy import Target
+from ..problem.forms import Target
+from ..problem.formulation import SOLUTION, Formulation
+from .blocks import Block
+from .code import Code, Predictor
+from .layout import Order, Part
 from .prior import Prior
 from .traits import Traits
 
@@ -52,15 +50,20 @@ class Discretization(ABC):
 
     traits: Traits
     is_ode = False  # whether it is a spline that can take a random force
-    evaluator: Evaluator  # of a single run
-    expressions: Expressions | None = None  # of a single run, if it keeps the equations as read
+    code: Code  # of a single run
+    evaluator: Predictor  # likewise
 
-    def __init__(self, layout: Any, blocks: list[Block], trusted: bool) -> None:
+    def __init__(self, layout: Order, blocks: list[Block], trusted: bool) -> None:
         """`trusted` says that equations without a learned term may settle the solution."""
-        self.layout, self.joint, self.trusted = layout, layout.joint, trusted
+        self.layout, self.unknowns, self.trusted = layout, layout.unknowns, trusted
         self.blocks = blocks
         self.size = sum(block.size for block in blocks)
-        self.epsilon = float(np.finfo(layout.dtype.as_numpy_dtype).eps)
+        self.epsilon = float(np.finfo(layout.real).eps)
+
+    @property
+    def problem(self) -> Formulation:
+        """Of a single run."""
+        return self.code.problem
 
     @property
     def weights(self) -> slice:
@@ -72,17 +75,13 @@ class Discretization(ABC):
         """Whether a run computes every residual from an expression, without TensorFlow."""
         return False
 
-    def readings(self) -> Readings:
-        """The user's functions as a run has kept them, or else as they are now."""
-        return self.expressions.readings if self.expressions else Readings(self.joint)
-
     @property
     def hidden_components(self) -> list[int]:
         """Those of a run's solution that are measured at one point at most, such as their start."""
         measured = {
             b.component for b in self.blocks if b.measured and np.ptp(b.points, axis=0).any()
         }
-        return sorted(set(range(self.joint.component_count)) - measured)
+        return sorted(set(range(self.problem.component_count)) - measured)
 
     @abstractmethod
     def residuals(self, values: Array) -> Array:
@@ -102,9 +101,13 @@ class Discretization(ABC):
     def layer_inputs(self, values: Array) -> dict[Part, Array]:
         """What the first layer of each network receives."""
 
-    def for_joint(self, joint: Joint, trusted: bool = True) -> "Discretization":
-        """The same representation, for a problem with other learned terms."""
+    def for_code(self, code: Any, trusted: bool = True) -> Self:
+        """The same representation, for a problem with other terms, points or measurements."""
         raise NotImplementedError(_ONE_RUN)
+
+    def for_problem(self, problem: Formulation, trusted: bool = True) -> Self:
+        """The same representation, for this one's problem with other learned terms."""
+        return self.for_code(self.code.following(problem), trusted)
 
     @abstractmethod
     def linearised(self, about: Array) -> "Discretization":
@@ -128,7 +131,9 @@ class Discretization(ABC):
 
     @property
     def runs(self) -> list[Run]:
-        owners = {name: name for name in (*self.joint.terms, *self.joint.parameters)}
+        owners = {
+            name: name for name in (SOLUTION, *self.unknowns.terms, *self.unknowns.parameters)
+        }
         return [Run("", self, slice(None), slice(0, self.size), slice(None), owners)]
 
     def mapped(self, change: Callable[[Any], "Discretization"]) -> Any:
@@ -138,7 +143,7 @@ class Discretization(ABC):
     @property
     def dimension(self) -> int:
         """The most coordinates that a run has."""
-        return max(run.space.joint.data.geom.dim for run in self.runs)
+        return max(run.space.problem.dimension for run in self.runs)
 
     @cached_property
     def constrained(self) -> Array:
@@ -210,8 +215,10 @@ class Discretization(ABC):
 
     def unenforced(self) -> str | None:
         """What to tell a user who would learn nothing, because an equation has no points."""
-        missing = set(range(self.joint.equation_count)) - {block.equation for block in self.blocks}
-        learns = self.joint.corrections or self.joint.functions or self.joint.parameters
+        missing = set(range(self.problem.equation_count)) - {
+            block.equation for block in self.blocks
+        }
+        learns = self.unknowns.terms or self.unknowns.parameters
         if not (missing and learns):
             return None
         return (

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from ..backend.layout import Order, Part
 from ..linalg.arrays import Array
 from ..linalg.jacobian import Tile
 from ..linalg.sines import SMOOTHNESS
+from .layout import Order, Part
 
 KNOTS = np.linspace(-7, 7, 1401)  # standard deviations, at which quantiles are tabled
 SPACING = KNOTS[1] - KNOTS[0]
@@ -189,9 +189,9 @@ def blank_prior(layout: Order, values: Array) -> Prior:
         elif part.last:
             part.of(group)[:] = len(kinds) + np.arange(part.shape[1])
             kinds += [OUTPUT] * part.shape[1]
-        elif part.owner in layout.joint.parameters:
+        elif part.owner in layout.unknowns.parameters:
             scalars += range(size)[part.span]
-        elif part.variables:
+        elif not part.is_spline:
             if part.owner not in hidden:
                 hidden[part.owner] = len(kinds)
                 kinds.append(HIDDEN)

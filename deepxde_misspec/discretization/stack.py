@@ -7,29 +7,28 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.joint import SOLUTION
-from ..backend.layout import Order, Part
-from ..backend.network.residuals import Concatenated
 from ..linalg.arrays import Array
 from ..linalg.arrow import Arrow, ArrowJacobian, Strip
 from ..linalg.markov import Whitening
+from ..problem.formulation import SOLUTION, Unknowns
 from .base import Discretization, Run
+from .layout import Order, Part
 from .prior import Prior, blank_prior
 from .traits import NET, SPLINE
-from .unknowns import Unknowns
+from .unknowns import merged
 
 
 class Stack(Discretization):
     """The values hold the solutions, then the terms, then the parameters. Rows go run by run."""
 
     def __init__(self, spaces: Mapping[str, Discretization]) -> None:
-        unknowns = Unknowns({name: space.joint for name, space in spaces.items()})
-        layout = _order(spaces, unknowns)
+        unknowns, names = merged({name: space.problem for name, space in spaces.items()})
+        layout = _order(spaces, unknowns, names)
         self._runs: list[Run] = []
         blocks: list[Any] = []
         row = solved = 0
         for name, space in spaces.items():
-            owners, solution_size = unknowns.names[name], space.layout.span(SOLUTION).stop
+            owners, solution_size = names[name], space.layout.span(SOLUTION).stop
             others = dict.fromkeys(p.owner for p in space.layout.parts if p.owner != SOLUTION)
             spans = [
                 slice(solved, solved + solution_size),
@@ -164,12 +163,6 @@ class Stack(Discretization):
         found = ((run.name, run.space.unenforced()) for run in self.runs)
         return next((f"In the experiment {name!r}: {why}" for name, why in found if why), None)
 
-    @cached_property
-    def traced(self) -> Concatenated:
-        """The residuals of nets, for use inside a trace."""
-        runs = [(run.space.traced, run.indices) for run in self.runs]
-        return Concatenated(runs, self.layout, self.blocks, self.size)
-
     @property
     def order(self) -> int:
         return max(run.space.order for run in self.runs)
@@ -196,17 +189,28 @@ def _moved(span: slice, shift: int) -> slice:
     return slice(span.start + shift, span.stop + shift)
 
 
-def _order(spaces: Mapping[str, Discretization], unknowns: Unknowns) -> Order:
+def _order(
+    spaces: Mapping[str, Discretization], unknowns: Unknowns, names: dict[str, dict[str, str]]
+) -> Order:
     solutions = [part for space in spaces.values() for part in space.layout.owned(SOLUTION)]
     others: dict[str, list[Part]] = {}
     for run, space in spaces.items():
-        for local_name, name in unknowns.names[run].items():
+        for local_name, name in names[run].items():
             if local_name != SOLUTION and name not in others:
                 others[name] = [
                     replace(part, owner=name) for part in space.layout.owned(local_name)
                 ]
-    names = sorted(others, key=lambda name: name in unknowns.parameters)
-    parts = solutions + [part for name in names for part in others[name]]
-    order = Order(parts, len(parts) - unknowns.pinned * len(unknowns.parameters))
-    order.joint = unknowns
-    return order
+    owners = sorted(others, key=lambda name: name in unknowns.parameters)
+    parts = solutions + [part for name in owners for part in others[name]]
+
+    def read() -> Array:
+        solved, learned = [], dict[str, Array]()
+        for run, space in spaces.items():
+            values = space.layout.read()
+            solved.append(values[space.layout.span(SOLUTION)])
+            for own, name in names[run].items():
+                learned.setdefault(name, values[space.layout.span(own)])
+        return np.concatenate([*solved, *(learned[name] for name in owners)])
+
+    moved = len(parts) - unknowns.pinned * len(unknowns.parameters)
+    return Order(parts, moved, unknowns, next(iter(spaces.values())).layout.real, read)

@@ -1,61 +1,50 @@
 """The unknowns of several runs: which are shared, and what each is called."""
 
-import copy
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
-from ..backend.joint import SOLUTION, Joint
+from ..problem.formulation import SOLUTION, Unknowns
 
 
-class Unknowns:
-    """What a `Joint` tells of its unknowns, for several. `names` maps each run's own to these.
+def names_among(runs: Mapping[str, Iterable[tuple[str, Any]]]) -> dict[str, dict[str, str]]:
+    """For each run, what its unknowns are called among all. Each comes with its identity.
 
-    One object is one unknown. If others have its name, that of its first run is put in front.
+    If other unknowns have the name of one, that of its first run is put in front.
     """
-
-    def __init__(self, joints: Mapping[str, Joint]) -> None:
-        first: dict[Any, tuple[str, str]] = {}
-        for run, joint in joints.items():
-            for name, identity in _identities(run, joint):
-                first.setdefault(identity, (run, name))
-        uses = Counter(name for _, name in first.values())
-        called = {key: f"{run}/{n}" if uses[n] > 1 else n for key, (run, n) in first.items()}
-        self.names = {
-            run: {SOLUTION: SOLUTION} | {name: called[key] for name, key in _identities(run, joint)}
-            for run, joint in joints.items()
-        }
-
-        def gathered(part: Any) -> dict[str, Any]:
-            found: dict[str, Any] = {}
-            for run, joint in joints.items():
-                for name, item in part(joint):
-                    found.setdefault(self.names[run][name], item)
-            return found
-
-        self.terms = gathered(lambda joint: joint.terms.items())
-        self.parameters = gathered(lambda joint: joint.parameters.items())
-        self.parameter_variables = gathered(lambda joint: joint.parameter_variables.items())
-        self.compared_parameters = list(gathered(lambda j: ((n, n) for n in j.compared_parameters)))
-        corrections = gathered(lambda joint: ((c.name, c) for c in joint.corrections))
-        self.corrections = tuple(replace(c, name=name) for name, c in corrections.items())
-        functions = gathered(lambda joint: ((f.name, f) for f in joint.functions))
-        self.functions = tuple(_renamed(function, name) for name, function in functions.items())
-        self.pinned = any(joint.pinned for joint in joints.values())
+    listed = {run: list(unknowns) for run, unknowns in runs.items()}
+    first: dict[Any, tuple[str, str]] = {}
+    for run, unknowns in listed.items():
+        for name, identity in unknowns:
+            first.setdefault(identity, (run, name))
+    uses = Counter(name for _, name in first.values())
+    called = {key: f"{run}/{n}" if uses[n] > 1 else n for key, (run, n) in first.items()}
+    return {run: {name: called[key] for name, key in found} for run, found in listed.items()}
 
 
-def _identities(run: str, joint: Joint) -> Iterator[tuple[str, Any]]:
-    for correction in joint.corrections:
-        yield (
-            correction.name,
-            id(correction.origin) if correction.origin else (run, correction.name),
-        )
-    for name, unknown in (*((f.name, f) for f in joint.functions), *joint.parameters.items()):
-        yield name, id(unknown)
+def merged(runs: Mapping[str, Unknowns]) -> tuple[Unknowns, dict[str, dict[str, str]]]:
+    """Those of all runs, and what each run's own are called among them."""
+    names = names_among({run: _identities(run, unknowns) for run, unknowns in runs.items()})
+
+    def gathered(rows: Callable[[Unknowns], Iterable[Any]]) -> tuple[Any, ...]:
+        found: dict[str, Any] = {}
+        for run, unknowns in runs.items():
+            for row in rows(unknowns):
+                found.setdefault(names[run][row.name], row)
+        return tuple(replace(row, name=name) for name, row in found.items())
+
+    compared = {names[run][name] for run, own in runs.items() for name in own.compared_parameters}
+    whole = Unknowns(
+        gathered(lambda own: own.corrections),
+        gathered(lambda own: own.functions),
+        tuple(replace(c, compared=c.name in compared) for c in gathered(lambda own: own.constants)),
+        any(own.pinned for own in runs.values()),
+    )
+    return whole, {run: {SOLUTION: SOLUTION} | own for run, own in names.items()}
 
 
-def _renamed(function: Callable[..., Any], name: str) -> Any:
-    twin = copy.copy(function)
-    vars(twin)["name"] = name
-    return twin
+def _identities(run: str, unknowns: Unknowns) -> Iterator[tuple[str, Any]]:
+    yield from ((c.name, c.origin or (run, c.name)) for c in unknowns.corrections)
+    yield from ((function.name, function.identity) for function in unknowns.functions)
+    yield from ((constant.name, constant.identity) for constant in unknowns.constants)

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ..backend.evaluation import SOLUTION_VALUES, Quantity
 from ..discretization.base import Run
+from ..discretization.code import SOLUTION_VALUES, Quantity
 from ..linalg.arrays import Array
 from ..linalg.linear import Linearised
 from .objective import Objective
@@ -114,8 +114,8 @@ def _in_one_run(fit: _Part, reference: _Part, noisy: bool) -> tuple[list[float],
     floor = np.maximum(np.std(u, axis=0), 1e-3 * abs(u).max()) * _EXACT
     allowed = np.maximum(3 * band, floor * (3 if noisy else 10)) + 1e-300
     shifts, ratios = list(np.sqrt(np.mean((solution - u) ** 2, axis=0)) / allowed), []
-    for name in list(space.joint.terms)[1:] if noisy else ():
-        if name not in space.joint.outside_equation:
+    for name in space.unknowns.terms if noisy else ():
+        if name not in space.unknowns.outside_equation:
             inputs = space.evaluator(space.evaluator.inputs_of(name), reference.values, x)
             found = [spread(part, ("term", name), inputs) for part in (fit, reference)]
             (one, narrow), (other, band) = found

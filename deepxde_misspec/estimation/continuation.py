@@ -10,9 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._backend import dde
 from ..discretization.base import Discretization
-from ..discretization.network.initialization import LEAST_SHARPNESS
+from ..discretization.initialization import LEAST_SHARPNESS
 from ..linalg.arrays import Array
 from ..linalg.levenberg import Descent, minimise, restored
 from .empirical_bayes import CollocationRounds, empirical_bayes
@@ -148,10 +147,14 @@ def beyond_the_data(
 
 def _horizons(space: Discretization, inverse_length: float) -> Array:
     """The ends of the growing windows; none if the data cover the time span."""
-    geometry, times = space.joint.data.geom, space.points[:, -1]
+    domain, times = space.problem.domain, space.points[:, -1]
     conditions = [b for b in space.blocks if b.equation is None and (b.measured or b.exact)]
-    timed = isinstance(geometry, dde.geometry.GeometryXTime)
-    if not conditions or len(conditions) == len(space.blocks) or not (timed or geometry.dim == 1):
+    timed = domain.is_space_time
+    if (
+        not conditions
+        or len(conditions) == len(space.blocks)
+        or not (timed or domain.dimension == 1)
+    ):
         return np.empty(0)
     # In one dimension, every condition marks a place where the solution is known.
     known = max(

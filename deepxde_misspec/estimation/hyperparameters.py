@@ -58,10 +58,10 @@ def with_prior_stds(state: State, objective: Objective, descent: Descent) -> Sta
 def _room(objective: Objective) -> dict[int, float]:
     if not objective.noisy:
         return {OUTPUT: 1.0, HIDDEN: 1.0}
-    joint = objective.space.joint
+    unknowns = objective.space.unknowns
     enforced = sum(block.equation is not None and block.exact for block in objective.blocks)
-    equations = sum(run.space.joint.equation_count for run in objective.space.runs)
-    settled = enforced == equations and not (joint.corrections or joint.functions)
+    equations = sum(run.space.problem.equation_count for run in objective.space.runs)
+    settled = enforced == equations and not unknowns.terms
     return _ROOM | {OUTPUT: _SETTLED_ROOM} if settled and objective.space.trusted else _ROOM
 
 
@@ -153,7 +153,7 @@ def next_tolerance(state: State, objective: Objective, descent: Descent) -> tupl
     misfit, limit = np.sum(descent.r[rows] ** 2), 0.0
     if objective.noisy:
         allowed = _SLACK + _RELATIVE_SLACK * linear.leverage(noisy)
-        if not objective.space.joint.corrections:  # slack must not stand in for a missing term
+        if not objective.space.unknowns.corrections:  # slack must not stand in for a missing term
             allowed /= 20
         wanted = now * np.sqrt(allowed / max(linear.coupling(noisy), 1e-12))
         # Near the mark the coupling falls slowly, and chasing it would use up the nets' freedom.

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from .._deadline import out_of_time
-from ..backend.joint import SOLUTION
 from ..discretization.base import Discretization
 from ..linalg.arrays import Array, rms
+from ..problem.formulation import SOLUTION
 from .comparison import Answers
 from .continuation import HOLD_FROM, NEARLY_HELD, grown, settled, tightened
 from .objective import State, without_prior
@@ -249,14 +249,14 @@ def _agreement_wanted(fit: Fit, cheap: bool) -> int:
     if misfit > 0.5:  # it explains hardly anything, and this is where many poor starts end
         return 24 if fails or few else 3
     if not cheap:  # no equation follows a long, precise record to its noise
-        return 3 if fails and misfit > 0.1 and len(space.joint.terms) == 1 or _is_vague(fit) else 1
+        return 3 if fails and misfit > 0.1 and not space.unknowns.terms or _is_vague(fit) else 1
     # Far from its best value a rate hardly acts, and on that plateau any dip is a minimum.
     return 6 if _is_vague(fit) else 4 if fails else 3 if few else 1 + _hides_states(space)
 
 
 def _is_vague(fit: Fit) -> bool:
     """Whether even the size of a parameter is in doubt, on a small problem that learns no term."""
-    if len(fit.space.joint.terms) > 1 or fit.space.size >= _LONG:
+    if fit.space.unknowns.terms or fit.space.size >= _LONG:
         return False
     answers = Answers(fit)
     vague = answers.errors > abs(answers.parameters) / 2

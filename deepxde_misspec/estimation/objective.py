@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..backend.blocks import Block
 from ..discretization.base import Discretization
+from ..discretization.blocks import Block
 from ..discretization.prior import Prior
 from ..linalg.arrays import Array
 from ..linalg.linear import Limits, Linearised
@@ -125,7 +125,7 @@ class Objective:
         lower, upper = np.zeros((2, len(scalars))) if self.fixed else self.prior.box - z[scalars]
         lower, upper = _TO_BOUND * np.minimum(lower, 0), _TO_BOUND * np.maximum(upper, 0)
         # The residuals are a staircase in a compared parameter, where Newton's method would cycle.
-        compared = self.space.joint.compared_parameters
+        compared = self.space.unknowns.compared_parameters
         rigid = bool(compared) and [self.space.layout.part_at(i).owner in compared for i in scalars]
         return Limits(scalars, lower, upper, rigid)
 
@@ -228,8 +228,8 @@ def first_noise(space: Discretization, sizes: Array) -> Array:
 
 def without_prior(space: Discretization, state: State) -> Array:
     """A mask of the scalar parameters to which the user gave no prior."""
-    owners = [space.joint.parameters[space.layout.part_at(i).owner] for i in state.prior.scalars]
-    return np.array([getattr(owner, "prior", None) is None for owner in owners], bool)
+    owners = [space.unknowns.parameters[space.layout.part_at(i).owner] for i in state.prior.scalars]
+    return np.array([owner.prior is None for owner in owners], bool)
 
 
 def resolution(space: Discretization, state: State) -> float:

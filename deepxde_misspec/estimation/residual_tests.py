@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 from scipy.spatial import KDTree
 
-from ..backend.blocks import Block
+from ..discretization.blocks import Block
 from ..linalg.arrays import Array, extent, rms
 from ..problem.likelihoods import NORMAL
 from .difference_variance import difference_variances

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._deadline import out_of_time
-from ..backend.blocks import Block
-from ..backend.joint import SOLUTION
 from ..discretization.base import Discretization
+from ..discretization.blocks import Block
 from ..linalg.arrays import Array, rms
+from ..problem.formulation import SOLUTION
 from ..problem.likelihoods import NORMAL
 from .evidence import negative_log_evidence
 from .objective import Objective, State, standardised
@@ -243,8 +243,8 @@ class Trail:
 def parameter_values(space: Discretization, values: Array) -> dict[str, Array]:
     """Each parameter in its own shape."""
     return {
-        name: values[space.layout.span(name)].reshape(tuple(variable.shape))
-        for name, variable in space.joint.parameter_variables.items()
+        name: values[space.layout.span(name)].reshape(constant.shape)
+        for name, constant in space.unknowns.parameters.items()
     }
 
 

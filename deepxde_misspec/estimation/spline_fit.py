@@ -18,7 +18,7 @@ from .residual_tests import lack_of_fit_evidence
 from .result import Fit, Trail
 from .scaling.collocation import first_state, resized
 from .terms.growth import with_enough_sines
-from .terms.location import Search, open_corrections, without
+from .terms.location import Search, open_corrections
 from .terms.overlap import without_overlap
 from .terms.ranges import Terms
 
@@ -36,7 +36,7 @@ class SplineFitter:
         expanded = with_bases(space) if bases else space
         if expanded is not space and (corrections := open_corrections(space)):
             name = next(iter(corrections.values())).name
-            written = expanded.mapped(lambda one: one.for_joint(without(one.joint, name)))
+            written = expanded.mapped(lambda one: one.for_problem(one.problem.without(name)))
             start = self.following(written, shared_values(space, guesses, written))
             located = Search(corrections).located(start, self.from_near)
             return replace(self.finished(located), location=located.location)
@@ -65,7 +65,7 @@ class SplineFitter:
     def following(self, space: Discretization, guesses: Array) -> Fit:
         """A fit that stays near the data though the equation be wrong: an ODE gets a force."""
         if all(run.space.is_ode for run in space.runs):
-            space = space.mapped(lambda part: part.with_forces(range(part.joint.equation_count)))
+            space = space.mapped(lambda part: part.with_forces(range(part.problem.equation_count)))
         return multistart(space, guesses, self.rng, self.trail, self.least, starts=3)
 
     def from_near(self, space: Discretization, near: Fit) -> Fit:

@@ -13,8 +13,8 @@ from scipy import stats
 
 from .._backend import dde
 from .._types import Condition, Tensor
-from ..backend.joint import Joint, output_transform
 from ..backend.readings import Readings
+from ..backend.script import Script, output_transform
 from ..backend.spline import Spline
 from ..backend.tensors import on_tensors
 from ..expression.derivatives import total_derivative
@@ -34,15 +34,15 @@ class NotEditable(Exception):
 
 @dataclass(frozen=True)
 class Pointwise:
-    joint: Joint
+    script: Script
     problem: Problem
     inputs: tuple[Node, ...]  # what each of the problem's is in the PDE
 
     @classmethod
-    def of(cls, joint: Joint) -> "Pointwise":
-        data = joint.data
+    def of(cls, script: Script) -> "Pointwise":
+        data = script.data
         timed = isinstance(data.geom, dde.geometry.GeometryXTime)
-        if not timed or joint.functions or sourced_equations(data):
+        if not timed or script.functions or sourced_equations(data):
             raise NotEditable
         inputs: dict[Node, Node] = {}
 
@@ -57,13 +57,13 @@ class Pointwise:
                 return inputs.setdefault(node, logged(len(inputs)))
             return None
 
-        residuals = rewritten(_residuals(joint), at_one_place)
+        residuals = rewritten(_residuals(script), at_one_place)
         jets = [node.data for node in nodes_of(residuals, "jet")]
         states = tuple(
             State(name, residual, (ZERO,) * max((n for c, (n,) in jets if c == i), default=0))
-            for i, (name, residual) in enumerate(zip(joint.outputs, residuals))
+            for i, (name, residual) in enumerate(zip(script.outputs, residuals))
         )
-        if len(residuals) != joint.component_count or not all(state.starts for state in states):
+        if len(residuals) != script.component_count or not all(state.starts for state in states):
             raise NotEditable
         try:
             first_order(states)
@@ -77,24 +77,24 @@ class Pointwise:
         none = np.zeros(len(times))
         run = Run("", float(data.geom.timedomain.t0), times, none.astype(int), none, none)
         problem = Problem(
-            joint.coordinates[-1],
+            script.coordinates[-1],
             states,
-            tuple(map(Unknown, joint.parameters)),
+            tuple(map(Unknown, script.parameters)),
             ("",) * len(inputs),
-            tuple(Sensor(joint.outputs[i], derivative(i)) for i in read),
+            tuple(Sensor(script.outputs[i], derivative(i)) for i in read),
             (run,),
         )
-        return cls(joint, problem, tuple(inputs))
+        return cls(script, problem, tuple(inputs))
 
     @property
     def takes_states(self) -> bool:
         """A function of all outputs would see a further one."""
         whole = (dde.icbc.OperatorBC, dde.icbc.PointSetOperatorBC, dde.icbc.RobinBC)
-        seen = (isinstance(c, whole) or getattr(c, "operator", None) for c in self.joint.data.bcs)
-        return output_transform(self.joint.net) is None and not any(seen)
+        seen = (isinstance(c, whole) or getattr(c, "operator", None) for c in self.script.data.bcs)
+        return output_transform(self.script.net) is None and not any(seen)
 
     def in_the_pde(self, nodes: Sequence[Node]) -> list[Node]:
-        space = self.joint.data.geom.dim - 1
+        space = self.script.data.geom.dim - 1
 
         def rule(node: Node, _: list[Node]) -> Node | None:
             if node.op == "jet":
@@ -123,12 +123,12 @@ class Pointwise:
 
     def constants(self, edited: Problem, values: dict[str, float]) -> list[Any]:
         """The user's own, and a `Parameter` for each new one, which starts at these values."""
-        old = list(self.joint.parameters.values())
+        old = list(self.script.parameters.values())
         return old + [_with_prior(unknown, values) for unknown in edited.parameters[len(old) :]]
 
     def data(self, edited: Problem, constants: list[Any], like: Any = None) -> Any:
         """The edited PDE, under the conditions of the fitted problem or of another."""
-        like = like or self.joint.data
+        like = like or self.script.data
         readings = {
             sensor.nominal.data[0]: sensor.reading for sensor in edited.sensors if sensor.nominal
         }
@@ -150,7 +150,7 @@ class Pointwise:
             discrepancy=None,
             unknowns=constants,
             auxiliary_var_function=like.auxiliary_var_fn,
-            coordinates=self.joint.coordinates,
+            coordinates=self.script.coordinates,
             outputs=[state.name for state in edited.states],
         )
 
@@ -160,8 +160,8 @@ class Pointwise:
         return lambda x, y: columns(x, y)[0]
 
     def spline(self, edited: Problem) -> Spline:
-        found = Spline(len(edited.states), getattr(self.joint.net, "max_coefficients", None))
-        if transform := output_transform(self.joint.net):
+        found = Spline(len(edited.states), getattr(self.script.net, "max_coefficients", None))
+        if transform := output_transform(self.script.net):
             found.apply_output_transform(transform)
         return found
 
@@ -169,20 +169,20 @@ class Pointwise:
         def keyed(node: Node, _: list[Node]) -> Node | None:
             return Node("unknown", data=(-1, node.data)) if node.op == "value" else None
 
-        joint = self.joint
+        script = self.script
         names = Names(
-            joint.coordinates,
+            script.coordinates,
             [state.name for state in edited.states],
-            joint.input_names(Readings(joint).inputs),
-            bool(joint.signal),
+            script.input_names(Readings(script).inputs),
+            bool(script.signal),
             {-1: [unknown.name for unknown in edited.parameters]},
         )
         return as_sympy(rewritten(self.in_the_pde(nodes), keyed), names, dde.config.real(np))
 
 
-def _residuals(joint: Joint) -> list[Node]:
+def _residuals(script: Script) -> list[Node]:
     """With the derivatives carried out, and the parameters numbered."""
-    reading, variables = Readings(joint).equation(), list(joint.parameter_variables.values())
+    reading, variables = Readings(script).equation(), list(script.parameter_variables.values())
     places = {id(variable): index for index, variable in enumerate(variables)}
     if any(variable.shape.rank for variable in variables):
         raise NotEditable

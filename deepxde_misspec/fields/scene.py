@@ -30,10 +30,10 @@ class FieldScene(Scene):
 
     def __init__(self, pointwise: Pointwise, written: Fit) -> None:
         problem, space, self._written = pointwise.problem, written.space, written
-        self._system, joint = first_order(problem.states), pointwise.joint
+        self._system, script = first_order(problem.states), pointwise.script
         self._blocks = [space.blocks_of(("equation", i)) for i in range(len(problem.states))]
         base = [TIME, *self._system.variables, *map(logged, range(len(problem.inputs)))]
-        columns = ("operator", pointwise.function(base, list(joint.parameters.values())))
+        columns = ("operator", pointwise.function(base, list(script.parameters.values())))
         values = np.array([*parameter_values(space, written.state.values).values()], float)
         self._leaves = []
         for blocks in self._blocks:

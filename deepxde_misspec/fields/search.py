@@ -12,10 +12,10 @@ from scipy import special
 from .._deadline import out_of_time
 from .._messages import listed
 from ..backend.assembly import assemble
+from ..backend.code import script_of
 from ..backend.layout import Layout
-from ..backend.spline import NoSpline
 from ..discretization.base import shared_values
-from ..discretization.choice import space_of
+from ..discretization.collocation.refusal import NoSpline
 from ..estimation.errors.selection import mixture_of
 from ..estimation.multistart import multistart
 from ..estimation.residual_tests import beyond_noise
@@ -28,6 +28,7 @@ from ..hypotheses.results import Hypotheses, Hypothesis
 from ..hypotheses.screening import KINDS, Proposal, proposals
 from ..hypotheses.sources import Summary
 from ..hypotheses.table import AS_WRITTEN, UNEXPLAINED, sentence
+from ..networks.choice import space_of
 from ..posterior.base import Posterior
 from ..posterior.posterior import sampled_of
 from ..symbolic.law import is_stated, refit_of, shown
@@ -60,7 +61,7 @@ class FieldSearch:
         if not plain or written.state.penalty_scale:
             raise NotEditable
         self._written, self._seed, self._tick = written, seed, tick
-        self._pointwise = pointwise = Pointwise.of(space.joint)
+        self._pointwise = pointwise = Pointwise.of(script_of(space))
         self._candidates = [
             _Candidate((), "", AS_WRITTEN, 0.0, OfEdit(written, seed, pointwise, pointwise.problem))
         ]
@@ -92,14 +93,14 @@ class FieldSearch:
         with suppress(FloatingPointError, NoSpline):
             if out_of_time():
                 return None
-            joint = assemble(pointwise.data(edited, constants), pointwise.spline(edited))
-            space = space_of(Layout(joint))
+            script = assemble(pointwise.data(edited, constants), pointwise.spline(edited))
+            space = space_of(Layout(script))
             guesses = shared_values(written.space, written.state.values, space)
             near = written if len(edited.states) == len(pointwise.problem.states) else None
             fit = multistart(space, guesses, fitter.rng, fitter.trail, fitter.least, near, 1)
             if not fit.state.penalty_scale:
                 symbols, mechanism = partial(pointwise.in_symbols, edited), proposal.mechanism
-                words = sentence(proposal.words, symbols, Text(joint.coordinates))
+                words = sentence(proposal.words, symbols, Text(script.coordinates))
                 source = OfEdit(fit, self._seed, pointwise, edited, constants)
                 return _Candidate(
                     (mechanism.kind,), mechanism.name, words, proposal.log_prior, source
@@ -115,7 +116,7 @@ class FieldSearch:
     def hypotheses(self, free: Posterior, laws: Laws | None) -> Hypotheses:
         candidates = self._candidates + (self._of_laws(laws) if laws else [])
         excess = _excess([candidate.source.fit for candidate in candidates])
-        if (fit := sampled_of(free).fit).space.joint.corrections and fit.space.exact_likelihood:
+        if (fit := sampled_of(free).fit).space.unknowns.corrections and fit.space.exact_likelihood:
             source = Collocated(fit, self._seed, free)
             candidates.append(_Candidate(("unknown",), "free", UNEXPLAINED, np.log(FREE), source))
         rows = [

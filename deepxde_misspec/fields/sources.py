@@ -10,6 +10,7 @@ import numpy as np
 import sympy
 
 from .._types import PDEData
+from ..backend.code import script_of
 from ..backend.readings import Readings, written_equations
 from ..diagnostics.report import report
 from ..estimation.result import Fit, parameter_values
@@ -49,7 +50,7 @@ class Collocated(OfFit):
 
     @cached_property
     def equations(self) -> list[sympy.Expr]:  # type: ignore[override]
-        return written_equations(self.fit.space.joint)
+        return written_equations(script_of(self.fit.space))
 
     @property
     def best(self) -> dict[str, Any]:
@@ -117,15 +118,18 @@ class OfEdit(Collocated):
             pointwise.problem,
             edited,
             lambda nodes: pointwise.in_symbols(edited, nodes),
-            pointwise.joint.coordinates,
+            pointwise.script.coordinates,
             style,
         )
 
     def edited(self, data: PDEData) -> PDEData:
         if not self.is_corrected:
             return data
-        joint = self._pointwise.joint
-        if Readings(replace(joint, data=data)).equation().nodes != Readings(joint).equation().nodes:
+        script = self._pointwise.script
+        if (
+            Readings(replace(script, data=data)).equation().nodes
+            != Readings(script).equation().nodes
+        ):
             raise ValueError(
                 "`data` has another equation than was fitted, so a hypothesis cannot be put into "
                 "it. Change only the conditions, the span or a `Signal`; or use hypothesis.model()."

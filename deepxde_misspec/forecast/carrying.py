@@ -6,46 +6,51 @@ import numpy as np
 
 from .._messages import Doubt
 from .._types import PDEData
-from ..backend.joint import SOLUTION, Joint
+from ..backend.code import script_of
 from ..backend.layout import Layout
-from ..backend.readings import UNREAD, Readings
+from ..backend.readings import Readings
+from ..backend.script import Script
 from ..discretization.base import Discretization
-from ..discretization.choice import space_of
+from ..discretization.layout import Order
+from ..expression.graph import UNREAD
 from ..linalg.arrays import Array
+from ..networks.choice import space_of
 from ..posterior.sampled import Sampled
+from ..problem.formulation import SOLUTION
 from ..warnings import SetupWarning
 from .continuing import EndValue, end_values
 
 
-def joint_like(whole: Sampled, data: PDEData) -> Joint:
+def script_like(whole: Sampled, data: PDEData) -> Script:
     """The problem of a run whose outputs suit the new equation. Runs may differ in them."""
-    joints = [run.space.joint for run in whole.runs]
-    for joint in sorted(joints, key=lambda joint: joint.data.pde is not data.pde):
-        if joint.data.geom.dim == data.geom.dim and len(whole.runs) > 1:
-            nodes = Readings(replace(joint, data=data)).equation().nodes
-            if len(nodes) == joint.equation_count and UNREAD not in nodes:
-                return joint
-    return joints[0]
+    scripts = [script_of(run.space) for run in whole.runs]
+    for script in sorted(scripts, key=lambda script: script.data.pde is not data.pde):
+        if script.data.geom.dim == data.geom.dim and len(whole.runs) > 1:
+            nodes = Readings(replace(script, data=data)).equation().nodes
+            if len(nodes) == script.equation_count and UNREAD not in nodes:
+                return script
+    return scripts[0]
 
 
-def run_for(whole: Sampled, new: Joint) -> Sampled:
+def run_for(whole: Sampled, new: Script) -> Sampled:
     """The run whose learned terms and unknowns the new problem is to get."""
     if len(whole.runs) == 1:
         return whole.runs[0]
     wanted = dict(new.parameters) | {function.name: function for function in new.functions}
 
     def objects(run: Sampled) -> set[int]:
-        return {id(u) for u in (*run.space.joint.parameters.values(), *run.space.joint.functions)}
+        script = script_of(run.space)
+        return {id(u) for u in (*script.parameters.values(), *script.functions)}
 
     shared = [
         (
-            run.space.joint.equation_count == new.equation_count,
+            run.space.problem.equation_count == new.equation_count,
             len(objects(run) & set(map(id, wanted.values()))),
         )
         for run in whole.runs
     ]
     runs = [run for run, count in zip(whole.runs, shared) if count == max(shared)]
-    for name in (*wanted, *(c.name for run in runs for c in run.space.joint.corrections)):
+    for name in (*wanted, *(c.name for run in runs for c in run.space.unknowns.corrections)):
         if len({run.run.owners.get(name) for run in runs}) > 1:
             raise ValueError(
                 f"The experiments do not share {name!r}, so it is not clear whose to use. Choose "
@@ -54,9 +59,9 @@ def run_for(whole: Sampled, new: Joint) -> Sampled:
     return runs[0]
 
 
-def forward_problem(source: Sampled, new: Joint) -> tuple[Discretization, list[str]]:
+def forward_problem(source: Sampled, new: Script) -> tuple[Discretization, list[str]]:
     """The new problem with the learned terms attached and held, and what had to be left out."""
-    old, data = source.space.joint, new.data
+    old, data = script_of(source.space), new.data
     if (new.equation_count, data.geom.dim) != (old.equation_count, old.data.geom.dim):
         raise ValueError(
             f"`data` has {new.equation_count} equation(s) in {data.geom.dim} coordinate(s); "
@@ -90,7 +95,7 @@ def forward_problem(source: Sampled, new: Joint) -> tuple[Discretization, list[s
         if new.parameters.get(n, p) is not p
     }
     functions = {function.name: function for function in (*old.functions, *new.functions)}
-    joint: Joint = replace(
+    script: Script = replace(
         new,
         corrections=tuple(replace(c, penalty=0.0) for c in corrections),
         functions=tuple(functions.values()),
@@ -100,10 +105,10 @@ def forward_problem(source: Sampled, new: Joint) -> tuple[Discretization, list[s
             functions.keys() - {f.name for f in new.functions}
         ),
     )
-    layout = Layout(joint, only_solution=True)
+    layout = Layout(script, only_solution=True)
     if source.draws.linear:
         layout = layout.linearised(
-            learned_values(source, source.draws.centre, layout), list(joint.terms)[1:]
+            learned_values(source, source.draws.centre, layout, script), with_solution=False
         )
     space = space_of(layout)
     if space.unlearned() - source.space.unlearned():
@@ -118,10 +123,10 @@ def forward_problem(source: Sampled, new: Joint) -> tuple[Discretization, list[s
     return space, doubts
 
 
-def learned_values(source: Sampled, values: Array, layout: Layout) -> Array:
+def learned_values(source: Sampled, values: Array, layout: Order, script: Script) -> Array:
     """A vector for the new layout that holds the learned terms, for each draw in `values`."""
     found = np.tile(layout.read(), (*values.shape[:-1], 1))
-    if ends := _ends(layout.joint):
+    if ends := _ends(script):
         states = end_values(source, list(ends.values()), np.atleast_2d(values))
         found[..., [layout.span(name).start for name in ends]] = (
             states if values.ndim > 1 else states[0]
@@ -134,7 +139,9 @@ def learned_values(source: Sampled, values: Array, layout: Layout) -> Array:
     return found
 
 
-def _ends(joint: Joint) -> dict[str, EndValue]:
+def _ends(script: Script) -> dict[str, EndValue]:
     return {
-        name: unknown for name, unknown in joint.parameters.items() if isinstance(unknown, EndValue)
+        name: unknown
+        for name, unknown in script.parameters.items()
+        if isinstance(unknown, EndValue)
     }

@@ -9,8 +9,9 @@ import numpy as np
 from .._backend import dde
 from .._types import Geometry, Tensor
 from ..backend.candidates import highest_orders
-from ..backend.evaluation import SOLUTION_VALUES
+from ..backend.code import script_of
 from ..discretization.base import Discretization
+from ..discretization.code import SOLUTION_VALUES
 from ..estimation.objective import Objective
 from ..estimation.result import Fit
 from ..linalg.arrays import Array
@@ -58,8 +59,8 @@ def end_of(space: Discretization) -> float:
 
 def continued(source: Sampled, until: float | None, like: Any) -> Any:
     """The problem up to `until`. `like` supplies the equation and the logged input, if given."""
-    joint, start = source.space.joint, end_of(source.space)
-    old, new, orders = joint.data, like or joint.data, highest_orders(joint)[:, -1]
+    script, start = script_of(source.space), end_of(source.space)
+    old, new, orders = script.data, like or script.data, highest_orders(script)[:, -1]
     timed = isinstance(old.geom, dde.geometry.GeometryXTime)
     if not (timed or old.geom.dim == 1) or sourced_equations(old) or not orders.any():
         raise ValueError(NO_SOURCE)
@@ -109,7 +110,9 @@ def profile_shifts(base: Fit, source: Sampled, learned: Array) -> Array:
     space, state = base.space, base.state
     changes = np.zeros((space.size, len(learned)))
     for block in space.blocks:
-        condition: Any = None if block.condition is None else space.joint.data.bcs[block.condition]
+        condition: Any = (
+            None if block.condition is None else script_of(space).data.bcs[block.condition]
+        )
         if isinstance(condition, dde.icbc.IC):
             profile = _evaluated(source, SOLUTION_VALUES, learned, block.points)[
                 ..., block.component

@@ -10,11 +10,13 @@ import numpy as np
 from .._messages import Doubt
 from .._types import Net, PDEData
 from ..backend.assembly import assemble
-from ..backend.evaluation import SOLUTION_VALUES
-from ..backend.joint import SOLUTION, Joint, output_transform
-from ..backend.spline import NoSpline, Spline
+from ..backend.code import script_of
+from ..backend.script import Script, output_transform
+from ..backend.spline import Spline
 from ..diagnostics.report import misfit_doubts, representation_doubts
 from ..discretization.base import Discretization
+from ..discretization.code import SOLUTION_VALUES
+from ..discretization.collocation.refusal import NoSpline
 from ..discretization.collocation.stepping import (
     TOLERANCE,
     Forces,
@@ -23,15 +25,16 @@ from ..discretization.collocation.stepping import (
     roughness,
     stepped,
 )
-from ..discretization.network.initialization import LEAST_SHARPNESS
+from ..discretization.initialization import LEAST_SHARPNESS
 from ..estimation.continuation import meeting
-from ..estimation.estimator import fit_in
 from ..estimation.result import MET, Fit, Trail
 from ..estimation.scaling.collocation import state_at
 from ..estimation.summary import MAX_STEPS
 from ..linalg.arrays import Array
+from ..model.estimator import fit_in
 from ..posterior.draws import Draws
 from ..posterior.sampled import Sampled
+from ..problem.formulation import SOLUTION
 from ..problem.perceptron import Perceptron
 from ..warnings import DiscretizationWarning, SetupWarning
 from .carrying import forward_problem, learned_values
@@ -62,10 +65,10 @@ class Forecaster:
     ) -> None:
         self._shifts = continues and data.geom.dim > 1
         self.data, self.net, self.outputs, self.rng = data, net, outputs, rng
-        self.joint: Joint | None = None  # with a spline
+        self.script: Script | None = None  # with a spline
         try:
             if isinstance(net, Spline) or (net is None and data.geom.dim < 3):
-                self.joint = assemble(data, net or Spline(outputs))
+                self.script = assemble(data, net or Spline(outputs))
         except NoSpline:
             if net is not None:
                 raise
@@ -75,8 +78,8 @@ class Forecaster:
     ) -> Forecast:
         """`learned` holds the source's values in each draw, and `noise` its process noise."""
         try:
-            if self.joint is not None:
-                space, doubts = self._with_spline(source, self.joint)
+            if self.script is not None:
+                space, doubts = self._with_spline(source, self.script)
                 if can_step(space):  # type: ignore[arg-type]
                     forces = _drawn_forces(source, space, noise, self.rng) if noise.any() else None
                     return replace(
@@ -97,9 +100,12 @@ class Forecaster:
             fit, source, learned, doubts + _without_forces(noise), on_draw, self._shifts
         )
 
-    def _with_spline(self, source: Sampled, joint: Joint) -> tuple[Discretization, list[str]]:
+    def _with_spline(self, source: Sampled, script: Script) -> tuple[Discretization, list[str]]:
         """The fitted net's output transform is kept if it holds the conditions that are missing."""
-        plain, transform = forward_problem(source, joint), output_transform(source.space.joint.net)
+        plain, transform = (
+            forward_problem(source, script),
+            output_transform(script_of(source.space).net),
+        )
         if self.net is None and transform is not None and not _is_determined(plain[0]):
             (spline := Spline(self.outputs)).apply_output_transform(transform)
             with suppress(NoSpline):
@@ -147,7 +153,7 @@ class Forecaster:
         inverse_length: float | None = None,
     ) -> Fit:
         start, trail = (
-            learned_values(source, source.draws.centre, space.layout),
+            learned_values(source, source.draws.centre, space.layout, script_of(space)),
             Trail(MAX_STEPS, None),
         )
         with space.threads():
@@ -166,7 +172,8 @@ def _from_centre(
     solved = {}
     with base.space.threads():
         shifts = profile_shifts(base, source, learned) if shifted else np.zeros(len(learned))
-        for index, values in enumerate(learned_values(source, learned, base.space.layout)):
+        draws = learned_values(source, learned, base.space.layout, script_of(base.space))
+        for index, values in enumerate(draws):
             if (found := solved_for(base, values)) is not None:
                 solved[index] = found + shifts[index]
             on_draw(1)
@@ -185,7 +192,8 @@ def _by_steps(
     """All at once on arrays. Else from the centre, and failing that one by one."""
     layout, forecast = space.scheme.layout, Forecast([], [])
     centre, values = (
-        learned_values(source, draws_of, layout) for draws_of in (source.draws.centre, learned)
+        learned_values(source, draws_of, layout, script_of(space))
+        for draws_of in (source.draws.centre, learned)
     )
     u = source.space.evaluator(SOLUTION_VALUES, source.draws.centre, source.inputs.reached(200))
     sizes = np.where(abs(u).max(axis=0) > 0, abs(u).max(axis=0), 1.0)

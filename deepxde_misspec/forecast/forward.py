@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..backend.evaluation import SOLUTION_VALUES
 from ..discretization.base import Discretization
-from ..estimation.estimator import schedule_of
-from ..estimation.network.off_points import misses_between
+from ..discretization.code import SOLUTION_VALUES
 from ..estimation.objective import Objective, State
+from ..estimation.off_points import misses_between
 from ..estimation.result import Fit
 from ..linalg.arrays import Array
+from ..model.estimator import schedule_of
 
 _PROBE = 0.01  # the fraction of a step over which its linear effect is taken
 

@@ -10,8 +10,8 @@ from .._backend import dde
 from .._messages import Doubt, of_kind, progress_bar
 from .._types import Net
 from ..backend.assembly import assemble
-from ..backend.evaluation import SOLUTION_VALUES
-from ..backend.joint import SOLUTION, output_transform
+from ..backend.script import output_transform
+from ..discretization.code import SOLUTION_VALUES
 from ..hypotheses.results import drawn_members
 from ..linalg.arrays import Array
 from ..posterior.base import Posterior, announced
@@ -20,6 +20,7 @@ from ..posterior.draws import spaced
 from ..posterior.pooled import Pooled
 from ..posterior.posterior import SampledPosterior, sampled_of, sensors_in
 from ..posterior.sampled import Sampled
+from ..problem.formulation import SOLUTION
 from ..problem.pde import corrected_copy, points_of, require_plan
 from ..symbolic.law import Law, posterior_of
 from ..symbolic.laws import Laws, drawn_posteriors, free_posterior
@@ -28,7 +29,7 @@ from ..warnings import (
     LocalMinimumWarning,
     SetupWarning,
 )
-from .carrying import joint_like, run_for
+from .carrying import run_for, script_like
 from .continuing import continued
 from .doubts import BEYOND_DATA, BEYOND_UNTIL, FREE_DRAWS, failure_doubts, followed, tail_doubts
 from .forecast import Forecaster
@@ -110,7 +111,7 @@ def of_hypotheses(
 
 def _require_transform(source: Sampled, data: Any) -> None:
     """Without conditions, the output transform of the fitted net must go onto a spline."""
-    if output_transform(joint_like(source, data).net) is None or data.geom.dim > 2:
+    if output_transform(script_like(source, data).net) is None or data.geom.dim > 2:
         raise ValueError(
             "`data` has no conditions; give it initial or boundary values, or pass a `net` whose "
             "output transform holds them."
@@ -130,7 +131,7 @@ def forecast_of(
 
     With `ends_free`, the sources are laws but for the last, which is the free term.
     """
-    first, draws = joint_like(sampled_of(sources[0][0]), data), sum(count for _, count in sources)
+    first, draws = script_like(sampled_of(sources[0][0]), data), sum(count for _, count in sources)
     forecaster = Forecaster(data, net, first.component_count, rng, continues)
     parts: list[tuple[Sampled, list[Any]]] = []
     failures, doubts, notes, remains = list[float](), [], [], None
@@ -139,7 +140,7 @@ def forecast_of(
     for place, (posterior, count) in enumerate(sources, 1):
         if len((source := sampled_of(posterior)).runs) > 1 or source.runs[0] is not source:
             try:
-                source = run_for(source, forecaster.joint or assemble(data, first.net))
+                source = run_for(source, forecaster.script or assemble(data, first.net))
             except ValueError:
                 if not parts:
                     raise

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..backend.evaluation import SOLUTION_VALUES
 from ..discretization.base import Discretization
+from ..discretization.code import SOLUTION_VALUES
 from ..linalg.arrays import Array
 from ..posterior.inputs import TermInputs
 from ..posterior.sampled import Sampled
@@ -34,7 +34,7 @@ def _blind(source: Sampled, space: Discretization, values: Array, points: Array)
     if np.all(np.sqrt(np.mean(change**2, axis=0)) <= SAME * np.ptp(before, axis=0)):
         return []
     found = []
-    for correction in space.joint.corrections:
+    for correction in space.unknowns.corrections:
         name, evaluator = correction.name, space.evaluator
         inputs = evaluator(evaluator.inputs_of(name), values, x)
         same = np.allclose(inputs, source.inputs.at(name, x), rtol=1e-5, atol=0)

@@ -7,15 +7,14 @@ from typing import Any
 import numpy as np
 
 from ..backend.assembly import NO_OBSERVATIONS, is_observed
-from ..backend.joint import Joint
-from ..backend.spline import NoSpline
+from ..backend.code import for_script, script_of
+from ..backend.script import Script
 from ..discretization.base import Discretization, shared_values
 from ..discretization.collocation.bases import with_bases
+from ..discretization.collocation.refusal import NoSpline
 from ..estimation.errors.models import with_forces
-from ..estimation.estimator import fit_in
 from ..estimation.multistart import multistart
-from ..estimation.network.off_points import collocated, off_point_residuals, points_between
-from ..estimation.refinement import spline_in_place_of
+from ..estimation.off_points import collocated, off_point_residuals, points_between
 from ..estimation.residual_tests import beyond_noise, constraint_violations
 from ..estimation.result import Fit, OnStep, Trail, chi_squared, default_tolerance, improves
 from ..estimation.spline_fit import SplineFitter
@@ -23,9 +22,11 @@ from ..estimation.summary import MAX_STEPS
 from ..estimation.terms.location import Search
 from ..expression.graph import is_opaque
 from ..linalg.arrays import Array
+from ..model.estimator import fit_in
 from ..model.fitter import Fitter
-from ..problem.discrepancy import Correction, coordinate_inputs
-from ..problem.pde import sourced_equations
+from ..networks.refinement import spline_in_place_of
+from ..problem.discrepancy import coordinate_inputs
+from ..problem.forms import Correction
 from ..problem.perceptron import Perceptron
 from .outcome import LEVEL, Outcome
 from .testing import Offer, outcome_of
@@ -54,7 +55,7 @@ class Hypotheses:
         self.fitter, self.rng, self.on_step = fitter, rng, on_step
         self.home = fitter.space(verify=True)
         self._has_nets = self.home.traits.in_weights  # to fall back on, where a spline fails
-        self.offers = [Offer.of(run.space.joint) for run in self.home.runs]
+        self.offers = [Offer.of(script_of(run.space)) for run in self.home.runs]
 
     def compared(self) -> Comparison:
         """The fit as written, the fit with a free discrepancy, and the test."""
@@ -70,7 +71,7 @@ class Hypotheses:
     def _compared(self) -> Comparison:
         # Under the wide prior of a trusted equation, a net could hide a missing term.
         written = self.home.mapped(
-            lambda part: part.for_joint(part.joint.with_corrections(()), False)
+            lambda part: part.for_problem(part.problem.with_corrections(()), False)
         )
         if not any(is_observed(_with_free_discrepancy(run.space)) for run in self.home.runs):
             raise ValueError(NO_OBSERVATIONS)
@@ -118,15 +119,15 @@ class Hypotheses:
         """For one ODE with noisy data, on a spline that needs no TensorFlow."""
         space: Any = null.space
         plain = space.is_ode and space.noisy and space.on_arrays and not self.offers[0].conditions
-        return plain and not is_opaque(
-            space.scheme.expressions.quantity("columns", self.offers[0].inputs)
-        )
+        return plain and not is_opaque(space.expressions.quantity("columns", self.offers[0].inputs))
 
     def _located(self, null: Fit) -> Comparison:
         """With the one term that explains the data best."""
-        outcome, offer, joint = self._outcome(null), self.offers[0], null.space.joint
-        targets = tuple(("equation", index) for index in range(joint.equation_count))
-        stated = Correction("s", offer.inputs, offer.names, targets, None, auto=True)  # type: ignore[arg-type]
+        outcome, offer = self._outcome(null), self.offers[0]
+        targets = tuple(("equation", index) for index in range(null.space.problem.equation_count))
+        stated: Correction[Any] = Correction(
+            "s", offer.inputs, offer.names, targets, None, auto=True
+        )
         search, rejected = Search({"": stated}, offer.coordinates), outcome.p < LEVEL
         trail = Trail(MAX_STEPS if rejected else _STEPS // 3, self.on_step)
         fitter = SplineFitter(self.rng, trail, default_tolerance(null.space))
@@ -170,14 +171,12 @@ class Hypotheses:
             latest
             and sound
             and latest.space.exact_likelihood
-            and not latest.space.joint.corrections
+            and not latest.space.unknowns.corrections
         ):
             return latest
         if not self._has_nets:
             return self._fit(written)
-        if written.dimension > 2 or any(
-            sourced_equations(r.space.joint.data) for r in written.runs
-        ):
+        if written.dimension > 2 or any(r.space.problem.sourced_equations for r in written.runs):
             return None
         with suppress(NoSpline, FloatingPointError, MemoryError):
             fit = self._fit(spline_in_place_of(written))
@@ -193,7 +192,7 @@ class Hypotheses:
 
         def by_own() -> Fit:
             return self._fit(
-                self.home.mapped(lambda part: part.for_joint(_with_free_discrepancy(part)))
+                self.home.mapped(lambda part: for_script(part, _with_free_discrepancy(part)))
             )
 
         if null is None:
@@ -208,8 +207,8 @@ class Hypotheses:
 
         def freed(part: Discretization) -> Discretization:
             free = _with_free_discrepancy(homes[part])
-            free = replace(free, net=part.joint.net, stand_ins={})
-            space: Any = part.for_joint(free.with_frozen())
+            free = replace(free, net=script_of(part).net, stand_ins={})
+            space: Any = for_script(part, free.with_frozen())
             # With a free s the solution has only its data to follow, as the first mesh does.
             return space.on(None) if space.mesh.size > _MANY and part.dimension == 1 else space
 
@@ -237,30 +236,30 @@ def _with_more_points(home: Discretization, null: Fit) -> Discretization | None:
     def denser(part: Discretization) -> Discretization:
         if not (blocks := collocated(part)):
             return part
-        data, count = part.joint.data, min(3 * blocks[0].size, _MOST_NEW_POINTS)
+        data, count = script_of(part).data, min(3 * blocks[0].size, _MOST_NEW_POINTS)
         points = np.vstack([data.train_x, points_between(part, count)])
-        return part.for_joint(part.joint.at_points(points, data.num_bcs))
+        return for_script(part, script_of(part).at_points(points, data.num_bcs))
 
     return home.mapped(denser)
 
 
-def _with_free_discrepancy(home: Discretization) -> Joint:
+def _with_free_discrepancy(home: Discretization) -> Script:
     """A fresh s of the coordinates on every equation, and the model's own on its conditions."""
-    joint, width = home.joint, max(32, home.layout.parts[0].shape[1] * home.traits.in_weights)
-    geometry, count = joint.data.geom, joint.equation_count
+    script, width = script_of(home), max(32, home.layout.parts[0].shape[1] * home.traits.in_weights)
+    geometry, count = script.data.geom, script.equation_count
     # Each weight costs a column of all the rows. In 1-D, one layer can place a fault.
     long = geometry.dim == 1 and sum(b.size for b in home.blocks if b.measured) > _MANY
     net = Perceptron("s", geometry.dim, [48] if long else [width, 32], count)
     net.is_default = geometry.dim <= 1 + home.noisy  # so a basis may take its place
     everywhere = Correction(
         "free discrepancy",
-        coordinate_inputs(joint.coordinates),
-        joint.coordinates,
+        coordinate_inputs(script.coordinates),
+        script.coordinates,
         tuple(("equation", index) for index in range(count)),
         net,
         of_coordinates=True,
     )
-    of_conditions = [c for c in joint.corrections if c.targets[0][0] == "condition"]
-    return joint.with_corrections(
+    of_conditions = [c for c in script.corrections if c.targets[0][0] == "condition"]
+    return script.with_corrections(
         [everywhere, *(replace(c, penalty=0.0, orthogonal=False) for c in of_conditions)]
     )

@@ -28,7 +28,7 @@ from ..linalg.machine import blas_threads
 from ..model.integrated import Solved
 from ..posterior.samples import Samples
 from ..posterior.shooting.methods import laplace
-from ..problem.discrepancy import Target
+from ..problem.forms import Target
 from ..problem.likelihoods import NORMAL
 from ..problem.statement import Statement, offered, open_term
 from ..problem.value import Log, Problem

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ..backend.candidates import candidate_inputs
-from ..backend.joint import Joint
+from ..backend.script import Script
 from ..discretization.base import Discretization, Run
 from ..estimation.errors.models import Mixture
 from ..estimation.errors.selection import mixture_of
@@ -13,7 +13,8 @@ from ..estimation.objective import Objective, State
 from ..estimation.result import Fit
 from ..estimation.terms.screening import Place
 from ..estimation.terms.spline_screening import places_in, screened, spare_freedom
-from ..problem.discrepancy import Inputs, coordinate_inputs
+from ..problem.discrepancy import coordinate_inputs
+from ..problem.forms import Inputs
 from .outcome import Outcome, over_errors, over_runs
 from .score import ScoreTest, Shaped
 
@@ -28,11 +29,11 @@ class Offer:
     conditions: tuple[Place, ...]  # those that the model corrects
 
     @classmethod
-    def of(cls, joint: Joint) -> "Offer":
-        stated = [c.inputs for c in joint.corrections if not (c.of_coordinates or c.auto)]
-        inputs, names = candidate_inputs(joint, coordinate_inputs(joint.coordinates), *stated)
-        coordinates = tuple(i for i, name in enumerate(names) if name in joint.coordinates)
-        conditions = tuple(Place((t,)) for t in joint.targets if t[0] == "condition")
+    def of(cls, script: Script) -> "Offer":
+        stated = [c.inputs for c in script.corrections if not (c.of_coordinates or c.auto)]
+        inputs, names = candidate_inputs(script, coordinate_inputs(script.coordinates), *stated)
+        coordinates = tuple(i for i, name in enumerate(names) if name in script.coordinates)
+        conditions = tuple(Place((t,)) for t in script.targets if t[0] == "condition")
         return cls(inputs, names, coordinates, conditions)
 
 
@@ -78,7 +79,7 @@ def tested_under(mixture: Mixture, offers: list[Offer], rng: np.random.Generator
 
 
 def _places(space: Discretization, state: State, run: Run, offer: Offer) -> dict[Place, float]:
-    places = places_in(space, state.values[run.indices], range(space.joint.equation_count))
-    share = 1 / (space.joint.equation_count + len(offer.conditions))
+    places = places_in(space, state.values[run.indices], range(space.problem.equation_count))
+    share = 1 / (space.problem.equation_count + len(offer.conditions))
     rest = 1 - share * len(offer.conditions)
     return {p: rest * place for p, place in places.items()} | dict.fromkeys(offer.conditions, share)

@@ -6,8 +6,6 @@ from functools import partial
 
 import numpy as np
 
-from ..backend.evaluation import DISCREPANCY
-from ..backend.joint import Joint
 from ..diagnostics.dependence import seems_serial
 from ..diagnostics.identifiability import bound_doubts
 from ..diagnostics.outliers import outlier_doubts
@@ -18,6 +16,7 @@ from ..diagnostics.report import (
     rival_doubts,
 )
 from ..diagnostics.statement import setup_doubts
+from ..discretization.code import DISCREPANCY
 from ..estimation.errors.models import INDEPENDENT, is_open, weighed
 from ..estimation.residual_tests import beyond_noise, constraint_violations
 from ..estimation.result import Fit, OnStep, chi_squared, misfits, parameter_values
@@ -27,8 +26,8 @@ from ..model.fitter import Fitter
 from ..posterior.gaussian.laplace import linearised_posterior
 from ..posterior.posterior import sampled_of
 from ..posterior.samples import Samples
-from ..problem.discrepancy import Target
-from ..problem.pde import condition_name
+from ..problem.forms import Target
+from ..problem.formulation import Formulation
 from .hypotheses import Comparison, Hypotheses
 from .outcome import LEVEL, markov_bound
 from .testing import tested_under
@@ -56,7 +55,7 @@ def examined(fitter: Fitter, seed: int, on_step: OnStep) -> tuple[Check, Compari
     found = hypotheses.compared()
     null, corrected, p = found.null, found.corrected, found.p
     written, run = null.space, null.space.runs[found.outcome.suspect]
-    joint = run.space.joint
+    problem = run.space.problem
     with corrected.space.threads():
         failure = _failure(null, corrected, p)
         chances = _chances(found)
@@ -88,13 +87,13 @@ def examined(fitter: Fitter, seed: int, on_step: OnStep) -> tuple[Check, Compari
         parameters={name: value.tolist() for name, value in parameters.items()},
         notes=tuple(doubts),
         experiments={r.name: p for r, p in zip(written.runs, found.outcome.by_run) if r.name},
-        places={_name_of(place, joint): chance for place, chance in chances.items()},
-        _coordinates=joint.coordinates,
+        places={_name_of(place, problem): chance for place, chance in chances.items()},
+        _coordinates=problem.coordinates,
         _shown=tuple(b.name for b in written.blocks if not (b.constrained or b.smooths)),
     )
     if rejected:
-        hidden = run.space.hidden_components * (joint.equation_count > 1)
-        name_of = partial(_name_of, joint=joint)
+        hidden = run.space.hidden_components * (problem.equation_count > 1)
+        name_of = partial(_name_of, problem=problem)
         verdict = with_blame(verdict, run.name, targets or (target,), chances, name_of, hidden)
         verdict = replace(verdict, inputs=corrected.location.inputs if corrected.location else {})
     return verdict, found
@@ -115,10 +114,10 @@ def _chances(found: Comparison) -> dict[tuple[Target, ...], float]:
     return {targets: float(share / (sum(odds.values()) or 1.0)) for targets, share in odds.items()}
 
 
-def _name_of(targets: tuple[Target, ...], joint: Joint) -> str:
+def _name_of(targets: tuple[Target, ...], problem: Formulation) -> str:
     kind, index = targets[0]
     if kind == "condition":
-        return condition_name(index, joint.data.bcs[index])
+        return problem.conditions[index].name
     return place_name(tuple(index for _, index in targets))
 
 
@@ -185,7 +184,7 @@ def _largest_fault(
     """The target whose discrepancy most clearly stands out of its band, with that discrepancy."""
     sampled = sampled_of(linearised_posterior(fit, _DRAWS, seed)).runs[run]
     space, result, found = sampled.space, sampled.fit, []
-    for column, target in enumerate(space.joint.targets):
+    for column, target in enumerate(space.problem.targets):
         if (blocks := space.blocks_of(target)) and (target in among or not among):
             points = np.unique(np.vstack([block.points for block in blocks]), axis=0)
             s = sampled.at(DISCREPANCY, points)[:, column : column + 1]

@@ -9,7 +9,7 @@ from ..diagnostics.common import NOT_FOLLOWED
 from ..estimation.summary import number
 from ..linalg.arrays import Array
 from ..posterior.samples import Samples
-from ..problem.discrepancy import Target
+from ..problem.forms import Target
 from ..warnings import ConvergenceWarning, DependentErrorsWarning
 from .score import LEAST_P
 

@@ -117,7 +117,7 @@ def _compile_like(corrected: CorrectedModel, model: dde.Model) -> None:
         optimizer = type(used).from_config(used.get_config())
     external = model.external_trainable_variables
     if isinstance(model, CorrectedModel):
-        external = list(fitter_of(model).joint.parameters.values())
+        external = list(fitter_of(model).script.parameters.values())
     corrected.compile(
         optimizer,
         loss=enclosed(enclosed(model.outputs_losses_train, "outputs_losses"), "loss_fn"),

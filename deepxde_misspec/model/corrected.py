@@ -15,12 +15,13 @@ from .._deadline import limited_to
 from .._messages import warn, without_numpy_warnings
 from .._types import Net, OperatorLike, PDEData
 from ..backend import assembly
-from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES
-from ..backend.joint import Joint, output_transform
 from ..backend.prediction import differentiable
 from ..backend.readings import written_equations
-from ..backend.spline import NoSpline, Spline, standing_for
+from ..backend.script import Script, output_transform
+from ..backend.spline import Spline, standing_for
 from ..backend.tracing import patched, self_contained
+from ..discretization.code import DISCREPANCY, SOLUTION_VALUES
+from ..discretization.collocation.refusal import NoSpline
 from ..estimation.summary import MAX_STEPS, FitReport
 from ..linalg.arrays import Array
 from ..problem.arguments import as_choice, as_list, as_points
@@ -70,7 +71,7 @@ class CorrectedModel(Fitted, dde.Model):
         self._before_training: Any = None  # the fit that the latest `train` found
         self._fit_records: tuple[Any, dde.model.LossHistory, dde.model.TrainState] | None = None
         super().__init__(data, net)
-        assembly.check_observations(self._joint)
+        assembly.check_observations(self._script)
 
         def outputs(training: bool, inputs: tf.Tensor) -> tf.Tensor:
             with self_contained():
@@ -80,8 +81,8 @@ class CorrectedModel(Fitted, dde.Model):
         self._verified_for: Any = None
 
     @property
-    def _joint(self) -> Joint:
-        return self._fitter.joint
+    def _script(self) -> Script:
+        return self._fitter.script
 
     @property
     def losshistory(self) -> dde.model.LossHistory:
@@ -171,12 +172,12 @@ class CorrectedModel(Fitted, dde.Model):
 
     @property
     def equations(self) -> list[sympy.Expr]:
-        return written_equations(self._joint)
+        return written_equations(self._script)
 
     @property
     def parameters(self) -> dict[str, Any]:
         """The present value of each `Parameter` and `dde.Variable`, by name."""
-        return {name: p.numpy().tolist() for name, p in self._joint.parameters.items()}
+        return {name: p.numpy().tolist() for name, p in self._script.parameters.items()}
 
     def predict(
         self, x: ArrayLike, operator: OperatorLike = None, callbacks: Sequence[Any] | None = None
@@ -216,7 +217,7 @@ class CorrectedModel(Fitted, dde.Model):
                 return nullcontext()
             spline, transform = partial(space.derivative, values), output_transform(self.net)
             return standing_for(
-                self.net, differentiable(spline, space.joint.net.outputs, transform)
+                self.net, differentiable(spline, space.problem.component_count, transform)
             )
 
         watchers = dde.callbacks.CallbackList(callbacks)
@@ -267,15 +268,15 @@ class CorrectedModel(Fitted, dde.Model):
         ours = {id(variable) for variable in self._own_variables()}
         given = [v for v in as_list(external_trainable_variables) if id(v) not in ours]
         self._fitter.learn(given)
-        if not assembly.is_observed(self._joint):
+        if not assembly.is_observed(self._script):
             warn(assembly.NO_OBSERVATIONS)
-        if self._joint.pinned and self._joint.parameters:
+        if self._script.pinned and self._script.parameters:
             warn(
                 "`train` moves the parameters with s, which is then not orthogonal. Use `fit`.",
                 SetupWarning,
             )
         listed = {id(u) for u in (*given, *self.data.unknowns) if isinstance(u, tf.Variable)}
-        variables = [u for u in self._joint.parameters.values() if id(u) in listed]
+        variables = [u for u in self._script.parameters.values() if id(u) in listed]
         variables += self._own_variables()
         with patched(dde.config, "xla_jit", False):
             super().compile(optimizer, lr, loss, metrics, decay, loss_weights, variables, verbose)
@@ -333,14 +334,14 @@ class CorrectedModel(Fitted, dde.Model):
         storage.restore(self._fitter, path)
 
     def _losses(self, x: tf.Tensor, y: tf.Tensor, loss: Any) -> list[tf.Tensor]:
-        return self._joint.losses(x, y, loss)
+        return self._script.losses(x, y, loss)
 
     def _own_variables(self) -> list[Any]:
         """Those of each `Parameter`, discrepancy and `Function`, which DeepXDE does not know."""
         constants = [
-            variable_of(p) for p in self._joint.parameters.values() if isinstance(p, Parameter)
+            variable_of(p) for p in self._script.parameters.values() if isinstance(p, Parameter)
         ]
-        terms = list(self._joint.terms.values())[1:]
+        terms = list(self._script.terms.values())[1:]
         return constants + [variable for term in terms for variable in term.trainable_variables]
 
 

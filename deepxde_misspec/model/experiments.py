@@ -10,9 +10,9 @@ from .._backend import dde
 from .._deadline import limited_to
 from .._messages import without_numpy_warnings
 from ..backend.readings import fingerprints
-from ..discretization.unknowns import Unknowns
+from ..discretization.unknowns import names_among
 from ..estimation.summary import MAX_STEPS, FitReport, report_header, saved_report
-from ..problem.discrepancy import Correction
+from ..problem.forms import Correction
 from . import snapshot
 from .corrected import CorrectedModel
 from .fitted import Fitted, fit_and_report, fitter_of
@@ -96,8 +96,13 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
     @property
     def parameters(self) -> dict[str, Any]:
         """The present value of each `Parameter` and `dde.Variable`, by name."""
-        unknowns = Unknowns({name: fitter_of(model).joint for name, model in self.items()})
-        return {name: p.numpy().tolist() for name, p in unknowns.parameters.items()}
+        scripts = {run: fitter_of(model).script for run, model in self.items()}
+        names = names_among({run: script.identities for run, script in scripts.items()})
+        return {
+            names[run][name]: parameter.numpy().tolist()
+            for run, script in scripts.items()
+            for name, parameter in script.parameters.items()
+        }
 
     def predict(self, *_: Any, **__: Any) -> Any:
         """Refuse: each run has its own solution."""
@@ -147,7 +152,7 @@ class Experiments(Fitted, Mapping[str, CorrectedModel]):
 
 def _varying(experiments: Experiments) -> list[str]:
     every = (
-        unknown for m in experiments.values() for unknown in fitter_of(m).joint.parameters.values()
+        unknown for m in experiments.values() for unknown in fitter_of(m).script.parameters.values()
     )
     names = dict.fromkeys(
         parameter.name for parameter in every if getattr(parameter, "varies", False)
@@ -176,17 +181,17 @@ def _require_apart(models: Mapping[str, CorrectedModel]) -> None:
     last = fitter_of(list(models.values())[-1])
     for name, model in models.items():
         fitter = fitter_of(model)
-        holder = id(model.net if fitter.joint.net.trainable_variables else model)
+        holder = id(model.net if fitter.script.net.trainable_variables else model)
         if nets.setdefault(holder, name) != name:
             raise ValueError(
                 f"The experiments {nets[holder]!r} and {name!r} have one net; give each its own."
             )
-        if fitter.joint.pinned != last.joint.pinned:
+        if fitter.script.pinned != last.script.pinned:
             raise ValueError(
                 f"The experiment {name!r} differs from the last in `orthogonal`, which holds the "
                 "parameters of all. Give every one a Discrepancy(orthogonal=True), or none."
             )
-        pairs = zip(fitter.stated, fingerprints(fitter.joint))
+        pairs = zip(fitter.stated, fingerprints(fitter.script))
         if any(
             then != now and now in last.stated and then not in last.stated for then, now in pairs
         ):
@@ -199,9 +204,9 @@ def _require_apart(models: Mapping[str, CorrectedModel]) -> None:
 
 def _require_plain_sharing(models: Mapping[str, CorrectedModel]) -> None:
     """Refuse a network that two discrepancies have, and a discrepancy with two names."""
-    first: dict[int, tuple[str, Correction]] = {}
+    first: dict[int, tuple[str, Correction[Any]]] = {}
     for name, model in models.items():
-        for correction in fitter_of(model).joint.corrections:
+        for correction in fitter_of(model).script.corrections:
             run, other = first.setdefault(id(correction.term), (name, correction))
             if other.origin is not correction.origin:
                 raise ValueError(

@@ -8,27 +8,29 @@ import numpy as np
 
 from .._messages import Doubt, progress_bar
 from ..backend.assembly import NO_OBSERVATIONS, is_observed, with_unknowns
-from ..backend.joint import SOLUTION, Joint, feature_transform, output_transform
+from ..backend.code import code_of, gathered_from, script_of
 from ..backend.layout import Layout
 from ..backend.readings import fingerprints
+from ..backend.script import Script, feature_transform, output_transform
 from ..backend.spline import Spline
 from ..diagnostics.report import report
 from ..discretization.base import Discretization, shared_values
-from ..discretization.choice import space_of
 from ..discretization.collocation.bases import bases_of
-from ..estimation.estimator import fit_in
-from ..estimation.network.constraints import is_plain
-from ..estimation.network.nearest import nearest_values
-from ..estimation.network.off_points import has_a_gap
+from ..estimation.off_points import has_a_gap
 from ..estimation.result import Fit, Trail, Watched, Watcher, default_tolerance, improves
 from ..estimation.summary import MAX_STEPS, FitReport
 from ..linalg.arrays import Array
+from ..networks.choice import space_of
+from ..networks.constraints import is_plain
+from ..networks.nearest import nearest_values
 from ..problem.arguments import as_integer
+from ..problem.formulation import SOLUTION
 from ..problem.guesses import Guesses
 from ..problem.loss_weights import switched, switched_off, zero_weighted
 from ..readers.deepxde.runs import Stated
 from ..readers.deepxde.statement import read
 from ..warnings import SetupWarning
+from .estimator import fit_in
 from .integrated import Solved
 from .opened import opened
 from .solver import Held, ModelSolver, nearest_to
@@ -38,9 +40,9 @@ from .two_stage import fit_two_stage, with_parameters_as_written
 class Fitter:
     """Makes the fits of one model, and knows for how long each holds."""
 
-    def __init__(self, joint: Joint) -> None:
-        self.joint = joint
-        self.stated = fingerprints(joint)  # what the user's functions held at the start
+    def __init__(self, script: Script) -> None:
+        self.script = script
+        self.stated = fingerprints(script)  # what the user's functions held at the start
         self._guesses = Guesses()
         self._traced: tuple[tuple[Any, ...], Discretization] | None = None
         self.has_weights = False
@@ -59,18 +61,18 @@ class Fitter:
         self._solver: ModelSolver | None = None
         self._held: Held | None = None
 
-    def with_joint(self, joint: Joint) -> "Fitter":
+    def with_script(self, script: Script) -> "Fitter":
         """That of another statement of the problem, with the same guesses and loss weights."""
-        other = Fitter(joint)
+        other = Fitter(script)
         other._guesses, other.loss_weights = self._guesses, self.loss_weights
         return other
 
     def learn(self, unknowns: list[Any]) -> None:
         """Take on more unknowns, and remember first guesses before training overwrites them."""
-        known = {id(u) for u in (*self.joint.parameters.values(), *self.joint.functions)}
+        known = {id(u) for u in (*self.script.parameters.values(), *self.script.functions)}
         if new := [unknown for unknown in unknowns if id(unknown) not in known]:
-            self.joint = with_unknowns(self.joint, new)
-        for unknown in self.joint.parameters.values():
+            self.script = with_unknowns(self.script, new)
+        for unknown in self.script.parameters.values():
             self._guesses.of(unknown)
 
     def space(self, verify: bool = False) -> Discretization:
@@ -79,21 +81,21 @@ class Fitter:
         A trace holds the constants that the equation closes over. `verify` looks for a change
         in those too, at the cost of one more trace.
         """
-        data, net = self.joint.data, self.joint.net
+        data, net = self.script.data, self.script.net
         transforms = feature_transform(net), output_transform(net)
-        key = (self.joint, data.train_x, data.pde, data.auxiliary_var_fn, *transforms)
+        key = (self.script, data.train_x, data.pde, data.auxiliary_var_fn, *transforms)
         off = self._zero_weighted()[0]
         if self._traced is not None:
             before, space = self._traced
             same = all(a is b for a, b in zip(key, before))
-            same = same and space.joint.data.bcs == switched(data.bcs, off)
-            same = same and all(np.array_equal(v.numpy(), a) for v, a in space.joint.frozen)
+            same = same and script_of(space).data.bcs == switched(data.bcs, off)
+            same = same and all(np.array_equal(v.numpy(), a) for v, a in script_of(space).frozen)
             # The user's net may never have been traced, where a spline solved in its place.
             used = {space, self.latest.space} if self.latest and self._current else {space}
             if same and (not verify or all(space.is_current() for space in used)):
                 return space
-        joint = self.joint.without_conditions(off) if off else self.joint
-        self._traced = (key, space_of(Layout(joint)))
+        script = self.script.without_conditions(off) if off else self.script
+        self._traced = (key, space_of(Layout(script)))
         return self._traced[1]
 
     def runs(self) -> dict[str, "Fitter"]:
@@ -110,15 +112,15 @@ class Fitter:
 
     def as_stated(self) -> Stated | None:
         """None if the net, or the points of the equation, say more than the equation does."""
-        joint = self.joint
-        if joint.data.geom.dim > 1 or joint.calls_net or not is_observed(joint):
+        script = self.script
+        if script.data.geom.dim > 1 or script.calls_net or not is_observed(script):
             return None
-        home = None if isinstance(joint.net, Spline) else self.space()
+        home = None if isinstance(script.net, Spline) else self.space()
         if home and (home.unenforced() or not is_plain(home) or has_a_gap(home)):
             return None
         off, enforced = self._zero_weighted()
-        guesses = {name: self._guesses.of(unknown) for name, unknown in joint.parameters.items()}
-        return None if off or enforced else Stated(joint, guesses)
+        guesses = {name: self._guesses.of(unknown) for name, unknown in script.parameters.items()}
+        return None if off or enforced else Stated(script, guesses)
 
     def _by_collocation(self, seed: int, diagnosed: bool) -> Fit:
         """A new fit of the problem, or of that which `diagnose` makes of it."""
@@ -127,20 +129,20 @@ class Fitter:
 
     def opened(self) -> "Fitter":
         """That of a copy of the problem in which all is open that the user has not said."""
-        return self.with_joint(opened(self.joint))
+        return self.with_script(opened(self.script))
 
     def hold_solution(self, solved: Solved, run: int, nearest: bool = True) -> None:
         """Take on an integrator's fit. With `nearest`, the nets get the nearest fit to it."""
         with self.training():
-            if nearest and (len(self.joint.functions) or not isinstance(self.joint.net, Spline)):
-                self.space().layout.write(nearest_to(self.space(), solved, run))
+            if nearest and (len(self.script.functions) or not isinstance(self.script.net, Spline)):
+                code_of(self.space()).layout.write(nearest_to(self.space(), solved, run))
             for variable, value in solved.statement.assignments(solved.fit.point.values, run):  # type: ignore[attr-defined]
                 variable.assign(np.asarray(value, variable.dtype.as_numpy_dtype))
         self.latest, self.report, self._holds_for = None, solved.report, None
         self._held = Held(solved, run, self._net_as_it_is())
 
     def _net_as_it_is(self) -> Any:
-        net = self.joint.net
+        net = self.script.net
         return output_transform(net), [
             variable.numpy().tobytes() for variable in net.trainable_variables
         ]
@@ -155,7 +157,7 @@ class Fitter:
         return self._held if self._held and self._held.net == self._net_as_it_is() else None
 
     def _zero_weighted(self) -> tuple[list[int], list[str]]:
-        return zero_weighted(self.loss_weights, self.joint.equation_count, self.joint.data.bcs)
+        return zero_weighted(self.loss_weights, self.script.equation_count, self.script.data.bcs)
 
     def enforced_without_weight(self) -> list[str]:
         """The names of the terms that a loss weight of zero cannot take out of a fit."""
@@ -164,21 +166,21 @@ class Fitter:
     def guesses(self, space: Discretization) -> Array:
         """The present values, with the parameters at their first guesses."""
         values = space.layout.read()
-        for name, unknown in space.joint.parameters.items():
+        for name, unknown in gathered_from(space, "parameters").items():
             values[space.layout.span(name)] = self._guesses.of(unknown)
         return values
 
     def training(self) -> Any:
         """A context in which the variables may be overwritten, and their guesses stay."""
         self.has_weights = True
-        return self._guesses.kept(self.joint.parameters.values())
+        return self._guesses.kept(self.script.parameters.values())
 
     def assign(self, values: Array, frozen: list[Array]) -> None:
         """Overwrite every weight, which ends the validity of any fit."""
-        for variable, value in zip(self.joint.frozen_variables, frozen):
+        for variable, value in zip(self.script.frozen_variables, frozen):
             variable.assign(value)
         with self.training():
-            self.space().layout.write(values)
+            code_of(self.space()).layout.write(values)
         self.latest = self.report = self._holds_for = self._held = None
 
     def adopt(self, fit: Fit, current: bool = True) -> None:
@@ -186,7 +188,7 @@ class Fitter:
         home, values = fit.home or fit.space, fit.state.values
         if not fit.in_own_weights:
             values = nearest_values(fit.home or self.space(), fit)
-        self.assign(values, [value for _, value in home.joint.frozen])
+        self.assign(values, [value for _, value in script_of(home).frozen])
         self.hold(fit, current)
 
     def hold(self, fit: Fit, current: bool = True) -> None:
@@ -205,7 +207,7 @@ class Fitter:
             return None
         (before, weights), present = self._holds_for, space.layout.read()
         own, was = space.layout.span(SOLUTION), before.layout.span(SOLUTION)
-        same = output_transform(space.joint.net) is output_transform(fit.space.joint.net)
+        same = output_transform(script_of(space).net) is output_transform(script_of(fit.space).net)
         if space.traits.in_weights and not (same and np.array_equal(present[own], weights[was])):
             return None
         values, own = shared_values(space, present, fit.space), fit.space.layout.span(SOLUTION)
@@ -237,9 +239,9 @@ class Fitter:
         notes = tuple(
             f"{run.label(name)} is left out, since its loss weight is zero."
             for run in space.runs
-            for name in switched_off(run.space.joint.data.bcs).values()
+            for name in switched_off(script_of(run.space).data.bcs).values()
         )
-        if not any(is_observed(run.space.joint) for run in space.runs):
+        if not any(is_observed(script_of(run.space)) for run in space.runs):
             raise ValueError(" ".join([NO_OBSERVATIONS, *notes]))
         if nowhere := space.unenforced():
             raise ValueError(nowhere)
@@ -253,7 +255,7 @@ class Fitter:
                     part, start, rng, trail, least, warm=warm, refine=refine, bases=refine
                 )
 
-            if space.joint.pinned and space.joint.parameters:
+            if space.unknowns.pinned and space.unknowns.parameters:
                 fit = fit_two_stage(space, values, fitted)
             else:
                 fit = fitted(space, values)

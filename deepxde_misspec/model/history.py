@@ -47,11 +47,11 @@ def losses_in(fit: Fit) -> Array:
 
 def losses_of(space: Discretization, misfits: np.ndarray) -> np.ndarray:
     """The mean square of each equation and condition, from the RMS of each block."""
-    joint = space.joint
-    losses = np.zeros(joint.equation_count + len(joint.data.bcs))
+    problem = space.problem
+    losses = np.zeros(problem.equation_count + len(problem.conditions))
     for block, misfit in zip(space.blocks, misfits):
         if block.condition is not None:
-            losses[joint.equation_count + block.condition] += misfit**2
+            losses[problem.equation_count + block.condition] += misfit**2
         elif block.equation is not None:
             losses[block.equation] += misfit**2
     return losses

@@ -7,17 +7,18 @@ from typing import Any
 import numpy as np
 
 from .._archive import Arrays, PathLike, nested, under
-from ..backend.evaluation import SOLUTION_VALUES
-from ..backend.joint import Joint
-from ..backend.spline import NoSpline
+from ..backend.code import for_script, script_of
+from ..backend.script import Script
 from ..discretization.base import Discretization, shared_values
-from ..discretization.choice import rebuilt
+from ..discretization.code import SOLUTION_VALUES
+from ..discretization.collocation.refusal import NoSpline
 from ..discretization.prior import Prior
 from ..discretization.stack import Stack
 from ..estimation.objective import State
 from ..estimation.result import Fit, SolverState
 from ..estimation.runs import run_homes
 from ..linalg.arrays import Array
+from ..networks.choice import rebuilt
 from ..problem.likelihoods import NORMAL
 from ..problem.loss_weights import switched_off
 from ..problem.noise import Errors
@@ -56,18 +57,18 @@ def pack(
 def _model(
     space: Discretization, values: Array, home: Discretization | None, own: Array | None
 ) -> Arrays:
-    joint = space.joint
+    script = script_of(space)
     # The terms of a residual cancel at a fit. Its response to a change of 10% shows their size.
     shaken = space.residuals(values * (1 + 0.1 * np.cos(np.arange(len(values)))))
     model = {
         **_networks(space, values),
-        "points": joint.data.train_x,
-        "counts": np.array(joint.data.num_bcs, int),
-        "off": np.array(list(switched_off(joint.data.bcs)), int),
+        "points": script.data.train_x,
+        "counts": np.array(script.data.num_bcs, int),
+        "off": np.array(list(switched_off(script.data.bcs)), int),
         "residuals": space.residuals(values),
         "sizes": np.array([abs(np.nan_to_num(shaken[b.rows])).max() for b in space.blocks]),
-        **nested("data", _data(joint)),
-        **nested("limits", _limits(joint)),
+        **nested("data", _data(script)),
+        **nested("limits", _limits(script)),
     }
     arrays = nested("model", model)
     if home or not space.traits.in_weights:
@@ -91,7 +92,7 @@ def _networks(space: Discretization, values: Array) -> Arrays:
     return {
         "structure": _structure(space),
         "values": values,
-        **{f"frozen/{i}": value for i, (_, value) in enumerate(space.joint.frozen)},
+        **{f"frozen/{i}": value for i, (_, value) in enumerate(script_of(space).frozen)},
         "probes": probes,
         "solution": space.evaluator(SOLUTION_VALUES, values, probes),
     }
@@ -113,9 +114,9 @@ def unpack(home: Discretization, arrays: Arrays, origin: PathLike) -> Fit:
 
 
 def _same_model(home: Discretization, arrays: Arrays, origin: PathLike) -> Discretization:
-    if "model/off" not in arrays and switched_off(home.joint.data.bcs):
+    if "model/off" not in arrays and switched_off(script_of(home).data.bcs):
         # The fits of earlier releases enforced every condition.
-        home = home.for_joint(home.joint.without_conditions(()), home.trusted)
+        home = for_script(home, script_of(home).without_conditions(()), home.trusted)
     space, difference = saved_space(home, arrays, origin)
     if space is not None:
         space, difference = as_saved(space, arrays)
@@ -161,7 +162,7 @@ def own_values(
 def saved_fit(home: Discretization, space: Discretization, arrays: Arrays) -> Fit:
     """The fit, for the space that `as_saved` gives."""
     stored = {name: np.asarray(array) for name, array in _by_field(arrays, "fit").items()}
-    if len(stored.get("spread", ())) and not space.joint.pinned:  # the fit chose to pin them
+    if len(stored.get("spread", ())) and not space.unknowns.pinned:  # the fit chose to pin them
         space = pinned(space)
     plain: Arrays = {name: array if array.ndim else array.item() for name, array in stored.items()}
     state, solver = (
@@ -170,7 +171,7 @@ def saved_fit(home: Discretization, space: Discretization, arrays: Arrays) -> Fi
     )
     if "net/values" in arrays:
         solver["home"] = _moved(
-            home, home.joint.data.train_x, home.joint.data.num_bcs, under("net", arrays)
+            home, script_of(home).data.train_x, script_of(home).data.num_bcs, under("net", arrays)
         )
     prior = Prior(space.layout, **_by_field(arrays, "prior"))
     return Fit(space, State(prior, **state), solver=SolverState(**solver), **plain)
@@ -185,7 +186,7 @@ def _frozen(saved: Arrays) -> list[Array]:
 def _require_same_networks(space: Discretization, saved: Arrays, origin: PathLike) -> None:
     if str(saved["structure"]) != _structure(space):
         raise different_model(origin, f"it has {saved['structure']}, not {_structure(space)}")
-    space = _moved(space, space.joint.data.train_x, space.joint.data.num_bcs, saved)
+    space = _moved(space, script_of(space).data.train_x, script_of(space).data.num_bcs, saved)
     solution = space.evaluator(SOLUTION_VALUES, saved["values"], saved["probes"])
     if not _close(space, solution, saved["solution"], np.abs(saved["solution"]).max(axis=0)):
         raise different_model(origin, "its net has another activation or transform")
@@ -193,15 +194,15 @@ def _require_same_networks(space: Discretization, saved: Arrays, origin: PathLik
 
 def as_saved(space: Discretization, arrays: Arrays) -> tuple[Discretization, str | None]:
     """The problem at the saved points, and how it differs from the saved one, if it does."""
-    saved, joint = under("model", arrays), space.joint
-    if len(saved["counts"]) != len(joint.data.bcs):
-        return space, f"it has {len(saved['counts'])} conditions, not {len(joint.data.bcs)}"
-    if list(saved.get("off", ())) != list(switched_off(joint.data.bcs)):
+    saved, script = under("model", arrays), script_of(space)
+    if len(saved["counts"]) != len(script.data.bcs):
+        return space, f"it has {len(saved['counts'])} conditions, not {len(script.data.bcs)}"
+    if list(saved.get("off", ())) != list(switched_off(script.data.bcs)):
         # Training goes through stages with other weights, and its files claim no fit.
         return space, "other conditions have a loss weight of zero" if "fit/z" in arrays else None
-    if not _same(space, _data(joint), under("data", saved)):
+    if not _same(space, _data(script), under("data", saved)):
         return space, "it has other observations, or another noise"
-    if not _same(space, _limits(joint), under("limits", saved)):
+    if not _same(space, _limits(script), under("limits", saved)):
         return space, "a parameter has other bounds or another prior"
     space = _moved(space, saved["points"], saved["counts"], saved)
     if space.size != len(saved["residuals"]):
@@ -224,9 +225,12 @@ def _structure(space: Discretization) -> str:
     layout = space.layout
     owners = dict.fromkeys(part.owner for part in layout.parts)
     shapes = {o: " ".join("{}x{}".format(*part.shape) for part in layout.owned(o)) for o in owners}
-    if frozen := space.joint.frozen:
+    if frozen := script_of(space).frozen:
         shapes["frozen"] = " ".join("x".join(map(str, value.shape)) for _, value in frozen)
-    return ", ".join(f"{o} ({shape})" for o, shape in shapes.items()) + f" in {layout.dtype.name}"
+    return (
+        ", ".join(f"{o} ({shape})" for o, shape in shapes.items())
+        + f" in {np.dtype(layout.real).name}"
+    )
 
 
 def _fields(item: Any, *without: str) -> Arrays:
@@ -241,11 +245,11 @@ def _by_field(arrays: Arrays, group: str) -> Arrays:
 
 def _moved(space: Discretization, points: Array, counts: Any, saved: Arrays) -> Discretization:
     """The problem at these points, and with the saved frozen weights."""
-    joint, frozen = space.joint, _frozen(saved)
-    now = [joint.data.train_x, joint.data.num_bcs, *(value for _, value in joint.frozen)]
+    script, frozen = script_of(space), _frozen(saved)
+    now = [script.data.train_x, script.data.num_bcs, *(value for _, value in script.frozen)]
     if all(map(np.array_equal, now, [points, counts, *frozen])):
         return space
-    return space.for_joint(joint.at_points(points, counts).with_frozen(frozen))
+    return for_script(space, script.at_points(points, counts).with_frozen(frozen))
 
 
 def _close(space: Discretization, now: Array, saved: Array, size: Any) -> bool:
@@ -264,10 +268,10 @@ def _same(space: Discretization, now: Arrays, saved: Arrays) -> bool:
     return now.keys() == saved.keys() and all(agree(now[name], saved[name]) for name in now)
 
 
-def _data(joint: Joint) -> Arrays:
+def _data(script: Script) -> Arrays:
     """For each set of measurements, the points, the values and the noise: -1 unknown, 0 exact."""
     tables, levels = {}, []
-    for index, bc in enumerate(joint.data.bcs):
+    for index, bc in enumerate(script.data.bcs):
         if is_measured(bc):
             noise = getattr(bc, "noise", None)
             level = noise if isinstance(noise, np.ndarray) else -float(noise is not None)
@@ -282,15 +286,15 @@ def _data(joint: Joint) -> Arrays:
             if errors.shared is not None and errors.shared in levels[:-1]:
                 name += f" like {levels.index(errors.shared)}"
             tables[name] = np.column_stack(columns).astype(np.float64)
-    if joint.forced_equations:
-        tables["process noise"] = np.array([joint.forced_equations], np.float64)
+    if script.forced_equations:
+        tables["process noise"] = np.array([script.forced_equations], np.float64)
     return tables
 
 
-def _limits(joint: Joint) -> Arrays:
+def _limits(script: Script) -> Arrays:
     """Each unknown's bounds, and three quantiles of any prior that the user gave it."""
     limits = {}
-    for index, unknown in enumerate([*joint.parameters.values(), *joint.functions]):
+    for index, unknown in enumerate([*script.parameters.values(), *script.functions]):
         prior = getattr(unknown, "prior", None)
         bounds = [getattr(unknown, "lower", -np.inf), getattr(unknown, "upper", np.inf)]
         limits[str(index)] = np.array([[*bounds, *(prior.ppf([0.1, 0.5, 0.9]) if prior else [])]])

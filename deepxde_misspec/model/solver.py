@@ -11,17 +11,17 @@ import tensorflow as tf
 
 from .. import _archive
 from .._backend import dde
-from ..backend.joint import Joint
 from ..backend.prediction import differentiable
+from ..backend.script import Script
 from ..backend.spline import standing_for
 from ..discretization.base import Discretization
-from ..estimation.network.nearest import nearest_solution, nearest_term
 from ..estimation.shooting.bases import unbounded
 from ..estimation.shooting.paths import Solution
 from ..estimation.shooting.residuals import plain_misfits
 from ..estimation.shooting.starts import first_values
 from ..estimation.summary import DECISIVE
 from ..linalg.arrays import Array
+from ..networks.nearest import nearest_solution, nearest_term
 from ..problem.magnitudes import magnitudes
 from ..problem.value import derivative
 from ..readers.deepxde.statement import ModelStatement, by_tensorflow
@@ -125,16 +125,16 @@ class Held:
         if operator is None:
             found = self._at(x, self.solved.fit.problem.outputs).astype(dde.config.real(np))
         else:
-            found = self._operator(model._joint, x, operator)  # noqa: SLF001
+            found = self._operator(model._script, x, operator)  # noqa: SLF001
         with stand_in() if callbacks else nullcontext():
             watchers.on_predict_end()
         return found
 
-    def _operator(self, joint: Joint, x: Array, operator: Any) -> Any:
+    def _operator(self, script: Script, x: Array, operator: Any) -> Any:
         """In the structure that it returns."""
         columns, shapes = self.solved.statement.shaped(self.run, operator)  # type: ignore[attr-defined]
         if columns is None:
-            found = by_tensorflow(joint, partial(joint.apply, operator), x, self.derivative)()
+            found = by_tensorflow(script, partial(script.apply, operator), x, self.derivative)()
             return tf.nest.map_structure(np.asarray, found)
         table, like = self._at(x, columns).astype(dde.config.real(np)), tf.nest.flatten(shapes)
         parts = np.split(

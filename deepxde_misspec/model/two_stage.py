@@ -11,16 +11,16 @@ from dataclasses import replace
 import numpy as np
 
 from .._messages import Doubt
-from ..backend.spline import NoSpline
 from ..diagnostics.identifiability import undetermined_doubts
 from ..diagnostics.report import misfit_doubts, report, rival_doubts
 from ..discretization.base import Discretization, shared_values
 from ..discretization.collocation.bases import bases_of
+from ..discretization.collocation.refusal import NoSpline
 from ..estimation.comparison import Answers
 from ..estimation.objective import Objective
-from ..estimation.refinement import spline_in_place_of
 from ..estimation.result import Fit
 from ..linalg.arrays import Array
+from ..networks.refinement import spline_in_place_of
 from ..warnings import ConvergenceWarning
 
 FitIn = Callable[[Discretization, Array], Fit]
@@ -40,9 +40,9 @@ def with_parameters_as_written(
 
     `fit` is that of the `space` with all of them free. It stands if the equation is not right.
     """
-    corrections = [c for run in space.runs for c in run.space.joint.corrections]
+    corrections = [c for run in space.runs for c in run.space.unknowns.corrections]
     by_default = corrections and all(c.origin is None or c.origin.is_default for c in corrections)
-    if not (by_default and fit.finished and space.joint.parameters) or bases_of(fit.space):
+    if not (by_default and fit.finished and space.unknowns.parameters) or bases_of(fit.space):
         return fit
     with suppress(FloatingPointError):
         first = _first_stage(held := pinned(space), values, fit_in)
@@ -67,16 +67,16 @@ def pinned(space: Discretization) -> Discretization:
     """The problem in which every discrepancy is orthogonal."""
 
     def changed(part: Discretization) -> Discretization:
-        corrections = [replace(c, orthogonal=True) for c in part.joint.corrections]
-        return part.for_joint(replace(part.joint.with_corrections(corrections), pinned=True))
+        corrections = [replace(c, orthogonal=True) for c in part.problem.corrections]
+        return part.for_problem(replace(part.problem.with_corrections(corrections), pinned=True))
 
     return space.mapped(changed)
 
 
 def _first_stage(space: Discretization, values: Array, fit_in: FitIn) -> Fit:
     def without(part: Discretization) -> Discretization:
-        kept = [c for c in part.joint.corrections if not c.orthogonal]
-        return part.for_joint(part.joint.with_corrections(kept))
+        kept = [c for c in part.problem.corrections if not c.orthogonal]
+        return part.for_problem(part.problem.with_corrections(kept))
 
     written = space.mapped(without)
     start = shared_values(space, values, written)

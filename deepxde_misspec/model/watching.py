@@ -8,6 +8,7 @@ import numpy as np
 
 from .._backend import dde, native
 from .._deadline import stop_now
+from ..backend.code import gathered_from
 from ..discretization.base import Discretization
 from ..estimation.result import misfits, parameter_values
 from ..linalg.arrays import Array
@@ -44,7 +45,7 @@ class Callbacks:
 
     def watch(self, space: Discretization, values: Array, residuals: Array) -> None:
         """A step of a spline or a net."""
-        variables = space.joint.parameter_variables
+        variables = gathered_from(space, "parameter_variables")
         named = parameter_values(space, values).items()
         self.step([(variables[name], value) for name, value in named], losses_at(space, residuals))
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from ..backend.evaluation import Evaluator, Quantity
+from ..discretization.code import Predictor, Quantity
 from ..linalg.arrays import Array
 
 
@@ -68,7 +68,7 @@ class Draws:
         return self.centre[span] + self.moves_of(span)
 
     def evaluate(
-        self, evaluator: Evaluator, quantity: Quantity, x: Array, count: int | None = None
+        self, evaluator: Predictor, quantity: Quantity, x: Array, count: int | None = None
     ) -> Array:
         """A quantity in every draw, or in `count` of them; shape (draws, points, columns)."""
         chosen, result = spaced(len(self), count or len(self)), None

@@ -4,12 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._backend import dde
-from ..backend.evaluation import SOLUTION_VALUES
 from ..discretization.base import Discretization
+from ..discretization.code import SOLUTION_VALUES
 from ..linalg.arrays import Array
-from ..problem.discrepancy import Target
-from ..problem.unknowns import network_of
+from ..problem.forms import Target
 
 
 @dataclass(frozen=True)
@@ -21,22 +19,22 @@ class TermInputs:
 
     def in_equation(self) -> list[str]:
         """The discrepancies and Functions that have a value at every point."""
-        joint = self.space.joint
-        return [name for name in list(joint.terms)[1:] if name not in joint.outside_equation]
+        problem = self.space.problem
+        return [name for name in problem.terms if name not in problem.outside_equation]
 
     def names(self, term: str) -> tuple[str, ...]:
-        joint = self.space.joint
-        for correction in joint.corrections:
+        problem = self.space.problem
+        for correction in problem.corrections:
             if correction.name == term:
                 return correction.input_names
-        if term in joint.outside_equation:
-            count = next(network_of(f).inputs for f in joint.functions if f.name == term)
+        if term in problem.outside_equation:
+            count = problem.terms[term].inputs
             return tuple(f"a{i}" for i in range(count))
         # A Function's arguments have no names, but are mostly coordinates or the state.
         x = self.reached()
         state = self.space.evaluator(SOLUTION_VALUES, self.values, x)
 
-        known = dict(zip([*joint.coordinates, *joint.outputs], [*x.T, *state.T]))
+        known = dict(zip([*problem.coordinates, *problem.outputs], [*x.T, *state.T]))
         return tuple(
             next((label for label in known if np.allclose(known[label], column, 1e-5, 0)), f"a{i}")
             for i, column in enumerate(self.at(term, x).T)
@@ -44,7 +42,7 @@ class TermInputs:
 
     def unused(self, term: str) -> dict[str, float]:
         """The inputs that the data did not choose, each with a value that it takes."""
-        pieces = getattr(self.space.joint.terms[term], "pieces", None)
+        pieces = getattr(self.space.unknowns.terms[term], "pieces", None)
         names = self.names(term)
         used = (
             {index for piece in pieces for index in piece.inputs} if pieces else range(len(names))
@@ -63,7 +61,7 @@ class TermInputs:
         """The inputs on which a term was learned. Those that a condition gives count too."""
         given = [b.points for b in self.space.blocks if b.condition is not None and not b.measured]
         x = np.vstack([self.reached(), *given])
-        if isinstance(self.space.joint.data.geom, dde.geometry.GeometryXTime):
+        if self.space.problem.domain.is_space_time:
             x = x[x[:, -1] <= self.reached()[:, -1].max()]
         return self.at(term, x)
 

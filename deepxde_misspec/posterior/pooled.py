@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._types import OperatorLike
+from ..backend.code import gathered_from
 from .base import Posterior
 from .diagnostics import Diagnostics
 from .posterior import SampledPosterior, sampled_of
@@ -20,9 +21,8 @@ class Pooled(SampledPosterior):
         super().__init__(sampled_of(parts[0]), diagnostics)
         self._parts = parts
         # Constants of one name mean other things in other formulas.
-        one_law = (
-            len({tuple(sampled_of(part).space.joint.terms.values())[1:] for part in parts}) == 1
-        )
+        terms = (gathered_from(sampled_of(part).space, "terms") for part in parts)
+        one_law = len({tuple(own.values())[1:] for own in terms}) == 1
         names = [n for n in self.parameters if all(n in part.parameters for part in parts)]
         self.parameters = {
             name: _joined([part.parameters[name] for part in parts])

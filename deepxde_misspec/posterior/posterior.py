@@ -15,8 +15,9 @@ from .._backend import dde
 from .._messages import with_doubts, with_kinds
 from .._types import OperatorLike, Tensor
 from ..backend.candidates import candidate_inputs, highest_orders
-from ..backend.evaluation import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
+from ..backend.code import for_script, script_of
 from ..discretization.base import Discretization
+from ..discretization.code import DISCREPANCY, SOLUTION_VALUES, SOURCE, Quantity
 from ..estimation.result import Fit, noise_levels
 from ..estimation.summary import errors_in_words, number
 from ..linalg.arrays import Array
@@ -51,9 +52,9 @@ class SampledPosterior(Posterior):
         self._is_a_part = sampled.whole is not None
         space, fit, draws = sampled.space, sampled.fit, sampled.draws
         self.parameters: dict[str, Samples] = {}
-        for name, variable in space.joint.parameter_variables.items():
-            drawn = draws.entries(space.layout.span(name)).reshape(len(draws), *variable.shape)
-            bounds = _bounds(space.joint.parameters[name])
+        for name, constant in space.unknowns.parameters.items():
+            drawn = draws.entries(space.layout.span(name)).reshape(len(draws), *constant.shape)
+            bounds = _bounds(constant)
             self.parameters[name] = Samples(np.clip(drawn, *bounds), _bounds=bounds)
         self.noise = {
             name: Samples((noise or {}).get(name, np.full(len(draws), level)), _bounds=(0, np.inf))
@@ -90,7 +91,7 @@ class SampledPosterior(Posterior):
 
     def predict_rates(self, x: ArrayLike) -> Samples:
         self._sampled.require_one_run()
-        orders = highest_orders(self._sampled.space.joint)[:, -1]
+        orders = highest_orders(script_of(self._sampled.space))[:, -1]
 
         def rates(x: Tensor, y: Tensor) -> list[Tensor]:
             found, last = [], x.shape[1] - 1
@@ -105,7 +106,7 @@ class SampledPosterior(Posterior):
     def function(self, target: Any = None) -> Callable[..., Samples]:
         run, name = self._sampled.holders(target, alike=False)[0]
         names = run.inputs.names(name)
-        bounds = _bounds(next((f for f in run.space.joint.functions if f.name == name), None))
+        bounds = _bounds(run.space.unknowns.function(name))
         departures = run.extrapolation(name) if name in run.inputs.in_equation() else None
 
         def values(x: Array) -> Samples:
@@ -123,10 +124,10 @@ class SampledPosterior(Posterior):
         levels |= {f"process noise of {n}": s.draws for n, s in self.process_noise.items()}
         draws |= {name: level for name, level in levels.items() if np.any(level != level[0])}
         if x is not None or not draws:
-            joint = sampled.space.joint
-            x = sampled.inputs.reached(100) if x is None else as_points("x", x, joint.data.geom.dim)
-            fields = dict(zip(joint.outputs, np.moveaxis(self.predict(x).draws, 2, 0)))
-            points = dict(zip(joint.coordinates, x.T))
+            problem = sampled.space.problem
+            x = sampled.inputs.reached(100) if x is None else as_points("x", x, problem.dimension)
+            fields = dict(zip(problem.outputs, np.moveaxis(self.predict(x).draws, 2, 0)))
+            points = dict(zip(problem.coordinates, x.T))
         statistics, count = dict(self._statistics), len(next(iter((draws | fields).values())))
         chains = statistics.pop("chain", np.arange(count) * self.diagnostics.chains // count)
         return data_tree(draws, statistics, chains, fields, points)
@@ -171,9 +172,9 @@ class SampledPosterior(Posterior):
         for run, block in [
             record for record in sets if record[1].noisy or record[1].size > 1
         ] or sets:
-            joint = run.space.joint
-            output = None if block.component is None else joint.outputs[block.component]
-            named = getattr(joint.data.bcs[block.condition], "name", None) or output is None
+            script = script_of(run.space)
+            output = None if block.component is None else script.outputs[block.component]
+            named = getattr(script.data.bcs[block.condition], "name", None) or output is None
             found.append(
                 FittedSet(
                     run.run.label(block.name),
@@ -181,7 +182,7 @@ class SampledPosterior(Posterior):
                     output,
                     run.run.name,
                     block.condition or 0,
-                    joint.coordinates,
+                    script.coordinates,
                     block.points,
                     block.values,
                     block.values + run.space.residuals(run.draws.centre)[block.rows],
@@ -193,7 +194,7 @@ class SampledPosterior(Posterior):
     def _term_inputs(self, target: Any) -> tuple[str, tuple[str, ...], Array]:
         holders, seen = self._sampled.holders(target, alike=False), []
         for run, term_name in holders:
-            targets = [c.targets[0] for c in run.space.joint.corrections if c.name == term_name]
+            targets = [c.targets[0] for c in run.space.unknowns.corrections if c.name == term_name]
             seen.append(
                 run.inputs.at(term_name, run.inputs.reached(1000 // len(holders) + 10, *targets))
             )
@@ -210,7 +211,7 @@ class SampledPosterior(Posterior):
         seed = zlib.crc32(
             np.asarray(x, float).tobytes() + quantity[0].encode() + samples.draws[0].tobytes()
         )
-        points = as_points("x", x, self._sampled.space.joint.data.geom.dim)
+        points = as_points("x", x, self._sampled.space.problem.dimension)
         return Samples(measured(samples.draws, points, quantity, noise, self._sensors, seed))
 
     def _table(self) -> tuple[str, Sequence[Sequence[str]], Sequence[str]]:
@@ -259,7 +260,7 @@ def sensors_of(space: Discretization, noise: dict[str, Array]) -> list[Sensor]:
     for run in space.runs:
         for block in run.space.blocks:
             if block.noisy:
-                condition = run.space.joint.data.bcs[block.condition]
+                condition = script_of(run.space).data.bcs[block.condition]
                 operator = None if is_windowed(condition) else getattr(condition, "operator", None)
                 kinds = {
                     "solution": block.component,
@@ -304,13 +305,15 @@ def _of_a_diagnosis(model: Fitted, arrays: dict[str, Any], path: _archive.PathLi
     """`diagnose` fits a copy of the model, with a term that may have the coordinates as inputs."""
 
     def with_coordinates(space: Discretization) -> Discretization:
-        inputs, names = candidate_inputs(space.joint, coordinate_inputs(space.joint.coordinates))
-        term = Perceptron("s", len(names), None, space.joint.equation_count)
+        inputs, names = candidate_inputs(
+            script_of(space), coordinate_inputs(space.problem.coordinates)
+        )
+        term = Perceptron("s", len(names), None, space.problem.equation_count)
         corrections = [
             replace(c, inputs=inputs, input_names=names, term=term) if c.auto else c
-            for c in space.joint.corrections
+            for c in script_of(space).corrections
         ]
-        return space.for_joint(space.joint.with_corrections(corrections))
+        return for_script(space, script_of(space).with_corrections(corrections))
 
     space = fitter_of(model).opened().space()
     for variant in (space, space.mapped(with_coordinates)):

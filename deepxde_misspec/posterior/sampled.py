@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..backend.evaluation import Evaluator, Quantity
+from ..backend.code import script_of
 from ..discretization.base import USE_SIMULATE, Discretization, Run
+from ..discretization.code import Predictor, Quantity
 from ..discretization.stack import Stack
 from ..estimation.result import Fit
 from ..estimation.runs import run_fits
@@ -63,7 +64,7 @@ class Sampled:
         return self.space.linearised(self.draws.centre) if self.draws.linear else self.space
 
     @property
-    def evaluator(self) -> Evaluator:
+    def evaluator(self) -> Predictor:
         self.require_one_run()
         return self.drawn_space.evaluator
 
@@ -94,7 +95,7 @@ class Sampled:
     def at(self, quantity: Quantity, x: ArrayLike, draws: int | None = None) -> Samples:
         """A quantity at the points x, in every draw or in so many."""
         self.require_one_run()
-        points = as_points("x", x, self.space.joint.data.geom.dim)
+        points = as_points("x", x, self.space.problem.dimension)
         if self.outside_remedy:
             self.space.warn_if_outside(points, self.outside_remedy)
         return Samples(self.draws.evaluate(self.evaluator, quantity, points, draws))
@@ -104,12 +105,8 @@ class Sampled:
 
         With `alike`, the terms of several runs that only have one name count as one.
         """
-        joint = self.space.joint
-        corrections = [c.name for c in joint.corrections]
-        names, name = (
-            corrections + [f.name for f in joint.functions],
-            getattr(target, "name", target),
-        )
+        corrections = [c.name for c in self.space.unknowns.corrections]
+        names, name = list(self.space.unknowns.terms), getattr(target, "name", target)
         found = [
             (run, local, whole)
             for run, place in zip(self.runs, self.space.runs)
@@ -118,7 +115,7 @@ class Sampled:
             and (target is None or name in (whole, local))
         ]
         if isinstance(target, Function):  # several may have its name
-            found = [f for f in found if target in f[0].space.joint.functions] or found
+            found = [f for f in found if target in script_of(f[0].space).functions] or found
         if len({local if alike else whole for _, local, whole in found}) != 1:
             raise ValueError(
                 f"`target` is {target!r}; expected the name of a discrepancy or a Function of the "

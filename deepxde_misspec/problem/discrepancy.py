@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
@@ -12,14 +11,11 @@ import numpy as np
 from .._backend import tf
 from .._types import Condition, Net, Tensor
 from .arguments import Fixed, as_integer, as_list, as_number, as_operator
-from .perceptron import Term, as_widths
+from .forms import Inputs, Origin, Target
+from .perceptron import as_widths
 
-Inputs = Callable[..., Mapping[str, "tf.Tensor"]]
 # Calls one of the user's functions with the coordinates, the solution and any logged input.
 Caller = Callable[[Callable[..., Any]], Any]
-# ("equation", i) or ("condition", i)
-Target = tuple[str, int]
-UNUSED: Target = ("nothing", 0)  # an output whose place a formula has taken
 
 
 class Discrepancy(Fixed):
@@ -111,6 +107,7 @@ class Discrepancy(Fixed):
         if self.penalty < 0:
             raise ValueError(f"`penalty` must be zero or positive, but is {penalty}.")
         self.condition, self.hidden, self.net, self.name = condition, as_widths(hidden), net, name
+        self._origin = Origin(self.is_default)
 
     @property
     def is_default(self) -> bool:
@@ -124,6 +121,10 @@ class Discrepancy(Fixed):
             self.orthogonal,
         )
         return not any(stated) and self.condition is None and self.net is None
+
+
+def origin_of(discrepancy: Discrepancy) -> Origin:
+    return discrepancy._origin  # noqa: SLF001
 
 
 def targets_of(discrepancy: Discrepancy, equations: int, conditions: Sequence[Any]) -> list[Target]:
@@ -147,34 +148,6 @@ def targets_of(discrepancy: Discrepancy, equations: int, conditions: Sequence[An
             f"equation returns {equations} residual(s). Count them from 0."
         )
     return [("equation", index) for index in discrepancy.equations or range(equations)]
-
-
-@dataclass(frozen=True)
-class Correction:
-    """A term that is added to some residuals of one problem."""
-
-    name: str
-    inputs: Inputs
-    input_names: tuple[str, ...]
-    targets: tuple[Target, ...]
-    term: Term
-    of_coordinates: bool = False
-    penalty: float = 0.0
-    # A part of the residual, as a function of (x, y), whose place the term takes.
-    replaces: Callable[..., tf.Tensor] | None = None
-    orthogonal: bool = False
-    # The experiments in which this is one and the same object share the term.
-    origin: Any = None
-    # If the term has one output for all targets: what it is multiplied by in each.
-    factors: tuple[float, ...] = ()
-    auto: bool = False  # whether the data choose among its targets and its inputs
-
-    def __call__(self, x: tf.Tensor, call: Caller) -> tf.Tensor:
-        """One column for each target."""
-        s = self.term(tf.concat(list(input_columns(self.inputs, x, call).values()), axis=1))
-        if self.replaces is not None:
-            s -= as_column("`replace`", call(self.replaces), x)
-        return s * np.array(self.factors, s.dtype.as_numpy_dtype) if self.factors else s
 
 
 def as_inputs(inputs: Any) -> Inputs | None:

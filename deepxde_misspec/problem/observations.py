@@ -14,22 +14,7 @@ from ..linalg.arrays import Array
 from .arguments import Fixed, as_columns, as_integer, as_operator, needs_input, present_rows
 from .discrepancy import as_column
 from .noise import Errors, Level, copied_rows, errors_of, level_column
-
-_WINDOW_NODES = 12  # of the quadrature over a window
-
-
-def window_rule(count: int = _WINDOW_NODES) -> tuple[Array, Array]:
-    """Gauss's nodes, as shares of a window before its end, and their weights, the largest first."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    order = np.argsort(-weights, kind="stable")
-    return (1 - nodes[order]) / 2, weights[order] / 2
-
-
-def window_points(condition: Condition, count: int = _WINDOW_NODES) -> Array:
-    """The points of a set's quadrature: all its rows for the first node, then for the next."""
-    points = np.tile(condition.points, (count, 1))
-    points[:, -1] -= np.outer(window_rule(count)[0], condition.window).ravel()
-    return points
+from .windows import window_points, window_rule
 
 
 class _Measurements(Fixed, dde.icbc.PointSetBC):
@@ -122,7 +107,7 @@ class Observations(_Measurements):
 
     def collocation_points(self, X: Any) -> Array:
         """As in DeepXDE. With a `window`, they are the nodes of its quadrature."""
-        return self.points if self.window is None else window_points(self)
+        return self.points if self.window is None else window_points(self.points, self.window)
 
     def error(
         self, X: Any, inputs: Any, outputs: Tensor, beg: int, end: int, aux_var: Tensor = None

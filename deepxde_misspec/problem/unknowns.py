@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from .._backend import dde, tf
-from .._types import Operand
 from .arguments import Fixed, as_number
+from .bounds import bounded, raw_start
 from .perceptron import Perceptron, Term, as_widths
 
 # While this holds a list, each use of an unknown is noted in it, with the inputs of a Function.
@@ -262,7 +262,7 @@ class Function(_Unknown):
                 f"Function {self.name!r} was first called with {self._net.inputs} input "
                 f"column(s) and now with {inputs.shape[1]}. Use one Function for each."
             )
-        return bounded(self, self._net(inputs))
+        return bounded(self, self._net(inputs), on_tensor)
 
     def __repr__(self) -> str:
         return f"Function({self.name!r})"
@@ -280,28 +280,6 @@ def network_of(function: Function) -> Any:
     return function._net  # noqa: SLF001
 
 
-def bound_count(function: Function) -> int:
-    return int(np.isfinite([function.lower, function.upper]).sum())
-
-
-def bounded(
-    function: Function, raw: Operand, apply: Callable[[str, Any], Any] | None = None
-) -> Operand:
-    """The function's values for a network's output. `apply(name, raw)` stands for TensorFlow."""
-    apply = apply or (lambda name, tensor: getattr(tf, name)(tensor))
-    lower, upper = function.lower, function.upper
-    if bound_count(function) == 2:
-        return lower + (upper - lower) * apply("sigmoid", raw)
-    if bound_count(function) == 1:
-        return lower + apply("exp", raw) if np.isfinite(lower) else upper - apply("exp", raw)
-    return raw
-
-
-def raw_start(function: Function) -> float:
-    """The network's output at which the function has its initial value."""
-    if function.initial is None:
-        return 0.0
-    above, below = function.initial - function.lower, function.upper - function.initial
-    if bound_count(function) == 0:
-        return function.initial
-    return float(np.log(above / below if bound_count(function) == 2 else min(above, below)))
+def on_tensor(name: str, tensor: tf.Tensor) -> tf.Tensor:
+    """What `bounded` applies, in TensorFlow."""
+    return getattr(tf, name)(tensor)

@@ -6,7 +6,7 @@ term.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -16,6 +16,7 @@ from ..expression.graph import ONE, ZERO, Node, jet, nodes_of, rewritten, substi
 from ..linalg.arrays import Array
 from .basis import Piece
 from .censoring import Censored
+from .immutable import Value
 from .likelihoods import KINDS, SCALES, Likelihood
 
 TIME = Node("coordinate", data=0)
@@ -47,34 +48,8 @@ def argument(index: int) -> Node:
     return Node("argument", data=index)
 
 
-class _Value:
-    """A frozen dataclass that is compared by its contents. Its arrays are read-only copies."""
-
-    def __post_init__(self) -> None:
-        for name, content in list(vars(self).items()):
-            if isinstance(content, np.ndarray):
-                object.__setattr__(self, name, frozen := content.copy())
-                frozen.flags.writeable = False
-
-    def _contents(self) -> tuple[Any, ...]:
-        return tuple(getattr(self, field.name) for field in fields(self))  # type: ignore[arg-type]
-
-    def _key(self) -> tuple[Any, ...]:
-        compared = (getattr(self, field.name) for field in fields(self) if field.compare)  # type: ignore[arg-type]
-        return tuple(a.tobytes() if isinstance(a, np.ndarray) else a for a in compared)
-
-    def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self._key() == other._key()  # type: ignore[attr-defined]
-
-    def __hash__(self) -> int:
-        return hash(self._key())
-
-    def __reduce__(self) -> tuple[type, tuple[Any, ...]]:
-        return type(self), self._contents()
-
-
 @dataclass(frozen=True, eq=False)
-class Unknown(_Value):
+class Unknown(Value):
     """A row of the table of parameters. With `per_run`, each run has a value of its own."""
 
     name: str
@@ -95,7 +70,7 @@ class Unknown(_Value):
 
 
 @dataclass(frozen=True, eq=False)
-class Sensor(_Value):
+class Sensor(Value):
     """What is measured, and what is known of its errors. The runs share its noise level."""
 
     name: str
@@ -121,7 +96,7 @@ class Sensor(_Value):
 
 
 @dataclass(frozen=True, eq=False)
-class Log(_Value):
+class Log(Value):
     """An input: straight or cubic between its samples, and level beyond.
 
     A straight one jumps at a repeated time.
@@ -159,7 +134,7 @@ class Log(_Value):
 
 
 @dataclass(frozen=True, eq=False)
-class Run(_Value):
+class Run(Value):
     """One experiment. Its measurements stand in the order of time."""
 
     name: str
@@ -187,7 +162,7 @@ class Run(_Value):
 
 
 @dataclass(frozen=True, eq=False)
-class State(_Value):
+class State(Value):
     """Its order is the number of `starts`: its initial value, then those of its derivatives.
 
     In those, an earlier state stands for its own initial value.
@@ -205,7 +180,7 @@ class State(_Value):
 
 
 @dataclass(frozen=True, eq=False)
-class Basis(_Value):
+class Basis(Value):
     """The Gaussian processes of a free term, and their priors."""
 
     pieces: tuple[Piece, ...]
@@ -216,7 +191,7 @@ class Basis(_Value):
 
 
 @dataclass(frozen=True, eq=False)
-class Term(_Value):
+class Term(Value):
     """An unknown function: a discrepancy that is added to residuals, or one that they call."""
 
     name: str
@@ -237,7 +212,7 @@ class Term(_Value):
 
 
 @dataclass(frozen=True, eq=False)
-class Problem(_Value):
+class Problem(Value):
     """A system of ODEs, its parameters, its sensors and its runs."""
 
     time: str

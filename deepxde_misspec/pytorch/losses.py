@@ -1,4 +1,4 @@
-"""DeepXDE's loss terms of a corrected problem, in PyTorch. They are those of `Joint.losses`."""
+"""DeepXDE's loss terms of a corrected problem, in PyTorch. They are those of `Script.losses`."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,19 +8,20 @@ import torch
 
 from .._backend import dde, users_dde
 from .._types import Condition, Tensor
-from ..backend.joint import Joint
+from ..backend.script import Script
 from ..problem.arguments import needs_input
-from ..problem.discrepancy import Correction, Target
-from ..problem.observations import Observations, SourceObservations, window_rule
+from ..problem.forms import Correction, Target
+from ..problem.observations import Observations, SourceObservations
 from ..problem.pde import sourced_equations
+from ..problem.windows import window_rule
 from .unknowns import term_at
 
 
 class Batch:
     """The solution y at DeepXDE's points x, with any auxiliary values there."""
 
-    def __init__(self, joint: Joint, x: torch.Tensor, y: torch.Tensor, auxiliary: Any) -> None:
-        self._joint, self._x, self._y, self._auxiliary = joint, x, y, auxiliary
+    def __init__(self, script: Script, x: torch.Tensor, y: torch.Tensor, auxiliary: Any) -> None:
+        self._script, self._x, self._y, self._auxiliary = script, x, y, auxiliary
 
     def _call(self, function: Callable[..., Any], wanted: bool = False) -> Any:
         third = self._auxiliary is not None and (wanted or needs_input(function))
@@ -38,17 +39,17 @@ class Batch:
     def discrepancies(self) -> dict[Target, torch.Tensor]:
         """The sum of what is added to each target."""
         sums: dict[Target, torch.Tensor] = {}
-        for correction in self._joint.corrections:
+        for correction in self._script.corrections:
             for target, column in zip(correction.targets, self._term(correction).split(1, dim=1)):
                 sums[target] = sums.get(target, 0) + column
         return sums
 
     def losses(self, loss: Any) -> list[torch.Tensor]:
-        joint, data, s = self._joint, self._joint.data, self.discrepancies()
+        script, data, s = self._script, self._script.data, self.discrepancies()
         written = self._call(data.pde, users_dde.utils.get_num_args(data.pde) == 3)
         written = written if isinstance(written, list | tuple) else [written]
         residuals = [r.reshape(-1, 1) + s.get(("equation", i), 0) for i, r in enumerate(written)]
-        spans, sourced = joint.condition_rows(), sourced_equations(data)
+        spans, sourced = script.condition_rows(), sourced_equations(data)
         inside = np.arange(sum(data.num_bcs), len(self._x))
         errors = [r[inside[: 0 if i in sourced else None]] for i, r in enumerate(residuals)]
         enforced = [inside] * (len(sourced) < len(residuals))
@@ -67,7 +68,7 @@ class Batch:
             f(0 * error, error) if len(error) else error.sum()
             for f, error in zip(functions, errors)
         ]
-        for correction in (correction for correction in joint.corrections if correction.penalty):
+        for correction in (correction for correction in script.corrections if correction.penalty):
             for (kind, index), column in zip(correction.targets, self._term(correction).T):
                 on_condition = kind == "condition"
                 selected = np.r_[spans[index]] if on_condition else np.concatenate(enforced)
@@ -82,7 +83,7 @@ class Batch:
         original = condition.original
         if getattr(condition, "batch_size", None):
             original.batch_indices = condition.batch_indices
-        return original.error(self._joint.data.train_x, self._x, self._y, rows.start, rows.stop)
+        return original.error(self._script.data.train_x, self._x, self._y, rows.start, rows.stop)
 
 
 def measured_error(

@@ -10,7 +10,7 @@ import torch
 from torch.overrides import TorchFunctionMode
 
 from .._backend import dde, users_dde
-from ..backend.spline import HIGHEST_ORDER, derivatives
+from ..discretization.collocation.jets import HIGHEST_ORDER, derivatives
 from ..linalg.arrays import Array
 from .mirrors import mirrored, variable_for
 

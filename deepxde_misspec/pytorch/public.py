@@ -148,18 +148,18 @@ class CorrectedModel(Fitted, users_dde.Model):  # type: ignore[name-defined]
         """s at the points x: a column for each corrected equation, then for each condition."""
         if self._is_fitted or not isinstance(self._twin.net, Spline):
             return self._present().predict_discrepancy(x)
-        joint, points = self._fitter.joint, as_points("x", x, self.data.geom.dim)
+        script, points = self._fitter.script, as_points("x", x, self.data.geom.dim)
         inputs = torch.tensor(points := points.astype(self.data.train_x.dtype), requires_grad=True)
-        logged = joint.signal and torch.as_tensor(joint.auxiliary(points))
-        s = Batch(joint, inputs, self.net(inputs), logged).discrepancies()
+        logged = script.signal and torch.as_tensor(script.auxiliary(points))
+        s = Batch(script, inputs, self.net(inputs), logged).discrepancies()
         users_dde.grad.clear()
-        return torch.hstack([s[target] for target in joint.targets]).detach().numpy()
+        return torch.hstack([s[target] for target in script.targets]).detach().numpy()
 
     def _losses(self, x: torch.Tensor, y: torch.Tensor, loss: Any) -> list[torch.Tensor]:
-        for unknown in self._fitter.joint.parameters.values():
+        for unknown in self._fitter.script.parameters.values():
             if isinstance(unknown, unknowns.Parameter):  # a step may have taken it past a bound
                 tensor_for(unknowns.variable_of(unknown)).data.clamp_(unknown.lower, unknown.upper)
-        return Batch(self._fitter.joint, x, y, self.net.auxiliary_vars).losses(loss)
+        return Batch(self._fitter.script, x, y, self.net.auxiliary_vars).losses(loss)
 
     @synchronised
     def compile(
@@ -175,11 +175,11 @@ class CorrectedModel(Fitted, users_dde.Model):  # type: ignore[name-defined]
     ) -> None:
         """As in DeepXDE. The discrepancy and the unknowns are trained too, and add no loss term."""
         corrected.require_net(self.net)
-        joint, given = self._fitter.joint, as_list(external_trainable_variables)
-        ours = [t for term in list(joint.terms.values())[1:] for t in tensors_of(term)]
+        script, given = self._fitter.script, as_list(external_trainable_variables)
+        ours = [t for term in list(script.terms.values())[1:] for t in tensors_of(term)]
         constants = [
             unknown
-            for unknown in joint.parameters.values()
+            for unknown in script.parameters.values()
             if isinstance(unknown, unknowns.Parameter)
         ]
         ours += [tensor_for(unknowns.variable_of(constant)) for constant in constants]
@@ -268,7 +268,7 @@ def _compile_like(new: CorrectedModel, model: Any) -> None:
     inner = inspect.getclosurevars(model.outputs_losses_train).nonlocals["outputs_losses"]
     external = model.external_trainable_variables
     if isinstance(model, CorrectedModel):
-        constants = fitter_of(model).joint.parameters.values()
+        constants = fitter_of(model).script.parameters.values()
         external = [
             tensor_for(constant) for constant in constants if not isinstance(constant, Parameter)
         ]

@@ -11,7 +11,7 @@ import torch
 
 from .._backend import dde, users_dde
 from .._types import Condition, Net, PDEData
-from ..backend.joint import feature_transform, output_transform
+from ..backend.script import feature_transform, output_transform
 from ..backend.spline import Spline
 from ..backend.tracing import storage, trace
 from ..linalg.arrays import Array

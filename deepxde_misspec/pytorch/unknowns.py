@@ -9,6 +9,7 @@ import tensorflow as tf
 import torch
 
 from ..problem import unknowns
+from ..problem.bounds import bounded
 from ..problem.perceptron import Perceptron
 from .mirrors import tensor_for
 from .opaque import mapped
@@ -81,7 +82,7 @@ class Function(unknowns.Function):
         if unknowns.network_of(self) is None:
             super().__call__(inputs.detach().numpy())
         raw = term_at(unknowns.network_of(self), inputs)
-        return unknowns.bounded(self, raw, lambda name, tensor: getattr(torch, name)(tensor))
+        return bounded(self, raw, lambda name, tensor: getattr(torch, name)(tensor))
 
 
 def term_at(term: Any, inputs: torch.Tensor) -> torch.Tensor:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from .._deadline import out_of_time, share_of_time
-from ..backend.blocks import Block
-from ..backend.joint import Joint
+from ..backend.code import code_of, for_script, script_of
 from ..backend.readings import written_equations
+from ..backend.script import Script
 from ..diagnostics.report import report
 from ..discretization.base import Discretization
+from ..discretization.blocks import Block
 from ..estimation.errors.models import INDEPENDENT, family_of, with_forces
 from ..estimation.errors.selection import with_error_model
 from ..estimation.result import Fit, OnStep, Trail, default_tolerance
@@ -35,7 +36,7 @@ from ..posterior.gaussian.laplace import linearised_posterior
 from ..posterior.posterior import sampled_of
 from ..posterior.samples import Samples
 from ..problem.likelihoods import NORMAL
-from ..problem.observations import SourceObservations, restricted
+from ..problem.observations import restricted
 from ..symbolic.laws import Laws
 from ..symbolic.traced.refit import refitted
 from . import examiner
@@ -52,9 +53,9 @@ class TracedExaminer(Examiner):
         self.equations = [
             equation
             for space in spaces
-            for equation in written_equations(space.joint, space.readings().equation())
+            for equation in written_equations(script_of(space), code_of(space).readings.equation())
         ]
-        self.coordinates = spaces[0].joint.coordinates
+        self.coordinates = spaces[0].problem.coordinates
         self.kinds = {block.likelihood.kind for block in self.written.space.blocks if block.noisy}
         self._search: FieldSearch | None = None
         with suppress(NotEditable), share_of_time(0.5):
@@ -101,20 +102,20 @@ def _with_term(fitter: Fitter, fits: Comparison, seed: int, on_step: Callable[[]
     """The fit with a free term. It goes on from those of the test, where they can serve."""
     space, null, found = fitter.space(), fits.null, fits.corrected
     corrections = open_corrections(space)
-    if found.location and corrections and space.joint.corrections[1:] == ():
+    if found.location and corrections and space.unknowns.corrections[1:] == ():
         spline = SplineFitter(
             np.random.default_rng(seed), Trail(MAX_STEPS, on_step), default_tolerance(null.space)
         )
         unstated = all(
-            len(correction.targets) == space.joint.equation_count and not correction.factors
+            len(correction.targets) == space.problem.equation_count and not correction.factors
             for correction in corrections.values()
         )
         with suppress(FloatingPointError), null.space.threads():
-            term, chances = found.space.joint.corrections[0], found.location.inputs
+            term, chances = found.space.unknowns.corrections[0], found.location.inputs
             # On one record, time can stand for any state that moves one way.
             doubtful = (
                 term.of_coordinates
-                and min(chances.get(name, 0.0) for name in found.space.joint.coordinates) < SURE
+                and min(chances.get(name, 0.0) for name in found.space.problem.coordinates) < SURE
             )
             if fits.p < LEVEL and unstated and term.auto and not doubtful:
                 return replace(spline.refined(found), location=found.location)
@@ -168,7 +169,7 @@ def _backtest(written: Fit, corrected: Fit, seed: int, on_step: OnStep) -> Backt
         block.name: held_out(index, late)
         for run in whole.runs
         for index, block in list(enumerate(whole.blocks))[run.blocks]
-        if (late := _late(run.space.joint, block, splits[run.name])).any()
+        if (late := _late(block, splits[run.name])).any()
     }
     return Backtest(max(filter(np.isfinite, splits.values())), found) if found else None
 
@@ -189,10 +190,10 @@ def _split(space: Discretization) -> float:
     return split_of(np.concatenate([[], *(b.points[:, -1] for b in space.blocks if b.noisy)]))
 
 
-def _late(joint: Joint, block: Block, split: float) -> Array:
+def _late(block: Block, split: float) -> Array:
     """A mask of the rows that are held out. A set that would keep too few keeps all."""
     late = block.points[:, -1] > split
-    solution = block.noisy and not isinstance(joint.data.bcs[block.condition], SourceObservations)
+    solution = block.noisy and block.equation is None
     return late & bool(solution and np.sum(~late) >= FEWEST)
 
 
@@ -206,20 +207,22 @@ def _early_fit(fit: Fit, splits: dict[str, float], on_step: OnStep) -> tuple[Fit
     """The fit to the early measurements, and its space with all of them."""
     names = {run.space: run.name for run in fit.space.runs}
     space = fit.space.mapped(
-        lambda part: part.for_joint(_early(part, splits[names[part]]), part.trusted)
+        lambda part: for_script(part, _early(part, splits[names[part]]), part.trusted)
     )
     refit = partial(refitted, trail=Trail(STEPS, on_step))
     with space.threads():
         early = with_error_model(refit(space, fit.state), refit)
     if early.state.penalty_scale > fit.state.penalty_scale:
         raise FloatingPointError("the equation has no solution to the end of the record")
-    joints = {new.space: old.space.joint for new, old in zip(early.space.runs, fit.space.runs)}
-    return early, early.space.mapped(lambda part: part.for_joint(joints[part], part.trusted))
+    scripts = {
+        new.space: script_of(old.space) for new, old in zip(early.space.runs, fit.space.runs)
+    }
+    return early, early.space.mapped(lambda part: for_script(part, scripts[part], part.trusted))
 
 
-def _early(space: Discretization, split: float) -> Joint:
-    joint, early = space.joint, {}
+def _early(space: Discretization, split: float) -> Script:
+    script, early = script_of(space), {}
     for block in space.blocks:
-        if block.condition is not None and (late := _late(joint, block, split)).any():
-            early[block.condition] = restricted(joint.data.bcs[block.condition], ~late)
-    return joint.with_measurements(early)
+        if block.condition is not None and (late := _late(block, split)).any():
+            early[block.condition] = restricted(script.data.bcs[block.condition], ~late)
+    return script.with_measurements(early)

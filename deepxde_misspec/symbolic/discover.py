@@ -16,7 +16,8 @@ from ..posterior.diagnostics import inherited_doubts
 from ..posterior.methods import with_a_term
 from ..posterior.shooting.posterior import IntegratedPosterior
 from ..problem.arguments import as_integer, as_operator
-from ..problem.discrepancy import Inputs, as_inputs
+from ..problem.discrepancy import as_inputs
+from ..problem.forms import Inputs
 from ..readers.text_statement import TextStatement
 from ..warnings import ConvergenceWarning, LackOfFitWarning, SetupWarning
 from . import integrated

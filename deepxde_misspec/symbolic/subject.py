@@ -9,7 +9,7 @@ import sympy
 
 from ..linalg.arrays import Array, rms
 from ..posterior.samples import Samples
-from ..problem.discrepancy import Target
+from ..problem.forms import Target
 from .formulas.formula import Formula
 from .formulas.knowledge import Knowledge
 from .written import Written

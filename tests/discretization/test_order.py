@@ -6,7 +6,7 @@ from problems import jacobian, logistic
 from scipy import optimize
 
 import deepxde_misspec as dm
-from deepxde_misspec.backend.evaluation import SOLUTION_VALUES
+from deepxde_misspec.discretization.code import SOLUTION_VALUES
 from deepxde_misspec.discretization.collocation.mesh import Mesh
 
 

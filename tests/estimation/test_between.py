@@ -7,7 +7,7 @@ import tensorflow as tf
 from problems import fnn, hessian, jacobian
 
 import deepxde_misspec as dm
-from deepxde_misspec.estimation.network.off_points import points_between
+from deepxde_misspec.estimation.off_points import points_between
 from deepxde_misspec.lack_of_fit import hypotheses
 
 pytestmark = pytest.mark.usefixtures("by_collocation")

@@ -12,11 +12,11 @@ from scipy.optimize import curve_fit
 from scripts import on_edge
 
 import deepxde_misspec as dm
-from deepxde_misspec.backend.network.corners import reentrant_corners, strictly_inside
 from deepxde_misspec.discretization.collocation import scheme
 from deepxde_misspec.discretization.collocation.spline import Collocation
 from deepxde_misspec.estimation.evidence import negative_log_evidence
 from deepxde_misspec.model.fitted import fitter_of
+from deepxde_misspec.networks.features import reentrant_corners, strictly_inside
 from deepxde_misspec.warnings import DiscretizationWarning
 
 QUIET = {"progress": False}

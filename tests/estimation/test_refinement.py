@@ -13,8 +13,7 @@ from scipy.optimize import curve_fit
 from scripts import UNIT, on_edge
 
 import deepxde_misspec as dm
-from deepxde_misspec.discretization import choice
-from deepxde_misspec.estimation import refinement
+from deepxde_misspec.networks import choice, refinement
 
 QUIET = {"progress": False}
 HOURS = np.array([0, 0.2, 0.5, 1, 1.5, 3, 5, 8, 10, 14, 20, 30])

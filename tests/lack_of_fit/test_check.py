@@ -89,7 +89,7 @@ def test_with_six_points_and_unknown_noise_the_p_value_is_uniform(monkeypatch):
     model = dm.CorrectedModel(data, dm.Spline())
     model.fit(progress=False)
     fit, line = model._fitter.latest, np.column_stack([t**0, t])
-    equation, offers, found = fit.space.blocks[1], [testing.Offer.of(model._joint)], []
+    equation, offers, found = fit.space.blocks[1], [testing.Offer.of(model._script)], []
     for errors in rng.normal(size=(100, 6)):
         errors -= line @ np.linalg.lstsq(line, errors)[0]
         r = np.pad(2 * errors / np.linalg.norm(errors), (0, equation.size))

@@ -284,7 +284,7 @@ def test_a_condition_keeps_its_discrepancy_when_it_gets_a_noise():
         dde.data.PDE(dde.geometry.TimeDomain(0, 1), growth, [sensor], 9), fnn(1, 4, 1)
     )
     bias = dm.Discrepancy(condition=sensor)
-    assert dm.correct(plain, bias, noise=0.01)._joint.targets == [("condition", 0)]
+    assert dm.correct(plain, bias, noise=0.01)._script.targets == [("condition", 0)]
     assert bias.condition is sensor
 
 

@@ -6,15 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..._backend import dde
-from ..._types import Condition
-from ...backend.joint import PAIRED, Joint
-from ...backend.spline import NoSpline
 from ...linalg.arrays import Array
-from ...problem.geometry import edge_tolerance
-from ...problem.observations import SourceObservations
-from ...problem.pde import condition_name, is_measured
+from .code import SplineCode
 from .mesh import Form, Mesh
+from .refusal import NoSpline
 
 Face = tuple[int, int]  # an axis, and 0 for its lower end or 1 for its upper
 _WHOLE = 0.99  # a face counts as covered from this share on
@@ -47,17 +42,17 @@ class Faces:
     component, with shape (components, axes) and -1 where it takes none.
     """
 
-    def __init__(self, joint: Joint, form: Form, touched: Callable[[int], Array]) -> None:
-        self.joint, self.form = joint, form
+    def __init__(self, code: SplineCode, form: Form, touched: Callable[[int], Array]) -> None:
+        self.code, self.conditions, self.form = code, code.problem.conditions, form
         # A point this near an end passes DeepXDE's test for it, whatever face it lies on.
-        self._margin = np.minimum(edge_tolerance(form.low, form.high), (form.high - form.low) / 4)
+        self._margin = np.minimum(code.problem.domain.tolerance, (form.high - form.low) / 4)
         self.placements: dict[int, Placement] = {}
         # For each axis, where along it a condition begins or ends within a face.
         self.switches: list[list[float]] = [[] for _ in form.low]
         # (components, axes, sides): how many conditions hold there, counted by their share.
         self._given = np.zeros((*form.orders.shape, 2))
         self._taken: dict[tuple[int, Face], list[int]] = {}
-        shares = {index: self._shares(index) for index in range(len(joint.data.bcs))}
+        shares = {index: self._shares(index) for index in range(len(self.conditions))}
         # Initial conditions come first: any condition beyond the order is treated as data.
         for index in sorted(shares, key=lambda i: not any(side == 0 for _, side in shares[i])):
             if shares[index]:
@@ -65,17 +60,15 @@ class Faces:
 
     def points(self, index: int, mesh: Mesh) -> Array:
         """Where a condition is enforced on a mesh, in the order that its `error` expects."""
-        placement, condition = self.placements.get(index), self.joint.data.bcs[index]
-        if placement is None or is_measured(condition):
-            return self._own_points(index)
+        placement, condition = self.placements.get(index), self.conditions[index]
+        if placement is None or condition.measured:
+            return condition.batch
         grids = [
             mesh.grid(self._extra(placement.component, face[0]), face)[0]
             for face in placement.faces
         ]
-        if not len(points := self._filtered(condition, np.vstack(grids))):
-            raise NoSpline(
-                f"{condition_name(index, condition)} holds on too small a part of a face"
-            )
+        if not len(points := self.code.chosen(index, np.vstack(grids))):
+            raise NoSpline(f"{condition.name} holds on too small a part of a face")
         return points
 
     def openings(self) -> list[Opening]:
@@ -103,51 +96,41 @@ class Faces:
         upper = np.where(self.form.radau, 0, counts // 2)
         return np.column_stack([counts - upper, upper])
 
-    def _own_points(self, index: int) -> Array:
-        return self.joint.data.train_x[self.joint.condition_rows()[index]]
-
-    def _filtered(self, condition: Condition, points: Array) -> Array:
-        return condition.collocation_points(points.astype(self.joint.data.train_x.dtype))
-
     def _shares(self, index: int) -> dict[Face, float]:
         """The share of each face that a condition covers; nothing if it also holds elsewhere."""
-        condition, form = self.joint.data.bcs[index], self.form
-        stated = self._own_points(index)
+        condition, form = self.conditions[index], self.form
+        stated = condition.batch
         near = 2e-5 * np.maximum(
             form.high - form.low, np.maximum(abs(form.low), abs(form.high)) / 10
         )
-        near = near if is_measured(condition) else np.maximum(near, self._margin)
+        near = near if condition.measured else np.maximum(near, self._margin)
         on = np.stack([abs(stated - form.low) <= near, abs(stated - form.high) <= near], axis=2)
-        if not on.any(axis=(1, 2)).all() or isinstance(condition, dde.icbc.Interface2DBC):
+        if not on.any(axis=(1, 2)).all() or condition.kind == "interface":
             return {}
-        if is_measured(condition):  # in 1-D, an exact value at an end is a condition like any
-            exact = getattr(condition, "noise", None) is None
-            ends = exact and len(form.low) == 1 and not isinstance(condition, SourceObservations)
+        if condition.measured:  # in 1-D, an exact value at an end is a condition like any
+            exact = condition.noise is None
+            ends = exact and len(form.low) == 1 and condition.kind != "source"
             sides = on[:, 0].sum(axis=0)
             return {(0, s): 1.0 for s in (0, 1) if sides[s]} if ends and sides.max() == 1 else {}
         shares: dict[Face, float] = {}
         for face in itertools.product(range(len(form.low)), (0, 1)):
-            if isinstance(condition, dde.icbc.PeriodicBC) and (
-                face[0] != condition.component_x or shares
-            ):
+            if condition.kind == "periodic" and (face[0] != condition.axis or shares):
                 continue
-            if share := self._share(condition, face):
+            if share := self._share(index, face):
                 shares[face] = share
         placed = np.any([on[:, axis, side] for axis, side in shares], axis=0)
-        if shares and not isinstance(condition, PAIRED) and not np.all(placed):
-            raise NoSpline(
-                f"{condition_name(index, condition)} holds on too small a part of a face"
-            )
+        if shares and not condition.paired and not np.all(placed):
+            raise NoSpline(f"{condition.name} holds on too small a part of a face")
         return shares
 
-    def _share(self, condition: Condition, face: Face) -> float:
+    def _share(self, index: int, face: Face) -> float:
         """The share of one face that a condition covers. Notes where it begins and ends."""
         form, count = self.form, _PROBES[len(self.form.low)]
         low, high = form.low + self._margin, form.high - self._margin
         axes = list(low[:, None] + np.outer(high - low, np.arange(0.5, count) / count))
         axes[face[0]] = np.array([(form.low, form.high)[face[1]][face[0]]])
         grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1)
-        holds = self._holds(condition, grid.reshape(-1, len(axes))).reshape(grid.shape[:-1])
+        holds = self._holds(index, grid.reshape(-1, len(axes))).reshape(grid.shape[:-1])
         for axis in range(len(axes)):
             changes = np.argwhere(np.diff(holds, axis=axis))
             for change in changes[np.unique(changes[:, axis], return_index=True)[1]][:_SWITCHES]:
@@ -157,16 +140,14 @@ class Faces:
                 ]
                 for _ in range(20):
                     middle = (ends[0] + ends[1]) / 2
-                    ends[int(self._holds(condition, middle[None])[0] != holds[tuple(change)])] = (
-                        middle
-                    )
+                    ends[int(self._holds(index, middle[None])[0] != holds[tuple(change)])] = middle
                 self.switches[axis].append(float(middle[axis]))
         return float(holds.mean())
 
-    def _holds(self, condition: Condition, points: Array) -> Array:
-        points = points.astype(self.joint.data.train_x.dtype)
-        chosen = self._filtered(condition, points)
-        chosen = chosen[: len(chosen) // 2] if isinstance(condition, PAIRED) else chosen
+    def _holds(self, index: int, points: Array) -> Array:
+        points = points.astype(self.code.layout.real)
+        chosen = self.code.chosen(index, points)
+        chosen = chosen[: len(chosen) // 2] if self.conditions[index].paired else chosen
         kept = {point.tobytes() for point in chosen}
         return np.array([point.tobytes() in kept for point in points])
 

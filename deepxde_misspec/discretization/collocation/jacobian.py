@@ -8,16 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ...backend.blocks import Block
-from ...backend.layout import Part
-from ...backend.network.differences import differenced
-from ...backend.network.layers import gathered
-from ...backend.pointwise import Inputs, Slopes
 from ...linalg.arrays import Array
 from ...linalg.banded import Band
 from ...linalg.grid import Grid
 from ...linalg.jacobian import Tile
 from ..base import Discretization
+from ..blocks import Block, gathered
+from ..differences import differenced
+from ..layout import Part
+from .jets import Inputs, Slopes
 from .mesh import Mesh
 from .stencil import Stencil
 
@@ -29,7 +28,7 @@ class MeshBatch:
     """A batch on one mesh."""
 
     sweeps: list[list[Block]]
-    graph: Any  # ArrayResiduals or Pointwise
+    graph: Any  # `BatchResiduals`, with the further methods of its kind
     stencil: Stencil
     inputs: Inputs
 
@@ -129,7 +128,7 @@ def value_tiles(
 ) -> list[tuple[Part, Tile]]:
     """The tiles of the Jacobian for the learned terms and the parameters."""
     layers, count = [part for part in space.layout.free if part.dense], space.layout.coefficients
-    compared = space.joint.compared_parameters
+    compared = space.unknowns.compared_parameters
     tiles: list[tuple[Part, Tile]] = []
     for batch, _, batch_slopes in slopes:
         for sweep, factors, columns in zip(
@@ -166,5 +165,7 @@ def value_tiles(
             batches := reading if part.owner in compared else opaque
         ):
             arguments = values, part, steps, space.layout.bounds, part.owner in compared
-            tiles += differenced(partial(moving, batches), space.blocks, *arguments)
+            tiles += differenced(
+                partial(moving, batches), space.blocks, *arguments, space.layout.real
+            )
     return tiles

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from ..._types import SparseMatrix
-from ...backend.spline import derivatives
 from ...linalg.arrays import Array
 from ...linalg.bsplines import Basis, by_rows, nodes, subdivided
 from ...linalg.kriging import Variogram
+from .jets import derivatives
 from .stencil import Stencil
 
 _FEW = 40  # with no more times than this, each measurement gets a cell

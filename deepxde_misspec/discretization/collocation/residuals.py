@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ...backend.blocks import Batch
-from ...backend.expressions import Expressions, Residual
-from ...backend.pointwise import Inputs, Slopes
-from ...backend.spline import HIGHEST_ORDER, NoSpline, place_of
 from ...expression.derivatives import partial_derivatives
 from ...expression.evaluation import Leaves, Program, program
 from ...expression.graph import ZERO, Node, nodes_of
 from ...linalg.arrays import Array
 from ...linalg.sines import products
+from ..blocks import Batch
+from .expressions import Expressions, Residual
+from .jets import HIGHEST_ORDER, Inputs, Slopes, place_of
+from .refusal import NoSpline
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def order_of(roots: Any) -> int:
 
 
 class ArrayResiduals:
-    """It has the methods of `Pointwise`, and exact derivatives by the parameters too.
+    """`BatchResiduals` that have exact derivatives by the parameters too.
 
     It serves any points that its blocks' sources fit. `values` may have a row for each point.
     """
@@ -59,7 +59,7 @@ class ArrayResiduals:
     def __init__(self, expressions: Expressions, batch: Batch, residuals: list[Residual]) -> None:
         """`residuals` are those of the batch's blocks, sweep by sweep."""
         self._expressions, layout = expressions, expressions.layout
-        self._outputs = expressions.joint.net.outputs
+        self._outputs = expressions.problem.component_count
         blocks = [(sweep, block) for sweep, blocks in enumerate(batch.sweeps) for block in blocks]
         self._sweeps, self.roots = len(batch.sweeps), tuple(n for r in residuals for n in r.nodes)
         # For each root: its sweep, its block, and the points at which it counts.
@@ -74,7 +74,7 @@ class ArrayResiduals:
         self.softens = bool(nodes_of(self.roots, "softness"))
         self.reads_values = bool(nodes_of(self.roots, "value", "expansion"))
         self.reads_inputs = any(
-            node.data < expressions.readings.inputs for node in nodes_of(self.roots, "input")
+            node.data < expressions.problem.inputs for node in nodes_of(self.roots, "input")
         )
         self._layers = {p.span.start: i for i, p in enumerate(p for p in layout.free if p.dense)}
 
@@ -127,12 +127,12 @@ class ArrayResiduals:
         return [(i, _spread(change + values[i], len(jets))) for i, change in zip(indices, found)]
 
     def unlearned(self) -> set[int]:
-        return self._expressions.unlearned
+        return self._expressions.code.unlearned
 
     def _leaves(self, values: Array, jets: Array, inputs: Inputs) -> Leaves:
         columns = inputs.columns
         if self._own_inputs is not None:
-            unread = self._expressions.readings.inputs - columns.shape[1]
+            unread = self._expressions.problem.inputs - columns.shape[1]
             columns = np.hstack([columns, np.zeros((len(jets), unread)), self._own_inputs])
 
         def jet(component: int, orders: tuple[int, ...]) -> Array:

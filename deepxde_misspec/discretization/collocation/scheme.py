@@ -8,24 +8,18 @@ import numpy as np
 from scipy import optimize
 from scipy.stats import qmc
 
-from ..._backend import dde
-from ...backend.blocks import Arrangement, Batch, Block
-from ...backend.expressions import Expressions, Residual, is_transparent
-from ...backend.joint import output_transform
-from ...backend.layout import Layout
-from ...backend.pointwise import Pointwise, inputs_at
-from ...backend.readings import Readings
-from ...backend.spline import NoSpline, box_of, derivatives
 from ...expression.derivatives import partial_derivatives
 from ...expression.graph import ZERO, is_opaque, nodes_of
 from ...expression.switches import switches
 from ...linalg.arrays import Array
 from ...linalg.kriging import Variogram, variogram
-from ...problem.observations import on_values
-from ...problem.pde import condition_name, contains, is_measured, sourced_equations
+from ..blocks import Arrangement, Batch, Block
+from .code import BatchResiduals, SplineCode
 from .conditions import Faces
-from .evaluation import ArrayEvaluator
+from .expressions import Expressions, Residual, is_transparent
+from .jets import derivatives, inputs_at
 from .mesh import Form, Mesh, first_mesh
+from .refusal import NoSpline, box_of
 from .residuals import ArrayResiduals, order_of
 
 # Points in each cell along an axis, by the number of axes. More give a higher order, but more
@@ -41,43 +35,35 @@ _MANY = 200  # measurements, from which their own length scales can be told
 class Scheme:
     """A problem's form, its conditions by face, and its traces. NoSpline if it has no scheme."""
 
-    def __init__(
-        self, layout: Layout, like: "Scheme | None" = None, readings: Readings | None = None
-    ) -> None:
+    def __init__(self, code: SplineCode, like: "Scheme | None" = None) -> None:
         """With `like`, the problem differs from that one only in its terms or its measurements."""
-        self.layout, self.joint = layout, layout.joint
-        readings = readings or (like.expressions.readings if like else Readings(self.joint))
-        self.expressions: Expressions = Expressions(layout, readings)
-        self.evaluator = ArrayEvaluator(self.expressions)
-        self._graphs: dict[Any, Pointwise] = {}
+        self.code, self.problem, self.layout = code, code.problem, code.layout
+        self.expressions = Expressions(code)
+        self._graphs: dict[Any, BatchResiduals] = {}
         # A term of the derivatives can raise the order.
         if (
             like
             and like.jets_of_terms() == self.jets_of_terms()
-            and like.joint.data.bcs == self.joint.data.bcs
+            and like.problem.conditions == self.problem.conditions
         ):
             self.form: Form = like.form
             self.faces: Faces = like.faces
             if "variograms" in vars(like):
                 self.variograms = like.variograms
             return
-        low, high = self._box = box_of(self.joint.data.geom)
+        low, high = self._box = box_of(self.problem.domain)
         self._require_pointwise_data()
         inside = low + (high - low) * qmc.Halton(len(low), seed=0).random(_PROBES)
         self._probe = self.arranged(self._own_points(), inside)
         orders, smooth = self._orders()
         radau = np.zeros(len(low), bool)
-        geometry = self.joint.data.geom
-        radau[-1] = isinstance(geometry, dde.geometry.GeometryXTime | dde.geometry.TimeDomain) or (
-            len(low) == 1 and orders.max() <= 1
-        )
+        radau[-1] = self.problem.domain.has_time or (len(low) == 1 and orders.max() <= 1)
         self.form = Form(low, high, orders, radau, _NODES[len(low)], smooth, self._pinned(inside))
-        self.faces = Faces(self.joint, self.form, self._touched)
+        self.faces = Faces(self.code, self.form, self._touched)
 
     def arranged(self, conditions: list[Array], collocation: Array) -> Arrangement:
         """The blocks at these points, which are rounded to the problem's float."""
-        points = np.vstack([*conditions, collocation]).astype(self.layout.dtype.as_numpy_dtype)
-        return Arrangement(self.joint.at_points(points, map(len, conditions)))
+        return Arrangement(self.problem, [*conditions, collocation])
 
     def jets_of_terms(self) -> set[Any]:
         """Those that the learned terms bring into the equations, beyond the order as written."""
@@ -88,12 +74,12 @@ class Scheme:
             if not any(c == component and np.all(np.less_equal(orders, o)) for c, o in written)
         }
 
-    def graph(self, batch: Batch) -> ArrayResiduals | Pointwise:
+    def graph(self, batch: Batch) -> BatchResiduals:
         """What evaluates a batch: its expressions, or TensorFlow if any is opaque."""
         return self.evaluating(batch, self.residuals(batch))
 
     def residuals(self, batch: Batch) -> list[Residual]:
-        return [self.expressions.residual(b, batch.points) for sweep in batch.sweeps for b in sweep]
+        return [self.expressions.residual(b, batch.points) for b in batch.blocks]
 
     def is_transparent(self, batch: Batch) -> bool:
         """Whether the expressions of a batch show all that it depends on."""
@@ -101,26 +87,25 @@ class Scheme:
             [node for residual in self.residuals(batch) for node in residual.nodes]
         )
 
-    def evaluating(self, batch: Batch, residuals: list[Residual]) -> ArrayResiduals | Pointwise:
+    def evaluating(self, batch: Batch, residuals: list[Residual]) -> BatchResiduals:
         if is_opaque(node for residual in residuals for node in residual.nodes):
             return self._traced(batch)
         return ArrayResiduals(self.expressions, batch, residuals)
 
-    def _traced(self, batch: Batch) -> Pointwise:
+    def _traced(self, batch: Batch) -> BatchResiduals:
         """A condition's trace holds its values, and so its points. An equation's serves any."""
-        blocks, bcs = [block for sweep in batch.sweeps for block in sweep], self.joint.data.bcs
-        what = tuple(b.name if b.condition is None else bcs[b.condition] for b in blocks)
+        blocks = batch.blocks
+        what = tuple((block.name, block.condition) for block in blocks)
         keys: list[Any] = [(what, batch.points.tobytes())]
         if all(block.condition is None or block.equation is not None for block in blocks):
             keys = [(what, None), *keys]
         for key in keys:
             if key in self._graphs:
                 return self._graphs[key]
-        layout = self.layout
         try:
-            key, graph = keys[0], Pointwise(layout, batch, fixed=len(keys) == 1)
+            key, graph = keys[0], self.code.traced(batch, fixed=len(keys) == 1)
         except (TypeError, ValueError):  # the user's code may need the number of points
-            key, graph = keys[-1], Pointwise(layout, batch, fixed=True)
+            key, graph = keys[-1], self.code.traced(batch, fixed=True)
         self._graphs[key] = graph
         for old in [key for key in self._graphs if key[1] is not None][:-_KEPT]:
             del self._graphs[old]
@@ -135,19 +120,19 @@ class Scheme:
     def variograms(self) -> dict[int, Variogram]:
         """In several dimensions, by index: of each large set of measurements with a signal."""
         found: dict[int, Variogram] = {}
-        for index, bc in enumerate(self.joint.data.bcs if len(self.form.low) > 1 else ()):
-            if is_measured(bc) and np.size(bc.values) >= _MANY and np.ptp(bc.values):
-                estimate = variogram(bc.points.astype(float), np.ravel(bc.values).astype(float))
+        for index, bc in enumerate(self.problem.conditions if len(self.form.low) > 1 else ()):
+            if len(bc.values) >= _MANY and np.ptp(bc.values):
+                estimate = variogram(bc.points.astype(float), bc.values.astype(float))
                 found |= {index: estimate} if estimate.gain > 10 else {}
         return found
 
     @property
     def budget(self) -> int:
         """The coefficients that a mesh may have."""
-        if (given := self.joint.net.max_coefficients) is not None:
+        if (given := self.problem.max_coefficients) is not None:
             return given
         if len(self.form.low) == 1:
-            measured = filter(is_measured, self.joint.data.bcs)
+            measured = self.problem.measurements
             return max(200_000, 10 * sum(len(bc.points) for bc in measured))
         # Only an evolution that its conditions determine is solved slab by slab.
         marches = self.form.radau[-1] and not (self.faces.openings() or self.form.smooth.any())
@@ -158,19 +143,15 @@ class Scheme:
 
     def records(self) -> list[tuple[Array, Array]]:
         """The points and the values of what a mesh must follow: measurements and inputs."""
-        measured = filter(is_measured, self.joint.data.bcs)
-        found = [
-            (bc.points, np.broadcast_to(np.ravel(bc.values), len(bc.points))) for bc in measured
-        ]
+        measured = self.problem.measurements
+        found = [(bc.points, np.broadcast_to(bc.values, len(bc.points))) for bc in measured]
         if len(self.form.low) == 1:
             count = max([_SAMPLES, *(len(points) for points, _ in found)])
-            t = np.linspace(self.form.low, self.form.high, count).astype(
-                self.layout.dtype.as_numpy_dtype
-            )
+            t = np.linspace(self.form.low, self.form.high, count).astype(self.layout.real)
             # Between its corners a signal is straight, and needs no cells of its own.
-            signal = self.joint.signal
-            cornered = signal and signal.kind != "cubic" and len(signal.corners()[0]) <= _CORNERS[1]
-            if not cornered and (inputs := self.joint.auxiliary(t)) is not None:
+            straight = self.problem.signal in ("linear", "hold")
+            cornered = straight and self.problem.corners.shape[1] <= _CORNERS[1]
+            if not cornered and (inputs := self.code.auxiliary(t)) is not None:
                 found += [(t, column) for column in np.nan_to_num(inputs).reshape(count, -1).T]
         return found
 
@@ -182,8 +163,8 @@ class Scheme:
                 self.expressions.equations, axis, self.form.low, self.form.high, values
             )
             found[axis] += places.tolist() if len(places) <= _CORNERS[len(found)] else []
-        if self.joint.signal is not None:
-            times, sizes = self.joint.signal.corners()
+        if self.problem.signal:
+            times, sizes = self.problem.corners
             inside = (self.form.low[-1] < times) & (times < self.form.high[-1])
             times, sizes, most = times[inside], sizes[inside], _CORNERS[len(found)]
             if len(times) > most:  # a dense log is a curve, but for the corners that stand out
@@ -193,24 +174,24 @@ class Scheme:
         return found
 
     def _own_points(self) -> list[Array]:
-        return [self.joint.data.train_x[rows] for rows in self.joint.condition_rows()]
+        return [condition.batch for condition in self.problem.conditions]
 
     def _require_pointwise_data(self) -> None:
-        joint = self.joint
-        for index, condition in enumerate(joint.data.bcs):
-            if index in joint.whole_batch:
-                raise NoSpline(f"{condition_name(index, condition)} depends on all the points")
-            if is_measured(condition) and not contains(joint.data.geom, condition.points).all():
+        problem = self.problem
+        for condition in problem.conditions:
+            if condition.whole_batch:
+                raise NoSpline(f"{condition.name} depends on all the points")
+            if condition.measured and not self.code.contains(condition.points).all():
                 raise NoSpline(
-                    f"{condition_name(index, condition)} has points outside the geometry",
+                    f"{condition.name} has points outside the geometry",
                     "Widen the geometry to hold them; or check their units, and that `points` and "
                     "`values` are not swapped.",
                 )
-        if not joint.equation_count == joint.component_count == joint.net.outputs:
+        if (count := problem.equation_count) != problem.component_count:
             raise NoSpline(
-                f"the system has {joint.equation_count} equation(s) for {joint.net.outputs} "
+                f"the system has {count} equation(s) for {problem.component_count} "
                 "output(s), so it has no square form",
-                f"Write Spline({joint.equation_count}), with one output for each equation, and any "
+                f"Write Spline({count}), with one output for each equation, and any "
                 "further unknown field as a Function. Use a network if that cannot be done.",
             )
 
@@ -220,7 +201,7 @@ class Scheme:
         if not self.is_transparent(batch):
             wanted = derivatives(dimension, self.graph(batch).order)
             return list(np.where(self._probed(batch)[..., None], wanted[:, None], -1).max(axis=1))
-        found = np.full((len(batch.sweeps), self.joint.net.outputs, dimension), -1)
+        found = np.full((len(batch.sweeps), self.problem.component_count, dimension), -1)
         for orders, sweep in zip(found, batch.sweeps):
             roots = [n for b in sweep for n in self.expressions.residual(b, batch.points).nodes]
             order_of(jets := nodes_of(roots, "jet"))  # refuses too high an order
@@ -233,8 +214,8 @@ class Scheme:
         """The jets that an opaque batch is seen to depend on, at random values."""
         graph, rng = self.graph(batch), np.random.default_rng(0)
         wanted = derivatives(batch.points.shape[1], graph.order)
-        shape = (len(batch.points), len(wanted), self.joint.net.outputs)
-        values, inputs = self.layout.shaken(), inputs_at(self.joint, batch.points)
+        shape = (len(batch.points), len(wanted), self.problem.component_count)
+        values, inputs = self.layout.shaken(), inputs_at(self.code, batch.points)
         used = np.zeros((len(batch.sweeps), *shape[1:]), bool)
         # Branches, roots and saturation each hide a dependence at some sizes or signs.
         for size in (1.0, -1.0, 1e-3, 1e3):
@@ -260,16 +241,16 @@ class Scheme:
                 )
         equations, components = optimize.linear_sum_assignment((by_equation != orders).sum(axis=2))
         smooth = np.zeros(len(orders), bool)
-        smooth[components] = np.isin(equations, list(sourced_equations(self.joint.data)))
+        smooth[components] = np.isin(equations, list(self.problem.sourced_equations))
         return orders, smooth
 
     def _require_pointwise(self, batch: Batch) -> None:
         """Change the solution at every other point, and look at the residuals of the rest."""
         graph, rng = self.graph(batch), np.random.default_rng(0)
-        width = len(derivatives(batch.points.shape[1], graph.order)) * self.joint.net.outputs
+        width = len(derivatives(batch.points.shape[1], graph.order)) * self.problem.component_count
         jets = rng.uniform(0.2, 0.8, (2, len(batch.points), width))
         jets[1, ::2] = jets[0, ::2]
-        values, inputs = self.layout.shaken(), inputs_at(self.joint, batch.points)
+        values, inputs = self.layout.shaken(), inputs_at(self.code, batch.points)
         before, after = (graph(values, jet, inputs) for jet in jets)
         points = np.r_[tuple(block.sources[0] for sweep in batch.sweeps for block in sweep)]
         changed = (before != after) & np.isfinite(before)
@@ -279,18 +260,16 @@ class Scheme:
 
     def _touched(self, index: int) -> Array:
         """What `Faces` asks of a condition."""
-        condition, form = self.joint.data.bcs[index], self.form
+        condition, form = self.problem.conditions[index], self.form
         touched = np.full(form.orders.shape, -1)
-        if on_values(condition):
-            touched[condition.component] = 0
-        elif isinstance(condition, dde.icbc.NeumannBC | dde.icbc.RobinBC | dde.icbc.PeriodicBC):
-            touched[condition.component] = getattr(condition, "derivative_order", 1)
+        if condition.kind in ("value", "neumann", "robin", "periodic"):
+            touched[condition.component] = condition.order
         else:
             points = [points[:0] for points in self._own_points()]
             points[index] = self._own_points()[index]
             if not len(points[index]):
                 grid = np.array(list(itertools.product(*np.linspace(form.low, form.high, 5).T)))
-                points[index] = condition.collocation_points(grid.astype(points[index].dtype))
+                points[index] = self.code.chosen(index, grid)
             arranged = self.arranged(points, points[index][:0])
             if arranged.condition_size:
                 touched = self._dependence(arranged.batches[0])[0]
@@ -298,23 +277,24 @@ class Scheme:
 
     def _pinned(self, inside: Array) -> Array:
         """The order to which an output transform makes the spline's share vanish at each end."""
-        (low, high), count = self._box, self.joint.net.outputs
+        (low, high), count = self._box, self.problem.component_count
         pinned = np.zeros((len(low), 2), int)
-        if output_transform(self.joint.net) is None:
+        if self.problem.transform is None:
             return pinned
         for axis, side in itertools.product(range(len(low)), (0, 1)):
             x = np.repeat(inside[None], 3, axis=0)
             distances = (high - low)[axis] * np.array([0, 1e-3, 2e-3])
             x[..., axis] = (high[axis] - distances if side else low[axis] + distances)[:, None]
-            x = x.reshape(-1, len(low)).astype(self.layout.dtype.as_numpy_dtype)
+            x = x.reshape(-1, len(low)).astype(self.layout.real)
             sweeps = [
-                [Block(f"output {i}", slice(0), x, (slice(0, len(x)),))] for i in range(count)
+                [Block(f"output {i}", slice(0), x, (slice(0, len(x)),), component=i)]
+                for i in range(count)
             ]
-            batch = Batch(x, sweeps, lambda _, y: [y[:, i, None] for i in range(count)])
+            batch = Batch(x, sweeps)
             graph = self.evaluating(batch, [Residual((u,)) for u in self.expressions.solution])
             jets = np.full((len(x), count * len(derivatives(len(low), graph.order))), 0.1)
             slopes = np.array(
-                graph.slopes(self.layout.shaken(), jets, inputs_at(self.joint, x)).by_jets
+                graph.slopes(self.layout.shaken(), jets, inputs_at(self.code, x)).by_jets
             )
             at, near, far = abs(slopes).sum(axis=(2, 3)).reshape(count, 3, -1).sum(axis=2).T
             with np.errstate(all="ignore"):

@@ -12,27 +12,26 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from ..._messages import warn
-from ...backend.basis import BasisTerm
-from ...backend.blocks import Block
-from ...backend.expressions import is_transparent
-from ...backend.joint import Joint, output_transform
-from ...backend.layout import Layout, Part
-from ...backend.network.differences import difference_steps
-from ...backend.pointwise import Inputs, Pointwise, inputs_at
-from ...backend.readings import Readings
-from ...backend.spline import NoSpline, at_new_points, derivatives, place_of
 from ...expression.graph import is_opaque
 from ...linalg.arrays import Array
 from ...linalg.bordered import Bordered, BorderedJacobian
 from ...linalg.jacobian import Jacobian
 from ...linalg.machine import blas_threads
 from ...linalg.markov import Whitening
+from ...problem.forms import Expansion, Network
 from ...warnings import ExtrapolationWarning
 from ..base import USE_SIMULATE, Discretization
+from ..blocks import Block
+from ..differences import difference_steps
+from ..layout import Part
 from ..prior import Prior
 from ..traits import SPLINE
+from .code import SplineCode
+from .expressions import is_transparent
 from .jacobian import Linearisation, MeshBatch, Sparsity, value_tiles
+from .jets import Inputs, derivatives, inputs_at, place_of
 from .mesh import Mesh
+from .refusal import NoSpline, at_new_points
 from .scheme import Scheme
 
 # The coefficients have a prior only so that every step has a solution. It lets their RMS move
@@ -47,6 +46,7 @@ class Collocation(Discretization):
     """
 
     traits = SPLINE
+    code: SplineCode
 
     def __init__(
         self,
@@ -56,17 +56,17 @@ class Collocation(Discretization):
         forced: Iterable[int] | None = None,
     ) -> None:
         """A random force acts on the `forced` equations: by default, those that the user named."""
-        self.scheme, self.expressions = scheme, scheme.expressions
-        self.forced = tuple(scheme.joint.forced_equations if forced is None else forced)
+        self.scheme, self.code, self.expressions = scheme, scheme.code, scheme.expressions
+        self.forced = tuple(self.problem.forced_equations if forced is None else forced)
         form = scheme.form
         self.is_ode = len(form.low) == 1 and not form.smooth.any()
         if self.forced and not self.is_ode:
             raise NoSpline("`process_noise` cannot act where the source is measured")
         with at_new_points():
             self.mesh = mesh = mesh or scheme.first_mesh()
-            conditions = [scheme.faces.points(i, mesh) for i in range(len(scheme.joint.data.bcs))]
+            conditions = [scheme.faces.points(i, mesh) for i in range(len(self.problem.conditions))]
         self.collocation, self.quadrature = mesh.grid(scheme.form.pinned)
-        rounded = self.collocation.astype(scheme.layout.dtype.as_numpy_dtype)
+        rounded = self.collocation.astype(scheme.layout.real)
         # Rounding must not put a point on its cell's edge, where an input may jump.
         edges = mesh.breaks[-1][mesh.cells(self.collocation, -1) + 1].astype(rounded.dtype)
         rounded[:, -1] = np.minimum(rounded[:, -1], np.nextafter(edges, -np.inf))
@@ -87,7 +87,7 @@ class Collocation(Discretization):
             self._priors.append((blocks[-1], matrix, component))
         self._sparsity = Sparsity(mesh, [(block, matrix) for block, matrix, _ in self._priors])
         self._latest: list[Any] = [None]
-        self.evaluator = scheme.evaluator.on(partial(_jets, mesh))
+        self.evaluator = self.code.predictor(partial(_jets, mesh))
         super().__init__(scheme.layout.with_coefficients(mesh.size), blocks, trusted)
         with at_new_points():  # the user's code is read now, whatever it does later
             self._residuals = [scheme.residuals(batch) for batch in self._arranged.batches]
@@ -116,7 +116,7 @@ class Collocation(Discretization):
                 )
                 inputs = Inputs(self.mesh.softness, batch.points, None)
                 if graph.reads_inputs:
-                    inputs = inputs_at(self.joint, batch.points, self.mesh.softness)
+                    inputs = inputs_at(self.code, batch.points, self.mesh.softness)
             if any(block.weights is not None for block in self._own(batch.sweeps)):
                 exact[-len(self.collocation) :] = self.collocation
             stencil = self.mesh.stencil(
@@ -132,7 +132,7 @@ class Collocation(Discretization):
     def levels(self) -> Array:
         """The mean of each component's measurements, about which its priors are centred."""
         levels = np.zeros(len(self.mesh.spans))
-        for block in self.blocks if output_transform(self.joint.net) is None else ():
+        for block in self.blocks if self.problem.transform is None else ():
             if block.measured and block.component is not None:
                 levels[block.component] = block.values.mean()
         return levels
@@ -238,7 +238,7 @@ class Collocation(Discretization):
             if everything:
                 total += Jacobian(tiles, (self.size, len(values))).transposed_dot(seeds)
                 for batch, jets, _ in slopes:
-                    if isinstance(graph := batch.graph, Pointwise):
+                    if not (graph := batch.graph).on_arrays:
                         arguments = values[count:], jets, batch.inputs, seeds[batch.rows]
                         total[count:] += graph.pullback(*arguments)
             return total
@@ -251,7 +251,7 @@ class Collocation(Discretization):
         return WIDTH * float(np.sqrt(self.mesh.size))
 
     def factorise(self, jacobian: BorderedJacobian) -> Bordered:
-        parameters = [p for p in self.layout.free if p.owner in self.joint.parameters]
+        parameters = [p for p in self.layout.free if p.owner in self.problem.parameters]
         return Bordered(jacobian, sum(part.shape[1] for part in parameters), (WIDTH / 10) ** 2)
 
     def magnitudes(self, values: Array, leading: bool = False) -> tuple[Array, Array]:
@@ -324,7 +324,7 @@ class Collocation(Discretization):
                 table = np.zeros(
                     (
                         max(map(len, found.values())) * len(arguments[1]),
-                        self.joint.terms[part.owner].inputs,
+                        self.problem.terms[part.owner].inputs,
                     )
                 )
                 for column, calls in found.items():
@@ -332,30 +332,30 @@ class Collocation(Discretization):
                 inputs.setdefault(part, []).append(table)
         return {part: np.vstack(column) for part, column in inputs.items()}
 
-    def for_joint(self, joint: Joint, trusted: bool = True) -> "Collocation":
-        scheme = Scheme(Layout(joint), self.scheme)
+    def for_code(self, code: SplineCode, trusted: bool = True) -> "Collocation":
+        scheme = Scheme(code, self.scheme)
         same = np.array_equal(scheme.form.orders, self.mesh.form.orders)
         form = replace(scheme.form, nodes=self.mesh.form.nodes)
         mesh = self.mesh if same else Mesh(form, self.mesh.breaks, self.mesh.softness)
         return Collocation(scheme, mesh, trusted, self.forced)
 
     def linearised(self, about: Array) -> "Collocation":
-        if not any(map(self.layout.is_network, self.joint.terms)):
+        if not any(isinstance(term, Network) for term in self.problem.terms.values()):
             return self
-        layout = self.scheme.layout.linearised(about[self.mesh.size :], self.joint.terms)
-        return Collocation(Scheme(layout, self.scheme), self.mesh, forced=self.forced)
+        code = self.code.linearised(about[self.mesh.size :])
+        return Collocation(Scheme(code, self.scheme), self.mesh, forced=self.forced)
 
     def is_current(self) -> bool:
         values = self.layout.shaken()
         values[: self.mesh.size] = 0.5 + 0.3 * np.cos(
             np.arange(self.mesh.size) / self.mesh.size * 5
         )
-        scheme = Scheme(self.scheme.layout, self.scheme, Readings(self.joint))
+        scheme = Scheme(self.code.read_again(), self.scheme)
         if not np.array_equal(scheme.form.orders, self.mesh.form.orders):
             return False
         if self._is_transparent:
             for logged in (batch.inputs for batch in self._batches if batch.graph.reads_inputs):
-                if not np.array_equal(self.joint.auxiliary(logged.points), logged.auxiliary):  # type: ignore[arg-type]
+                if not np.array_equal(self.code.auxiliary(logged.points), logged.auxiliary):  # type: ignore[arg-type]
                     return False
             now = (
                 residual for batch in self._arranged.batches for residual in scheme.residuals(batch)
@@ -375,7 +375,7 @@ class Collocation(Discretization):
 
     def unlearned(self) -> set[int]:
         if self._is_transparent:
-            return self.scheme.expressions.unlearned
+            return self.code.unlearned
         return set().union(*(batch.graph.unlearned() for batch in self._batches))
 
     def prepare(self, values: Array) -> None:
@@ -415,9 +415,9 @@ class Collocation(Discretization):
     def description(self) -> dict[str, Array]:
         breaks = {f"breaks/{axis}": knots for axis, knots in enumerate(self.mesh.breaks)}
         forced = {"forced": np.array(self.forced)} if self.forced else {}
-        for name, term in self.joint.terms.items():
-            if isinstance(term, BasisTerm):
-                factors = [c.factors for c in self.joint.corrections if c.name == name]
+        for name, term in self.problem.terms.items():
+            if isinstance(term, Expansion):
+                factors = [c.factors for c in self.problem.corrections if c.name == name]
                 breaks[f"basis/{name}"] = np.array(term.description())
                 breaks[f"factors/{name}"] = np.array(factors[0] if factors else (), float)
         numbers = {"softness": self.mesh.softness, "nodes": self.mesh.form.nodes}

@@ -15,10 +15,9 @@ import numpy as np
 from numpy.polynomial import Legendre, legendre
 from scipy.sparse.linalg import splu
 
-from ...backend.joint import output_transform
-from ...backend.pointwise import inputs_at
 from ...linalg.arrays import Array
 from ...linalg.bsplines import by_rows, nodes, subdivided
+from .jets import inputs_at
 from .mesh import Mesh
 from .spline import Collocation
 
@@ -57,7 +56,7 @@ class Forces:
 def can_step(space: Collocation) -> bool:
     """Whether the problem is in 1-D, and has all its conditions at the start."""
     form, conditions = space.mesh.form, [b for b in space.blocks if b.equation is None]
-    if len(form.low) > 1 or form.smooth.any() or output_transform(space.joint.net) or space.softens:
+    if len(form.low) > 1 or form.smooth.any() or space.problem.transform or space.softens:
         return False
     given = all(
         block.constrained
@@ -192,8 +191,8 @@ class _Cell:
     """The unknowns are each output's highest derivative at the nodes."""
 
     def __init__(self, space: Collocation) -> None:
-        self.joint, self.graph = space.joint, _batches(space)[-1][1]
-        self.real = space.layout.dtype.as_numpy_dtype
+        self.code, self.graph = space.code, _batches(space)[-1][1]
+        self.real = space.layout.real
         self.orders = space.mesh.form.orders[:, 0]
         self.outputs, self.levels = (
             np.arange(len(self.orders)),
@@ -243,7 +242,7 @@ class _Cell:
         points = (t + step * self.times[:_NODES]).astype(self.real)
         # Rounding must not put a point on the cell's edge, where an input may jump.
         points = np.minimum(points, np.nextafter((t + step).astype(self.real), self.real(-np.inf)))
-        inputs = inputs_at(self.joint, np.broadcast_to(points, (count, _NODES)).reshape(-1, 1))
+        inputs = inputs_at(self.code, np.broadcast_to(points, (count, _NODES)).reshape(-1, 1))
         values = np.repeat(values, _NODES, axis=0) if np.ptp(values, axis=0).any() else values[0]
         unknowns, used = np.repeat(highest[..., None], _NODES, axis=2), self.graph.order + 1
         change = np.full(count, np.inf)
@@ -281,7 +280,7 @@ def _solutions(matrices: Array, right: Array) -> Array:
 def _batches(space: Collocation) -> list[tuple[Array, Any]]:
     """The points and the graph of each condition's batch, and last those of the equations."""
     scheme = space.scheme
-    conditions = [scheme.faces.points(i, space.mesh) for i in range(len(space.joint.data.bcs))]
+    conditions = [scheme.faces.points(i, space.mesh) for i in range(len(space.problem.conditions))]
     arranged = scheme.arranged(conditions, space.collocation[:4])
     return [(batch.points, scheme.graph(batch)) for batch in arranged.batches]
 
@@ -299,7 +298,7 @@ def _initial_states(space: Collocation, values: Array) -> Array:
         found = [np.zeros(0)]
         for points, graph in batches[:-1]:
             table = np.tile(state[:, : graph.order + 1].T.ravel(), (len(points), 1))
-            found.append(graph(values[0], table, inputs_at(space.joint, points)))
+            found.append(graph(values[0], table, inputs_at(space.code, points)))
         return np.concatenate(found)
 
     for _ in range(20):

@@ -12,8 +12,8 @@ import numpy as np
 from scipy.interpolate import Akima1DInterpolator
 from scipy.special import logsumexp
 
-from ...backend.blocks import Block
 from ...discretization.base import Discretization
+from ...discretization.blocks import Block
 from ...linalg.arrays import Array
 from ..evidence import comparable, integrated
 from ..objective import State
@@ -90,7 +90,7 @@ def with_forces(space: Discretization, wanted: bool) -> Discretization:
     """With a random force on every equation, or else on those that the user has named."""
     if _stated_forces(space) or wanted == any(block.forced for block in space.blocks):
         return space
-    return space.mapped(lambda part: part.with_forces(range(part.joint.equation_count * wanted)))
+    return space.mapped(lambda part: part.with_forces(range(part.problem.equation_count * wanted)))
 
 
 def allows_forces(space: Discretization, everything: bool = False) -> bool:
@@ -99,7 +99,7 @@ def allows_forces(space: Discretization, everything: bool = False) -> bool:
 
 
 def _stated_forces(space: Discretization) -> bool:
-    return any(run.space.joint.forced_equations for run in space.runs)
+    return any(run.space.problem.forced_equations for run in space.runs)
 
 
 class _Grid:

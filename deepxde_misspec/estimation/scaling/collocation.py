@@ -9,14 +9,14 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from ...backend.evaluation import SOLUTION_VALUES
-from ...backend.joint import SOLUTION, output_transform
-from ...backend.spline import NoSpline
 from ...discretization.base import Discretization, Run, shared_values
+from ...discretization.code import SOLUTION_VALUES
+from ...discretization.collocation.refusal import NoSpline
 from ...discretization.collocation.spline import Collocation
-from ...discretization.network.initialization import LEAST_SHARPNESS, inverse_length_of
+from ...discretization.initialization import LEAST_SHARPNESS, inverse_length_of
 from ...discretization.prior import KNOTS, OUTPUT, Prior, blank_prior, quantile_table, transplanted
 from ...linalg.arrays import Array, extent, rms
+from ...problem.formulation import SOLUTION
 from ..objective import FIRST_NOISE, State, first_noise
 from ..result import Fit, misfits
 from ..runs import in_each_run, joined, run_states
@@ -43,7 +43,7 @@ def first_state(
     prior = terms.started(blank_prior(space.layout, values), space.layer_inputs(values))
     state = resized(space, _blank_state(space, prior, np.zeros(len(prior.gain))), anew=True)
     if terms.names:
-        if any(correction.of_coordinates for correction in space.joint.corrections):
+        if any(correction.of_coordinates for correction in space.unknowns.corrections):
             terms.inverse_length = max(data_inverse_length(run.space) for run in space.runs)
         state = resized(space, terms.refocused(with_typical_functions(space, state), anew=True))
         state = _with_sized_terms(space, state)
@@ -77,7 +77,7 @@ def _following(space: Collocation, values: Array, other: Run, solution: Array) -
     known, mesh = solution[other.indices], getattr(other.space, "mesh", None)
     if mesh is space.mesh:
         return known[: space.mesh.size]
-    if output_transform(space.joint.net) is not None:
+    if space.problem.transform is not None:
         # The spline itself is unknown then, and the first steps find it from the data.
         return _level_under_transform(space, values)
     centres = map(space.mesh.centres, range(len(space.mesh.spans)))
@@ -184,7 +184,7 @@ def with_parameters(
     tables, centre = prior.tables.copy(), prior.centre.copy()
     centre[prior.scalars] = values
     for row, (index, value) in enumerate(zip(prior.scalars, values)):
-        given = getattr(space.joint.parameters[space.layout.part_at(index).owner], "prior", None)
+        given = space.unknowns.parameters[space.layout.part_at(index).owner].prior
         if given is None:
             width = PARAMETER_WIDTH * (max(abs(value), natural[row]) or 1.0)
             tables[row], z[index] = value + width * KNOTS, 0.0
@@ -275,7 +275,7 @@ def _with_sized_terms(space: Discretization, state: State) -> State:
     references = prior.references.copy()
     for group in np.flatnonzero(prior.kinds == OUTPUT):
         references[group] = rival_of(state.sizes, response[:, group]) or 1.0
-    for function in space.joint.functions:
+    for function in space.unknowns.functions:
         if np.isfinite([function.lower, function.upper]).any():  # a logarithm has no units
             references[prior.outputs_of(function.name)] = 1.0
     prior_stds = np.where(prior.kinds == OUTPUT, references, prior.prior_stds)
@@ -289,7 +289,7 @@ def _scales(space: Collocation, values: Array, response: Array, misfit: Array) -
     scales = np.where(scales > 1e-9 * levels, np.maximum(scales, 1e-4 * levels), 0.0)
     # A constant meets v' = 0 but for rounding, which says nothing of v's size.
     misfit = np.where(misfit > 1e-9 * np.linalg.norm(response * levels, axis=1), misfit, 0.0)
-    for block in space.blocks if output_transform(space.joint.net) is None else ():
+    for block in space.blocks if space.problem.transform is None else ():
         if block.measured and block.component is not None:  # the fit may be flatter than its data
             scales[block.component] = max(scales[block.component], np.std(block.values))
     for _ in scales:
@@ -304,7 +304,7 @@ def _scales(space: Collocation, values: Array, response: Array, misfit: Array) -
 def _through_data(space: Collocation, values: Array) -> Array:
     """Coefficients that roughly follow all that is known of each component's values."""
     mesh, coefficients = space.mesh, np.zeros(space.mesh.size)
-    if output_transform(space.joint.net) is not None:
+    if space.problem.transform is not None:
         return _level_under_transform(space, values)
     r = np.nan_to_num(space.residuals(np.r_[coefficients, values[mesh.size :]]))
     middle, half = extent(np.array([mesh.form.low, mesh.form.high]))

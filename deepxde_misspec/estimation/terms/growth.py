@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ...backend.basis import BasisTerm
-from ...backend.joint import Joint
 from ...discretization.base import Discretization, shared_values
-from ...discretization.collocation.bases import bases_of, with_terms
+from ...discretization.collocation.bases import bases_of
 from ...discretization.prior import transplanted
 from ...linalg.arrays import Array, rms
 from ...linalg.sines import matern
 from ...problem.basis import Piece
+from ...problem.forms import Expansion
+from ...problem.formulation import Formulation
 from ..errors.models import INDEPENDENT, family_of, is_open
 from ..errors.selection import with_error_model
 from ..multistart import misfit_share
@@ -67,9 +67,9 @@ def _pays(larger: Fit, fit: Fit) -> bool:
     return min(left, default=0.0) < _LEFT
 
 
-def _resized_terms(fit: Fit) -> tuple[dict[str, BasisTerm], bool]:
+def _resized_terms(fit: Fit) -> tuple[dict[str, Expansion], bool]:
     """The bases that should change, and whether any grows."""
-    terms, grows, bases = dict[str, BasisTerm](), False, bases_of(fit.space)
+    terms, grows, bases = dict[str, Expansion](), False, bases_of(fit.space)
     if not (fit.finished and bases) or fit.state.penalty_scale:
         return terms, grows
     linear = Objective(fit.space, fit.state).linearise(fit.state.z)
@@ -89,18 +89,18 @@ def _resized_terms(fit: Fit) -> tuple[dict[str, BasisTerm], bool]:
             pieces = [piece for piece in term.pieces if piece.inputs in kept or not piece.count]
         grows |= not set(pieces) <= set(term.pieces)
         if pieces != list(term.pieces):
-            terms[name] = BasisTerm(term.inputs, pieces, term.function)
+            terms[name] = Expansion(term.inputs, tuple(pieces))
     return terms, grows
 
 
 def with_other_terms(
-    space: Discretization, state: State, terms: Mapping[str, BasisTerm]
+    space: Discretization, state: State, terms: Mapping[str, Expansion]
 ) -> tuple[Discretization, State]:
     """With these bases, by their names in the whole. Pieces that stay keep weights and priors."""
     owners = {run.space: run.owners for run in space.runs}
 
-    def changed(part: Discretization) -> Joint:
-        return with_terms(part.joint, {n: terms[w] for n, w in owners[part].items() if w in terms})
+    def changed(part: Discretization) -> Formulation:
+        return part.problem.with_terms({n: terms[w] for n, w in owners[part].items() if w in terms})
 
     new, moved = restated(space, state, changed, set(terms))
     prior, old, z = moved.prior, state.prior, moved.z
@@ -123,10 +123,10 @@ def with_other_terms(
 
 
 def restated(
-    space: Discretization, state: State, joint_of: Callable[[Any], Joint], without: set[str]
+    space: Discretization, state: State, changed: Callable[[Any], Formulation], without: set[str]
 ) -> tuple[Discretization, State]:
     """The same solution for a changed problem, with the terms in `without` left blank."""
-    new = space.mapped(lambda part: part.for_joint(joint_of(part), part.trusted))
+    new = space.mapped(lambda part: part.for_problem(changed(part), part.trusted))
     values = shared_values(space, state.values, new)
     prior, z = transplanted(state.prior, state.z, new.layout, values, without)
     names = [block.name for block in space.blocks]

@@ -4,11 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from ...backend.basis import BasisTerm
-from ...backend.joint import Joint
 from ...discretization.base import Discretization
 from ...problem.basis import first_pieces
-from ...problem.discrepancy import Correction
+from ...problem.forms import Correction, Expansion
 from ..errors.models import allows_forces
 from ..objective import Objective, State
 from ..result import Fit
@@ -42,7 +40,7 @@ class Search:
 
     def _screened(self, space: Discretization, state: State) -> Verdict:
         # The term must explain what a random force did, unless the user has stated one.
-        forced = space.mapped(lambda one: one.with_forces(one.joint.forced_equations))
+        forced = space.mapped(lambda one: one.with_forces(one.problem.forced_equations))
         objective = Objective(forced, replace(state, penalty_scale=0.0))
         places = places_in(
             forced.runs[0].space,
@@ -66,8 +64,9 @@ class Search:
             and allows_forces(written)
             and any(b.forced for b in written.blocks)
         )
-        term = BasisTerm(
-            len(self.first.input_names), first_pieces(verdict.inputs, 1, of_coordinates, forced)
+        term = Expansion(
+            len(self.first.input_names),
+            tuple(first_pieces(verdict.inputs, 1, of_coordinates, forced)),
         )
         shares = dict(zip(verdict.place.targets, verdict.place.factors))
         factors = tuple(shares.get(target, 0.0) for target in self.first.targets)
@@ -75,29 +74,27 @@ class Search:
 
         def changed(part: Any) -> Discretization:
             new = replace(stated[part], term=term, factors=factors, of_coordinates=of_coordinates)
-            space = part.for_joint(part.joint.with_corrections([new, *part.joint.corrections]))
-            return space if forced else space.with_forces(part.joint.forced_equations)
+            space = part.for_problem(
+                part.problem.with_corrections([new, *part.problem.corrections])
+            )
+            return space if forced else space.with_forces(part.problem.forced_equations)
 
         return written.mapped(changed)
 
     def _without_term(self, fit: Fit) -> tuple[Discretization, State]:
         return restated(
-            fit.space, fit.state, lambda part: without(part.joint, self.first.name), set()
+            fit.space, fit.state, lambda part: part.problem.without(self.first.name), set()
         )
-
-
-def without(joint: Joint, name: str) -> Joint:
-    return joint.with_corrections(c for c in joint.corrections if c.name != name)
 
 
 def open_corrections(space: Discretization) -> dict[str, Correction]:
     """Each run's `Discrepancy("auto")`, by the run's name; none if the problem has none."""
-    found = {run.name: [c for c in run.space.joint.corrections if c.auto] for run in space.runs}
+    found = {run.name: [c for c in run.space.unknowns.corrections if c.auto] for run in space.runs}
     free = {part.owner for part in space.layout.free}
     open_ones = [
         c
-        for c in space.joint.corrections
-        if c.auto and c.name in free and not isinstance(c.term, BasisTerm)
+        for c in space.unknowns.corrections
+        if c.auto and c.name in free and not isinstance(c.term, Expansion)
     ]
     if not open_ones:
         return {}

@@ -11,7 +11,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import linalg
 
-from ...backend.basis import BasisTerm
 from ...discretization.base import Discretization
 from ...discretization.collocation.bases import bases_of
 from ...linalg.arrays import Array
@@ -29,7 +28,7 @@ _WIDER = 30.0  # times the size at which s rivals the terms of its equation
 
 def without_overlap(fit: Fit, refit: Callable[[Discretization, State], Fit]) -> Fit:
     """The fit as it is where a bound keeps a parameter from taking its part."""
-    for name in [c.name for c in fit.space.joint.corrections if c.name in bases_of(fit.space)]:
+    for name in [c.name for c in fit.space.unknowns.corrections if c.name in bases_of(fit.space)]:
         if (
             not fit.finished
             or fit.state.penalty_scale
@@ -117,7 +116,7 @@ def _projected(
     features = _measure(space, state)[:, None] * Jacobian(jacobian.tiles, jacobian.shape).dot(axes)
     amounts = np.linalg.lstsq(features @ by_weights, features, 1e-6)[0]
     old = bases_of(space)[name]
-    term = BasisTerm(old.inputs, old.pieces, None, by_weights.shape[1])
+    term = replace(old, overlaps=by_weights.shape[1])
     new, moved = with_other_terms(space, state, {name: term})
     vectors = np.stack([by_weights.T, amounts], axis=1).ravel()
     moved.prior.centre[new.layout.owned(name)[0].span][2 * old.inputs :] = vectors

@@ -4,12 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...backend.joint import SOLUTION
-from ...backend.layout import Part
 from ...discretization.base import Discretization
-from ...discretization.network.initialization import LEAST_SHARPNESS, drawn
+from ...discretization.initialization import LEAST_SHARPNESS, drawn
+from ...discretization.layout import Part
 from ...discretization.prior import Prior
 from ...linalg.arrays import Array, extent
+from ...problem.formulation import SOLUTION
 from ..objective import State
 
 # Under noise the data cannot show how rough s is, and too smooth a prior would narrow its band.
@@ -24,7 +24,7 @@ class Terms:
         self.inverse_length = LEAST_SHARPNESS  # of the solution
         self._extents: dict[Part, tuple[Array, Array]] = {}
         owners = dict.fromkeys(part.owner for part in self.layout.free)
-        self.names = [o for o in owners if o != SOLUTION and o not in space.joint.parameters]
+        self.names = [o for o in owners if o != SOLUTION and o not in space.unknowns.parameters]
 
     def started(self, prior: Prior, inputs: dict[Part, Array]) -> Prior:
         """The prior with every term at zero."""
@@ -61,8 +61,7 @@ class Terms:
 
     def _inverse_length_of(self, owner: str) -> float:
         """A term of the coordinates varies as fast as the solution does."""
-        joint = self.space.joint
-        if not any(c.name == owner and c.of_coordinates for c in joint.corrections):
+        if not any(c.name == owner and c.of_coordinates for c in self.space.unknowns.corrections):
             return LEAST_SHARPNESS
         # In more dimensions the same number of units cannot tile the finer scales.
         rougher = self.space.noisy and self.space.dimension == 1

@@ -18,7 +18,7 @@ from scipy.special import logsumexp, softmax
 from ..._deadline import out_of_time
 from ...linalg.arrays import Array
 from ...linalg.sines import process_features
-from ...problem.discrepancy import Target
+from ...problem.forms import Target
 from ..summary import Location
 
 log = logging.getLogger(__name__)

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from ...backend.expressions import Expressions
 from ...discretization.base import Discretization, Run
+from ...discretization.collocation.spline import Collocation
 from ...expression.evaluation import Leaves, program
 from ...expression.graph import ZERO, is_opaque, rewritten
 from ...linalg.arrays import Array
-from ...problem.discrepancy import Inputs, Target
+from ...problem.forms import Inputs, Target
 from ..objective import Objective, State
 from .screening import Place, Screening, cancelling, places_among
 
@@ -20,14 +20,13 @@ def places_in(space: Discretization, values: Array, equations: Sequence[int]) ->
     return places_among(equations, conserved_sums(space, values))
 
 
-def conserved_sums(space: Any, values: Array) -> Array:
+def conserved_sums(space: Discretization, values: Array) -> Array:
     """Rows of weights under which the equations' terms without a derivative always cancel."""
-    count = space.joint.equation_count
-    expressions: Expressions | None = space.expressions
-    if count == 1 or expressions is None or is_opaque(expressions.written):
+    count = space.problem.equation_count
+    if count == 1 or not isinstance(space, Collocation) or is_opaque(space.expressions.written):
         return np.zeros((0, count))
     rates = rewritten(
-        expressions.written, lambda n, _: ZERO if n.op == "jet" and any(n.data[1]) else None
+        space.expressions.written, lambda n, _: ZERO if n.op == "jet" and any(n.data[1]) else None
     )
     rng, rest = np.random.default_rng(0), values[space.mesh.size :]
     x = space.collocation[rng.integers(len(space.collocation), size=4 * count + 8)]
@@ -35,7 +34,7 @@ def conserved_sums(space: Any, values: Array) -> Array:
     states = sizes * rng.uniform(0.2, 1.0, (len(x), len(sizes)))
     # The parameters vary from point to point, so that only what holds for any of them is found.
     varied = np.where(rest == 0, 1.0, rest) * rng.uniform(0.5, 1.5, (len(x), len(rest)))
-    logged = rng.uniform(0.5, 1.5, (len(x), expressions.readings.inputs))
+    logged = rng.uniform(0.5, 1.5, (len(x), space.problem.inputs))
     found = program(tuple(rates))(
         Leaves(x, lambda component, _: states[:, component], varied, logged)
     )

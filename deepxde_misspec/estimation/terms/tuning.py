@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...backend.layout import Part
+from ...discretization.layout import Part
 from ...discretization.prior import Prior
 from ...linalg.arrays import Array
 from ...linalg.linear import Linearised
@@ -35,7 +35,7 @@ def _improve(prior: Prior, parts: list[Part], linear: Linearised, best: Array) -
     """Write better hyperparameters into a prior, and give the gain."""
     weights = np.concatenate([np.r_[part.span] for part in parts])
     groups = [int(prior.group[part.span.start]) for part in parts]
-    timed = [c.name for c in prior.layout.joint.corrections if c.of_coordinates]
+    timed = [c.name for c in prior.layout.unknowns.corrections if c.of_coordinates]
     table, gain = Tuning(
         [part.piece for part in parts],
         np.column_stack([np.log(prior.prior_stds[groups]), prior.shapes[groups]]),

@@ -9,14 +9,15 @@ import numpy as np
 
 from ..._archive import Arrays, PathLike
 from ..._messages import Doubt
-from ...backend.network.adam import Adam
 from ...discretization.collocation.bases import bases_of
 from ...estimation.errors.models import ErrorModel
-from ...estimation.estimator import fit_again, schedule_of, solvable
 from ...estimation.objective import Objective
 from ...estimation.result import MET, Fit, Trail, default_tolerance
 from ...linalg.arrays import Array
 from ...linalg.levenberg import minimise
+from ...model.estimator import fit_again, schedule_of, solvable
+from ...networks.adam import Adam
+from ...networks.residuals import traced_residuals
 from ...warnings import ConvergenceWarning
 from ..base import Posterior, announced
 from ..diagnostics import Diagnostics
@@ -130,7 +131,9 @@ class _Member(Worker):
         if options["optimizer"] == "adam":
             space.residuals(fit.state.values)
             self._models = _models_of(fit)[:1]
-            self._adam = Adam(space.traced, fit.state.prior.bounds, options["learning_rate"])
+            self._adam = Adam(
+                traced_residuals(space), fit.state.prior.bounds, options["learning_rate"]
+            )
         else:
             space.prepare(fit.state.values)
             self._models = _models_of(fit)

@@ -16,10 +16,10 @@ from ..._types import Tensor
 from ...backend.callbacks import trace_with_callbacks
 from ...backend.tracing import trace
 from ...estimation.errors.models import is_open
-from ...estimation.refinement import agrees, can_be_biased
 from ...estimation.residual_tests import lack_of_fit_evidence
 from ...estimation.result import Fit
 from ...linalg.arrays import Array
+from ...networks.refinement import agrees, can_be_biased
 from ..parallel.tasks import Worker
 from .density import Density, informed_coordinates, standard_coordinates
 from .emulated import EmulatedDensity, suits_an_interpolant, with_interpolant
@@ -81,7 +81,7 @@ class Chain(Worker):
         if not (fit.home and space.exact_likelihood) or len(space.runs) > 1:
             return fit
         unbiased = not can_be_biased(fit.home)
-        if is_open(space) or fit.location or not (unbiased or len(space.joint.terms) > 1):
+        if is_open(space) or fit.location or not (unbiased or space.unknowns.terms):
             return fit
         with space.threads(), np.errstate(all="ignore"):
             if space.on_arrays and suits_an_interpolant(fit, solved_coordinates(fit)):

@@ -25,6 +25,7 @@ from ...linalg.arrays import Array
 from ...linalg.dense import linearise
 from ...linalg.jacobian import Jacobian
 from ...linalg.levenberg import minimise
+from ...networks.residuals import traced_residuals
 from ..draws import Draws
 from ..levels import noise_freedom
 from .likelihood import NoiseLevels
@@ -68,8 +69,8 @@ def with_standard_prior(space: Discretization, state: State) -> State:
     prior = blank_prior(space.layout, np.zeros(space.layout.size))
     prior.centre[space.layout.free_size :] = state.values[space.layout.free_size :]
     tables, bounds = state.prior.tables.copy(), prior.bounds
-    for name, unknown in space.joint.parameters.items():
-        if getattr(unknown, "prior", None) is None:
+    for name, unknown in space.unknowns.parameters.items():
+        if unknown.prior is None:
             for index in range(space.layout.size)[space.layout.span(name)]:
                 tables[prior.scalars == index] = quantile_table(stats.norm(), *bounds[:, index])
     prior = replace(prior, tables=tables)
@@ -137,7 +138,7 @@ class Density:
             log_prior -= tf.reduce_sum(moves * (self.directions @ self.z + half))
         if parameters is not None:  # they stand last
             values = tf.concat([values[: scalars[0]], parameters], 0)
-        r = self.space.traced.evaluate(values)
+        r = traced_residuals(self.space).evaluate(values)
         return log_prior + self.noise.log_likelihood(r, w[self.moves :], ON_TENSORS)
 
     def draws(self, w: Array, rng: np.random.Generator) -> Draws:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import softmax
 
 from ..._types import Namespace, Operand
-from ...backend.blocks import Block
+from ...discretization.blocks import Block
 from ...estimation.errors.models import ErrorModel, family_of
 from ...estimation.errors.selection import mixture_of
 from ...estimation.objective import whitening_of

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..._archive import PathLike
 from ..._messages import Doubt
-from ...backend.evaluation import SOLUTION_VALUES
 from ...diagnostics.dependence import mean_squares
+from ...discretization.code import SOLUTION_VALUES
 from ...estimation.errors.models import PROCESS_NOISE
 from ...estimation.errors.selection import mixture_of
 from ...estimation.result import Fit

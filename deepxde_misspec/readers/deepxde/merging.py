@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ..._types import Net
-from ...backend.joint import Joint
+from ...backend.script import Script
 from ...expression.graph import OPERATIONS, Node, apply, nodes_of, substituted
 from ...linalg.arrays import Array
-from ...problem.discrepancy import Correction
 from ...problem.first_order import first_order
+from ...problem.forms import Correction
 from ...problem.likelihoods import NORMAL
 from ...problem.pde import condition_name
 from ...problem.perceptron import Perceptron
@@ -42,16 +42,16 @@ class Merger:
     """
 
     def __init__(self, stated: Mapping[str, Stated]) -> None:
-        self.names, self.joints = list(stated), [entry.joint for entry in stated.values()]
-        first = self.joints[0]
-        if any(_layout(joint) != _layout(first) for joint in self.joints):
+        self.names, self.scripts = list(stated), [entry.script for entry in stated.values()]
+        first = self.scripts[0]
+        if any(_layout(script) != _layout(first) for script in self.scripts):
             raise NotIntegrable
         self._parameters: list[Unknown] = []
         self.called: list[dict[str, str]] = [{} for _ in stated]  # each run's names, by the whole's
         self.leaves = self._number_parameters(list(stated.values()))
         self.functions = {function.name: index for index, function in enumerate(first.functions)}
         self.readers = [
-            RunReader(j, leaf, self.functions) for j, leaf in zip(self.joints, self.leaves)
+            RunReader(j, leaf, self.functions) for j, leaf in zip(self.scripts, self.leaves)
         ]
         if any(reader.orders != self.readers[0].orders for reader in self.readers):
             raise NotIntegrable
@@ -64,15 +64,15 @@ class Merger:
     def _number_parameters(self, stated: list[Stated]) -> list[dict[int, Node]]:
         """Parameters of one name, of which each run has its own, stand in one row."""
         owners: dict[int, list[tuple[int, str]]] = {}
-        for run, joint in enumerate(self.joints):
-            for name, own in joint.parameters.items():
+        for run, script in enumerate(self.scripts):
+            for name, own in script.parameters.items():
                 if variable_of(own).shape.rank:
                     raise NotIntegrable
                 owners.setdefault(id(own), []).append((run, name))
         uses = Counter(places[0][1] for places in owners.values())
         leaves, rows = [dict[int, Node]() for _ in stated], dict[Any, int]()
         for key, ((run, name), *_) in owners.items():
-            every = [joint.parameters.get(name) for joint in self.joints]
+            every = [script.parameters.get(name) for script in self.scripts]
             alike = len({_limits(parameter) for parameter in every}) == 1 and None not in map(
                 _limits, every
             )
@@ -108,7 +108,7 @@ class Merger:
         return leaves
 
     def problem(self) -> Problem:
-        first, readers = self.joints[0], self.readers
+        first, readers = self.scripts[0], self.readers
         times, starts = zip(*(reader.initial_values() for reader in readers))
         residuals = [
             self.merged(of_each_run)
@@ -185,7 +185,7 @@ class Merger:
 
     def _starts(self, given: Sequence[dict[Node, Node]]) -> list[Node]:
         """That of each variable. One that a run does not give is a parameter."""
-        outputs, orders = self.joints[0].outputs, self.readers[0].orders
+        outputs, orders = self.scripts[0].outputs, self.readers[0].orders
         variables = [derivative(i, n) for i, order in enumerate(orders) for n in range(order)]
         free = [dict[Node, Node]() for _ in given]
         for x in variables:
@@ -205,7 +205,7 @@ class Merger:
         return list(map(self.merged, zip(*every)))
 
     def _functions(self, residuals: list[Node], sensors: list[Any]) -> list[Term]:
-        first, terms = self.joints[0], []
+        first, terms = self.scripts[0], []
         known = {TIME: first.coordinates[0]} | {
             derivative(i): n for i, n in enumerate(first.outputs)
         }
@@ -221,7 +221,7 @@ class Merger:
 
     def _discrepancies(self) -> list[Term]:
         """None of them if one is a network, or is not shared. `check` needs only their inputs."""
-        every, terms = [joint.corrections for joint in self.joints], []
+        every, terms = [script.corrections for script in self.scripts], []
         if any(
             kind != "equation"
             for corrections in every
@@ -293,10 +293,10 @@ class Merger:
         return found.part(np.lexsort((found.values, found.sensors, found.times)))
 
 
-def _layout(joint: Joint) -> Any:
+def _layout(script: Script) -> Any:
     """What the runs of one problem must have in common."""
-    signal = joint.signal and (joint.signal.names, joint.signal.values.shape[1])
-    return joint.coordinates, joint.outputs, signal, joint.functions, joint.forced_equations
+    signal = script.signal and (script.signal.names, script.signal.values.shape[1])
+    return script.coordinates, script.outputs, signal, script.functions, script.forced_equations
 
 
 def _limits(parameter: Any) -> tuple[float, float] | None:

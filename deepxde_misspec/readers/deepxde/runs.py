@@ -9,9 +9,9 @@ import tensorflow as tf
 
 from ..._backend import dde
 from ..._types import Condition
-from ...backend.joint import Joint
 from ...backend.reader import Reading
 from ...backend.readings import Readings
+from ...backend.script import Script
 from ...expression.derivatives import partial_derivatives, total_derivative
 from ...expression.evaluation import Leaves, program
 from ...expression.graph import ZERO, Node, apply, constant, nodes_of, rewritten, substituted
@@ -33,7 +33,7 @@ class NotIntegrable(Exception):
 class Stated:
     """One model, with the first guess of each parameter."""
 
-    joint: Joint
+    script: Script
     guesses: Mapping[str, Array]
 
 
@@ -42,14 +42,25 @@ class RunReader:
     each Function by its name. The measured sources are the terms that follow those.
     """
 
-    def __init__(self, joint: Joint, leaves: Mapping[int, Node], terms: Mapping[str, int]) -> None:
-        self.joint, self.readings, self._leaves, self._terms = joint, Readings(joint), leaves, terms
-        data = joint.data
+    def __init__(
+        self, script: Script, leaves: Mapping[int, Node], terms: Mapping[str, int]
+    ) -> None:
+        self.script, self.readings, self._leaves, self._terms = (
+            script,
+            Readings(script),
+            leaves,
+            terms,
+        )
+        data = script.data
         self.low, self.high = (float(end[0]) for end in bounding_box(data.geom))
-        plain = isinstance(data.geom, dde.geometry.Interval) and not joint.whole_batch
-        if not plain or joint.equation_count != joint.component_count or joint.differentiates_step:
+        plain = isinstance(data.geom, dde.geometry.Interval) and not script.whole_batch
+        if (
+            not plain
+            or script.equation_count != script.component_count
+            or script.differentiates_step
+        ):
             raise NotIntegrable
-        if data.auxiliary_var_fn is not None and not joint.signal:
+        if data.auxiliary_var_fn is not None and not script.signal:
             raise NotIntegrable
         exact = [
             condition
@@ -67,7 +78,7 @@ class RunReader:
         jets = [node.data for node in nodes_of(self.residuals, "jet")]
         self.orders = [
             max((order for component, (order,) in jets if component == state), default=0)
-            for state in range(joint.component_count)
+            for state in range(script.component_count)
         ]
         if not all(self.orders):
             raise NotIntegrable
@@ -100,12 +111,12 @@ class RunReader:
 
     @property
     def logs(self) -> list[Log]:
-        return self.joint.signal.logs() if self.joint.signal else []
+        return self.script.signal.logs() if self.script.signal else []
 
     @property
     def measurements(self) -> dict[int, Any]:
         """The conditions that have noise, by their places."""
-        every = enumerate(self.joint.data.bcs)
+        every = enumerate(self.script.data.bcs)
         return {
             index: condition
             for index, condition in every
@@ -130,7 +141,7 @@ class RunReader:
         """Their time, and the expression of each that is given. It may hold those that are not."""
         found = [
             held
-            for i, bc in enumerate(self.joint.data.bcs)
+            for i, bc in enumerate(self.script.data.bcs)
             if i not in self.measurements
             for held in self._held(bc)
         ]
@@ -166,7 +177,7 @@ class RunReader:
 
     def _held_by_transform(self) -> list[Node]:
         """A transform a(t) + b(t) N holds initial values if b vanishes at the start alone."""
-        if (reading := self.readings.transform(self.joint.net)) is None:
+        if (reading := self.readings.transform(self.script.net)) is None:
             return []
         found, times = [], np.linspace(self.low, self.high, 257)[1:, None]
         for state, node in enumerate(self.bound(reading)):

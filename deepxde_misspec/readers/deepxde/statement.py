@@ -13,8 +13,8 @@ from ..._backend import dde
 from ..._messages import warn
 from ..._types import Tensor
 from ...backend.assembly import assemble
-from ...backend.joint import Joint, output_transform
 from ...backend.prediction import differentiable
+from ...backend.script import Script, output_transform
 from ...backend.spline import Spline, standing_for
 from ...expression.graph import Node, nodes_of
 from ...linalg.arrays import Array
@@ -44,11 +44,11 @@ def read(
 class ModelStatement(Statement):
     def __init__(self, merger: Merger, by_collocation: Callable[..., Any]) -> None:
         self.problem, self._merger, self._by_collocation = merger.problem(), merger, by_collocation
-        joints, self.real, self.is_whole = merger.joints, dde.config.real(np), merger.is_whole
-        self.names_outputs = bool(joints[0].data.outputs)
-        self.has_a_net = not all(isinstance(joint.net, Spline) for joint in joints)
+        scripts, self.real, self.is_whole = merger.scripts, dde.config.real(np), merger.is_whole
+        self.names_outputs = bool(scripts[0].data.outputs)
+        self.has_a_net = not all(isinstance(script.net, Spline) for script in scripts)
         self.has_default_terms = all(
-            discrepancy.is_default for j in joints for discrepancy in j.data.discrepancies
+            discrepancy.is_default for j in scripts for discrepancy in j.data.discrepancies
         )
         self.met = tuple(
             f"{run}/{name}" if run else name
@@ -56,7 +56,7 @@ class ModelStatement(Statement):
             for name in (
                 *(
                     condition_name(i, condition)
-                    for i, condition in enumerate(reader.joint.data.bcs)
+                    for i, condition in enumerate(reader.script.data.bcs)
                     if i not in reader.measurements
                 ),
                 *map(self.force_name, range(len(reader.orders))),
@@ -77,7 +77,7 @@ class ModelStatement(Statement):
         stated, (_, place) = self.problem.sensors[sensor], self._merger.sets[sensor]
         outputs = dict(zip(self.problem.outputs, (state.name for state in self.problem.states)))
         name, output = self.problem.runs[run].name, outputs.get(stated.reading)
-        named = getattr(self._merger.joints[run].data.bcs[place], "name", None) or output is None
+        named = getattr(self._merger.scripts[run].data.bcs[place], "name", None) or output is None
         return (
             stated.name,
             stated.name if named else f"{name}/{output}".removeprefix("/"),
@@ -88,17 +88,17 @@ class ModelStatement(Statement):
 
     def losses(self, misfits: Array, run: int | None = None) -> Array:
         """DeepXDE's terms of one run or of all, from the RMS misfit of each sensor."""
-        joints = self._merger.joints
-        found = [np.zeros(joint.equation_count + len(joint.data.bcs)) for joint in joints]
+        scripts = self._merger.scripts
+        found = [np.zeros(script.equation_count + len(script.data.bcs)) for script in scripts]
         for (own, place), misfit in zip(self._merger.sets, misfits):
-            found[own][joints[own].equation_count + place] = misfit**2
+            found[own][scripts[own].equation_count + place] = misfit**2
         return np.concatenate(found) if run is None else found[run]
 
     def assignments(self, values: Array, run: int | None = None) -> list[tuple[tf.Variable, float]]:
         """The variables of one run or of all, each with its value among these."""
         return [
             (
-                variable_of(self._merger.joints[index].parameters[name]),
+                variable_of(self._merger.scripts[index].parameters[name]),
                 values[self.problem.reported[whole]],
             )
             for index, names in enumerate(self._merger.called)
@@ -128,7 +128,7 @@ class ModelStatement(Statement):
         return None
 
     def times(self, run: Run, x: Any) -> Array:
-        times = _covered(self._merger.joints[self._merger.names.index(run.name)], x)
+        times = _covered(self._merger.scripts[self._merger.names.index(run.name)], x)
         low, high = run.reach or (-np.inf, np.inf)
         outside = (times < low - 0.01 * (high - low)) | (times > high + 0.01 * (high - low))
         if outside.any():
@@ -146,7 +146,7 @@ class ModelStatement(Statement):
         require_plan(data)
         data, old = (
             corrected_copy(data, None, getattr(data, "unknowns", None), process_noise=False),
-            self._merger.joints[run or 0],
+            self._merger.scripts[run or 0],
         )
         if data.geom.dim != 1:
             return None
@@ -165,22 +165,22 @@ class ModelStatement(Statement):
         states = with_edits(self.problem, fitted, run or 0, plan.problem.states)
         return replace(plan, problem=replace(plan.problem, states=states))
 
-    def _run_for(self, new: Joint) -> int:
+    def _run_for(self, new: Script) -> int:
         """The run whose unknowns a new problem is to get."""
         wanted, merger = set(map(id, new.parameters.values())), self._merger
-        counts = [len(wanted.intersection(map(id, j.parameters.values()))) for j in merger.joints]
+        counts = [len(wanted.intersection(map(id, j.parameters.values()))) for j in merger.scripts]
         runs = [run for run, count in enumerate(counts) if count == max(counts)]
         for name in new.parameters:
-            if len({id(merger.joints[run].parameters.get(name)) for run in runs}) > 1:
+            if len({id(merger.scripts[run].parameters.get(name)) for run in runs}) > 1:
                 raise TypeError(
                     f"The experiments do not share {name!r}, so it is not clear whose to use. "
                     f"Choose one, as in simulate(posterior[{merger.names[runs[0]]!r}], data)."
                 )
         return runs[0]
 
-    def _leaves(self, run: int, new: Joint) -> dict[int, Node]:
+    def _leaves(self, run: int, new: Script) -> dict[int, Node]:
         """A new problem's unknowns are matched by name."""
-        leaves, old = dict(self._merger.leaves[run]), self._merger.joints[run].parameter_variables
+        leaves, old = dict(self._merger.leaves[run]), self._merger.scripts[run].parameter_variables
         for name, variable in new.parameter_variables.items():
             if name not in old or variable.shape.rank:
                 raise NotIntegrable
@@ -219,7 +219,7 @@ class ModelStatement(Statement):
             fitted.places[run],
             reader.high,
             partial(_columns, reader),
-            partial(_covered, reader.joint),
+            partial(_covered, reader.script),
         )
 
     def evaluated(
@@ -230,8 +230,8 @@ class ModelStatement(Statement):
         values: Array,
         derivatives: Callable[[Array, int], Array],
     ) -> Array:
-        joint, x, known, draw = (
-            self._merger.joints[run],
+        script, x, known, draw = (
+            self._merger.scripts[run],
             as_points("x", x, 1),
             dict[Any, Array](),
             0,
@@ -242,7 +242,7 @@ class ModelStatement(Statement):
                 known[key] = derivatives(points, orders[0])
             return known[key][draw]
 
-        graph = by_tensorflow(joint, partial(joint.columns_of, operator), x, derivative_in_draw)
+        graph = by_tensorflow(script, partial(script.columns_of, operator), x, derivative_in_draw)
         before, found = [(v, v.numpy()) for v, _ in self.assignments(values[0])], []
         try:
             for draw, row in enumerate(values):  # noqa: B007
@@ -264,17 +264,17 @@ class ModelStatement(Statement):
 
 
 def by_tensorflow(
-    joint: Joint, function: Callable[[Any, Any], Any], x: Array, derivative: Callable[..., Array]
+    script: Script, function: Callable[[Any, Any], Any], x: Array, derivative: Callable[..., Array]
 ) -> Callable[[], Any]:
     """A graph of `function(x, y)`, where `derivative(points, orders)` gives the solution."""
     x, solution = (
         x.astype(dde.config.real(np)),
-        differentiable(derivative, joint.component_count, None),
+        differentiable(derivative, script.component_count, None),
     )
 
     @tf.function(autograph=False)
     def graph() -> Any:
-        with standing_for(joint.net, solution), joint.at(x, joint.auxiliary(x)) as (points, y):
+        with standing_for(script.net, solution), script.at(x, script.auxiliary(x)) as (points, y):
             try:
                 return function(points, y)
             finally:
@@ -283,10 +283,10 @@ def by_tensorflow(
     return graph
 
 
-def _covered(joint: Joint, x: Any) -> Array:
+def _covered(script: Script, x: Any) -> Array:
     times = as_points("x", x, 1)[:, 0].astype(float)
-    if joint.signal:
-        joint.signal.require_covers(times)
+    if script.signal:
+        script.signal.require_covers(times)
     return times
 
 
@@ -295,13 +295,13 @@ def _columns(
 ) -> list[Node] | None:
     if not callable(operator):
         raise TypeError(f"`operator` must be a function of (x, y), but is {operator!r}.")
-    joint = reader.joint
+    script = reader.script
 
     def columns(x: Any, y: Tensor) -> list[Any]:
         if shapes is not None:
-            found = joint.apply(operator, x, y)
+            found = script.apply(operator, x, y)
             shapes[0] = tf.nest.map_structure(lambda array: np.empty([0, *array.shape[1:]]), found)
-        return joint.columns_of(operator, x, y)
+        return script.columns_of(operator, x, y)
 
     with suppress(NotIntegrable):
         return reader.bound(reader.readings.fresh(columns))

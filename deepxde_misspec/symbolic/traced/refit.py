@@ -1,6 +1,6 @@
 """Put formulas in the networks' places, and refit their constants."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -11,20 +11,19 @@ import tensorflow as tf
 from scipy.spatial import KDTree
 
 from ..._types import Namespace
-from ...backend.joint import SOLUTION, Joint
-from ...backend.spline import NoSpline
+from ...backend.code import for_script, script_of
+from ...backend.script import Script
 from ...diagnostics.report import report
 from ...discretization.base import Discretization, shared_values
+from ...discretization.collocation.refusal import NoSpline
 from ...discretization.prior import KNOTS, transplanted
 from ...estimation.adaptivity.refine import on_fine_mesh
 from ...estimation.continuation import tightened
 from ...estimation.empirical_bayes import Rounds, empirical_bayes
 from ...estimation.errors.models import is_open
 from ...estimation.errors.selection import with_error_model
-from ...estimation.estimator import solvable
 from ...estimation.hyperparameters import with_noise
 from ...estimation.objective import Objective, State
-from ...estimation.refinement import spline_in_place_of
 from ...estimation.result import Fit, Trail, chi_squared, default_tolerance, parameter_values
 from ...estimation.scaling.collocation import state_like, with_parameters
 from ...estimation.spline_fit import evidence_cost
@@ -33,12 +32,14 @@ from ...expression.graph import Node, constant
 from ...lack_of_fit.testing import Offer, outcome_of
 from ...linalg.arrays import Array, extent
 from ...linalg.levenberg import Descent, minimise
+from ...model.estimator import solvable
+from ...networks.refinement import spline_in_place_of
 from ...posterior.base import Posterior
 from ...posterior.gaussian.laplace import linearised_posterior
 from ...posterior.posterior import SampledPosterior, errors_in, sampled_of
 from ...posterior.sampled import Sampled
-from ...problem.discrepancy import UNUSED, Correction
-from ...problem.pde import sourced_equations
+from ...problem.forms import UNUSED, Correction, Origin
+from ...problem.formulation import SOLUTION
 from ...problem.unknowns import Parameter, variable_of
 from ..bending import bent
 from ..formulas.formula import Formula
@@ -54,7 +55,7 @@ _EXACT = 1e-4  # the relative accuracy to which a formula must meet exact data
 
 
 class FormulaTerm:
-    """A formula as a term of the joint network. Its constants are parameters of the problem.
+    """A formula as a term of the script. Its constants are parameters of the problem.
 
     It is cut off at the bounds of a Function.
     """
@@ -63,6 +64,7 @@ class FormulaTerm:
 
     def __init__(self, formula: Formula, subject: Subject, label: str) -> None:
         self.formula, self.subject, self.inputs = formula, subject, len(formula.inputs)
+        self.origin = Origin()
         self.widths = prior_widths(subject, formula)[: len(formula.free_constants)]
         self.constants = [
             Parameter(f"{label}: {name}", value, prior=(0.0, width))
@@ -78,9 +80,10 @@ class FormulaTerm:
         columns = [inputs[:, i : i + 1] for i in range(inputs.shape[1])]
         return self._bounded(columns, [1 * c for c in self.arguments.values()], tf.math)
 
-    def as_nodes(self, inputs: list[Node], start_of: Any) -> list[Node]:
-        constants = [Node("value", data=start_of(variable_of(c))) for c in self.arguments.values()]
-        return [constant(self._bounded(inputs, constants, ON_NODES))]
+    def as_node(self, inputs: list[Node], node_of: Callable[[Any], Node]) -> Node:
+        """`node_of` gives the expression of a variable."""
+        constants = [node_of(variable_of(c)) for c in self.arguments.values()]
+        return constant(self._bounded(inputs, constants, ON_NODES))
 
     def _bounded(self, columns: list[Any], constants: list[Any], xp: Namespace) -> Any:
         found = self.formula.evaluate(columns, constants, xp)
@@ -137,9 +140,7 @@ class TracedRefitter(Refitter):
         self.is_ode, self.hidden = space.dimension == 1, _hidden_outputs(space)
         self.inflation = _inflation(space, self.source.fit.standardised)
         self._to_spline = space.leaves_slack and space.runs[0].space is space
-        self._to_spline &= space.dimension < 3 and not sourced_equations(
-            space.runs[0].space.joint.data
-        )
+        self._to_spline &= space.dimension < 3 and not space.runs[0].space.problem.sourced_equations
 
     def __call__(self, formulas: Sequence[Formula], near: Refit | None = None) -> Refit | None:
         with np.errstate(all="ignore"), suppress(FloatingPointError):
@@ -187,7 +188,7 @@ class TracedRefitter(Refitter):
     def p_value(self, refit: Refit, seed: int) -> float | None:
         if not refit.fit.space.noisy:
             return None
-        offers = [Offer.of(run.space.joint) for run in self.source.space.runs]
+        offers = [Offer.of(script_of(run.space)) for run in self.source.space.runs]
         with refit.fit.space.threads():
             return outcome_of(refit.fit, offers, np.random.default_rng(seed)).p
 
@@ -264,13 +265,13 @@ class TracedRefitter(Refitter):
         places = {run.space: place for place, run in enumerate(like.runs)}
 
         def changed(part: Discretization) -> Discretization:
-            joint = self.source.space.runs[places[part]].space.joint
-            if joint.net is not part.joint.net:
-                joint = replace(joint, net=part.joint.net).with_frozen()
+            script = script_of(self.source.space.runs[places[part]].space)
+            if script.net is not script_of(part).net:
+                script = replace(script, net=script_of(part).net).with_frozen()
             for term in terms:
                 if places[part] in term.subject.runs:
-                    joint = _with_formula(joint, term, term.subject.runs[places[part]])
-            return part.for_joint(replace(joint, pinned=False))
+                    script = _with_formula(script, term, term.subject.runs[places[part]])
+            return for_script(part, replace(script, pinned=False))
 
         return like.mapped(changed)
 
@@ -294,7 +295,7 @@ class TracedRefitter(Refitter):
         for index, value in self._parameter_starts(space, terms, near).items():
             prior.tables[prior.scalars == index] += value - values[index]
             values[index] = value
-        if start.space.joint.pinned:  # a formula cannot absorb the parameters, so they are free
+        if start.space.unknowns.pinned:  # a formula cannot absorb the parameters, so they are free
             own = values[prior.scalars]
             freed = with_parameters(space, replace(old, prior=prior, z=z), own, 0 * own, anew=True)
             prior, z = freed.prior, freed.z
@@ -374,13 +375,15 @@ def _descended(
     return TracedRefit.of(fit, terms, float(neg_log_likelihood) - occam, occam, descent.r)
 
 
-def _with_formula(joint: Joint, term: FormulaTerm, inputs: Any) -> Joint:
+def _with_formula(script: Script, term: FormulaTerm, inputs: Any) -> Script:
     subject = term.subject
-    joint = replace(joint, parameters={**joint.parameters, **{c.name: c for c in term.constants}})
+    script = replace(
+        script, parameters={**script.parameters, **{c.name: c for c in term.constants}}
+    )
     if subject.target is None:
-        return replace(joint, stand_ins={**joint.stand_ins, subject.name: term})
+        return replace(script, stand_ins={**script.stand_ins, subject.name: term})
     corrections = []
-    for old in joint.corrections:
+    for old in script.corrections:
         replaced = old.name == subject.name and not isinstance(old.term, FormulaTerm)
         gone = old.targets if old.factors else [subject.target]
         targets = tuple(UNUSED if replaced and t in gone else t for t in old.targets)
@@ -395,10 +398,10 @@ def _with_formula(joint: Joint, term: FormulaTerm, inputs: Any) -> Joint:
         tuple(subject.shares),
         term,
         replaces=subject.replaces,
-        origin=term,
+        origin=term.origin,
         factors=() if list(subject.shares.values()) == [1.0] else tuple(subject.shares.values()),
     )
-    return joint.with_corrections([*corrections, new])
+    return script.with_corrections([*corrections, new])
 
 
 def _misfit(space: Discretization, descent: Descent) -> float:
@@ -433,7 +436,7 @@ def _inflation(space: Discretization, r: Array) -> float:
 def _hidden_outputs(space: Discretization) -> set[str]:
     outputs, measured = set[str](), set[str]()
     for run in space.runs:
-        names = run.space.joint.outputs
+        names = run.space.problem.outputs
         outputs.update(names)
         for index, name in enumerate(names):
             if sum(b.size for b in run.space.blocks if b.measured and b.component == index) > 1:

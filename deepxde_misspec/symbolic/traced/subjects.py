@@ -9,15 +9,16 @@ import sympy
 
 from ..._messages import Doubt
 from ...backend.candidates import candidate_inputs
-from ...backend.evaluation import SOURCE
-from ...backend.joint import Joint
+from ...backend.code import code_of, script_of
 from ...backend.readings import written_equations
+from ...backend.script import Script
+from ...discretization.code import SOURCE
 from ...estimation.result import parameter_values
 from ...linalg.arrays import Array, rms
 from ...posterior.sampled import Sampled
 from ...posterior.samples import Samples
 from ...problem.arguments import as_integer
-from ...problem.discrepancy import Correction, Inputs, Target
+from ...problem.forms import Correction, Inputs, Target
 from ...warnings import SetupWarning
 from ..search.target import FEWEST_POINTS
 from ..subject import DRAWS, POINTS, Subject, mimicking
@@ -50,7 +51,7 @@ def subjects(
 def _terms(
     source: Sampled, target: Any, equation: int | None, replace: Any
 ) -> list[tuple[Holders, Target | None]]:
-    every = dict.fromkeys(c.name for run in source.runs for c in run.space.joint.corrections)
+    every = dict.fromkeys(c.name for run in source.runs for c in run.space.unknowns.corrections)
     found = [source.holders(term) for term in (every if target is None and every else [target])]
     terms: list[tuple[Holders, Target | None]] = [
         ([holder for holder in holders if place in _targets(*holder)], place)
@@ -73,14 +74,14 @@ def _terms(
 
 
 def _places(run: Sampled, name: str, target: Any) -> dict[Target, float]:
-    return _shares(next(c for c in run.space.joint.corrections if c.name == name), target)
+    return _shares(next(c for c in run.space.unknowns.corrections if c.name == name), target)
 
 
 def _targets(run: Sampled, name: str) -> list[Target]:
     """One for each output of a discrepancy. A shared term goes by its first place."""
     return [
         place
-        for c in run.space.joint.corrections
+        for c in run.space.unknowns.corrections
         if c.name == name
         for place in (list(_shares(c, c.targets[0]))[:1] if c.factors else c.targets)
     ]
@@ -97,9 +98,7 @@ def _shares(correction: Correction, target: Target) -> dict[Target, float]:
 def _parameter_curves(source: Sampled, name: str, shares: dict[Target, float], x: Array) -> Array:
     """What each change of the parameters adds to the term, if it does nothing else."""
     space, centre, layout = source.space, source.draws.centre, source.space.layout
-    without_prior = [
-        n for n, p in space.joint.parameters.items() if getattr(p, "prior", None) is None
-    ]
+    without_prior = [n for n, p in space.unknowns.parameters.items() if p.prior is None]
     indices = [i for n in without_prior for i in range(layout.size)[layout.span(n)]]
     if not indices or any(kind != "equation" for kind, _ in shares):
         return np.zeros((0, len(x)))
@@ -145,15 +144,15 @@ def _subject(
     )
 
 
-def _without_idle_coordinates(joint: Joint, name: str) -> Inputs | None:
+def _without_idle_coordinates(script: Script, name: str) -> Inputs | None:
     """`check` offers a term the coordinates too. Formulas get them only if it took them."""
-    for correction in joint.corrections:
+    for correction in script.corrections:
         if (
             correction.name == name
             and correction.auto
-            and set(correction.input_names) & set(joint.coordinates)
+            and set(correction.input_names) & set(script.coordinates)
         ):
-            return None if correction.of_coordinates else candidate_inputs(joint)[0]
+            return None if correction.of_coordinates else candidate_inputs(script)[0]
     return None
 
 
@@ -161,7 +160,7 @@ def _in_one_run(
     source: Sampled, name: str, target: Target | None, inputs: Any, replace: Any, count: int
 ) -> Subject:
     space, x = source.space, source.inputs.reached(count, target)
-    inputs = inputs or _without_idle_coordinates(space.joint, name)
+    inputs = inputs or _without_idle_coordinates(script_of(space), name)
     names = source.inputs.names(name) if inputs is None else space.evaluator.names_of(inputs, x)
     if target is None:
         band, columns, size = source.at(("output", name), x, DRAWS), source.inputs.at(name, x), 0.0
@@ -172,7 +171,7 @@ def _in_one_run(
                 f"argument of the Function {name!r}."
             )
     else:
-        correction = next(c for c in space.joint.corrections if c.name == name)
+        correction = next(c for c in space.unknowns.corrections if c.name == name)
         inputs, index = inputs or correction.inputs, correction.targets.index(target)
         wanted = [("output", name), *[("replaced", replace)] * bool(replace)]
         found = source.at(("joined", *wanted), x, DRAWS)
@@ -185,7 +184,7 @@ def _in_one_run(
         size = source.fit.state.sizes[concerned].mean() / 4
     size, runs = max(size, rms(band.mean)), {source.place: inputs}
     written = _written(source, names, target and inputs, replace, shares)
-    function = next((f for f in space.joint.functions if f.name == name), None)
+    function = next((f for f in space.unknowns.functions if f.name == name), None)
     bounds = (function.lower, function.upper) if function else (-np.inf, np.inf)
     table = dict(zip(names, columns.T))
     x = source.inputs.covered(target)
@@ -211,27 +210,27 @@ def _written(
     shares: Mapping[Target, float],
 ) -> Written:
     """Without `inputs`, for a Function."""
-    space, joint = run.space, run.space.joint
-    readings = space.readings()
-    meanings = written_equations(joint, readings.columns(inputs)) if inputs else []
+    space, script = run.space, script_of(run.space)
+    readings = code_of(space).readings
+    meanings = written_equations(script, readings.columns(inputs)) if inputs else []
     shared = {
         name: value
         for name, value in parameter_values(space, run.draws.centre).items()
         if run.run.owners[name] == name
     }
     return Written(
-        written_equations(joint, readings.equation()),
-        joint.coordinates,
+        written_equations(script, readings.equation()),
+        script.coordinates,
         dict(zip(map(sympy.Symbol, names), meanings)),
-        written_equations(joint, readings.column(replace))[0] if replace else sympy.S.Zero,
+        written_equations(script, readings.column(replace))[0] if replace else sympy.S.Zero,
         {index: share for (kind, index), share in shares.items() if kind == "equation"},
         numbers_of(shared),
         {
-            name: joint.parameters[name]
+            name: script.parameters[name]
             for name, value in shared.items()
             if not value.shape
             and name not in names
-            and getattr(joint.parameters[name], "prior", None) is None
+            and getattr(script.parameters[name], "prior", None) is None
         },
-        bool(joint.data.outputs),
+        bool(script.data.outputs),
     )

@@ -1,1 +1,0 @@
-"""The residuals of networks and their Jacobians, as TensorFlow graphs."""

@@ -1,1 +1,0 @@
-"""Networks that are held to their equations at the user's points."""

@@ -1,1 +1,0 @@
-"""What only the fit of a network needs."""
