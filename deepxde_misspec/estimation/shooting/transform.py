@@ -41,10 +41,13 @@ class Transform:
         self._origin = np.where(below, self.lower, np.where(above, self.upper, 0.0))
         half = np.where(below | above, 1.0, _LINEAR / 2) * sizes
         self._rising, self._falling = half * (below | ~above), half * ~below
+        # The logarithm of a slope changes with z at offset + gain · tanh(scale · z).
+        self._rates = np.array([1.0 * below - above, ~(below | above), np.ones(len(below))])
+        self._rates[1:, self._between] = [[-1.0], [0.5]]
 
     def __call__(self, z: Array) -> tuple[Array, Array]:
         """The values, and their derivatives by z. Leading axes are draws."""
-        growth = np.exp(np.clip(z, -700, 700))
+        growth = np.exp(np.minimum(np.maximum(z, -700), 700))  # `clip` takes longer
         up, down = self._rising * growth, self._falling / growth
         values, slopes = self._origin + up - down, up + down
         if len(i := self._between):
@@ -64,11 +67,8 @@ class Transform:
 
     def log_slope_rates(self, z: Array) -> Array:
         """The derivative of the logarithm of each slope, for those without a user's prior."""
-        found = np.where(
-            self._rising * self._falling > 0, np.tanh(z), np.sign(self._rising - self._falling)
-        )
-        found[self._between] = -np.tanh(z[self._between] / 2)
-        return found
+        offset, gain, scale = self._rates
+        return offset + gain * np.tanh(scale * z)
 
     def inverse(self, values: Array) -> Array:
         margin = _INSIDE * np.minimum(self.sizes, self.upper - self.lower)

@@ -13,7 +13,7 @@ from scipy import linalg, special
 
 from ..._archive import Arrays
 from ...estimation.shooting.fit import ShootingFit
-from ...estimation.shooting.objective import Point
+from ...estimation.shooting.objective import Errors, Point, Squares
 from ...estimation.shooting.spreads import log_prior
 from ...linalg.arrays import Array
 from .density import Density
@@ -45,10 +45,19 @@ class Settings:
 class _Position:
     point: Point
     model: int
-    levels: Array
     spreads: Array
+    errors: Errors
     cost: float
-    gradient: Array
+    squares: Squares
+    prior: tuple[float, Array]  # the part of the cost that depends on z alone, and its gradient
+
+    @property
+    def levels(self) -> Array:
+        return self.errors.levels
+
+    @property
+    def gradient(self) -> Array:
+        return self.squares.residuals @ self.squares.jacobian * self.point.slopes + self.prior[1]
 
 
 class Chains:
@@ -70,6 +79,8 @@ class Chains:
         # Between two bounds, a ridge that is straight in the values bends sharply in z.
         transform = self.density.transform
         self.jumps = bool(np.any(self.at_bounds | np.isfinite(transform.upper - transform.lower)))
+        self.cumulative = np.cumsum([model.weight for model in fit.models])
+        self.cumulative /= self.cumulative[-1]
         self._gaussians: dict[int, tuple[Array, Array]] = {}
         # That at the fit only steers the trajectories, whose ends are accepted by the true cost.
         slope = fit.point.volume_slope
@@ -118,6 +129,8 @@ class _Chain:
         self.step, self._shortfall, self._mean_log_step = state.get("tuning", (0.5, 0.0, -0.7))
         leaders = self.density.leaders
         self._free_levels = self.fit.objective.estimated & (leaders == np.arange(len(leaders)))
+        counts = self.density.pooled(self.density.counts) * self._free_levels.sum()
+        self._level_steps = 1.7 / np.sqrt(counts)
         last = state and self._at(
             *(state[name][-1] for name in ("z", "models", "levels", "spreads"))
         )
@@ -144,27 +157,30 @@ class _Chain:
         )
 
     def _at(
-        self, z: Array, model: int, levels: Array, spreads: Array, point: Point | None = None
+        self, z: Array, model: int, levels: Array, spreads: Array, same: _Position | None = None
     ) -> _Position | None:
-        """`point` is one at z that was found under the same forcing, and has no random effects."""
-        density = self.density
-        errors = self.pilot.errors(density, model, levels, spreads)
-        if (point := point or density.at(z, errors, self.fit.tolerance)) is None:
+        """`same` is one at z that was found under the same forcing, and has no random effects."""
+        errors = self.pilot.errors(self.density, model, levels, spreads)
+        if same is None:
+            return self._solved(z, model, spreads, errors)
+        return self._weighed(same.point, same.prior, model, spreads, errors)
+
+    def _solved(self, z: Array, model: int, spreads: Array, errors: Errors) -> _Position | None:
+        if (point := self.density.at(z, errors, self.fit.tolerance)) is None:
             return None
-        squares, flat = density.squares(point, errors), ~density.logarithmic
-        # A density in the value has the slope as a factor in z.
-        cost = squares.cost + squares.volume - np.log(point.slopes[flat]).sum()
-        if density.effects:
-            cost -= log_prior(spreads, density.effects.units(self.fit.point.values)).sum()
-        gradient = (
-            squares.residuals @ squares.jacobian * point.slopes + z * density.transform.has_prior
-        )
-        gradient += self._chains.volume_slope - flat * density.transform.log_slope_rates(z)
-        return (
-            _Position(point, model, levels, spreads, cost, gradient)
-            if np.isfinite(cost + gradient.sum())
-            else None
-        )
+        cost, gradient = self.density.prior(point)
+        prior = cost, gradient + self._chains.volume_slope
+        return self._weighed(point, prior, model, spreads, errors)
+
+    def _weighed(
+        self, point: Point, prior: tuple[float, Array], model: int, spreads: Array, errors: Errors
+    ) -> _Position | None:
+        squares = self.density.measured_squares(point, errors)
+        cost = squares.cost + squares.volume + prior[0]
+        if effects := self.density.effects:
+            cost -= log_prior(spreads, effects.units(self.fit.point.values)).sum()
+        finite = math.isfinite(cost + squares.jacobian.sum() + prior[1].sum())
+        return _Position(point, model, spreads, errors, cost, squares, prior) if finite else None
 
     def move(self) -> dict[str, float]:
         statistics = self._tree() if self.settings.sampler == "nuts" else self._trajectory()
@@ -210,7 +226,7 @@ class _Chain:
         cos, sin = math.cos(step), math.sin(step)
         end, momentum = cos * x + sin * momentum, cos * momentum - sin * x
         z = here.point.z + self.root @ (end - x)
-        if (found := self._at(z, here.model, here.levels, here.spreads)) is None:
+        if (found := self._solved(z, here.model, here.spreads, here.errors)) is None:
             return None
         return found, momentum - step / 2 * (found.gradient @ self.root - end)
 
@@ -251,11 +267,12 @@ class _Chain:
     def _draw_errors(self) -> None:
         """An independent proposal from the fit's mixture, which takes the unknowns along."""
         models, old = self.fit.models, self.position
-        model = int(self.rng.choice(len(models), p=[model.weight for model in models]))
+        model = int(self._chains.cumulative.searchsorted(self.rng.random(), "right"))
         levels = drawn_levels(self.fit.objective, models[model], 1, self.rng)[0]
         excess = self._proposal_cost(old.model, old.levels) - self._proposal_cost(model, levels)
-        z, free = old.point.z.copy(), ~self._chains.at_bounds
+        z = None
         if self.rng.random() < 0.5 and len(models) > 1:  # else they stay, which suits a bent valley
+            z, free = old.point.z.copy(), ~self._chains.at_bounds
             (mean, root), (new_mean, new_root) = (
                 self._chains.gaussian(*pair) for pair in ((old.model, old.levels), (model, levels))
             )
@@ -285,11 +302,7 @@ class _Chain:
 
     def _shake_levels(self) -> None:
         objective, old = self.fit.objective, self.position
-        steps = (
-            self.rng.standard_normal(len(old.levels))
-            * 1.7
-            / np.sqrt(objective.pooled(objective.counts) * self._free_levels.sum())
-        )
+        steps = self.rng.standard_normal(len(old.levels)) * self._level_steps
         self._try(
             old.model, old.levels * np.exp(steps * objective.estimated)[objective.leaders], 0.0
         )
@@ -304,7 +317,9 @@ class _Chain:
     def drawn_effects(self) -> Array:
         """Each run's own values, which the chain has integrated out."""
         here, density = self.position, self.density
-        errors = self.pilot.errors(density, here.model, here.levels, here.spreads)
+        if not density.effects:
+            return self.pilot.effects[0]
+        errors = here.errors
         still, spreads = 0 * here.point.z[None], here.spreads[None]
         return drawn_effects(density, here.point, errors, still, spreads, np.ones(1), self.rng)[0]
 
@@ -318,13 +333,13 @@ class _Chain:
     ) -> None:
         """`excess` is minus the log of Hastings's factor."""
         old, objective = self.position, self.fit.objective
-        if np.any(objective.estimated & (levels < objective.least_levels)):
+        if (objective.estimated & (levels < objective.least_levels)).any():
             return
         same = model == old.model or not self.pilot.forces[[model, old.model]].any()
+        known = same and z is None and not objective.effects
         z = old.point.z if z is None else z
-        known = same and np.all(z == old.point.z) and not objective.effects
         spreads = old.spreads if spreads is None else spreads
-        new = self._at(z, model, levels, spreads, old.point if known else None)
+        new = self._at(z, model, levels, spreads, old if known else None)
         if new is not None and self.rng.exponential() > new.cost - old.cost + excess:
             self.position = new
 
