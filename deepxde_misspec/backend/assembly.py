@@ -20,7 +20,6 @@ from ..problem.discrepancy import (
     Discrepancy,
     coordinate_inputs,
     input_columns,
-    origin_of,
     targets_of,
 )
 from ..problem.forms import Correction
@@ -420,7 +419,7 @@ def _correction(
         spec.inputs is None and not spec.auto,
         spec.penalty,
         orthogonal=spec.orthogonal,
-        origin=None if spec is EVERY_EQUATION else origin_of(spec),
+        origin=None if spec is EVERY_EQUATION else spec,
         factors=spec.factors,
         auto=spec.auto,
     )

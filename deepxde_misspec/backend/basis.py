@@ -1,11 +1,13 @@
 """An `Expansion` in TensorFlow, for what only that can evaluate."""
 
+from typing import Any
+
 import numpy as np
 import tensorflow as tf
 
 from .._backend import dde
 from ..linalg.sines import BOX, frequencies
-from ..problem.bounds import Bounded, bounded
+from ..problem.bounds import bounded
 from ..problem.forms import Expansion
 from ..problem.unknowns import on_tensor
 
@@ -13,7 +15,7 @@ from ..problem.unknowns import on_tensor
 class BasisTerm:
     """Its first variable holds what no fit moves, and the others the weights of the pieces."""
 
-    def __init__(self, form: Expansion, function: Bounded | None = None) -> None:
+    def __init__(self, form: Expansion, function: Any = None) -> None:
         """It has the bounds of the `function` that it stands for."""
         self.form, self.function = form, function
         fixed = np.zeros(form.overlap_start(form.overlaps))

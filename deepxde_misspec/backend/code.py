@@ -16,7 +16,7 @@ from ..discretization.collocation.expressions import Expressions
 from ..discretization.collocation.jets import inputs_at
 from ..expression.graph import UNREAD, Node
 from ..linalg.arrays import Array
-from ..problem.forms import Expansion, Form
+from ..problem.forms import Correction, Expansion, Form
 from ..problem.formulation import Formulation
 from ..problem.pde import contains
 from .basis import BasisTerm
@@ -53,6 +53,12 @@ class ScriptCode(Code):
     def contains(self, points: Array) -> Array:
         return contains(self.script.data.geom, points)
 
+    def identities(self) -> list[tuple[str, Any]]:
+        return self.script.identities
+
+    def stated(self, name: str) -> Correction[Any]:
+        return next(c for c in self.script.corrections if c.name == name)
+
     def following(self, problem: Formulation) -> Self:
         script = self.script
 
@@ -62,7 +68,12 @@ class ScriptCode(Code):
             assert isinstance(form, Expansion), "any other term is made in a script"
             return BasisTerm(form, problem.function(name))
 
-        corrections = tuple(replace(c, term=term(c.name, c.term)) for c in problem.corrections)
+        def correction(new: Correction[Form]) -> Correction[Any]:
+            old = self.stated(new.name) if new.inputs is None else new
+            users = {"inputs": old.inputs, "replaces": old.replaces, "origin": old.origin}
+            return replace(new, term=term(new.name, new.term), **users)
+
+        corrections = tuple(map(correction, problem.corrections))
         changed = (f for f in problem.functions if f.term != self.problem.terms[f.name])
         stand_ins = {**script.stand_ins, **{f.name: term(f.name, f.term) for f in changed}}
         return self.of(

@@ -1,6 +1,8 @@
 """Read a script into a `Formulation`."""
 
 import hashlib
+import inspect
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -28,7 +30,9 @@ from .basis import BasisTerm
 from .reader import Reading
 from .readings import Readings, values_at
 from .script import Script, output_transform
+from .spline import Spline
 
+_PROBES = 5  # at which a condition that has no points is looked at
 _KINDS: dict[type, Kind] = {
     SourceObservations: "source",
     dde.icbc.NeumannBC: "neumann",
@@ -65,11 +69,6 @@ class Formulator:
         """`widths` are the terms' numbers of inputs. The `variables` come with their owners."""
         self.script, self._widths, self.readings = script, widths, readings
         self._variables = variables
-        self._places: dict[int, tuple[str, int]] = {}
-        sizes: dict[str, int] = {}
-        for owner, variable in variables:
-            self._places[id(variable)] = owner, sizes.setdefault(owner, 0)
-            sizes[owner] += variable.shape.num_elements()
         self.unlearned: set[int] = set()  # the trainable variables that were met, by id
 
     def using(self, readings: Readings) -> "Formulator":
@@ -82,18 +81,23 @@ class Formulator:
             match node.op, node.data:
                 case "function", key:
                     return Node("function", args, reading.unknowns[key].name)
-                case "unknown", (key, index) if key in self._places:
-                    return self._entry(key, index)
                 case "unknown", (key, index):
-                    self.unlearned |= {key} if reading.unknowns[key].trainable else set()
-                    return constant(np.ravel(reading.unknowns[key].numpy())[index])
+                    if entry := self._entry(variable := reading.unknowns[key], index):
+                        return entry
+                    self.unlearned |= {id(variable)} if variable.trainable else set()
+                    return constant(np.ravel(variable.numpy())[index])
             return None
 
         return rewritten(reading.nodes, rule)
 
-    def _entry(self, key: int, index: int = 0) -> Node:
-        owner, start = self._places[key]
-        return Node("unknown", data=(owner, start + index))
+    def _entry(self, variable: Any, index: int = 0) -> Node | None:
+        """None for a variable that is not learned."""
+        sizes: Counter[str] = Counter()
+        for owner, learned in self._variables:
+            if learned is variable:
+                return Node("unknown", data=(owner, sizes[owner] + index))
+            sizes[owner] += learned.shape.num_elements()
+        return None
 
     def formulation(self) -> Formulation:
         script, data, readings = self.script, self.script.data, self.readings
@@ -123,6 +127,7 @@ class Formulator:
             inputs=readings.inputs if readings else 0,
             signal=script.signal.kind if script.signal else "",
             corners=np.array(script.signal.corners() if script.signal else [[], []]),
+            spline_outputs=script.net.outputs if isinstance(script.net, Spline) else None,
             max_coefficients=getattr(script.net, "max_coefficients", None),
             digest=self._digest(),
         )
@@ -136,7 +141,7 @@ class Formulator:
         if not hasattr(term, "as_node"):
             return Network(inputs, outputs, False, False)
         arguments = list(map(argument, range(term.inputs)))
-        return ClosedForm(term.inputs, term.as_node(arguments, lambda v: self._entry(id(v))))
+        return ClosedForm(term.inputs, term.as_node(arguments, self._entry))
 
     def _correction(self, stated: Correction[Any]) -> Correction[Form]:
         arguments, replaced = [_unread(stated.inputs)], stated.replaces and _unread(stated.replaces)
@@ -144,12 +149,15 @@ class Formulator:
             arguments = self.named(readings.columns(stated.inputs))
             replaced = stated.replaces and self.named(readings.column(stated.replaces))[0]
         form = self._form(stated.name, 1 if stated.factors else len(stated.targets))
-        return replace(stated, term=form, arguments=tuple(arguments), replaced=replaced)
+        read = replace(stated, term=form, arguments=tuple(arguments), replaced=replaced)
+        return replace(read, inputs=None, replaces=None, origin=None)
 
     def _function(self, stated: Any) -> UnknownFunction:
-        name, limits = stated.name, (stated.lower, stated.upper, stated.initial)
-        in_equation = name not in self.script.outside_equation
-        return UnknownFunction(name, self._form(name, 1), *limits, in_equation, id(stated))
+        name, term = stated.name, self.script.terms[stated.name]
+        # A forecast's script may have another Function of this name than the one that was learned.
+        limits = term.function if isinstance(term, BasisTerm) else stated
+        form, in_equation = self._form(name, 1), name not in self.script.outside_equation
+        return UnknownFunction(name, form, limits.lower, limits.upper, limits.initial, in_equation)
 
     def _constant(self, name: str) -> Constant:
         stated, variable = self.script.parameters[name], self.script.parameter_variables[name]
@@ -157,9 +165,7 @@ class Formulator:
             key: getattr(stated, key) for key in ("lower", "upper", "prior") if hasattr(stated, key)
         }
         compared = id(variable) in self.script.compared
-        return Constant(
-            name, tuple(variable.shape), **known, compared=compared, identity=id(stated)
-        )
+        return Constant(name, tuple(variable.shape), **known, compared=compared)
 
     def _condition(self, index: int, batch: Array) -> Condition:
         stated = self.script.data.bcs[index]
@@ -198,9 +204,12 @@ class Formulator:
     def _digest(self) -> bytes:
         """A function that is not one of the points alone counts by its identity."""
         data, digest = self.script.data, hashlib.blake2b(digest_size=16)
+        diagonal = np.linspace(*bounding_box(data.geom), _PROBES).astype(data.train_x.dtype)
         functions = [(data.auxiliary_var_fn, data.train_x)]
         for condition, rows in zip(data.bcs, self.script.condition_rows()):
-            functions.append((getattr(condition, "func", None), data.train_x[rows]))
+            if function := getattr(condition, "func", None):  # DeepXDE wraps it in a cache
+                points = data.train_x[rows] if rows.stop > rows.start else diagonal
+                functions.append((inspect.unwrap(function), points))
         for function, points in functions:
             if function is not None:
                 values = values_at(function, points) if self.readings else None

@@ -35,10 +35,6 @@ class Reading:
     def nodes(self) -> list[Node]:
         return list(self.columns.values())
 
-    def of(self, nodes: Sequence[Node]) -> "Reading":
-        """Some of its inner nodes."""
-        return Reading(dict(enumerate(nodes)), self.unknowns)
-
 
 class Markers:
     """Inside a trace: operations that stand for derivatives, unknowns and calls of the net."""

@@ -106,14 +106,14 @@ def fingerprints(script: Script) -> list[Any]:
             found.append(again.nodes)
         elif hasattr(condition, "func"):
             probes = points[rows] if rows.stop > rows.start else points[:3]
-            found.append(values_at(condition.func, probes))
+            found.append(values_at(inspect.unwrap(condition.func), probes))
     return found + [readings.columns(d.inputs).nodes for d in data.discrepancies if d.inputs]
 
 
 def values_at(function: Callable[..., Any], points: Any) -> Any:
     """Of a function of the coordinates alone; None for any other, or if it reads an unknown."""
     with suppress(Exception), tf.GradientTape() as tape:
-        found = inspect.unwrap(function)(points)
+        found = function(points)
         if not tape.watched_variables() and not isinstance(found, tf.Variable):
             return (
                 np.asarray(found, float).tobytes() if np.ndim(found) or np.isscalar(found) else None

@@ -93,9 +93,9 @@ class Script:
 
     @property
     def identities(self) -> list[tuple[str, Any]]:
-        """The name of each unknown, with what is the same in the runs that share it."""
+        """The name of each unknown, with what is the same in any runs that may share it."""
         unknowns = (*((f.name, f) for f in self.functions), *self.parameters.items())
-        own = [(c.name, c.origin or (id(self), c.name)) for c in self.corrections]
+        own = [(c.name, c.origin and id(c.origin)) for c in self.corrections]
         return own + [(name, id(unknown)) for name, unknown in unknowns]
 
     @property

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, Protocol, Self
 
 from ..linalg.arrays import Array
+from ..problem.forms import Correction
 from ..problem.formulation import Formulation
 from .layout import Order
 
@@ -38,7 +39,7 @@ class Predictor(Protocol):
 
 
 class Code(ABC):
-    """A problem, the order of its values, and the calls that give arrays from the user's code."""
+    """A problem, the order of its values, and the calls on the user's code. None shows a tensor."""
 
     problem: Formulation
     layout: Order
@@ -54,6 +55,14 @@ class Code(ABC):
     @abstractmethod
     def contains(self, points: Array) -> Array:
         """Which points lie in the geometry or on its boundary."""
+
+    @abstractmethod
+    def identities(self) -> list[tuple[str, Any]]:
+        """The name of each unknown, with what is the same in any runs that may share it."""
+
+    @abstractmethod
+    def stated(self, name: str) -> Correction[Any]:
+        """A correction with the user's functions, which a problem that lacks it needs."""
 
     @abstractmethod
     def following(self, problem: Formulation) -> Self:

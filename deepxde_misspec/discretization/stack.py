@@ -22,7 +22,7 @@ class Stack(Discretization):
     """The values hold the solutions, then the terms, then the parameters. Rows go run by run."""
 
     def __init__(self, spaces: Mapping[str, Discretization]) -> None:
-        unknowns, names = merged({name: space.problem for name, space in spaces.items()})
+        unknowns, names = merged({name: space.code for name, space in spaces.items()})
         layout = _order(spaces, unknowns, names)
         self._runs: list[Run] = []
         blocks: list[Any] = []

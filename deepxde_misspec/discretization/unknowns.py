@@ -1,19 +1,20 @@
 """The unknowns of several runs: which are shared, and what each is called."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
 from ..problem.formulation import SOLUTION, Unknowns
+from .code import Code
 
 
 def names_among(runs: Mapping[str, Iterable[tuple[str, Any]]]) -> dict[str, dict[str, str]]:
-    """For each run, what its unknowns are called among all. Each comes with its identity.
+    """For each run, what its unknowns are called among all. Each has its identity, or None.
 
     If other unknowns have the name of one, that of its first run is put in front.
     """
-    listed = {run: list(unknowns) for run, unknowns in runs.items()}
+    listed = {run: [(name, key or (run, name)) for name, key in own] for run, own in runs.items()}
     first: dict[Any, tuple[str, str]] = {}
     for run, unknowns in listed.items():
         for name, identity in unknowns:
@@ -23,9 +24,10 @@ def names_among(runs: Mapping[str, Iterable[tuple[str, Any]]]) -> dict[str, dict
     return {run: {name: called[key] for name, key in found} for run, found in listed.items()}
 
 
-def merged(runs: Mapping[str, Unknowns]) -> tuple[Unknowns, dict[str, dict[str, str]]]:
+def merged(codes: Mapping[str, Code]) -> tuple[Unknowns, dict[str, dict[str, str]]]:
     """Those of all runs, and what each run's own are called among them."""
-    names = names_among({run: _identities(run, unknowns) for run, unknowns in runs.items()})
+    runs = {run: code.problem for run, code in codes.items()}
+    names = names_among({run: code.identities() for run, code in codes.items()})
 
     def gathered(rows: Callable[[Unknowns], Iterable[Any]]) -> tuple[Any, ...]:
         found: dict[str, Any] = {}
@@ -42,9 +44,3 @@ def merged(runs: Mapping[str, Unknowns]) -> tuple[Unknowns, dict[str, dict[str, 
         any(own.pinned for own in runs.values()),
     )
     return whole, {run: {SOLUTION: SOLUTION} | own for run, own in names.items()}
-
-
-def _identities(run: str, unknowns: Unknowns) -> Iterator[tuple[str, Any]]:
-    yield from ((c.name, c.origin or (run, c.name)) for c in unknowns.corrections)
-    yield from ((function.name, function.identity) for function in unknowns.functions)
-    yield from ((constant.name, constant.identity) for constant in unknowns.constants)

@@ -6,7 +6,7 @@ The leaves are
 - "coordinate": one axis of the point;
 - "jet": (component, orders), the solution or one of its derivatives;
 - "input": one column of the values that are given for each point, such as a `Signal`'s;
-- "unknown": (key, index), an entry of a parameter, until it is bound to its place in a vector;
+- "unknown": (its key or name, index), an entry of a parameter, until it has a place in a vector;
 - "value": that place, and "row": (start, count), several in a row;
 - "softness": the share of its argument's range over which a sign turns.
 

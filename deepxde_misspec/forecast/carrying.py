@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._messages import Doubt
-from .._types import PDEData
+from .._types import PDEData, Tensor
 from ..backend.code import script_of
 from ..backend.layout import Layout
 from ..backend.readings import Readings
@@ -16,9 +16,23 @@ from ..expression.graph import UNREAD
 from ..linalg.arrays import Array
 from ..networks.choice import space_of
 from ..posterior.sampled import Sampled
+from ..problem.bounds import bounded
 from ..problem.formulation import SOLUTION
+from ..problem.perceptron import Perceptron
+from ..problem.unknowns import Function, network_of, on_tensor
 from ..warnings import SetupWarning
 from .continuing import EndValue, end_values
+
+
+class _Learned(Perceptron):
+    """A Function's network within its bounds, in the place of a namesake that may have others."""
+
+    def __init__(self, function: Function) -> None:
+        vars(self).update(vars(network_of(function)))
+        self._function = function
+
+    def __call__(self, inputs: Tensor, training: bool = False) -> Tensor:
+        return bounded(self._function, self.call(inputs), on_tensor)
 
 
 def script_like(whole: Sampled, data: PDEData) -> Script:
@@ -95,12 +109,13 @@ def forward_problem(source: Sampled, new: Script) -> tuple[Discretization, list[
         if new.parameters.get(n, p) is not p
     }
     functions = {function.name: function for function in (*old.functions, *new.functions)}
+    as_learned = {f.name: _Learned(f) for f in old.functions if functions[f.name] is not f}
     script: Script = replace(
         new,
         corrections=tuple(replace(c, penalty=0.0) for c in corrections),
         functions=tuple(functions.values()),
         parameters={**old.parameters, **new.parameters, **shadowed},
-        stand_ins=old.stand_ins,
+        stand_ins=as_learned | dict(old.stand_ins),
         outside_equation=new.outside_equation.union(
             functions.keys() - {f.name for f in new.functions}
         ),

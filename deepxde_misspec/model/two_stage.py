@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._messages import Doubt
+from ..backend.code import script_of
 from ..diagnostics.identifiability import undetermined_doubts
 from ..diagnostics.report import misfit_doubts, report, rival_doubts
 from ..discretization.base import Discretization, shared_values
@@ -40,7 +41,7 @@ def with_parameters_as_written(
 
     `fit` is that of the `space` with all of them free. It stands if the equation is not right.
     """
-    corrections = [c for run in space.runs for c in run.space.unknowns.corrections]
+    corrections = [c for run in space.runs for c in script_of(run.space).corrections]
     by_default = corrections and all(c.origin is None or c.origin.is_default for c in corrections)
     if not (by_default and fit.finished and space.unknowns.parameters) or bases_of(fit.space):
         return fit

@@ -11,7 +11,7 @@ import numpy as np
 from .._backend import tf
 from .._types import Condition, Net, Tensor
 from .arguments import Fixed, as_integer, as_list, as_number, as_operator
-from .forms import Inputs, Origin, Target
+from .forms import Inputs, Target
 from .perceptron import as_widths
 
 # Calls one of the user's functions with the coordinates, the solution and any logged input.
@@ -107,7 +107,6 @@ class Discrepancy(Fixed):
         if self.penalty < 0:
             raise ValueError(f"`penalty` must be zero or positive, but is {penalty}.")
         self.condition, self.hidden, self.net, self.name = condition, as_widths(hidden), net, name
-        self._origin = Origin(self.is_default)
 
     @property
     def is_default(self) -> bool:
@@ -121,10 +120,6 @@ class Discrepancy(Fixed):
             self.orthogonal,
         )
         return not any(stated) and self.condition is None and self.net is None
-
-
-def origin_of(discrepancy: Discrepancy) -> Origin:
-    return discrepancy._origin  # noqa: SLF001
 
 
 def targets_of(discrepancy: Discrepancy, equations: int, conditions: Sequence[Any]) -> list[Target]:

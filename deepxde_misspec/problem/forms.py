@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, Self, TypeVar
 
@@ -105,36 +105,26 @@ T = TypeVar("T")
 
 
 @dataclass(frozen=True, eq=False)
-class Origin:
-    """Stands for one `Discrepancy`. The runs that have the very same one share the term."""
-
-    is_default: bool = False
-
-
-@dataclass(frozen=True, eq=False)
 class Correction(Value, Generic[T]):
     """A term that is added to some residuals: a `Form`, or in a script the object that computes it.
 
-    `inputs` and `replaces` are the user's functions. They serve where the expressions that were
-    read from them are opaque, and a pickle leaves them behind.
+    Only a script's has the user's `inputs`, `replaces` and `origin`. Only a `Formulation`'s has the
+    expressions that were read from them.
     """
 
     name: str
-    inputs: Inputs = field(compare=False)
+    inputs: Any  # `Inputs`
     input_names: tuple[str, ...]
     targets: tuple[Target, ...]
     term: T
     of_coordinates: bool = False
     penalty: float = 0.0
     # A part of the residual, as a function of (x, y), whose place the term takes.
-    replaces: Callable[..., Any] | None = field(default=None, compare=False)
+    replaces: Callable[..., Any] | None = None
     orthogonal: bool = False
-    origin: Origin | None = field(default=None, compare=False)
+    origin: Any = None  # the experiments in which this is one and the same object share the term
     # If the term has one output for all targets: what it is multiplied by in each.
     factors: tuple[float, ...] = ()
     auto: bool = False  # whether the data choose among its targets and its inputs
     arguments: tuple[Node, ...] = ()  # `inputs`, as read
     replaced: Node | None = None  # `replaces`, as read
-
-    def _contents(self) -> tuple[Any, ...]:
-        return Value._contents(replace(self, inputs=None, replaces=None))  # type: ignore[arg-type]  # noqa: SLF001

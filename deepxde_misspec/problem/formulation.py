@@ -100,7 +100,6 @@ class Constant(Value):
     upper: float = np.inf
     prior: Any = field(default=None, compare=False)  # a frozen distribution of SciPy's
     compared: bool = False  # whether it goes into a comparison, as the time of a switch does
-    identity: int = field(default=0, compare=False)  # the runs that have the same one share it
 
     def _key(self) -> tuple[Any, ...]:
         prior = self.prior
@@ -115,7 +114,6 @@ class UnknownFunction:
     upper: float = np.inf
     initial: float | None = None
     in_equation: bool = True  # or else only conditions call it
-    identity: int = field(default=0, compare=False)  # as for a `Constant`
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,7 +149,7 @@ class Unknowns(Value):
 
 @dataclass(frozen=True, eq=False)
 class Formulation(Unknowns):
-    """The problem of one run. For a net, which has no use for them, no expressions are read."""
+    """The problem of one run. For a net the user's functions stay opaque, and count by identity."""
 
     coordinates: tuple[str, ...]
     outputs: tuple[str, ...]
@@ -165,6 +163,8 @@ class Formulation(Unknowns):
     inputs: int  # the number of columns that are given for each point
     signal: str  # the `kind` of the Signal that gives them, if one does
     corners: Array  # the times of that one's jumps and kinks, and their sizes
+    # Of a `Spline`: its columns before any transform, and the size that the user allows it.
+    spline_outputs: int | None
     max_coefficients: int | None
     # Of what the functions without an expression, such as a boundary's values, give at its points.
     digest: bytes

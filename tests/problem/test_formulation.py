@@ -31,7 +31,6 @@ def rod(power=1, end=0.0, values=X, prior=(1, 0.3), noise="unknown", inputs=lamb
         geometry,
         lambda x, u: dde.grad.hessian(u, x) - k * u**power + source(x),
         conditions,
-        num_boundary=2,
         discrepancy=dm.Discrepancy(inputs),
     )
     return fitter_of(dm.CorrectedModel(data, dm.Spline())).space()

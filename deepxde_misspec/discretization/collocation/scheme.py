@@ -187,9 +187,13 @@ class Scheme:
                     "Widen the geometry to hold them; or check their units, and that `points` and "
                     "`values` are not swapped.",
                 )
-        if (count := problem.equation_count) != problem.component_count:
+        if (
+            not (count := problem.equation_count)
+            == problem.component_count
+            == problem.spline_outputs
+        ):
             raise NoSpline(
-                f"the system has {count} equation(s) for {problem.component_count} "
+                f"the system has {count} equation(s) for {problem.spline_outputs} "
                 "output(s), so it has no square form",
                 f"Write Spline({count}), with one output for each equation, and any "
                 "further unknown field as a Function. Use a network if that cannot be done.",

@@ -351,6 +351,8 @@ class Collocation(Discretization):
             np.arange(self.mesh.size) / self.mesh.size * 5
         )
         scheme = Scheme(self.code.read_again(), self.scheme)
+        if scheme.problem != self.problem:
+            return False
         if not np.array_equal(scheme.form.orders, self.mesh.form.orders):
             return False
         if self._is_transparent:

@@ -103,4 +103,4 @@ def open_corrections(space: Discretization) -> dict[str, Correction]:
             "A problem can have one Discrepancy('auto'). Give all experiments the same object, and "
             "state the `inputs` of any other."
         )
-    return {name: entry[0] for name, entry in found.items()}
+    return {run.name: run.space.code.stated(found[run.name][0].name) for run in space.runs}

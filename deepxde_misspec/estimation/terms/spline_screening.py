@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from ...discretization.base import Discretization, Run
-from ...discretization.collocation.spline import Collocation
 from ...expression.evaluation import Leaves, program
 from ...expression.graph import ZERO, is_opaque, rewritten
 from ...linalg.arrays import Array
@@ -20,10 +19,10 @@ def places_in(space: Discretization, values: Array, equations: Sequence[int]) ->
     return places_among(equations, conserved_sums(space, values))
 
 
-def conserved_sums(space: Discretization, values: Array) -> Array:
+def conserved_sums(space: Any, values: Array) -> Array:
     """Rows of weights under which the equations' terms without a derivative always cancel."""
     count = space.problem.equation_count
-    if count == 1 or not isinstance(space, Collocation) or is_opaque(space.expressions.written):
+    if count == 1 or is_opaque(space.problem.equations) or is_opaque(space.expressions.written):
         return np.zeros((0, count))
     rates = rewritten(
         space.expressions.written, lambda n, _: ZERO if n.op == "jet" and any(n.data[1]) else None

@@ -38,7 +38,7 @@ from ...posterior.base import Posterior
 from ...posterior.gaussian.laplace import linearised_posterior
 from ...posterior.posterior import SampledPosterior, errors_in, sampled_of
 from ...posterior.sampled import Sampled
-from ...problem.forms import UNUSED, Correction, Origin
+from ...problem.forms import UNUSED, Correction
 from ...problem.formulation import SOLUTION
 from ...problem.unknowns import Parameter, variable_of
 from ..bending import bent
@@ -64,7 +64,6 @@ class FormulaTerm:
 
     def __init__(self, formula: Formula, subject: Subject, label: str) -> None:
         self.formula, self.subject, self.inputs = formula, subject, len(formula.inputs)
-        self.origin = Origin()
         self.widths = prior_widths(subject, formula)[: len(formula.free_constants)]
         self.constants = [
             Parameter(f"{label}: {name}", value, prior=(0.0, width))
@@ -398,7 +397,7 @@ def _with_formula(script: Script, term: FormulaTerm, inputs: Any) -> Script:
         tuple(subject.shares),
         term,
         replaces=subject.replaces,
-        origin=term.origin,
+        origin=term,
         factors=() if list(subject.shares.values()) == [1.0] else tuple(subject.shares.values()),
     )
     return script.with_corrections([*corrections, new])

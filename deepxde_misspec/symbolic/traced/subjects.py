@@ -171,7 +171,7 @@ def _in_one_run(
                 f"argument of the Function {name!r}."
             )
     else:
-        correction = next(c for c in space.unknowns.corrections if c.name == name)
+        correction = space.code.stated(name)
         inputs, index = inputs or correction.inputs, correction.targets.index(target)
         wanted = [("output", name), *[("replaced", replace)] * bool(replace)]
         found = source.at(("joined", *wanted), x, DRAWS)
