@@ -11,7 +11,7 @@ import sympy
 from .._messages import without_numpy_warnings
 from ..estimation.shooting.fit import ShootingFit
 from ..estimation.summary import FitReport
-from ..expression.graph import Node
+from ..expression.graph import ZERO, Node
 from ..expression.typeset import Text, solved
 from ..linalg.arrays import rms
 from ..model.integrated import Solved
@@ -23,7 +23,7 @@ from ..posterior.shooting.posterior import IntegratedPosterior
 from ..problem.formulas import in_symbols
 from ..problem.names import free_name
 from ..problem.statement import Statement
-from ..problem.value import Problem, Unknown
+from ..problem.value import Problem, State, Unknown, parameter
 from ..readers.text_statement import TextStatement
 from .evidence import Account
 
@@ -191,8 +191,7 @@ class Fitted(OfFit):
     def _is_edited(self) -> bool:
         """Not every edit has a constant. A slope along a column describes the runs."""
         stated, problem = self.statement.problem, self.problem
-        follows = any(unknown.follows for unknown in problem.parameters)
-        differs = problem.states != stated.states and not follows
+        differs = _without_slopes(problem) != _without_slopes(stated)
         return differs or problem.constant_count > stated.constant_count
 
     @property
@@ -226,6 +225,12 @@ class Stored(Fitted):
     def __init__(self, posterior: IntegratedPosterior, rms: float) -> None:
         self.posterior, self.rms, self._model = posterior, rms, None
         self.statement, self.problem = posterior.solved.statement, posterior.solved.fit.problem
+
+
+def _without_slopes(problem: Problem) -> list[State]:
+    """Its states, as they are where no parameter follows a column."""
+    flat = {parameter(i): ZERO for i, unknown in enumerate(problem.parameters) if unknown.follows}
+    return [state.substituted(flat) for state in problem.states]
 
 
 def _standing_alone(problem: Problem, values: Any) -> Problem:

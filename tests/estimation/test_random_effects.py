@@ -144,20 +144,34 @@ def test_experiments_take_a_parameter_that_varies(net):
     assert not dm.check(experiments, **QUIET).misspecified
 
 
-def test_diagnose_finds_that_a_rate_follows_a_column_and_holds_out_whole_runs():
+def weighed_decays():
     weights = np.linspace(50, 90, 8)[[3, 0, 7, 5, 1, 6, 2, 4]]
     rates = 0.5 * np.exp(0.025 * (weights - 70) + 0.05 * np.random.default_rng(0).normal(size=8))
-    table = decays(rates) | {"weight": np.repeat(weights, len(T))}
+    return decays(rates) | {"weight": np.repeat(weights, len(T))}
+
+
+def test_diagnose_finds_that_a_rate_follows_a_column_and_holds_out_whole_runs():
+    table = weighed_decays()
     table["age"] = np.repeat([31, 55, 42, 28, 60, 47, 35, 52], len(T))
     with warnings.catch_warnings(action="ignore", category=dm.MisspecWarning):
         diagnosis = dm.diagnose(dm.ode(DECAY, table, by="run"), **QUIET)
     first = diagnosis.hypotheses[0]
     assert not diagnosis.misspecified and not first.kinds
     assert first.description.endswith("k follows weight") and "k follows weight" in str(diagnosis)
+    assert "with the likeliest correction" not in str(diagnosis)
     assert first.parameters["k_by_weight"].mean == pytest.approx(0.025, rel=0.15)
     assert diagnosis.backtest.runs == ("6", "7") and diagnosis.backtest.count == 10
     heavy = dm.simulate(first, {"t": [0, 4], "weight": 90}).predict([1.0]).mean
     assert heavy == pytest.approx(5 * np.exp(-0.5 * np.exp(0.5)), rel=0.08)
+
+
+def test_an_edit_without_a_constant_is_reported_beside_a_rate_that_follows_a_column():
+    model = dm.ode(DECAY.replace("k*x", "k*tanh(x)"), weighed_decays(), by="run")
+    with warnings.catch_warnings(action="ignore", category=dm.MisspecWarning):
+        diagnosis = dm.diagnose(model, **QUIET)
+    first = diagnosis.hypotheses[0]
+    assert "in proportion to x" in first.description and "k follows weight" in first.description
+    assert "with the likeliest correction" in str(diagnosis)
 
 
 def test_the_slope_of_the_volume_is_that_of_finite_differences():
