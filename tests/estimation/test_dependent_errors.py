@@ -66,6 +66,21 @@ def test_process_noise_has_the_estimates_of_a_kalman_filter():
     assert dm.laplace(model, **QUIET).parameters["k"].std == pytest.approx(error, rel=0.15)
 
 
+def test_process_noise_beside_an_algebraic_constraint_has_them_too():
+    (k, q), error = best_of(lambda p: kalman(*p), [0.5, 0.2])
+    rate = dm.Parameter("k", 1.0)
+    data = dm.CorrectedPDE(
+        dde.geometry.TimeDomain(0, 6),
+        lambda t, u: [dde.grad.jacobian(u, t, i=0) + u[:, 1:], u[:, 1:] - rate * u[:, :1]],
+        dm.Observations(T, FORCED, 0, 0.03),
+        discrepancy=None,
+        process_noise=[0],
+    )
+    report = dm.CorrectedModel(data, dm.Spline(2)).fit(**QUIET)
+    assert report.parameters["k"] == pytest.approx(k, abs=0.1 * error)
+    assert list(report.process_noise.values()) == pytest.approx([q], rel=0.05)
+
+
 @pytest.mark.parametrize("net", [dm.Spline, lambda: fnn(1, 16, 16, 1)])
 def test_correlated_errors_have_the_estimates_of_generalised_least_squares(net):
     def cost(p):
